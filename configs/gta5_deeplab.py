@@ -1,0 +1,17 @@
+"""GTA5 to Cityscapes with ResNet101-DeepLabV2. The defaults are this experiment's.
+
+    cosda adapt --config gta5_deeplab --workdir runs/gta5_deeplab --init resnet101.pth \\
+        --source gta5:GTA5 --target cityscapes/train:CITYSCAPES --val cityscapes/val:CITYSCAPES
+
+The paper reports 49.7 mIoU; we have not measured this config to the end.
+"""
+
+from ml_collections import ConfigDict
+
+import cosda_jax
+
+
+def get_config() -> ConfigDict:
+    config = cosda_jax.default_config()
+    config.first_stage_share = 2 / 3  # BDL stops at 80,000 steps without pseudo-labels
+    return config

@@ -1,0 +1,28 @@
+"""GTA5 to Cityscapes with VGG16-FCN8s.
+
+    cosda adapt --config gta5_fcn --workdir runs/gta5_fcn --init vgg16.pth \\
+        --source gta5:GTA5 --target cityscapes/train:CITYSCAPES --val cityscapes/val:CITYSCAPES
+
+The paper reports 44.3 mIoU; we have not measured this config to the end.
+"""
+
+from ml_collections import ConfigDict
+
+import cosda_jax
+
+
+def get_config() -> ConfigDict:
+    config = cosda_jax.load_config("gta5_deeplab")
+    config.model.network = "fcn8s"
+    config.optimizer.name = "adam"
+    config.optimizer.learning_rate = 1e-5
+    config.optimizer.weight_decay = 0.0
+    config.optimizer.head_multiplier = 1.0
+    config.optimizer.bias_multiplier = 2.0
+    config.optimizer.schedule = "step"
+    config.optimizer.decay_steps = 50_000
+    config.cosine.weight = 0.001
+    config.cosine.threshold = 0.4
+    config.cosine.dict_size = 2000
+    config.adversarial.learning_rate = 1e-6
+    return config

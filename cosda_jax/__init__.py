@@ -1,0 +1,52 @@
+"""Domain adaptation for semantic segmentation in JAX.
+
+The names in `__all__` are the public interface; every submodule is private.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from cosda_jax.config import default_config, load_config
+    from cosda_jax.errors import CosdaError
+    from cosda_jax.evaluation.segmenter import load
+    from cosda_jax.method.cosine import cosine_loss
+    from cosda_jax.method.dictionary import FeatureDictionary
+    from cosda_jax.training.loop import train
+    from cosda_jax.training.recipe import adapt
+    from cosda_jax.weights.containers import read_torch_checkpoint
+
+__all__ = [
+    "CosdaError",
+    "FeatureDictionary",
+    "adapt",
+    "cosine_loss",
+    "default_config",
+    "load",
+    "load_config",
+    "read_torch_checkpoint",
+    "train",
+]
+
+# Imported on first use, so that `cosda --help` does not wait for JAX.
+_MODULES = {
+    "CosdaError": "errors",
+    "FeatureDictionary": "method.dictionary",
+    "adapt": "training.recipe",
+    "cosine_loss": "method.cosine",
+    "default_config": "config",
+    "load": "evaluation.segmenter",
+    "load_config": "config",
+    "read_torch_checkpoint": "weights.containers",
+    "train": "training.loop",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _MODULES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f"{__name__}.{_MODULES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

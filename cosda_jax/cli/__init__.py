@@ -1,0 +1,53 @@
+"""The `cosda` command: arguments in, one library call, result out."""
+
+import logging
+import os
+import sys
+from collections.abc import Sequence
+
+from cosda_jax.cli.arguments import parse
+from cosda_jax.errors import CosdaError, printable
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    try:
+        arguments = parse(sys.argv[1:] if argv is None else argv)
+        # Imported late, so that --help does not wait for JAX.
+        from cosda_jax.cli import commands
+
+        _show_messages()
+        print(printable(commands.run(arguments)), end="", flush=True)
+    except CosdaError as error:
+        return _fail(str(error))
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except OSError as error:
+        where = f" ({error.filename})" if error.filename else ""
+        return _fail(
+            f"{error.strerror or error}{where}. Check the path, its permissions and the free "
+            "space, then run the same command again."
+        )
+    except KeyboardInterrupt:
+        print("Interrupted.", file=sys.stderr)
+        return 130
+    return 0
+
+
+def _fail(message: str) -> int:
+    print(f"Error: {printable(message)}", file=sys.stderr)
+    return 1
+
+
+class _Messages(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        from tqdm import tqdm
+
+        label = "Warning: " if record.levelno >= logging.WARNING else ""
+        tqdm.write(label + printable(record.getMessage()), file=sys.stderr)
+
+
+def _show_messages() -> None:
+    logger = logging.getLogger("cosda_jax")
+    logger.handlers, logger.propagate = [_Messages()], False
+    logger.setLevel(logging.INFO)
+    logging.getLogger("absl").setLevel(logging.CRITICAL)  # Orbax narrates; we report its errors

@@ -1,0 +1,111 @@
+"""Every command's arguments."""
+
+import argparse
+from collections.abc import Sequence
+from pathlib import Path
+
+from cosda_jax.errors import CosdaError
+
+_DATA = "KIND[/SPLIT]:PATH, where KIND is gta5, synthia, cityscapes, tfds or folder"
+_OVERRIDE = "--config."
+
+
+def parse(argv: Sequence[str]) -> argparse.Namespace:
+    overrides, rest = {}, []
+    words = iter(argv)
+    for word in words:
+        if word.startswith(_OVERRIDE) and argv[0] in ("train", "adapt"):
+            key, equals, value = word.removeprefix(_OVERRIDE).partition("=")
+            overrides[key] = value if equals else next(words, "--")
+            if not equals and overrides[key].startswith("--"):
+                raise CosdaError(f"{word} needs a value. Write {word}=VALUE.")
+        else:
+            rest.append(word)
+    return _parser().parse_args(rest, argparse.Namespace(overrides=overrides))
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="cosda", description="Domain adaptation for semantic segmentation in JAX."
+    )
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, summary: str, *shared: str) -> argparse.ArgumentParser:
+        # An abbreviation that works today would break when a flag is added.
+        own = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        for flags in shared:
+            _add_shared(own, flags)
+        return own
+
+    demo = command("demo", "Adapt between generated scenes, in a few minutes on a CPU.")
+    demo.add_argument("--workdir", type=Path, default=Path("runs/demo"), metavar="DIR")
+
+    training = ("training", "labels", "skip", "hosts")
+    command("train", "Train, or resume the run in the work directory.", *training)
+    command("adapt", "Train, pseudo-label, train again, evaluate and report.", *training)
+
+    convert = command("convert", "Turn a torch or safetensors file into a checkpoint.")
+    convert.add_argument("file", type=Path, metavar="FILE")
+    convert.add_argument("--out", type=Path, required=True, metavar="DIR")
+    convert.add_argument("--style", choices=("caffe", "torchvision"), help="default: from the file")
+    convert.add_argument("--aspp-rates", metavar="6,12", help="the branches that the head adds")
+    convert.add_argument("--classes", metavar="FILE", help="the classes of the file's head")
+    convert.add_argument("--input-size", metavar="W,H", help="default: 1024,512")
+
+    export = command("export", "Write safetensors with PyTorch's names.", "checkpoint", "overwrite")
+    export.add_argument("--out", type=Path, required=True, metavar="FILE")
+
+    label = command("pseudo-label", "Label the confident pixels.", "checkpoint", "skip", "hosts")
+    label.add_argument("--data", required=True, help=_DATA)
+    label.add_argument("--out", type=Path, required=True, metavar="DIR")
+
+    reading = ("labels", "json", "overwrite")
+    evaluate = command("evaluate", "Score a checkpoint or predictions.", *reading, "skip", "hosts")
+    subject = evaluate.add_mutually_exclusive_group(required=True)
+    subject.add_argument("--checkpoint", type=Path, metavar="DIR")
+    subject.add_argument("--predictions", type=Path, metavar="DIR", help="train-id PNGs")
+    evaluate.add_argument("--data", required=True, help=_DATA)
+
+    predict = command("predict", "Segment images.", "checkpoint", "skip", "overwrite")
+    predict.add_argument("inputs", type=Path, nargs="+", metavar="IMAGE|FOLDER")
+    predict.add_argument("--out", type=Path, required=True, metavar="DIR")
+    forms = ("overlay", "color", "train-ids", "label-ids")
+    predict.add_argument("--format", choices=forms, default="overlay")
+
+    inspect = command("inspect", "Check every file of a data set.", *reading)
+    inspect.add_argument("data", metavar="DATA", help=_DATA)
+    inspect.add_argument("--source-images", metavar="DIR", help="translated images")
+    return parser
+
+
+def _add_shared(parser: argparse.ArgumentParser, flags: str) -> None:
+    add = parser.add_argument
+    match flags:
+        case "training":
+            parser.epilog = "Change any setting with --config.KEY=VALUE, as in --config.steps=100."
+            add(
+                "--config", required=True, metavar="NAME|FILE", help="such as gta5_deeplab or small"
+            )
+            add("--workdir", type=Path, required=True, metavar="DIR")
+            add("--source", metavar="DATA", help=f"labelled images: {_DATA}")
+            add("--target", metavar="DATA", help="unlabelled images")
+            add("--val", metavar="DATA", help="labelled target images, used only for scores")
+            add("--init", metavar="WEIGHTS", help="a torch file or a checkpoint")
+            add("--pseudo-labels", metavar="DIR", help="train-id PNGs for the target images")
+            add("--source-images", metavar="DIR", help="translated images for the source's labels")
+        case "labels":
+            add("--classes", metavar="FILE", help="one name per line; default: Cityscapes")
+            add("--ignore-label", type=int, action="append", metavar="N", help="a void value")
+        case "checkpoint":
+            add("--checkpoint", type=Path, required=True, metavar="DIR")
+        case "json":
+            add("--json", type=Path, metavar="FILE", help="also write the result here")
+        case "skip":
+            add("--skip-bad-files", action="store_true", help="name and count them, and go on")
+        case "overwrite":
+            add("--overwrite", action="store_true", help="replace existing output files")
+        case "hosts":
+            add = parser.add_argument_group("many hosts").add_argument
+            add("--coordinator", metavar="HOST:PORT", help="the address of process 0")
+            add("--num-processes", type=int, metavar="N")
+            add("--process-id", type=int, metavar="I")

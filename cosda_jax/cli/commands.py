@@ -1,0 +1,166 @@
+"""What each command does. Each returns the text to print."""
+
+import logging
+from argparse import Namespace
+from pathlib import Path
+
+from cosda_jax import devices, files
+from cosda_jax.config import checked, load_config, resolve, with_overrides
+from cosda_jax.data.classes import read_classes
+from cosda_jax.data.layouts import open_dataset
+from cosda_jax.data.samples import BadFiles
+from cosda_jax.data.survey import quick_check, survey
+from cosda_jax.demo import run_demo
+from cosda_jax.errors import CosdaError, printable
+from cosda_jax.evaluation.evaluate import evaluate_folder, evaluate_network
+from cosda_jax.evaluation.labelling import write_pseudo_labels
+from cosda_jax.evaluation.predict import write_predictions
+from cosda_jax.evaluation.segmenter import load
+from cosda_jax.settings import Settings
+from cosda_jax.training.loop import train_run
+from cosda_jax.training.recipe import adapt_run
+from cosda_jax.weights import store
+from cosda_jax.weights.convert import convert
+from cosda_jax.weights.export import export
+
+_DATA_FLAGS = (
+    "source",
+    "target",
+    "val",
+    "pseudo_labels",
+    "source_images",
+    "classes",
+    "skip_bad_files",
+)
+
+
+def run(args: Namespace) -> str:
+    if "coordinator" in args:
+        devices.join_processes(args.coordinator, args.num_processes, args.process_id)
+    devices.enable_compilation_cache()
+    if not devices.is_lead():
+        logging.getLogger("cosda_jax").setLevel(logging.WARNING)
+    if getattr(args, "json", None):
+        files.refuse_to_overwrite([args.json], args.overwrite)
+    with devices.advice_if_out_of_memory("Free some, or use smaller images or another device."):
+        result = _COMMANDS[args.command](args)
+    return f"{result}\n" if devices.is_lead() else ""
+
+
+def settings_from(args: Namespace) -> Settings:
+    flags = {f"data.{name}": getattr(args, name) for name in _DATA_FLAGS}
+    flags |= {"init": args.init, "data.ignore_labels": args.ignore_label}
+    given = {key: value for key, value in flags.items() if value}
+    return resolve(with_overrides(load_config(args.config), given | args.overrides))
+
+
+def _train(args: Namespace) -> object:
+    action = adapt_run if args.command == "adapt" else train_run
+    return (
+        action(settings_from(args), args.workdir)
+        or f"Trained {args.workdir}. Pass --val for scores."
+    )
+
+
+def _convert(args: Namespace) -> object:
+    files.require_vacant(args.out)
+    input_size = checked("data.target_size", args.input_size) if args.input_size else ()
+    if len(input_size) == 1:
+        raise CosdaError("--input-size needs a width and a height, as in 1024,512.")
+    conversion = convert(
+        args.file,
+        style=args.style,
+        aspp_rates=checked("model.aspp_rates", args.aspp_rates or ()),
+        classes=read_classes(args.classes) if args.classes else None,
+        input_size=input_size,
+    )
+    store.save(args.out, conversion.checkpoint)
+    return f"{conversion}\nWrote {args.out}"
+
+
+def _export(args: Namespace) -> object:
+    files.refuse_to_overwrite([args.out], args.overwrite)
+    export(store.read_network(args.checkpoint), args.out)
+    return f"Wrote {args.out}"
+
+
+def _pseudo_label(args: Namespace) -> object:
+    segmenter = load(args.checkpoint)
+    dataset = open_dataset(args.data, segmenter.spec.classes, labels="unread")
+    coverage = write_pseudo_labels(segmenter, dataset, args.out, BadFiles(args.skip_bad_files))
+    return f"{coverage}\nWrote {args.out}"
+
+
+def _evaluate(args: Namespace) -> object:
+    segmenter = load(args.checkpoint) if args.checkpoint else None
+    classes = (
+        segmenter.spec.classes if segmenter and not args.classes else read_classes(args.classes)
+    )
+    if segmenter and len(classes) != len(segmenter.class_names):
+        raise CosdaError(
+            f"{args.classes} names {len(classes)} classes, but {args.checkpoint} predicts "
+            f"{len(segmenter.class_names)}. Leave out --classes to use the checkpoint's own."
+        )
+    if segmenter and classes.names != segmenter.class_names:
+        logging.getLogger(__name__).warning(
+            "%s names its classes differently from %s. They are matched by position.",
+            args.classes,
+            args.checkpoint,
+        )
+    dataset = open_dataset(
+        args.data, classes, labels="required", default_split="val", ignore_labels=_ignored(args)
+    )
+    bad_files = BadFiles(args.skip_bad_files)
+    quick_check(dataset, bad_files)
+    if segmenter:
+        scores = evaluate_network(segmenter, dataset, bad_files)
+    else:
+        scores = evaluate_folder(args.predictions, dataset, bad_files)
+    _write_json(args.json, scores.as_json())
+    return scores
+
+
+def _predict(args: Namespace) -> object:
+    segmenter, bad_files = load(args.checkpoint), BadFiles(args.skip_bad_files)
+    count = write_predictions(
+        segmenter, args.inputs, args.out, args.format, bad_files, args.overwrite
+    )
+    return f"Wrote {count} pictures to {args.out}"
+
+
+def _inspect(args: Namespace) -> object:
+    dataset = open_dataset(
+        args.data,
+        read_classes(args.classes),
+        labels="optional",
+        ignore_labels=_ignored(args),
+        images=args.source_images or "",
+    )
+    found = survey(dataset, range(len(dataset)), progress=True)
+    _write_json(args.json, found.as_json())
+    if found.problems:
+        print(printable(str(found)), flush=True)
+        raise CosdaError(f"Problems in {args.data}: {len(found.problems)}, listed above.")
+    return found
+
+
+def _ignored(args: Namespace) -> tuple[int, ...]:
+    return checked("data.ignore_labels", args.ignore_label or ())
+
+
+def _write_json(path: Path | None, value: object) -> None:
+    if path and devices.is_lead():
+        files.write_json(path, value)
+
+
+_COMMANDS = {
+    "demo": lambda args: run_demo(args.workdir),
+    "train": _train,
+    "adapt": _train,
+    "convert": _convert,
+    "export": _export,
+    "pseudo-label": _pseudo_label,
+    "evaluate": _evaluate,
+    "predict": _predict,
+    "inspect": _inspect,
+}

@@ -1,0 +1,159 @@
+"""Configs: finding them, overriding them, and checking them into typed `Settings`."""
+
+import dataclasses
+import math
+import numbers
+import os
+import re
+import runpy
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from ml_collections import ConfigDict
+
+from cosda_jax.errors import CosdaError, did_you_mean
+from cosda_jax.files import read_json
+from cosda_jax.settings import Settings
+
+_TRUTH = {"true": True, "1": True, "yes": True, "false": False, "0": False, "no": False}
+_TYPE_WORDS = {bool: "true or false", int: "a whole number", float: "a number", str: "text"}
+
+
+def _fields(group: Any, prefix: str = "") -> dict[str, dataclasses.Field]:
+    found = {}
+    for field in dataclasses.fields(group):
+        if dataclasses.is_dataclass(field.type):
+            found |= _fields(field.type, f"{prefix}{field.name}.")
+        else:
+            found[prefix + field.name] = field
+    return found
+
+
+FIELDS = _fields(Settings)
+
+
+def default_config() -> ConfigDict:
+    """Return every setting at its default. A misspelt key cannot be added."""
+    return as_config(Settings())
+
+
+def load_config(name: str | os.PathLike[str]) -> ConfigDict:
+    """Load a bundled config by name, a Python file with `get_config()`, or a run's config.json."""
+    bundled = bundled_configs()
+    path = bundled.get(str(name), Path(name))
+    if not path.is_file():
+        raise CosdaError(
+            f"No config {name}.{did_you_mean(str(name), bundled)} "
+            f"Give a file, or one of: {', '.join(bundled)}."
+        )
+    if path.suffix == ".json":
+        return with_overrides(default_config(), flatten(read_json(path)))
+    try:
+        values = flatten(runpy.run_path(str(path))["get_config"]())
+    except Exception as error:
+        raise CosdaError(
+            f"{path} must be a Python file whose get_config() returns a config, but: "
+            f"{type(error).__name__}: {error}"
+        ) from error
+    return with_overrides(default_config(), values)
+
+
+def bundled_configs() -> dict[str, Path]:
+    package = Path(__file__).parent
+    in_wheel = package / "configs"
+    folder = in_wheel if in_wheel.is_dir() else package.parent / "configs"
+    return {path.stem: path for path in sorted(folder.glob("*.py"))}
+
+
+def as_config(settings: Settings) -> ConfigDict:
+    return ConfigDict(dataclasses.asdict(settings), type_safe=False).lock()
+
+
+def with_overrides(config: ConfigDict, overrides: Mapping[str, Any]) -> ConfigDict:
+    """Return a copy with dotted keys replaced. Values may be text, as typed in a shell."""
+    return as_config(_assemble(flatten(config) | dict(overrides)))
+
+
+def resolve(config: ConfigDict) -> Settings:
+    """Check every value and their combination."""
+    settings = _assemble(flatten(config))
+    _check_together(settings)
+    return settings
+
+
+def flatten(nested: Any, prefix: str = "") -> dict[str, Any]:
+    flat = {}
+    for key, value in nested.items():
+        if isinstance(value, Mapping | ConfigDict):
+            flat |= flatten(value, f"{prefix}{key}.")
+        else:
+            flat[prefix + key] = value
+    return flat
+
+
+def checked(key: str, value: Any) -> Any:
+    """Return `value` in the type of the setting `key`, if it is in range."""
+    if key not in FIELDS:
+        same_ending = [known for known in FIELDS if known.endswith(f".{key}")]
+        hint = f" Did you mean {' or '.join(same_ending)}?" if same_ending else ""
+        raise CosdaError(
+            f"There is no setting {key}.{hint or did_you_mean(key, FIELDS)} "
+            "docs/settings.md lists them all."
+        )
+    kind, rule = type(FIELDS[key].default), FIELDS[key].metadata["rule"]
+    try:
+        typed = _convert(value, kind)
+    except (ValueError, TypeError, KeyError, OverflowError):
+        wanted = _TYPE_WORDS.get(kind, "whole numbers separated by commas")
+        raise CosdaError(f"Setting {key} must be {wanted}, not {value!r}.") from None
+    if not rule.holds(typed):
+        raise CosdaError(f"Setting {key} must be {rule.wording}, not {value!r}.")
+    return typed
+
+
+def _convert(value: Any, kind: type) -> Any:
+    if kind is str:
+        return "" if value is None else os.fspath(value)
+    if kind is bool:
+        return _TRUTH[str(value).lower()]
+    if kind is tuple:
+        if isinstance(value, str):
+            value = [part for part in re.split(r"[,x]", value.strip("()[] ")) if part.strip()]
+        items = [value] if isinstance(value, numbers.Number) else value
+        return tuple(_convert(item, int) for item in items)
+    number = float(value)
+    if isinstance(value, bool) or not math.isfinite(number) or kind(number) != number:
+        raise ValueError(value)
+    return kind(number)
+
+
+def _assemble(flat: Mapping[str, Any]) -> Settings:
+    groups: dict[str, dict[str, Any]] = {"": {}}
+    for key, value in flat.items():
+        group, _, name = key.rpartition(".")
+        groups.setdefault(group, {})[name] = checked(key, value)
+    settings = Settings(**groups.pop(""))
+    for group, values in groups.items():
+        changed = dataclasses.replace(getattr(settings, group), **values)
+        settings = dataclasses.replace(settings, **{group: changed})
+    return settings
+
+
+def _check_together(settings: Settings) -> None:
+    optimizer, cosine, model = settings.optimizer, settings.cosine, settings.model
+    if optimizer.schedule == "poly" and 0 < optimizer.decay_steps < settings.steps:
+        raise CosdaError(
+            f"The rate reaches 0 at optimizer.decay_steps={optimizer.decay_steps}, before "
+            f"steps={settings.steps}. Raise optimizer.decay_steps, or set it to 0 to follow steps."
+        )
+    highest = cosine.threshold_at(2 if model.network == "fcn8s" else 0)
+    if cosine.weight and highest >= 1:
+        raise CosdaError(f"No cosine is above {highest:g}. Lower cosine.threshold.")
+    if settings.target_statistics and (model.batch_norm == "frozen" or model.network == "fcn8s"):
+        raise CosdaError(
+            "target_statistics needs batch-norm statistics that move, and this model has none. "
+            "Turn it off, or change model.batch_norm or model.network."
+        )
+    if model.network == "lite" and model.style == "caffe":
+        raise CosdaError("The lite network has no Caffe style. Set model.style to auto.")

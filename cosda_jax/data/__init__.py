@@ -1,0 +1,1 @@
+"""Class tables, data set layouts, decoding, batches and generated scenes."""

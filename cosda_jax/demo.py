@@ -1,0 +1,88 @@
+"""The demo: adapt from generated day scenes to generated dusk scenes."""
+
+import logging
+from pathlib import Path
+
+from PIL import Image, ImageDraw
+
+from cosda_jax import files
+from cosda_jax.config import load_config, resolve, with_overrides
+from cosda_jax.data import scenes
+from cosda_jax.data.classes import read_classes
+from cosda_jax.data.layouts import open_dataset
+from cosda_jax.data.reading import read_example
+from cosda_jax.evaluation.predict import colorize
+from cosda_jax.evaluation.segmenter import load
+from cosda_jax.training import workdir
+from cosda_jax.training.loop import train_run
+from cosda_jax.training.recipe import adapt_run
+
+_SIZE = (193, 97)
+_SETTINGS = {
+    "steps": 400,
+    "log_every": 100,
+    "data.source_size": _SIZE,
+    "data.target_size": _SIZE,
+    "model.width": 8,
+    "model.blocks": (1, 1, 1, 1),
+    "cosine.dict_size": 128,
+}
+_SCENES_SHOWN, _CAPTION_HEIGHT, _GAP = 2, 18, 3
+
+_log = logging.getLogger(__name__)
+
+
+def run_demo(folder: Path) -> str:
+    """Returns what to tell the user."""
+    with workdir.claimed(
+        folder, "cosda demo", outputs=("scenes", "source_only", "adapted", "demo.png")
+    ):
+        data = folder / "scenes"
+        if not data.exists():
+            _log.info("Generating street scenes in %s: labelled day, unlabelled dusk.", data)
+            _generate(data)
+        paths = {f"data.{part}": f"folder:{data / part}" for part in ("source", "target", "val")}
+        paths["data.classes"] = str(data / "classes.txt")
+        config = with_overrides(load_config("small"), _SETTINGS | paths)
+
+        _log.info("Training without adaptation.")
+        unadapted = with_overrides(config, {"cosine.weight": 0})
+        before = train_run(resolve(unadapted), folder / "source_only")
+        after = adapt_run(resolve(config), folder / "adapted")
+        assert before and after
+        with files.all_or_nothing(folder / "demo.png") as scratch:
+            _comparison(folder, paths["data.val"], paths["data.classes"]).save(scratch, "PNG")
+    return (
+        "These scenes are generated, so the scores say nothing about real data.\n"
+        f"Target mIoU without adaptation: {before.miou:.1f}\n"
+        f"Target mIoU with adaptation:    {after.miou:.1f}\n"
+        "Adaptation here is target batch-norm statistics, the cosine loss and pseudo-labels.\n"
+        f"Picture: {folder / 'demo.png'}\n"
+        f"Report:  {folder / 'adapted' / workdir.REPORT_FILE}"
+    )
+
+
+def _generate(data: Path) -> None:
+    with files.all_or_nothing(data) as scratch:
+        scenes.write_scenes(scratch / "source", 200, _SIZE, dusk=False, seed=0)
+        scenes.write_scenes(scratch / "target", 200, _SIZE, dusk=True, seed=1, labels=False)
+        scenes.write_scenes(scratch / "val", 50, _SIZE, dusk=True, seed=2)
+        (scratch / "classes.txt").write_text(scenes.classes_file_text())
+
+
+def _comparison(folder: Path, val: str, classes_file: str) -> Image.Image:
+    classes = read_classes(classes_file)
+    dataset = open_dataset(val, classes, labels="required")
+    segmenters = [load(folder / name) for name in ("source_only", "adapted")]
+    captions = ("Generated dusk scene", "Truth", "Without adaptation", "With adaptation")
+    width, height = (side + _GAP for side in _SIZE)
+    sheet = Image.new("RGB", (4 * width - _GAP, _CAPTION_HEIGHT + _SCENES_SHOWN * height), "white")
+    for column, caption in enumerate(captions):
+        ImageDraw.Draw(sheet).text((column * width + 2, 2), caption, "black", font_size=12)
+    for row in range(_SCENES_SHOWN):
+        _, image, label = read_example(dataset, row)
+        assert label is not None
+        maps = [label, *(segmenter.predict(image) for segmenter in segmenters)]
+        for column, picture in enumerate([image, *(colorize(m, classes) for m in maps)]):
+            sheet.paste(picture, (column * width, _CAPTION_HEIGHT + row * height))
+    return sheet

@@ -1,0 +1,128 @@
+"""Where arrays live: meshes, other processes, and the compilation cache."""
+
+import contextlib
+import logging
+import os
+import re
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from cosda_jax import files
+from cosda_jax.errors import CosdaError
+
+BATCH_AXIS = "batch"
+
+_log = logging.getLogger(__name__)
+
+
+def join_processes(coordinator: str | None, count: int | None, index: int | None) -> None:
+    """Join a many-host run. Without these arguments nothing is contacted or detected."""
+    if coordinator is None and count is None and index is None:
+        return
+    if coordinator is None or count is None or index is None or not 0 <= index < count:
+        raise CosdaError(
+            "A run on many hosts needs --coordinator HOST:PORT, --num-processes N and a "
+            "--process-id from 0 to N - 1."
+        )
+    if not coordinator.rpartition(":")[2].isdigit():
+        raise CosdaError(f"--coordinator must be HOST:PORT, not {coordinator}.")
+    jax.distributed.initialize(
+        coordinator,
+        count,
+        index,
+        cluster_detection_method="deactivate",
+        coordinator_bind_address=coordinator,
+    )
+
+
+def enable_compilation_cache() -> None:
+    """Keep compiled steps between runs, unless the user has configured JAX's cache."""
+    if jax.config.jax_compilation_cache_dir is None:
+        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "cosda_jax"
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+
+
+@contextlib.contextmanager
+def advice_if_out_of_memory(advice: str) -> Iterator[None]:
+    try:
+        yield
+    except (MemoryError, ValueError, jax.errors.JaxRuntimeError) as error:
+        said = re.search("resource_exhausted|out of memory", str(error), re.IGNORECASE)
+        if said or isinstance(error, MemoryError):
+            raise CosdaError(f"Out of memory. {advice}") from error
+        raise
+
+
+def is_lead() -> bool:
+    """Whether this is the one process that writes logs and checkpoints."""
+    return jax.process_index() == 0
+
+
+def is_alone() -> bool:
+    return jax.process_count() == 1
+
+
+def own_share(count: int) -> range:
+    """This process's part of `count` items. Every item falls to exactly one process."""
+    return range(jax.process_index(), count, jax.process_count())
+
+
+def sum_over_processes(counts: Any) -> np.ndarray:
+    """Add int64 counts exactly. All processes wait here for each other."""
+    counts = np.asarray(counts, np.int64)
+    if is_alone():
+        return counts
+    # JAX would narrow int64 to int32, so the counts travel as bytes.
+    gathered = multihost_utils.process_allgather(counts.reshape(-1).view(np.uint8))
+    return np.ascontiguousarray(gathered).view(np.int64).sum(0).reshape(counts.shape)
+
+
+def wait_for_processes() -> None:
+    sum_over_processes(0)
+
+
+@contextlib.contextmanager
+def shared_folder(path: Path) -> Iterator[Path]:
+    """A scratch folder for all processes to fill, which becomes `path` once all are done."""
+    scratch = files.partial_path(path)
+    with files.all_or_nothing(path) if is_lead() else contextlib.nullcontext():
+        wait_for_processes()
+        scratch.mkdir(exist_ok=True)
+        yield scratch
+        wait_for_processes()
+    wait_for_processes()
+
+
+def batch_mesh(devices: Sequence[Any]) -> Mesh:
+    return Mesh(np.array(devices), (BATCH_AXIS,))
+
+
+def training_mesh(batch_size: int) -> Mesh:
+    """Every device, or on one host as many as divide the batch."""
+    devices = jax.devices()
+    usable = max(n for n in range(1, len(devices) + 1) if batch_size % n == 0)
+    if usable < len(devices):
+        mend = f"Make batch_size a multiple of {len(devices)} to use them all."
+        if not is_alone():
+            raise CosdaError(f"batch_size={batch_size} cannot be shared by the devices. {mend}")
+        _log.warning("Training on %d of %d devices. %s", usable, len(devices), mend)
+    return batch_mesh(devices[:usable])
+
+
+def replicated(mesh: Mesh) -> NamedSharding:
+    return NamedSharding(mesh, PartitionSpec())
+
+
+def batch_sharded(mesh: Mesh) -> NamedSharding:
+    return NamedSharding(mesh, PartitionSpec(BATCH_AXIS))
+
+
+def place(tree: Any, sharding: NamedSharding) -> Any:
+    """Move this process's part of each array to its devices."""
+    return jax.tree.map(lambda x: jax.make_array_from_process_local_data(sharding, x), tree)

@@ -1,0 +1,1 @@
+"""Using a trained network: scores, predictions, pseudo-labels and the report."""

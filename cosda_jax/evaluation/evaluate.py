@@ -1,0 +1,73 @@
+"""Scoring a network, or a folder of predictions, on a labelled set."""
+
+import dataclasses
+import logging
+from collections.abc import Iterable
+from pathlib import Path
+
+import numpy as np
+from tqdm import tqdm
+
+from cosda_jax import devices
+from cosda_jax.data.layouts import with_labels
+from cosda_jax.data.pictures import resize_label
+from cosda_jax.data.reading import DEFAULT_WORKERS, read_all, read_example, read_label
+from cosda_jax.data.samples import BadFiles, Dataset
+from cosda_jax.errors import CosdaError
+from cosda_jax.evaluation.scores import Scores, confusion_matrix
+from cosda_jax.evaluation.segmenter import Request, Segmenter
+
+_log = logging.getLogger(__name__)
+
+
+def evaluate_network(
+    segmenter: Segmenter, dataset: Dataset, bad_files: BadFiles, workers: int = DEFAULT_WORKERS
+) -> Scores:
+    def read(index: int) -> tuple[np.ndarray, Request]:
+        _, image, label = read_example(dataset, index)
+        assert label is not None
+        return label, segmenter.request(image, label.shape)
+
+    bad_files.report(*dataset.problems)
+    answers = segmenter.answer(read_all(read, devices.own_share(len(dataset)), bad_files, workers))
+    return _score(((label, prediction.classes) for label, prediction in answers), dataset)
+
+
+def evaluate_folder(folder: Path, dataset: Dataset, bad_files: BadFiles) -> Scores:
+    """`folder` holds train-id PNGs named like the images."""
+    paired = with_labels(dataset, folder, "prediction", numbering="train")
+    paired = dataclasses.replace(paired, ignore_labels=())
+    predictions = {paired.samples[i].name: paired.samples[i].label for i in range(len(paired))}
+
+    def read(index: int) -> list[tuple[np.ndarray, np.ndarray]]:
+        file = predictions.get(dataset.samples[index].name)
+        label = read_example(dataset, index).label
+        if file is None or label is None:  # among the problems reported below
+            return []
+        return [(label, resize_label(read_label(paired, file).classes, label.shape[::-1]))]
+
+    bad_files.report(*paired.problems)
+    for note in paired.notes:
+        _log.warning(note)
+    results = read_all(read, devices.own_share(len(dataset)), bad_files)
+    return _score((pair for pairs in results for pair in pairs), dataset)
+
+
+def _score(pairs: Iterable[tuple[np.ndarray, np.ndarray]], dataset: Dataset) -> Scores:
+    num_classes, images = len(dataset.classes), 0
+    confusion = np.zeros((num_classes, num_classes + 1), np.int64)
+    count = len(devices.own_share(len(dataset)))
+    for label, prediction in tqdm(pairs, "Evaluating", count, leave=False, disable=None):
+        confusion += confusion_matrix(label, prediction, num_classes)
+        images += 1
+    confusion, images = (
+        devices.sum_over_processes(confusion),
+        int(devices.sum_over_processes(images)),
+    )
+    if not confusion.any():
+        raise CosdaError(
+            f"{dataset.name} has no labelled pixel to score. Run `cosda inspect` on it."
+        )
+    if blank := confusion[:, -1].sum():
+        _log.warning("%d labelled pixels are predicted as 255, and count as wrong.", blank)
+    return Scores(dataset.classes, confusion, images, len(dataset) + len(dataset.problems) - images)

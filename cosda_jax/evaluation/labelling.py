@@ -1,0 +1,73 @@
+"""Writing pseudo-labels: one pass to find the thresholds, and another to apply them."""
+
+import dataclasses
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+from PIL import Image
+from tqdm import tqdm
+
+from cosda_jax import devices, files
+from cosda_jax.data.classes import IGNORE, Classes
+from cosda_jax.data.reading import read_all, read_example
+from cosda_jax.data.samples import BadFiles, Dataset
+from cosda_jax.evaluation.segmenter import Prediction, Request, Segmenter
+from cosda_jax.method import pseudo_labels
+
+
+@dataclasses.dataclass(frozen=True)
+class Coverage:
+    classes: Classes
+    thresholds: np.ndarray
+    predicted: np.ndarray  # pixels of each class
+    kept: np.ndarray
+
+    def __str__(self) -> str:
+        width = max(len(name) for name in (*self.classes.names, "Class"))
+        lines = [f"{'Class':<{width}}  Threshold  Predicted     Kept"]
+        for name, threshold, predicted, kept in zip(
+            self.classes.names, self.thresholds, self.predicted, self.kept, strict=True
+        ):
+            if predicted:
+                share = predicted / self.predicted.sum()
+                lines.append(
+                    f"{name:<{width}}  {threshold:9.4f}  {share:9.2%}  {kept / predicted:7.2%}"
+                )
+            else:
+                lines.append(f"{name:<{width}}  never predicted")
+        coverage = self.kept.sum() / max(self.predicted.sum(), 1)
+        return "\n".join([*lines, f"Coverage: {coverage:.2%} of all pixels have a pseudo-label."])
+
+
+def write_pseudo_labels(
+    segmenter: Segmenter, dataset: Dataset, out: Path, bad_files: BadFiles
+) -> Coverage:
+    """The network runs twice, so that nothing is kept per image. `out` appears only when whole."""
+    classes, share = segmenter.spec.classes, devices.own_share(len(dataset))
+    files.require_vacant(out)
+    bad_files.report(*dataset.problems)
+
+    def read(index: int) -> tuple[str, Request]:
+        name, image, _ = read_example(dataset, index)
+        return name, segmenter.request(image, segmenter.spec.input_size[::-1])
+
+    def predictions(purpose: str) -> Iterator[tuple[str, Prediction]]:
+        answers = segmenter.answer(read_all(read, share, bad_files), confidence=True)
+        yield from tqdm(answers, purpose, len(share), leave=False, disable=None)
+
+    histogram = np.zeros((len(classes), pseudo_labels.BINS), np.int64)
+    for _, prediction in predictions("Finding thresholds"):
+        histogram += pseudo_labels.confidence_histogram(*prediction, len(classes))
+    histogram = devices.sum_over_processes(histogram)
+    thresholds = pseudo_labels.median_thresholds(histogram)
+
+    kept = np.zeros(IGNORE + 1, np.int64)
+    with devices.shared_folder(out) as folder:
+        for name, prediction in predictions("Labelling"):
+            label = pseudo_labels.keep_confident(*prediction, thresholds)
+            kept += np.bincount(label.ravel(), minlength=len(kept))
+            Image.fromarray(label).save(folder / f"{name}.png")
+    bad_files.summarize()
+    kept = devices.sum_over_processes(kept)[: len(classes)]
+    return Coverage(classes, thresholds, histogram.sum(1), kept)

@@ -1,0 +1,139 @@
+"""A run's report: one HTML file with no scripts and no outside resources."""
+
+import base64
+import io
+import json
+from collections.abc import Sequence
+from html import escape
+from typing import Any, NamedTuple
+
+import numpy as np
+from PIL import Image
+
+from cosda_jax.data.classes import Classes
+from cosda_jax.data.reading import Example
+from cosda_jax.evaluation import charts
+from cosda_jax.evaluation.predict import colorize
+from cosda_jax.evaluation.scores import Scores
+
+_PICTURE_WIDTH = 384
+_STYLE = """
+body{font:15px/1.4 system-ui,sans-serif;color:#1c2330;max-width:1160px;margin:2em auto;padding:0 1em}
+section{display:flex;flex-wrap:wrap;gap:1.2em 2em}
+figure{margin:0;min-width:min(352px,100%);max-width:100%;overflow-x:auto}
+figure:has(svg){width:352px}
+figcaption{font-weight:600;margin-bottom:.3em}
+svg{font-size:11px} polyline{fill:none;stroke:#1e5ac8;stroke-width:1.5} circle,.on{fill:#1e5ac8}
+.off{fill:#b8c0cc} .axes{fill:none;stroke:#8892a0} .limit{stroke:#c8321e;stroke-dasharray:4 3}
+table{border-collapse:collapse;font-size:13px} th{font-weight:400;text-align:left;padding-right:.6em}
+td{text-align:right} .bar{width:200px;padding-left:.6em} .bar i{display:block;height:12px}
+.confusion td{width:26px;text-align:center;font-size:11px;border:1px solid #eef}
+.turned{writing-mode:vertical-rl;padding:0 0 .4em;text-align:right}
+.pictures{display:flex;gap:4px} .pictures img{min-width:0;flex:0 1 384px}
+.headline{font-size:1.2em}
+"""
+
+
+class DictionaryView(NamedTuple):
+    layer: str
+    fill: np.ndarray  # per class
+    cosines: np.ndarray  # of a sample of features with their classes' entries
+    threshold: float
+
+
+def render(
+    *,
+    title: str,
+    classes: Classes,
+    rows: Sequence[dict[str, Any]],
+    scores: Scores | None,
+    samples: Sequence[tuple[Example, np.ndarray]],
+    dictionaries: Sequence[DictionaryView],
+    config: dict[str, Any],
+) -> str:
+    sections = {
+        "Scores": _score_charts(scores),
+        "Curves": _curves(rows),
+        "Predictions": _predictions(samples, classes),
+        "Dictionary": [chart for view in dictionaries for chart in _dictionary(view, classes)],
+    }
+    body = "".join(
+        f"<h2>{heading}</h2><section>{''.join(parts)}</section>"
+        for heading, parts in sections.items()
+        if parts
+    )
+    return (
+        '<!doctype html><html lang="en"><meta charset="utf-8">'
+        '<meta name="viewport" content="width=device-width">'
+        f"<title>{escape(title)}</title><style>{_STYLE}</style><h1>{escape(title)}</h1>"
+        f'<p class="headline">{_headline(scores, rows)}</p>{body}<h2>Settings</h2>'
+        f"<details><summary>Show</summary><pre>{escape(json.dumps(config, indent=2))}</pre>"
+        "</details></html>\n"
+    )
+
+
+def _headline(scores: Scores | None, rows: Sequence[dict[str, Any]]) -> str:
+    if scores is None:
+        return "No labelled target images were given, so there are no scores."
+    figures = [f"{name} <b>{v:.2f}</b>" for name, v in scores.summary_rows() if v is not None]
+    best = max((row for row in rows if "miou" in row), key=lambda row: row["miou"])
+    return (
+        f"Last checkpoint, on {scores.images} images: {', '.join(figures)}. "
+        f"The best validation was {best['miou']:.2f}, at step {best['step']}."
+    )
+
+
+def _score_charts(scores: Scores | None) -> list[str]:
+    if scores is None:
+        return []
+    return [
+        charts.class_bars("IoU in percent", scores.classes, scores.iou),
+        charts.confusion_table(scores.classes, scores.confusion),
+    ]
+
+
+def _curves(rows: Sequence[dict[str, Any]]) -> list[str]:
+    curves: dict[str, dict[int, float]] = {}
+    for row in rows:
+        for name, value in row.items():
+            if name not in ("step", "time") and value is not None:
+                curves.setdefault(name, {})[row["step"]] = value
+    return [
+        charts.line_chart(name.replace("_", " "), list(curve), list(curve.values()))
+        for name, curve in curves.items()
+        if name != "skipped_steps" or any(curve.values())
+    ]
+
+
+def _predictions(samples: Sequence[tuple[Example, np.ndarray]], classes: Classes) -> list[str]:
+    figures, counts = [], np.zeros(len(classes))
+    for (name, image, label), prediction in samples:
+        pictures = {"image": image, "prediction": colorize(prediction, classes)}
+        if label is not None:
+            pictures["label"] = colorize(label, classes)
+        size = _PICTURE_WIDTH, max(round(_PICTURE_WIDTH * image.height / image.width), 1)
+        tags = "".join(_embedded(kind, picture, size) for kind, picture in pictures.items())
+        caption = f"{escape(name)}: {', '.join(pictures)}"
+        figures.append(
+            f'<figure><figcaption>{caption}</figcaption><div class="pictures">{tags}</div></figure>'
+        )
+        counts += np.bincount(prediction.ravel(), minlength=len(classes))
+    if figures:
+        shares = list(100 * counts / counts.sum())
+        figures.append(charts.class_bars("Percent of these predictions", classes, shares))
+    return figures
+
+
+def _embedded(kind: str, picture: Image.Image, size: tuple[int, int]) -> str:
+    is_photo, data = kind == "image", io.BytesIO()
+    form = "jpeg" if is_photo else "png"
+    picture.resize(size, None if is_photo else Image.Resampling.NEAREST).save(data, form)
+    encoded = base64.b64encode(data.getvalue()).decode()
+    return f'<img alt="{kind}" src="data:image/{form};base64,{encoded}">'
+
+
+def _dictionary(view: DictionaryView, classes: Classes) -> list[str]:
+    return [
+        charts.class_bars(f"{view.layer}: percent of slots filled", classes, list(100 * view.fill)),
+        charts.cosine_histogram(view.layer, view.cosines, view.threshold),
+    ]

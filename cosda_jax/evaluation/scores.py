@@ -1,0 +1,90 @@
+"""The confusion matrix, and the scores that follow from it."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from cosda_jax.data.classes import IGNORE, SUBSETS, Classes
+
+# One length serves every image size, and is far too short to overflow int32.
+CHUNK = 2**18
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def count_chunk(labels: Array, predictions: Array, num_classes: int) -> Array:
+    """[truth, prediction]. The last column counts labelled pixels predicted as no class."""
+    counts = jnp.zeros((num_classes, num_classes + 1), jnp.int32)
+    return counts.at[labels, jnp.minimum(predictions, num_classes)].add(1, mode="drop")
+
+
+def confusion_matrix(labels: np.ndarray, predictions: np.ndarray, num_classes: int) -> np.ndarray:
+    """In int64, so that sums stay exact at any set size."""
+    chunks = (
+        np.pad(x.ravel(), (0, -x.size % CHUNK), constant_values=IGNORE).reshape(-1, CHUNK)
+        for x in (labels, predictions)
+    )
+    counts = [count_chunk(*pair, num_classes) for pair in zip(*chunks, strict=True)]
+    return np.sum(jax.device_get(counts), axis=0, dtype=np.int64)
+
+
+@dataclasses.dataclass(frozen=True)
+class Scores:
+    """In percent."""
+
+    classes: Classes
+    confusion: np.ndarray
+    images: int
+    skipped: int = 0
+
+    @property
+    def iou(self) -> list[float | None]:
+        """None for a class that is neither present nor predicted."""
+        hits = self.confusion.diagonal()
+        unions = self.confusion.sum(1) + self.confusion.sum(0)[:-1] - hits
+        return [100 * (int(h) / int(u)) if u else None for h, u in zip(hits, unions, strict=True)]
+
+    @property
+    def miou(self) -> float:
+        return float(np.mean([iou for iou in self.iou if iou is not None]))
+
+    @property
+    def pixel_accuracy(self) -> float:
+        return 100 * int(self.confusion.trace()) / int(self.confusion.sum())
+
+    @property
+    def subset_mious(self) -> dict[str, float | None]:
+        means = {}
+        for key, members in SUBSETS.items() if self.classes.is_cityscapes else ():
+            known = [iou for i, iou in enumerate(self.iou) if i in members and iou is not None]
+            means[key] = float(np.mean(known)) if known else None
+        return means
+
+    def as_json(self) -> dict[str, Any]:
+        return {
+            "miou": self.miou,
+            **self.subset_mious,
+            "iou": dict(zip(self.classes.names, self.iou, strict=True)),
+            "pixel_accuracy": self.pixel_accuracy,
+            "images": self.images,
+            "skipped": self.skipped,
+        }
+
+    def summary_rows(self) -> list[tuple[str, float | None]]:
+        return [
+            (f"mIoU ({len(self.classes)} classes)", self.miou),
+            *((f"mIoU{key[4:]} ({key[4:]} classes)", v) for key, v in self.subset_mious.items()),
+            ("Pixel accuracy", self.pixel_accuracy),
+        ]
+
+    def __str__(self) -> str:
+        rows = [*zip(self.classes.names, self.iou, strict=True), *self.summary_rows()]
+        width = max(len(name) for name, _ in rows)
+        lines = [f"{name:<{width}}  {'-' if v is None else f'{v:.2f}':>6}" for name, v in rows]
+        lines.insert(len(self.classes), "-" * (width + 8))
+        skipped = f", {self.skipped} skipped" if self.skipped else ""
+        return "\n".join([f"IoU in percent over {self.images} images{skipped}", *lines])

@@ -1,0 +1,86 @@
+"""Writing files so that neither a crash nor a slip of the hand loses anything."""
+
+import contextlib
+import json
+import os
+import shutil
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+from cosda_jax.errors import CosdaError
+
+PARTIAL_SUFFIX = ".cosda-partial"
+
+
+def refuse_to_overwrite(paths: Iterable[Path], overwrite: bool) -> None:
+    for path in paths:
+        if path.is_dir():
+            raise CosdaError(f"{path} is a folder. Name a file instead.")
+        if path.exists() and not overwrite:
+            raise CosdaError(f"{path} exists. Choose another place, or pass --overwrite.")
+
+
+def require_vacant(folder: Path) -> None:
+    if folder.exists() and not (folder.is_dir() and not any(folder.iterdir())):
+        raise CosdaError(f"{folder} exists and is not an empty folder. Choose another, or move it.")
+
+
+def partial_path(path: Path) -> Path:
+    path = path.resolve()
+    return path.with_name(f".{path.name}{PARTIAL_SUFFIX}")
+
+
+def remove(path: Path) -> None:
+    if path.is_dir():
+        shutil.rmtree(path)
+    else:
+        path.unlink(missing_ok=True)
+
+
+@contextlib.contextmanager
+def all_or_nothing(path: Path) -> Iterator[Path]:
+    """Yield a scratch path, whose file or folder becomes `path` only once it is whole on disk."""
+    scratch = partial_path(path)
+    scratch.parent.mkdir(parents=True, exist_ok=True)
+    remove(scratch)
+    try:
+        yield scratch
+        for written in (*scratch.rglob("*"), scratch):
+            _flush(written)
+        scratch.replace(path.resolve())
+        _flush(scratch.parent)
+    except OSError as error:
+        raise CosdaError(
+            f"Could not write {path}: {error.strerror or error}. Check the free space and "
+            "permissions there, then run the same command again."
+        ) from error
+    finally:
+        remove(scratch)
+
+
+def write_text(path: Path, text: str) -> None:
+    with all_or_nothing(path) as scratch:
+        scratch.write_text(text, encoding="utf-8", errors="backslashreplace")
+
+
+def write_json(path: Path, value: Any) -> None:
+    write_text(path, json.dumps(value, indent=2, allow_nan=False) + "\n")
+
+
+def read_json(path: Path) -> dict[str, Any]:
+    try:
+        value = json.loads(path.read_bytes())
+    except (OSError, ValueError) as error:
+        raise CosdaError(f"Cannot read {path} ({error}). Restore or mend the file.") from error
+    if not isinstance(value, dict):
+        raise CosdaError(f"{path} should hold a JSON object. Restore or mend the file.")
+    return value
+
+
+def _flush(path: Path) -> None:
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)

@@ -1,0 +1,149 @@
+"""Convolution of [N, H, W, C] inputs with [kh, kw, in, out] kernels.
+
+XLA's CPU backend is several times slower than it could be at kernel gradients and at depthwise
+layers, so there they become matrix products and shifted sums.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from cosda_jax.kernels import winograd
+
+# With fewer channels, Winograd's transforms cost more than its products save.
+_WINOGRAD_CHANNELS = 128
+_WINOGRAD_GRADIENT_CHANNELS = 16
+
+
+class Geometry(NamedTuple):
+    stride: int
+    dilation: int
+    # Explicit, because cuDNN's fast dilated path needs it so.
+    padding: tuple[tuple[int, int], ...]
+    depthwise: bool = False
+
+
+def plain_convolution(x: Array, kernel: Array, geometry: Geometry) -> Array:
+    return lax.conv_general_dilated(
+        x,
+        kernel,
+        window_strides=(geometry.stride,) * 2,
+        padding=geometry.padding,
+        rhs_dilation=(geometry.dilation,) * 2,
+        dimension_numbers=("NHWC", "HWIO", "NHWC"),
+        feature_group_count=x.shape[-1] if geometry.depthwise else 1,
+    )
+
+
+@functools.partial(jax.custom_vjp, nondiff_argnums=(2,))
+def convolve(x: Array, kernel: Array, geometry: Geometry) -> Array:
+    return _forward(x, kernel, geometry)
+
+
+# Jitted so that the many layers of one shape are traced once.
+@functools.partial(jax.jit, static_argnums=2)
+def _forward(x: Array, kernel: Array, geometry: Geometry) -> Array:
+    def cpu(x: Array, kernel: Array) -> Array:
+        return _cpu_forward(*_widened(x, kernel), geometry).astype(x.dtype)
+
+    plain = functools.partial(plain_convolution, geometry=geometry)
+    return lax.platform_dependent(x, kernel, cpu=cpu, default=plain)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _backward(geometry: Geometry, inputs: tuple[Array, Array], upstream: Array) -> tuple:
+    def cpu(x: Array, kernel: Array, upstream: Array) -> tuple:
+        gradients = _cpu_backward(*_widened(x, kernel, upstream), geometry)
+        return tuple(gradient.astype(x.dtype) for gradient in gradients)
+
+    def plain(x: Array, kernel: Array, upstream: Array) -> tuple:
+        return jax.vjp(lambda *both: plain_convolution(*both, geometry), x, kernel)[1](upstream)
+
+    return lax.platform_dependent(*inputs, upstream, cpu=cpu, default=plain)
+
+
+convolve.defvjp(lambda x, kernel, geometry: (_forward(x, kernel, geometry), (x, kernel)), _backward)
+
+
+def _widened(*arrays: Array) -> tuple:
+    return tuple(array.astype(jnp.float32) for array in arrays)
+
+
+def _cpu_forward(x: Array, kernel: Array, geometry: Geometry) -> Array:
+    if geometry.depthwise:
+        weights = kernel.reshape(-1, kernel.shape[-1])
+        taps = _taps(x, len(kernel), geometry)
+        return functools.reduce(jnp.add, (tap * weights[i] for i, tap in enumerate(taps)))
+    if len(kernel) == 1:
+        return _as_product(x, kernel, geometry)
+    if _suits_winograd(kernel, geometry, _WINOGRAD_CHANNELS):
+        return winograd.convolve(x, kernel, geometry.dilation)
+    return plain_convolution(x, kernel, geometry)
+
+
+def _cpu_backward(x: Array, kernel: Array, upstream: Array, geometry: Geometry) -> tuple:
+    if geometry.depthwise:
+        return _depthwise_backward(x, kernel, upstream, geometry)
+    if _suits_winograd(kernel, geometry, _WINOGRAD_GRADIENT_CHANNELS):
+        return (
+            _cpu_forward(upstream, kernel[::-1, ::-1].swapaxes(2, 3), geometry),
+            winograd.kernel_gradient(x, upstream, geometry.dilation),
+        )
+    return jax.vjp(lambda *both: _as_product(*both, geometry), x, kernel)[1](upstream)
+
+
+def _suits_winograd(kernel: Array, geometry: Geometry, channels: int) -> bool:
+    keeps_size = geometry.stride == 1 and geometry.padding == ((geometry.dilation,) * 2,) * 2
+    return len(kernel) == 3 and keeps_size and min(kernel.shape[2:]) >= channels
+
+
+def _shifts(x: Array, axis: int, size: int, geometry: Geometry) -> list[Array]:
+    """What each of `size` kernel positions sees along one axis of a padded input."""
+    reach = x.shape[axis] - (size - 1) * geometry.dilation
+    starts = range(0, size * geometry.dilation, geometry.dilation)
+    return [lax.slice_in_dim(x, start, start + reach, geometry.stride, axis) for start in starts]
+
+
+def _padded(x: Array, geometry: Geometry) -> Array:
+    return jnp.pad(x, ((0, 0), *geometry.padding, (0, 0)))
+
+
+def _taps(x: Array, size: int, geometry: Geometry) -> list[Array]:
+    rows = _shifts(_padded(x, geometry), 1, size, geometry)
+    return [tap for row in rows for tap in _shifts(row, 2, size, geometry)]
+
+
+def _as_product(x: Array, kernel: Array, geometry: Geometry) -> Array:
+    patches = _padded(x, geometry)
+    for axis in (2, 1):
+        patches = jnp.concatenate(_shifts(patches, axis, len(kernel), geometry), axis=-1)
+    y = patches.reshape(-1, patches.shape[-1]) @ kernel.reshape(-1, kernel.shape[-1])
+    return y.reshape(*patches.shape[:3], -1)
+
+
+def _depthwise_backward(x: Array, kernel: Array, upstream: Array, geometry: Geometry) -> tuple:
+    stride, dilation, padding, _ = geometry
+    reach = (len(kernel) - 1) * dilation
+    spread = [
+        (reach - before, length + before - (outputs - 1) * stride - 1, stride - 1)
+        for (before, _), length, outputs in zip(
+            padding, x.shape[1:3], upstream.shape[1:3], strict=True
+        )
+    ]
+    input_gradient = _cpu_forward(
+        lax.pad(upstream, 0.0, [(0, 0, 0), *spread, (0, 0, 0)]),
+        kernel[::-1, ::-1],
+        Geometry(1, dilation, ((0, 0), (0, 0)), depthwise=True),
+    )
+    # One reduction with many results reads the input once; separate sums would copy each tap.
+    products = [tap * upstream for tap in _taps(x, len(kernel), geometry)]
+    sums = lax.reduce(
+        products,
+        [jnp.float32(0)] * len(products),
+        lambda left, right: [a + b for a, b in zip(left, right, strict=True)],
+        (0, 1, 2),
+    )
+    return input_gradient, jnp.stack(sums).reshape(kernel.shape)

@@ -1,0 +1,42 @@
+"""Changes of appearance, on RGB batches from 0 to 255."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+_LUMA = (0.299, 0.587, 0.114)
+
+
+def jitter_colors(key: Array, images: Array, strength: float) -> Array:
+    """Scale each image's brightness, contrast, saturation and channels by random factors."""
+    draws = strength * jax.random.uniform(key, (len(images), 1, 1, 6), minval=-1, maxval=1)
+    brightness, contrast, saturation, cast = jnp.split(draws, [1, 2, 3], axis=-1)
+    images = images * (1 + brightness) * (1 + cast / 4)
+    grey = (images * jnp.array(_LUMA)).sum(-1, keepdims=True)
+    level = grey.mean((1, 2), keepdims=True)
+    images = grey + (images - grey) * (1 + saturation)
+    return jnp.clip(level + (images - level) * (1 + contrast), 0, 255)
+
+
+def fourier_transfer(source: Array, target: Array, beta: float) -> Array:
+    """FDA: give the source the target's amplitudes at the lowest frequencies.
+
+    So few frequencies change that small matrix products beat two FFTs. Amplitudes are per pixel,
+    so the two sizes may differ.
+    """
+    reach = int(beta * min(*source.shape[1:3], *target.shape[1:3]))
+
+    def waves(images: Array) -> list[np.ndarray]:
+        frequencies = np.arange(-reach, reach + 1)[:, None]
+        return [np.exp(2j * np.pi * frequencies * np.arange(n) / n) for n in images.shape[1:3]]
+
+    def spectrum(images: Array) -> Array:
+        rows, columns = (wave.conj() / wave.shape[1] for wave in waves(images))
+        return jnp.einsum("nhwc,uh,vw->nuvc", images, rows, columns, precision=exact)
+
+    exact = lax.Precision.HIGHEST
+    own = spectrum(source)
+    change = jnp.abs(spectrum(target)) * jnp.exp(1j * jnp.angle(own)) - own
+    shift = jnp.einsum("nuvc,uh,vw->nhwc", change, *waves(source), precision=exact)
+    return jnp.clip(source + shift.real, 0, 255)

@@ -1,0 +1,41 @@
+"""Cross-entropy, and the classes that split feature maps (the paper's processes A and B)."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from cosda_jax.data.classes import IGNORE
+from cosda_jax.models.resize import resize_nearest
+from cosda_jax.models.spec import Output
+
+
+def cross_entropy(logits: Array, labels: Array, weights: Array | float = 1.0) -> Array:
+    """The mean over labelled pixels, or 0 if there are none."""
+    logits = jnp.moveaxis(logits, -1, 1)  # the layout that upsampling left them in
+    is_label = labels[:, None] == jnp.arange(logits.shape[1])[:, None, None]
+    losses = jax.nn.logsumexp(logits, axis=1) - jnp.where(is_label, logits, 0).sum(1)
+    labelled = labels != IGNORE
+    return jnp.where(labelled, weights * losses, 0).sum() / jnp.maximum(labelled.sum(), 1)
+
+
+def most_likely(logits: Array) -> tuple[Array, Array]:
+    """Each pixel's winning class, and that class's probability."""
+    logits = jnp.moveaxis(logits, -1, 1)
+    confidence = 1 / jnp.exp(logits - logits.max(1, keepdims=True)).sum(1)
+    return logits.argmax(1).astype(jnp.uint8), confidence
+
+
+def source_classes(output: Output, layer: str, labels: Array) -> Array:
+    """The label where the network agrees with it, and 255 elsewhere."""
+    predicted = target_classes(output, layer, None)
+    return jnp.where(predicted == resize_nearest(labels, *predicted.shape[1:]), predicted, IGNORE)
+
+
+def target_classes(output: Output, layer: str, pseudo_labels: Array | None) -> Array:
+    """The pseudo-label where there is one, and the prediction elsewhere."""
+    size = output.features[layer].shape[1:3]
+    predicted = resize_nearest(most_likely(output.scores)[0], *size)
+    if pseudo_labels is None:
+        return predicted
+    pseudo_labels = resize_nearest(pseudo_labels, *size)
+    return jnp.where(pseudo_labels == IGNORE, predicted, pseudo_labels)

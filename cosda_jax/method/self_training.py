@@ -1,0 +1,51 @@
+"""Learning from an averaged teacher: class mixing (DACS) and masked consistency (MIC)."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from cosda_jax.method.segmentation import most_likely
+
+_MID_GREY = 127
+
+
+class Lesson(NamedTuple):
+    images: Array  # [N, H, W, 3]
+    labels: Array  # [N, H, W]
+    weights: Array  # broadcasts to the labels
+
+
+def label_online(images: Array, teacher_logits: Array, confidence: float) -> Lesson:
+    """Every pixel gets the teacher's class, weighted by its image's share of confident pixels."""
+    labels, probabilities = most_likely(teacher_logits)
+    return Lesson(images, labels, (probabilities > confidence).mean((1, 2), keepdims=True))
+
+
+def mix_classes(
+    key: Array, source_images: Array, source_labels: Array, target: Lesson, num_classes: int
+) -> Lesson:
+    """Paste a random half of each source image's classes, rounded up, onto a target image."""
+    members = source_labels[:, None] == jnp.arange(num_classes)[:, None, None]
+    present = members.any((2, 3))
+    draws = jnp.where(present, jax.random.uniform(key, present.shape), jnp.inf)
+    chosen = 2 * draws.argsort(1).argsort(1) < present.sum(1, keepdims=True)
+    pasted = (members & chosen[:, :, None, None]).any(1)
+    return Lesson(
+        jnp.where(pasted[..., None], source_images, target.images),
+        jnp.where(pasted, source_labels, target.labels),
+        jnp.where(pasted, 1.0, target.weights),
+    )
+
+
+def mask_patches(key: Array, images: Array, ratio: float, patch: int) -> Array:
+    n, height, width, _ = images.shape
+    hidden = jax.random.bernoulli(key, ratio, (n, -(-height // patch), -(-width // patch), 1))
+    hidden = hidden.repeat(patch, 1).repeat(patch, 2)[:, :height, :width]
+    return jnp.where(hidden, _MID_GREY, images)
+
+
+def averaged(teacher: Array, student: Array, step: Array, decay: float) -> Array:
+    """A plain mean at first, so that the initial weights fade at once."""
+    return student + jnp.minimum(step / (step + 1), decay) * (teacher - student)

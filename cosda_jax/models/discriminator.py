@@ -1,0 +1,37 @@
+"""The adversarial baseline's discriminator: class probabilities in, a map of logits out."""
+
+import itertools
+import math
+
+from flax import nnx
+from jax import Array
+
+from cosda_jax.models.layers import Conv
+
+SMALLEST_INPUT = 32
+
+
+class Discriminator(nnx.Module):
+    def __init__(self, classes: int, width: int) -> None:
+        channels = (classes, width, 2 * width, 4 * width, 8 * width, 1)
+        # The deviation of torch's default initialiser.
+        self.convs = nnx.List(
+            [
+                Conv(
+                    inputs,
+                    outputs,
+                    4,
+                    stride=2,
+                    padding=1,
+                    bias=True,
+                    std=math.sqrt(1 / 48 / inputs),
+                )
+                for inputs, outputs in itertools.pairwise(channels)
+            ]
+        )
+
+    def __call__(self, x: Array) -> Array:
+        *hidden, last = self.convs
+        for conv in hidden:
+            x = nnx.leaky_relu(conv(x), 0.2)
+        return last(x).astype("float32")

@@ -1,0 +1,139 @@
+"""Layers with torch's arithmetic and names.
+
+They only declare their arrays; `networks.bind` supplies the values.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from flax import nnx
+from jax import Array, lax
+
+from cosda_jax.kernels.convolution import Geometry, convolve
+from cosda_jax.models.spec import Mode
+
+_CAFFE_MEAN_BGR = (104.00698793, 116.66876762, 122.67891434)
+_IMAGENET_MEAN, _IMAGENET_STD = (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)
+_PIXELS = (0, 1, 2)
+
+
+class NormParam(nnx.Param):
+    """A batch norm's scale or shift, which the paper does not train."""
+
+
+def _declare(kind: type, shape: tuple[int, ...], mean: float = 0, std: float = 0) -> Any:
+    return kind(jax.ShapeDtypeStruct(shape, jnp.float32), initial_mean=mean, initial_std=std)
+
+
+def normalize(images: Array, style: str) -> Array:
+    """RGB from 0 to 255 to what weights of this style were trained on."""
+    images = images.astype(jnp.float32)
+    if style == "caffe":
+        return images[..., ::-1] - jnp.array(_CAFFE_MEAN_BGR)
+    return (images / 255 - jnp.array(_IMAGENET_MEAN)) / jnp.array(_IMAGENET_STD)
+
+
+def run_block(block: Callable[[Array, Mode], Array], x: Array, mode: Mode) -> Array:
+    """Call a module; with rematerialisation only its input is kept for the gradient."""
+    if mode.remat:
+        return nnx.remat(lambda block, x: block(x, mode))(block, x)
+    return block(x, mode)
+
+
+class Conv(nnx.Module):
+    """By default the padding keeps the size, and new weights have He's variance."""
+
+    def __init__(
+        self,
+        inputs: int,
+        outputs: int,
+        size: int,
+        *,
+        stride: int = 1,
+        dilation: int = 1,
+        padding: int | str | None = None,
+        depthwise: bool = False,
+        bias: bool = False,
+        std: float | None = None,
+    ) -> None:
+        shape = (size, size, 1 if depthwise else inputs, outputs)
+        std = math.sqrt(2 / math.prod(shape[:3])) if std is None else std
+        self.weight = _declare(nnx.Param, shape, std=std)
+        self.bias = _declare(nnx.Param, (outputs,)) if bias else None
+        self.stride, self.dilation, self.depthwise = stride, dilation, depthwise
+        self.span = dilation * (size - 1) + 1
+        self.padding = self.span // 2 if padding is None else padding
+
+    def __call__(self, x: Array) -> Array:
+        if isinstance(self.padding, str):
+            pads = lax.padtype_to_pads(
+                x.shape[1:3], (self.span,) * 2, (self.stride,) * 2, self.padding
+            )
+        else:
+            pads = [(self.padding, self.padding)] * 2
+        geometry = Geometry(self.stride, self.dilation, tuple(pads), self.depthwise)
+        y = convolve(x, self.weight[...].astype(x.dtype), geometry)
+        return y if self.bias is None else y + self.bias[...].astype(x.dtype)
+
+
+class BatchNorm(nnx.Module):
+    """Unlike Flax's, it keeps the unbiased variance, as torch does."""
+
+    def __init__(self, channels: int, epsilon: float = 1e-5) -> None:
+        self.weight = _declare(NormParam, (channels,), mean=1)
+        self.bias = _declare(NormParam, (channels,))
+        self.running_mean = _declare(nnx.BatchStat, (channels,))
+        self.running_var = _declare(nnx.BatchStat, (channels,), mean=1)
+        self.epsilon = epsilon
+
+    def __call__(self, x: Array, mode: Mode) -> Array:
+        weight, bias = self.weight[...], self.bias[...]
+        if not mode.batch_statistics:
+            scale = weight * lax.rsqrt(self.running_var[...] + self.epsilon)
+            return ((x - self.running_mean[...]) * scale + bias).astype(x.dtype)
+        y, mean, variance = _standardize(x, weight, bias, self.epsilon)
+        count = math.prod(x.shape[:3])
+        unbiased = variance * (count / max(count - 1, 1))
+        for running, batch in ((self.running_mean, mean), (self.running_var, unbiased)):
+            running.set_value(running[...] + mode.momentum * (batch - running[...]))
+        return y
+
+
+@functools.partial(jax.jit, static_argnums=3)
+def _standardize_forward(x: Array, weight: Array, bias: Array, epsilon: float) -> tuple:
+    mean = x.mean(_PIXELS, jnp.float32)
+    variance = jnp.square(x - mean).mean(_PIXELS)
+    inverse_std = lax.rsqrt(variance + epsilon)
+    y = ((x - mean) * (weight * inverse_std) + bias).astype(x.dtype)
+    return (y, mean, variance), (x, mean, inverse_std, weight)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _standardize_backward(_: float, saved: tuple, cotangents: tuple) -> tuple:
+    """Written out so that only the input is kept. Nothing differentiates the statistics."""
+    x, mean, inverse_std, weight = saved
+    upstream = cotangents[0].astype(jnp.float32)
+    count = math.prod(x.shape[:3])
+    bias_gradient = upstream.sum(_PIXELS)
+    weight_gradient = ((upstream * x).sum(_PIXELS) - mean * bias_gradient) * inverse_std
+    slope = weight_gradient * inverse_std / count
+    centred = upstream - x * slope - (bias_gradient / count - mean * slope)
+    return (centred * (weight * inverse_std)).astype(x.dtype), weight_gradient, bias_gradient
+
+
+@functools.partial(jax.custom_vjp, nondiff_argnums=(3,))
+def _standardize(x: Array, weight: Array, bias: Array, epsilon: float) -> tuple:
+    return _standardize_forward(x, weight, bias, epsilon)[0]
+
+
+_standardize.defvjp(_standardize_forward, _standardize_backward)
+
+
+def max_pool(x: Array, size: int, padding: int, *, ceil: bool) -> Array:
+    """Stride 2. In ceil mode a last, partial window counts too."""
+    pads = [(padding, padding + (ceil and (length - size) % 2)) for length in x.shape[1:3]]
+    return nnx.max_pool(x, (size, size), (2, 2), pads)

@@ -1,0 +1,44 @@
+"""What a checkpoint must say about its network, and how a network is called."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+
+from cosda_jax.data.classes import CITYSCAPES, Classes
+
+STANDARD_RATES = (6, 12, 18, 24)
+
+
+@dataclass(frozen=True)
+class NetworkSpec:
+    """Everything but the arrays that decides a network's predictions."""
+
+    network: str
+    style: str
+    classes: Classes = CITYSCAPES
+    input_size: tuple[int, ...] = (1024, 512)
+    blocks: tuple[int, ...] = (3, 4, 23, 3)
+    width: int = 64
+    aspp_rates: tuple[int, ...] = STANDARD_RATES
+    pool4_scale: float = 0.01
+    pool3_scale: float = 0.0001
+
+
+@dataclass(frozen=True)
+class Mode:
+    """How one pass runs. The defaults are evaluation."""
+
+    dtype: str = "float32"
+    batch_statistics: bool = False
+    momentum: float = 0.1
+    dropout: float = 0.0
+    dropout_key: jax.Array | None = None
+    remat: bool = False
+    crop_features: bool = False
+
+
+class Output(NamedTuple):
+    logits: jax.Array  # [N, H, W, C] in float32, at the size of the input
+    scores: jax.Array  # the same before any aligned-corner upsampling
+    features: dict[str, jax.Array]  # what the cosine loss reads

@@ -1,0 +1,231 @@
+"""Every setting, with its default, its meaning and its range. Sizes are width, height."""
+
+import dataclasses
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+
+class Rule(NamedTuple):
+    wording: str
+    holds: Callable[[Any], bool]
+
+
+def _between(low: float, high: float) -> Rule:
+    return Rule(f"from {low} to {high}", lambda value: low <= value <= high)
+
+
+def _at_least(low: int) -> Rule:
+    return Rule(f"at least {low}", lambda value: value >= low)
+
+
+def _one_of(*choices: object) -> Rule:
+    return Rule("one of " + ", ".join(map(str, choices)), lambda value: value in choices)
+
+
+def _is_side(length: int) -> bool:
+    return 16 <= length <= 8192
+
+
+_ANY = Rule("", lambda _: True)
+_POSITIVE = Rule("above 0", lambda value: value > 0)
+_SHARE = _between(0, 1)
+_SIZE = Rule(
+    "width,height or a width alone, each from 16 to 8192",
+    lambda size: len(size) in (1, 2) and all(map(_is_side, size)),
+)
+_CROP = Rule(
+    "empty, or width,height from 16 to 8192",
+    lambda size: len(size) in (0, 2) and all(map(_is_side, size)),
+)
+_DTYPE = _one_of("float32", "bfloat16")
+
+
+def _setting(default: Any, meaning: str, rule: Rule = _ANY, *, free: bool = False) -> Any:
+    """`free` marks a setting that may differ when a run is resumed."""
+    return dataclasses.field(
+        default=default, metadata={"meaning": meaning, "rule": rule, "free": free}
+    )
+
+
+@dataclass(frozen=True)
+class DataSettings:
+    source: str = _setting("", "Labelled images, as KIND[/SPLIT]:PATH (`--source`).")
+    source_images: str = _setting(
+        "", "Translated images that stand in for the source's own (`--source-images`)."
+    )
+    target: str = _setting("", "Unlabelled images (`--target`).")
+    val: str = _setting("", "Labelled target images, used only for scores (`--val`).", free=True)
+    pseudo_labels: str = _setting("", "Folder of target pseudo-labels (`--pseudo-labels`).")
+    classes: str = _setting("", "Classes file; empty for Cityscapes (`--classes`).", free=True)
+    ignore_labels: tuple[int, ...] = _setting(
+        (),
+        "Stored label values that mean void (`--ignore-label`).",
+        Rule("values from 0 to 65535", lambda values: all(0 <= v <= 65535 for v in values)),
+    )
+    source_size: tuple[int, ...] = _setting(
+        (1280, 720), "Source images are resized to this; a width alone keeps their shape.", _SIZE
+    )
+    target_size: tuple[int, ...] = _setting(
+        (1024, 512), "The same for target images; also the input size for evaluation.", _SIZE
+    )
+    rare_class_temperature: float = _setting(
+        0.0, "Rare-class sampling: lower favours rare classes more; 0 is off.", _at_least(0)
+    )
+    skip_bad_files: bool = _setting(
+        False, "Name, count and skip bad files instead of stopping (`--skip-bad-files`).", free=True
+    )
+    workers: int = _setting(4, "Threads that decode images.", _between(1, 256), free=True)
+
+
+@dataclass(frozen=True)
+class AugmentSettings:
+    crop_size: tuple[int, ...] = _setting((), "Train on random crops of this size.", _CROP)
+    flip: bool = _setting(False, "Mirror half of the images.")
+    color: float = _setting(0.0, "Strength of colour jitter on labelled and mixed images.", _SHARE)
+    fourier: float = _setting(
+        0.0, "FDA's beta: the share of frequencies the source takes from the target.",
+        _between(0, 0.25),
+    )  # fmt: skip
+
+
+@dataclass(frozen=True)
+class ModelSettings:
+    network: str = _setting("deeplabv2", "The network.", _one_of("deeplabv2", "fcn8s", "lite"))
+    style: str = _setting(
+        "auto",
+        "Weight style; auto follows `init`, or is torchvision without it.",
+        _one_of("auto", "caffe", "torchvision"),
+    )
+    blocks: tuple[int, ...] = _setting(
+        (3, 4, 23, 3),
+        "deeplabv2: bottlenecks per ResNet stage.",
+        Rule("four numbers above 0", lambda blocks: len(blocks) == 4 and min(blocks) > 0),
+    )
+    width: int = _setting(64, "deeplabv2, fcn8s: channels of the first layer.", _between(1, 512))
+    aspp_rates: tuple[int, ...] = _setting(
+        (),
+        "Dilations of the DeepLabV2 head; empty follows `init`, or is 6,12,18,24.",
+        Rule("numbers from 1 to 256", lambda rates: all(1 <= rate <= 256 for rate in rates)),
+    )
+    batch_norm: str = _setting(
+        "paper",
+        "paper: batch statistics, fixed scale and shift. frozen: nothing moves. "
+        "trainable: all does.",
+        _one_of("paper", "frozen", "trainable"),
+    )
+    batch_norm_momentum: float = _setting(0.1, "Weight of a batch in running statistics.", _SHARE)
+    dropout: float = _setting(0.5, "fcn8s: share of channels dropped.", _between(0, 0.99))
+    pool4_scale: float = _setting(0.01, "fcn8s: factor on pool4 before its scorer.", _POSITIVE)
+    pool3_scale: float = _setting(0.0001, "fcn8s: factor on pool3 before its scorer.", _POSITIVE)
+    dtype: str = _setting(
+        "float32", "Type of activations. Weights, statistics and losses stay float32.", _DTYPE
+    )
+    remat: bool = _setting(False, "Recompute activations to save memory.", free=True)
+
+
+@dataclass(frozen=True)
+class OptimizerSettings:
+    name: str = _setting(
+        "sgd", "The optimizer; Adam's second beta is 0.99.", _one_of("sgd", "adam")
+    )
+    learning_rate: float = _setting(2.5e-4, "Base rate at the first step.", _POSITIVE)
+    momentum: float = _setting(0.9, "SGD's momentum, or Adam's first beta.", _between(0, 0.999))
+    weight_decay: float = _setting(5e-4, "Added to the gradient, before momentum.", _at_least(0))
+    schedule: str = _setting("poly", "How the rate falls.", _one_of("poly", "step"))
+    decay_steps: int = _setting(
+        250_000, "poly: where the rate reaches 0. step: the period. 0 means `steps`.", _at_least(0)
+    )
+    poly_power: float = _setting(0.9, "poly: the exponent.", _POSITIVE)
+    step_factor: float = _setting(0.1, "step: the factor per period.", _between(0.0001, 1))
+    backbone_multiplier: float = _setting(1.0, "Factor on the backbone's rate.", _at_least(0))
+    head_multiplier: float = _setting(10.0, "Factor on the head's rate.", _at_least(0))
+    bias_multiplier: float = _setting(1.0, "Further factor on the rate of biases.", _at_least(0))
+
+
+@dataclass(frozen=True)
+class CosineSettings:
+    weight: float = _setting(0.01, "The paper's lambda; 0 is off.", _at_least(0))
+    threshold: float = _setting(0.6, "Pairs strictly above this are selected.", _between(-1, 1))
+    threshold_step: float = _setting(0.1, "fcn8s: added for pool4, and again for pool3.", _SHARE)
+    dict_size: int = _setting(2500, "Source features kept per class.", _at_least(1))
+    dict_dtype: str = _setting("float32", "Type of the dictionary's entries.", _DTYPE)
+    reduction: str = _setting("mean", "Over each class's selected pairs.", _one_of("mean", "sum"))
+    use_dictionary: bool = _setting(True, "False compares with this step's source features only.")
+    split_classes: bool = _setting(True, "False compares all of this step's features with all.")
+    crop_features: bool = _setting(False, "fcn8s: leave out pool cells that lie in the padding.")
+
+    @property
+    def keeps_dictionary(self) -> bool:
+        return self.weight > 0 and self.use_dictionary and self.split_classes
+
+    def threshold_at(self, depth: int) -> float:
+        """For the feature map `depth` places before the deepest."""
+        return self.threshold + depth * self.threshold_step
+
+
+@dataclass(frozen=True)
+class AdversarialSettings:
+    weight: float = _setting(0.0, "Weight of the adversarial loss; 0 is off.", _at_least(0))
+    learning_rate: float = _setting(1e-4, "The discriminator's base rate.", _POSITIVE)
+    width: int = _setting(64, "Channels of the discriminator's first layer.", _between(1, 512))
+
+
+@dataclass(frozen=True)
+class TeacherSettings:
+    mix_weight: float = _setting(0.0, "Weight of class mixing (DACS); 0 is off.", _at_least(0))
+    mask_weight: float = _setting(
+        0.0, "Weight of masked consistency (MIC); 0 is off.", _at_least(0)
+    )
+    decay: float = _setting(0.99, "Share of the teacher's weights kept at each step.", _SHARE)
+    confidence: float = _setting(
+        0.968, "The teacher's labels weigh the share of its pixels above this.", _SHARE
+    )
+    mask_ratio: float = _setting(0.7, "Share of patches hidden.", _SHARE)
+    mask_patch: int = _setting(64, "Side of a hidden patch, in pixels.", _at_least(1))
+
+    @property
+    def enabled(self) -> bool:
+        return self.mix_weight > 0 or self.mask_weight > 0
+
+
+@dataclass(frozen=True)
+class Settings:
+    steps: int = _setting(120_000, "Updates to make.", _between(1, 2**31 - 1), free=True)
+    seed: int = _setting(0, "Decides new weights, batches and dropout.", _between(0, 2**31 - 1))
+    batch_size: int = _setting(1, "Images of each domain per step, over all devices.", _at_least(1))
+    init: str = _setting("", "Torch file or checkpoint to start from (`--init`).")
+    expects_init: bool = _setting(True, "Warn if `init` is empty.", free=True)
+    target_statistics: bool = _setting(
+        False, "Let target images update batch-norm statistics even if no loss reads them."
+    )
+    first_stage_share: float = _setting(
+        1.0, "`cosda adapt`: the first stage takes this share of `steps`.", _between(0.01, 1),
+        free=True,
+    )  # fmt: skip
+    log_every: int = _setting(50, "Steps between log lines.", _at_least(1), free=True)
+    eval_every: int = _setting(2000, "Steps between validations.", _at_least(1), free=True)
+    checkpoint_every: int = _setting(2000, "Steps between checkpoints.", _at_least(1), free=True)
+    keep_checkpoints: int = _setting(
+        2, "Newest checkpoints kept, beside the best.", _at_least(2), free=True
+    )
+    max_bad_steps: int = _setting(
+        10, "Stop after this many non-finite steps in a row.", _at_least(1), free=True
+    )
+    data: DataSettings = dataclasses.field(default_factory=DataSettings)
+    augment: AugmentSettings = dataclasses.field(default_factory=AugmentSettings)
+    model: ModelSettings = dataclasses.field(default_factory=ModelSettings)
+    optimizer: OptimizerSettings = dataclasses.field(default_factory=OptimizerSettings)
+    cosine: CosineSettings = dataclasses.field(default_factory=CosineSettings)
+    adversarial: AdversarialSettings = dataclasses.field(default_factory=AdversarialSettings)
+    teacher: TeacherSettings = dataclasses.field(default_factory=TeacherSettings)
+
+    @property
+    def has_target_loss(self) -> bool:
+        """Whether a loss reads the student's output on plain target images."""
+        return bool(self.data.pseudo_labels or self.cosine.weight or self.adversarial.weight)
+
+    @property
+    def uses_target(self) -> bool:
+        others = self.target_statistics or self.teacher.enabled or self.augment.fourier > 0
+        return self.has_target_loss or others

@@ -1,0 +1,47 @@
+"""Putting off SIGTERM and Ctrl-C until the state is saved."""
+
+import contextlib
+import signal
+import threading
+from collections.abc import Iterator
+from types import FrameType
+
+from cosda_jax import devices
+
+
+class StopRequest:
+    def __init__(self) -> None:
+        self.signal_number = 0
+
+    def is_agreed(self, at_log_line: bool) -> bool:
+        """Processes must stop at one step, and only talk to each other at log lines."""
+        if devices.is_alone():
+            return bool(self.signal_number)
+        if not (at_log_line and devices.sum_over_processes(self.signal_number)):
+            return False
+        self.signal_number = self.signal_number or signal.SIGTERM
+        return True
+
+    def honor(self) -> None:
+        if self.signal_number == signal.SIGINT:
+            raise KeyboardInterrupt
+        raise SystemExit(128 + self.signal_number)
+
+
+@contextlib.contextmanager
+def deferred(request: StopRequest) -> Iterator[None]:
+    """Note signals in `request`. A second Ctrl-C stops at once."""
+
+    def note(number: int, _: FrameType | None) -> None:
+        if request.signal_number == number == signal.SIGINT:
+            raise KeyboardInterrupt
+        request.signal_number = number
+
+    in_main_thread = threading.current_thread() is threading.main_thread()
+    numbers = (signal.SIGINT, signal.SIGTERM) if in_main_thread else ()
+    previous = {number: signal.signal(number, note) for number in numbers}
+    try:
+        yield
+    finally:
+        for number, handler in previous.items():
+            signal.signal(number, signal.SIG_DFL if handler is None else handler)

@@ -1,0 +1,128 @@
+"""What a run tells: metrics.jsonl, TensorBoard events and the progress bar."""
+
+import json
+import logging
+import math
+import time
+from pathlib import Path
+from typing import Any
+
+from tensorboardX.proto import event_pb2, summary_pb2
+from tensorboardX.record_writer import RecordWriter
+from tqdm import tqdm
+
+from cosda_jax import devices, files
+from cosda_jax.training.workdir import METRICS_FILE, TENSORBOARD_FOLDER
+
+_log = logging.getLogger(__name__)
+
+Row = dict[str, Any]
+
+
+class RunLog:
+    """One row for each logged step. Every process keeps the rows; only the lead writes them."""
+
+    def __init__(self, workdir: Path, resumed_step: int) -> None:
+        self._path = workdir / METRICS_FILE
+        # Rows after the checkpoint are about to be computed again.
+        self.rows = [row for row in read_rows(self._path) if row["step"] <= resumed_step]
+        self._events = None
+        if devices.is_lead():
+            self._rewrite()
+            self._events = _Events(workdir / TENSORBOARD_FOLDER)
+            for row in self.rows:
+                self._events.write(row)
+
+    def add(self, step: int, values: dict[str, float]) -> None:
+        # JSON has no NaN.
+        finite = {name: value if math.isfinite(value) else None for name, value in values.items()}
+        row = {"step": step, "time": round(time.time(), 3), **finite}
+        amends = bool(self.rows) and self.rows[-1]["step"] == step
+        self.rows.append(self.rows.pop() | row if amends else row)
+        if self._events:
+            if amends:
+                self._rewrite()
+            else:
+                with self._path.open("a", encoding="utf-8") as file:
+                    file.write(json.dumps(row) + "\n")
+            self._events.write(row)
+
+    def best(self) -> Row:
+        return max((row for row in self.rows if "miou" in row), key=lambda r: r["miou"], default={})
+
+    def close(self) -> None:
+        if self._events:
+            self._events.close()
+
+    def _rewrite(self) -> None:
+        files.write_text(self._path, "".join(json.dumps(row) + "\n" for row in self.rows))
+
+
+def read_rows(path: Path) -> list[Row]:
+    """A line that a kill cut short has no newline, and is left out."""
+    lines = path.read_bytes().split(b"\n")[:-1] if path.exists() else []
+    rows = []
+    for line in lines:
+        try:
+            rows.append(json.loads(line))
+        except ValueError:
+            _log.warning("Dropping a damaged line of %s.", path)
+    return rows
+
+
+class _Events:
+    """Written without a background thread, so that a full disk is an ordinary error."""
+
+    def __init__(self, folder: Path) -> None:
+        folder.mkdir(exist_ok=True)
+        for outdated in folder.glob("events.out.tfevents.*.cosda"):
+            outdated.unlink()
+        name = f"events.out.tfevents.{time.time_ns()}.cosda"
+        self._writer = RecordWriter(str(folder.resolve() / name))
+        self._put(event_pb2.Event(file_version="brain.Event:2"))
+
+    def write(self, row: Row) -> None:
+        scalars = [
+            summary_pb2.Summary.Value(tag=name, simple_value=value)
+            for name, value in row.items()
+            if name not in ("step", "time") and value is not None
+        ]
+        summary = summary_pb2.Summary(value=scalars)
+        self._put(event_pb2.Event(wall_time=row["time"], step=row["step"], summary=summary))
+
+    def close(self) -> None:
+        self._writer.close()
+
+    def _put(self, event: Any) -> None:
+        self._writer.write(event.SerializeToString())
+        self._writer.flush()
+
+
+class Progress:
+    """A bar on a terminal, and plain lines elsewhere."""
+
+    def __init__(self, start: int, steps: int) -> None:
+        hidden = None if devices.is_lead() else True
+        self._bar = tqdm(
+            initial=start, total=steps, unit="step", dynamic_ncols=True, disable=hidden
+        )
+        self._steps, self._last = steps, (start, time.monotonic())
+
+    def advance(self) -> None:
+        self._bar.update()
+
+    def show(self, step: int, metrics: dict[str, float]) -> None:
+        text = ", ".join(
+            f"{name.removesuffix('_loss')} {value:.3g}"
+            for name, value in metrics.items()
+            if name.endswith(("_loss", "_share", "_fill"))
+        )
+        self._bar.set_postfix_str(text)
+        (last_step, last_time), self._last = self._last, (step, time.monotonic())
+        if self._bar.disable:
+            pace = (self._last[1] - last_time) / (step - last_step)
+            left = tqdm.format_interval(pace * (self._steps - step))
+            _log.info("Step %d/%d, %.2f s a step, %s left: %s", step, self._steps, pace, left, text)
+
+    def close(self) -> None:
+        self._bar.close()

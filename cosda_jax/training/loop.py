@@ -1,0 +1,207 @@
+"""The training loop: resume, step, log, save, validate, report."""
+
+import contextlib
+import logging
+import os
+from collections.abc import Iterator
+from pathlib import Path
+
+import jax
+import numpy as np
+from ml_collections import ConfigDict
+
+from cosda_jax import devices, files
+from cosda_jax.config import resolve
+from cosda_jax.data.batches import Batch
+from cosda_jax.data.samples import BadFileError, BadFiles
+from cosda_jax.errors import CosdaError, some
+from cosda_jax.evaluation.evaluate import evaluate_network
+from cosda_jax.evaluation.scores import Scores
+from cosda_jax.evaluation.segmenter import Segmenter
+from cosda_jax.models.networks import Arrays
+from cosda_jax.models.spec import NetworkSpec
+from cosda_jax.settings import Settings
+from cosda_jax.training import interrupts, workdir
+from cosda_jax.training.inputs import Inputs, make_batches, open_inputs
+from cosda_jax.training.logs import Progress, RunLog
+from cosda_jax.training.start import network_spec, starting_network
+from cosda_jax.training.state import TrainState, from_checkpoint, initial_state, to_checkpoint
+from cosda_jax.training.step import jit_step, seed_key
+from cosda_jax.training.summary import write_report
+from cosda_jax.weights import store
+
+_MEMORY_ADVICE = (
+    "These settings help: --config.model.remat=true, --config.model.dtype=bfloat16, "
+    "--config.cosine.dict_dtype=bfloat16, and a lower batch_size, cosine.dict_size, "
+    "data.source_size or data.target_size."
+)
+
+_log = logging.getLogger(__name__)
+
+
+def train(config: ConfigDict, workdir: str | os.PathLike[str]) -> dict | None:
+    """Train in `workdir`, or resume the run that is there.
+
+    Returns the last checkpoint's scores on `config.data.val`, as `cosda evaluate` writes them,
+    or None without such a set.
+    """
+    scores = train_run(resolve(config), Path(workdir))
+    return scores.as_json() if scores else None
+
+
+def train_run(settings: Settings, folder: Path) -> Scores | None:
+    inputs = open_inputs(settings)
+    with devices.advice_if_out_of_memory(_MEMORY_ADVICE), workdir.claimed(folder, "cosda train"):
+        workdir.check_resumable(folder, settings, inputs.fingerprint())
+        run = _Run(settings, inputs, folder)
+        with contextlib.closing(run.log):
+            return run.finish()
+
+
+class _Run:
+    def __init__(self, settings: Settings, inputs: Inputs, folder: Path) -> None:
+        self.settings, self.inputs, self.folder = settings, inputs, folder
+        self.mesh = devices.training_mesh(settings.batch_size)
+        self.spec, state = _first_state(settings, inputs, folder)
+        self.step = self.saved_step = int(state.step)
+        self.skipped_steps = int(state.skipped_steps)
+        self.state: TrainState = devices.place(state, devices.replicated(self.mesh))
+        self.batches = make_batches(settings, inputs)
+        devices.wait_for_processes()
+        if devices.is_lead():
+            workdir.record(folder, settings, inputs.fingerprint())
+            workdir.set_aside_after(folder, self.step)
+        self.log = RunLog(folder, self.step)
+
+    def finish(self) -> Scores | None:
+        settings = self.settings
+        if 0 < self.step < settings.steps and self._is_due(settings.eval_every):
+            self._validate()  # the last attempt may have stopped during this one
+        train_step = jit_step(settings, self.spec, self.mesh)
+        batches = self.batches.over(
+            range(self.step, settings.steps),
+            settings.data.workers,
+            jax.process_index(),
+            jax.process_count(),
+        )
+        progress = Progress(self.step, settings.steps)
+        with contextlib.closing(batches), contextlib.closing(progress):
+            while self.step < settings.steps:
+                self._train_until_validation(train_step, batches, progress)
+                if self.step < settings.steps:
+                    self._validate()
+        scores = self._validate()
+        self.inputs.bad_files.summarize()
+        if devices.is_lead():
+            checkpoint = to_checkpoint(self.state, self.spec)
+            write_report(self.folder, settings, self.inputs, checkpoint, self.log.rows, scores)
+        if best := self.log.best():
+            _log.info("Best validation: mIoU %.2f at step %d.", best["miou"], best["step"])
+        devices.wait_for_processes()
+        return scores
+
+    def _train_until_validation(
+        self, train_step: jax.stages.Wrapped, batches: Iterator[Batch], progress: Progress
+    ) -> None:
+        settings, stop = self.settings, interrupts.StopRequest()
+        key = devices.place(seed_key(settings.seed), devices.replicated(self.mesh))
+        metrics: Arrays = {}
+        with interrupts.deferred(stop):
+            while True:
+                batch, previous = self._next_batch(batches), metrics
+                self.state, metrics = train_step(self.state, batch, key)
+                # Stay one step ahead of the device, no more, so that a signal is acted on soon.
+                jax.block_until_ready(previous)
+                self.step += 1
+                progress.advance()
+                validates = self._is_due(settings.eval_every)
+                logs = validates or self._is_due(settings.log_every)
+                if logs:
+                    self._write_log(metrics, progress)
+                if validates or self._is_due(settings.checkpoint_every):
+                    self._save()
+                if stop.is_agreed(logs):
+                    self._save()
+                    _log.warning("Saved step %d. The same command resumes.", self.step)
+                    stop.honor()
+                if validates:
+                    return
+
+    def _is_due(self, every: int) -> bool:
+        return self.step % every == 0 or self.step == self.settings.steps
+
+    def _next_batch(self, batches: Iterator[Batch]) -> Batch:
+        try:
+            return devices.place(next(batches), devices.batch_sharded(self.mesh))
+        except BadFileError:
+            self._save()
+            raise
+
+    def _write_log(self, metrics: Arrays, progress: Progress) -> None:
+        values = {name: float(value) for name, value in jax.device_get(metrics).items()}
+        skipped = self._count_skipped()
+        self.log.add(self.step, values | {"skipped_steps": skipped})
+        progress.show(self.step, values)
+
+    def _count_skipped(self) -> int:
+        skipped, in_a_row = int(self.state.skipped_steps), int(self.state.skipped_in_a_row)
+        if in_a_row >= min(self.settings.max_bad_steps, self.settings.steps):
+            first = self.step - in_a_row
+            raise CosdaError(
+                f"The loss or gradient has not been finite since step {first + 1}, which read "
+                f"{some(self.batches.names_at(first), 8)}. Those steps changed no weights. Check "
+                "these images and --init, or start again with a lower optimizer.learning_rate."
+            )
+        if skipped > self.skipped_steps:
+            _log.warning("Skipped %d non-finite steps by step %d.", skipped, self.step)
+        self.skipped_steps = skipped
+        return skipped
+
+    def _save(self) -> None:
+        if self.step == self.saved_step:
+            return
+        self._count_skipped()
+        if devices.is_lead():
+            checkpoint = to_checkpoint(self.state, self.spec)
+            if not all(np.isfinite(array).all() for array in checkpoint.group("model/").values()):
+                raise CosdaError(
+                    f"The weights overflowed by step {self.step}, and were not saved. Start again "
+                    "with a lower optimizer.learning_rate."
+                )
+            store.save(store.step_folder(self.folder, self.step), checkpoint)
+            self._prune()
+        self.saved_step = self.step
+
+    def _prune(self) -> None:
+        workdir.prune(self.folder, self.settings.keep_checkpoints, self.log.best().get("step"))
+
+    def _validate(self) -> Scores | None:
+        if self.inputs.val is None:
+            return None
+        data = self.settings.data
+        segmenter = Segmenter(self.spec, jax.device_get(self.state.teacher or self.state.model))
+        bad_files = BadFiles(data.skip_bad_files)
+        scores = evaluate_network(segmenter, self.inputs.val, bad_files, data.workers)
+        self.log.add(self.step, {"miou": scores.miou, "pixel_accuracy": scores.pixel_accuracy})
+        _log.info("Step %d: mIoU %.2f", self.step, scores.miou)
+        if devices.is_lead():
+            files.write_json(self.folder / workdir.SCORES_FILE, scores.as_json())
+            self._prune()
+        return scores
+
+
+def _first_state(
+    settings: Settings, inputs: Inputs, folder: Path
+) -> tuple[NetworkSpec, TrainState]:
+    if not store.step_folders(folder):
+        spec = network_spec(settings, inputs.classes, inputs.target_size)
+        spec, model = starting_network(settings, spec)
+        return spec, initial_state(settings, spec, model)
+    checkpoint = store.read_newest(folder)
+    if checkpoint.step > settings.steps:
+        raise CosdaError(
+            f"{folder} has already reached step {checkpoint.step}, past steps={settings.steps}. "
+            "Raise steps, or choose another --workdir."
+        )
+    _log.info("Resuming %s from step %d.", folder, checkpoint.step)
+    return checkpoint.spec, from_checkpoint(checkpoint, settings)

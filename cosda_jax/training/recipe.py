@@ -1,0 +1,53 @@
+"""The paper's whole recipe: train, pseudo-label, and train again from the initial weights."""
+
+import dataclasses
+import logging
+import os
+from pathlib import Path
+
+from ml_collections import ConfigDict
+
+from cosda_jax import devices, files
+from cosda_jax.config import resolve
+from cosda_jax.data.samples import BadFiles
+from cosda_jax.errors import CosdaError
+from cosda_jax.evaluation.labelling import write_pseudo_labels
+from cosda_jax.evaluation.scores import Scores
+from cosda_jax.evaluation.segmenter import load
+from cosda_jax.settings import Settings
+from cosda_jax.training import workdir
+from cosda_jax.training.inputs import open_inputs
+from cosda_jax.training.loop import train_run
+
+_log = logging.getLogger(__name__)
+
+
+def adapt(config: ConfigDict, workdir: str | os.PathLike[str]) -> dict | None:
+    """Run both stages in `workdir`, or continue the one reached. Returns what `train` does."""
+    scores = adapt_run(resolve(config), Path(workdir))
+    return scores.as_json() if scores else None
+
+
+def adapt_run(settings: Settings, folder: Path) -> Scores | None:
+    inputs = open_inputs(settings)
+    if inputs.target is None:
+        raise CosdaError("Adapting needs target images. Pass --target KIND:PATH (data.target).")
+    first, labels, second = folder / "stage1", folder / "pseudo_labels", folder / "stage2"
+    with workdir.claimed(folder, "cosda adapt"):
+        # The labels appear all at once, so they mark the end of the first stage.
+        if labels.exists():
+            workdir.check_resumable(first, settings, inputs.fingerprint())
+        else:
+            _log.info("Stage 1 of 2: training in %s", first)
+            steps = max(round(settings.steps * settings.first_stage_share), 1)
+            train_run(dataclasses.replace(settings, steps=steps), first)
+            bad_files = BadFiles(settings.data.skip_bad_files)
+            _log.info(write_pseudo_labels(load(first), inputs.target, labels, bad_files))
+
+        _log.info("Stage 2 of 2: training with pseudo-labels in %s", second)
+        data = dataclasses.replace(settings.data, pseudo_labels=str(labels))
+        scores = train_run(dataclasses.replace(settings, data=data), second)
+        for name in (workdir.REPORT_FILE, workdir.SCORES_FILE):
+            if devices.is_lead() and (second / name).exists():
+                files.write_text(folder / name, (second / name).read_text(encoding="utf-8"))
+        return scores

@@ -1,0 +1,111 @@
+"""Everything that a step changes, as one pytree."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from cosda_jax.errors import CosdaError, some
+from cosda_jax.method.dictionary import FeatureDictionary
+from cosda_jax.models import networks
+from cosda_jax.models.discriminator import Discriminator
+from cosda_jax.models.networks import Arrays
+from cosda_jax.models.spec import NetworkSpec
+from cosda_jax.settings import Settings
+from cosda_jax.training import optimizers
+from cosda_jax.weights.store import Checkpoint
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class TrainState:
+    """Field names are part of the checkpoint format. What is switched off is empty."""
+
+    step: Array
+    skipped_steps: Array  # steps whose loss or gradient was not finite
+    skipped_in_a_row: Array
+    model: Arrays  # weights and batch-norm statistics
+    optimizer: Any
+    dictionaries: dict[str, FeatureDictionary]
+    discriminator: Arrays
+    discriminator_optimizer: Any
+    teacher: Arrays
+
+
+def trained_part(settings: Settings, spec: NetworkSpec, model: Arrays) -> Arrays:
+    norms = settings.model.batch_norm == "trainable"
+    names = networks.trained_names(networks.build(spec), norms=norms)
+    return {name: array for name, array in model.items() if name in names}
+
+
+def build_discriminator(settings: Settings, spec: NetworkSpec) -> Discriminator:
+    return Discriminator(len(spec.classes), settings.adversarial.width)
+
+
+def abstract_state(settings: Settings, spec: NetworkSpec) -> TrainState:
+    """Shapes and types alone."""
+    network, cosine = networks.build(spec), settings.cosine
+    adversary = build_discriminator(settings, spec)
+
+    def create(model: Arrays, discriminator: Arrays) -> TrainState:
+        optimizer = optimizers.network_optimizer(settings.optimizer)
+        rival = optimizers.discriminator_optimizer(settings.adversarial.learning_rate)
+        zero = jnp.zeros((), jnp.int32)
+        return TrainState(
+            step=zero,
+            skipped_steps=zero,
+            skipped_in_a_row=zero,
+            model=model,
+            optimizer=optimizer.init(trained_part(settings, spec, model)),
+            dictionaries={
+                layer: FeatureDictionary.create(
+                    len(spec.classes), cosine.dict_size, channels, cosine.dict_dtype
+                )
+                for layer, channels in network.feature_channels.items()
+                if cosine.keeps_dictionary
+            },
+            discriminator=discriminator,
+            discriminator_optimizer=rival.init(discriminator) if discriminator else {},
+            teacher=model if settings.teacher.enabled else {},
+        )
+
+    discriminator = networks.arrays_of(adversary) if settings.adversarial.weight else {}
+    return jax.eval_shape(create, networks.arrays_of(network), discriminator)
+
+
+def initial_state(settings: Settings, spec: NetworkSpec, model: Arrays) -> TrainState:
+    """On the host. Counters, moments and dictionaries all start as zeros."""
+    state = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), abstract_state(settings, spec))
+    adversary = networks.initial_arrays(build_discriminator(settings, spec), settings.seed + 1)
+    return dataclasses.replace(
+        state,
+        model=model,
+        discriminator={name: adversary[name] for name in state.discriminator},
+        teacher={name: model[name].copy() for name in state.teacher},
+    )
+
+
+def to_checkpoint(state: TrainState, spec: NetworkSpec) -> Checkpoint:
+    arrays = {name: np.asarray(leaf) for name, leaf in _named(jax.device_get(state)).items()}
+    return Checkpoint(spec, arrays, step=int(arrays["step"]))
+
+
+def from_checkpoint(checkpoint: Checkpoint, settings: Settings) -> TrainState:
+    abstract = abstract_state(settings, checkpoint.spec)
+    expected, stored = _named(abstract), checkpoint.arrays
+    if unfit := [n for n, x in expected.items() if n not in stored or stored[n].shape != x.shape]:
+        raise CosdaError(
+            f"The checkpoint does not fit this config at {some(unfit, 3)}. Use the config it was "
+            "trained with, or pass it as --init to a run in another work directory."
+        )
+    return jax.tree.unflatten(jax.tree.structure(abstract), [stored[name] for name in expected])
+
+
+def _named(state: TrainState) -> dict[str, Any]:
+    return {
+        jax.tree_util.keystr(path, simple=True, separator="/"): leaf
+        for path, leaf in jax.tree.leaves_with_path(state)
+    }

@@ -1,0 +1,76 @@
+"""The network during one step: it takes passes one after another and adds up their gradients."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import optax
+from jax import Array, lax
+
+from cosda_jax.models import networks
+from cosda_jax.models.networks import Arrays
+from cosda_jax.models.spec import Mode, NetworkSpec, Output
+from cosda_jax.settings import Settings
+from cosda_jax.training.state import trained_part
+
+
+class Term(NamedTuple):
+    """A value to log, which counts towards the loss `weight` times."""
+
+    value: Array
+    weight: float = 1.0
+
+
+Terms = dict[str, Term]
+
+
+def training_mode(settings: Settings) -> Mode:
+    model = settings.model
+    return Mode(
+        dtype=model.dtype,
+        batch_statistics=model.batch_norm != "frozen",
+        momentum=model.batch_norm_momentum,
+        dropout=model.dropout,
+        remat=model.remat,
+        crop_features=settings.cosine.crop_features,
+    )
+
+
+def forward(spec: NetworkSpec, arrays: Arrays, images: Array, mode: Mode) -> tuple[Output, Arrays]:
+    """The output, and the arrays with their running statistics moved on."""
+    network = networks.bind(networks.build(spec), arrays)
+    return network(images, mode), networks.arrays_of(network)
+
+
+class Student:
+    def __init__(self, settings: Settings, spec: NetworkSpec, arrays: Arrays, key: Array) -> None:
+        self._spec, self._mode, self._key = spec, training_mode(settings), key
+        self._weights = trained_part(settings, spec, arrays)
+        self.arrays = arrays
+        self.gradients: Arrays = {}
+        self.terms: Terms = {}
+
+    def learn(self, images: Array, objective: Callable[[Output], Terms]) -> Output:
+        self._key, dropout_key = jax.random.split(self._key)
+        mode = dataclasses.replace(self._mode, dropout_key=dropout_key)
+        # The last pass must finish first, so that only one pass's activations are ever alive.
+        images, gradients = lax.optimization_barrier((images, self.gradients))
+
+        def loss(weights: Arrays) -> tuple[Array, tuple]:
+            output, arrays = forward(self._spec, self.arrays | weights, images, mode)
+            terms = objective(output)
+            return total(terms), (output, arrays, terms)
+
+        own, (output, arrays, terms) = jax.grad(loss, has_aux=True)(self._weights)
+        self.gradients = optax.tree.add(gradients, own) if gradients else own
+        self.arrays, self.terms = arrays, self.terms | terms
+        return output
+
+    def observe(self, images: Array) -> None:
+        """Update the running statistics, and nothing else."""
+        _, self.arrays = forward(self._spec, self.arrays, images, self._mode)
+
+
+def total(terms: Terms) -> Array:
+    return optax.tree.sum([term.weight * term.value for term in terms.values() if term.weight])

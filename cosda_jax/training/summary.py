@@ -1,0 +1,104 @@
+"""Gathering what a finished run's report shows."""
+
+import dataclasses
+import functools
+import logging
+from pathlib import Path
+
+import jax
+import numpy as np
+from jax import Array
+
+from cosda_jax import files
+from cosda_jax.data.pictures import resize_photo
+from cosda_jax.data.reading import Example, read_all, read_example
+from cosda_jax.data.samples import BadFiles
+from cosda_jax.evaluation import report
+from cosda_jax.evaluation.scores import Scores
+from cosda_jax.evaluation.segmenter import Segmenter
+from cosda_jax.method.dictionary import unit_vectors
+from cosda_jax.method.segmentation import target_classes
+from cosda_jax.models import networks
+from cosda_jax.models.networks import Arrays
+from cosda_jax.models.spec import Mode, NetworkSpec
+from cosda_jax.settings import Settings
+from cosda_jax.training import workdir
+from cosda_jax.training.inputs import Inputs
+from cosda_jax.training.logs import Row
+from cosda_jax.training.student import forward, training_mode
+from cosda_jax.weights.store import Checkpoint
+
+_SAMPLES = 4
+_FEATURES_PER_IMAGE = 256
+
+_log = logging.getLogger(__name__)
+
+
+def write_report(
+    folder: Path,
+    settings: Settings,
+    inputs: Inputs,
+    checkpoint: Checkpoint,
+    rows: list[Row],
+    scores: Scores | None,
+) -> None:
+    dataset = inputs.val or inputs.target or inputs.source
+    # Evenly spaced, never picked by score.
+    indices = range(len(dataset))[:: -(-len(dataset) // _SAMPLES)]
+    examples = list(
+        read_all(functools.partial(read_example, dataset), indices, BadFiles(skip=True))
+    )
+    segmenter = Segmenter(checkpoint.spec, checkpoint.network_arrays)
+    page = report.render(
+        title=folder.resolve().name,
+        classes=inputs.classes,
+        rows=rows,
+        scores=scores,
+        samples=[(example, segmenter.predict(example.image)) for example in examples],
+        dictionaries=_dictionary_views(settings, checkpoint, examples),
+        config=files.read_json(folder / workdir.CONFIG_FILE),
+    )
+    files.write_text(folder / workdir.REPORT_FILE, page)
+    _log.info("Report: %s", folder / workdir.REPORT_FILE)
+
+
+def _dictionary_views(
+    settings: Settings, checkpoint: Checkpoint, examples: list[Example]
+) -> list[report.DictionaryView]:
+    if not settings.cosine.keeps_dictionary or not examples:
+        return []
+    spec, model = checkpoint.spec, jax.device_put(checkpoint.group("model/"))
+    mode = dataclasses.replace(training_mode(settings), remat=False)
+    sampled = [
+        jax.device_get(_sample_features(spec, mode, model, resize_photo(e.image, spec.input_size)))
+        for e in examples
+    ]
+    views = []
+    for depth, layer in enumerate(networks.build(spec).feature_channels):
+        stored = checkpoint.group(f"dictionaries/{layer}/")
+        units, classes = (np.concatenate([s[layer][part] for s in sampled]) for part in (0, 1))
+        cosines = [
+            (units[classes == label] @ entries[valid].astype(np.float32).T).ravel()
+            for label, (entries, valid) in enumerate(
+                zip(stored["entries"], stored["valid"], strict=True)
+            )
+        ]
+        threshold = settings.cosine.threshold_at(depth)
+        views.append(
+            report.DictionaryView(
+                layer, stored["valid"].mean(1), np.concatenate(cosines), threshold
+            )
+        )
+    return views
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _sample_features(spec: NetworkSpec, mode: Mode, model: Arrays, image: Array) -> Arrays:
+    """Unit features and their classes, as a training pass would see them."""
+    output, _ = forward(spec, model, image[None], mode)
+    sampled = {}
+    for layer, features in output.features.items():
+        classes = target_classes(output, layer, None).ravel()
+        picks = np.random.default_rng(0).permutation(len(classes))[:_FEATURES_PER_IMAGE]
+        sampled[layer] = unit_vectors(features.reshape(len(classes), -1)[picks]), classes[picks]
+    return sampled

@@ -1,0 +1,137 @@
+"""The work directory: who may use it, what it records, and which checkpoints it keeps."""
+
+import contextlib
+import dataclasses
+import importlib.metadata
+import os
+import platform
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import filelock
+import jax
+
+from cosda_jax import devices, files
+from cosda_jax.config import FIELDS, flatten, load_config
+from cosda_jax.data.layouts import Address
+from cosda_jax.errors import CosdaError
+from cosda_jax.settings import Settings
+from cosda_jax.weights import store
+
+CONFIG_FILE, RUN_FILE, METRICS_FILE = "config.json", "run.json", "metrics.jsonl"
+SCORES_FILE, REPORT_FILE, TENSORBOARD_FOLDER = "evaluation.json", "report.html", "tensorboard"
+_OUTPUTS = (
+    CONFIG_FILE, METRICS_FILE, SCORES_FILE, REPORT_FILE, TENSORBOARD_FOLDER,
+    store.STEPS_FOLDER, store.DESCRIPTION_FILE, "stage1", "stage2", "pseudo_labels",
+)  # fmt: skip
+_PACKAGES = (
+    "cosda-jax",
+    "jax",
+    "jaxlib",
+    "flax",
+    "optax",
+    "orbax-checkpoint",
+    "grain",
+    "numpy",
+    "pillow",
+)
+
+
+@contextlib.contextmanager
+def claimed(workdir: Path, command: str, outputs: tuple[str, ...] = _OUTPUTS) -> Iterator[None]:
+    """Hold the directory against other runs. The lock dies with the process."""
+    with contextlib.ExitStack() as stack:
+        if devices.is_lead():
+            try:
+                workdir.mkdir(parents=True, exist_ok=True)
+                stack.enter_context(filelock.FileLock(workdir / ".lock", blocking=False))
+            except filelock.Timeout:
+                raise CosdaError(
+                    f"Another run is using {workdir}. Wait for it, or choose another --workdir."
+                ) from None
+            except OSError as error:
+                raise CosdaError(
+                    f"Cannot use {workdir}: {error.strerror}. Choose another --workdir."
+                ) from error
+            _mark_as_ours(workdir, command, outputs)
+        devices.wait_for_processes()
+        yield
+
+
+def record(workdir: Path, settings: Settings, data: dict[str, object]) -> None:
+    versions = {name: importlib.metadata.version(name) for name in _PACKAGES}
+    run = files.read_json(workdir / RUN_FILE) | {
+        "versions": {"python": platform.python_version(), **versions},
+        "devices": [device.device_kind for device in jax.devices()],
+        "data": data,
+    }
+    files.write_json(workdir / RUN_FILE, run)
+    files.write_json(workdir / CONFIG_FILE, _with_absolute_paths(settings))
+
+
+def check_resumable(workdir: Path, settings: Settings, data: dict[str, object]) -> None:
+    """Until a run has a checkpoint, there is nothing for new settings to conflict with."""
+    if not store.step_folders(workdir):
+        return
+    before = flatten(load_config(workdir / CONFIG_FILE))
+    before |= files.read_json(workdir / RUN_FILE).get("data", {})
+    differences = [
+        f"\n  {key}: was {before[key]!r}, now {value!r}"
+        for key, value in (flatten(_with_absolute_paths(settings)) | data).items()
+        if before.get(key, value) != value and not (key in FIELDS and FIELDS[key].metadata["free"])
+    ]
+    if differences:
+        raise CosdaError(
+            f"{workdir} holds a run with other settings:{''.join(differences)}\nRestore them to "
+            f"resume it, or choose another --workdir. If files only moved, mend their paths in "
+            f"{workdir / CONFIG_FILE}."
+        )
+
+
+def set_aside_after(workdir: Path, step: int) -> None:
+    """Move the damaged checkpoints past `step` out of the way, and clear half-written ones."""
+    for leftover in (workdir / store.STEPS_FOLDER).glob(f".*{files.PARTIAL_SUFFIX}"):
+        files.remove(leftover)
+    for folder in store.step_folders(workdir):
+        if int(folder.name) > step:
+            files.remove(folder.with_suffix(".damaged"))
+            folder.rename(folder.with_suffix(".damaged"))
+
+
+def prune(workdir: Path, keep: int, best_step: int | None) -> None:
+    for folder in store.step_folders(workdir)[:-keep]:
+        if int(folder.name) != best_step:
+            # Renamed first, so that a kill never leaves half a checkpoint under a real name.
+            files.remove(folder.rename(files.partial_path(folder)))
+
+
+def _mark_as_ours(workdir: Path, command: str, outputs: tuple[str, ...]) -> None:
+    owner = None
+    with contextlib.suppress(CosdaError):
+        owner = files.read_json(workdir / RUN_FILE).get("made_by")
+    if owner == command:
+        return
+    if owner:
+        raise CosdaError(f"{workdir} belongs to `{owner}`. Use that, or another --workdir.")
+    if taken := [name for name in (RUN_FILE, *outputs) if (workdir / name).exists()]:
+        raise CosdaError(
+            f"{workdir / taken[0]} would be overwritten, and no {RUN_FILE} shows it to be ours. "
+            "Choose another --workdir."
+        )
+    files.write_json(workdir / RUN_FILE, {"made_by": command})
+
+
+def _with_absolute_paths(settings: Settings) -> dict[str, Any]:
+    config = dataclasses.asdict(settings)
+    data = config["data"]
+    for key in ("source", "target", "val"):
+        data[key] = data[key] and Address.parse(data[key]).absolute()
+    for group, key in (
+        (data, "source_images"),
+        (data, "pseudo_labels"),
+        (data, "classes"),
+        (config, "init"),
+    ):
+        group[key] = group[key] and os.path.abspath(group[key])
+    return config

@@ -1,0 +1,1 @@
+"""Weights on disk: torch files, our checkpoints, and the way between them."""

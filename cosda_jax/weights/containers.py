@@ -1,0 +1,266 @@
+"""Torch's three containers and safetensors, told apart by their bytes."""
+
+import io
+import json
+import os
+import struct
+import tarfile
+import zipfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, BinaryIO, NamedTuple
+
+import ml_dtypes
+import numpy as np
+import safetensors
+
+from cosda_jax.errors import CosdaError, some
+from cosda_jax.weights.unpickler import (
+    MAX_TENSOR_BYTES,
+    MAX_TOTAL_BYTES,
+    Parameter,
+    Storage,
+    Tensor,
+    TooLargeError,
+    unpickle,
+)
+
+_LEGACY_MAGIC = 0x1950A86A20F9469CFC6C
+_WRAPPERS = ("state_dict", "model_state_dict", "model_state", "model", "net", "network", "weights")
+_SAFETENSORS_DTYPES = {
+    "F64": np.float64, "F32": np.float32, "F16": np.float16, "BF16": ml_dtypes.bfloat16,
+    "I64": np.int64, "I32": np.int32, "I16": np.int16, "I8": np.int8, "U8": np.uint8,
+    "BOOL": np.bool_,
+}  # fmt: skip
+
+
+class _Contents(NamedTuple):
+    root: Any
+    read_storage: Callable[[Any], bytes]
+
+
+def read_torch_checkpoint(path: str | os.PathLike[str]) -> dict[str, np.ndarray]:
+    """Read a torch or safetensors file as name -> array, with torch's names, axes and types.
+
+    Wrappers such as "state_dict" are removed. Torch is not needed, and no code in the file runs.
+    """
+    path = Path(path)
+    try:
+        file = path.open("rb")
+    except OSError as error:
+        raise CosdaError(f"Cannot read {path}: {error.strerror}. Give a weights file.") from error
+    with file:
+        head = file.read(1024)
+        file.seek(0)
+        try:
+            if _is_safetensors(head):
+                return _read_safetensors(file)
+            foreign: set[str] = set()
+            contents = _reader_for(head, path)(file, foreign)
+            return _read_tensors(_pick_weights(contents.root, path, foreign), contents)
+        except CosdaError:
+            raise
+        except (TooLargeError, MemoryError) as error:
+            raise CosdaError(
+                f"{path} claims more than the limits of {MAX_TENSOR_BYTES >> 30} GiB a tensor and "
+                f"{MAX_TOTAL_BYTES >> 30} GiB in all, or than memory holds. It is damaged, or not "
+                "a network that we train."
+            ) from error
+        except Exception as error:  # damage can surface as any exception of any parser
+            raise CosdaError(
+                f"{path} is cut off or damaged ({str(error)[:200]}). Download it again."
+            ) from error
+
+
+def read_metadata(path: Path) -> dict[str, str]:
+    """The text that a readable safetensors file carries beside its tensors."""
+    with path.open("rb") as file:
+        if not _is_safetensors(file.read(9)):
+            return {}
+        return _safetensors_header(file).get("__metadata__") or {}
+
+
+def _reader_for(head: bytes, path: Path) -> Callable[[BinaryIO, set[str]], _Contents]:
+    if head.startswith(b"PK\x03\x04"):
+        return _read_zip
+    if head[257:262] == b"ustar":
+        return _read_tar
+    if head.startswith(b"\x80"):
+        return _read_legacy
+    text = head.lstrip(b"\xef\xbb\xbf \t\r\n").lower()
+    if not head:
+        cause = "is empty, so its download was cut off. Download it again"
+    elif text.startswith(b"version https://git-lfs"):
+        cause = "is a Git LFS pointer, not the weights. Fetch them with `git lfs pull`"
+    elif text.startswith(b"<"):
+        cause = "is an HTML page, probably an error from the download site. Download it again"
+    elif head.startswith(b"\x1f\x8b"):
+        cause = "is compressed with gzip. Unpack it first"
+    else:
+        cause = "is not a torch or safetensors file. Give one saved by torch.save"
+    raise CosdaError(f"{path} {cause}.")
+
+
+def _storage(identifier: Any) -> Any:
+    if identifier[0] == "module":  # the class of a pickled network
+        return identifier[1]
+    _, kind, key, _device, _length, *view = identifier
+    if not hasattr(kind, "dtype"):
+        return None
+    return Storage(key, kind.dtype, view[0][1] if view and view[0] else 0)
+
+
+def _check_size(nbytes: int, limit: int = MAX_TOTAL_BYTES) -> int:
+    if nbytes > limit:
+        raise TooLargeError
+    return nbytes
+
+
+def _read_zip(file: BinaryIO, foreign: set[str]) -> _Contents:
+    archive = zipfile.ZipFile(file)
+    index = next((name for name in archive.namelist() if name.endswith("/data.pkl")), None)
+    if index is None:
+        raise CosdaError(f"{file.name} is a zip archive, but not one of torch's. Unpack it first.")
+    prefix = index.removesuffix("data.pkl")
+
+    def read(name: str) -> bytes:
+        entry = archive.getinfo(prefix + name)
+        # Torch stores without compressing, so a real entry is never much larger than its file.
+        _check_size(entry.file_size, max(MAX_TENSOR_BYTES, os.fstat(file.fileno()).st_size))
+        with archive.open(entry) as member:
+            return member.read(entry.file_size)
+
+    if f"{prefix}byteorder" in archive.namelist() and read("byteorder") != b"little":
+        raise CosdaError(f"{file.name} is big-endian. Load it in torch and save it again.")
+    root = unpickle(io.BytesIO(read("data.pkl")), _storage, foreign)
+    return _Contents(root, lambda key: read(f"data/{key}"))
+
+
+def _locate_storage(file: BinaryIO, itemsize: int) -> tuple[int, int]:
+    """Step over a count and that many numbers; return their position and length in bytes."""
+    (count,) = struct.unpack("<Q", file.read(8))
+    start, length = file.tell(), _check_size(count * itemsize)
+    if file.seek(length, os.SEEK_CUR) > os.fstat(file.fileno()).st_size:
+        raise EOFError("it ends inside a tensor")
+    return start, length
+
+
+def _storage_reader(file: BinaryIO, places: dict[Any, tuple[int, int]]) -> Callable[[Any], bytes]:
+    def read(key: Any) -> bytes:
+        start, length = places[key]
+        file.seek(start)
+        return file.read(length)
+
+    return read
+
+
+def _read_legacy(file: BinaryIO, foreign: set[str]) -> _Contents:
+    itemsizes = {}
+
+    def load_storage(identifier: Any) -> Any:
+        storage = _storage(identifier)
+        if isinstance(storage, Storage):
+            itemsizes[storage.key] = storage.dtype.itemsize
+        return storage
+
+    if unpickle(file, load_storage) != _LEGACY_MAGIC:
+        raise CosdaError(f"{file.name} is a pickle, but not torch's. Give one saved by torch.save.")
+    _protocol, _system, root, keys = (unpickle(file, load_storage, foreign) for _ in range(4))
+    places = {key: _locate_storage(file, itemsizes[key]) for key in keys}
+    return _Contents(root, _storage_reader(file, places))
+
+
+def _read_tar(file: BinaryIO, foreign: set[str]) -> _Contents:
+    with tarfile.open(fileobj=file, mode="r:") as archive:
+        starts = {member.name: member.offset_data for member in archive}
+    if not {"storages", "tensors", "pickle"} <= starts.keys():
+        raise CosdaError(f"{file.name} is cut off, or a tar archive to unpack and not torch's.")
+    objects: dict[int, Any] = {}
+    places = {}
+
+    def load() -> Any:
+        return unpickle(
+            file, lambda key: key[0] if type(key) is tuple else objects[int(key)], foreign
+        )
+
+    file.seek(starts["storages"])
+    for _ in range(load()):
+        key, _device, kind = load()
+        objects[key] = Storage(key, kind.dtype)
+        places[key] = _locate_storage(file, kind.dtype.itemsize)
+    for key, root_key, start, _length in load():
+        objects[key] = objects[root_key]._replace(start=start)
+    file.seek(starts["tensors"])
+    for _ in range(load()):
+        key, storage_key, _kind = load()
+        rank, _padding = struct.unpack("<II", file.read(8))
+        *axes, offset = struct.unpack(f"<{2 * rank + 1}q", file.read(8 * (2 * min(rank, 64) + 1)))
+        objects[key] = Tensor(objects[storage_key], offset, tuple(axes[:rank]), tuple(axes[rank:]))
+    file.seek(starts["pickle"])
+    return _Contents(load(), _storage_reader(file, places))
+
+
+def _tensors_of(node: dict) -> dict[str, Tensor]:
+    values = {name: v.tensor if isinstance(v, Parameter) else v for name, v in node.items()}
+    return {name: v for name, v in values.items() if type(name) is str and isinstance(v, Tensor)}
+
+
+def _pick_weights(root: Any, path: Path, foreign: set[str]) -> dict[str, Tensor]:
+    """Find the state dict among whatever else a training checkpoint holds."""
+
+    def candidates(node: Any, trail: str, depth: int) -> dict[str, dict[str, Tensor]]:
+        if depth == 0 or not isinstance(node, dict):
+            return {}
+        for wrapper in _WRAPPERS:
+            if found := candidates(node.get(wrapper), f"{trail}{wrapper}.", depth - 1):
+                return found
+        own, found = _tensors_of(node), {}
+        for key, child in node.items():
+            if type(key) is str and "optim" not in key:
+                found |= candidates(child, f"{trail}{key}.", depth - 1)
+        # A layer's tensors have dotted names; a loose "loss" tensor beside a state dict has not.
+        return {trail: own} if own and (not found or any("." in name for name in own)) else found
+
+    found = candidates(root, "", depth=4)
+    if len(found) > 1:
+        raise CosdaError(
+            f"{path} holds several sets of weights ({some([key[:-1] for key in found])}). "
+            "Save the one you want as a file of its own."
+        )
+    if not found:
+        objects = (
+            f", only objects that are never run ({some(sorted(foreign), 3)})" if foreign else ""
+        )
+        raise CosdaError(f"{path} holds no state dict{objects}. Save model.state_dict() instead.")
+    return next(iter(found.values()))
+
+
+def _read_tensors(tensors: dict[str, Tensor], contents: _Contents) -> dict[str, np.ndarray]:
+    _check_size(sum(_check_size(tensor.nbytes, MAX_TENSOR_BYTES) for tensor in tensors.values()))
+    arrays, key, data = {}, None, b""
+    for name, tensor in tensors.items():
+        if tensor.storage.key != key:
+            key, data = tensor.storage.key, contents.read_storage(tensor.storage.key)
+        arrays[name] = tensor.read(data)
+    return arrays
+
+
+def _is_safetensors(head: bytes) -> bool:
+    return head[8:9] == b"{" and head[4:8] == bytes(4)
+
+
+def _safetensors_header(file: BinaryIO) -> dict[str, Any]:
+    file.seek(0)
+    (length,) = struct.unpack("<Q", file.read(8))
+    return json.loads(file.read(_check_size(length, MAX_TENSOR_BYTES)))
+
+
+def _read_safetensors(file: BinaryIO) -> dict[str, np.ndarray]:
+    header = _safetensors_header(file)
+    spans = [entry["data_offsets"] for name, entry in header.items() if name != "__metadata__"]
+    _check_size(sum(_check_size(end - start, MAX_TENSOR_BYTES) for start, end in spans))
+    file.seek(0)
+    return {
+        name: np.frombuffer(view["data"], _SAFETENSORS_DTYPES[view["dtype"]]).reshape(view["shape"])
+        for name, view in sorted(safetensors.deserialize(file.read()))
+    }

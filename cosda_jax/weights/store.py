@@ -1,0 +1,162 @@
+"""Our checkpoints: a folder with a description in JSON and named arrays saved by Orbax."""
+
+import contextlib
+import dataclasses
+import json
+import logging
+import zlib
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+import orbax.checkpoint as ocp
+
+from cosda_jax.data.classes import Classes
+from cosda_jax.errors import CosdaError
+from cosda_jax.files import all_or_nothing, write_json
+from cosda_jax.models.spec import NetworkSpec
+
+FORMAT_VERSION = 1
+DESCRIPTION_FILE = "checkpoint.json"
+STEPS_FOLDER = "checkpoints"
+
+_log = logging.getLogger(__name__)
+
+
+class DamagedCheckpointError(CosdaError):
+    def __init__(self, folder: Path, cause: object) -> None:
+        reason = str(cause).partition("\n")[0][:160]
+        super().__init__(f"The checkpoint {folder} is damaged ({reason}).")
+
+
+@dataclasses.dataclass(frozen=True)
+class Checkpoint:
+    spec: NetworkSpec
+    arrays: Mapping[str, np.ndarray]  # named GROUP/NAME
+    step: int = 0
+    trained_head: bool = True
+
+    @classmethod
+    def of_network(cls, spec: NetworkSpec, arrays: Mapping, *, trained_head: bool) -> "Checkpoint":
+        named = {f"model/{name}": array for name, array in arrays.items()}
+        return cls(spec, named, trained_head=trained_head)
+
+    @property
+    def network_arrays(self) -> dict[str, np.ndarray]:
+        """The network to predict with: the averaged teacher if the run had one."""
+        return self.group("teacher/") or self.group("model/")
+
+    def group(self, prefix: str) -> dict[str, np.ndarray]:
+        return {n.removeprefix(prefix): a for n, a in self.arrays.items() if n.startswith(prefix)}
+
+
+def describe_spec(spec: NetworkSpec) -> dict[str, Any]:
+    classes = {"classes": spec.classes.names, "colors": spec.classes.colors}
+    return {"format_version": FORMAT_VERSION, **dataclasses.asdict(spec), **classes}
+
+
+def parse_spec(description: Mapping[str, Any], where: Path) -> NetworkSpec:
+    if description["format_version"] > FORMAT_VERSION:
+        raise CosdaError(
+            f"{where} has format version {description['format_version']}, and this release reads "
+            f"up to {FORMAT_VERSION}. Upgrade cosda-jax."
+        )
+    values = {field.name: description[field.name] for field in dataclasses.fields(NetworkSpec)}
+    values = {key: tuple(v) if isinstance(v, list) else v for key, v in values.items()}
+    colors = tuple(map(tuple, description["colors"]))
+    return NetworkSpec(**values | {"classes": Classes(values["classes"], colors)})
+
+
+def save(folder: Path, checkpoint: Checkpoint) -> None:
+    description = describe_spec(checkpoint.spec) | {
+        "step": checkpoint.step,
+        "trained_head": checkpoint.trained_head,
+        "crc32": {name: _checksum(array) for name, array in checkpoint.arrays.items()},
+    }
+    with all_or_nothing(folder) as scratch:
+        write_json(scratch / DESCRIPTION_FILE, description)
+        try:
+            with _checkpointer() as checkpointer:
+                checkpointer.save(scratch / "arrays", ocp.args.PyTreeSave(dict(checkpoint.arrays)))
+        except ValueError as error:  # how TensorStore reports a failed write
+            raise OSError(str(error).partition(" [")[0][:300]) from error
+
+
+def read(folder: Path, groups: tuple[str, ...] = ("",)) -> Checkpoint:
+    """Read and verify the arrays whose names start with one of `groups`."""
+    try:
+        description = json.loads((folder / DESCRIPTION_FILE).read_bytes())
+        spec = parse_spec(description, folder)
+        checksums = {n: crc for n, crc in description["crc32"].items() if n.startswith(groups)}
+        wanted = ocp.args.PyTreeRestore(
+            dict.fromkeys(checksums, 0),
+            dict.fromkeys(checksums, ocp.RestoreArgs(restore_type=np.ndarray)),
+            partial_restore=True,
+        )
+        with _checkpointer() as checkpointer:
+            arrays = checkpointer.restore(folder.resolve() / "arrays", wanted)
+        for name, checksum in checksums.items():
+            if _checksum(arrays[name]) != checksum:
+                raise ValueError(f"{name} fails its checksum")
+        return Checkpoint(spec, arrays, description["step"], description["trained_head"])
+    except (CosdaError, MemoryError):
+        raise
+    except Exception as error:  # Orbax and TensorStore raise many types for a damaged file
+        raise DamagedCheckpointError(folder, error) from error
+
+
+def step_folder(workdir: Path, step: int) -> Path:
+    return workdir / STEPS_FOLDER / f"{step:08d}"
+
+
+def step_folders(workdir: Path) -> list[Path]:
+    """Oldest first."""
+    found = (path for path in (workdir / STEPS_FOLDER).glob("*") if path.name.isdecimal())
+    return sorted(found, key=lambda path: int(path.name))
+
+
+def read_newest(workdir: Path, groups: tuple[str, ...] = ("",)) -> Checkpoint:
+    for folder in reversed(step_folders(workdir)):
+        try:
+            return read(folder, groups)
+        except DamagedCheckpointError as error:
+            _log.warning("%s Falling back to the one before.", error)
+    raise CosdaError(
+        f"Every checkpoint in {workdir / STEPS_FOLDER} is damaged. Restore one from a backup, or "
+        "start again in another work directory."
+    )
+
+
+def read_network(path: Path) -> Checkpoint:
+    """From a checkpoint, a converted folder, or the work directory of `train` or `adapt`."""
+    groups = ("model/", "teacher/")
+    if (path / DESCRIPTION_FILE).exists():
+        return read(path, groups)
+    for workdir in (path, path / "stage2", path / "stage1"):
+        if step_folders(workdir):
+            return read_newest(workdir, groups)
+    if path.is_file():
+        raise CosdaError(
+            f"{path} is a file. Run `cosda convert` on it, and give the folder it makes."
+        )
+    raise CosdaError(f"{path} holds no checkpoint. Give a work directory or a converted folder.")
+
+
+def _checksum(array: np.ndarray) -> int:
+    return zlib.crc32(np.ascontiguousarray(array).reshape(-1).view(np.uint8).data)
+
+
+@contextlib.contextmanager
+def _checkpointer() -> Iterator[Any]:
+    # Every process holds the whole state, so each reads or writes without waiting for others.
+    process = jax.process_index()
+    alone = ocp.options.MultiprocessingOptions(
+        primary_host=process,
+        active_processes={process} if jax.process_count() > 1 else None,
+        barrier_sync_key_prefix=f"process{process}",
+    )
+    handler = ocp.PyTreeCheckpointHandler(use_compression=False, multiprocessing_options=alone)
+    with ocp.Checkpointer(handler, multiprocessing_options=alone) as checkpointer:
+        yield checkpointer
