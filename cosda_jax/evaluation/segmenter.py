@@ -17,7 +17,7 @@ from PIL import Image
 from cosda_jax import devices
 from cosda_jax.data.pictures import resize_photo
 from cosda_jax.errors import CosdaError
-from cosda_jax.method.segmentation import most_likely
+from cosda_jax.kernels.softmax import most_likely
 from cosda_jax.models import networks
 from cosda_jax.models.networks import Arrays
 from cosda_jax.models.resize import upsampled_window

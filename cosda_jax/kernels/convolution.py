@@ -12,10 +12,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from cosda_jax.kernels import winograd
+from cosda_jax.kernels.scheduling import after
 
 # With fewer channels, Winograd's transforms cost more than its products save.
 _WINOGRAD_CHANNELS = 128
 _WINOGRAD_GRADIENT_CHANNELS = 16
+# Only fc6 is so large. There a matrix product beats the built-in convolution.
+_LARGE_KERNEL = 2**24
 
 
 class Geometry(NamedTuple):
@@ -47,7 +50,7 @@ def convolve(x: Array, kernel: Array, geometry: Geometry) -> Array:
 @functools.partial(jax.jit, static_argnums=2)
 def _forward(x: Array, kernel: Array, geometry: Geometry) -> Array:
     def cpu(x: Array, kernel: Array) -> Array:
-        return _cpu_forward(*_widened(x, kernel), geometry).astype(x.dtype)
+        return _cpu_forward(*_widened(kernel, x, kernel), geometry).astype(x.dtype)
 
     plain = functools.partial(plain_convolution, geometry=geometry)
     return lax.platform_dependent(x, kernel, cpu=cpu, default=plain)
@@ -56,7 +59,7 @@ def _forward(x: Array, kernel: Array, geometry: Geometry) -> Array:
 @functools.partial(jax.jit, static_argnums=0)
 def _backward(geometry: Geometry, inputs: tuple[Array, Array], upstream: Array) -> tuple:
     def cpu(x: Array, kernel: Array, upstream: Array) -> tuple:
-        gradients = _cpu_backward(*_widened(x, kernel, upstream), geometry)
+        gradients = _cpu_backward(*_widened(kernel, x, kernel, upstream), geometry)
         return tuple(gradient.astype(x.dtype) for gradient in gradients)
 
     def plain(x: Array, kernel: Array, upstream: Array) -> tuple:
@@ -68,8 +71,13 @@ def _backward(geometry: Geometry, inputs: tuple[Array, Array], upstream: Array) 
 convolve.defvjp(lambda x, kernel, geometry: (_forward(x, kernel, geometry), (x, kernel)), _backward)
 
 
-def _widened(*arrays: Array) -> tuple:
-    return tuple(array.astype(jnp.float32) for array in arrays)
+def _widened(kernel: Array, *arrays: Array) -> tuple:
+    """Only 1x1 layers gain from bfloat16 here, and Winograd would magnify its rounding."""
+    return arrays if len(kernel) == 1 else tuple(array.astype(jnp.float32) for array in arrays)
+
+
+def _product(left: Array, right: Array) -> Array:
+    return jnp.matmul(left, right, preferred_element_type=jnp.float32)
 
 
 def _cpu_forward(x: Array, kernel: Array, geometry: Geometry) -> Array:
@@ -77,27 +85,64 @@ def _cpu_forward(x: Array, kernel: Array, geometry: Geometry) -> Array:
         weights = kernel.reshape(-1, kernel.shape[-1])
         taps = _taps(x, len(kernel), geometry)
         return functools.reduce(jnp.add, (tap * weights[i] for i, tap in enumerate(taps)))
-    if len(kernel) == 1:
-        return _as_product(x, kernel, geometry)
     if _suits_winograd(kernel, geometry, _WINOGRAD_CHANNELS):
         return winograd.convolve(x, kernel, geometry.dilation)
+    if len(kernel) == 1 or kernel.size > _LARGE_KERNEL:
+        patches = _patches(x, len(kernel), geometry)
+        return _product(_rows(patches), _rows(kernel)).reshape(*patches.shape[:3], -1)
     return plain_convolution(x, kernel, geometry)
 
 
 def _cpu_backward(x: Array, kernel: Array, upstream: Array, geometry: Geometry) -> tuple:
+    kernel_gradient = _kernel_gradient(x, kernel, upstream, geometry)
+    # Left alone, XLA computes all kernel gradients last, and keeps their inputs until then.
+    if kernel.size < upstream.size:
+        kernel, _ = after(kernel, kernel_gradient)
+    return _input_gradient(x, kernel, upstream, geometry), kernel_gradient
+
+
+def _kernel_gradient(x: Array, kernel: Array, upstream: Array, geometry: Geometry) -> Array:
     if geometry.depthwise:
-        return _depthwise_backward(x, kernel, upstream, geometry)
-    if _suits_winograd(kernel, geometry, _WINOGRAD_GRADIENT_CHANNELS):
-        return (
-            _cpu_forward(upstream, kernel[::-1, ::-1].swapaxes(2, 3), geometry),
-            winograd.kernel_gradient(x, upstream, geometry.dilation),
+        # One reduction with many results reads the input once; separate sums would copy each tap.
+        products = [tap * upstream for tap in _taps(x, len(kernel), geometry)]
+        sums = lax.reduce(
+            products,
+            [jnp.float32(0)] * len(products),
+            lambda left, right: [a + b for a, b in zip(left, right, strict=True)],
+            (0, 1, 2),
         )
-    return jax.vjp(lambda *both: _as_product(*both, geometry), x, kernel)[1](upstream)
+        return jnp.stack(sums).reshape(kernel.shape)
+    if _suits_winograd(kernel, geometry, _WINOGRAD_GRADIENT_CHANNELS):
+        return winograd.kernel_gradient(x, upstream, geometry.dilation)
+    patches = _patches(x, len(kernel), geometry)
+    return _product(_rows(patches).T, _rows(upstream)).reshape(kernel.shape)
+
+
+def _input_gradient(x: Array, kernel: Array, upstream: Array, geometry: Geometry) -> Array:
+    if geometry.depthwise:
+        reach, stride = (len(kernel) - 1) * geometry.dilation, geometry.stride
+        axes = zip(geometry.padding, x.shape[1:3], upstream.shape[1:3], strict=True)
+        spread = [
+            (reach - before, length + before - (outputs - 1) * stride - 1, stride - 1)
+            for (before, _), length, outputs in axes
+        ]
+        upstream = lax.pad(upstream, 0.0, [(0, 0, 0), *spread, (0, 0, 0)])
+        unpadded = geometry._replace(stride=1, padding=((0, 0), (0, 0)))
+        return _cpu_forward(upstream, kernel[::-1, ::-1], unpadded)
+    if _is_size_keeping_3x3(kernel, geometry):
+        return _cpu_forward(upstream, kernel[::-1, ::-1].swapaxes(2, 3), geometry)
+    patches = _product(_rows(upstream), _rows(kernel).T).reshape(*upstream.shape[:3], -1)
+    scatter = jax.linear_transpose(lambda x: _patches(x, len(kernel), geometry), x)
+    return scatter(patches.astype(x.dtype))[0]
+
+
+def _is_size_keeping_3x3(kernel: Array, geometry: Geometry) -> bool:
+    padding = ((geometry.dilation,) * 2,) * 2
+    return len(kernel) == 3 and geometry.stride == 1 and geometry.padding == padding
 
 
 def _suits_winograd(kernel: Array, geometry: Geometry, channels: int) -> bool:
-    keeps_size = geometry.stride == 1 and geometry.padding == ((geometry.dilation,) * 2,) * 2
-    return len(kernel) == 3 and keeps_size and min(kernel.shape[2:]) >= channels
+    return min(kernel.shape[2:]) >= channels and _is_size_keeping_3x3(kernel, geometry)
 
 
 def _shifts(x: Array, axis: int, size: int, geometry: Geometry) -> list[Array]:
@@ -116,34 +161,13 @@ def _taps(x: Array, size: int, geometry: Geometry) -> list[Array]:
     return [tap for row in rows for tap in _shifts(row, 2, size, geometry)]
 
 
-def _as_product(x: Array, kernel: Array, geometry: Geometry) -> Array:
-    patches = _padded(x, geometry)
+def _patches(x: Array, size: int, geometry: Geometry) -> Array:
+    """[N, h, w, size * size * C], in the order of a kernel's first three axes."""
+    x = _padded(x, geometry)
     for axis in (2, 1):
-        patches = jnp.concatenate(_shifts(patches, axis, len(kernel), geometry), axis=-1)
-    y = patches.reshape(-1, patches.shape[-1]) @ kernel.reshape(-1, kernel.shape[-1])
-    return y.reshape(*patches.shape[:3], -1)
+        x = jnp.concatenate(_shifts(x, axis, size, geometry), axis=-1)
+    return x
 
 
-def _depthwise_backward(x: Array, kernel: Array, upstream: Array, geometry: Geometry) -> tuple:
-    stride, dilation, padding, _ = geometry
-    reach = (len(kernel) - 1) * dilation
-    spread = [
-        (reach - before, length + before - (outputs - 1) * stride - 1, stride - 1)
-        for (before, _), length, outputs in zip(
-            padding, x.shape[1:3], upstream.shape[1:3], strict=True
-        )
-    ]
-    input_gradient = _cpu_forward(
-        lax.pad(upstream, 0.0, [(0, 0, 0), *spread, (0, 0, 0)]),
-        kernel[::-1, ::-1],
-        Geometry(1, dilation, ((0, 0), (0, 0)), depthwise=True),
-    )
-    # One reduction with many results reads the input once; separate sums would copy each tap.
-    products = [tap * upstream for tap in _taps(x, len(kernel), geometry)]
-    sums = lax.reduce(
-        products,
-        [jnp.float32(0)] * len(products),
-        lambda left, right: [a + b for a, b in zip(left, right, strict=True)],
-        (0, 1, 2),
-    )
-    return input_gradient, jnp.stack(sums).reshape(kernel.shape)
+def _rows(x: Array) -> Array:
+    return x.reshape(-1, x.shape[-1])

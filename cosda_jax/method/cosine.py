@@ -13,6 +13,7 @@ from jax.sharding import Mesh, PartitionSpec
 from jax.typing import ArrayLike
 
 from cosda_jax.errors import CosdaError
+from cosda_jax.kernels.scheduling import only_if
 from cosda_jax.method.dictionary import FeatureDictionary, as_rows, rank_in_class, unit_vectors
 
 _LARGEST_TILE = 256
@@ -122,11 +123,13 @@ def _match_in_class_tiles(
     ends = jnp.cumsum(tiles_of_class)
     places = jnp.where(rank >= 0, (ends - tiles_of_class)[labels] * tile + rank, count * tile)
     tiles = jnp.zeros((count * tile, units.shape[1])).at[places].set(units, mode="drop")
-    tile_classes = jnp.minimum((jnp.arange(count)[:, None] >= ends).sum(1), num_classes - 1)
+    tile_classes = (jnp.arange(count)[:, None] >= ends).sum(1)
 
     def match_tile(item: tuple[Array, Array]) -> _Matches:
         rows, label = item
-        return _match(rows, entries[label], valid[label], threshold)
+        queue = jnp.minimum(label, num_classes - 1)
+        is_used = label < num_classes
+        return only_if(is_used, lambda: _match(rows, entries[queue], valid[queue], threshold))
 
     matches = lax.map(match_tile, (tiles.reshape(count, tile, -1), tile_classes))
     return jax.tree.map(

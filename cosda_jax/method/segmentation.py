@@ -1,28 +1,19 @@
 """Cross-entropy, and the classes that split feature maps (the paper's processes A and B)."""
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from cosda_jax.data.classes import IGNORE
+from cosda_jax.kernels.softmax import most_likely, surprisal
 from cosda_jax.models.resize import resize_nearest
 from cosda_jax.models.spec import Output
 
 
 def cross_entropy(logits: Array, labels: Array, weights: Array | float = 1.0) -> Array:
     """The mean over labelled pixels, or 0 if there are none."""
-    logits = jnp.moveaxis(logits, -1, 1)  # the layout that upsampling left them in
-    is_label = labels[:, None] == jnp.arange(logits.shape[1])[:, None, None]
-    losses = jax.nn.logsumexp(logits, axis=1) - jnp.where(is_label, logits, 0).sum(1)
     labelled = labels != IGNORE
-    return jnp.where(labelled, weights * losses, 0).sum() / jnp.maximum(labelled.sum(), 1)
-
-
-def most_likely(logits: Array) -> tuple[Array, Array]:
-    """Each pixel's winning class, and that class's probability."""
-    logits = jnp.moveaxis(logits, -1, 1)
-    confidence = 1 / jnp.exp(logits - logits.max(1, keepdims=True)).sum(1)
-    return logits.argmax(1).astype(jnp.uint8), confidence
+    losses = jnp.where(labelled, weights * surprisal(logits, labels), 0)
+    return losses.sum() / jnp.maximum(labelled.sum(), 1)
 
 
 def source_classes(output: Output, layer: str, labels: Array) -> Array:

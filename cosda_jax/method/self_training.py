@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from cosda_jax.method.segmentation import most_likely
+from cosda_jax.kernels.softmax import most_likely
 
 _MID_GREY = 127
 

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from flax import nnx
 from jax import Array
 
-from cosda_jax.models.layers import Conv, max_pool, normalize, run_block
+from cosda_jax.models.layers import Conv, normalize, relu_and_pool, run_block
 from cosda_jax.models.resize import interpolate
 from cosda_jax.models.spec import Mode, NetworkSpec, Output
 
@@ -17,9 +17,10 @@ class Stage(nnx.Module):
         self.convs = nnx.List([first, *rest])
 
     def __call__(self, x: Array, mode: Mode) -> Array:
-        for conv in self.convs:
+        *first, last = self.convs
+        for conv in first:
             x = nnx.relu(conv(x))
-        return max_pool(x, 2, padding=0, ceil=True)
+        return relu_and_pool(last(x), 2, padding=0, ceil=True)
 
 
 class VGG16(nnx.Module):

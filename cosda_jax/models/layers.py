@@ -14,6 +14,8 @@ from flax import nnx
 from jax import Array, lax
 
 from cosda_jax.kernels.convolution import Geometry, convolve
+from cosda_jax.kernels.pooling import max_pool
+from cosda_jax.kernels.scheduling import rematerialized
 from cosda_jax.models.spec import Mode
 
 _CAFFE_MEAN_BGR = (104.00698793, 116.66876762, 122.67891434)
@@ -37,11 +39,19 @@ def normalize(images: Array, style: str) -> Array:
     return (images / 255 - jnp.array(_IMAGENET_MEAN)) / jnp.array(_IMAGENET_STD)
 
 
-def run_block(block: Callable[[Array, Mode], Array], x: Array, mode: Mode) -> Array:
+def run_block(block: Any, x: Array, mode: Mode) -> Array:
     """Call a module; with rematerialisation only its input is kept for the gradient."""
-    if mode.remat:
-        return nnx.remat(lambda block, x: block(x, mode))(block, x)
-    return block(x, mode)
+    if not mode.remat:
+        return block(x, mode)
+    structure, weights, statistics = nnx.split(block, nnx.Param, ...)
+
+    def call(x: Array, weights: Any, statistics: Any) -> tuple[Array, Any]:
+        block = nnx.merge(structure, weights, statistics, copy=True)
+        return block(x, mode), nnx.state(block, nnx.BatchStat)
+
+    y, statistics = rematerialized(call)(x, weights, statistics)
+    nnx.update(block, statistics)
+    return y
 
 
 class Conv(nnx.Module):
@@ -108,7 +118,8 @@ def _standardize_forward(x: Array, weight: Array, bias: Array, epsilon: float) -
     mean = x.mean(_PIXELS, jnp.float32)
     variance = jnp.square(x - mean).mean(_PIXELS)
     inverse_std = lax.rsqrt(variance + epsilon)
-    y = ((x - mean) * (weight * inverse_std) + bias).astype(x.dtype)
+    scale = weight * inverse_std
+    y = (x * scale + (bias - mean * scale)).astype(x.dtype)
     return (y, mean, variance), (x, mean, inverse_std, weight)
 
 
@@ -133,7 +144,8 @@ def _standardize(x: Array, weight: Array, bias: Array, epsilon: float) -> tuple:
 _standardize.defvjp(_standardize_forward, _standardize_backward)
 
 
-def max_pool(x: Array, size: int, padding: int, *, ceil: bool) -> Array:
-    """Stride 2. In ceil mode a last, partial window counts too."""
+def relu_and_pool(x: Array, size: int, padding: int, *, ceil: bool) -> Array:
+    """Max pooling with stride 2. In ceil mode a last, partial window counts too."""
     pads = [(padding, padding + (ceil and (length - size) % 2)) for length in x.shape[1:3]]
-    return nnx.max_pool(x, (size, size), (2, 2), pads)
+    # The two commute, and this way round a quarter as much is kept for the gradient.
+    return nnx.relu(max_pool(x, size, tuple(pads)))

@@ -3,7 +3,7 @@
 from flax import nnx
 from jax import Array
 
-from cosda_jax.models.layers import BatchNorm, Conv, max_pool, normalize, run_block
+from cosda_jax.models.layers import BatchNorm, Conv, normalize, relu_and_pool, run_block
 from cosda_jax.models.spec import Mode, NetworkSpec
 
 
@@ -53,8 +53,7 @@ class ResNet(nnx.Module):
 
     def __call__(self, images: Array, mode: Mode) -> Array:
         x = normalize(images, self.style).astype(mode.dtype)
-        x = nnx.relu(self.bn1(self.conv1(x), mode))
-        x = max_pool(x, 3, padding=1, ceil=self.style == "caffe")
+        x = relu_and_pool(self.bn1(self.conv1(x), mode), 3, padding=1, ceil=self.style == "caffe")
         for block in (*self.layer1, *self.layer2, *self.layer3, *self.layer4):
             x = run_block(block, x, mode)
         return x

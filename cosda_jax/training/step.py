@@ -13,7 +13,7 @@ from jax.sharding import Mesh
 from cosda_jax import devices
 from cosda_jax.data.batches import Batch
 from cosda_jax.data.classes import IGNORE
-from cosda_jax.kernels.compiler import step_compiler_options
+from cosda_jax.kernels.scheduling import step_compiler_options
 from cosda_jax.method import adversarial, augment, cosine, self_training
 from cosda_jax.method.segmentation import cross_entropy, source_classes, target_classes
 from cosda_jax.models import networks

@@ -1,0 +1,108 @@
+"""The whole training step beside the same step in PyTorch."""
+
+import dataclasses
+import functools
+import sys
+import tempfile
+import time
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+import torch
+
+sys.path.insert(0, str(Path(__file__).parents[1]))
+
+from benchmarks import harness
+from benchmarks.reference.networks import load_network
+from benchmarks.reference.trainer import Trainer
+from cosda_jax import FeatureDictionary, devices
+from cosda_jax.data.batches import Batch
+from cosda_jax.models.spec import NetworkSpec
+from cosda_jax.settings import Settings
+from cosda_jax.training.state import abstract_state, initial_state
+from cosda_jax.training.step import jit_step, seed_key
+
+
+def random_batch(settings: Settings, classes: int) -> Batch:
+    rng = np.random.default_rng(0)
+    sizes = settings.data.source_size, settings.data.target_size
+    source, target = ((settings.batch_size, height, width) for width, height in sizes)
+    return Batch(
+        rng.integers(0, 256, (*source, 3), np.uint8),
+        rng.integers(0, classes, source, np.uint8),
+        rng.integers(0, 256, (*target, 3), np.uint8) if settings.uses_target else None,
+    )
+
+
+def full(dictionary: FeatureDictionary) -> FeatureDictionary:
+    """As after a few thousand steps. An empty one would cost PyTorch nothing."""
+    entries = np.random.default_rng(0).random(dictionary.entries.shape, np.float32)
+    entries /= np.linalg.norm(entries, axis=-1, keepdims=True)
+    filled: dict[str, Any] = {
+        "entries": entries.astype(dictionary.entries.dtype),
+        "valid": ~dictionary.valid,
+    }
+    return dataclasses.replace(dictionary, **filled)
+
+
+def timed_compile(settings: Settings, spec: NetworkSpec, batch: Batch) -> tuple[Any, float]:
+    """Tracing counts too, as it does for a user."""
+    jax.clear_caches()
+    start = time.perf_counter()
+    step = jit_step(settings, spec, devices.batch_mesh(jax.devices()[:1]))
+    compiled = step.lower(abstract_state(settings, spec), batch, seed_key(0)).compile()
+    return compiled, time.perf_counter() - start
+
+
+def main() -> None:
+    parser = harness.argument_parser(__doc__, repeats=3, config=True)
+    parser.add_argument("--compile-only", action="store_true", help="memory and compile time alone")
+    parser.add_argument("--jax-only", action="store_true", help="leave PyTorch out")
+    args = parser.parse_args()
+    settings, spec, arrays, tensors = harness.experiment(args)
+    batch = random_batch(settings, len(spec.classes))
+
+    with tempfile.TemporaryDirectory() as cache:
+        jax.config.update("jax_compilation_cache_dir", cache)
+        _, cold = timed_compile(settings, spec, batch)
+        step, cached = timed_compile(settings, spec, batch)
+    figures = {
+        "config": [args.config, *args.set],
+        "compile_seconds": cold,
+        "cached_compile_seconds": cached,
+        "peak_bytes": harness.peak_bytes(step),
+    }
+    if args.compile_only:
+        return harness.report(figures, args.json)
+
+    state = initial_state(settings, spec, arrays)
+    dictionaries = {layer: full(empty) for layer, empty in state.dictionaries.items()}
+    entries = {layer: torch.tensor(np.float32(d.entries)) for layer, d in dictionaries.items()}
+    state = jax.device_put(dataclasses.replace(state, dictionaries=dictionaries))
+
+    def jax_step() -> Any:
+        nonlocal state
+        state, metrics = step(state, batch, seed_key(0))
+        return state, metrics
+
+    if args.jax_only:
+        times = harness.interleaved({"jax": jax_step}, args.repeats)
+        return harness.report(figures | {"jax_seconds": np.median(times["jax"])}, args.json)
+
+    def torch_step(layout: Any, bfloat16: bool = False) -> Any:
+        network = load_network(spec, tensors, settings.model.dropout)
+        trainer = Trainer(settings, network, len(spec.classes), harness.TORCH_DEVICE, layout)
+        trainer.queues = {layer: list(e.to(harness.TORCH_DEVICE)) for layer, e in entries.items()}
+        return functools.partial(trainer.step, batch, bfloat16)
+
+    contenders = {"jax": jax_step}
+    contenders |= {f"torch_{name}": torch_step(layout) for name, layout in harness.LAYOUTS.items()}
+    contenders["torch_bfloat16"] = torch_step(torch.channels_last, bfloat16=True)
+    figures |= harness.compare(harness.interleaved(contenders, args.repeats))
+    harness.report(figures, args.json)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,72 @@
+"""Reductions over the classes of [N, H, W, C] logits.
+
+XLA's CPU reductions are slow over so short an axis, so there it is unrolled into one loop over
+the pixels.
+"""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+
+def plain_most_likely(logits: Array) -> tuple[Array, Array]:
+    return logits.argmax(-1).astype(jnp.uint8), jax.nn.softmax(logits).max(-1)
+
+
+def plain_surprisal(logits: Array, labels: Array) -> Array:
+    is_label = labels[..., None] == jnp.arange(logits.shape[-1])
+    return jax.nn.logsumexp(logits, axis=-1) - jnp.where(is_label, logits, 0).sum(-1)
+
+
+def most_likely(logits: Array) -> tuple[Array, Array]:
+    """Each pixel's winning class, and that class's probability. No gradient."""
+
+    def cpu(logits: Array) -> tuple[Array, Array]:
+        planes = _planes(logits)
+        highest, total = _highest_and_total(planes)
+        winner = jnp.zeros(highest.shape, jnp.uint8)
+        for index in reversed(range(len(planes))):
+            winner = jnp.where(planes[index] == highest, index, winner)
+        return winner, 1 / total
+
+    return lax.platform_dependent(lax.stop_gradient(logits), cpu=cpu, default=plain_most_likely)
+
+
+def surprisal(logits: Array, labels: Array) -> Array:
+    """Each pixel's -log softmax at its label. A label outside the classes has a logit of 0."""
+    return lax.platform_dependent(logits, labels, cpu=_cpu_surprisal, default=plain_surprisal)
+
+
+def _planes(logits: Array) -> list[Array]:
+    # Upsampling leaves the classes outermost, so this move costs nothing.
+    return list(jnp.unstack(jnp.moveaxis(logits, -1, 1), axis=1))
+
+
+def _highest_and_total(planes: list[Array]) -> tuple[Array, Array]:
+    highest = functools.reduce(jnp.maximum, planes)
+    return highest, functools.reduce(jnp.add, (jnp.exp(plane - highest) for plane in planes))
+
+
+@jax.custom_vjp
+def _cpu_surprisal(logits: Array, labels: Array) -> Array:
+    return _surprisal_forward(logits, labels)[0]
+
+
+def _surprisal_forward(logits: Array, labels: Array) -> tuple:
+    planes = _planes(logits)
+    highest, total = _highest_and_total(planes)
+    normalizer = highest + jnp.log(total)
+    picked = sum(jnp.where(labels == index, plane, 0) for index, plane in enumerate(planes))
+    return normalizer - picked, (jnp.moveaxis(logits, -1, 1), labels, normalizer)
+
+
+def _surprisal_backward(saved: tuple, upstream: Array) -> tuple:
+    logits, labels, normalizer = saved
+    is_label = labels[:, None] == jnp.arange(logits.shape[1])[:, None, None]
+    gradient = (jnp.exp(logits - normalizer[:, None]) - is_label) * upstream[:, None]
+    return jnp.moveaxis(gradient, 1, -1), None
+
+
+_cpu_surprisal.defvjp(_surprisal_forward, _surprisal_backward)
