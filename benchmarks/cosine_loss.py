@@ -49,7 +49,7 @@ def main() -> None:
     dictionary = FeatureDictionary.create(CLASSES, DICT_SIZE, FEATURES)
     dictionary = dictionary.enqueue(entries, np.indices(entries.shape[:2])[0])
     arguments = jax.device_put((features, labels, dictionary, THRESHOLD))
-    compiled = jax.jit(jax.value_and_grad(cosine_loss)).lower(*arguments).compile()
+    compiled: Any = jax.jit(jax.value_and_grad(cosine_loss)).lower(*arguments).compile()
     rows, classes, queues = (
         torch.tensor(array, device=harness.TORCH_DEVICE) for array in (features, labels, entries)
     )
@@ -72,7 +72,7 @@ def main() -> None:
             name: float(np.prod(tiling(count, CLASSES)) / count) for name, count in MAPS.items()
         },
     }
-    harness.report(harness.compare(times) | figures, args.json)
+    harness.report(times | figures, args.json)
 
 
 if __name__ == "__main__":

@@ -67,24 +67,30 @@ def seconds(function: Callable[[], Any]) -> float:
     return time.perf_counter() - start
 
 
-def interleaved(contenders: dict[str, Callable[[], Any]], repeats: int) -> dict[str, list[float]]:
-    """Take turns, after one warm-up each, so that a slow spell of the machine hits all alike."""
+def interleaved(contenders: dict[str, Callable[[], Any]], repeats: int) -> dict[str, Any]:
+    """Median times, with JAX held against the faster float32 form of PyTorch.
+
+    Contenders take turns, so that a slow spell of the machine hits all alike. A turn is two calls
+    and the second counts: training runs back to back, and the first call pays for taking over
+    memory from the last contender. After the first round only JAX and its best rival go on.
+    """
     times: dict[str, list[float]] = {name: [] for name in contenders}
-    for _ in range(1 + repeats):
+    settling: dict[str, list[float]] = {name: [] for name in contenders}
+    rivals = [name for name in contenders if name != "jax" and "bfloat16" not in name]
+    for _ in range(repeats):
         for name, function in contenders.items():
+            settling[name].append(seconds(function))
             times[name].append(seconds(function))
-            print(f"{name}: {times[name][-1]:.3f} s", file=sys.stderr)
-    return {name: values[1:] for name, values in times.items()}
-
-
-def compare(times: dict[str, list[float]]) -> dict[str, Any]:
-    """Medians, with JAX held against the fastest float32 form of PyTorch."""
-    medians = {name: statistics.median(values) for name, values in times.items()}
-    best = min(
-        v for name, v in medians.items() if name.startswith("torch") and "bfloat" not in name
-    )
-    figures = {f"{name}_seconds": value for name, value in medians.items()}
-    return figures | {"torch_seconds": best, "ratio": medians["jax"] / best, "times": times}
+            print(
+                f"{name}: {settling[name][-1]:.3f} s, then {times[name][-1]:.3f} s", file=sys.stderr
+            )
+        rivals = sorted(rivals, key=lambda name: times[name][0])[:1]
+        contenders = {name: contenders[name] for name in ("jax", *rivals)}
+    figures = {f"{name}_seconds": statistics.median(values) for name, values in times.items()}
+    for rival in rivals:
+        figures["torch_seconds"] = figures[f"{rival}_seconds"]
+        figures["ratio"] = figures["jax_seconds"] / figures["torch_seconds"]
+    return figures | {"times": times, "settling_times": settling}
 
 
 def peak_bytes(compiled: Any) -> int:

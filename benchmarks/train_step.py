@@ -87,10 +87,6 @@ def main() -> None:
         state, metrics = step(state, batch, seed_key(0))
         return state, metrics
 
-    if args.jax_only:
-        times = harness.interleaved({"jax": jax_step}, args.repeats)
-        return harness.report(figures | {"jax_seconds": np.median(times["jax"])}, args.json)
-
     def torch_step(layout: Any, bfloat16: bool = False) -> Any:
         network = load_network(spec, tensors, settings.model.dropout)
         trainer = Trainer(settings, network, len(spec.classes), harness.TORCH_DEVICE, layout)
@@ -98,10 +94,10 @@ def main() -> None:
         return functools.partial(trainer.step, batch, bfloat16)
 
     contenders = {"jax": jax_step}
-    contenders |= {f"torch_{name}": torch_step(layout) for name, layout in harness.LAYOUTS.items()}
-    contenders["torch_bfloat16"] = torch_step(torch.channels_last, bfloat16=True)
-    figures |= harness.compare(harness.interleaved(contenders, args.repeats))
-    harness.report(figures, args.json)
+    if not args.jax_only:
+        contenders |= {f"torch_{name}": torch_step(form) for name, form in harness.LAYOUTS.items()}
+        contenders["torch_bfloat16"] = torch_step(torch.channels_last, bfloat16=True)
+    harness.report(figures | harness.interleaved(contenders, args.repeats), args.json)
 
 
 if __name__ == "__main__":

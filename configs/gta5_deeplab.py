@@ -1,7 +1,7 @@
 """GTA5 to Cityscapes with ResNet101-DeepLabV2. The defaults are this experiment's.
 
     cosda adapt --config gta5_deeplab --workdir runs/gta5_deeplab --init resnet101.pth \\
-        --source gta5:GTA5 --target cityscapes/train:CITYSCAPES --val cityscapes/val:CITYSCAPES
+        --source gta5:DIR --target cityscapes/train:DIR --val cityscapes/val:DIR
 
 The paper reports 49.7 mIoU; we have not measured this config to the end.
 """

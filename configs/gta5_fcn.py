@@ -1,7 +1,7 @@
 """GTA5 to Cityscapes with VGG16-FCN8s.
 
     cosda adapt --config gta5_fcn --workdir runs/gta5_fcn --init vgg16.pth \\
-        --source gta5:GTA5 --target cityscapes/train:CITYSCAPES --val cityscapes/val:CITYSCAPES
+        --source gta5:DIR --target cityscapes/train:DIR --val cityscapes/val:DIR
 
 The paper reports 44.3 mIoU; we have not measured this config to the end.
 """

@@ -1,7 +1,7 @@
 """SYNTHIA to Cityscapes with VGG16-FCN8s.
 
     cosda adapt --config synthia_fcn --workdir runs/synthia_fcn --init vgg16.pth \\
-        --source synthia:SYNTHIA --target cityscapes/train:CITYSCAPES --val cityscapes/val:CITYSCAPES
+        --source synthia:DIR --target cityscapes/train:DIR --val cityscapes/val:DIR
 
 The paper reports 41.2 mIoU over 16 classes; we have not measured this config to the end.
 """

@@ -21,7 +21,7 @@ _TYPE_WORDS = {bool: "true or false", int: "a whole number", float: "a number", 
 
 
 def _fields(group: Any, prefix: str = "") -> dict[str, dataclasses.Field]:
-    found = {}
+    found: dict[str, dataclasses.Field] = {}
     for field in dataclasses.fields(group):
         if dataclasses.is_dataclass(field.type):
             found |= _fields(field.type, f"{prefix}{field.name}.")
@@ -83,7 +83,7 @@ def resolve(config: ConfigDict) -> Settings:
 
 
 def flatten(nested: Any, prefix: str = "") -> dict[str, Any]:
-    flat = {}
+    flat: dict[str, Any] = {}
     for key, value in nested.items():
         if isinstance(value, Mapping | ConfigDict):
             flat |= flatten(value, f"{prefix}{key}.")

@@ -43,7 +43,7 @@ def join_processes(coordinator: str | None, count: int | None, index: int | None
 
 def enable_compilation_cache() -> None:
     """Keep compiled steps between runs, unless the user has configured JAX's cache."""
-    if jax.config.jax_compilation_cache_dir is None:
+    if jax.config.values["jax_compilation_cache_dir"] is None:
         folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "cosda_jax"
         jax.config.update("jax_compilation_cache_dir", str(folder))
 

@@ -56,7 +56,8 @@ def all_or_nothing(path: Path) -> Iterator[Path]:
             "permissions there, then run the same command again."
         ) from error
     finally:
-        remove(scratch)
+        with contextlib.suppress(OSError):  # must not hide the first error
+            remove(scratch)
 
 
 def write_text(path: Path, text: str) -> None:

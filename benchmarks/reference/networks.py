@@ -57,15 +57,18 @@ class DeepLab(nn.Module):
             inputs, previous = planes * 4, dilation
             rest = (Block(inputs, planes, 1, dilation, caffe) for _ in range(count - 1))
             self.add_module(f"layer{stage + 1}", nn.Sequential(first, *rest))
+        # Four branches are stored, however few are added.
+        self.branches = len(spec.aspp_rates)
+        rates = (*spec.aspp_rates, *[1] * (4 - self.branches))
         self.layer5 = nn.Module()
         self.layer5.conv2d_list = nn.ModuleList(
-            nn.Conv2d(inputs, len(spec.classes), 3, 1, rate, rate) for rate in spec.aspp_rates
+            nn.Conv2d(inputs, len(spec.classes), 3, 1, rate, rate) for rate in rates
         )
 
     def forward(self, images: Tensor, upsample: bool = True) -> Outputs:
         x = self.maxpool(self.bn1(self.conv1(preprocess(images, self.style))).relu_())
         x = self.layer4(self.layer3(self.layer2(self.layer1(x))))
-        scores = sum(conv(x) for conv in self.layer5.conv2d_list)
+        scores: Any = sum(conv(x) for conv in self.layer5.conv2d_list[: self.branches])
         size = images.shape[2:] if upsample else scores.shape[2:]
         logits = F.interpolate(scores, size, mode="bilinear", align_corners=True)
         return logits, scores, {"backbone": x}

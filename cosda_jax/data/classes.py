@@ -3,6 +3,7 @@
 import codecs
 import colorsys
 import re
+from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -76,7 +77,8 @@ def read_classes(path: str | Path | None) -> Classes:
     if not path:
         return CITYSCAPES
     lines = [line for line in map(str.strip, _read_text(Path(path)).splitlines()) if line]
-    names, colors = [], []
+    names: list[str] = []
+    colors: list[Color] = []
     for line in lines:
         match = _COLORED_LINE.fullmatch(line)
         names.append(match[1] if match else line)
@@ -88,7 +90,7 @@ def read_classes(path: str | Path | None) -> Classes:
     if colors and (len(colors) < len(names) or max(map(max, colors)) > 255):
         raise CosdaError(f"{path}: give every class a colour with channels up to 255, or none.")
     for values in (names, colors):
-        if repeated := [value for value in values if values.count(value) > 1]:
+        if repeated := [value for value, count in Counter(values).items() if count > 1]:
             raise CosdaError(f"{path} lists {repeated[0]!r} twice. Make each class distinct.")
     if tuple(names) == CITYSCAPES.names and not colors:
         return CITYSCAPES

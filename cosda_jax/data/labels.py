@@ -16,6 +16,7 @@ from cosda_jax.data.samples import BadFileError
 from cosda_jax.errors import some
 
 _INVALID = -1
+_WHITE = (255, 255, 255)
 _NUMBERINGS = {"cityscapes": (LABEL_IDS, 34), "synthia": (SYNTHIA_IDS, 22)}
 # "polegroup" and "license plate" are void, yet drawn like poles and cars.
 _IDS_WITH_BORROWED_COLORS = (18, 34)
@@ -44,6 +45,9 @@ def to_classes(
             return _from_colors(values, where, classes, ignored)
     elif label.palette is not None:
         table = _palette_table(values, label.palette, table, classes, numbering, ignored)
+    elif _WHITE in classes.colors and _has_class_colors(np.dstack([values] * 3), classes):
+        # A black and white mask, in which 255 is a class and not void.
+        return _from_colors(np.dstack([values] * 3), where, classes, ignored)
     result = table.take(values)
     if result.min() == _INVALID:
         wrong = np.unique(values[result == _INVALID]).tolist()

@@ -18,14 +18,16 @@ from cosda_jax.evaluation.scores import Scores
 
 _PICTURE_WIDTH = 384
 _STYLE = """
-body{font:15px/1.4 system-ui,sans-serif;color:#1c2330;max-width:1160px;margin:2em auto;padding:0 1em}
+body{font:15px/1.4 system-ui,sans-serif;color:#1c2330;max-width:1160px;
+  margin:2em auto;padding:0 1em}
 section{display:flex;flex-wrap:wrap;gap:1.2em 2em}
 figure{margin:0;min-width:min(352px,100%);max-width:100%;overflow-x:auto}
 figure:has(svg){width:352px}
 figcaption{font-weight:600;margin-bottom:.3em}
 svg{font-size:11px} polyline{fill:none;stroke:#1e5ac8;stroke-width:1.5} circle,.on{fill:#1e5ac8}
 .off{fill:#b8c0cc} .axes{fill:none;stroke:#8892a0} .limit{stroke:#c8321e;stroke-dasharray:4 3}
-table{border-collapse:collapse;font-size:13px} th{font-weight:400;text-align:left;padding-right:.6em}
+table{border-collapse:collapse;font-size:13px}
+th{font-weight:400;text-align:left;padding-right:.6em}
 td{text-align:right} .bar{width:200px;padding-left:.6em} .bar i{display:block;height:12px}
 .confusion td{width:26px;text-align:center;font-size:11px;border:1px solid #eef}
 .turned{writing-mode:vertical-rl;padding:0 0 .4em;text-align:right}

@@ -29,7 +29,7 @@ def confusion_matrix(labels: np.ndarray, predictions: np.ndarray, num_classes: i
         for x in (labels, predictions)
     )
     counts = [count_chunk(*pair, num_classes) for pair in zip(*chunks, strict=True)]
-    return np.sum(jax.device_get(counts), axis=0, dtype=np.int64)
+    return np.array(jax.device_get(counts), np.int64).sum(0)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 from cosda_jax.kernels import winograd
 from cosda_jax.kernels.scheduling import after
@@ -50,7 +51,8 @@ def convolve(x: Array, kernel: Array, geometry: Geometry) -> Array:
 @functools.partial(jax.jit, static_argnums=2)
 def _forward(x: Array, kernel: Array, geometry: Geometry) -> Array:
     def cpu(x: Array, kernel: Array) -> Array:
-        return _cpu_forward(*_widened(kernel, x, kernel), geometry).astype(x.dtype)
+        dtype = _cpu_dtype(kernel)
+        return _cpu_forward(x.astype(dtype), kernel.astype(dtype), geometry).astype(x.dtype)
 
     plain = functools.partial(plain_convolution, geometry=geometry)
     return lax.platform_dependent(x, kernel, cpu=cpu, default=plain)
@@ -59,11 +61,12 @@ def _forward(x: Array, kernel: Array, geometry: Geometry) -> Array:
 @functools.partial(jax.jit, static_argnums=0)
 def _backward(geometry: Geometry, inputs: tuple[Array, Array], upstream: Array) -> tuple:
     def cpu(x: Array, kernel: Array, upstream: Array) -> tuple:
-        gradients = _cpu_backward(*_widened(kernel, x, kernel, upstream), geometry)
+        widened = (array.astype(_cpu_dtype(kernel)) for array in (x, kernel, upstream))
+        gradients = _cpu_backward(geometry, *widened)
         return tuple(gradient.astype(x.dtype) for gradient in gradients)
 
     def plain(x: Array, kernel: Array, upstream: Array) -> tuple:
-        return jax.vjp(lambda *both: plain_convolution(*both, geometry), x, kernel)[1](upstream)
+        return jax.vjp(lambda x, k: plain_convolution(x, k, geometry), x, kernel)[1](upstream)
 
     return lax.platform_dependent(*inputs, upstream, cpu=cpu, default=plain)
 
@@ -71,9 +74,9 @@ def _backward(geometry: Geometry, inputs: tuple[Array, Array], upstream: Array) 
 convolve.defvjp(lambda x, kernel, geometry: (_forward(x, kernel, geometry), (x, kernel)), _backward)
 
 
-def _widened(kernel: Array, *arrays: Array) -> tuple:
+def _cpu_dtype(kernel: Array) -> DTypeLike:
     """Only 1x1 layers gain from bfloat16 here, and Winograd would magnify its rounding."""
-    return arrays if len(kernel) == 1 else tuple(array.astype(jnp.float32) for array in arrays)
+    return kernel.dtype if len(kernel) == 1 else jnp.float32
 
 
 def _product(left: Array, right: Array) -> Array:
@@ -93,7 +96,7 @@ def _cpu_forward(x: Array, kernel: Array, geometry: Geometry) -> Array:
     return plain_convolution(x, kernel, geometry)
 
 
-def _cpu_backward(x: Array, kernel: Array, upstream: Array, geometry: Geometry) -> tuple:
+def _cpu_backward(geometry: Geometry, x: Array, kernel: Array, upstream: Array) -> tuple:
     kernel_gradient = _kernel_gradient(x, kernel, upstream, geometry)
     # Left alone, XLA computes all kernel gradients last, and keeps their inputs until then.
     if kernel.size < upstream.size:

@@ -33,7 +33,7 @@ class ASPP(nnx.Module):
             padded = jnp.pad(taps[:, :, :, branch], [(0, 0), *[(rate, rate)] * 2, *[(0, 0)] * 3])
             for i, j in itertools.product(range(3), repeat=2):
                 scores += padded[:, i * rate : i * rate + height, j * rate : j * rate + width, i, j]
-            scores += conv.bias[...]
+            scores = conv.add_bias(scores)
         return scores
 
 

@@ -5,7 +5,6 @@ They only declare their arrays; `networks.bind` supplies the values.
 
 import functools
 import math
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -43,7 +42,7 @@ def run_block(block: Any, x: Array, mode: Mode) -> Array:
     """Call a module; with rematerialisation only its input is kept for the gradient."""
     if not mode.remat:
         return block(x, mode)
-    structure, weights, statistics = nnx.split(block, nnx.Param, ...)
+    structure, weights, statistics = nnx.split(block, nnx.Param, ...)  # type: ignore[misc]
 
     def call(x: Array, weights: Any, statistics: Any) -> tuple[Array, Any]:
         block = nnx.merge(structure, weights, statistics, copy=True)
@@ -86,8 +85,10 @@ class Conv(nnx.Module):
         else:
             pads = [(self.padding, self.padding)] * 2
         geometry = Geometry(self.stride, self.dilation, tuple(pads), self.depthwise)
-        y = convolve(x, self.weight[...].astype(x.dtype), geometry)
-        return y if self.bias is None else y + self.bias[...].astype(x.dtype)
+        return self.add_bias(convolve(x, self.weight[...].astype(x.dtype), geometry))
+
+    def add_bias(self, y: Array) -> Array:
+        return y if self.bias is None else y + self.bias[...].astype(y.dtype)
 
 
 class BatchNorm(nnx.Module):

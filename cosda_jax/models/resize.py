@@ -34,7 +34,7 @@ def upsample(x: Array, height: int, width: int) -> Array:
 
 
 def upsampled_window(x: Array, shape: Array, corner: Array, window: tuple[int, int]) -> Array:
-    """A window of [h, w, C] upsampled to a traced `shape`. Gathers are cheaper without a gradient."""
+    """A window of [h, w, C] upsampled to a traced `shape`, by gathers: it needs no gradient."""
     for axis in (0, 1):
         last = x.shape[axis] - 1
         indices = corner[axis] + jnp.arange(window[axis])

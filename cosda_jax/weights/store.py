@@ -4,6 +4,8 @@ import contextlib
 import dataclasses
 import json
 import logging
+import sys
+import time
 import zlib
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -21,6 +23,7 @@ from cosda_jax.models.spec import NetworkSpec
 FORMAT_VERSION = 1
 DESCRIPTION_FILE = "checkpoint.json"
 STEPS_FOLDER = "checkpoints"
+_STRAGGLER_SECONDS = 1
 
 _log = logging.getLogger(__name__)
 
@@ -65,8 +68,8 @@ def parse_spec(description: Mapping[str, Any], where: Path) -> NetworkSpec:
         )
     values = {field.name: description[field.name] for field in dataclasses.fields(NetworkSpec)}
     values = {key: tuple(v) if isinstance(v, list) else v for key, v in values.items()}
-    colors = tuple(map(tuple, description["colors"]))
-    return NetworkSpec(**values | {"classes": Classes(values["classes"], colors)})
+    values["classes"] = Classes(values["classes"], tuple(map(tuple, description["colors"])))
+    return NetworkSpec(**values)
 
 
 def save(folder: Path, checkpoint: Checkpoint) -> None:
@@ -158,5 +161,19 @@ def _checkpointer() -> Iterator[Any]:
         barrier_sync_key_prefix=f"process{process}",
     )
     handler = ocp.PyTreeCheckpointHandler(use_compression=False, multiprocessing_options=alone)
-    with ocp.Checkpointer(handler, multiprocessing_options=alone) as checkpointer:
-        yield checkpointer
+    hook = sys.excepthook
+
+    def ignore_stragglers(kind: Any, error: BaseException, traceback: Any) -> None:
+        if str(error) != "Event loop is closed":
+            hook(kind, error, traceback)
+
+    # At its first failure Orbax abandons the other reads or writes. Each would print a traceback
+    # when it ends, so after a failure the filter stays.
+    sys.excepthook = ignore_stragglers
+    try:
+        with ocp.Checkpointer(handler, multiprocessing_options=alone) as checkpointer:
+            yield checkpointer
+    except Exception:
+        time.sleep(_STRAGGLER_SECONDS)  # before their folder is removed or moved
+        raise
+    sys.excepthook = hook

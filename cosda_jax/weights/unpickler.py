@@ -6,7 +6,7 @@ import math
 import pickle
 import pickletools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, BinaryIO, NamedTuple, cast
 
 import ml_dtypes
 import numpy as np
@@ -130,7 +130,8 @@ def _allowed(module: str, name: str) -> Any:
 def _check_opcodes(stream: Any) -> None:
     """The unpickler trusts lengths, memo indices and nesting, so they are checked first."""
     nesting = 0
-    for count, (opcode, argument, _) in enumerate(pickletools.genops(_Bounded(stream))):
+    opcodes: Any = pickletools.genops(cast(BinaryIO, _Bounded(stream)))
+    for count, (opcode, argument, _) in enumerate(opcodes):
         is_memo = opcode.name.endswith("PUT") and argument > _MAX_OPCODES
         if count > _MAX_OPCODES or is_memo or (opcode.name == "FRAME" and argument > 2**28):
             raise ValueError("its index is implausibly large")

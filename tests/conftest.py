@@ -1,0 +1,56 @@
+import os
+from pathlib import Path
+
+# Set before JAX loads, and inherited by subprocesses, which then share compilations.
+os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path(__file__).parents[1] / ".jax_cache"))
+os.environ.setdefault("JAX_PLATFORMS", "cpu")
+
+import hypothesis
+import pytest
+
+from cosda_jax.cli import main
+from cosda_jax.data import scenes
+from tests.helpers import Result, train_arguments
+
+hypothesis.settings.register_profile(
+    "quick", derandomize=True, deadline=None, database=None, max_examples=40
+)
+hypothesis.settings.load_profile("quick")
+
+
+@pytest.fixture(scope="session")
+def shared():
+    path = Path(os.environ.get("COSDA_SHARED", "../shared")).resolve()
+    if not (path / "oracle").is_dir():
+        pytest.skip(f"{path} has no oracles or real data; set COSDA_SHARED")
+    return path
+
+
+@pytest.fixture
+def cosda(capsys):
+    """Run a command in this process."""
+
+    def run(*arguments):
+        capsys.readouterr()
+        code = main([str(argument) for argument in arguments])
+        return Result(code, *capsys.readouterr())
+
+    return run
+
+
+@pytest.fixture(scope="session")
+def streets(tmp_path_factory):
+    root = tmp_path_factory.mktemp("streets")
+    scenes.write_scenes(root / "source", 6, (64, 40), dusk=False, seed=0)
+    scenes.write_scenes(root / "target", 5, (64, 40), dusk=True, seed=1, labels=False)
+    scenes.write_scenes(root / "val", 3, (64, 40), dusk=True, seed=2)
+    (root / "classes.txt").write_text(scenes.classes_file_text())
+    return root
+
+
+@pytest.fixture(scope="session")
+def finished_run(streets, tmp_path_factory):
+    """An uninterrupted run of the tiny config. Copy it before changing it."""
+    workdir = tmp_path_factory.mktemp("finished") / "run"
+    assert main(train_arguments(streets, workdir)) == 0
+    return workdir

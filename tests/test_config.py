@@ -1,0 +1,75 @@
+import pytest
+
+import cosda_jax
+from cosda_jax.cli.arguments import parse
+from cosda_jax.cli.commands import settings_from
+from cosda_jax.config import resolve
+from cosda_jax.training.optimizers import rate_factor
+
+
+@pytest.mark.parametrize(
+    ("name", "expected"),
+    [
+        ("gta5_deeplab", ("deeplabv2", 0.6, 2500, 0.01, (1280, 720), "sgd", 2.5e-4, 1e-4)),
+        ("gta5_fcn", ("fcn8s", 0.4, 2000, 0.001, (1280, 720), "adam", 1e-5, 1e-6)),
+        ("synthia_deeplab", ("deeplabv2", 0.4, 2500, 0.01, (1280, 760), "sgd", 2.5e-4, 1e-4)),
+        ("synthia_fcn", ("fcn8s", 0.2, 2000, 0.001, (1280, 760), "adam", 1e-5, 1e-6)),
+    ],
+)
+def test_paper_configs_hold_the_papers_values_and_nothing_later(name, expected):
+    s = resolve(cosda_jax.load_config(name))
+    cosine = s.cosine.threshold, s.cosine.dict_size, s.cosine.weight
+    rates = s.optimizer.learning_rate, s.adversarial.learning_rate
+    assert (s.model.network, *cosine, s.data.source_size, s.optimizer.name, *rates) == expected
+    assert not any([*vars(s.augment).values(), s.teacher.enabled, s.data.rare_class_temperature])
+
+
+def test_schedules():
+    poly, step = (
+        rate_factor(resolve(cosda_jax.load_config(n))) for n in ("gta5_deeplab", "gta5_fcn")
+    )
+    assert [poly(0), poly(125_000)] == pytest.approx([1, 0.5**0.9])
+    assert [step(n) for n in (0, 49_999, 50_000, 100_000)] == pytest.approx([1, 1, 0.1, 0.01])
+
+
+def test_overrides_as_typed():
+    typed = "--config.steps 1e3 --config.data.source_size=640x360 --config.model.remat=True"
+    typed += " --config.model.aspp_rates=(6,12) --ignore-label 11 --ignore-label 0"
+    s = settings_from(parse(f"train --config small --workdir w {typed}".split()))
+    assert (s.steps, s.data.source_size, s.model.remat) == (1000, (640, 360), True)
+    assert (s.model.aspp_rates, s.data.ignore_labels) == ((6, 12), (11, 0))
+
+
+@pytest.mark.parametrize(
+    ("flag", "phrase"),
+    [
+        ("--config.stpes=3", "Did you mean steps?"),
+        ("--config.threshold=0.5", "Did you mean cosine.threshold?"),
+        ("--config.steps=0", "steps must be from 1"),
+        ("--config.steps=2.5", "a whole number"),
+        ("--config.steps", "needs a value"),
+        ("--config.cosine.threshold=60", "from -1 to 1"),
+        ("--config.cosine.threshold=1", "No cosine is above 1"),
+        ("--config.cosine.weight=nan", "must be a number"),
+        ("--config.model.batch_norm=fixed", "one of paper, frozen, trainable"),
+        ("--config.model.remat=maybe", "true or false"),
+        ("--config.optimizer.decay_steps=5", "Raise optimizer.decay_steps"),
+        ("--config=smal", "Did you mean small?"),
+        ("--config.seed=1", "--source"),
+    ],
+)
+def test_bad_settings(cosda, tmp_path, flag, phrase):
+    cosda("train", "--config", "small", "--workdir", tmp_path, flag).failed_with(phrase)
+
+
+def test_config_files(cosda, tmp_path):
+    path = tmp_path / "mine.py"
+    text = (
+        "import cosda_jax\ndef get_config():\n c = cosda_jax.default_config()\n c.{} = 7\n return c"
+    )
+    path.write_text(text.format("seed"))
+    assert cosda_jax.load_config(path).seed == 7
+    path.write_text(text.format("sede"))
+    result = cosda("train", "--config", path, "--workdir", tmp_path)
+    assert result.code == 1
+    assert "mine.py" in result.err and "sede" in result.err

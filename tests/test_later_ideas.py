@@ -1,0 +1,69 @@
+"""Class mixing, masking, Fourier transfer, colour jitter and rare-class sampling."""
+
+from collections import Counter
+
+import jax
+import numpy as np
+import pytest
+
+from cosda_jax.data.sampling import rare_classes_first
+from cosda_jax.method import augment, self_training
+from tests.helpers import noise
+
+
+def test_online_labels_are_weighted_by_the_confident_share():
+    logits = np.log([[[[0.9, 0.1], [0.4, 0.6], [0.2, 0.8], [0.5, 0.45]]]])
+    lesson = self_training.label_online(None, logits, confidence=0.7)
+    assert lesson.labels.tolist() == [[[0, 1, 1, 0]]]
+    assert lesson.weights.tolist() == [[[0.5]]]
+
+
+def test_mixing_pastes_half_of_the_present_classes_whole():
+    labels = np.uint8([1, 4, 6, 255])[noise(8, 6, 6, high=4)]
+    source, plain = noise(8, 6, 6, 3), noise(8, 6, 6, 3, seed=1)
+    target = self_training.Lesson(plain, np.zeros_like(labels), np.full((8, 1, 1), 0.25))
+    mixed = jax.device_get(self_training.mix_classes(jax.random.key(0), source, labels, target, 7))
+    choices = [tuple(np.setdiff1d(image, 0)) for image in mixed.labels]
+    assert set(choices) <= {(1, 4), (1, 6), (4, 6)}
+    assert len(set(choices)) > 1
+    pasted = np.array([np.isin(*pair) for pair in zip(labels, choices, strict=True)])
+    np.testing.assert_array_equal(mixed.labels, labels * pasted)
+    np.testing.assert_array_equal(mixed.images, np.where(pasted[..., None], source, plain))
+    np.testing.assert_array_equal(mixed.weights, np.where(pasted, 1, 0.25))
+
+
+def test_masking_hides_whole_patches():
+    hidden = self_training.mask_patches(jax.random.key(0), np.zeros((4, 80, 83, 3)), 0.7, 4) > 0
+    patches = hidden[:, :, :80].reshape(4, 20, 4, 20, 4, 3).mean((2, 4, 5))
+    assert set(np.unique(patches)) == {0, 1}
+    assert patches.mean() == pytest.approx(0.7, abs=0.04)
+
+
+def test_fourier_transfer_equals_the_swap_of_fft_amplitudes():
+    source, target = (
+        np.float32(noise(2, 30, 41, 3)),
+        np.float32(noise(2, 30, 41, 3, high=99, seed=1)),
+    )
+    spectra = [np.fft.fftshift(np.fft.fft2(x, axes=(1, 2)), (1, 2)) for x in (source, target)]
+    amplitude = np.abs(spectra[0])
+    amplitude[:, 12:19, 17:24] = np.abs(spectra[1])[:, 12:19, 17:24]
+    swapped = np.fft.ifftshift(amplitude * np.exp(1j * np.angle(spectra[0])), (1, 2))
+    expected = np.fft.ifft2(swapped, axes=(1, 2)).real.clip(0, 255)
+    np.testing.assert_allclose(augment.fourier_transfer(source, target, 0.1), expected, atol=0.01)
+
+
+def test_color_jitter_is_per_image_bounded_and_nothing_at_zero():
+    images, key = np.float32(noise(1, 8, 8, 3)).repeat(2, 0), jax.random.key(0)
+    np.testing.assert_allclose(augment.jitter_colors(key, images, 0), images, atol=1e-4)
+    jittered = augment.jitter_colors(key, images, 0.8)
+    assert 0 <= jittered.min() <= jittered.max() <= 255
+    assert np.abs(jittered[0] - jittered[1]).mean() > 1
+
+
+def test_rare_class_sampling_follows_its_formula():
+    shares = np.array([[1.0, 0, 0], [1, 0, 0], [1, 0, 0], [0.6, 0.4, 0]])
+    draws = Counter(map(rare_classes_first(shares, temperature=0.5, seed=0), range(2000)))
+    assert {index for index, wanted in draws if wanted == 1} == {3}
+    assert {wanted for _, wanted in draws} == {0, 1}
+    odds = np.exp((1 - np.array([0.9, 0.1])) / 0.5)
+    assert draws[3, 1] / 2000 == pytest.approx(odds[1] / odds.sum(), abs=0.03)

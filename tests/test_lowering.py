@@ -1,0 +1,136 @@
+"""Full-size steps, traced but not run: the documented commands, and export for CUDA."""
+
+import functools
+import re
+import shlex
+import string
+
+import jax
+import jax.extend
+import numpy as np
+import pytest
+
+from cosda_jax import devices
+from cosda_jax.cli.arguments import parse
+from cosda_jax.cli.commands import settings_from
+from cosda_jax.config import bundled_configs, load_config, resolve, with_overrides
+from cosda_jax.data.batches import Batch
+from cosda_jax.data.classes import CITYSCAPES
+from cosda_jax.evaluation import scores, segmenter
+from cosda_jax.training.start import network_spec
+from cosda_jax.training.state import abstract_state
+from cosda_jax.training.step import jit_step, seed_key
+from tests.helpers import ROOT
+
+PAPER_CONFIGS = ("gta5_deeplab", "gta5_fcn", "synthia_deeplab", "synthia_fcn")
+PAGE = (ROOT / "docs/reproducing.md").read_text()
+VARIABLES = dict(re.findall(r'^(\w+)="(.*)"$', PAGE, re.MULTILINE))
+COMMANDS = sorted(set(re.findall(r"`cosda (\S+ --[^`]*)`", PAGE)))
+
+
+def pixels(*shape):
+    return jax.ShapeDtypeStruct(shape, np.uint8)
+
+
+def step_and_arguments(settings):
+    sizes = (
+        settings.augment.crop_size or s
+        for s in (settings.data.source_size, settings.data.target_size)
+    )
+    source, target = ((settings.batch_size, height, width) for width, height in sizes)
+    batch = Batch(
+        pixels(*source, 3),
+        pixels(*source),
+        pixels(*target, 3) if settings.uses_target else None,
+        pixels(*target) if settings.data.pseudo_labels else None,
+    )
+    spec = network_spec(settings, CITYSCAPES, target[:0:-1])
+    step = jit_step(settings, spec, devices.batch_mesh(jax.devices()[:1]))
+    return spec, step, (abstract_state(settings, spec), batch, seed_key(0))
+
+
+@functools.cache
+def traced_losses(settings):
+    _, step, arguments = step_and_arguments(settings)
+    state, metrics = step.eval_shape(*arguments)
+    # Donation needs the new state to be laid out as the old one.
+    shapes = [[(x.shape, x.dtype) for x in jax.tree.leaves(s)] for s in (state, arguments[0])]
+    assert shapes[0] == shapes[1]
+    return {name.removesuffix("_loss") for name in metrics if name.endswith("_loss")}
+
+
+def test_every_table_of_the_paper_is_there():
+    assert re.findall(r"^## Table (\d)", PAGE, re.MULTILINE) == list("123456")
+    assert len(COMMANDS) > 32
+
+
+@pytest.mark.parametrize("command", COMMANDS, ids=lambda c: re.search(r"runs/\S+|$", c)[0])
+def test_documented_command_builds_and_traces(command):
+    arguments = parse(shlex.split(string.Template(command).substitute(VARIABLES)))
+    if arguments.command in ("train", "adapt"):
+        expected = {"source"}
+        expected |= {"target"} if "--pseudo-labels" in command else set()
+        expected |= {"cosine"} if "cosine.weight=0" not in command else set()
+        expected |= {"adversarial", "discriminator"} if "adversarial.weight" in command else set()
+        assert traced_losses(settings_from(arguments)) == expected
+
+
+@pytest.mark.parametrize("name", sorted(bundled_configs().keys() - PAPER_CONFIGS))
+def test_other_configs_trace(name):
+    assert "source" in traced_losses(resolve(load_config(name)))
+
+
+def primitives(jaxpr):
+    """Those that run on a GPU. A choice by platform is settled before anything runs."""
+    for equation in jaxpr.eqns:
+        if platforms := equation.params.get("branches_platforms"):
+            yield from primitives(equation.params["branches"][platforms.index(None)])
+            continue
+        yield equation.primitive.name
+        for inner in jax.extend.core.jaxprs_in_params(equation.params):
+            yield from primitives(inner)
+
+
+def exported_for_cuda(function, *arguments):
+    # A scan has a static length; these two would wait for the host.
+    assert not {"while", "cond"} & set(primitives(function.trace(*arguments).jaxpr))
+    text = jax.export.export(function, platforms=["cuda"])(*arguments).mlir_module()
+    assert "callback" not in text
+    assert not re.search(r"stablehlo\.(infeed|outfeed|send|recv)", text)
+    return text
+
+
+def test_the_export_check_can_fail():
+    def looping(x):
+        return jax.lax.fori_loop(0, x, lambda i, y: y + i, x)
+
+    def calling_back(x):
+        return jax.pure_callback(np.abs, x, x)
+
+    for function in (looping, calling_back):
+        with pytest.raises((AssertionError, NotImplementedError, ValueError)):
+            exported_for_cuda(jax.jit(function), np.int32(3))
+
+
+@pytest.mark.parametrize("name", PAPER_CONFIGS)
+def test_paper_steps_export_for_cuda(name):
+    settings = resolve(with_overrides(load_config(name), {"data.pseudo_labels": "given"}))
+    spec, step, arguments = step_and_arguments(settings)
+    text = exported_for_cuda(step, *arguments)
+    assert "stablehlo.convolution" in text and "select_and_scatter" in text
+    assert "tensor<36x36xf32>" not in text  # Winograd is for the CPU alone
+
+    network = spec, arguments[0].model, pixels(1, 512, 1024, 3)
+    exported_for_cuda(segmenter.network_scores, *network)
+    logits = segmenter.network_scores.eval_shape(*network)
+    exported_for_cuda(
+        segmenter.decide_tile, logits, np.array([[1024, 2048]]), np.zeros(2, int), True
+    )
+    exported_for_cuda(scores.count_chunk, pixels(scores.CHUNK), pixels(scores.CHUNK), 19)
+
+
+def test_a_loss_that_is_off_costs_nothing():
+    settings = resolve(with_overrides(load_config("small"), {"cosine.weight": 0}))
+    _, step, (state, batch, key) = step_and_arguments(settings)
+    assert not (state.dictionaries or state.discriminator or state.teacher or batch.target_images)
+    assert "scan" not in set(primitives(step.trace(state, batch, key).jaxpr))

@@ -1,0 +1,64 @@
+"""Outputs of the published PyTorch networks, reached through `cosda convert` and `load`."""
+
+import json
+import runpy
+
+import jax
+import numpy as np
+import pytest
+import safetensors.numpy
+
+import cosda_jax
+from cosda_jax.method.segmentation import cross_entropy
+from cosda_jax.settings import Settings
+from cosda_jax.training.student import Student, Term
+from cosda_jax.weights import naming, store
+from tests.helpers import assert_close_to_peak
+
+
+@pytest.fixture
+def converted(shared, cosda, tmp_path):
+    def convert(name, *flags):
+        oracle = shared / "oracle" / f"{name}.npz"
+        tensors = runpy.run_path(shared / "oracle" / "weights.py")["state_dict"](oracle)
+        safetensors.numpy.save_file(tensors, tmp_path / "weights")
+        cosda("convert", tmp_path / "weights", "--out", tmp_path / "out", *flags).succeeded()
+        return tmp_path / "out", np.load(oracle)
+
+    return convert
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [["deeplab_bdl"], ["deeplab_adaptsegnet", "--aspp-rates=6,12"], ["fcn8s_bdl"]],
+    ids=str,
+)
+def test_logits(converted, arguments):
+    path, oracle = converted(*arguments)
+    logits = cosda_jax.load(path).logits(oracle["image"][None])[0, ::3, ::3]
+    print(
+        "error over peak:", np.abs(logits - oracle["logits"]).max() / np.abs(oracle["logits"]).max()
+    )
+    assert_close_to_peak(logits, oracle["logits"])
+
+
+def test_training_pass(converted):
+    path, oracle = converted("deeplab_bdl")
+    checkpoint = store.read_network(path)
+
+    @jax.jit
+    def one_pass(arrays, image, label):
+        student = Student(Settings(), checkpoint.spec, arrays, jax.random.key(0))
+        student.learn(image, lambda output: {"loss": Term(cross_entropy(output.logits, label))})
+        return student.terms["loss"].value, student.gradients, student.arrays
+
+    loss, gradients, arrays = one_pass(
+        checkpoint.network_arrays, oracle["image"][None], oracle["label"][None]
+    )
+    assert loss == pytest.approx(oracle["train_loss"], rel=1e-4)
+    for statistic in ("running_mean", "running_var"):
+        assert_close_to_peak(arrays[f"backbone.layer4.2.bn3.{statistic}"], oracle[statistic])
+    norms = {naming.reference_name("deeplabv2", n): np.linalg.norm(g) for n, g in gradients.items()}
+    expected = json.loads(str(oracle["grad_norms"]))
+    print("worst gradient norm:", max(abs(norms[name] / expected[name] - 1) for name in expected))
+    assert norms == pytest.approx(expected, rel=0.01)

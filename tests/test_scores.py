@@ -1,0 +1,101 @@
+import json
+
+import numpy as np
+import pytest
+import torch
+from cityscapesscripts.helpers.labels import labels as official_labels
+from PIL import Image
+
+import cosda_jax
+from benchmarks.reference.networks import load_network
+from cosda_jax.data.classes import CITYSCAPES, CITYSCAPES_VOID_COLORS, LABEL_IDS, Classes
+from cosda_jax.evaluation.scores import Scores, confusion_matrix
+from cosda_jax.evaluation.segmenter import Segmenter
+from cosda_jax.models.spec import NetworkSpec
+from tests.helpers import noise, random_arrays, save_picture, torch_named
+
+
+def test_class_table_is_the_official_one():
+    scored = [label for label in official_labels if not label.ignoreInEval]
+    table = zip(CITYSCAPES.names, CITYSCAPES.colors, LABEL_IDS, strict=True)
+    assert list(table) == [(label.name, label.color, label.id) for label in scored]
+    known = {*CITYSCAPES.colors, *CITYSCAPES_VOID_COLORS, (0, 0, 0)}
+    assert {label.color for label in official_labels} <= known
+
+
+def test_iou_equals_cityscapesscripts(shared, cosda, tmp_path, monkeypatch):
+    from cityscapesscripts.evaluation import evalPixelLevelSemanticLabeling as official
+
+    root = shared / "data/native/cityscapes"
+    truths, predictions = sorted(root.glob("gtFine/val/*/*_labelIds.png")), []
+    to_train_ids = np.zeros(256, np.uint8)
+    to_train_ids[list(LABEL_IDS)] = range(19)
+    for truth in truths:
+        guess = np.roll(to_train_ids[np.array(Image.open(truth))], (9, 31), (0, 1))
+        guess[500:600, :300] = 14
+        name = truth.name.replace("gtFine_labelIds", "leftImg8bit")
+        save_picture(tmp_path / "train-ids" / name, guess)
+        predictions.append(str(save_picture(tmp_path / name, np.uint8(LABEL_IDS)[guess])))
+    for option, value in {
+        "evalInstLevelScore": False,
+        "quiet": True,
+        "exportFile": str(tmp_path / "o.json"),
+    }.items():
+        monkeypatch.setattr(official.args, option, value)
+    # It still calls a function that NumPy has since renamed.
+    monkeypatch.setattr(np, "in1d", lambda *a, **k: np.isin(*a, **k).ravel(), raising=False)
+    expected = official.evaluateImgLists(predictions, list(map(str, truths)), official.args)
+
+    arguments = "--predictions", tmp_path / "train-ids", "--json", tmp_path / "scores.json"
+    printed = cosda("evaluate", "--data", f"cityscapes/val:{root}", *arguments).succeeded().out
+    scores = json.loads((tmp_path / "scores.json").read_text())
+    for name, iou in scores["iou"].items():
+        theirs = 100 * expected["classScores"][name]
+        assert iou == (None if np.isnan(theirs) else pytest.approx(theirs, abs=1e-9))
+    assert scores["miou"] == pytest.approx(100 * expected["averageScoreClasses"])
+    assert scores["images"] == 3
+    assert all(f"({count} classes)" in printed for count in (19, 16, 13))
+
+
+def test_hand_worked_scores():
+    labels, predictions = np.uint8([0, 0, 0, 1, 1, 255]), np.uint8([0, 0, 1, 1, 255, 2])
+    scores = Scores(Classes(("a", "b", "c")), confusion_matrix(labels, predictions, 3), images=1)
+    assert scores.iou == [pytest.approx(200 / 3), pytest.approx(100 / 3), None]
+    assert (scores.miou, scores.pixel_accuracy) == pytest.approx((50, 60))
+    assert "miou16" not in scores.as_json()
+
+
+def test_counts_stay_exact_past_float32_and_int32():
+    zeros = np.zeros(2**24 + 1, np.uint8)
+    confusion = confusion_matrix(zeros, zeros, 2)
+    assert (confusion * 1000).tolist() == [[(2**24 + 1) * 1000, 0, 0], [0, 0, 0]]
+
+
+@pytest.mark.parametrize(
+    ("key", "omitted"), [("miou16", [9, 14, 16]), ("miou13", [3, 4, 5, 9, 14, 16])]
+)
+def test_synthia_subsets(key, omitted):
+    hits = np.arange(19) ** 2
+    confusion = np.column_stack([np.diag(hits), 400 - hits])
+    expected = np.delete(hits / 4, omitted).mean()
+    assert Scores(CITYSCAPES, confusion, 1).as_json()[key] == pytest.approx(expected)
+
+
+@torch.no_grad()
+def test_prediction_at_any_size_is_torchs():
+    spec = NetworkSpec("deeplabv2", "caffe", input_size=(64, 48), blocks=(1, 1, 1, 1), width=2)
+    arrays, image = random_arrays(spec), noise(300, 700, 3)
+    resized = np.array(Image.fromarray(image).resize((64, 48), Image.Resampling.BICUBIC))
+    network = load_network(spec, torch_named(spec, arrays)).eval()
+    scores = network(torch.tensor(resized).permute(2, 0, 1)[None].float())[1]
+    logits = torch.nn.functional.interpolate(
+        scores, (300, 700), mode="bilinear", align_corners=True
+    )
+    expected = logits[0].argmax(0).numpy()
+    assert len(np.unique(expected)) > 3
+    assert (Segmenter(spec, arrays).predict(image) != expected).sum() <= 3  # ties in rounding
+
+
+def test_float_images_are_refused(finished_run):
+    with pytest.raises(cosda_jax.CosdaError, match="uint8 RGB"):
+        cosda_jax.load(finished_run).logits(np.zeros((1, 32, 32, 3), np.float32))
