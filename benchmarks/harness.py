@@ -3,7 +3,6 @@
 import argparse
 import json
 import os
-import statistics
 import sys
 import time
 from collections.abc import Callable
@@ -11,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import numpy as np
 import torch
 
 from cosda_jax.config import load_config, resolve, with_overrides
@@ -51,7 +51,7 @@ def experiment(args: argparse.Namespace) -> tuple[Settings, NetworkSpec, dict, d
     """Settings, the network, and the same random weights under our names and under torch's."""
     overrides = {"model.style": "caffe"} | dict(item.split("=", 1) for item in args.set)
     settings = resolve(with_overrides(load_config(args.config), overrides))
-    if settings.model.network == "lite" or settings.teacher.enabled:
+    if settings.model.network == "lite0" or settings.teacher.enabled:
         sys.exit("The PyTorch reference covers the paper's networks and losses only.")
     spec = network_spec(settings, CITYSCAPES, settings.data.target_size)
     arrays = networks.initial_arrays(networks.build(spec), seed=0)
@@ -70,27 +70,24 @@ def seconds(function: Callable[[], Any]) -> float:
 def interleaved(contenders: dict[str, Callable[[], Any]], repeats: int) -> dict[str, Any]:
     """Median times, with JAX held against the faster float32 form of PyTorch.
 
-    Contenders take turns, so that a slow spell of the machine hits all alike. A turn is two calls
-    and the second counts: training runs back to back, and the first call pays for taking over
-    memory from the last contender. After the first round only JAX and its best rival go on.
+    Contenders take turns, so that a slow spell of the machine hits all alike. A turn is two calls,
+    because the first pays for taking over memory from the last contender, which training never
+    does. Each contender keeps the lower of its two medians. After the first round only JAX and its
+    best rival go on.
     """
-    times: dict[str, list[float]] = {name: [] for name in contenders}
-    settling: dict[str, list[float]] = {name: [] for name in contenders}
+    turns: dict[str, list[list[float]]] = {name: [] for name in contenders}
     rivals = [name for name in contenders if name != "jax" and "bfloat16" not in name]
     for _ in range(repeats):
         for name, function in contenders.items():
-            settling[name].append(seconds(function))
-            times[name].append(seconds(function))
-            print(
-                f"{name}: {settling[name][-1]:.3f} s, then {times[name][-1]:.3f} s", file=sys.stderr
-            )
-        rivals = sorted(rivals, key=lambda name: times[name][0])[:1]
+            turns[name].append([seconds(function), seconds(function)])
+            print(name, turns[name][-1], file=sys.stderr)
+        rivals = sorted(rivals, key=lambda name: min(turns[name][0]))[:1]
         contenders = {name: contenders[name] for name in ("jax", *rivals)}
-    figures = {f"{name}_seconds": statistics.median(values) for name, values in times.items()}
+    figures = {f"{name}_seconds": np.median(t, axis=0).min() for name, t in turns.items()}
     for rival in rivals:
         figures["torch_seconds"] = figures[f"{rival}_seconds"]
         figures["ratio"] = figures["jax_seconds"] / figures["torch_seconds"]
-    return figures | {"times": times, "settling_times": settling}
+    return figures | {"turns": turns}
 
 
 def peak_bytes(compiled: Any) -> int:

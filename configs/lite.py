@@ -20,7 +20,7 @@ def get_config() -> ConfigDict:
     config.data.source_size = config.data.target_size = (385,)
     config.augment.crop_size = (161, 161)
     config.augment.flip = True
-    config.model.network = "lite"
+    config.model.network = "lite0"
     config.model.aspp_rates = (1, 2, 4, 6)
     config.model.batch_norm_momentum = 0.02
     config.optimizer.learning_rate = 3e-4

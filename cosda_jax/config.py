@@ -145,7 +145,8 @@ def _check_together(settings: Settings) -> None:
     if optimizer.schedule == "poly" and 0 < optimizer.decay_steps < settings.steps:
         raise CosdaError(
             f"The rate reaches 0 at optimizer.decay_steps={optimizer.decay_steps}, before "
-            f"steps={settings.steps}. Raise optimizer.decay_steps, or set it to 0 to follow steps."
+            f"steps={settings.steps}. Raise optimizer.decay_steps, or set it to 0 to follow steps. "
+            "A run under way keeps its schedule: give it as --init to a new one."
         )
     highest = cosine.threshold_at(2 if model.network == "fcn8s" else 0)
     if cosine.weight and highest >= 1:
@@ -155,5 +156,5 @@ def _check_together(settings: Settings) -> None:
             "target_statistics needs batch-norm statistics that move, and this model has none. "
             "Turn it off, or change model.batch_norm or model.network."
         )
-    if model.network == "lite" and model.style == "caffe":
-        raise CosdaError("The lite network has no Caffe style. Set model.style to auto.")
+    if model.network == "lite0" and model.style != "auto":
+        raise CosdaError("The lite0 network has only its own style. Set model.style to auto.")

@@ -12,7 +12,7 @@ from cosda_jax.data.classes import read_classes
 from cosda_jax.data.layouts import open_dataset
 from cosda_jax.data.reading import read_example
 from cosda_jax.evaluation.predict import colorize
-from cosda_jax.evaluation.segmenter import load
+from cosda_jax.evaluation.segmenter import load_segmenter
 from cosda_jax.training import workdir
 from cosda_jax.training.loop import train_run
 from cosda_jax.training.recipe import adapt_run
@@ -73,7 +73,7 @@ def _generate(data: Path) -> None:
 def _comparison(folder: Path, val: str, classes_file: str) -> Image.Image:
     classes = read_classes(classes_file)
     dataset = open_dataset(val, classes, labels="required")
-    segmenters = [load(folder / name) for name in ("source_only", "adapted")]
+    segmenters = [load_segmenter(folder / name) for name in ("source_only", "adapted")]
     captions = ("Generated dusk scene", "Truth", "Without adaptation", "With adaptation")
     width, height = (side + _GAP for side in _SIZE)
     sheet = Image.new("RGB", (4 * width - _GAP, _CAPTION_HEIGHT + _SCENES_SHOWN * height), "white")

@@ -30,14 +30,18 @@ def join_processes(coordinator: str | None, count: int | None, index: int | None
             "A run on many hosts needs --coordinator HOST:PORT, --num-processes N and a "
             "--process-id from 0 to N - 1."
         )
-    if not coordinator.rpartition(":")[2].isdigit():
+    host, _, port = coordinator.rpartition(":")
+    if not port.isdigit():
         raise CosdaError(f"--coordinator must be HOST:PORT, not {coordinator}.")
+    # That service would swallow SIGTERM.
+    jax.config.update("jax_enable_preemption_service", False)
+    is_loopback = host in ("localhost", "127.0.0.1", "[::1]")
     jax.distributed.initialize(
         coordinator,
         count,
         index,
         cluster_detection_method="deactivate",
-        coordinator_bind_address=coordinator,
+        coordinator_bind_address=coordinator if is_loopback else None,
     )
 
 

@@ -24,6 +24,9 @@ def refuse_to_overwrite(paths: Iterable[Path], overwrite: bool) -> None:
 def require_vacant(folder: Path) -> None:
     if folder.exists() and not (folder.is_dir() and not any(folder.iterdir())):
         raise CosdaError(f"{folder} exists and is not an empty folder. Choose another, or move it.")
+    # The folder is made elsewhere and renamed into place, which these two do not allow.
+    if folder.exists() and (folder.resolve().is_mount() or folder.samefile(".")):
+        raise CosdaError(f"{folder} is a mount point or the current folder. Name a folder in it.")
 
 
 def partial_path(path: Path) -> Path:

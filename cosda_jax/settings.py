@@ -55,7 +55,7 @@ class DataSettings:
         "", "Translated images that stand in for the source's own (`--source-images`)."
     )
     target: str = _setting("", "Unlabelled images (`--target`).")
-    val: str = _setting("", "Labelled target images, used only for scores (`--val`).", free=True)
+    val: str = _setting("", "Labelled target images, used only for scores (`--val`).")
     pseudo_labels: str = _setting("", "Folder of target pseudo-labels (`--pseudo-labels`).")
     classes: str = _setting("", "Classes file; empty for Cityscapes (`--classes`).", free=True)
     ignore_labels: tuple[int, ...] = _setting(
@@ -91,7 +91,7 @@ class AugmentSettings:
 
 @dataclass(frozen=True)
 class ModelSettings:
-    network: str = _setting("deeplabv2", "The network.", _one_of("deeplabv2", "fcn8s", "lite"))
+    network: str = _setting("deeplabv2", "The network.", _one_of("deeplabv2", "fcn8s", "lite0"))
     style: str = _setting(
         "auto",
         "Weight style; auto follows `init`, or is torchvision without it.",

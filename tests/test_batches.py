@@ -74,3 +74,15 @@ def test_a_lone_width_keeps_the_shape(streets):
 
 def test_source_only_reads_no_target(streets):
     assert batches_of(streets, cosine__weight=0).at(0).target_images is None
+
+
+def test_a_folders_void_value_spares_the_public_sets_class(tmp_path):
+    for part in ("source", "val"):
+        save_picture(tmp_path / part / "images/a.png", noise(4, 4, 3))
+    save_picture(tmp_path / "source/labels/a.png", np.uint8([[19, 26]]))
+    save_picture(tmp_path / "val/labels/a.png", np.uint8([[19, 1, 2]]))
+    data = {"data__source": f"gta5:{tmp_path}/source", "data__val": f"folder:{tmp_path}/val"}
+    batches = batches_of(
+        tmp_path, **data, data__target="", cosine__weight=0, data__ignore_labels=19
+    )
+    assert set(batches.at(0).source_labels.ravel()) == {6, 13}

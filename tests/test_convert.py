@@ -188,7 +188,7 @@ def test_init_brings_its_style_and_rates_or_says_why_not(convert, tmp_path):
         "style": "torchvision",
         "blocks": "3,4,23,3",
         "aspp_rates": "1",
-        "network": "lite",
+        "network": "lite0",
     }.items():
         with pytest.raises(cosda_jax.CosdaError, match=f"--config.model.{key}="):
             start(tmp_path / "out", **{key: value})
@@ -199,7 +199,7 @@ def test_init_brings_its_style_and_rates_or_says_why_not(convert, tmp_path):
     [
         dataclasses.replace(DEEPLAB, blocks=(1, 1, 1, 1), aspp_rates=(6, 12)),
         dataclasses.replace(FCN, style="torchvision", pool3_scale=0.5, input_size=(99, 55)),
-        NetworkSpec("lite", "torchvision", Classes(("a", "b"), ((0, 0, 1), (0, 1, 0)))),
+        NetworkSpec("lite0", "tensorflow", Classes(("a", "b"), ((0, 0, 1), (0, 1, 0)))),
     ],
     ids=lambda spec: spec.network,
 )
@@ -212,7 +212,7 @@ def test_export_converts_back_exactly_and_runs_in_torch(cosda, tmp_path, spec):
     cosda(*command).failed_with("--overwrite")
     cosda("convert", tmp_path / "w.safetensors", "--out", tmp_path / "back").succeeded()
     assert assert_holds(tmp_path / "back", spec, head=True) == spec
-    if spec.network != "lite":
+    if spec.network != "lite0":
         usual = dataclasses.replace(spec, aspp_rates=(6, 12, 18, 24))
         network = load_network(
             usual, safetensors.numpy.load_file(tmp_path / "w.safetensors")

@@ -75,3 +75,10 @@ def test_a_full_disk_leaves_the_last_checkpoint_whole(streets, finished_run, tmp
         os.listdir(finished_run / "checkpoints")
     )
     assert_same_state(run, finished_run)
+
+
+def test_a_closed_log_pipe_does_not_end_the_run(streets, finished_run, tmp_path):
+    process = launch(train_arguments(streets, tmp_path))
+    process.stderr.close()
+    process.wait(timeout=200)
+    assert_same_state(tmp_path, finished_run)

@@ -215,6 +215,7 @@ def test_classes_file_colors(tmp_path):
     [
         (NAMES.encode("cp1252"), "Save it as UTF-8"),
         (b"a,b,c", "names 1 classes"),
+        (b"# mine\na\nb", "shift every class"),
         (b"a\nb\na", "'a' twice"),
         (b"a 1,2,3\nb", "every class a colour"),
         (b"a 1,2,3\nb 1,2,300", "up to 255"),

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from PIL import Image
 
+import cosda_jax
 from cosda_jax.data.classes import CITYSCAPES, LABEL_IDS, Classes
 from cosda_jax.data.layouts import open_dataset
 from cosda_jax.data.reading import read_example
@@ -217,3 +218,38 @@ def test_too_many_pixels_under_a_memory_cap(tmp_path):
     cap = "import resource; resource.setrlimit(resource.RLIMIT_AS, (4 * 10**9,) * 2)"
     result = outcome(launch(["inspect", f"folder:{tmp_path}"], cap)).failed_with("Problems")
     assert "huge.png has more than the limit" in result.out
+
+
+@pytest.mark.parametrize(
+    ("unclear", "neighbour", "expected"),
+    [
+        (stacked(np.uint8([[0, 0]])), COLORS[LABEL], [255, 255]),
+        (stacked(np.uint8([[0, 0]])), stacked(LABEL), [0, 0]),
+        (paletted([[0, 1]], [[255] * 3, [0] * 3]), renumbered(stacked(LABEL)), [255, 0]),
+        (paletted([[0, 1]], [[255] * 3, [0] * 3]), LABEL, [0, 1]),
+        (paletted([[0, 1]], COLORS[[0, 255]]), LABEL, [0, 255]),
+    ],
+)
+def test_a_label_with_two_readings_follows_its_set(tmp_path, unclear, neighbour, expected):
+    save_picture(tmp_path / "images/b.png", IMAGE)
+    save_picture(tmp_path / "labels/b.png", neighbour)
+    assert read(tmp_path, label=unclear).label.tolist() == [expected]
+
+
+def test_a_one_bit_mask_follows_the_class_colors(tmp_path):
+    classes = Classes(("crack", "wall"), ((255, 255, 255), (0, 0, 0)))
+    assert read(tmp_path, label=np.array([[True, False]]), classes=classes).label.tolist() == [
+        [0, 1]
+    ]
+
+
+def test_a_16_bit_image_that_would_read_as_black_is_refused(tmp_path):
+    with pytest.raises(CosdaError, match="uses at most 12"):
+        read(tmp_path, image=np.uint16(GREY) * 16)
+
+
+def test_the_python_interface_reads_photos_as_the_commands_do(tmp_path, finished_run):
+    model = cosda_jax.load(finished_run)
+    oriented(tmp_path, np.rot90(np.uint16(GREY) * 257), 6)
+    photo = Image.open(tmp_path / "scratch.png")
+    np.testing.assert_array_equal(model.predict(photo), model.predict(stacked(GREY)))

@@ -14,6 +14,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import cosda_jax
 from cosda_jax.data import scenes
+from cosda_jax.data.classes import read_classes
 from cosda_jax.data.sampling import shuffled_epochs
 from cosda_jax.training import loop, workdir
 from cosda_jax.weights import store
@@ -230,7 +231,7 @@ def test_adapt_continues_at_the_stage_it_reached(cosda, streets, finished_run, t
 def test_predict_formats(cosda, finished_run, streets, tmp_path):
     source = streets / "val/images/0001.png"
     image, model = np.array(Image.open(source)), cosda_jax.load(finished_run)
-    colors = np.uint8(model.spec.classes.colors)[model.predict(image)]
+    colors = np.uint8(read_classes(streets / "classes.txt").colors)[model.predict(image)]
     command = "predict", "--checkpoint", finished_run, source.parent, source, "--out", tmp_path
     for form, expected in {
         "train-ids": model.predict(image),
@@ -266,3 +267,15 @@ def test_names_stay_text_in_a_self_contained_report_without_labels(cosda, own_st
         assert phrase in "".join(texts)
     (own_streets / "target/images/\x1b[2J.png").touch()
     assert "\\x1b[2J.png is empty" in cosda("inspect", f"folder:{own_streets / 'target'}").out
+
+
+def test_results_without_checkpoints_are_not_erased(cosda, streets, run, finished_run):
+    shutil.rmtree(run / "checkpoints")
+    cosda(*train_arguments(streets, run)).failed_with("checkpoints are gone")
+    assert logged(run) == logged(finished_run)
+
+
+def test_another_validation_set_is_a_conflict(cosda, streets, run):
+    cosda(*train_arguments(streets, run, f"--val=folder:{streets / 'source'}")).failed_with(
+        "data.val"
+    )

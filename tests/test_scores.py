@@ -93,7 +93,9 @@ def test_prediction_at_any_size_is_torchs():
     )
     expected = logits[0].argmax(0).numpy()
     assert len(np.unique(expected)) > 3
-    assert (Segmenter(spec, arrays).predict(image) != expected).sum() <= 3  # ties in rounding
+    assert (
+        Segmenter(spec, arrays).predict(Image.fromarray(image)) != expected
+    ).sum() <= 3  # ties in rounding
 
 
 def test_float_images_are_refused(finished_run):

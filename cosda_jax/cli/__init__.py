@@ -1,5 +1,6 @@
 """The `cosda` command: arguments in, one library call, result out."""
 
+import contextlib
 import logging
 import os
 import sys
@@ -16,11 +17,13 @@ def main(argv: Sequence[str] | None = None) -> int:
         from cosda_jax.cli import commands
 
         _show_messages()
-        print(printable(commands.run(arguments)), end="", flush=True)
+        result = commands.run(arguments)
+        try:
+            print(printable(result), end="", flush=True)
+        except BrokenPipeError:  # as after `| head`; the work is done
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except CosdaError as error:
         return _fail(str(error))
-    except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except OSError as error:
         where = f" ({error.filename})" if error.filename else ""
         return _fail(
@@ -43,7 +46,8 @@ class _Messages(logging.Handler):
         from tqdm import tqdm
 
         label = "Warning: " if record.levelno >= logging.WARNING else ""
-        tqdm.write(label + printable(record.getMessage()), file=sys.stderr)
+        with contextlib.suppress(OSError):  # a lost terminal or pipe must not end a run
+            tqdm.write(label + printable(record.getMessage()), file=sys.stderr)
 
 
 def _show_messages() -> None:

@@ -75,6 +75,7 @@ def _parser() -> argparse.ArgumentParser:
     inspect = command("inspect", "Check every file of a data set.", *reading)
     inspect.add_argument("data", metavar="DATA", help=_DATA)
     inspect.add_argument("--source-images", metavar="DIR", help="translated images")
+    inspect.add_argument("--pseudo-labels", type=Path, metavar="DIR", help="or predictions")
     return parser
 
 

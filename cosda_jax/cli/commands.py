@@ -7,7 +7,7 @@ from pathlib import Path
 from cosda_jax import devices, files
 from cosda_jax.config import checked, load_config, resolve, with_overrides
 from cosda_jax.data.classes import read_classes
-from cosda_jax.data.layouts import open_dataset
+from cosda_jax.data.layouts import open_dataset, with_pseudo_labels
 from cosda_jax.data.samples import BadFiles
 from cosda_jax.data.survey import quick_check, survey
 from cosda_jax.demo import run_demo
@@ -15,7 +15,7 @@ from cosda_jax.errors import CosdaError, printable
 from cosda_jax.evaluation.evaluate import evaluate_folder, evaluate_network
 from cosda_jax.evaluation.labelling import write_pseudo_labels
 from cosda_jax.evaluation.predict import write_predictions
-from cosda_jax.evaluation.segmenter import load
+from cosda_jax.evaluation.segmenter import load_segmenter
 from cosda_jax.settings import Settings
 from cosda_jax.training.loop import train_run
 from cosda_jax.training.recipe import adapt_run
@@ -85,23 +85,23 @@ def _export(args: Namespace) -> object:
 
 
 def _pseudo_label(args: Namespace) -> object:
-    segmenter = load(args.checkpoint)
+    segmenter = load_segmenter(args.checkpoint)
     dataset = open_dataset(args.data, segmenter.spec.classes, labels="unread")
     coverage = write_pseudo_labels(segmenter, dataset, args.out, BadFiles(args.skip_bad_files))
     return f"{coverage}\nWrote {args.out}"
 
 
 def _evaluate(args: Namespace) -> object:
-    segmenter = load(args.checkpoint) if args.checkpoint else None
+    segmenter = load_segmenter(args.checkpoint) if args.checkpoint else None
     classes = (
         segmenter.spec.classes if segmenter and not args.classes else read_classes(args.classes)
     )
-    if segmenter and len(classes) != len(segmenter.class_names):
+    if segmenter and len(classes) != len(segmenter.spec.classes.names):
         raise CosdaError(
             f"{args.classes} names {len(classes)} classes, but {args.checkpoint} predicts "
-            f"{len(segmenter.class_names)}. Leave out --classes to use the checkpoint's own."
+            f"{len(segmenter.spec.classes.names)}. Leave out --classes to use the checkpoint's own."
         )
-    if segmenter and classes.names != segmenter.class_names:
+    if segmenter and classes.names != segmenter.spec.classes.names:
         logging.getLogger(__name__).warning(
             "%s names its classes differently from %s. They are matched by position.",
             args.classes,
@@ -121,7 +121,7 @@ def _evaluate(args: Namespace) -> object:
 
 
 def _predict(args: Namespace) -> object:
-    segmenter, bad_files = load(args.checkpoint), BadFiles(args.skip_bad_files)
+    segmenter, bad_files = load_segmenter(args.checkpoint), BadFiles(args.skip_bad_files)
     count = write_predictions(
         segmenter, args.inputs, args.out, args.format, bad_files, args.overwrite
     )
@@ -132,10 +132,12 @@ def _inspect(args: Namespace) -> object:
     dataset = open_dataset(
         args.data,
         read_classes(args.classes),
-        labels="optional",
+        labels="unread" if args.pseudo_labels else "optional",
         ignore_labels=_ignored(args),
         images=args.source_images or "",
     )
+    if args.pseudo_labels:
+        dataset = with_pseudo_labels(dataset, args.pseudo_labels)
     found = survey(dataset, range(len(dataset)), progress=True)
     _write_json(args.json, found.as_json())
     if found.problems:

@@ -80,6 +80,8 @@ def read_classes(path: str | Path | None) -> Classes:
     names: list[str] = []
     colors: list[Color] = []
     for line in lines:
+        if line.startswith("#") or line == "__ignore__":
+            raise CosdaError(f"{path}: {line!r} would shift every class by one. Remove that line.")
         match = _COLORED_LINE.fullmatch(line)
         names.append(match[1] if match else line)
         if match:

@@ -1,22 +1,21 @@
 """From a label's stored values or colours to class indices, with 255 for void."""
 
 import functools
+from collections.abc import Callable
+from typing import Literal, NamedTuple
 
 import numpy as np
+from PIL import Image
 
-from cosda_jax.data.classes import (
-    CITYSCAPES_VOID_COLORS,
-    IGNORE,
-    LABEL_IDS,
-    SYNTHIA_IDS,
-    Classes,
-)
+from cosda_jax.data.classes import CITYSCAPES_VOID_COLORS, IGNORE, LABEL_IDS, SYNTHIA_IDS, Classes
 from cosda_jax.data.pictures import StoredLabel
 from cosda_jax.data.samples import BadFileError
 from cosda_jax.errors import some
 
+# What holds the class: the stored number, its palette entry's grey level, or its colour.
+Form = Literal["number", "grey", "color"] | None
+
 _INVALID = -1
-_WHITE = (255, 255, 255)
 _NUMBERINGS = {"cityscapes": (LABEL_IDS, 34), "synthia": (SYNTHIA_IDS, 22)}
 # "polegroup" and "license plate" are void, yet drawn like poles and cars.
 _IDS_WITH_BORROWED_COLORS = (18, 34)
@@ -28,46 +27,96 @@ TRAIN_IDS_MEND = (
 )
 
 
-def to_classes(
-    label: StoredLabel, where: str, classes: Classes, numbering: str, ignored: tuple[int, ...]
-) -> np.ndarray:
-    values = label.values
-    table = _value_table(numbering, len(classes), ignored)
-    if values.dtype.itemsize > 1 and values.max() > 255 and not (values % _DEEP_SCALE).any():
-        stretched = table[values] == _INVALID
-        values = values // _DEEP_SCALE if stretched.any() else values
+class Coding(NamedTuple):
+    classes: Classes
+    numbering: str
+    ignored: tuple[int, ...]
+
+
+class Decoded(NamedTuple):
+    classes: np.ndarray
+    form: Form  # None if this file alone does not show it
+    could_be_train_ids: bool = False
+
+
+def decode(
+    label: StoredLabel, where: str, coding: Coding, form_of_set: Callable[[], Form]
+) -> Decoded:
+    """`form_of_set` is asked only if the file can be read in two ways, as an all-black one can."""
+    values, table = label.values, _value_table(coding)
+    if values.dtype.itemsize > 1 and table[values].min() == _INVALID:
+        values = values if (values % _DEEP_SCALE).any() else values // _DEEP_SCALE
     if values.ndim == 3:
-        if numbering == "synthia" and values.dtype.itemsize > 1:
-            values = values[..., 0]  # the other channels number the instances
-        elif (values == values[..., :1]).all() and not _has_class_colors(values, classes):
-            values = values[..., 0]
-        else:
-            return _from_colors(values, where, classes, ignored)
-    elif label.palette is not None:
-        table = _palette_table(values, label.palette, table, classes, numbering, ignored)
-    elif _WHITE in classes.colors and _has_class_colors(np.dstack([values] * 3), classes):
-        # A black and white mask, in which 255 is a class and not void.
-        return _from_colors(np.dstack([values] * 3), where, classes, ignored)
-    result = table.take(values)
+        has_instances = coding.numbering == "synthia" and values.dtype.itemsize > 1
+        if not has_instances and (values != values[..., :1]).any():
+            return Decoded(_from_colors(values, where, coding), "color")
+        values = values[..., 0]
+
+    used = _used_values(values)
+    form, readings = _readings(label, used, coding)
+    chosen = form or form_of_set()
+    result = readings.get(chosen, next(iter(readings.values())))
     if result.min() == _INVALID:
-        wrong = np.unique(values[result == _INVALID]).tolist()
-        raise BadFileError(f"{where} {_explain(wrong, classes, numbering)}")
-    return result.astype(np.uint8)
+        raise BadFileError(f"{where} {_explain(used[result == _INVALID].tolist(), coding)}")
+    lookup = np.zeros(used[-1] + 1, np.uint8)
+    lookup[used] = result
+    is_low = np.setdiff1d(used, coding.ignored).max(initial=0) <= len(coding.classes)
+    return Decoded(lookup.take(values), form, coding.numbering == "cityscapes" and is_low)
+
+
+def _used_values(values: np.ndarray) -> np.ndarray:
+    if values.dtype == np.uint8:
+        return np.flatnonzero(Image.fromarray(values).histogram())  # far faster than NumPy
+    return np.flatnonzero(np.bincount(values.ravel()))
+
+
+def _readings(
+    label: StoredLabel, used: np.ndarray, coding: Coding
+) -> tuple[Form, dict[Form, np.ndarray]]:
+    """The form, if this file shows it, and the classes of `used` in each form, likeliest first."""
+    table, palette = _value_table(coding), label.palette
+    colors = np.tile(used[:, None], 3) if palette is None else palette.take(used, 0, mode="clip")
+    by_number, by_grey = table[used], table[colors[:, 0]]
+    by_color = _look_up_colors(colors, coding.classes)
+    readings: dict[Form, np.ndarray] = {"number": by_number}
+    # A lone grey channel is colour only where white is a class, as in black and white masks.
+    may_be_color = (
+        palette is not None or label.values.ndim == 3 or (255,) * 3 in coding.classes.colors
+    )
+    if may_be_color and by_color.min() != _INVALID:
+        readings["color"] = by_color
+    if palette is not None and (colors == colors[:, :1]).all() and by_grey.min() != _INVALID:
+        readings["grey"] = by_grey
+        # Nobody draws with near-black, so such greys are the values themselves.
+        if (colors % 255).any():
+            return "grey", readings
+
+    if "color" in readings and (by_color != IGNORE).any():
+        borrowed = _IDS_WITH_BORROWED_COLORS if coding.numbering == "cityscapes" else ()
+        differs = (by_color != by_number) & ~np.isin(used, (*coding.ignored, *borrowed))
+        if palette is not None:
+            # A PNG optimiser renumbers the palette, and drops the entries that are not used.
+            telling = differs if len(palette) == len(used) else differs & (by_color != IGNORE)
+            return "color" if telling.any() else "number", readings
+        if by_number.min() == _INVALID:
+            return "color", readings
+        return None, {"color": by_color, "number": by_number}
+    return "number" if len(readings) == 1 else None, readings
 
 
 @functools.cache
-def _value_table(numbering: str, num_classes: int, ignored: tuple[int, ...]) -> np.ndarray:
+def _value_table(coding: Coding) -> np.ndarray:
     table = np.full(2**16, _INVALID, np.int16)
-    if numbering == "train":
-        table[:num_classes] = range(num_classes)
+    if coding.numbering == "train":
+        table[: len(coding.classes)] = range(len(coding.classes))
         table[IGNORE] = IGNORE
     else:
-        stored_ids, highest = _NUMBERINGS[numbering]
+        stored_ids, highest = _NUMBERINGS[coding.numbering]
         table[: highest + 1] = IGNORE
         for index, stored in enumerate(stored_ids):
             if stored is not None:
                 table[stored] = index
-    table[list(ignored)] = IGNORE
+    table[list(coding.ignored)] = IGNORE
     return table
 
 
@@ -85,17 +134,10 @@ def _look_up_colors(colors: np.ndarray, classes: Classes) -> np.ndarray:
     return np.where(keys[places] == wanted, indices[places], _INVALID)
 
 
-def _has_class_colors(colors: np.ndarray, classes: Classes) -> bool:
-    found = _look_up_colors(colors, classes)
-    return bool(found.min() != _INVALID and (found != IGNORE).any())
-
-
-def _from_colors(
-    colors: np.ndarray, where: str, classes: Classes, ignored: tuple[int, ...]
-) -> np.ndarray:
-    result = _look_up_colors(colors, classes)
+def _from_colors(colors: np.ndarray, where: str, coding: Coding) -> np.ndarray:
+    result = _look_up_colors(colors, coding.classes)
     grey = (colors == colors[..., :1]).all(-1)
-    result[(result == _INVALID) & grey & np.isin(colors[..., 0], ignored)] = IGNORE
+    result[(result == _INVALID) & grey & np.isin(colors[..., 0], coding.ignored)] = IGNORE
     if result.min() == _INVALID:
         y, x = np.unravel_index(result.argmin(), result.shape)
         raise BadFileError(
@@ -105,35 +147,15 @@ def _from_colors(
     return result.astype(np.uint8)
 
 
-def _palette_table(
-    indices: np.ndarray,
-    palette: np.ndarray,
-    table: np.ndarray,
-    classes: Classes,
-    numbering: str,
-    ignored: tuple[int, ...],
-) -> np.ndarray:
-    """Indices are the values, unless the palette shows that a PNG optimiser renumbered them."""
-    used = np.flatnonzero(np.bincount(indices.ravel()))
-    colors = palette[used]
-    if _has_class_colors(colors, classes):
-        by_color = _look_up_colors(palette, classes)
-        excused = (*ignored, *(_IDS_WITH_BORROWED_COLORS if numbering == "cityscapes" else ()))
-        telling = used[~np.isin(used, excused) & (by_color[used] != IGNORE)]
-        return by_color if (by_color[telling] != table[telling]).any() else table
-    greys = colors[:, 0]
-    # Nobody draws with near-black, so such greys are the values themselves.
-    holds_values = (colors == greys[:, None]).all() and table[greys].min() != _INVALID
-    return table[palette[:, 0]] if holds_values and (greys % 255).any() else table
-
-
-def _explain(wrong: list[int], classes: Classes, numbering: str) -> str:
+def _explain(wrong: list[int], coding: Coding) -> str:
+    classes, numbering, _ = coding
     void_mend = f"If {wrong[0]} means void, pass --ignore-label {wrong[0]}."
     if numbering != "train":
-        mend = TRAIN_IDS_MEND if IGNORE in wrong else "Check the kind of the data set."
+        # Ignoring 255 would let train ids pass as label ids, so that is not offered.
+        mend = TRAIN_IDS_MEND if IGNORE in wrong else f"Check the data set's kind. {void_mend}"
         return (
             f"holds the value {some(wrong)}, but {numbering} label ids run from 0 to "
-            f"{_NUMBERINGS[numbering][1]}. {mend} {void_mend}"
+            f"{_NUMBERINGS[numbering][1]}. {mend}"
         )
     mend = "Otherwise check --classes."
     if classes.is_cityscapes and wrong[-1] <= _NUMBERINGS["cityscapes"][1]:

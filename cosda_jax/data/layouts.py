@@ -2,6 +2,8 @@
 
 import dataclasses
 import os
+from array import array
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Literal, NamedTuple
 
@@ -119,7 +121,7 @@ def with_labels(dataset: Dataset, folder: Path, noun: str, numbering: str = "") 
     notes = [f"{len(unused)} {noun}s have no image: {some(unused, 3)}."] if unused else []
     return dataclasses.replace(
         dataset,
-        samples=_Paired(dataset.samples, list(chosen), list(chosen.values())),
+        samples=_Paired(dataset.samples, array("L", chosen), list(chosen.values())),
         numbering=numbering,
         labelled=True,
         problems=problems,
@@ -128,9 +130,22 @@ def with_labels(dataset: Dataset, folder: Path, noun: str, numbering: str = "") 
 
 
 @dataclasses.dataclass(frozen=True)
+class _Images:
+    """Samples are made on demand, so that a large set costs no more memory than its paths."""
+
+    paths: list[str]
+
+    def __len__(self) -> int:
+        return len(self.paths)
+
+    def __getitem__(self, index: int) -> Sample:
+        return Sample(stem_of(self.paths[index]), self.paths[index], None)
+
+
+@dataclasses.dataclass(frozen=True)
 class _Paired:
     images: Samples
-    indices: list[int]
+    indices: Sequence[int]
     labels: list[str]
 
     def __len__(self) -> int:
@@ -159,8 +174,8 @@ def _find_images(root: Path, kind: str, split: str) -> Path:
     return folder
 
 
-def _list_images(folder: Path) -> tuple[list[Sample], list[str]]:
-    samples, problems = [], []
+def _list_images(folder: Path) -> tuple[_Images, list[str]]:
+    paths, problems = [], []
     for first, *others in pictures_by_frame(folder).values():
         if others:
             problems += [
@@ -169,9 +184,9 @@ def _list_images(folder: Path) -> tuple[list[Sample], list[str]]:
                 for path in (first, *others)
             ]
         else:
-            samples.append(Sample(stem_of(first), first, None))
-    if not samples:
+            paths.append(first)
+    if not paths:
         raise CosdaError(
             problems[0] if problems else f"{folder} has no images. Put PNG or JPEG files there."
         )
-    return samples, problems
+    return _Images(paths), problems

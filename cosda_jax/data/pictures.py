@@ -36,23 +36,39 @@ class Photo(NamedTuple):
 
 class StoredLabel(NamedTuple):
     values: np.ndarray  # [H, W] or [H, W, 3], exactly as stored and without alpha
-    palette: np.ndarray | None  # [256, 3]
+    palette: np.ndarray | None  # [entries, 3]
     turn: Image.Transpose | None  # what would make it upright
 
 
 def read_photo(file: File) -> Photo:
     with _opened(file) as (image, data):
         turn = _exif_turn(image, data)
-        if image.format == "PNG" and image.mode == "RGB" and data[_PNG_DEPTH_OFFSET] == 8:
+        depth = data[_PNG_DEPTH_OFFSET] if image.format == "PNG" else 8
+        if image.format == "PNG" and image.mode == "RGB" and depth == 8:
             # The common case, in two thirds of Pillow's time.
             image = Image.fromarray(imagecodecs.spng_decode(data)[..., :3])
-        elif image.mode.startswith("I"):
-            # Pillow would clip 16-bit grey instead of scaling it.
-            image = Image.fromarray((np.asarray(image) >> 8).astype(np.uint8))
-        image.info.pop("transparency", None)
-        image.load()
-        image = image if image.mode == "RGB" else image.convert("RGB")
-        return Photo(image if turn is None else image.transpose(turn), turn)
+        photo = _upright_rgb(image, turn)
+        if depth == 16 and np.max(photo.image) < 16:
+            raise BadFileError(
+                f"{location(file)} has 16 bits but uses at most 12, so it would read as black. "
+                "Scale it to the whole range, or save it with 8 bits."
+            )
+        return photo
+
+
+def as_photo(image: Image.Image) -> Photo:
+    return _upright_rgb(image, _exif_turn(image))
+
+
+def _upright_rgb(image: Image.Image, turn: Image.Transpose | None) -> Photo:
+    if image.mode.startswith("I"):
+        # Pillow would clip 16-bit grey instead of scaling it.
+        image = Image.fromarray((np.asarray(image) >> 8).astype(np.uint8))
+    elif image.mode == "P":
+        image = image.convert("RGBA")  # the way that keeps Pillow quiet about transparency
+    image.load()
+    image = image if image.mode == "RGB" else image.convert("RGB")
+    return Photo(image if turn is None else image.transpose(turn), turn)
 
 
 def read_stored_label(file: File) -> StoredLabel:
@@ -66,11 +82,9 @@ def read_stored_label(file: File) -> StoredLabel:
         # Pillow drops the low byte of 16-bit colour, which is all that SYNTHIA's labels use.
         values = imagecodecs.png_decode(data) if _is_deep_color(image, depth) else np.asarray(image)
         if image.mode == "P":
-            palette = np.zeros((256, 3), np.uint8)
-            colors = image.getpalette() or []
-            palette.flat[: len(colors)] = colors
+            palette = np.reshape(image.getpalette() or [0, 0, 0], (-1, 3))
         elif image.mode == "1":
-            values = (values != 0).astype(np.uint8)
+            values, palette = (values != 0).astype(np.uint8), np.array([[0] * 3, [255] * 3])
         elif depth < 8:
             values = values // (255 // (2**depth - 1))  # Pillow stretched them to 0..255
         if values.ndim == 3:
@@ -90,9 +104,9 @@ def _is_deep_color(image: Image.Image, depth: int) -> bool:
     return depth == 16 and len(image.getbands()) > 1
 
 
-def _exif_turn(image: Image.Image, data: bytes) -> Image.Transpose | None:
+def _exif_turn(image: Image.Image, data: bytes = b"") -> Image.Transpose | None:
     # To look for EXIF in a PNG, Pillow decodes all of it.
-    if image.format == "PNG" and b"eXIf" not in data and b"profile type exif" not in data:
+    if data and image.format == "PNG" and b"eXIf" not in data and b"profile type exif" not in data:
         return None
     return _EXIF_TURNS.get(image.getexif().get(ExifTags.Base.Orientation, 1))
 

@@ -1,5 +1,8 @@
 """Reading samples: an upright image with the label that lines up with it."""
 
+import contextlib
+import functools
+import os
 from collections.abc import Callable, Generator, Iterator, Sequence
 from typing import Any, NamedTuple, TypeVar
 
@@ -7,14 +10,15 @@ import grain
 import numpy as np
 from PIL import Image
 
+from cosda_jax.data import labels
 from cosda_jax.data.folders import stem_of
-from cosda_jax.data.labels import to_classes
 from cosda_jax.data.layouts import TRAIN_IDS_SUFFIX
 from cosda_jax.data.pictures import Photo, read_photo, read_stored_label
 from cosda_jax.data.samples import BadFileError, BadFiles, Dataset, File, location
 from cosda_jax.errors import CosdaError
 
-DEFAULT_WORKERS = 4
+DEFAULT_WORKERS = min(max(os.cpu_count() or 1, 4), 16)
+_FORM_SAMPLE = 64
 _QUARTER_TURNS = (
     Image.Transpose.ROTATE_90,
     Image.Transpose.ROTATE_270,
@@ -38,12 +42,12 @@ class Label(NamedTuple):
 
 
 def read_label(dataset: Dataset, file: File) -> Label:
-    stored = read_stored_label(file)
-    is_twin = isinstance(file, str) and stem_of(file).endswith(TRAIN_IDS_SUFFIX)
-    numbering = "train" if is_twin else dataset.numbering
-    classes = to_classes(stored, location(file), dataset.classes, numbering, dataset.ignore_labels)
-    low_values = numbering == "cityscapes" and stored.values.max() < len(dataset.classes)
-    return Label(_turned(classes, stored.turn), stored.turn is not None, low_values)
+    decoded, turn = _decode(dataset, file, lambda: _form_of(dataset))
+    return Label(_turned(decoded.classes, turn), turn is not None, decoded.could_be_train_ids)
+
+
+def spread_over(dataset: Dataset, most: int) -> range:
+    return range(0, len(dataset), -(-len(dataset) // most))
 
 
 def read_example(dataset: Dataset, index: int) -> Example:
@@ -52,7 +56,9 @@ def read_example(dataset: Dataset, index: int) -> Example:
     if label_file is None:
         return Example(name, photo.image, None)
     label = read_label(dataset, label_file)
-    if dataset.pseudo_labelled:  # made from the upright image, at the network's input size
+    # Ours are upright, at the network's input size. Another tool's may follow the stored photo.
+    is_sideways = photo.turn in _QUARTER_TURNS and label.classes.shape == photo.image.size
+    if dataset.pseudo_labelled and not is_sideways:
         return Example(name, photo.image, label.classes)
     return Example(name, photo.image, _aligned(label, photo, image_file, label_file))
 
@@ -98,6 +104,27 @@ def read_all(
 
     for results in prefetched(attempt, indices, workers):
         yield from results
+
+
+def _decode(
+    dataset: Dataset, file: File, form_of_set: Callable[[], labels.Form]
+) -> tuple[labels.Decoded, Image.Transpose | None]:
+    stored = read_stored_label(file)
+    is_twin = isinstance(file, str) and stem_of(file).endswith(TRAIN_IDS_SUFFIX)
+    numbering = "train" if is_twin else dataset.numbering
+    coding = labels.Coding(dataset.classes, numbering, dataset.ignore_labels)
+    return labels.decode(stored, location(file), coding, form_of_set), stored.turn
+
+
+@functools.lru_cache(maxsize=4)
+def _form_of(dataset: Dataset) -> labels.Form:
+    """The form of the first label, among some spread over the set, that shows its form."""
+    for index in spread_over(dataset, _FORM_SAMPLE):
+        with contextlib.suppress(BadFileError):
+            file = dataset.samples[index].label
+            if file and (form := _decode(dataset, file, lambda: None)[0].form):
+                return form
+    return None
 
 
 def _turned(classes: np.ndarray, turn: Image.Transpose | None) -> np.ndarray:

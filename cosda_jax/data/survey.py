@@ -11,7 +11,14 @@ from tqdm import tqdm
 
 from cosda_jax.data.classes import IGNORE
 from cosda_jax.data.labels import TRAIN_IDS_MEND
-from cosda_jax.data.reading import DEFAULT_WORKERS, Example, prefetched, read_example, read_label
+from cosda_jax.data.reading import (
+    DEFAULT_WORKERS,
+    Example,
+    prefetched,
+    read_example,
+    read_label,
+    spread_over,
+)
 from cosda_jax.data.samples import BadFileError, BadFiles, Dataset
 from cosda_jax.errors import CosdaError, some
 
@@ -103,11 +110,12 @@ def quick_check(dataset: Dataset, bad_files: BadFiles) -> tuple[int, int]:
 
     Returns their most common image size.
     """
-    everything = range(len(dataset))
-    found = survey(dataset, everything[:: -(-len(dataset) // _QUICK_SAMPLE)])
+    found = survey(dataset, spread_over(dataset, _QUICK_SAMPLE))
     bad_files.report(*found.bad_files)
     if not found.images or (dataset.labelled and not found.counts[:IGNORE].any()):
-        found = survey(dataset, everything, progress=True)  # the sample may have been unlucky
+        found = survey(
+            dataset, range(len(dataset)), progress=True
+        )  # the sample may have been unlucky
     if not found.images:
         raise CosdaError(f"Nothing in {dataset.name} can be read. {found.bad_files[-1]}")
     if found.fault:
@@ -138,7 +146,7 @@ def _why_mostly_ignored(found: Survey, indices: Sequence[int]) -> str:
         )
     if all(map(could_be_train_ids, indices)):
         return (
-            f"The labels of {dataset.name} have no value above 18, and read as label ids they "
+            f"The labels of {dataset.name} are all as low as train ids, and read as label ids they "
             f"are mostly void. {TRAIN_IDS_MEND}"
         )
     return ""

@@ -12,7 +12,7 @@ from cosda_jax import devices
 from cosda_jax.data.layouts import with_labels
 from cosda_jax.data.pictures import resize_label
 from cosda_jax.data.reading import DEFAULT_WORKERS, read_all, read_example, read_label
-from cosda_jax.data.samples import BadFiles, Dataset
+from cosda_jax.data.samples import BadFileError, BadFiles, Dataset, location
 from cosda_jax.errors import CosdaError
 from cosda_jax.evaluation.scores import Scores, confusion_matrix
 from cosda_jax.evaluation.segmenter import Request, Segmenter
@@ -44,7 +44,12 @@ def evaluate_folder(folder: Path, dataset: Dataset, bad_files: BadFiles) -> Scor
         label = read_example(dataset, index).label
         if file is None or label is None:  # among the problems reported below
             return []
-        return [(label, resize_label(read_label(paired, file).classes, label.shape[::-1]))]
+        prediction = read_label(paired, file).classes
+        if prediction.shape == label.shape[::-1] != label.shape:
+            raise BadFileError(
+                f"{location(file)} seems rotated against its label. Save it upright."
+            )
+        return [(label, resize_label(prediction, label.shape[::-1]))]
 
     bad_files.report(*paired.problems)
     for note in paired.notes:

@@ -3,7 +3,6 @@
 import functools
 import itertools
 import logging
-import os
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
@@ -16,7 +15,6 @@ from PIL import Image
 
 from cosda_jax import devices
 from cosda_jax.data.pictures import resize_photo
-from cosda_jax.errors import CosdaError
 from cosda_jax.kernels.softmax import most_likely
 from cosda_jax.models import networks
 from cosda_jax.models.networks import Arrays
@@ -42,9 +40,8 @@ class Prediction(NamedTuple):
     confidence: np.ndarray  # empty unless asked for
 
 
-def load(path: str | os.PathLike[str]) -> "Segmenter":
-    """Load a work directory's newest checkpoint, one checkpoint, or a converted folder."""
-    checkpoint = store.read_network(Path(path))
+def load_segmenter(path: Path) -> "Segmenter":
+    checkpoint = store.read_network(path)
     if not checkpoint.trained_head:
         _log.warning("%s has a new, untrained head: its predictions mean nothing yet.", path)
     return Segmenter(checkpoint.spec, checkpoint.network_arrays)
@@ -56,19 +53,11 @@ class Segmenter:
         self._mesh = devices.batch_mesh(jax.local_devices())
         self._arrays = jax.device_put(dict(arrays), devices.replicated(self._mesh))
 
-    @property
-    def class_names(self) -> tuple[str, ...]:
-        return self.spec.classes.names
-
     def logits(self, images: Any) -> Array:
-        """uint8 RGB [N, H, W, 3] -> float32 [N, H, W, C], with no resizing."""
-        return _logits(self.spec, self._arrays, _checked(images, "[N, H, W, 3]", 4))
+        return _logits(self.spec, self._arrays, images)
 
-    def predict(self, image: Any) -> np.ndarray:
-        """uint8 RGB [H, W, 3] or a Pillow image, of any size -> uint8 class ids [H, W]."""
-        if not isinstance(image, Image.Image):
-            image = Image.fromarray(np.asarray(_checked(image, "[H, W, 3]", 3)))
-        ((_, prediction),) = self.answer([(None, self.request(image.convert("RGB")))])
+    def predict(self, image: Image.Image) -> np.ndarray:
+        ((_, prediction),) = self.answer([(None, self.request(image))])
         return prediction.classes
 
     def request(self, image: Image.Image, shape: tuple[int, ...] = ()) -> Request:
@@ -125,13 +114,3 @@ def decide_tile(scores: Array, shapes: Array, corner: Array, confidence: bool) -
     logits = jax.vmap(lambda x, shape: upsampled_window(x, shape, corner, TILE))(scores, shapes)
     classes, probabilities = most_likely(logits)
     return classes, probabilities if confidence else jnp.zeros((len(scores), 0, 0))
-
-
-def _checked(images: Any, shape: str, rank: int) -> Any:
-    images = images if isinstance(images, Array) else np.asarray(images)
-    if images.dtype != np.uint8 or images.ndim != rank or images.shape[-1] != 3 or not images.size:
-        raise CosdaError(
-            f"Expected uint8 RGB of shape {shape}, not {images.dtype} {images.shape}. "
-            "Pass pixels from 0 to 255, channels last; the network normalises them itself."
-        )
-    return images

@@ -116,6 +116,9 @@ def _kernel_gradient(x: Array, kernel: Array, upstream: Array, geometry: Geometr
         )
         return jnp.stack(sums).reshape(kernel.shape)
     if _suits_winograd(kernel, geometry, _WINOGRAD_GRADIENT_CHANNELS):
+        if geometry.dilation > 1:
+            # XLA would keep the forward pass's tiles, whose padding makes them 2.5 times the input.
+            x, _ = after(x, upstream)
         return winograd.kernel_gradient(x, upstream, geometry.dilation)
     patches = _patches(x, len(kernel), geometry)
     return _product(_rows(patches).T, _rows(upstream)).reshape(kernel.shape)

@@ -3,8 +3,8 @@
 from flax import nnx
 from jax import Array
 
-from cosda_jax.models.layers import BatchNorm, Conv, run_block
-from cosda_jax.models.spec import Mode
+from cosda_jax.models.layers import BatchNorm, Conv, normalize, run_block
+from cosda_jax.models.spec import LITE_STYLE, Mode
 
 _EPSILON = 1e-3
 # Blocks, kernel size, stride, expansion, output channels.
@@ -51,7 +51,7 @@ class EfficientNetLite(nnx.Module):
         self.channels = channels
 
     def __call__(self, images: Array, mode: Mode) -> Array:
-        x = ((images.astype("float32") - 127) / 128).astype(mode.dtype)
+        x = normalize(images, LITE_STYLE).astype(mode.dtype)
         x = nnx.relu6(self.bn0(self.conv_stem(x), mode))
         for block in self.blocks:
             x = run_block(block, x, mode)

@@ -15,7 +15,7 @@ from jax import Array, lax
 from cosda_jax.kernels.convolution import Geometry, convolve
 from cosda_jax.kernels.pooling import max_pool
 from cosda_jax.kernels.scheduling import rematerialized
-from cosda_jax.models.spec import Mode
+from cosda_jax.models.spec import LITE_STYLE, Mode
 
 _CAFFE_MEAN_BGR = (104.00698793, 116.66876762, 122.67891434)
 _IMAGENET_MEAN, _IMAGENET_STD = (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)
@@ -35,6 +35,8 @@ def normalize(images: Array, style: str) -> Array:
     images = images.astype(jnp.float32)
     if style == "caffe":
         return images[..., ::-1] - jnp.array(_CAFFE_MEAN_BGR)
+    if style == LITE_STYLE:
+        return (images - 127) / 128
     return (images / 255 - jnp.array(_IMAGENET_MEAN)) / jnp.array(_IMAGENET_STD)
 
 

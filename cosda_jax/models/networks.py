@@ -21,7 +21,7 @@ def build(spec: NetworkSpec) -> DeepLabV2 | FCN8s:
     """A network whose arrays have shapes but no values yet."""
     if spec.network == "fcn8s":
         return FCN8s(spec)
-    return DeepLabV2(EfficientNetLite() if spec.network == "lite" else ResNet(spec), spec)
+    return DeepLabV2(EfficientNetLite() if spec.network == "lite0" else ResNet(spec), spec)
 
 
 def bind(module: _Module, arrays: Mapping[str, Any]) -> _Module:

@@ -8,11 +8,12 @@ import jax
 from cosda_jax.data.classes import CITYSCAPES, Classes
 
 STANDARD_RATES = (6, 12, 18, 24)
+LITE_STYLE = "tensorflow"
 
 
 @dataclass(frozen=True)
 class NetworkSpec:
-    """Everything but the arrays that decides a network's predictions."""
+    """Everything but the arrays that decides predictions. A network reads the fields it has."""
 
     network: str
     style: str

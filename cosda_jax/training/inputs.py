@@ -28,6 +28,8 @@ class Inputs:
         """What must not change during a run, since batches and labels depend on it."""
         return {
             "classes": list(self.classes.names),
+            "class colours": list(map(list, self.classes.colors)),
+            "input sizes": [list(self.source_size), list(self.target_size)],
             "source images": len(self.source),
             "target images": len(self.target or ()),
         }
@@ -59,6 +61,11 @@ def open_inputs(settings: Settings) -> Inputs:
             default_split="val",
             ignore_labels=data.ignore_labels,
         )
+        if source.numbering == "train" != val.numbering:
+            val = dataclasses.replace(val, ignore_labels=())
+        elif val.numbering == "train" != source.numbering:
+            # A folder's void value may be a real class among a public set's label ids.
+            source = dataclasses.replace(source, ignore_labels=())
     source_shape, *others = (quick_check(d, bad_files) for d in (source, target, val) if d)
     source_size = _completed(data.source_size, source_shape)
     target_size = _completed(data.target_size, others[0] if target else source_shape)

@@ -1,4 +1,4 @@
-"""Putting off SIGTERM and Ctrl-C until the state is saved."""
+"""Putting off SIGTERM, a hang-up and Ctrl-C until the state is saved."""
 
 import contextlib
 import signal
@@ -38,8 +38,12 @@ def deferred(request: StopRequest) -> Iterator[None]:
         request.signal_number = number
 
     in_main_thread = threading.current_thread() is threading.main_thread()
-    numbers = (signal.SIGINT, signal.SIGTERM) if in_main_thread else ()
-    previous = {number: signal.signal(number, note) for number in numbers}
+    numbers = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP) if in_main_thread else ()
+    previous = {
+        number: signal.signal(number, note)
+        for number in numbers
+        if not (number == signal.SIGHUP and signal.getsignal(number) == signal.SIG_IGN)  # nohup
+    }
     try:
         yield
     finally:

@@ -67,7 +67,10 @@ class _Run:
         self.skipped_steps = int(state.skipped_steps)
         self.state: TrainState = devices.place(state, devices.replicated(self.mesh))
         self.batches = make_batches(settings, inputs)
-        devices.wait_for_processes()
+        if devices.sum_over_processes(self.step) != self.step * jax.process_count():
+            raise CosdaError(
+                f"The hosts read different checkpoints. Check that all share {folder}."
+            )
         if devices.is_lead():
             workdir.record(folder, settings, inputs.fingerprint())
             workdir.set_aside_after(folder, self.step)
@@ -96,7 +99,8 @@ class _Run:
             checkpoint = to_checkpoint(self.state, self.spec)
             write_report(self.folder, settings, self.inputs, checkpoint, self.log.rows, scores)
         if best := self.log.best():
-            _log.info("Best validation: mIoU %.2f at step %d.", best["miou"], best["step"])
+            means = (f"{name} {value:.2f}" for name, value in best.items() if "miou" in name)
+            _log.info("Best validation, at step %d: %s", best["step"], ", ".join(means))
         devices.wait_for_processes()
         return scores
 
@@ -182,7 +186,10 @@ class _Run:
         segmenter = Segmenter(self.spec, jax.device_get(self.state.teacher or self.state.model))
         bad_files = BadFiles(data.skip_bad_files)
         scores = evaluate_network(segmenter, self.inputs.val, bad_files, data.workers)
-        self.log.add(self.step, {"miou": scores.miou, "pixel_accuracy": scores.pixel_accuracy})
+        subsets = {name: value for name, value in scores.subset_mious.items() if value is not None}
+        self.log.add(
+            self.step, {"miou": scores.miou, **subsets, "pixel_accuracy": scores.pixel_accuracy}
+        )
         _log.info("Step %d: mIoU %.2f", self.step, scores.miou)
         if devices.is_lead():
             files.write_json(self.folder / workdir.SCORES_FILE, scores.as_json())

@@ -13,7 +13,7 @@ from cosda_jax.data.samples import BadFiles
 from cosda_jax.errors import CosdaError
 from cosda_jax.evaluation.labelling import write_pseudo_labels
 from cosda_jax.evaluation.scores import Scores
-from cosda_jax.evaluation.segmenter import load
+from cosda_jax.evaluation.segmenter import load_segmenter
 from cosda_jax.settings import Settings
 from cosda_jax.training import workdir
 from cosda_jax.training.inputs import open_inputs
@@ -42,7 +42,7 @@ def adapt_run(settings: Settings, folder: Path) -> Scores | None:
             steps = max(round(settings.steps * settings.first_stage_share), 1)
             train_run(dataclasses.replace(settings, steps=steps), first)
             bad_files = BadFiles(settings.data.skip_bad_files)
-            _log.info(write_pseudo_labels(load(first), inputs.target, labels, bad_files))
+            _log.info(write_pseudo_labels(load_segmenter(first), inputs.target, labels, bad_files))
 
         _log.info("Stage 2 of 2: training with pseudo-labels in %s", second)
         data = dataclasses.replace(settings.data, pseudo_labels=str(labels))

@@ -8,7 +8,7 @@ from cosda_jax.data.classes import Classes
 from cosda_jax.errors import CosdaError
 from cosda_jax.models import networks
 from cosda_jax.models.networks import Arrays
-from cosda_jax.models.spec import STANDARD_RATES, NetworkSpec
+from cosda_jax.models.spec import LITE_STYLE, STANDARD_RATES, NetworkSpec
 from cosda_jax.settings import Settings
 from cosda_jax.weights import store
 from cosda_jax.weights.convert import convert
@@ -17,12 +17,12 @@ from cosda_jax.weights.convert import convert
 _BACKBONE_KEYS = {
     "deeplabv2": ("blocks", "width", "style"),
     "fcn8s": ("width", "style"),
-    "lite": (),
+    "lite0": (),
 }
 _HEAD_KEYS = {
     "deeplabv2": ("aspp_rates",),
     "fcn8s": ("pool4_scale", "pool3_scale"),
-    "lite": ("aspp_rates",),
+    "lite0": ("aspp_rates",),
 }
 
 _log = logging.getLogger(__name__)
@@ -30,9 +30,10 @@ _log = logging.getLogger(__name__)
 
 def network_spec(settings: Settings, classes: Classes, input_size: tuple[int, ...]) -> NetworkSpec:
     model = settings.model
+    usual_style = LITE_STYLE if model.network == "lite0" else "torchvision"
     return NetworkSpec(
         network=model.network,
-        style="torchvision" if model.style == "auto" else model.style,
+        style=usual_style if model.style == "auto" else model.style,
         classes=classes,
         input_size=input_size,
         blocks=model.blocks,

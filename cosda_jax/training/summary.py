@@ -11,7 +11,7 @@ from jax import Array
 
 from cosda_jax import files
 from cosda_jax.data.pictures import resize_photo
-from cosda_jax.data.reading import Example, read_all, read_example
+from cosda_jax.data.reading import Example, read_all, read_example, spread_over
 from cosda_jax.data.samples import BadFiles
 from cosda_jax.evaluation import report
 from cosda_jax.evaluation.scores import Scores
@@ -44,7 +44,7 @@ def write_report(
 ) -> None:
     dataset = inputs.val or inputs.target or inputs.source
     # Evenly spaced, never picked by score.
-    indices = range(len(dataset))[:: -(-len(dataset) // _SAMPLES)]
+    indices = spread_over(dataset, _SAMPLES)
     examples = list(
         read_all(functools.partial(read_example, dataset), indices, BadFiles(skip=True))
     )

@@ -60,7 +60,10 @@ def claimed(workdir: Path, command: str, outputs: tuple[str, ...] = _OUTPUTS) ->
 
 
 def record(workdir: Path, settings: Settings, data: dict[str, object]) -> None:
-    versions = {name: importlib.metadata.version(name) for name in _PACKAGES}
+    versions = {}
+    for name in _PACKAGES:
+        with contextlib.suppress(importlib.metadata.PackageNotFoundError):  # as in a checkout
+            versions[name] = importlib.metadata.version(name)
     run = files.read_json(workdir / RUN_FILE) | {
         "versions": {"python": platform.python_version(), **versions},
         "devices": [device.device_kind for device in jax.devices()],
@@ -73,9 +76,16 @@ def record(workdir: Path, settings: Settings, data: dict[str, object]) -> None:
 def check_resumable(workdir: Path, settings: Settings, data: dict[str, object]) -> None:
     """Until a run has a checkpoint, there is nothing for new settings to conflict with."""
     if not store.step_folders(workdir):
+        if any((workdir / name).exists() for name in (SCORES_FILE, REPORT_FILE)):
+            raise CosdaError(
+                f"{workdir} holds a run's results, but its checkpoints are gone. Starting again "
+                "would erase them. Restore the checkpoints, or choose another --workdir."
+            )
         return
     before = flatten(load_config(workdir / CONFIG_FILE))
     before |= files.read_json(workdir / RUN_FILE).get("data", {})
+    if not (before["data.val"] and settings.data.val):
+        del before["data.val"]  # only a change of set would make the scores incomparable
     differences = [
         f"\n  {key}: was {before[key]!r}, now {value!r}"
         for key, value in (flatten(_with_absolute_paths(settings)) | data).items()

@@ -65,10 +65,12 @@ def convert(
 
     if exported := _exported_spec(path):
         spec, reason = exported, "the file was exported with it"
+        if classes and classes.names != exported.classes.names:
+            _log.warning("%s was trained with other class names, or another order.", path)
     else:
         guess, reason = recognize.guess_style(network, path, prefix, names)
         spec = _measured_spec(network, guess, tensors)
-    if style and network != "lite":
+    if style and network != "lite0":
         spec, reason = dataclasses.replace(spec, style=style), "it was asked for"
     spec = dataclasses.replace(
         spec,
@@ -92,7 +94,8 @@ def convert(
     if keeps_head and network != "fcn8s" and not (exported or aspp_rates):
         _log.warning(
             "Adding all %d ASPP branches of %s. AdaptSegNet, SIM and BDL before July 2020 store "
-            "four but use two, and the file cannot tell: for those pass --aspp-rates 6,12.",
+            "four but use two, and the file cannot tell: for those pass --aspp-rates 6,12 "
+            "(when training, --config.model.aspp_rates=6,12).",
             len(spec.aspp_rates),
             path,
         )
@@ -182,8 +185,7 @@ def _warn_of_doubtful_style(arrays: _Tensors, spec: NetworkSpec, path: Path) -> 
     if other != spec.style:
         _log.warning(
             "The first layer's statistics in %s look like the %s style. If that is its origin, "
-            "convert it with --style %s.",
+            "pass --style %s (when training, --config.model.style=%s).",
             path,
-            other,
-            other,
+            *[other] * 3,
         )

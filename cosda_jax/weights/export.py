@@ -50,7 +50,7 @@ def export(checkpoint: Checkpoint, path: Path) -> None:
 def _unlike_reference(spec: NetworkSpec) -> list[str]:
     usual = NetworkSpec(spec.network, "caffe")
     differences = []
-    if spec.network != "lite" and spec.style != usual.style:
+    if spec.network != "lite0" and spec.style != usual.style:
         differences.append("the style is torchvision, not the Caffe style of BDL and its kin")
     if spec.aspp_rates != usual.aspp_rates[: len(spec.aspp_rates)]:
         differences.append(f"the ASPP rates are {spec.aspp_rates}")

@@ -30,7 +30,7 @@ def reference_name(network: str, name: str) -> str:
         return f"{_VGG_REFERENCE.get(layer, layer)}.{kind}"
     if part == "head":
         return f"layer5.{rest}"
-    if network == "lite":
+    if network == "lite0":
         return re.sub(r"\b(blocks|conv_stem|bn\d|[a-z]+_conv)\b", r"_\1", rest)
     return rest
 

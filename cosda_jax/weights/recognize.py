@@ -8,10 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from cosda_jax.errors import CosdaError, some
+from cosda_jax.models.spec import LITE_STYLE
 
 # A network's first kernel shows both the network and any prefix that the file adds.
 _FIRST_KERNELS = {
-    "_conv_stem.weight": "lite",
+    "_conv_stem.weight": "lite0",
     "conv1_1.weight": "fcn8s",
     "features.0.weight": "fcn8s",
     "layer1.0.conv1.weight": "deeplabv2",
@@ -72,8 +73,8 @@ def resnet_blocks(names: list[str]) -> tuple[int, ...]:
 
 
 def guess_style(network: str, path: Path, prefix: str, names: list[str]) -> Style:
-    if network == "lite":
-        return Style("torchvision", "EfficientNet-Lite has only one, with RGB input")
+    if network == "lite0":
+        return Style(LITE_STYLE, "EfficientNet-Lite has no other")
     if any(name.startswith(("layer5.", "layer6.", "conv1_1.")) for name in names):
         return Style("caffe", "it has the layer names of BDL, AdaptSegNet and their kin")
     if "Scale" in prefix:

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import io
 import json
 import logging
 import sys
@@ -66,7 +67,9 @@ def parse_spec(description: Mapping[str, Any], where: Path) -> NetworkSpec:
             f"{where} has format version {description['format_version']}, and this release reads "
             f"up to {FORMAT_VERSION}. Upgrade cosda-jax."
         )
-    values = {field.name: description[field.name] for field in dataclasses.fields(NetworkSpec)}
+    # A field that a later release adds takes its default.
+    names = {field.name for field in dataclasses.fields(NetworkSpec)}
+    values = {name: value for name, value in description.items() if name in names}
     values = {key: tuple(v) if isinstance(v, list) else v for key, v in values.items()}
     values["classes"] = Classes(values["classes"], tuple(map(tuple, description["colors"])))
     return NetworkSpec(**values)
@@ -139,7 +142,11 @@ def read_network(path: Path) -> Checkpoint:
         return read(path, groups)
     for workdir in (path, path / "stage2", path / "stage1"):
         if step_folders(workdir):
-            return read_newest(workdir, groups)
+            checkpoint = read_newest(workdir, groups)
+            _log.info("Using %s", step_folder(workdir, checkpoint.step))
+            if workdir == path / "stage1":
+                _log.warning("%s has not reached its second stage, so this is the first's.", path)
+            return checkpoint
     if path.is_file():
         raise CosdaError(
             f"{path} is a file. Run `cosda convert` on it, and give the folder it makes."
@@ -161,19 +168,14 @@ def _checkpointer() -> Iterator[Any]:
         barrier_sync_key_prefix=f"process{process}",
     )
     handler = ocp.PyTreeCheckpointHandler(use_compression=False, multiprocessing_options=alone)
-    hook = sys.excepthook
-
-    def ignore_stragglers(kind: Any, error: BaseException, traceback: Any) -> None:
-        if str(error) != "Event loop is closed":
-            hook(kind, error, traceback)
-
-    # At its first failure Orbax abandons the other reads or writes. Each would print a traceback
-    # when it ends, so after a failure the filter stays.
-    sys.excepthook = ignore_stragglers
-    try:
-        with ocp.Checkpointer(handler, multiprocessing_options=alone) as checkpointer:
-            yield checkpointer
-    except Exception:
-        time.sleep(_STRAGGLER_SECONDS)  # before their folder is removed or moved
-        raise
-    sys.excepthook = hook
+    # At its first failure Orbax abandons the other reads or writes, and each prints a traceback
+    # when it ends. So what is printed meanwhile is passed on only after a success.
+    with contextlib.redirect_stderr(io.StringIO()) as printed:
+        try:
+            with ocp.Checkpointer(handler, multiprocessing_options=alone) as checkpointer:
+                yield checkpointer
+        except Exception:
+            time.sleep(_STRAGGLER_SECONDS)
+            raise
+    if printed.getvalue():
+        sys.stderr.write(printed.getvalue())

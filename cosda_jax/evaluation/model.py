@@ -1,0 +1,50 @@
+"""The model that `cosda_jax.load` gives to users."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from jax import Array
+from PIL import Image
+
+from cosda_jax.data.pictures import as_photo
+from cosda_jax.errors import CosdaError
+from cosda_jax.evaluation.segmenter import Segmenter, load_segmenter
+
+
+class Model:
+    def __init__(self, segmenter: Segmenter) -> None:
+        self._segmenter = segmenter
+
+    @property
+    def class_names(self) -> tuple[str, ...]:
+        return self._segmenter.spec.classes.names
+
+    def logits(self, images: Any) -> Array:
+        """uint8 RGB [N, H, W, 3] -> float32 [N, H, W, C], with no resizing."""
+        return self._segmenter.logits(_checked(images, "[N, H, W, 3]", 4))
+
+    def predict(self, image: Any) -> np.ndarray:
+        """uint8 RGB [H, W, 3] or a Pillow image, of any size -> uint8 class ids [H, W].
+
+        A Pillow image is first turned upright, as `cosda predict` turns a file.
+        """
+        if not isinstance(image, Image.Image):
+            image = Image.fromarray(np.asarray(_checked(image, "[H, W, 3]", 3)))
+        return self._segmenter.predict(as_photo(image).image)
+
+
+def load(path: str | os.PathLike[str]) -> Model:
+    """Load a work directory's newest checkpoint, one checkpoint, or a converted folder."""
+    return Model(load_segmenter(Path(path)))
+
+
+def _checked(images: Any, shape: str, rank: int) -> Any:
+    images = images if isinstance(images, Array) else np.asarray(images)
+    if images.dtype != np.uint8 or images.ndim != rank or images.shape[-1] != 3 or not images.size:
+        raise CosdaError(
+            f"Expected uint8 RGB of shape {shape}, not {images.dtype} {images.shape}. "
+            "Pass pixels from 0 to 255, channels last; the network normalises them itself."
+        )
+    return images

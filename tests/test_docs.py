@@ -1,0 +1,49 @@
+import re
+
+import pytest
+
+from cosda_jax.config import FIELDS
+from tests.helpers import ROOT
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def settings_table():
+    rows = []
+    for key, field in FIELDS.items():
+        default = (
+            ",".join(map(str, field.default))
+            if type(field.default) is tuple
+            else str(field.default)
+        )
+        default = f"`{default.lower()}`" if default else ""
+        notes = field.metadata
+        cells = f"`{key}`", default, notes["meaning"], notes["rule"].wording, "yes" * notes["free"]
+        rows.append(f"| {' | '.join(cells)} |")
+    return rows
+
+
+def test_the_settings_page_is_the_table_in_the_code():
+    lines = (ROOT / "docs/settings.md").read_text().split("## Every setting")[1].splitlines()
+    assert [line for line in lines if line.startswith("| `")] == settings_table()
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_and_overrides_exist(page):
+    text = page.read_text()
+    for path, anchor in re.findall(r"\]\(([^)#:]*)#?([^):]*)\)", text):
+        target = page.parent / path if path else page
+        assert target.exists()
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
+            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
+    assert set(re.findall(r"--config\.([a-z_.0-9]+)=", text)) <= FIELDS.keys()
+
+
+def test_the_own_loop_example_learns():
+    example = re.findall(r"```python\n(.*?)```", (ROOT / "docs/python.md").read_text(), re.DOTALL)[
+        -1
+    ]
+    exec(example, variables := {})
+    assert variables["accuracy"] > 0.8
+    assert variables["dictionary"].valid.all()

@@ -1,0 +1,72 @@
+"""The package's shape, and the promise that stored runs keep opening."""
+
+import ast
+import json
+import shutil
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+import cosda_jax
+from tests.helpers import ROOT, assert_close_to_peak, logged, noise
+
+LAYERS = [
+    "__init__", "__main__", "cli", "demo", "training", "evaluation", "method", "weights", "models",
+    "kernels", "data", "config", "settings", "devices", "files", "errors",
+]  # fmt: skip
+PACKAGE, FORMAT_1 = ROOT / "cosda_jax", ROOT / "tests/fixtures/format1"
+
+
+def imports_of(path):
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            base = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+            yield from ((base + alias.name).split(".") for alias in node.names)
+
+
+def test_imports_point_down_and_never_to_torch():
+    for path in PACKAGE.rglob("*.py"):
+        own = LAYERS.index(path.relative_to(PACKAGE).parts[0].removesuffix(".py"))
+        for name in imports_of(path):
+            assert name[0] not in ("torch", "tensorflow", "benchmarks"), path
+            assert name[0] != "cosda_jax" or LAYERS.index(name[1]) >= own, (path, name)
+
+
+def test_public_names_are_the_documented_ones():
+    page = (ROOT / "docs/python.md").read_text()
+    for name in dir(cosda_jax):
+        assert callable(getattr(cosda_jax, name))
+        assert f"`{name}" in page
+
+
+@pytest.mark.parametrize("entry", [["-m", "cosda_jax", "train"], [ROOT / "train.py"]])
+def test_help_does_not_load_jax(entry):
+    result = subprocess.run(
+        [sys.executable, "-Ximporttime", *entry, "--help"], capture_output=True, text=True
+    )
+    assert "usage: cosda train" in result.stdout
+    assert " jax" not in result.stderr and " numpy" not in result.stderr
+
+
+def test_format_1_predicts_as_it_did():
+    logits = cosda_jax.load(FORMAT_1 / "run").logits(noise(1, 24, 32, 3))
+    assert_close_to_peak(logits[:, ::4, ::4], np.load(FORMAT_1 / "logits.npy"))
+
+
+def test_format_1_resumes(cosda, streets, tmp_path):
+    run = shutil.copytree(FORMAT_1 / "run", tmp_path / "run")
+    config = run / "config.json"
+    config.write_text(config.read_text().replace("/streets", str(streets)))
+    result = cosda("train", "--config", config, "--workdir", run, "--config.steps=4").succeeded()
+    assert "from step 2" in result.err
+    assert [row["step"] for row in logged(run)] == [2, 4]
+
+
+def test_a_newer_format_asks_for_an_upgrade(tmp_path):
+    run = shutil.copytree(FORMAT_1 / "run", tmp_path / "run")
+    (path,) = run.glob("checkpoints/*/checkpoint.json")
+    path.write_text(json.dumps({"format_version": 2}))
+    with pytest.raises(cosda_jax.CosdaError, match="Upgrade"):
+        cosda_jax.load(run)
