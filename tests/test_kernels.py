@@ -87,10 +87,9 @@ def test_reductions_over_classes():
     np.testing.assert_allclose(confidence, softmax.plain_most_likely(logits)[1], rtol=1e-6)
 
 
-def test_ordering_changes_no_value():
-    earlier = {"a": jnp.array([np.nan]), "b": jnp.ones(2)}
-    value, same = jax.jit(scheduling.after)(normal(3), earlier)
-    np.testing.assert_equal(jax.device_get((value, same)), (normal(3), jax.device_get(earlier)))
+def test_scheduling_changes_no_value():
+    assert_same_with_gradients(scheduling.materialized, lambda x: x, normal(3))
+    assert scheduling.only_if(jnp.array(True), lambda: jnp.float32(3)) == 3
 
 
 @pytest.mark.parametrize(("old", "new"), [((5, 7), (33, 50)), ((1, 9), (4, 3)), ((6, 6), (1, 6))])

@@ -120,9 +120,12 @@ def test_paper_steps_export_for_cuda(name):
     assert "stablehlo.convolution" in text and "select_and_scatter" in text
     assert "tensor<36x36xf32>" not in text  # Winograd is for the CPU alone
 
-    network = spec, arguments[0].model, pixels(1, 512, 1024, 3)
-    exported_for_cuda(segmenter.network_scores, *network)
-    logits = segmenter.network_scores.eval_shape(*network)
+    network, inputs = (
+        segmenter.jit_scores(spec, "cuda"),
+        (arguments[0].model, pixels(1, 512, 1024, 3)),
+    )
+    exported_for_cuda(network, *inputs)
+    logits = network.eval_shape(*inputs)
     exported_for_cuda(
         segmenter.decide_tile, logits, np.array([[1024, 2048]]), np.zeros(2, int), True
     )

@@ -42,11 +42,19 @@ def test_torchvision_resnet(tmp_path, name):
             module.momentum = 1.0
             module.weight.uniform_(0.1, 0.4)
             module.bias.uniform_(-0.1, 0.1)
-    model(imagenet_normalized(noise(2, 64, 64, 3, seed=1)))  # gives it real statistics
+    # Statistics of like images. With others, activations grow until float32 itself is too coarse.
+    model(imagenet_normalized(noise(2, 90, 132, 3, seed=1)))
     torch.save(model.eval().state_dict(), tmp_path / "resnet.pth")
     images = noise(1, 90, 132, 3)
-    expected = torch.nn.Sequential(*list(model.children())[:-2])(imagenet_normalized(images))
-    assert_close_to_peak(features_of(tmp_path / "resnet.pth", images)["backbone"], expected.numpy())
+    backbone = torch.nn.Sequential(*list(model.children())[:-2])
+    single = backbone(imagenet_normalized(images)).numpy()
+    expected = backbone.double()(imagenet_normalized(images).double()).numpy()
+    actual = features_of(tmp_path / "resnet.pth", images)["backbone"]
+    print(
+        "error over peak, ours and torch's:",
+        [np.abs(x - expected).max() / expected.max() for x in (actual, single)],
+    )
+    assert_close_to_peak(actual, expected)
 
 
 @torch.no_grad()

@@ -15,6 +15,7 @@ from PIL import Image
 
 from cosda_jax import devices
 from cosda_jax.data.pictures import resize_photo
+from cosda_jax.kernels.scheduling import compiler_options
 from cosda_jax.kernels.softmax import most_likely
 from cosda_jax.models import networks
 from cosda_jax.models.networks import Arrays
@@ -82,7 +83,9 @@ class Segmenter:
         requests += requests[-1:] * (self._mesh.size - len(group))  # their answers are dropped
         pixels, shapes = (np.array(part) for part in zip(*requests, strict=True))
         sharding = devices.batch_sharded(self._mesh)
-        scores = network_scores(self.spec, self._arrays, jax.device_put(pixels, sharding))
+        scores = jit_scores(self.spec, jax.default_backend())(
+            self._arrays, jax.device_put(pixels, sharding)
+        )
         tops, lefts = (range(0, n, side) for n, side in zip(shapes.max(0), TILE, strict=True))
         tiles = [
             [decide_tile(scores, shapes, np.array([top, left]), confidence) for left in lefts]
@@ -103,9 +106,12 @@ def _logits(spec: NetworkSpec, arrays: Arrays, images: Array) -> Array:
     return networks.bind(networks.build(spec), arrays)(images, Mode()).logits
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def network_scores(spec: NetworkSpec, arrays: Arrays, images: Array) -> Array:
-    return networks.bind(networks.build(spec), arrays)(images, Mode()).scores
+@functools.cache
+def jit_scores(spec: NetworkSpec, platform: str) -> Any:
+    def scores(arrays: Arrays, images: Array) -> Array:
+        return networks.bind(networks.build(spec), arrays)(images, Mode()).scores
+
+    return jax.jit(scores, compiler_options=compiler_options(platform))
 
 
 @functools.partial(jax.jit, static_argnums=3)

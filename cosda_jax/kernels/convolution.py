@@ -13,7 +13,6 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from cosda_jax.kernels import winograd
-from cosda_jax.kernels.scheduling import after
 
 # With fewer channels, Winograd's transforms cost more than its products save.
 _WINOGRAD_CHANNELS = 128
@@ -99,8 +98,7 @@ def _cpu_forward(x: Array, kernel: Array, geometry: Geometry) -> Array:
 def _cpu_backward(geometry: Geometry, x: Array, kernel: Array, upstream: Array) -> tuple:
     kernel_gradient = _kernel_gradient(x, kernel, upstream, geometry)
     # Left alone, XLA computes all kernel gradients last, and keeps their inputs until then.
-    if kernel.size < upstream.size:
-        kernel, _ = after(kernel, kernel_gradient)
+    upstream, kernel_gradient = lax.optimization_barrier((upstream, kernel_gradient))
     return _input_gradient(x, kernel, upstream, geometry), kernel_gradient
 
 
@@ -118,7 +116,7 @@ def _kernel_gradient(x: Array, kernel: Array, upstream: Array, geometry: Geometr
     if _suits_winograd(kernel, geometry, _WINOGRAD_GRADIENT_CHANNELS):
         if geometry.dilation > 1:
             # XLA would keep the forward pass's tiles, whose padding makes them 2.5 times the input.
-            x, _ = after(x, upstream)
+            x, upstream = lax.optimization_barrier((x, upstream))
         return winograd.kernel_gradient(x, upstream, geometry.dilation)
     patches = _patches(x, len(kernel), geometry)
     return _product(_rows(patches).T, _rows(upstream)).reshape(kernel.shape)

@@ -14,7 +14,6 @@ from jax import Array, lax
 
 from cosda_jax.kernels.convolution import Geometry, convolve
 from cosda_jax.kernels.pooling import max_pool
-from cosda_jax.kernels.scheduling import rematerialized
 from cosda_jax.models.spec import LITE_STYLE, Mode
 
 _CAFFE_MEAN_BGR = (104.00698793, 116.66876762, 122.67891434)
@@ -42,17 +41,9 @@ def normalize(images: Array, style: str) -> Array:
 
 def run_block(block: Any, x: Array, mode: Mode) -> Array:
     """Call a module; with rematerialisation only its input is kept for the gradient."""
-    if not mode.remat:
-        return block(x, mode)
-    structure, weights, statistics = nnx.split(block, nnx.Param, ...)  # type: ignore[misc]
-
-    def call(x: Array, weights: Any, statistics: Any) -> tuple[Array, Any]:
-        block = nnx.merge(structure, weights, statistics, copy=True)
-        return block(x, mode), nnx.state(block, nnx.BatchStat)
-
-    y, statistics = rematerialized(call)(x, weights, statistics)
-    nnx.update(block, statistics)
-    return y
+    if mode.remat:
+        return nnx.remat(lambda block, x: block(x, mode))(block, x)
+    return block(x, mode)
 
 
 class Conv(nnx.Module):

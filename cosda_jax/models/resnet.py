@@ -1,8 +1,9 @@
 """A bottleneck ResNet, dilated to stride 8, in the Caffe and torchvision styles."""
 
 from flax import nnx
-from jax import Array, lax
+from jax import Array
 
+from cosda_jax.kernels.scheduling import materialized
 from cosda_jax.models.layers import BatchNorm, Conv, normalize, relu_and_pool, run_block
 from cosda_jax.models.spec import Mode, NetworkSpec
 
@@ -29,7 +30,7 @@ class Bottleneck(nnx.Module):
         if self.downsample is not None:
             conv, norm = self.downsample
             x = norm(conv(x), mode)
-        return lax.optimization_barrier(nnx.relu(x + y))
+        return materialized(nnx.relu(x + y))
 
 
 class ResNet(nnx.Module):

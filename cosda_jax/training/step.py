@@ -13,7 +13,7 @@ from jax.sharding import Mesh
 from cosda_jax import devices
 from cosda_jax.data.batches import Batch
 from cosda_jax.data.classes import IGNORE
-from cosda_jax.kernels.scheduling import step_compiler_options
+from cosda_jax.kernels.scheduling import compiler_options
 from cosda_jax.method import adversarial, augment, cosine, self_training
 from cosda_jax.method.segmentation import cross_entropy, source_classes, target_classes
 from cosda_jax.models import networks
@@ -33,7 +33,7 @@ def jit_step(settings: Settings, spec: NetworkSpec, mesh: Mesh) -> Any:
         donate_argnums=0,
         in_shardings=(whole, devices.batch_sharded(mesh), whole),
         out_shardings=whole,
-        compiler_options=step_compiler_options(mesh.devices.flat[0].platform),
+        compiler_options=compiler_options(mesh.devices.flat[0].platform),
     )
 
 

@@ -6,9 +6,8 @@ from typing import NamedTuple
 
 import jax
 import optax
-from jax import Array
+from jax import Array, lax
 
-from cosda_jax.kernels.scheduling import after
 from cosda_jax.models import networks
 from cosda_jax.models.networks import Arrays
 from cosda_jax.models.spec import Mode, NetworkSpec, Output
@@ -56,7 +55,7 @@ class Student:
         self._key, dropout_key = jax.random.split(self._key)
         mode = dataclasses.replace(self._mode, dropout_key=dropout_key)
         # The last pass must finish first, so that only one pass's activations are ever alive.
-        images, gradients = after(images, self.gradients)
+        images, gradients = lax.optimization_barrier((images, self.gradients))
 
         def loss(weights: Arrays) -> tuple[Array, tuple]:
             output, arrays = forward(self._spec, self.arrays | weights, images, mode)
