@@ -18,6 +18,7 @@ from cosda_jax.training.loop import train_run
 from cosda_jax.training.recipe import adapt_run
 
 _SIZE = (193, 97)
+_SCENES = {"source": 200, "target": 200, "val": 50}
 _SETTINGS = {
     "steps": 400,
     "log_every": 100,
@@ -41,7 +42,7 @@ def run_demo(folder: Path) -> str:
         if not data.exists():
             _log.info("Generating street scenes in %s: labelled day, unlabelled dusk.", data)
             _generate(data)
-        paths = {f"data.{part}": f"folder:{data / part}" for part in ("source", "target", "val")}
+        paths = {f"data.{part}": f"folder:{data / part}" for part in _SCENES}
         paths["data.classes"] = str(data / "classes.txt")
         config = with_overrides(load_config("small"), _SETTINGS | paths)
 
@@ -64,9 +65,9 @@ def run_demo(folder: Path) -> str:
 
 def _generate(data: Path) -> None:
     with files.all_or_nothing(data) as scratch:
-        scenes.write_scenes(scratch / "source", 200, _SIZE, dusk=False, seed=0)
-        scenes.write_scenes(scratch / "target", 200, _SIZE, dusk=True, seed=1, labels=False)
-        scenes.write_scenes(scratch / "val", 50, _SIZE, dusk=True, seed=2)
+        for seed, (part, count) in enumerate(_SCENES.items()):
+            dusk, labels = part != "source", part != "target"
+            scenes.write_scenes(scratch / part, count, _SIZE, dusk=dusk, seed=seed, labels=labels)
         (scratch / "classes.txt").write_text(scenes.classes_file_text())
 
 

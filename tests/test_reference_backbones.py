@@ -37,13 +37,13 @@ def test_torchvision_resnet(tmp_path, name):
     torchvision = pytest.importorskip("torchvision")
     torch.manual_seed(0)
     model = getattr(torchvision.models, name)(replace_stride_with_dilation=[False, True, True])
-    for module in model.modules():
+    for layer, module in model.named_modules():
         if isinstance(module, torch.nn.BatchNorm2d):
             module.momentum = 1.0
-            module.weight.uniform_(0.1, 0.4)
+            # With strong residual branches, a random network magnifies rounding past 1e-4.
+            module.weight.uniform_(0.7, 1.3).mul_(0.1 if layer.endswith("bn3") else 1)
             module.bias.uniform_(-0.1, 0.1)
-    # Statistics of like images. With others, activations grow until float32 itself is too coarse.
-    model(imagenet_normalized(noise(2, 90, 132, 3, seed=1)))
+    model(imagenet_normalized(noise(2, 90, 132, 3, seed=1)))  # gives it real statistics
     torch.save(model.eval().state_dict(), tmp_path / "resnet.pth")
     images = noise(1, 90, 132, 3)
     backbone = torch.nn.Sequential(*list(model.children())[:-2])

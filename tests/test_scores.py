@@ -12,6 +12,7 @@ from cosda_jax.data.classes import CITYSCAPES, CITYSCAPES_VOID_COLORS, LABEL_IDS
 from cosda_jax.evaluation.scores import Scores, confusion_matrix
 from cosda_jax.evaluation.segmenter import Segmenter
 from cosda_jax.models.spec import NetworkSpec
+from cosda_jax.weights import store
 from tests.helpers import noise, random_arrays, save_picture, torch_named
 
 
@@ -101,3 +102,20 @@ def test_prediction_at_any_size_is_torchs():
 def test_float_images_are_refused(finished_run):
     with pytest.raises(cosda_jax.CosdaError, match="uint8 RGB"):
         cosda_jax.load(finished_run).logits(np.zeros((1, 32, 32, 3), np.float32))
+
+
+def test_predicted_label_ids_are_the_official_ones(cosda, tmp_path):
+    spec = NetworkSpec("deeplabv2", "caffe", input_size=(64, 48), blocks=(1, 1, 1, 1), width=2)
+    store.save(
+        tmp_path / "model",
+        store.Checkpoint.of_network(spec, random_arrays(spec), trained_head=True),
+    )
+    image = save_picture(tmp_path / "a.png", noise(30, 50, 3))
+    command = "predict", "--checkpoint", tmp_path / "model", image, "--out", tmp_path / "out"
+    cosda(*command, "--format", "label-ids").succeeded()
+    train_ids = np.array([label.trainId for label in official_labels])[
+        Image.open(tmp_path / "out/a.png")
+    ]
+    np.testing.assert_array_equal(
+        train_ids, cosda_jax.load(tmp_path / "model").predict(Image.open(image))
+    )

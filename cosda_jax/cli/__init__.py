@@ -1,6 +1,7 @@
 """The `cosda` command: arguments in, one library call, result out."""
 
 import contextlib
+import io
 import logging
 import os
 import sys
@@ -37,7 +38,9 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _fail(message: str) -> int:
-    print(f"Error: {printable(message)}", file=sys.stderr)
+    print(f"Error: {printable(message)}", file=sys.stderr, flush=True)
+    if "jax" in sys.modules and sys.modules["jax"].distributed.is_initialized():
+        os._exit(1)  # an orderly exit would wait minutes for the other processes
     return 1
 
 
@@ -51,6 +54,8 @@ class _Messages(logging.Handler):
 
 
 def _show_messages() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):  # class names may not fit the terminal's encoding
+        sys.stdout.reconfigure(errors="backslashreplace")
     logger = logging.getLogger("cosda_jax")
     logger.handlers, logger.propagate = [_Messages()], False
     logger.setLevel(logging.INFO)

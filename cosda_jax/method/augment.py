@@ -10,6 +10,8 @@ _LUMA = (0.299, 0.587, 0.114)
 
 def jitter_colors(key: Array, images: Array, strength: float) -> Array:
     """Scale each image's brightness, contrast, saturation and channels by random factors."""
+    if not strength:
+        return images
     draws = strength * jax.random.uniform(key, (len(images), 1, 1, 6), minval=-1, maxval=1)
     brightness, contrast, saturation, cast = jnp.split(draws, [1, 2, 3], axis=-1)
     images = images * (1 + brightness) * (1 + cast / 4)

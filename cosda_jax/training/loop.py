@@ -122,14 +122,14 @@ class _Run:
                 logs = validates or self._is_due(settings.log_every)
                 if logs:
                     self._write_log(metrics, progress)
-                if validates or self._is_due(settings.checkpoint_every):
+                if self._is_due(settings.checkpoint_every):
                     self._save()
-                if stop.is_agreed(logs):
+                if stop.is_agreed(logs) or validates:
                     self._save()
-                    _log.warning("Saved step %d. The same command resumes.", self.step)
-                    stop.honor()
-                if validates:
-                    return
+                    break
+        if stop.is_agreed(at_log_line=True):
+            _log.warning("Saved step %d. The same command resumes.", self.step)
+            stop.honor()
 
     def _is_due(self, every: int) -> bool:
         return self.step % every == 0 or self.step == self.settings.steps

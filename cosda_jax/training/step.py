@@ -22,7 +22,8 @@ from cosda_jax.models.spec import NetworkSpec, Output
 from cosda_jax.settings import Settings
 from cosda_jax.training import optimizers
 from cosda_jax.training.state import TrainState, build_discriminator
-from cosda_jax.training.student import Student, Term, Terms, forward, total, training_mode
+from cosda_jax.training.student import Student, Term, Terms, total
+from cosda_jax.training.teacher import teach
 
 
 def jit_step(settings: Settings, spec: NetworkSpec, mesh: Mesh) -> Any:
@@ -67,7 +68,7 @@ class _Step:
 
         target = teacher = None
         if self.settings.teacher.enabled:
-            teacher = self._learn_from_teacher(student, state.teacher, batch, teacher_key)
+            teacher = teach(self.settings, self.spec, state.teacher, student, batch, teacher_key)
         if self.settings.has_target_loss:
             objective = functools.partial(self._target_terms, state, batch, source)
             target = student.learn(batch.target_images, objective)
@@ -79,11 +80,7 @@ class _Step:
         images, beta = batch.source_images.astype(jnp.float32), self.settings.augment.fourier
         if beta:
             images = augment.fourier_transfer(images, batch.target_images.astype(jnp.float32), beta)
-        return self._jittered(images, key)
-
-    def _jittered(self, images: Array, key: Array) -> Array:
-        strength = self.settings.augment.color
-        return augment.jitter_colors(key, images, strength) if strength else images
+        return augment.jitter_colors(key, images, self.settings.augment.color)
 
     def _target_terms(
         self, state: TrainState, batch: Batch, source: Output, target: Output
@@ -129,39 +126,6 @@ class _Step:
     def _discriminate(self, arrays: Arrays, output: Output) -> Array:
         discriminator = networks.bind(build_discriminator(self.settings, self.spec), arrays)
         return discriminator(jax.nn.softmax(output.logits).astype(self.settings.model.dtype))
-
-    def _learn_from_teacher(
-        self, student: Student, teacher: Arrays, batch: Batch, key: Array
-    ) -> Arrays:
-        """Returns the teacher, whose statistics follow the plain target images alone."""
-        options = self.settings.teacher
-        mix_key, mask_key, *color_keys = jax.random.split(key, 4)
-        output, teacher = forward(
-            self.spec, teacher, batch.target_images, training_mode(self.settings)
-        )
-        plain = self_training.label_online(batch.target_images, output.logits, options.confidence)
-        student.terms["confident_share"] = Term(plain.weights.mean(), 0)
-
-        def learn(name: str, weight: float, images: Array, lesson: self_training.Lesson) -> None:
-            truth = lesson.labels, lesson.weights
-            student.learn(
-                images, lambda out: {name: Term(cross_entropy(out.logits, *truth), weight)}
-            )
-
-        if options.mix_weight:
-            mixed = self_training.mix_classes(
-                mix_key, batch.source_images, batch.source_labels, plain, len(self.spec.classes)
-            )
-            learn(
-                "mix_loss", options.mix_weight, self._jittered(mixed.images, color_keys[0]), mixed
-            )
-        if options.mask_weight:
-            images = self._jittered(plain.images, color_keys[1])
-            images = self_training.mask_patches(
-                mask_key, images, options.mask_ratio, options.mask_patch
-            )
-            learn("mask_loss", options.mask_weight, images, plain)
-        return teacher
 
     def _update(
         self,

@@ -14,11 +14,11 @@ import ml_dtypes
 import numpy as np
 import safetensors
 
-from cosda_jax.errors import CosdaError, some
+from cosda_jax.errors import CosdaError
+from cosda_jax.weights.state_dicts import pick_state_dict
 from cosda_jax.weights.unpickler import (
     MAX_TENSOR_BYTES,
     MAX_TOTAL_BYTES,
-    Parameter,
     Storage,
     Tensor,
     TooLargeError,
@@ -26,7 +26,6 @@ from cosda_jax.weights.unpickler import (
 )
 
 _LEGACY_MAGIC = 0x1950A86A20F9469CFC6C
-_WRAPPERS = ("state_dict", "model_state_dict", "model_state", "model", "net", "network", "weights")
 _SAFETENSORS_DTYPES = {
     "F64": np.float64, "F32": np.float32, "F16": np.float16, "BF16": ml_dtypes.bfloat16,
     "I64": np.int64, "I32": np.int32, "I16": np.int16, "I8": np.int8, "U8": np.uint8,
@@ -57,7 +56,7 @@ def read_torch_checkpoint(path: str | os.PathLike[str]) -> dict[str, np.ndarray]
                 return _read_safetensors(file)
             foreign: set[str] = set()
             contents = _reader_for(head, path)(file, foreign)
-            return _read_tensors(_pick_weights(contents.root, path, foreign), contents)
+            return _read_tensors(pick_state_dict(contents.root, path, foreign), contents)
         except CosdaError:
             raise
         except (TooLargeError, MemoryError) as error:
@@ -198,41 +197,6 @@ def _read_tar(file: BinaryIO, foreign: set[str]) -> _Contents:
         objects[key] = Tensor(objects[storage_key], offset, tuple(axes[:rank]), tuple(axes[rank:]))
     file.seek(starts["pickle"])
     return _Contents(load(), _storage_reader(file, places))
-
-
-def _tensors_of(node: dict) -> dict[str, Tensor]:
-    values = {name: v.tensor if isinstance(v, Parameter) else v for name, v in node.items()}
-    return {name: v for name, v in values.items() if type(name) is str and isinstance(v, Tensor)}
-
-
-def _pick_weights(root: Any, path: Path, foreign: set[str]) -> dict[str, Tensor]:
-    """Find the state dict among whatever else a training checkpoint holds."""
-
-    def candidates(node: Any, trail: str, depth: int) -> dict[str, dict[str, Tensor]]:
-        if depth == 0 or not isinstance(node, dict):
-            return {}
-        for wrapper in _WRAPPERS:
-            if found := candidates(node.get(wrapper), f"{trail}{wrapper}.", depth - 1):
-                return found
-        own, found = _tensors_of(node), {}
-        for key, child in node.items():
-            if type(key) is str and "optim" not in key:
-                found |= candidates(child, f"{trail}{key}.", depth - 1)
-        # A layer's tensors have dotted names; a loose "loss" tensor beside a state dict has not.
-        return {trail: own} if own and (not found or any("." in name for name in own)) else found
-
-    found = candidates(root, "", depth=4)
-    if len(found) > 1:
-        raise CosdaError(
-            f"{path} holds several sets of weights ({some([key[:-1] for key in found])}). "
-            "Save the one you want as a file of its own."
-        )
-    if not found:
-        objects = (
-            f", only objects that are never run ({some(sorted(foreign), 3)})" if foreign else ""
-        )
-        raise CosdaError(f"{path} holds no state dict{objects}. Save model.state_dict() instead.")
-    return next(iter(found.values()))
 
 
 def _read_tensors(tensors: dict[str, Tensor], contents: _Contents) -> dict[str, np.ndarray]:

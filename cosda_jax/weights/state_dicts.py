@@ -1,0 +1,42 @@
+"""Finding the weights among whatever else a training checkpoint holds."""
+
+from pathlib import Path
+from typing import Any
+
+from cosda_jax.errors import CosdaError, some
+from cosda_jax.weights.unpickler import Parameter, Tensor
+
+_WRAPPERS = ("state_dict", "model_state_dict", "model_state", "model", "net", "network", "weights")
+
+
+def _tensors_of(node: dict) -> dict[str, Tensor]:
+    values = {name: v.tensor if isinstance(v, Parameter) else v for name, v in node.items()}
+    return {name: v for name, v in values.items() if type(name) is str and isinstance(v, Tensor)}
+
+
+def pick_state_dict(root: Any, path: Path, foreign: set[str]) -> dict[str, Tensor]:
+    def candidates(node: Any, trail: str, depth: int) -> dict[str, dict[str, Tensor]]:
+        if depth == 0 or not isinstance(node, dict):
+            return {}
+        for wrapper in _WRAPPERS:
+            if found := candidates(node.get(wrapper), f"{trail}{wrapper}.", depth - 1):
+                return found
+        own, found = _tensors_of(node), {}
+        for key, child in node.items():
+            if type(key) is str and "optim" not in key:
+                found |= candidates(child, f"{trail}{key}.", depth - 1)
+        # A layer's tensors have dotted names; a loose "loss" tensor beside a state dict has not.
+        return {trail: own} if own and (not found or any("." in name for name in own)) else found
+
+    found = candidates(root, "", depth=4)
+    if len(found) > 1:
+        raise CosdaError(
+            f"{path} holds several sets of weights ({some([key[:-1] for key in found])}). "
+            "Save the one you want as a file of its own."
+        )
+    if not found:
+        objects = (
+            f", only objects that are never run ({some(sorted(foreign), 3)})" if foreign else ""
+        )
+        raise CosdaError(f"{path} holds no state dict{objects}. Save model.state_dict() instead.")
+    return next(iter(found.values()))
