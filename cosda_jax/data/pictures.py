@@ -48,7 +48,7 @@ def read_photo(file: File) -> Photo:
             # The common case, in two thirds of Pillow's time.
             image = Image.fromarray(imagecodecs.spng_decode(data)[..., :3])
         photo = _upright_rgb(image, turn)
-        if depth == 16 and np.max(photo.image) < 16:
+        if depth == 16 and np.asarray(photo.image).max() < 16:
             raise BadFileError(
                 f"{location(file)} has 16 bits but uses at most 12, so it would read as black. "
                 "Scale it to the whole range, or save it with 8 bits."
