@@ -17,6 +17,7 @@ def get_config() -> ConfigDict:
     config.steps = 2000
     config.eval_every = config.checkpoint_every = 1000
     config.batch_size = 2
+    config.source_statistics = False
     config.data.source_size = config.data.target_size = (385,)
     config.augment.crop_size = (161, 161)
     config.augment.flip = True

@@ -22,6 +22,7 @@ _SCENES = {"source": 200, "target": 200, "val": 50}
 _SETTINGS = {
     "steps": 400,
     "log_every": 100,
+    "source_statistics": False,
     "data.source_size": _SIZE,
     "data.target_size": _SIZE,
     "model.width": 8,

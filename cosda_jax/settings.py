@@ -199,6 +199,9 @@ class Settings:
     target_statistics: bool = _setting(
         False, "Let target images update batch-norm statistics even if no loss reads them."
     )
+    source_statistics: bool = _setting(
+        True, "False leaves the running statistics to the target images, if the network sees any."
+    )
     first_stage_share: float = _setting(
         1.0, "`cosda adapt`: the first stage takes this share of `steps`.", _between(0.01, 1),
         free=True,

@@ -51,7 +51,7 @@ CASES = {
     ),
     "target statistics only": (
         "gta5_deeplab",
-        DEEPLAB | {"cosine.weight": 0, "target_statistics": True},
+        DEEPLAB | {"cosine.weight": 0, "target_statistics": True, "source_statistics": False},
     ),
     "fcn8s": ("gta5_fcn", FCN | PSEUDO),
     "fcn8s, sgd": ("gta5_fcn", FCN | {"optimizer.name": "sgd", "model.remat": True}),

@@ -95,7 +95,9 @@ class Trainer:
             optimizer.zero_grad()
 
         with autocast:
+            self._set_momentum(settings.model.batch_norm_momentum * settings.source_statistics)
             source = self.network(self._images(batch.source_images))
+            self._set_momentum(settings.model.batch_norm_momentum)
             losses["source_loss"] = F.cross_entropy(source[0], labels, ignore_index=255)
         losses["source_loss"].backward()
         if settings.cosine.weight:
@@ -127,6 +129,11 @@ class Trainer:
             optimizer.step()
             schedule.step()
         return {name: loss.detach() for name, loss in losses.items()}
+
+    def _set_momentum(self, momentum: float) -> None:
+        for module in self.network.modules():
+            if isinstance(module, nn.BatchNorm2d):
+                module.momentum = momentum
 
     def _images(self, array: Any) -> Tensor:
         images = torch.tensor(array, device=self.device).permute(0, 3, 1, 2).float()

@@ -69,6 +69,9 @@ class _Step:
         target = teacher = None
         if self.settings.teacher.enabled:
             teacher = teach(self.settings, self.spec, state.teacher, student, batch, teacher_key)
+        sees_target = self.settings.has_target_loss or self.settings.target_statistics
+        if sees_target and not self.settings.source_statistics:
+            student.arrays = state.model  # undoes what the other passes did to the statistics
         if self.settings.has_target_loss:
             objective = functools.partial(self._target_terms, state, batch, source)
             target = student.learn(batch.target_images, objective)
