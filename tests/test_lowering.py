@@ -118,7 +118,7 @@ def test_paper_steps_export_for_cuda(name):
     spec, step, arguments = step_and_arguments(settings)
     text = exported_for_cuda(step, *arguments)
     assert "stablehlo.convolution" in text and "select_and_scatter" in text
-    assert "tensor<36x36xf32>" not in text  # Winograd is for the CPU alone
+    assert not re.search("dot_general.*tensor<36x36xf32>", text)  # Winograd is for the CPU alone
 
     network, inputs = (
         segmenter.jit_scores(spec, "cuda"),

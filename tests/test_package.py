@@ -70,3 +70,8 @@ def test_a_newer_format_asks_for_an_upgrade(tmp_path):
     path.write_text(json.dumps({"format_version": 2}))
     with pytest.raises(cosda_jax.CosdaError, match="Upgrade"):
         cosda_jax.load(run)
+
+
+def test_no_dependency_drags_torch_in():
+    program = "import sys, cosda_jax.cli.commands; sys.exit('torch' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", program]).returncode == 0

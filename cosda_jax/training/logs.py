@@ -7,8 +7,8 @@ import time
 from pathlib import Path
 from typing import Any
 
-from tensorboardX.proto import event_pb2, summary_pb2
-from tensorboardX.record_writer import RecordWriter
+from tensorboard.compat.proto import event_pb2, summary_pb2
+from tensorboard.summary.writer.record_writer import RecordWriter
 from tqdm import tqdm
 
 from cosda_jax import devices, files
@@ -78,7 +78,7 @@ class _Events:
         for outdated in folder.glob("events.out.tfevents.*.cosda"):
             outdated.unlink()
         name = f"events.out.tfevents.{time.time_ns()}.cosda"
-        self._writer = RecordWriter(str(folder.resolve() / name))
+        self._writer = RecordWriter((folder / name).open("wb"))
         self._put(event_pb2.Event(file_version="brain.Event:2"))
 
     def write(self, row: Row) -> None:
