@@ -43,7 +43,6 @@ def test_kills_at_random_moments_change_nothing(cosda, streets, tmp_path):
         process.kill()
         assert outcome(process).code == -signal.SIGKILL
         cut_saves += bool(saving())
-    print(f"{KILLS} kills, {cut_saves} with a save cut short; reached {saved_steps(run)}")
     assert cut_saves
     assert "Warning" not in cosda(*train_arguments(streets, run, length)).succeeded().err
     assert_same_state(run, tmp_path / "whole")
@@ -70,7 +69,7 @@ def test_a_full_disk_leaves_the_last_checkpoint_whole(streets, finished_run, tmp
     # Logs and descriptions fit under this limit on file size; the arrays do not.
     limit = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (30_000, 30_000))"
     result = outcome(launch(train_arguments(streets, run, "--config.steps=20"), limit))
-    result.failed_with("Could not write", "00000015", "free space")
+    result.failed_with("Could not write", "00000015: File too large", "free space")
     assert sorted(os.listdir(run / "checkpoints")) == sorted(
         os.listdir(finished_run / "checkpoints")
     )

@@ -5,6 +5,8 @@ import dataclasses
 import io
 import json
 import logging
+import os
+import re
 import sys
 import time
 import zlib
@@ -87,7 +89,8 @@ def save(folder: Path, checkpoint: Checkpoint) -> None:
             with _checkpointer() as checkpointer:
                 checkpointer.save(scratch / "arrays", ocp.args.PyTreeSave(dict(checkpoint.arrays)))
         except ValueError as error:  # how TensorStore reports a failed write
-            raise OSError(str(error).partition(" [")[0][:300]) from error
+            code = re.search(r"(?:OS error |os_error_code=')(\d+)", str(error))
+            raise OSError(os.strerror(int(code[1])) if code else str(error)[:200]) from error
 
 
 def read(folder: Path, groups: tuple[str, ...] = ("",)) -> Checkpoint:
