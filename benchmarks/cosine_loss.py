@@ -37,7 +37,7 @@ def tuned(rows: Any, classes: Any, queues: Any) -> Any:
 
 
 def main() -> None:
-    args = harness.argument_parser(__doc__, repeats=7).parse_args()
+    args = harness.argument_parser(__doc__, repeats=5).parse_args()
     rng = np.random.default_rng(0)
     # Squared uniform values have cosines near 0.56, so some pairs are selected and some not.
     features = rng.random((ROWS, FEATURES), np.float32) ** 2
