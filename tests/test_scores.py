@@ -119,3 +119,11 @@ def test_predicted_label_ids_are_the_official_ones(cosda, tmp_path):
     np.testing.assert_array_equal(
         train_ids, cosda_jax.load(tmp_path / "model").predict(Image.open(image))
     )
+
+
+def test_a_classes_file_is_held_against_the_checkpoint(cosda, finished_run, streets, tmp_path):
+    command = "evaluate", "--checkpoint", finished_run, "--data", f"folder:{streets / 'val'}"
+    (tmp_path / "two").write_text("a\nb")
+    (tmp_path / "seven").write_text("\n".join("abcdefg"))
+    cosda(*command, "--classes", tmp_path / "two").failed_with("names 2 classes", "predicts 7")
+    assert "matched by position" in cosda(*command, "--classes", tmp_path / "seven").succeeded().err

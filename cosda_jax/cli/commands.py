@@ -6,7 +6,7 @@ from pathlib import Path
 
 from cosda_jax import devices, files
 from cosda_jax.config import checked, load_config, resolve, with_overrides
-from cosda_jax.data.classes import read_classes
+from cosda_jax.data.classes import Classes, read_classes
 from cosda_jax.data.layouts import open_dataset, with_pseudo_labels
 from cosda_jax.data.samples import BadFiles
 from cosda_jax.data.survey import quick_check, survey
@@ -94,19 +94,8 @@ def _pseudo_label(args: Namespace) -> object:
 def _evaluate(args: Namespace) -> object:
     segmenter = load_segmenter(args.checkpoint) if args.checkpoint else None
     classes = (
-        segmenter.spec.classes if segmenter and not args.classes else read_classes(args.classes)
+        _scored_classes(args, segmenter.spec.classes) if segmenter else read_classes(args.classes)
     )
-    if segmenter and len(classes) != len(segmenter.spec.classes.names):
-        raise CosdaError(
-            f"{args.classes} names {len(classes)} classes, but {args.checkpoint} predicts "
-            f"{len(segmenter.spec.classes.names)}. Leave out --classes to use the checkpoint's own."
-        )
-    if segmenter and classes.names != segmenter.spec.classes.names:
-        logging.getLogger(__name__).warning(
-            "%s names its classes differently from %s. They are matched by position.",
-            args.classes,
-            args.checkpoint,
-        )
     dataset = open_dataset(
         args.data, classes, labels="required", default_split="val", ignore_labels=_ignored(args)
     )
@@ -118,6 +107,22 @@ def _evaluate(args: Namespace) -> object:
         scores = evaluate_folder(args.predictions, dataset, bad_files)
     _write_json(args.json, scores.as_json())
     return scores
+
+
+def _scored_classes(args: Namespace, trained: Classes) -> Classes:
+    classes = read_classes(args.classes) if args.classes else trained
+    if len(classes) != len(trained):
+        raise CosdaError(
+            f"{args.classes} names {len(classes)} classes, but {args.checkpoint} predicts "
+            f"{len(trained)}. Leave out --classes to use the checkpoint's own."
+        )
+    if classes.names != trained.names:
+        logging.getLogger(__name__).warning(
+            "%s names its classes differently from %s. They are matched by position.",
+            args.classes,
+            args.checkpoint,
+        )
+    return classes
 
 
 def _predict(args: Namespace) -> object:

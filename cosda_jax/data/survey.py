@@ -113,9 +113,8 @@ def quick_check(dataset: Dataset, bad_files: BadFiles) -> tuple[int, int]:
     found = survey(dataset, spread_over(dataset, _QUICK_SAMPLE))
     bad_files.report(*found.bad_files)
     if not found.images or (dataset.labelled and not found.counts[:IGNORE].any()):
-        found = survey(
-            dataset, range(len(dataset)), progress=True
-        )  # the sample may have been unlucky
+        # The sample may have been unlucky.
+        found = survey(dataset, range(len(dataset)), progress=True)
     if not found.images:
         raise CosdaError(f"Nothing in {dataset.name} can be read. {found.bad_files[-1]}")
     if found.fault:
