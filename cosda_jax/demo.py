@@ -10,8 +10,8 @@ from cosda_jax.config import load_config, resolve, with_overrides
 from cosda_jax.data import scenes
 from cosda_jax.data.classes import read_classes
 from cosda_jax.data.layouts import open_dataset
+from cosda_jax.data.pictures import colorize
 from cosda_jax.data.reading import read_example
-from cosda_jax.evaluation.predict import colorize
 from cosda_jax.evaluation.segmenter import load_segmenter
 from cosda_jax.training import workdir
 from cosda_jax.training.loop import train_run
@@ -50,7 +50,8 @@ def run_demo(folder: Path) -> str:
         _log.info("Training without adaptation.")
         unadapted = with_overrides(config, {"cosine.weight": 0})
         before = train_run(resolve(unadapted), folder / "source_only")
-        after = adapt_run(resolve(config), folder / "adapted")
+        compared = with_overrides(config, {"baseline": folder / "source_only"})
+        after = adapt_run(resolve(compared), folder / "adapted")
         assert before and after
         with files.all_or_nothing(folder / "demo.png") as scratch:
             _comparison(folder, paths["data.val"], paths["data.classes"]).save(scratch, "PNG")

@@ -110,9 +110,17 @@ class ModelSettings:
     )
     batch_norm: str = _setting(
         "paper",
-        "paper: batch statistics, fixed scale and shift. frozen: nothing moves. "
-        "trainable: all does.",
+        "paper: batch statistics, fixed scale and shift. trainable: these train too. "
+        "frozen: nothing moves.",
         _one_of("paper", "frozen", "trainable"),
+    )
+    batch_statistics_stages: int = _setting(
+        5,
+        "Where batch statistics are used, only so many first stages of the backbone do.",
+        _between(1, 5),
+    )
+    fixed_weight_stages: int = _setting(
+        0, "So many first stages of the backbone keep their initial weights.", _between(0, 4)
     )
     batch_norm_momentum: float = _setting(0.1, "Weight of a batch in running statistics.", _SHARE)
     dropout: float = _setting(0.5, "fcn8s: share of channels dropped.", _between(0, 0.99))
@@ -195,12 +203,20 @@ class Settings:
     seed: int = _setting(0, "Decides new weights, batches and dropout.", _between(0, 2**31 - 1))
     batch_size: int = _setting(1, "Images of each domain per step, over all devices.", _at_least(1))
     init: str = _setting("", "Torch file or checkpoint to start from (`--init`).")
+    baseline: str = _setting(
+        "", "Another run, for the report to compare with (`--baseline`).", free=True
+    )
     expects_init: bool = _setting(True, "Warn if `init` is empty.", free=True)
     target_statistics: bool = _setting(
         False, "Let target images update batch-norm statistics even if no loss reads them."
     )
     source_statistics: bool = _setting(
         True, "False leaves the running statistics to the target images, if the network sees any."
+    )
+    class_balance: float = _setting(
+        0.0,
+        "Source pixels weigh 1 / (their class's share of the batch) to this power; 0 is off.",
+        _SHARE,
     )
     first_stage_share: float = _setting(
         1.0, "`cosda adapt`: the first stage takes this share of `steps`.", _between(0.01, 1),

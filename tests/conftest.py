@@ -1,4 +1,5 @@
 import os
+import shutil
 from pathlib import Path
 
 # Set before JAX loads, and inherited by subprocesses, which then share compilations.
@@ -54,3 +55,13 @@ def finished_run(streets, tmp_path_factory):
     workdir = tmp_path_factory.mktemp("finished") / "run"
     assert main(train_arguments(streets, workdir)) == 0
     return workdir
+
+
+@pytest.fixture
+def run(finished_run, tmp_path):
+    return shutil.copytree(finished_run, tmp_path / "run")
+
+
+@pytest.fixture
+def own_streets(streets, tmp_path):
+    return shutil.copytree(streets, tmp_path / "streets")

@@ -1,4 +1,4 @@
-"""Class mixing, masking, Fourier transfer, colour jitter and rare-class sampling."""
+"""The ideas beyond the paper, each on its own."""
 
 from collections import Counter
 
@@ -8,7 +8,10 @@ import pytest
 
 from cosda_jax.data.sampling import rare_classes_first
 from cosda_jax.method import augment, self_training
-from tests.helpers import noise
+from cosda_jax.method.segmentation import balancing_weights, cross_entropy
+from cosda_jax.models import networks
+from cosda_jax.models.spec import Mode, NetworkSpec
+from tests.helpers import noise, random_arrays
 
 
 def test_online_labels_are_weighted_by_the_confident_share():
@@ -67,3 +70,44 @@ def test_rare_class_sampling_follows_its_formula():
     assert {wanted for _, wanted in draws} == {0, 1}
     odds = np.exp((1 - np.array([0.9, 0.1])) / 0.5)
     assert draws[3, 1] / 2000 == pytest.approx(odds[1] / odds.sum(), abs=0.03)
+
+
+def test_balancing_weights_by_hand():
+    labels = np.uint8([[[0, 0, 0, 2, 255]]])
+    common, rare = 0.751**-0.5, 0.251**-0.5
+    expected = np.array([common] * 3 + [rare]) / (0.75 * common + 0.25 * rare)
+    np.testing.assert_allclose(balancing_weights(labels, 3, 0.5)[0, 0, :4], expected, rtol=1e-6)
+
+
+def test_balancing_an_all_ignored_batch_gives_no_gradient():
+    labels = np.full((1, 2, 2), 255, np.uint8)
+    weights = balancing_weights(labels, 3, 1.0)
+    assert not jax.grad(cross_entropy)(np.ones((1, 2, 2, 3)), labels, weights).any()
+
+
+LITE = NetworkSpec("lite0", "tensorflow")
+LITE_STAGES_1_AND_2 = tuple(
+    f"backbone.{part}." for part in ("conv_stem", "bn0", "blocks.0", "blocks.1", "blocks.2")
+)
+
+
+@pytest.mark.parametrize(
+    ("spec", "frozen"),
+    [
+        (LITE, LITE_STAGES_1_AND_2),
+        (NetworkSpec("fcn8s", "caffe"), ("backbone.stages.0.", "backbone.stages.1.")),
+    ],
+)
+def test_two_fixed_weight_stages(spec, frozen):
+    network = networks.build(spec)
+    every, trained = (
+        networks.trained_names(network, norms=True, fixed_weight_stages=n) for n in (0, 2)
+    )
+    assert every - trained == {name for name in every if name.startswith(frozen)} != set()
+
+
+def test_only_the_early_statistics_of_the_light_backbone_move():
+    arrays, mode = random_arrays(LITE), Mode(batch_statistics_stages=2)
+    _, after = jax.jit(lambda a: networks.forward(LITE, a, noise(1, 33, 33, 3), mode))(arrays)
+    moved = {name for name in arrays if (after[name] != arrays[name]).any()}
+    assert moved == {n for n in arrays if n.startswith(LITE_STAGES_1_AND_2) and "running" in n}

@@ -72,6 +72,15 @@ def test_a_newer_format_asks_for_an_upgrade(tmp_path):
         cosda_jax.load(run)
 
 
+def test_a_description_that_lost_a_field_is_damaged(tmp_path):
+    (folder,) = shutil.copytree(FORMAT_1 / "run", tmp_path / "run").glob("checkpoints/*")
+    description = json.loads((folder / "checkpoint.json").read_text())
+    del description["input_size"]
+    (folder / "checkpoint.json").write_text(json.dumps(description))
+    with pytest.raises(cosda_jax.CosdaError, match=r"damaged.*input_size"):
+        cosda_jax.load(folder)
+
+
 def test_no_dependency_drags_torch_in():
     program = "import sys, cosda_jax.cli.commands; sys.exit('torch' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", program]).returncode == 0

@@ -3,7 +3,6 @@
 import contextlib
 import json
 import shutil
-from html.parser import HTMLParser
 
 import filelock
 import jax
@@ -26,16 +25,6 @@ from tests.helpers import (
     saved_steps,
     train_arguments,
 )
-
-
-@pytest.fixture
-def run(finished_run, tmp_path):
-    return shutil.copytree(finished_run, tmp_path / "run")
-
-
-@pytest.fixture
-def own_streets(streets, tmp_path):
-    return shutil.copytree(streets, tmp_path / "streets")
 
 
 @contextlib.contextmanager
@@ -243,30 +232,6 @@ def test_predict_formats(cosda, finished_run, streets, tmp_path):
     cosda(*command).failed_with("--overwrite")
     cosda(*command, "--format", "label-ids").failed_with("Only the Cityscapes classes")
     cosda(*command[:3], tmp_path, "--out", tmp_path, "--overwrite").failed_with("would replace")
-
-
-def test_names_stay_text_in_a_self_contained_report_without_labels(cosda, own_streets, tmp_path):
-    hostile = '<script>"&'
-    (own_streets / "classes.txt").write_text("\n".join([hostile, *"bcdefg"]))
-    (own_streets / "target/images/0000.png").rename(own_streets / "target/images/!<b x=1>\x1b.png")
-    cosda(*train_arguments(own_streets, tmp_path / "run", "--config.data.val=")).succeeded()
-    tags, texts, parser = [], [], HTMLParser()
-    parser.handle_starttag = lambda tag, attributes: tags.append((tag, dict(attributes)))
-    parser.handle_data = texts.append
-    parser.feed((tmp_path / "run/report.html").read_text())
-    assert hostile in texts
-    assert not [tag for tag, a in tags if tag in ("script", "link") or ("x" in a and tag == "b")]
-    assert {a["src"][:5] for _, a in tags if "src" in a} == {"data:"}
-    for phrase in (
-        "<b x=1>",
-        "no scores",
-        "source loss",
-        "slots filled",
-        "above the threshold 0.3",
-    ):
-        assert phrase in "".join(texts)
-    (own_streets / "target/images/\x1b[2J.png").touch()
-    assert "\\x1b[2J.png is empty" in cosda("inspect", f"folder:{own_streets / 'target'}").out
 
 
 def test_results_without_checkpoints_are_not_erased(cosda, streets, run, finished_run):

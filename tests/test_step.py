@@ -53,6 +53,12 @@ CASES = {
         "gta5_deeplab",
         DEEPLAB | {"cosine.weight": 0, "target_statistics": True, "source_statistics": False},
     ),
+    "frozen stages, early statistics, class balance": (
+        "gta5_deeplab",
+        DEEPLAB
+        | {"model.fixed_weight_stages": 2, "model.batch_statistics_stages": 3, "class_balance": 1}
+        | {"model.batch_norm": "trainable"},
+    ),
     "fcn8s": ("gta5_fcn", FCN | PSEUDO),
     "fcn8s, sgd": ("gta5_fcn", FCN | {"optimizer.name": "sgd", "model.remat": True}),
 }
@@ -73,7 +79,7 @@ class Experiment:
     def batch(self, seed):
         count = self.settings.batch_size
         labels, pseudo_labels = (
-            np.uint8([0, 1, 2, 255])[noise(count, *size, high=4, seed=seed)]
+            np.uint8([0, 1, 1, 2, 255])[noise(count, *size, high=5, seed=seed)]
             for size in ((48, 70), (40, 56))
         )
         return Batch(

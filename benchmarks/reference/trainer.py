@@ -53,6 +53,11 @@ class Trainer:
             if isinstance(module, nn.BatchNorm2d):
                 module.requires_grad_(settings.model.batch_norm == "trainable")
                 module.train(settings.model.batch_norm != "frozen")
+        if settings.model.network == "deeplabv2":
+            parts = list(network.children())
+            stages = [nn.Sequential(*parts[:3]), *parts[3:7]]
+            nn.Sequential(*stages[: settings.model.fixed_weight_stages]).requires_grad_(False)
+            nn.Sequential(*stages[settings.model.batch_statistics_stages :]).eval()
         options = settings.optimizer
         groups: dict[float, list[Tensor]] = {}
         for name, parameter in network.named_parameters():
@@ -98,7 +103,8 @@ class Trainer:
             self._set_momentum(settings.model.batch_norm_momentum * settings.source_statistics)
             source = self.network(self._images(batch.source_images))
             self._set_momentum(settings.model.batch_norm_momentum)
-            losses["source_loss"] = F.cross_entropy(source[0], labels, ignore_index=255)
+            weights = self._class_weights(labels)
+            losses["source_loss"] = F.cross_entropy(source[0], labels, weights, ignore_index=255)
         losses["source_loss"].backward()
         if settings.cosine.weight:
             self._remember(source, labels)
@@ -129,6 +135,12 @@ class Trainer:
             optimizer.step()
             schedule.step()
         return {name: loss.detach() for name, loss in losses.items()}
+
+    def _class_weights(self, labels: Any) -> Tensor | None:
+        if not self.settings.class_balance:
+            return None
+        counts = labels[labels != 255].bincount(minlength=self.classes)
+        return (counts / counts.sum() + 0.001) ** -self.settings.class_balance
 
     def _set_momentum(self, momentum: float) -> None:
         for module in self.network.modules():

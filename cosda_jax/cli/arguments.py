@@ -92,6 +92,7 @@ def _add_shared(parser: argparse.ArgumentParser, flags: str) -> None:
             add("--target", metavar="DATA", help="unlabelled images")
             add("--val", metavar="DATA", help="labelled target images, used only for scores")
             add("--init", metavar="WEIGHTS", help="a torch file or a checkpoint")
+            add("--baseline", metavar="DIR", help="another run, for the report to compare with")
             add("--pseudo-labels", metavar="DIR", help="train-id PNGs for the target images")
             add("--source-images", metavar="DIR", help="translated images for the source's labels")
         case "labels":

@@ -49,7 +49,7 @@ def run(args: Namespace) -> str:
 
 def settings_from(args: Namespace) -> Settings:
     flags = {f"data.{name}": getattr(args, name) for name in _DATA_FLAGS}
-    flags |= {"init": args.init, "data.ignore_labels": args.ignore_label}
+    flags |= {"init": args.init, "baseline": args.baseline, "data.ignore_labels": args.ignore_label}
     given = {key: value for key, value in flags.items() if value}
     return resolve(with_overrides(load_config(args.config), given | args.overrides))
 

@@ -1,4 +1,4 @@
-"""Decoding PNG and JPEG files, whatever their depth, channels or orientation."""
+"""Between pictures and arrays, whatever a file's depth, channels or orientation."""
 
 import contextlib
 import io
@@ -11,6 +11,7 @@ import imagecodecs
 import numpy as np
 from PIL import ExifTags, Image, UnidentifiedImageError
 
+from cosda_jax.data.classes import IGNORE, Classes
 from cosda_jax.data.samples import BadFileError, File, Stored, location
 
 MAX_PIXELS = 2**27
@@ -98,6 +99,12 @@ def resize_photo(image: Image.Image, size: tuple[int, ...]) -> np.ndarray:
 
 def resize_label(label: np.ndarray, size: tuple[int, ...]) -> np.ndarray:
     return np.asarray(Image.fromarray(label).resize((size[0], size[1]), Image.Resampling.NEAREST))
+
+
+def colorize(labels: np.ndarray, classes: Classes) -> Image.Image:
+    palette = np.zeros((IGNORE + 1, 3), np.uint8)
+    palette[: len(classes)] = classes.palette
+    return Image.fromarray(palette[labels])
 
 
 def _is_deep_color(image: Image.Image, depth: int) -> bool:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from html import escape
+from itertools import zip_longest
 
 import numpy as np
 
@@ -35,13 +36,25 @@ def cosine_histogram(title: str, cosines: np.ndarray, threshold: float) -> str:
     return _figure(caption, marks, ("-1", "cosine 1"), ("0", str(counts.max())))
 
 
-def class_bars(title: str, classes: Classes, percents: Sequence[float | None]) -> str:
+def class_bars(
+    title: str,
+    classes: Classes,
+    percents: Sequence[float | None],
+    before: Sequence[float | None] = (),
+) -> str:
     rows = "".join(
         f"<tr><th>{escape(name)}</th><td>{'-' if value is None else f'{value:.1f}'}</td>"
+        f"{_change_cell(old, value)}"
         f'<td class="bar"><i style="width:{value or 0:.1f}%;background:rgb{color}"></i></td></tr>'
-        for name, color, value in zip(classes.names, classes.palette, percents, strict=True)
+        for name, color, value, old in zip_longest(classes.names, classes.palette, percents, before)
     )
     return f"<figure><figcaption>{escape(title)}</figcaption><table>{rows}</table></figure>"
+
+
+def _change_cell(old: float | None, new: float | None) -> str:
+    if old is None or new is None:
+        return "<td></td>"
+    return f'<td class="{"loss" if new < old else "gain"}">{new - old:+.1f}</td>'
 
 
 def confusion_table(classes: Classes, confusion: np.ndarray) -> str:

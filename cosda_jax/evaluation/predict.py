@@ -9,19 +9,13 @@ from PIL import Image
 from tqdm import tqdm
 
 from cosda_jax import files
-from cosda_jax.data.classes import IGNORE, LABEL_IDS, Classes
+from cosda_jax.data.classes import LABEL_IDS, Classes
 from cosda_jax.data.folders import pictures_in, stem_of
-from cosda_jax.data.pictures import read_photo
+from cosda_jax.data.pictures import colorize, read_photo
 from cosda_jax.data.reading import read_all
 from cosda_jax.data.samples import BadFiles
 from cosda_jax.errors import CosdaError
 from cosda_jax.evaluation.segmenter import Request, Segmenter
-
-
-def colorize(labels: np.ndarray, classes: Classes) -> Image.Image:
-    palette = np.zeros((IGNORE + 1, 3), np.uint8)
-    palette[: len(classes)] = classes.palette
-    return Image.fromarray(palette[labels])
 
 
 def write_predictions(

@@ -11,9 +11,9 @@ import numpy as np
 from PIL import Image
 
 from cosda_jax.data.classes import Classes
+from cosda_jax.data.pictures import colorize
 from cosda_jax.data.reading import Example
 from cosda_jax.evaluation import charts
-from cosda_jax.evaluation.predict import colorize
 from cosda_jax.evaluation.scores import Scores
 
 _PICTURE_WIDTH = 384
@@ -32,7 +32,7 @@ td{text-align:right} .bar{width:200px;padding-left:.6em} .bar i{display:block;he
 .confusion td{width:26px;text-align:center;font-size:11px;border:1px solid #eef}
 .turned{writing-mode:vertical-rl;padding:0 0 .4em;text-align:right}
 .pictures{display:flex;gap:4px} .pictures img{min-width:0;flex:0 1 384px}
-.headline{font-size:1.2em}
+.headline{font-size:1.2em} .gain,.loss{padding-left:.8em} .gain{color:#1a7f37} .loss{color:#c8321e}
 """
 
 
@@ -43,20 +43,27 @@ class DictionaryView(NamedTuple):
     threshold: float
 
 
+class Outcome(NamedTuple):
+    name: str
+    scores: Scores | None
+    predictions: Sequence[np.ndarray]  # one for each example
+
+
 def render(
     *,
-    title: str,
+    run: Outcome,
+    baseline: Outcome | None,
     classes: Classes,
+    examples: Sequence[Example],
     rows: Sequence[dict[str, Any]],
-    scores: Scores | None,
-    samples: Sequence[tuple[Example, np.ndarray]],
+    best: dict[str, Any],
     dictionaries: Sequence[DictionaryView],
     config: dict[str, Any],
 ) -> str:
     sections = {
-        "Scores": _score_charts(scores),
+        "Scores": _score_charts(run.scores, baseline.scores if baseline else None),
+        "Predictions": _predictions(examples, run, baseline, classes),
         "Curves": _curves(rows),
-        "Predictions": _predictions(samples, classes),
         "Dictionary": [chart for view in dictionaries for chart in _dictionary(view, classes)],
     }
     body = "".join(
@@ -64,32 +71,46 @@ def render(
         for heading, parts in sections.items()
         if parts
     )
+    title = escape(run.name)
     return (
         '<!doctype html><html lang="en"><meta charset="utf-8">'
         '<meta name="viewport" content="width=device-width">'
-        f"<title>{escape(title)}</title><style>{_STYLE}</style><h1>{escape(title)}</h1>"
-        f'<p class="headline">{_headline(scores, rows)}</p>{body}<h2>Settings</h2>'
+        f"<title>{title}</title><style>{_STYLE}</style><h1>{title}</h1>"
+        f'<p class="headline">{_verdict(run, baseline)}</p><p>{_summary(run.scores, best)}</p>'
+        f"{body}<h2>Settings</h2>"
         f"<details><summary>Show</summary><pre>{escape(json.dumps(config, indent=2))}</pre>"
         "</details></html>\n"
     )
 
 
-def _headline(scores: Scores | None, rows: Sequence[dict[str, Any]]) -> str:
+def _verdict(run: Outcome, baseline: Outcome | None) -> str:
+    if baseline is None:
+        return "To see whether adaptation helped, give a run without it as <code>--baseline</code>."
+    name = escape(baseline.name)
+    if run.scores is None or baseline.scores is None:
+        return f"The predictions below stand beside those of the baseline, {name}."
+    return (
+        f"<b>{run.scores.miou - baseline.scores.miou:+.2f} mIoU</b> against the baseline, {name}: "
+        f"from {baseline.scores.miou:.2f} to {run.scores.miou:.2f}."
+    )
+
+
+def _summary(scores: Scores | None, best: dict[str, Any]) -> str:
     if scores is None:
         return "No labelled target images were given, so there are no scores."
     figures = [f"{name} <b>{v:.2f}</b>" for name, v in scores.summary_rows() if v is not None]
-    best = max((row for row in rows if "miou" in row), key=lambda row: row["miou"])
     return (
         f"Last checkpoint, on {scores.images} images: {', '.join(figures)}. "
         f"The best validation was {best['miou']:.2f}, at step {best['step']}."
     )
 
 
-def _score_charts(scores: Scores | None) -> list[str]:
+def _score_charts(scores: Scores | None, baseline: Scores | None) -> list[str]:
     if scores is None:
         return []
+    caption = "IoU in percent, and its change" if baseline else "IoU in percent"
     return [
-        charts.class_bars("IoU in percent", scores.classes, scores.iou),
+        charts.class_bars(caption, scores.classes, scores.iou, baseline.iou if baseline else ()),
         charts.confusion_table(scores.classes, scores.confusion),
     ]
 
@@ -107,12 +128,17 @@ def _curves(rows: Sequence[dict[str, Any]]) -> list[str]:
     ]
 
 
-def _predictions(samples: Sequence[tuple[Example, np.ndarray]], classes: Classes) -> list[str]:
+def _predictions(
+    examples: Sequence[Example], run: Outcome, baseline: Outcome | None, classes: Classes
+) -> list[str]:
     figures, counts = [], np.zeros(len(classes))
-    for (name, image, label), prediction in samples:
-        pictures = {"image": image, "prediction": colorize(prediction, classes)}
-        if label is not None:
-            pictures["label"] = colorize(label, classes)
+    for index, (name, image, label) in enumerate(examples):
+        prediction = run.predictions[index]
+        before = baseline.predictions[index] if baseline else None
+        maps = {"baseline": before, "prediction": prediction, "label": label}
+        pictures = {"image": image} | {
+            kind: colorize(ids, classes) for kind, ids in maps.items() if ids is not None
+        }
         size = _PICTURE_WIDTH, max(round(_PICTURE_WIDTH * image.height / image.width), 1)
         tags = "".join(_embedded(kind, picture, size) for kind, picture in pictures.items())
         caption = f"{escape(name)}: {', '.join(pictures)}"

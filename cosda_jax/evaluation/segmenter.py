@@ -17,8 +17,7 @@ from cosda_jax import devices
 from cosda_jax.data.pictures import resize_photo
 from cosda_jax.kernels.scheduling import compiler_options
 from cosda_jax.kernels.softmax import most_likely
-from cosda_jax.models import networks
-from cosda_jax.models.networks import Arrays
+from cosda_jax.models.networks import Arrays, forward
 from cosda_jax.models.resize import upsampled_window
 from cosda_jax.models.spec import Mode, NetworkSpec
 from cosda_jax.weights import store
@@ -103,13 +102,14 @@ class Segmenter:
 
 @functools.partial(jax.jit, static_argnums=0)
 def _logits(spec: NetworkSpec, arrays: Arrays, images: Array) -> Array:
-    return networks.bind(networks.build(spec), arrays)(images, Mode()).logits
+    """Without compiler options, which a caller's own `jit` would refuse."""
+    return forward(spec, arrays, images, Mode())[0].logits
 
 
 @functools.cache
 def jit_scores(spec: NetworkSpec, platform: str) -> Any:
     def scores(arrays: Arrays, images: Array) -> Array:
-        return networks.bind(networks.build(spec), arrays)(images, Mode()).scores
+        return forward(spec, arrays, images, Mode())[0].scores
 
     return jax.jit(scores, compiler_options=compiler_options(platform))
 

@@ -9,11 +9,12 @@ _LUMA = (0.299, 0.587, 0.114)
 
 
 def jitter_colors(key: Array, images: Array, strength: float) -> Array:
-    """Scale each image's brightness, contrast, saturation and channels by random factors."""
+    """Change each image's gamma, brightness, contrast, saturation and colour cast at random."""
     if not strength:
         return images
-    draws = strength * jax.random.uniform(key, (len(images), 1, 1, 6), minval=-1, maxval=1)
-    brightness, contrast, saturation, cast = jnp.split(draws, [1, 2, 3], axis=-1)
+    draws = strength * jax.random.uniform(key, (len(images), 1, 1, 7), minval=-1, maxval=1)
+    gamma, brightness, contrast, saturation, cast = jnp.split(draws, [1, 2, 3, 4], axis=-1)
+    images = 255 * (images / 255) ** jnp.exp(2 * gamma)
     images = images * (1 + brightness) * (1 + cast / 4)
     grey = (images * jnp.array(_LUMA)).sum(-1, keepdims=True)
     level = grey.mean((1, 2), keepdims=True)

@@ -53,6 +53,15 @@ class EfficientNetLite(nnx.Module):
     def __call__(self, images: Array, mode: Mode) -> Array:
         x = normalize(images, LITE_STYLE).astype(mode.dtype)
         x = nnx.relu6(self.bn0(self.conv_stem(x), mode))
-        for block in self.blocks:
-            x = run_block(block, x, mode)
+        for index, blocks in enumerate(self._blocks_by_stage()):
+            for block in blocks:
+                x = run_block(block, x, mode.in_stage(index))
         return x
+
+    def by_stage(self) -> list[list[nnx.Module]]:
+        first, *rest = self._blocks_by_stage()
+        return [[self.conv_stem, self.bn0, *first], *rest]
+
+    def _blocks_by_stage(self) -> list[list[nnx.Module]]:
+        blocks = iter(self.blocks)
+        return [[next(blocks) for _ in range(count)] for count, *_ in _STAGES]

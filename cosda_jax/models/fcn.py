@@ -46,6 +46,9 @@ class VGG16(nnx.Module):
         x = _drop_channels(nnx.relu(self.fc6(x)), mode, layer=6)
         return nnx.relu(self.fc7(x)), pools[3], pools[2]
 
+    def by_stage(self) -> list[list[nnx.Module]]:
+        return [[stage] for stage in self.stages]
+
 
 class SkipHead(nnx.Module):
     def __init__(self, spec: NetworkSpec) -> None:

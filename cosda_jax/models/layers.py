@@ -96,7 +96,7 @@ class BatchNorm(nnx.Module):
 
     def __call__(self, x: Array, mode: Mode) -> Array:
         weight, bias = self.weight[...], self.bias[...]
-        if not mode.batch_statistics:
+        if not mode.batch_statistics_stages:
             scale = weight * lax.rsqrt(self.running_var[...] + self.epsilon)
             return ((x - self.running_mean[...]) * scale + bias).astype(x.dtype)
         y, mean, variance = _standardize(x, weight, bias, self.epsilon)

@@ -5,23 +5,31 @@ from typing import Any, TypeVar
 
 import numpy as np
 from flax import nnx
+from jax import Array
 
 from cosda_jax.models.deeplab import DeepLabV2
 from cosda_jax.models.efficientnet import EfficientNetLite
 from cosda_jax.models.fcn import FCN8s
 from cosda_jax.models.layers import NormParam
 from cosda_jax.models.resnet import ResNet
-from cosda_jax.models.spec import NetworkSpec
+from cosda_jax.models.spec import Mode, NetworkSpec, Output
 
 Arrays = dict[str, Any]
+Network = DeepLabV2 | FCN8s
 _Module = TypeVar("_Module", bound=nnx.Module)
 
 
-def build(spec: NetworkSpec) -> DeepLabV2 | FCN8s:
+def build(spec: NetworkSpec) -> Network:
     """A network whose arrays have shapes but no values yet."""
     if spec.network == "fcn8s":
         return FCN8s(spec)
     return DeepLabV2(EfficientNetLite() if spec.network == "lite0" else ResNet(spec), spec)
+
+
+def forward(spec: NetworkSpec, arrays: Arrays, images: Array, mode: Mode) -> tuple[Output, Arrays]:
+    """The output, and the arrays with their running statistics moved on."""
+    network = bind(build(spec), arrays)
+    return network(images, mode), arrays_of(network)
 
 
 def bind(module: _Module, arrays: Mapping[str, Any]) -> _Module:
@@ -45,11 +53,17 @@ def initial_arrays(module: nnx.Module, seed: int, prefix: str = "") -> Arrays:
     }
 
 
-def trained_names(module: nnx.Module, *, norms: bool) -> set[str]:
+def trained_names(network: Network, *, norms: bool, fixed_weight_stages: int) -> set[str]:
+    stages = nnx.List(
+        [nnx.List(stage) for stage in network.backbone.by_stage()[:fixed_weight_stages]]
+    )
+    frozen = set(map(id, _variables(stages).values()))
     return {
         name
-        for name, variable in _variables(module).items()
-        if isinstance(variable, nnx.Param) and (norms or not isinstance(variable, NormParam))
+        for name, variable in _variables(network).items()
+        if isinstance(variable, nnx.Param)
+        and (norms or not isinstance(variable, NormParam))
+        and id(variable) not in frozen
     }
 
 

@@ -55,6 +55,11 @@ class ResNet(nnx.Module):
     def __call__(self, images: Array, mode: Mode) -> Array:
         x = normalize(images, self.style).astype(mode.dtype)
         x = relu_and_pool(self.bn1(self.conv1(x), mode), 3, padding=1, ceil=self.style == "caffe")
-        for block in (*self.layer1, *self.layer2, *self.layer3, *self.layer4):
-            x = run_block(block, x, mode)
+        for index, blocks in enumerate(self.by_stage()[1:], 1):
+            for block in blocks:
+                x = run_block(block, x, mode.in_stage(index))
         return x
+
+    def by_stage(self) -> list[list[nnx.Module]]:
+        layers = self.layer1, self.layer2, self.layer3, self.layer4
+        return [[self.conv1, self.bn1], *map(list, layers)]

@@ -1,6 +1,6 @@
 """What a checkpoint must say about its network, and how a network is called."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import jax
@@ -31,12 +31,16 @@ class Mode:
     """How one pass runs. The defaults are evaluation."""
 
     dtype: str = "float32"
-    batch_statistics: bool = False
+    batch_statistics_stages: int = 0  # how many of the first stages normalise by the batch
     momentum: float = 0.1
     dropout: float = 0.0
     dropout_key: jax.Array | None = None
     remat: bool = False
     crop_features: bool = False
+
+    def in_stage(self, index: int) -> "Mode":
+        """Counted from that stage on, so a layer only asks whether any is left."""
+        return replace(self, batch_statistics_stages=max(self.batch_statistics_stages - index, 0))
 
 
 class Output(NamedTuple):

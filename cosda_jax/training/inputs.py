@@ -1,4 +1,4 @@
-"""The data of a run: opened, checked and ready to be batched."""
+"""What a run reads: opened, checked and ready to be batched."""
 
 import dataclasses
 from pathlib import Path
@@ -12,6 +12,7 @@ from cosda_jax.data.survey import quick_check
 from cosda_jax.errors import CosdaError
 from cosda_jax.models.discriminator import SMALLEST_INPUT
 from cosda_jax.settings import Settings
+from cosda_jax.training.baseline import Baseline, read_baseline
 
 
 @dataclasses.dataclass(frozen=True)
@@ -23,6 +24,7 @@ class Inputs:
     source_size: tuple[int, ...]
     target_size: tuple[int, ...]
     bad_files: BadFiles
+    baseline: Baseline | None
 
     def fingerprint(self) -> dict[str, object]:
         """What must not change during a run, since batches and labels depend on it."""
@@ -70,7 +72,8 @@ def open_inputs(settings: Settings) -> Inputs:
     source_size = _completed(data.source_size, source_shape)
     target_size = _completed(data.target_size, others[0] if target else source_shape)
     _check_sizes(settings, source_size, target_size)
-    return Inputs(classes, source, target, val, source_size, target_size, bad_files)
+    baseline = read_baseline(settings.baseline, classes, target_size) if settings.baseline else None
+    return Inputs(classes, source, target, val, source_size, target_size, bad_files, baseline)
 
 
 def make_batches(settings: Settings, inputs: Inputs) -> Batches:

@@ -49,8 +49,8 @@ def train(config: ConfigDict, workdir: str | os.PathLike[str]) -> dict | None:
     return scores.as_json() if scores else None
 
 
-def train_run(settings: Settings, folder: Path) -> Scores | None:
-    inputs = open_inputs(settings)
+def train_run(settings: Settings, folder: Path, inputs: Inputs | None = None) -> Scores | None:
+    inputs = inputs or open_inputs(settings)
     with devices.advice_if_out_of_memory(_MEMORY_ADVICE), workdir.claimed(folder, "cosda train"):
         workdir.check_resumable(folder, settings, inputs.fingerprint())
         run = _Run(settings, inputs, folder)
@@ -95,9 +95,7 @@ class _Run:
                     self._validate()
         scores = self._validate()
         self.inputs.bad_files.summarize()
-        if devices.is_lead():
-            checkpoint = to_checkpoint(self.state, self.spec)
-            write_report(self.folder, settings, self.inputs, checkpoint, self.log.rows, scores)
+        write_report(self.folder, settings, self.inputs, self.spec, self.state, self.log, scores)
         if best := self.log.best():
             means = (f"{name} {value:.2f}" for name, value in best.items() if "miou" in name)
             _log.info("Best validation, at step %d: %s", best["step"], ", ".join(means))

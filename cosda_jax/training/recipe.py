@@ -18,6 +18,7 @@ from cosda_jax.settings import Settings
 from cosda_jax.training import workdir
 from cosda_jax.training.inputs import open_inputs
 from cosda_jax.training.loop import train_run
+from cosda_jax.weights import store
 
 _log = logging.getLogger(__name__)
 
@@ -32,7 +33,8 @@ def adapt_run(settings: Settings, folder: Path) -> Scores | None:
     inputs = open_inputs(settings)
     if inputs.target is None:
         raise CosdaError("Adapting needs target images. Pass --target KIND:PATH (data.target).")
-    first, labels, second = folder / "stage1", folder / "pseudo_labels", folder / "stage2"
+    first, second = (folder / name for name in store.STAGE_FOLDERS)
+    labels = folder / workdir.LABELS_FOLDER
     with workdir.claimed(folder, "cosda adapt"):
         # The labels appear all at once, so they mark the end of the first stage.
         if labels.exists():
@@ -40,7 +42,7 @@ def adapt_run(settings: Settings, folder: Path) -> Scores | None:
         else:
             _log.info("Stage 1 of 2: training in %s", first)
             steps = max(round(settings.steps * settings.first_stage_share), 1)
-            train_run(dataclasses.replace(settings, steps=steps), first)
+            train_run(dataclasses.replace(settings, steps=steps), first, inputs)
             bad_files = BadFiles(settings.data.skip_bad_files)
             _log.info(write_pseudo_labels(load_segmenter(first), inputs.target, labels, bad_files))
 

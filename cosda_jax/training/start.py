@@ -52,6 +52,11 @@ def starting_network(settings: Settings, spec: NetworkSpec) -> tuple[NetworkSpec
                 "No --init: training starts from random weights. This config is meant to start "
                 "from ImageNet weights, and will score far lower without them."
             )
+        if settings.model.fixed_weight_stages or settings.model.batch_statistics_stages < 5:
+            _log.warning(
+                "Without --init, model.fixed_weight_stages and model.batch_statistics_stages "
+                "preserve layers that know nothing. Set them to 0 and 5."
+            )
         return spec, networks.initial_arrays(networks.build(spec), settings.seed)
 
     init = _read_init(settings, spec.classes)

@@ -36,8 +36,11 @@ class TrainState:
 
 
 def trained_part(settings: Settings, spec: NetworkSpec, model: Arrays) -> Arrays:
-    norms = settings.model.batch_norm == "trainable"
-    names = networks.trained_names(networks.build(spec), norms=norms)
+    names = networks.trained_names(
+        networks.build(spec),
+        norms=settings.model.batch_norm == "trainable",
+        fixed_weight_stages=settings.model.fixed_weight_stages,
+    )
     return {name: array for name, array in model.items() if name in names}
 
 

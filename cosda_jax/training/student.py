@@ -8,8 +8,7 @@ import jax
 import optax
 from jax import Array, lax
 
-from cosda_jax.models import networks
-from cosda_jax.models.networks import Arrays
+from cosda_jax.models.networks import Arrays, forward
 from cosda_jax.models.spec import Mode, NetworkSpec, Output
 from cosda_jax.settings import Settings
 from cosda_jax.training.state import trained_part
@@ -29,18 +28,14 @@ def training_mode(settings: Settings) -> Mode:
     model = settings.model
     return Mode(
         dtype=model.dtype,
-        batch_statistics=model.batch_norm != "frozen",
+        batch_statistics_stages=0
+        if model.batch_norm == "frozen"
+        else model.batch_statistics_stages,
         momentum=model.batch_norm_momentum,
         dropout=model.dropout,
         remat=model.remat,
         crop_features=settings.cosine.crop_features,
     )
-
-
-def forward(spec: NetworkSpec, arrays: Arrays, images: Array, mode: Mode) -> tuple[Output, Arrays]:
-    """The output, and the arrays with their running statistics moved on."""
-    network = networks.bind(networks.build(spec), arrays)
-    return network(images, mode), networks.arrays_of(network)
 
 
 class Student:

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from cosda_jax import files
+from cosda_jax import devices, files
 from cosda_jax.data.pictures import resize_photo
 from cosda_jax.data.reading import Example, read_all, read_example, spread_over
 from cosda_jax.data.samples import BadFiles
@@ -24,8 +24,9 @@ from cosda_jax.models.spec import Mode, NetworkSpec
 from cosda_jax.settings import Settings
 from cosda_jax.training import workdir
 from cosda_jax.training.inputs import Inputs
-from cosda_jax.training.logs import Row
-from cosda_jax.training.student import forward, training_mode
+from cosda_jax.training.logs import RunLog
+from cosda_jax.training.state import TrainState, to_checkpoint
+from cosda_jax.training.student import training_mode
 from cosda_jax.weights.store import Checkpoint
 
 _SAMPLES = 4
@@ -38,23 +39,32 @@ def write_report(
     folder: Path,
     settings: Settings,
     inputs: Inputs,
-    checkpoint: Checkpoint,
-    rows: list[Row],
+    spec: NetworkSpec,
+    state: TrainState,
+    log: RunLog,
     scores: Scores | None,
 ) -> None:
+    """Every process must call this: they share the scoring of the baseline."""
     dataset = inputs.val or inputs.target or inputs.source
     # Evenly spaced, never picked by score.
     indices = spread_over(dataset, _SAMPLES)
     examples = list(
         read_all(functools.partial(read_example, dataset), indices, BadFiles(skip=True))
     )
-    segmenter = Segmenter(checkpoint.spec, checkpoint.network_arrays)
+    other = inputs.baseline
+    baseline = other.outcome(settings.data, inputs.val, examples) if other else None
+    if not devices.is_lead():
+        return
+    checkpoint = to_checkpoint(state, spec)
+    segmenter = Segmenter(spec, checkpoint.network_arrays)
+    predictions = [segmenter.predict(example.image) for example in examples]
     page = report.render(
-        title=folder.resolve().name,
+        run=report.Outcome(folder.resolve().name, scores, predictions),
+        baseline=baseline,
         classes=inputs.classes,
-        rows=rows,
-        scores=scores,
-        samples=[(example, segmenter.predict(example.image)) for example in examples],
+        examples=examples,
+        rows=log.rows,
+        best=log.best(),
         dictionaries=_dictionary_views(settings, checkpoint, examples),
         config=files.read_json(folder / workdir.CONFIG_FILE),
     )
@@ -95,7 +105,7 @@ def _dictionary_views(
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _sample_features(spec: NetworkSpec, mode: Mode, model: Arrays, image: Array) -> Arrays:
     """Unit features and their classes, as a training pass would see them."""
-    output, _ = forward(spec, model, image[None], mode)
+    output, _ = networks.forward(spec, model, image[None], mode)
     sampled = {}
     for layer, features in output.features.items():
         classes = target_classes(output, layer, None).ravel()

@@ -7,10 +7,10 @@ from cosda_jax.data.batches import Batch
 from cosda_jax.method import self_training
 from cosda_jax.method.augment import jitter_colors
 from cosda_jax.method.segmentation import cross_entropy
-from cosda_jax.models.networks import Arrays
+from cosda_jax.models.networks import Arrays, forward
 from cosda_jax.models.spec import NetworkSpec
 from cosda_jax.settings import Settings
-from cosda_jax.training.student import Student, Term, forward, training_mode
+from cosda_jax.training.student import Student, Term, training_mode
 
 
 def teach(

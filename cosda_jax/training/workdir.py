@@ -21,9 +21,10 @@ from cosda_jax.weights import store
 
 CONFIG_FILE, RUN_FILE, METRICS_FILE = "config.json", "run.json", "metrics.jsonl"
 SCORES_FILE, REPORT_FILE, TENSORBOARD_FOLDER = "evaluation.json", "report.html", "tensorboard"
+LABELS_FOLDER = "pseudo_labels"
 _OUTPUTS = (
     CONFIG_FILE, METRICS_FILE, SCORES_FILE, REPORT_FILE, TENSORBOARD_FOLDER,
-    store.STEPS_FOLDER, store.DESCRIPTION_FILE, "stage1", "stage2", "pseudo_labels",
+    store.STEPS_FOLDER, store.DESCRIPTION_FILE, *store.STAGE_FOLDERS, LABELS_FOLDER,
 )  # fmt: skip
 _PACKAGES = (
     "cosda-jax",
@@ -142,6 +143,7 @@ def _with_absolute_paths(settings: Settings) -> dict[str, Any]:
         (data, "pseudo_labels"),
         (data, "classes"),
         (config, "init"),
+        (config, "baseline"),
     ):
         group[key] = group[key] and os.path.abspath(group[key])
     return config

@@ -26,6 +26,7 @@ from cosda_jax.models.spec import NetworkSpec
 FORMAT_VERSION = 1
 DESCRIPTION_FILE = "checkpoint.json"
 STEPS_FOLDER = "checkpoints"
+STAGE_FOLDERS = ("stage1", "stage2")  # of `cosda adapt`
 _STRAGGLER_SECONDS = 1
 
 _log = logging.getLogger(__name__)
@@ -69,9 +70,8 @@ def parse_spec(description: Mapping[str, Any], where: Path) -> NetworkSpec:
             f"{where} has format version {description['format_version']}, and this release reads "
             f"up to {FORMAT_VERSION}. Upgrade cosda-jax."
         )
-    # A field that a later release adds takes its default.
-    names = {field.name for field in dataclasses.fields(NetworkSpec)}
-    values = {name: value for name, value in description.items() if name in names}
+    # No defaults: a lost field would silently describe another network.
+    values = {field.name: description[field.name] for field in dataclasses.fields(NetworkSpec)}
     values = {key: tuple(v) if isinstance(v, list) else v for key, v in values.items()}
     values["classes"] = Classes(values["classes"], tuple(map(tuple, description["colors"])))
     return NetworkSpec(**values)
@@ -143,11 +143,12 @@ def read_network(path: Path) -> Checkpoint:
     groups = ("model/", "teacher/")
     if (path / DESCRIPTION_FILE).exists():
         return read(path, groups)
-    for workdir in (path, path / "stage2", path / "stage1"):
+    first, second = (path / name for name in STAGE_FOLDERS)
+    for workdir in (path, second, first):
         if step_folders(workdir):
             checkpoint = read_newest(workdir, groups)
             _log.info("Using %s", step_folder(workdir, checkpoint.step))
-            if workdir == path / "stage1":
+            if workdir == first:
                 _log.warning("%s has not reached its second stage, so this is the first's.", path)
             return checkpoint
     if path.is_file():

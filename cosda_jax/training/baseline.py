@@ -1,0 +1,50 @@
+"""The other run that a report compares with."""
+
+import dataclasses
+import logging
+from pathlib import Path
+
+from cosda_jax.data.classes import Classes
+from cosda_jax.data.reading import Example
+from cosda_jax.data.samples import BadFiles, Dataset
+from cosda_jax.errors import CosdaError
+from cosda_jax.evaluation.evaluate import evaluate_network
+from cosda_jax.evaluation.report import Outcome
+from cosda_jax.evaluation.segmenter import Segmenter
+from cosda_jax.settings import DataSettings
+from cosda_jax.weights import store
+
+_MEND = "Give another --baseline, or none with --config.baseline="
+
+_log = logging.getLogger(__name__)
+
+
+@dataclasses.dataclass(frozen=True)
+class Baseline:
+    name: str
+    checkpoint: store.Checkpoint
+
+    def outcome(self, data: DataSettings, val: Dataset | None, examples: list[Example]) -> Outcome:
+        """Scored afresh, since its own validation set may have been another."""
+        segmenter, scores = Segmenter(self.checkpoint.spec, self.checkpoint.network_arrays), None
+        if val:
+            scores = evaluate_network(segmenter, val, BadFiles(data.skip_bad_files), data.workers)
+            _log.info("Baseline %s: mIoU %.2f", self.name, scores.miou)
+        return Outcome(self.name, scores, [segmenter.predict(e.image) for e in examples])
+
+
+def read_baseline(path: str, classes: Classes, input_size: tuple[int, ...]) -> Baseline:
+    """Called before training, so that a mistake does not wait for the report."""
+    try:
+        checkpoint = store.read_network(Path(path))
+    except CosdaError as error:
+        raise CosdaError(f"The baseline cannot be read. {error} {_MEND}") from error
+    if not checkpoint.trained_head or checkpoint.spec.classes.names != classes.names:
+        raise CosdaError(f"The baseline {path} was not trained on this run's classes. {_MEND}")
+    if checkpoint.spec.input_size != input_size:
+        _log.warning(
+            "The baseline predicts at the size %s and this run at %s, which alone changes scores.",
+            checkpoint.spec.input_size,
+            input_size,
+        )
+    return Baseline(f"{path} at step {checkpoint.step}", checkpoint)
