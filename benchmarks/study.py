@@ -53,7 +53,6 @@ ABLATIONS = {
     "no_fourier": (*PLUS, "augment.fourier=0"),
     "no_color": (*PLUS, "augment.color=0"),
     "all_statistics": (*PLUS, "model.batch_statistics_stages=5"),
-    "with_masking": (*PLUS, "teacher.mask_weight=1"),
 }
 FROM_SCRATCH = {
     "small": ("small",),

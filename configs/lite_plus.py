@@ -19,5 +19,4 @@ def get_config() -> ConfigDict:
     config.augment.fourier = 0.01
     config.teacher.mix_weight = 1.0
     config.teacher.confidence = 0.9
-    config.teacher.mask_patch = 16
     return config

@@ -182,19 +182,14 @@ class AdversarialSettings:
 @dataclass(frozen=True)
 class TeacherSettings:
     mix_weight: float = _setting(0.0, "Weight of class mixing (DACS); 0 is off.", _at_least(0))
-    mask_weight: float = _setting(
-        0.0, "Weight of masked consistency (MIC); 0 is off.", _at_least(0)
-    )
     decay: float = _setting(0.99, "Share of the teacher's weights kept at each step.", _SHARE)
     confidence: float = _setting(
         0.968, "The teacher's labels weigh the share of its pixels above this.", _SHARE
     )
-    mask_ratio: float = _setting(0.7, "Share of patches hidden.", _SHARE)
-    mask_patch: int = _setting(64, "Side of a hidden patch, in pixels.", _at_least(1))
 
     @property
     def enabled(self) -> bool:
-        return self.mix_weight > 0 or self.mask_weight > 0
+        return self.mix_weight > 0
 
 
 @dataclass(frozen=True)

@@ -35,13 +35,6 @@ def test_mixing_pastes_half_of_the_present_classes_whole():
     np.testing.assert_array_equal(mixed.weights, np.where(pasted, 1, 0.25))
 
 
-def test_masking_hides_whole_patches():
-    hidden = self_training.mask_patches(jax.random.key(0), np.zeros((4, 80, 83, 3)), 0.7, 4) > 0
-    patches = hidden[:, :, :80].reshape(4, 20, 4, 20, 4, 3).mean((2, 4, 5))
-    assert set(np.unique(patches)) == {0, 1}
-    assert patches.mean() == pytest.approx(0.7, abs=0.04)
-
-
 def test_fourier_transfer_equals_the_swap_of_fft_amplitudes():
     source, target = (
         np.float32(noise(2, 30, 41, 3)),

@@ -180,8 +180,8 @@ def test_bfloat16_keeps_float32_state_and_nearly_the_same_losses(paper):
 
 
 def test_the_teacher_averages_the_student_and_sees_only_the_target():
-    extras = {"teacher.mix_weight": 1, "teacher.mask_weight": 1, "teacher.mask_patch": 8}
-    extras |= {"teacher.decay": 0.6, "teacher.confidence": 0, "augment.color": 0.2}
+    extras = {"teacher.mix_weight": 2, "teacher.decay": 0.6, "teacher.confidence": 0}
+    extras |= {"augment.color": 0.2}
     ours = Experiment("gta5_deeplab", DEEPLAB | extras | {"model.blocks": "1,1,1,1"})
     state, name = ours.start, "backbone.conv1.weight"
     observer = load_network(ours.spec, torch_named(ours.spec, state.model))
@@ -196,6 +196,6 @@ def test_the_teacher_averages_the_student_and_sees_only_the_target():
     np.testing.assert_allclose(
         state.teacher["backbone.bn1.running_var"], observer.bn1.running_var, rtol=1e-4
     )
-    parts = [metrics[f"{part}_loss"] for part in ("source", "mix", "mask")]
-    assert min(*parts, metrics["cosine_loss"]) > 0
-    assert metrics["loss"] == pytest.approx(sum(parts) + 0.5 * metrics["cosine_loss"])
+    source, mix, cosine = (metrics[f"{part}_loss"] for part in ("source", "mix", "cosine"))
+    assert min(source, mix, cosine) > 0
+    assert metrics["loss"] == pytest.approx(source + 2 * mix + 0.5 * cosine)

@@ -1,4 +1,4 @@
-"""Learning from an averaged teacher: class mixing (DACS) and masked consistency (MIC)."""
+"""Learning from an averaged teacher by class mixing (DACS)."""
 
 from typing import NamedTuple
 
@@ -7,8 +7,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from cosda_jax.kernels.softmax import most_likely
-
-_MID_GREY = 127
 
 
 class Lesson(NamedTuple):
@@ -37,13 +35,6 @@ def mix_classes(
         jnp.where(pasted, source_labels, target.labels),
         jnp.where(pasted, 1.0, target.weights),
     )
-
-
-def mask_patches(key: Array, images: Array, ratio: float, patch: int) -> Array:
-    n, height, width, _ = images.shape
-    hidden = jax.random.bernoulli(key, ratio, (n, -(-height // patch), -(-width // patch), 1))
-    hidden = hidden.repeat(patch, 1).repeat(patch, 2)[:, :height, :width]
-    return jnp.where(hidden, _MID_GREY, images)
 
 
 def averaged(teacher: Array, student: Array, step: Array, decay: float) -> Array:
