@@ -127,3 +127,9 @@ def test_a_classes_file_is_held_against_the_checkpoint(cosda, finished_run, stre
     (tmp_path / "seven").write_text("\n".join("abcdefg"))
     cosda(*command, "--classes", tmp_path / "two").failed_with("names 2 classes", "predicts 7")
     assert "matched by position" in cosda(*command, "--classes", tmp_path / "seven").succeeded().err
+
+
+def test_overlays_given_as_predictions_name_the_format(cosda, finished_run, streets, tmp_path):
+    cosda("predict", "--checkpoint", finished_run, streets / "val/images", "--out", tmp_path)
+    data = "--data", f"folder:{streets / 'val'}", "--classes", streets / "classes.txt"
+    cosda("evaluate", "--predictions", tmp_path, *data).failed_with("--format train-ids")

@@ -44,7 +44,12 @@ def evaluate_folder(folder: Path, dataset: Dataset, bad_files: BadFiles) -> Scor
         label = read_example(dataset, index).label
         if file is None or label is None:  # among the problems reported below
             return []
-        prediction = read_label(paired, file).classes
+        try:
+            prediction = read_label(paired, file).classes
+        except BadFileError as error:
+            raise BadFileError(
+                f"{error} If `cosda predict` wrote it, use --format train-ids."
+            ) from error
         if prediction.shape == label.shape[::-1] != label.shape:
             raise BadFileError(
                 f"{location(file)} seems rotated against its label. Save it upright."

@@ -27,7 +27,7 @@ from cosda_jax.training.inputs import Inputs
 from cosda_jax.training.logs import RunLog
 from cosda_jax.training.state import TrainState, to_checkpoint
 from cosda_jax.training.student import training_mode
-from cosda_jax.weights.store import Checkpoint
+from cosda_jax.weights.store import STAGE_FOLDERS, Checkpoint
 
 _SAMPLES = 4
 _FEATURES_PER_IMAGE = 256
@@ -59,7 +59,7 @@ def write_report(
     segmenter = Segmenter(spec, checkpoint.network_arrays)
     predictions = [segmenter.predict(example.image) for example in examples]
     page = report.render(
-        run=report.Outcome(folder.resolve().name, scores, predictions),
+        run=report.Outcome(_title(folder.resolve()), scores, predictions),
         baseline=baseline,
         classes=inputs.classes,
         examples=examples,
@@ -70,6 +70,10 @@ def write_report(
     )
     files.write_text(folder / workdir.REPORT_FILE, page)
     _log.info("Report: %s", folder / workdir.REPORT_FILE)
+
+
+def _title(folder: Path) -> str:
+    return f"{folder.parent.name}/{folder.name}" if folder.name in STAGE_FOLDERS else folder.name
 
 
 def _dictionary_views(
