@@ -36,7 +36,7 @@ def test_links_and_overrides_exist(page):
         assert target.exists()
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
-            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
+            assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
     assert set(re.findall(r"--config\.([a-z_.0-9]+)=", text)) <= FIELDS.keys()
 
 

@@ -78,8 +78,10 @@ class Experiment:
 
     def batch(self, seed):
         count = self.settings.batch_size
+        # On some data a ReLU sits at its kink, and PyTorch differs from itself by over 1%.
+        values = [0, 1, 1, 2, 255] if self.settings.class_balance else [0, 1, 2, 255]
         labels, pseudo_labels = (
-            np.uint8([0, 1, 1, 2, 255])[noise(count, *size, high=5, seed=seed)]
+            np.uint8(values)[noise(count, *size, high=len(values), seed=seed)]
             for size in ((48, 70), (40, 56))
         )
         return Batch(
