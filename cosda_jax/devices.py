@@ -35,6 +35,8 @@ def join_processes(coordinator: str | None, count: int | None, index: int | None
         raise CosdaError(f"--coordinator must be HOST:PORT, not {coordinator}.")
     # That service would swallow SIGTERM.
     jax.config.update("jax_enable_preemption_service", False)
+    # In JAX 0.12.1, CPU processes hang in a step that was cached by an earlier run.
+    jax.config.update("jax_enable_compilation_cache", False)
     is_loopback = host in ("localhost", "127.0.0.1", "[::1]")
     jax.distributed.initialize(
         coordinator,

@@ -1,6 +1,7 @@
 """Two devices, and two processes on loopback, against one device with the same global batch."""
 
 import socket
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -25,14 +26,21 @@ def on_two_devices(arguments):
 def on_two_processes(arguments):
     with socket.create_server(("127.0.0.1", 0)) as probe:
         flags = f"--coordinator=127.0.0.1:{probe.getsockname()[1]}", "--num-processes=2"
+    cache = Path(arguments[arguments.index("--workdir") + 1]).with_name("cache")
     processes = [
-        launch([*arguments, *flags, f"--process-id={i}"], GLOO_ON_LOOPBACK) for i in (0, 1)
+        launch(
+            [*arguments, *flags, f"--process-id={i}"],
+            GLOO_ON_LOOPBACK,
+            JAX_COMPILATION_CACHE_DIR=str(cache),
+        )
+        for i in (0, 1)
     ]
     try:
         lead, other = (outcome(process).succeeded() for process in processes)
     finally:
         processes[1].kill()
     assert "mIoU" not in other.out + other.err
+    assert not list(cache.glob("*")), "the next run could hang on a cached step"
     return lead
 
 
