@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from html import escape
-from itertools import zip_longest
 
 import numpy as np
 
@@ -42,11 +41,12 @@ def class_bars(
     percents: Sequence[float | None],
     before: Sequence[float | None] = (),
 ) -> str:
+    columns = classes.names, classes.palette, percents, before or [None] * len(classes)
     rows = "".join(
         f"<tr><th>{escape(name)}</th><td>{'-' if value is None else f'{value:.1f}'}</td>"
         f"{_change_cell(old, value)}"
         f'<td class="bar"><i style="width:{value or 0:.1f}%;background:rgb{color}"></i></td></tr>'
-        for name, color, value, old in zip_longest(classes.names, classes.palette, percents, before)
+        for name, color, value, old in zip(*columns, strict=True)
     )
     return f"<figure><figcaption>{escape(title)}</figcaption><table>{rows}</table></figure>"
 
