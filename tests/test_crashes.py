@@ -4,6 +4,8 @@ import os
 import random
 import shutil
 import signal
+import subprocess
+import sys
 import time
 
 import pytest
@@ -81,3 +83,36 @@ def test_a_closed_log_pipe_does_not_end_the_run(streets, finished_run, tmp_path)
     process.stderr.close()
     process.wait(timeout=200)
     assert_same_state(tmp_path, finished_run)
+
+
+FAIL_MANY_ARRAYS = """
+import gc, logging, resource, sys, time
+from pathlib import Path
+import numpy as np
+from cosda_jax.weights.arrays import read_arrays, write_arrays
+
+logging.getLogger("absl").setLevel(logging.CRITICAL)
+folder = Path(sys.argv[1])
+arrays = {f"a{index}": np.full(500 * index, 1.0) for index in range(1, 60)}
+write_arrays(folder / "cut", arrays)
+largest = max((folder / "cut").rglob("d/*"), key=lambda path: path.stat().st_size)
+largest.write_bytes(b"")
+resource.setrlimit(resource.RLIMIT_FSIZE, (30_000, 30_000))
+for attempt in range(3):
+    try:
+        write_arrays(folder / str(attempt), arrays)
+    except OSError as error:
+        print(error)
+    try:
+        read_arrays(folder / "cut", list(arrays))
+    except Exception:
+        print("Unreadable")
+time.sleep(0.5)  # abandoned work would speak up by now, or when it is collected
+gc.collect()
+"""
+
+
+def test_a_failed_write_or_read_leaves_nothing_running(tmp_path):
+    command = [sys.executable, "-c", FAIL_MANY_ARRAYS, tmp_path]
+    result = subprocess.run(command, capture_output=True, text=True, timeout=200)
+    assert (result.stdout, result.stderr) == (3 * "File too large\nUnreadable\n", "")

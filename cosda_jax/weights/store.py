@@ -1,33 +1,26 @@
 """Our checkpoints: a folder with a description in JSON and named arrays saved by Orbax."""
 
-import contextlib
 import dataclasses
-import io
 import json
 import logging
-import os
-import re
-import sys
-import time
 import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
-import orbax.checkpoint as ocp
 
 from cosda_jax.data.classes import Classes
 from cosda_jax.errors import CosdaError
 from cosda_jax.files import all_or_nothing, write_json
 from cosda_jax.models.spec import NetworkSpec
+from cosda_jax.weights.arrays import read_arrays, write_arrays
 
 FORMAT_VERSION = 1
 DESCRIPTION_FILE = "checkpoint.json"
 STEPS_FOLDER = "checkpoints"
 STAGE_FOLDERS = ("stage1", "stage2")  # of `cosda adapt`
-_STRAGGLER_SECONDS = 1
+_ARRAYS_FOLDER = "arrays"
 
 _log = logging.getLogger(__name__)
 
@@ -85,12 +78,7 @@ def save(folder: Path, checkpoint: Checkpoint) -> None:
     }
     with all_or_nothing(folder) as scratch:
         write_json(scratch / DESCRIPTION_FILE, description)
-        try:
-            with _checkpointer() as checkpointer:
-                checkpointer.save(scratch / "arrays", ocp.args.PyTreeSave(dict(checkpoint.arrays)))
-        except ValueError as error:  # how TensorStore reports a failed write
-            code = re.search(r"(?:OS error |os_error_code=')(\d+)", str(error))
-            raise OSError(os.strerror(int(code[1])) if code else str(error)[:200]) from error
+        write_arrays(scratch / _ARRAYS_FOLDER, checkpoint.arrays)
 
 
 def read(folder: Path, groups: tuple[str, ...] = ("",)) -> Checkpoint:
@@ -99,13 +87,7 @@ def read(folder: Path, groups: tuple[str, ...] = ("",)) -> Checkpoint:
         description = json.loads((folder / DESCRIPTION_FILE).read_bytes())
         spec = parse_spec(description, folder)
         checksums = {n: crc for n, crc in description["crc32"].items() if n.startswith(groups)}
-        wanted = ocp.args.PyTreeRestore(
-            dict.fromkeys(checksums, 0),
-            dict.fromkeys(checksums, ocp.RestoreArgs(restore_type=np.ndarray)),
-            partial_restore=True,
-        )
-        with _checkpointer() as checkpointer:
-            arrays = checkpointer.restore(folder.resolve() / "arrays", wanted)
+        arrays = read_arrays(folder / _ARRAYS_FOLDER, list(checksums))
         for name, checksum in checksums.items():
             if _checksum(arrays[name]) != checksum:
                 raise ValueError(f"{name} fails its checksum")
@@ -160,26 +142,3 @@ def read_network(path: Path) -> Checkpoint:
 
 def _checksum(array: np.ndarray) -> int:
     return zlib.crc32(np.ascontiguousarray(array).reshape(-1).view(np.uint8).data)
-
-
-@contextlib.contextmanager
-def _checkpointer() -> Iterator[Any]:
-    # Every process holds the whole state, so each reads or writes without waiting for others.
-    process = jax.process_index()
-    alone = ocp.options.MultiprocessingOptions(
-        primary_host=process,
-        active_processes={process} if jax.process_count() > 1 else None,
-        barrier_sync_key_prefix=f"process{process}",
-    )
-    handler = ocp.PyTreeCheckpointHandler(use_compression=False, multiprocessing_options=alone)
-    # At its first failure Orbax abandons the other reads or writes, and each prints a traceback
-    # when it ends. So what is printed meanwhile is passed on only after a success.
-    with contextlib.redirect_stderr(io.StringIO()) as printed:
-        try:
-            with ocp.Checkpointer(handler, multiprocessing_options=alone) as checkpointer:
-                yield checkpointer
-        except Exception:
-            time.sleep(_STRAGGLER_SECONDS)
-            raise
-    if printed.getvalue():
-        sys.stderr.write(printed.getvalue())

@@ -1,0 +1,71 @@
+"""Named arrays on disk, through Orbax."""
+
+import asyncio
+import os
+import re
+from collections.abc import Awaitable, Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+import orbax.checkpoint as ocp
+
+
+def write_arrays(folder: Path, arrays: Mapping[str, np.ndarray]) -> None:
+    try:
+        with _checkpointer() as checkpointer:
+            checkpointer.save(folder, ocp.args.PyTreeSave(dict(arrays)))
+    except ValueError as error:  # how TensorStore reports a failed write
+        code = re.search(r"(?:OS error |os_error_code=')(\d+)", str(error))
+        raise OSError(os.strerror(int(code[1])) if code else str(error)[:200]) from error
+
+
+def read_arrays(folder: Path, names: list[str]) -> dict[str, np.ndarray]:
+    wanted = ocp.args.PyTreeRestore(
+        dict.fromkeys(names, 0),
+        dict.fromkeys(names, ocp.RestoreArgs(restore_type=np.ndarray)),
+        partial_restore=True,
+    )
+    with _checkpointer() as checkpointer:
+        return checkpointer.restore(folder.resolve(), wanted)
+
+
+def _checkpointer() -> Any:
+    # Every process holds the whole state, so each reads or writes without waiting for others.
+    process = jax.process_index()
+    alone = ocp.options.MultiprocessingOptions(
+        primary_host=process,
+        active_processes={process} if jax.process_count() > 1 else None,
+        barrier_sync_key_prefix=f"process{process}",
+    )
+    registry = ocp.type_handlers.create_type_handler_registry((np.ndarray, _PatientHandler()))
+    handler = ocp.PyTreeCheckpointHandler(
+        use_compression=False, multiprocessing_options=alone, type_handler_registry=registry
+    )
+    return ocp.Checkpointer(handler, multiprocessing_options=alone)
+
+
+class _PatientHandler(ocp.type_handlers.NumpyHandler):
+    """Lets every array finish before it reports a failure.
+
+    Orbax's own abandons the others, which go on writing and print tracebacks at any later time.
+    """
+
+    # Private in Orbax, but the public `serialize` only hands this to a thread.
+    async def _background_serialize(self, values: Any, infos: Any, args: Any) -> None:
+        write = super()._background_serialize
+        await _settled(write([v], [i], [a]) for v, i, a in zip(values, infos, args, strict=True))
+
+    async def deserialize(self, infos: Any, args: Any) -> list[np.ndarray]:
+        read = super().deserialize
+        results = await _settled(read([i], [a]) for i, a in zip(infos, args, strict=True))
+        return [array for (array,) in results]
+
+
+async def _settled(operations: Iterable[Awaitable[Any]]) -> list[Any]:
+    results = await asyncio.gather(*operations, return_exceptions=True)
+    for result in results:
+        if isinstance(result, BaseException):
+            raise result
+    return results
