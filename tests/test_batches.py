@@ -1,9 +1,11 @@
 import shutil
 
 import numpy as np
+import pytest
 from PIL import Image
 
 from cosda_jax.config import load_config, resolve, with_overrides
+from cosda_jax.errors import CosdaError
 from cosda_jax.training.inputs import make_batches, open_inputs
 from tests.helpers import TINY, noise, save_picture
 
@@ -86,3 +88,25 @@ def test_a_folders_void_value_spares_the_public_sets_class(tmp_path):
         tmp_path, **data, data__target="", cosine__weight=0, data__ignore_labels=19
     )
     assert set(batches.at(0).source_labels.ravel()) == {6, 13}
+
+
+def test_a_lone_width_grows_until_wide_images_hold_the_crop(own_streets):
+    for path in (own_streets / "target/images").iterdir():
+        save_picture(path, noise(30, 100, 3))
+    batches = batches_of(own_streets, data__target_size=65, augment__crop_size="33,33")
+    assert batches.target.size == (113, 33)  # 33 x 100 / 30 = 110
+    assert batches.at(0).target_images.shape == (2, 33, 33, 3)
+
+
+@pytest.mark.parametrize(
+    ("overrides", "complaint"),
+    [
+        ({"augment__crop_size": "32,40"}, "raise data.source_size"),
+        ({"augment__crop_size": "50,20", "data__target_size": 49}, "raise data.target_size"),
+        ({"teacher__mix_weight": 1, "data__target_size": "48,36"}, "Set augment.crop_size"),
+        ({"adversarial__weight": 1, "augment__crop_size": "20,20"}, "The discriminator needs"),
+    ],
+)
+def test_sizes_that_cannot_work_are_refused(streets, overrides, complaint):
+    with pytest.raises(CosdaError, match=complaint):
+        batches_of(streets, **overrides)

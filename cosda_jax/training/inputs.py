@@ -1,6 +1,7 @@
 """What a run reads: opened, checked and ready to be batched."""
 
 import dataclasses
+import logging
 from pathlib import Path
 
 from cosda_jax.data import sampling
@@ -13,6 +14,8 @@ from cosda_jax.errors import CosdaError
 from cosda_jax.models.discriminator import SMALLEST_INPUT
 from cosda_jax.settings import Settings
 from cosda_jax.training.baseline import Baseline, read_baseline
+
+_log = logging.getLogger(__name__)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -69,8 +72,9 @@ def open_inputs(settings: Settings) -> Inputs:
             # A folder's void value may be a real class among a public set's label ids.
             source = dataclasses.replace(source, ignore_labels=())
     source_shape, *others = (quick_check(d, bad_files) for d in (source, target, val) if d)
-    source_size = _completed(data.source_size, source_shape)
-    target_size = _completed(data.target_size, others[0] if target else source_shape)
+    crop = settings.augment.crop_size
+    source_size = _completed(data.source_size, source_shape, crop)
+    target_size = _completed(data.target_size, others[0] if target else source_shape, crop)
     _check_sizes(settings, source_size, target_size)
     baseline = read_baseline(settings.baseline, classes, target_size) if settings.baseline else None
     return Inputs(classes, source, target, val, source_size, target_size, bad_files, baseline)
@@ -93,11 +97,22 @@ def make_batches(settings: Settings, inputs: Inputs) -> Batches:
     return Batches(source, target, settings.batch_size)
 
 
-def _completed(size: tuple[int, ...], shape: tuple[int, int]) -> tuple[int, ...]:
-    """Give a lone width the height that keeps `shape`, as 16n + 1: aligned corners then fit."""
+def _completed(
+    size: tuple[int, ...], shape: tuple[int, int], crop: tuple[int, ...]
+) -> tuple[int, ...]:
+    """Give a lone width the height that keeps `shape`, and grow both if the crop needs it."""
     if len(size) == 2:
         return size
-    return size[0], 16 * max(round((size[0] * shape[1] / shape[0] - 1) / 16), 1) + 1
+    width, height = size[0], _aligned(size[0] * shape[1] / shape[0])
+    if crop and height < crop[1]:
+        width, height = max(_aligned(crop[1] * shape[0] / shape[1]), width), crop[1]
+        _log.info("Resizing to %dx%d, not %d wide, so that the crop fits.", width, height, size[0])
+    return width, height
+
+
+def _aligned(length: float) -> int:
+    """The nearest 16n + 1, which aligned corners fit."""
+    return 16 * max(round((length - 1) / 16), 1) + 1
 
 
 def _check_sizes(settings: Settings, source: tuple[int, ...], target: tuple[int, ...]) -> None:
