@@ -106,10 +106,12 @@ class Progress:
         self._bar = tqdm(
             initial=start, total=steps, unit="step", dynamic_ncols=True, disable=hidden
         )
-        self._steps, self._last = steps, (start, time.monotonic())
+        self._start, self._steps, self._last = start, steps, (start, time.monotonic())
 
-    def advance(self) -> None:
+    def advance(self, step: int) -> None:
         self._bar.update()
+        if step == self._start + 1:  # it compiled, so its time says nothing about the others
+            self._last = step, time.monotonic()
 
     def show(self, step: int, metrics: dict[str, float]) -> None:
         text = ", ".join(
@@ -119,7 +121,9 @@ class Progress:
         )
         self._bar.set_postfix_str(text)
         (last_step, last_time), self._last = self._last, (step, time.monotonic())
-        if self._bar.disable:
+        if self._bar.disable and step == last_step:
+            _log.info("Step %d/%d: %s", step, self._steps, text)
+        elif self._bar.disable:
             pace = (self._last[1] - last_time) / (step - last_step)
             left = tqdm.format_interval(pace * (self._steps - step))
             _log.info("Step %d/%d, %.2f s a step, %s left: %s", step, self._steps, pace, left, text)

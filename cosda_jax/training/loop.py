@@ -115,7 +115,7 @@ class _Run:
                 # Stay one step ahead of the device, no more, so that a signal is acted on soon.
                 jax.block_until_ready(previous)
                 self.step += 1
-                progress.advance()
+                progress.advance(self.step)
                 validates = self._is_due(settings.eval_every)
                 logs = validates or self._is_due(settings.log_every)
                 if logs:
