@@ -5,6 +5,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+BACKBONE_STAGES = 5
+
 
 class Rule(NamedTuple):
     wording: str
@@ -115,12 +117,14 @@ class ModelSettings:
         _one_of("paper", "frozen", "trainable"),
     )
     batch_statistics_stages: int = _setting(
-        5,
+        BACKBONE_STAGES,
         "Where batch statistics are used, only so many first stages of the backbone do.",
-        _between(1, 5),
+        _between(1, BACKBONE_STAGES),
     )
     fixed_weight_stages: int = _setting(
-        0, "So many first stages of the backbone keep their initial weights.", _between(0, 4)
+        0,
+        "So many first stages of the backbone keep their initial weights.",
+        _between(0, BACKBONE_STAGES - 1),
     )
     batch_norm_momentum: float = _setting(0.1, "Weight of a batch in running statistics.", _SHARE)
     dropout: float = _setting(0.5, "fcn8s: share of channels dropped.", _between(0, 0.99))

@@ -44,7 +44,7 @@ def load_segmenter(path: Path) -> "Segmenter":
     checkpoint = store.read_network(path)
     if not checkpoint.trained_head:
         _log.warning("%s has a new, untrained head: its predictions mean nothing yet.", path)
-    return Segmenter(checkpoint.spec, checkpoint.network_arrays)
+    return Segmenter.of(checkpoint)
 
 
 class Segmenter:
@@ -52,6 +52,10 @@ class Segmenter:
         self.spec = spec
         self._mesh = devices.batch_mesh(jax.local_devices())
         self._arrays = jax.device_put(dict(arrays), devices.replicated(self._mesh))
+
+    @classmethod
+    def of(cls, checkpoint: store.Checkpoint) -> "Segmenter":
+        return cls(checkpoint.spec, checkpoint.network_arrays)
 
     def logits(self, images: Any) -> Array:
         return _logits(self.spec, self._arrays, images)

@@ -26,7 +26,7 @@ class Baseline:
 
     def outcome(self, data: DataSettings, val: Dataset | None, examples: list[Example]) -> Outcome:
         """Scored afresh, since its own validation set may have been another."""
-        segmenter, scores = Segmenter(self.checkpoint.spec, self.checkpoint.network_arrays), None
+        segmenter, scores = Segmenter.of(self.checkpoint), None
         if val:
             scores = evaluate_network(segmenter, val, BadFiles(data.skip_bad_files), data.workers)
             _log.info("Baseline %s: mIoU %.2f", self.name, scores.miou)

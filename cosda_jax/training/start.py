@@ -9,7 +9,7 @@ from cosda_jax.errors import CosdaError
 from cosda_jax.models import networks
 from cosda_jax.models.networks import Arrays
 from cosda_jax.models.spec import LITE_STYLE, STANDARD_RATES, NetworkSpec
-from cosda_jax.settings import Settings
+from cosda_jax.settings import BACKBONE_STAGES, Settings
 from cosda_jax.weights import store
 from cosda_jax.weights.convert import convert
 
@@ -52,10 +52,12 @@ def starting_network(settings: Settings, spec: NetworkSpec) -> tuple[NetworkSpec
                 "No --init: training starts from random weights. This config is meant to start "
                 "from ImageNet weights, and will score far lower without them."
             )
-        if settings.model.fixed_weight_stages or settings.model.batch_statistics_stages < 5:
+        model = settings.model
+        if model.fixed_weight_stages or model.batch_statistics_stages < BACKBONE_STAGES:
             _log.warning(
                 "Without --init, model.fixed_weight_stages and model.batch_statistics_stages "
-                "preserve layers that know nothing. Set them to 0 and 5."
+                "preserve layers that know nothing. Set them to 0 and %d.",
+                BACKBONE_STAGES,
             )
         return spec, networks.initial_arrays(networks.build(spec), settings.seed)
 

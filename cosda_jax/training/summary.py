@@ -56,7 +56,7 @@ def write_report(
     if not devices.is_lead():
         return
     checkpoint = to_checkpoint(state, spec)
-    segmenter = Segmenter(spec, checkpoint.network_arrays)
+    segmenter = Segmenter.of(checkpoint)
     predictions = [segmenter.predict(example.image) for example in examples]
     page = report.render(
         run=report.Outcome(_title(folder.resolve()), scores, predictions),

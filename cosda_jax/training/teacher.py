@@ -23,7 +23,7 @@ def teach(
 ) -> Arrays:
     """Returns the teacher, whose statistics follow the plain target images alone."""
     options = settings.teacher
-    mix_key, _, color_key = jax.random.split(key, 3)  # the draws behind docs/results.md
+    mix_key, color_key = jax.random.split(key)
     output, teacher = forward(spec, teacher, batch.target_images, training_mode(settings))
     plain = self_training.label_online(batch.target_images, output.logits, options.confidence)
     source = batch.source_images, batch.source_labels
