@@ -49,7 +49,6 @@ STUDY = {
 ABLATIONS = {
     "no_mixing": (*PLUS, "teacher.mix_weight=0", "target_statistics=true"),
     "no_rare_classes": (*PLUS, "data.rare_class_temperature=0"),
-    "no_balance": (*PLUS, "class_balance=0"),
     "no_fourier": (*PLUS, "augment.fourier=0"),
     "no_color": (*PLUS, "augment.color=0"),
     "all_statistics": (*PLUS, "model.batch_statistics_stages=5"),

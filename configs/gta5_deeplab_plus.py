@@ -14,7 +14,6 @@ def get_config() -> ConfigDict:
     lite_plus = cosda_jax.load_config("lite_plus")
     config.batch_size = 2
     config.source_statistics = False
-    config.class_balance = lite_plus.class_balance
     config.model.fixed_weight_stages = lite_plus.model.fixed_weight_stages
     config.model.batch_statistics_stages = lite_plus.model.batch_statistics_stages
     config.augment = lite_plus.augment

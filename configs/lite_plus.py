@@ -14,7 +14,6 @@ import cosda_jax
 def get_config() -> ConfigDict:
     config = cosda_jax.load_config("lite")
     config.data.rare_class_temperature = 0.1
-    config.class_balance = 0.4
     config.augment.color = 0.3
     config.augment.fourier = 0.01
     config.teacher.mix_weight = 1.0

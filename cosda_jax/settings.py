@@ -212,11 +212,6 @@ class Settings:
     source_statistics: bool = _setting(
         True, "False leaves the running statistics to the target images, if the network sees any."
     )
-    class_balance: float = _setting(
-        0.0,
-        "Source pixels weigh 1 / (their class's share of the batch) to this power; 0 is off.",
-        _SHARE,
-    )
     first_stage_share: float = _setting(
         1.0, "`cosda adapt`: the first stage takes this share of `steps`.", _between(0.01, 1),
         free=True,

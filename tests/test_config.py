@@ -22,11 +22,7 @@ def test_paper_configs_hold_the_papers_values_and_nothing_later(name, expected):
     rates = s.optimizer.learning_rate, s.adversarial.learning_rate
     assert (s.model.network, *cosine, s.data.source_size, s.optimizer.name, *rates) == expected
     assert not any([*vars(s.augment).values(), s.teacher.enabled, s.data.rare_class_temperature])
-    assert (s.class_balance, s.model.fixed_weight_stages, s.model.batch_statistics_stages) == (
-        0,
-        0,
-        5,
-    )
+    assert (s.model.fixed_weight_stages, s.model.batch_statistics_stages) == (0, 5)
 
 
 def test_schedules():

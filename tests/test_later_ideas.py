@@ -8,7 +8,6 @@ import pytest
 
 from cosda_jax.data.sampling import rare_classes_first
 from cosda_jax.method import augment, self_training
-from cosda_jax.method.segmentation import balancing_weights, cross_entropy
 from cosda_jax.models import networks
 from cosda_jax.models.spec import Mode, NetworkSpec
 from tests.helpers import noise, random_arrays
@@ -63,19 +62,6 @@ def test_rare_class_sampling_follows_its_formula():
     assert {wanted for _, wanted in draws} == {0, 1}
     odds = np.exp((1 - np.array([0.9, 0.1])) / 0.5)
     assert draws[3, 1] / 2000 == pytest.approx(odds[1] / odds.sum(), abs=0.03)
-
-
-def test_balancing_weights_by_hand():
-    labels = np.uint8([[[0, 0, 0, 2, 255]]])
-    common, rare = 0.751**-0.5, 0.251**-0.5
-    expected = np.array([common] * 3 + [rare]) / (0.75 * common + 0.25 * rare)
-    np.testing.assert_allclose(balancing_weights(labels, 3, 0.5)[0, 0, :4], expected, rtol=1e-6)
-
-
-def test_balancing_an_all_ignored_batch_gives_no_gradient():
-    labels = np.full((1, 2, 2), 255, np.uint8)
-    weights = balancing_weights(labels, 3, 1.0)
-    assert not jax.grad(cross_entropy)(np.ones((1, 2, 2, 3)), labels, weights).any()
 
 
 LITE = NetworkSpec("lite0", "tensorflow")

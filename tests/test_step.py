@@ -53,10 +53,10 @@ CASES = {
         "gta5_deeplab",
         DEEPLAB | {"cosine.weight": 0, "target_statistics": True, "source_statistics": False},
     ),
-    "frozen stages, early statistics, class balance": (
+    "frozen stages, early statistics": (
         "gta5_deeplab",
         DEEPLAB
-        | {"model.fixed_weight_stages": 2, "model.batch_statistics_stages": 3, "class_balance": 1}
+        | {"model.fixed_weight_stages": 2, "model.batch_statistics_stages": 3}
         | {"model.batch_norm": "trainable"},
     ),
     "fcn8s": ("gta5_fcn", FCN | PSEUDO),
@@ -79,7 +79,7 @@ class Experiment:
     def batch(self, seed):
         count = self.settings.batch_size
         # On some data a ReLU sits at its kink, and PyTorch differs from itself by over 1%.
-        values = [0, 1, 1, 2, 255] if self.settings.class_balance else [0, 1, 2, 255]
+        values = [0, 1, 2, 255]
         labels, pseudo_labels = (
             np.uint8(values)[noise(count, *size, high=len(values), seed=seed)]
             for size in ((48, 70), (40, 56))

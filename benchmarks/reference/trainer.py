@@ -103,8 +103,7 @@ class Trainer:
             self._set_momentum(settings.model.batch_norm_momentum * settings.source_statistics)
             source = self.network(self._images(batch.source_images))
             self._set_momentum(settings.model.batch_norm_momentum)
-            weights = self._class_weights(labels)
-            losses["source_loss"] = F.cross_entropy(source[0], labels, weights, ignore_index=255)
+            losses["source_loss"] = F.cross_entropy(source[0], labels, ignore_index=255)
         losses["source_loss"].backward()
         if settings.cosine.weight:
             self._remember(source, labels)
@@ -135,12 +134,6 @@ class Trainer:
             optimizer.step()
             schedule.step()
         return {name: loss.detach() for name, loss in losses.items()}
-
-    def _class_weights(self, labels: Any) -> Tensor | None:
-        if not self.settings.class_balance:
-            return None
-        counts = labels[labels != 255].bincount(minlength=self.classes)
-        return (counts / counts.sum() + 0.001) ** -self.settings.class_balance
 
     def _set_momentum(self, momentum: float) -> None:
         for module in self.network.modules():

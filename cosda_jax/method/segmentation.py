@@ -8,26 +8,12 @@ from cosda_jax.kernels.softmax import most_likely, surprisal
 from cosda_jax.models.resize import resize_nearest
 from cosda_jax.models.spec import Output
 
-# Keeps a few stray pixels of a class from ruling a batch.
-_RAREST_SHARE = 0.001
-
 
 def cross_entropy(logits: Array, labels: Array, weights: Array | float = 1.0) -> Array:
     """The mean over labelled pixels, or 0 if there are none."""
     labelled = labels != IGNORE
     losses = jnp.where(labelled, weights * surprisal(logits, labels), 0)
     return losses.sum() / jnp.maximum(labelled.sum(), 1)
-
-
-def balancing_weights(labels: Array, num_classes: int, power: float) -> Array | float:
-    """Each pixel's class share in the batch to the power of -`power`, scaled to a mean of 1."""
-    if not power:
-        return 1.0
-    counts = (labels.ravel() == jnp.arange(num_classes)[:, None]).sum(1)
-    shares = counts / jnp.maximum(counts.sum(), 1)
-    weights = (shares + _RAREST_SHARE) ** -power
-    mean = jnp.maximum((weights * shares).sum(), _RAREST_SHARE)
-    return (weights / mean).take(labels, mode="clip")
 
 
 def source_classes(output: Output, layer: str, labels: Array) -> Array:

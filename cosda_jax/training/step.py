@@ -15,12 +15,7 @@ from cosda_jax.data.batches import Batch
 from cosda_jax.data.classes import IGNORE
 from cosda_jax.kernels.scheduling import compiler_options
 from cosda_jax.method import adversarial, augment, cosine, self_training
-from cosda_jax.method.segmentation import (
-    balancing_weights,
-    cross_entropy,
-    source_classes,
-    target_classes,
-)
+from cosda_jax.method.segmentation import cross_entropy, source_classes, target_classes
 from cosda_jax.models import networks
 from cosda_jax.models.networks import Arrays
 from cosda_jax.models.spec import NetworkSpec, Output
@@ -59,7 +54,7 @@ class _Step:
         student_key, style_key, teacher_key = jax.random.split(key, 3)
         student = Student(self.settings, self.spec, state.model, student_key)
 
-        objective = functools.partial(self._source_terms, batch.source_labels)
+        objective = functools.partial(_source_terms, batch.source_labels)
         source = student.learn(self._restyled_source(batch, style_key), objective)
         # Gated here, because undoing the write afterwards would mean copying the dictionary.
         labels = jnp.where(_all_finite(student.terms), batch.source_labels, IGNORE)
@@ -87,10 +82,6 @@ class _Step:
         if beta:
             images = augment.fourier_transfer(images, batch.target_images.astype(jnp.float32), beta)
         return augment.jitter_colors(key, images, self.settings.augment.color)
-
-    def _source_terms(self, labels: Array, source: Output) -> Terms:
-        weights = balancing_weights(labels, len(self.spec.classes), self.settings.class_balance)
-        return {"source_loss": Term(cross_entropy(source.logits, labels, weights))}
 
     def _target_terms(
         self, state: TrainState, batch: Batch, source: Output, target: Output
@@ -192,6 +183,10 @@ class _Step:
             if name.endswith("running_var")
         ]
         return _advance(state, new, _all_finite((metrics, variances))), metrics
+
+
+def _source_terms(labels: Array, source: Output) -> Terms:
+    return {"source_loss": Term(cross_entropy(source.logits, labels))}
 
 
 def _all_finite(tree: Any) -> Array:
