@@ -81,7 +81,9 @@ def test_later_steps_compile_nothing_and_read_nothing_back(
         "asarray",
         lambda a, *r, **k: (isinstance(a, array_type) and reads.append(1)) or buffer(a, *r, **k),
     )
-    monkeypatch.setattr(loop.Progress, "advance", lambda _: history.append((len(seen), len(reads))))
+    monkeypatch.setattr(
+        loop.Progress, "advance", lambda *_: history.append((len(seen), len(reads)))
+    )
     rarely = [f"--config.{key}_every=10" for key in ("log", "eval", "checkpoint")]
     with compilations() as seen:
         cosda(
