@@ -8,9 +8,9 @@ from PIL import Image, ImageDraw
 from cosda_jax import files
 from cosda_jax.config import load_config, resolve, with_overrides
 from cosda_jax.data import scenes
-from cosda_jax.data.classes import read_classes
-from cosda_jax.data.layouts import open_dataset
-from cosda_jax.data.pictures import colorize
+from cosda_jax.data.class_files import read_classes
+from cosda_jax.data.opening import open_dataset
+from cosda_jax.data.pictures.pixels import colorize
 from cosda_jax.data.reading import read_example
 from cosda_jax.evaluation.segmenter import load_segmenter
 from cosda_jax.training import workdir
@@ -83,7 +83,7 @@ def _comparison(folder: Path, val: str, classes_file: str) -> Image.Image:
     for column, caption in enumerate(captions):
         ImageDraw.Draw(sheet).text((column * width + 2, 2), caption, "black", font_size=12)
     for row in range(_SCENES_SHOWN):
-        _, image, label = read_example(dataset, row)
+        _, image, label, _ = read_example(dataset, row)
         assert label is not None
         maps = [label, *(segmenter.predict(image) for segmenter in segmenters)]
         for column, picture in enumerate([image, *(colorize(m, classes) for m in maps)]):

@@ -52,7 +52,7 @@ def _setting(default: Any, meaning: str, rule: Rule = _ANY, *, free: bool = Fals
 
 @dataclass(frozen=True)
 class DataSettings:
-    source: str = _setting("", "Labelled images, as KIND[/SPLIT]:PATH (`--source`).")
+    source: str = _setting("", "Labelled images: a folder, or KIND[/SPLIT]:PATH (`--source`).")
     source_images: str = _setting(
         "", "Translated images that stand in for the source's own (`--source-images`)."
     )
@@ -60,6 +60,9 @@ class DataSettings:
     val: str = _setting("", "Labelled target images, used only for scores (`--val`).")
     pseudo_labels: str = _setting("", "Folder of target pseudo-labels (`--pseudo-labels`).")
     classes: str = _setting("", "Classes file; empty for Cityscapes (`--classes`).", free=True)
+    val_classes: str = _setting(
+        "", "Classes file of a validation set stored differently (`--val-classes`).", free=True
+    )
     ignore_labels: tuple[int, ...] = _setting(
         (),
         "Stored label values that mean void (`--ignore-label`).",

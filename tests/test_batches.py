@@ -5,6 +5,7 @@ import pytest
 from PIL import Image
 
 from cosda_jax.config import load_config, resolve, with_overrides
+from cosda_jax.data.sampling import overlapping_epochs, shuffled_epochs
 from cosda_jax.errors import CosdaError
 from cosda_jax.training.inputs import make_batches, open_inputs
 from tests.helpers import TINY, noise, save_picture
@@ -38,6 +39,15 @@ def test_each_epoch_visits_every_image_in_a_new_order(streets):
     )
     assert sorted(first) == sorted(second) == [f"{index:04d}" for index in range(6)]
     assert second != first != reseeded
+
+
+def test_no_epoch_of_one_seed_repeats_in_another():
+    def epochs(sampler, seed):
+        draw = sampler(30, seed)
+        return [tuple(draw(30 * epoch + place)[0] for place in range(30)) for epoch in range(4)]
+
+    assert len({order for seed in range(4) for order in epochs(shuffled_epochs, seed)}) == 16
+    assert epochs(overlapping_epochs, 2)[0] == epochs(overlapping_epochs, 0)[2]
 
 
 def test_a_batch_depends_on_the_step_alone_and_splits_among_processes(streets):

@@ -67,7 +67,7 @@ def test_format_1_resumes(cosda, streets, tmp_path):
 def test_a_newer_format_asks_for_an_upgrade(tmp_path):
     run = shutil.copytree(FORMAT_1 / "run", tmp_path / "run")
     (path,) = run.glob("checkpoints/*/checkpoint.json")
-    path.write_text(json.dumps({"format_version": 2}))
+    path.write_text(json.dumps({"format_version": 99}))
     with pytest.raises(cosda_jax.CosdaError, match="Upgrade"):
         cosda_jax.load(run)
 

@@ -10,7 +10,7 @@ from PIL import Image
 
 import cosda_jax
 from cosda_jax.data.classes import CITYSCAPES, LABEL_IDS, Classes
-from cosda_jax.data.layouts import open_dataset
+from cosda_jax.data.opening import open_dataset
 from cosda_jax.data.reading import read_example
 from cosda_jax.errors import CosdaError
 from tests.helpers import launch, noise, outcome, save_picture
@@ -243,9 +243,11 @@ def test_a_one_bit_mask_follows_the_class_colors(tmp_path):
     ]
 
 
-def test_a_16_bit_image_that_would_read_as_black_is_refused(tmp_path):
-    with pytest.raises(CosdaError, match="uses at most 12"):
-        read(tmp_path, image=np.uint16(GREY) * 16)
+def test_a_gta5_label_of_one_void_id_stays_void(tmp_path):
+    palette = np.zeros((35, 3))
+    palette[4], palette[7] = (20, 20, 20), (128, 64, 128)  # 20 is also the id of traffic signs
+    for label in (paletted([[4, 4]], palette), paletted([[0, 0]], palette[4:5])):
+        assert read(tmp_path, label=label, kind="gta5").label.tolist() == [[255, 255]]
 
 
 def test_the_python_interface_reads_photos_as_the_commands_do(tmp_path, finished_run):

@@ -13,7 +13,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import cosda_jax
 from cosda_jax.data import scenes
-from cosda_jax.data.classes import read_classes
+from cosda_jax.data.class_files import read_classes
 from cosda_jax.data.sampling import shuffled_epochs
 from cosda_jax.training import loop, workdir
 from cosda_jax.weights import store

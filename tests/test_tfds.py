@@ -9,7 +9,7 @@ from array_record.python.array_record_module import ArrayRecordWriter
 from tensorflow_datasets.proto import tf_example_pb2
 
 from cosda_jax.data.classes import CITYSCAPES
-from cosda_jax.data.layouts import open_dataset
+from cosda_jax.data.opening import open_dataset
 from cosda_jax.data.reading import read_example
 from tests.helpers import noise, save_picture
 

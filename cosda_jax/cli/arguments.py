@@ -6,7 +6,7 @@ from pathlib import Path
 
 from cosda_jax.errors import CosdaError
 
-_DATA = "KIND[/SPLIT]:PATH, where KIND is gta5, synthia, cityscapes, tfds or folder"
+_DATA = "a folder, or KIND[/SPLIT]:PATH with KIND folder, gta5, synthia, cityscapes or tfds"
 _OVERRIDE = "--config."
 
 
@@ -40,7 +40,7 @@ def _parser() -> argparse.ArgumentParser:
     demo = command("demo", "Adapt between generated scenes, in a few minutes on a CPU.")
     demo.add_argument("--workdir", type=Path, default=Path("runs/demo"), metavar="DIR")
 
-    training = ("training", "labels", "skip", "hosts")
+    training = ("training", "labels", "val", "skip", "hosts")
     command("train", "Train, or resume the run in the work directory.", *training)
     command("adapt", "Train, pseudo-label, train again, evaluate and report.", *training)
 
@@ -60,7 +60,9 @@ def _parser() -> argparse.ArgumentParser:
     label.add_argument("--out", type=Path, required=True, metavar="DIR")
 
     reading = ("labels", "json", "overwrite")
-    evaluate = command("evaluate", "Score a checkpoint or predictions.", *reading, "skip", "hosts")
+    evaluate = command(
+        "evaluate", "Score a checkpoint or predictions.", *reading, "val", "skip", "hosts"
+    )
     subject = evaluate.add_mutually_exclusive_group(required=True)
     subject.add_argument("--checkpoint", type=Path, metavar="DIR")
     subject.add_argument("--predictions", type=Path, metavar="DIR", help="train-id PNGs")
@@ -76,6 +78,7 @@ def _parser() -> argparse.ArgumentParser:
     inspect.add_argument("data", metavar="DATA", help=_DATA)
     inspect.add_argument("--source-images", metavar="DIR", help="translated images")
     inspect.add_argument("--pseudo-labels", type=Path, metavar="DIR", help="or predictions")
+    inspect.add_argument("--preview", type=Path, metavar="FILE", help="draw a few samples here")
     return parser
 
 
@@ -96,8 +99,10 @@ def _add_shared(parser: argparse.ArgumentParser, flags: str) -> None:
             add("--pseudo-labels", metavar="DIR", help="train-id PNGs for the target images")
             add("--source-images", metavar="DIR", help="translated images for the source's labels")
         case "labels":
-            add("--classes", metavar="FILE", help="one name per line; default: Cityscapes")
+            add("--classes", metavar="FILE", help="a list, CSV or JSON; default: Cityscapes")
             add("--ignore-label", type=int, action="append", metavar="N", help="a void value")
+        case "val":
+            add("--val-classes", metavar="FILE", help="if the scored labels are stored differently")
         case "checkpoint":
             add("--checkpoint", type=Path, required=True, metavar="DIR")
         case "json":

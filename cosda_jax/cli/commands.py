@@ -6,10 +6,12 @@ from pathlib import Path
 
 from cosda_jax import devices, files
 from cosda_jax.config import checked, load_config, resolve, with_overrides
-from cosda_jax.data.classes import Classes, read_classes
-from cosda_jax.data.layouts import open_dataset, with_pseudo_labels
+from cosda_jax.data.class_files import read_classes
+from cosda_jax.data.classes import Classes
+from cosda_jax.data.opening import open_dataset, open_validation, with_pseudo_labels
+from cosda_jax.data.preview import draw_preview
 from cosda_jax.data.samples import BadFiles
-from cosda_jax.data.survey import quick_check, survey
+from cosda_jax.data.survey import inspect, quick_check
 from cosda_jax.demo import run_demo
 from cosda_jax.errors import CosdaError, printable
 from cosda_jax.evaluation.evaluate import evaluate_folder, evaluate_network
@@ -23,6 +25,7 @@ from cosda_jax.weights import store
 from cosda_jax.weights.convert import convert
 from cosda_jax.weights.export import export
 
+_PREVIEW_FORMATS = {".png": "PNG", ".jpg": "JPEG", ".jpeg": "JPEG"}
 _DATA_FLAGS = (
     "source",
     "target",
@@ -30,8 +33,11 @@ _DATA_FLAGS = (
     "pseudo_labels",
     "source_images",
     "classes",
+    "val_classes",
     "skip_bad_files",
 )
+
+_log = logging.getLogger(__name__)
 
 
 def run(args: Namespace) -> str:
@@ -86,19 +92,22 @@ def _export(args: Namespace) -> object:
 
 def _pseudo_label(args: Namespace) -> object:
     segmenter = load_segmenter(args.checkpoint)
-    dataset = open_dataset(args.data, segmenter.spec.classes, labels="unread")
+    spec = segmenter.spec
+    dataset = open_dataset(args.data, spec.classes, labels="unread", contrast=spec.contrast)
+    for note in dataset.notes:
+        _log.warning(note)
     coverage = write_pseudo_labels(segmenter, dataset, args.out, BadFiles(args.skip_bad_files))
     return f"{coverage}\nWrote {args.out}"
 
 
 def _evaluate(args: Namespace) -> object:
     segmenter = load_segmenter(args.checkpoint) if args.checkpoint else None
-    classes = (
-        _scored_classes(args, segmenter.spec.classes) if segmenter else read_classes(args.classes)
-    )
-    dataset = open_dataset(
-        args.data, classes, labels="required", default_split="val", ignore_labels=_ignored(args)
-    )
+    classes = read_classes(args.classes)
+    stored = read_classes(args.val_classes) if args.val_classes else None
+    if segmenter:
+        classes, stored = _scored_classes(args, segmenter.spec.classes, classes, stored)
+    contrast = segmenter.spec.contrast if segmenter else ()
+    dataset = open_validation(args.data, classes, stored, _ignored(args), contrast)
     bad_files = BadFiles(args.skip_bad_files)
     quick_check(dataset, bad_files)
     if segmenter:
@@ -109,20 +118,26 @@ def _evaluate(args: Namespace) -> object:
     return scores
 
 
-def _scored_classes(args: Namespace, trained: Classes) -> Classes:
-    classes = read_classes(args.classes) if args.classes else trained
-    if len(classes) != len(trained):
+def _scored_classes(
+    args: Namespace, trained: Classes, given: Classes, stored: Classes | None
+) -> tuple[Classes, Classes | None]:
+    """The network's classes, and those that the labels store if they are others."""
+    if not args.classes:
+        return trained, stored
+    if len(given) != len(trained):
         raise CosdaError(
-            f"{args.classes} names {len(classes)} classes, but {args.checkpoint} predicts "
-            f"{len(trained)}. Leave out --classes to use the checkpoint's own."
+            f"{args.classes} names {len(given)} classes, but {args.checkpoint} predicts "
+            f"{len(trained)}. To match its classes by name, give it as --val-classes."
         )
-    if classes.names != trained.names:
-        logging.getLogger(__name__).warning(
+    if given.names != trained.names and None not in given.places_in(trained):
+        return trained, stored or given
+    if given.names != trained.names:
+        _log.warning(
             "%s names its classes differently from %s. They are matched by position.",
             args.classes,
             args.checkpoint,
         )
-    return classes
+    return given, stored
 
 
 def _predict(args: Namespace) -> object:
@@ -134,6 +149,10 @@ def _predict(args: Namespace) -> object:
 
 
 def _inspect(args: Namespace) -> object:
+    if args.preview:
+        if args.preview.suffix.lower() not in _PREVIEW_FORMATS:
+            raise CosdaError(f"--preview draws a picture. End {args.preview} in .png or .jpg.")
+        files.refuse_to_overwrite([args.preview], args.overwrite)
     dataset = open_dataset(
         args.data,
         read_classes(args.classes),
@@ -143,12 +162,15 @@ def _inspect(args: Namespace) -> object:
     )
     if args.pseudo_labels:
         dataset = with_pseudo_labels(dataset, args.pseudo_labels)
-    found = survey(dataset, range(len(dataset)), progress=True)
+    found = inspect(dataset)
+    if args.preview:
+        with files.all_or_nothing(args.preview) as scratch:
+            draw_preview(dataset).save(scratch, _PREVIEW_FORMATS[args.preview.suffix.lower()])
     _write_json(args.json, found.as_json())
     if found.problems:
         print(printable(str(found)), flush=True)
         raise CosdaError(f"Problems in {args.data}: {len(found.problems)}, listed above.")
-    return found
+    return f"{found}\nWrote {args.preview}" if args.preview else found
 
 
 def _ignored(args: Namespace) -> tuple[int, ...]:

@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cosda_jax.data.pictures import resize_label, resize_photo
-from cosda_jax.data.reading import Example, prefetched, read_example
+from cosda_jax.data.pictures.pixels import resize_label, resize_photo
+from cosda_jax.data.prefetch import prefetched
+from cosda_jax.data.reading import Example, read_example
 from cosda_jax.data.samples import BadFileError, BadFiles, Dataset
 from cosda_jax.data.sampling import Sampler
 from cosda_jax.errors import CosdaError

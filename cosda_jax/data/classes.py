@@ -1,13 +1,8 @@
 """Class names and colours, and how the public data sets number the Cityscapes classes."""
 
-import codecs
 import colorsys
-import re
-from collections import Counter
-from dataclasses import dataclass
-from pathlib import Path
-
-from cosda_jax.errors import CosdaError
+import unicodedata
+from dataclasses import dataclass, replace
 
 IGNORE = 255
 
@@ -45,16 +40,14 @@ CITYSCAPES_VOID_COLORS = (
 _SIXTEEN = tuple(index for index, stored in enumerate(SYNTHIA_IDS) if stored is not None)
 SUBSETS = {"miou16": _SIXTEEN, "miou13": tuple(i for i in _SIXTEEN if i not in (3, 4, 5))}
 
-_CHANNEL = r"(\d{1,3})"
-_COLORED_LINE = re.compile(
-    rf"(.*?)[\s,;:]+(?:#([0-9a-fA-F]{{6}})|\(?{_CHANNEL}[\s,;]+{_CHANNEL}[\s,;]+{_CHANNEL}\)?)"
-)
-
 
 @dataclass(frozen=True)
 class Classes:
     names: tuple[str, ...]
     colors: tuple[Color, ...] = ()  # empty unless labels may be stored in these colours
+    # Pairs of what a label stores and its class, or IGNORE.
+    values: tuple[tuple[int, int], ...] = ()  # empty if labels store the class indices
+    more_colors: tuple[tuple[Color, int], ...] = ()  # of merged rows and void ones
 
     def __len__(self) -> int:
         return len(self.names)
@@ -68,56 +61,31 @@ class Classes:
         """Colours to draw with."""
         return self.colors or tuple(_distinct_color(index) for index in range(len(self)))
 
+    @property
+    def class_of_value(self) -> dict[int, int]:
+        return dict(self.values) or {index: index for index in range(len(self))}
+
+    @property
+    def class_of_color(self) -> dict[Color, int]:
+        return {color: index for index, color in enumerate(self.colors)} | dict(self.more_colors)
+
+    def stored_as_indices(self) -> "Classes":
+        """As in predictions and pseudo-labels, whatever the labels of the set store."""
+        return replace(self, values=())
+
+    def places_in(self, other: "Classes") -> list[int | None]:
+        """Each class's index in `other`, by name. An exact spelling wins over a loose one."""
+        loose = {name_key(name): index for index, name in enumerate(other.names)}
+        exact = {name: index for index, name in enumerate(other.names)}
+        return [exact.get(name, loose.get(name_key(name))) for name in self.names]
+
 
 CITYSCAPES = Classes(tuple(row[0] for row in _TABLE), tuple(row[1] for row in _TABLE))
 
 
-def read_classes(path: str | Path | None) -> Classes:
-    """One name per line, each with a colour (`#rrggbb` or `R,G,B`) or none with one."""
-    if not path:
-        return CITYSCAPES
-    lines = [line for line in map(str.strip, _read_text(Path(path)).splitlines()) if line]
-    names: list[str] = []
-    colors: list[Color] = []
-    for line in lines:
-        if line.startswith("#") or line == "__ignore__":
-            raise CosdaError(f"{path}: {line!r} would shift every class by one. Remove that line.")
-        match = _COLORED_LINE.fullmatch(line)
-        names.append(match[1] if match else line)
-        if match:
-            color = bytes.fromhex(match[2]) if match[2] else map(int, match.groups()[2:])
-            colors.append(tuple(color))
-    if not 2 <= len(names) <= IGNORE:
-        raise CosdaError(f"{path} names {len(names)} classes. Give 2 to 255, one on each line.")
-    if colors and (len(colors) < len(names) or max(map(max, colors)) > 255):
-        raise CosdaError(f"{path}: give every class a colour with channels up to 255, or none.")
-    for values in (names, colors):
-        if repeated := [value for value, count in Counter(values).items() if count > 1]:
-            raise CosdaError(f"{path} lists {repeated[0]!r} twice. Make each class distinct.")
-    if tuple(names) == CITYSCAPES.names and not colors:
-        return CITYSCAPES
-    return Classes(tuple(names), tuple(colors))
-
-
-def _read_text(path: Path) -> str:
-    try:
-        data = path.read_bytes()
-    except OSError as error:
-        raise CosdaError(f"Cannot read the classes file {path}: {error.strerror}.") from error
-    encoding = "utf-8-sig"
-    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encoding = "utf-32"
-    elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    elif b"\0" in data:  # UTF-16 without a mark: the zero halves show the byte order
-        encoding = "utf-16-be" if data[::2].count(0) > data[1::2].count(0) else "utf-16-le"
-    try:
-        text = data.decode(encoding).rstrip("\x1a").replace("\ufeff", "")
-    except UnicodeDecodeError:
-        text = "\0"
-    if re.search(r"[\x00-\x08\x0e-\x1f]", text):
-        raise CosdaError(f"The classes file {path} is not UTF-8 or UTF-16 text. Save it as UTF-8.")
-    return text
+def name_key(name: str) -> str:
+    """The same for `Traffic Light` and `traffic_light`."""
+    return " ".join(unicodedata.normalize("NFC", name).casefold().replace("_", " ").split())
 
 
 def _distinct_color(index: int) -> Color:

@@ -1,192 +1,154 @@
-"""From KIND[/SPLIT]:PATH to a data set: where each kind keeps its images and labels."""
+"""Where each kind of data set keeps its images and labels."""
 
-import dataclasses
-import os
-from array import array
-from collections.abc import Sequence
+import itertools
+import re
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
-from cosda_jax.data.classes import Classes
-from cosda_jax.data.folders import find_folder, pictures_by_frame, stem_of
-from cosda_jax.data.samples import Dataset, Sample, Samples, frame_of
-from cosda_jax.data.tfds import TfdsSamples
-from cosda_jax.errors import CosdaError, did_you_mean, some
+from cosda_jax.data import names, splits
+from cosda_jax.data.address import Address
+from cosda_jax.data.folders import has_own_pictures, pictures_in, subfolders
+from cosda_jax.data.pictures.formats import FORMATS
+from cosda_jax.errors import CosdaError, some
 
 
 class _Layout(NamedTuple):
+    """Patterns of folder names, in any letter case. An earlier one that is found wins."""
+
     images: tuple[str, ...]
     labels: tuple[str, ...]
-    numbering: str
-    has_splits: bool = False
 
 
 _LAYOUTS = {
-    "gta5": _Layout(("images",), ("labels",), "cityscapes"),
-    "synthia": _Layout(("RGB", "images"), ("GT/LABELS", "synthia_mapped_to_cityscapes"), "synthia"),
-    "cityscapes": _Layout(("leftImg8bit",), ("gtFine",), "cityscapes", has_splits=True),
-    "tfds": _Layout((), (), "cityscapes", has_splits=True),
-    "folder": _Layout(("images",), ("labels",), "train"),
+    "gta5": _Layout(("images",), ("labels",)),
+    "synthia": _Layout(("RGB", "images"), ("LABELS", "synthia_mapped_to_cityscapes")),
+    "cityscapes": _Layout(("leftImg8bit",), ("gtFine",)),
+    "folder": _Layout(
+        (
+            "images",
+            f"{splits.PREFIX}?(images?|imgs?)|img_dir|images_png|JPEGImages|rgb|rgb_anon|photos"
+            "|leftImg8bit",
+        ),
+        (
+            "labels",
+            # Beside these, "mask" is DRIVE's field of view and "annotations" holds boxes.
+            "SegmentationClass|1st_manual",
+            f"{splits.PREFIX}?(labels?|masks?|gt|annot)|ann|ann_dir|annotations?|masks_png|gtFine"
+            "|ground[_ ]?truths?|segs?|segmentations?",
+        ),
+    ),
 }
-TRAIN_IDS_SUFFIX = "_labelTrainIds"
+_DEEPEST = 3  # as in unzipped/train/rural/images
+_PART = re.compile(r"\d+_(images|labels)")  # GTA5 comes in ten archives of each
 
 
-class Address(NamedTuple):
-    kind: str
-    split: str
-    path: Path
-
-    @classmethod
-    def parse(cls, text: str) -> "Address":
-        head, colon, path = text.partition(":")
-        kind, _, split = head.partition("/")
-        if not colon or not path or kind not in _LAYOUTS:
-            raise CosdaError(
-                f"Cannot understand the data set {text!r}.{did_you_mean(kind, _LAYOUTS)} Write "
-                f"KIND[/SPLIT]:PATH, such as folder:my/data. The kinds are {', '.join(_LAYOUTS)}."
-            )
-        if split and not _LAYOUTS[kind].has_splits:
-            raise CosdaError(f"{kind} has no splits. Write {kind}:{path}.")
-        return cls(kind, split, Path(os.path.expanduser(path)))
-
-    def absolute(self) -> str:
-        return f"{self.kind}{'/' * bool(self.split)}{self.split}:{os.path.abspath(self.path)}"
-
-
-def open_dataset(
-    text: str,
-    classes: Classes,
-    *,
-    labels: Literal["required", "optional", "unread"],
-    default_split: str = "train",
-    ignore_labels: tuple[int, ...] = (),
-    images: str = "",
-) -> Dataset:
-    """List a data set. `images` is a folder that stands in for the set's own."""
-    kind, split, root = Address.parse(text)
-    layout = _LAYOUTS[kind]
-    split = (split or default_split) if layout.has_splits else ""
-    if not root.is_dir():
-        raise CosdaError(f"{root} is not a folder. Check the path in {text}.")
-    if labels != "unread" and layout.numbering != "train" and not classes.is_cityscapes:
-        raise CosdaError(
-            f"{text} is labelled with the 19 Cityscapes classes, but other classes are in use. "
-            "Leave out --classes, or give labels for your classes as folder:PATH."
-        )
-    if kind == "tfds":
-        if images:
-            raise CosdaError("--source-images needs labels in folders, not in TFDS records.")
-        records = TfdsSamples(root, split, labelled=labels != "unread")
-        return Dataset(text, records, classes, layout.numbering, labels != "unread", ignore_labels)
-
-    image_folder = Path(images) if images else _find_images(root, kind, split)
-    samples, problems = _list_images(image_folder)
-    dataset = Dataset(
-        text, samples, classes, layout.numbering, False, ignore_labels, problems=problems
-    )
-    if labels == "unread":
-        return dataset
-    label_folder = find_folder(root, *(os.path.join(name, split) for name in layout.labels))
-    if label_folder is not None:
-        return with_labels(dataset, label_folder, "label")
-    if labels == "required":
-        expected = root / layout.labels[0] / split
-        raise CosdaError(f"{text} needs labels here, but {expected} is missing. Put them there.")
-    return dataset
-
-
-def with_pseudo_labels(dataset: Dataset, folder: Path) -> Dataset:
-    paired = with_labels(dataset, folder, "pseudo-label", numbering="train")
-    return dataclasses.replace(paired, ignore_labels=(), pseudo_labelled=True)
-
-
-def with_labels(dataset: Dataset, folder: Path, noun: str, numbering: str = "") -> Dataset:
-    """Pair each image with the picture in `folder` that is named like it."""
-    numbering = numbering or dataset.numbering
-    candidates = pictures_by_frame(folder)
-    chosen: dict[int, str] = {}
-    problems = list(dataset.problems)
-    for index in range(len(dataset)):
-        name = dataset.samples[index].name
-        found = _preferred(candidates.pop(frame_of(name), []), numbering)
-        if len(found) == 1:
-            chosen[index] = found[0]
-        elif found:
-            problems.append(f"{name} has several {noun}s: {some(found)}. Keep one.")
-        else:
-            problems.append(f"{name} has no {noun} in {folder}. Add one named like the image.")
-    if not chosen:
-        raise CosdaError(f"No image of {dataset.name} has its {noun}. {problems[-1]}")
-    unused = [paths[0] for frame, paths in candidates.items() if "_gtFine_" not in frame]
-    notes = [f"{len(unused)} {noun}s have no image: {some(unused, 3)}."] if unused else []
-    return dataclasses.replace(
-        dataset,
-        samples=_Paired(dataset.samples, array("L", chosen), list(chosen.values())),
-        numbering=numbering,
-        labelled=True,
-        problems=problems,
-        notes=notes,
-    )
-
-
-@dataclasses.dataclass(frozen=True)
-class _Images:
-    """Samples are made on demand, so that a large set costs no more memory than its paths."""
-
+class Pictures(NamedTuple):
     paths: list[str]
-
-    def __len__(self) -> int:
-        return len(self.paths)
-
-    def __getitem__(self, index: int) -> Sample:
-        return Sample(stem_of(self.paths[index]), self.paths[index], None)
+    where: str
+    notes: list[str]
 
 
-@dataclasses.dataclass(frozen=True)
-class _Paired:
-    images: Samples
-    indices: Sequence[int]
-    labels: list[str]
-
-    def __len__(self) -> int:
-        return len(self.indices)
-
-    def __getitem__(self, index: int) -> Sample:
-        return self.images[self.indices[index]]._replace(label=self.labels[index])
-
-
-def _preferred(paths: list[str], numbering: str) -> list[str]:
-    """Of a label and its *_labelTrainIds twin, the one in the numbering that is expected."""
-    pngs = [path for path in paths if path.lower().endswith(".png")] or paths
-    wants_twin = numbering == "train"
-    return [p for p in pngs if stem_of(p).endswith(TRAIN_IDS_SUFFIX) == wants_twin] or pngs
+def find_images(address: Address, stand_in: str = "") -> tuple[Pictures, Pictures | None]:
+    """The images, and any masks that lie among them. `stand_in` replaces the set's folder."""
+    if stand_in:
+        found = Pictures(list(pictures_in(Path(stand_in))), stand_in, [])
+    else:
+        found = _own_images(address)
+    if not found.paths:
+        raise CosdaError(f"{found.where} has no images. Put {FORMATS} files there.")
+    masks = names.masks_among(found.paths) if address.kind == "folder" else set()
+    photos = found._replace(paths=[path for path in found.paths if path not in masks])
+    return photos, Pictures(sorted(masks), found.where, []) if masks else None
 
 
-def _find_images(root: Path, kind: str, split: str) -> Path:
-    names = [os.path.join(name, split) for name in _LAYOUTS[kind].images]
-    folder = find_folder(root, *names)
-    if folder is None:
+def find_labels(address: Address) -> Pictures | None:
+    folders = _folders_named(_LAYOUTS[address.kind].labels, address)
+    return Pictures(_pictures(folders, address), some(folders, 2), []) if folders else None
+
+
+def usual_label_folder(address: Address) -> Path:
+    name = _LAYOUTS[address.kind].labels[0]
+    return Path("GT" if address.kind == "synthia" else "", name, address.split)
+
+
+def _own_images(address: Address) -> Pictures:
+    kind, split, root = address
+    patterns = _LAYOUTS[kind].images
+    folders = _folders_named(patterns, address)
+    paths = _pictures(folders, address)
+    if not folders and kind == "folder" and (paths := _loose_images(address)):
+        folders = [root]
+    if not folders and not split and (root / patterns[0]).is_dir():
+        return Pictures([], str(root / patterns[0]), [])
+    if not folders:
         present = some(sorted(child.name for child in root.iterdir())) or "nothing"
         raise CosdaError(
-            f"A {kind} data set keeps its images in {root / names[0]}, which is missing "
+            f"A {kind} data set keeps its images in {root / patterns[0] / split}, which is missing "
             f"({root} holds {present}). Check the kind, the split and the path."
         )
-    return folder
+    merged = [] if split else list(splits.voc_lists(folders[0])) or splits.usual_among(paths, root)
+    notes = []
+    if merged[1:]:
+        notes = [
+            f"{root} merges the splits {some(merged)}. For one, write folder/{merged[0]}:{root}."
+        ]
+    return Pictures(paths, some(folders, 2), notes)
 
 
-def _list_images(folder: Path) -> tuple[_Images, list[str]]:
-    paths, problems = [], []
-    for first, *others in pictures_by_frame(folder).values():
-        if others:
-            problems += [
-                f"{path} shares its stem with {others[0] if path == first else first}. "
-                "Rename or remove one."
-                for path in (first, *others)
-            ]
-        else:
-            paths.append(first)
-    if not paths:
-        raise CosdaError(
-            problems[0] if problems else f"{folder} has no images. Put PNG or JPEG files there."
-        )
-    return _Images(paths), problems
+def _loose_images(address: Address) -> list[str]:
+    """Pictures in the folder itself, or in its splits, with no folder of their own."""
+    _, split, root = address
+    inner = [folder for folder in subfolders(root) if splits.is_usual(folder.name)]
+    if not (split or any(map(has_own_pictures, (root, *inner)))):
+        return []
+    patterns = "|".join(_LAYOUTS["folder"].labels)
+    labels = tuple(f"{folder}/" for folder in _matches(root, patterns, _DEEPEST))
+    return [path for path in _pictures([root], address) if not path.startswith(labels)]
+
+
+def _pictures(folders: list[Path], address: Address) -> list[str]:
+    _, split, root = address
+    paths = [path for folder in folders for path in pictures_in(folder)]
+    if lists := paths and splits.voc_lists(folders[0]):
+        return splits.listed(paths, [lists.get(split, set())] if split else lists.values())
+    return splits.within(paths, root, split) if split else paths
+
+
+def _folders_named(patterns: tuple[str, ...], address: Address) -> list[Path]:
+    """The shallowest that hold pictures of the split."""
+    for depth, pattern in itertools.product(range(_DEEPEST + 1), patterns):
+        found = [
+            folder
+            for folder in _matches(address.path, pattern, depth)
+            if any(_pictures([folder], address) if address.split else pictures_in(folder))
+        ]
+        found = [folder for folder in found if folder.name == pattern] or found
+        if found[1:]:
+            _require_one_set(found, address)
+        if found:
+            return found
+    return []
+
+
+def _require_one_set(folders: list[Path], address: Address) -> None:
+    _, split, root = address
+    are_parts = all(_PART.fullmatch(folder.parent.name) for folder in folders)
+    are_of_split = split and len(splits.within(list(map(str, folders)), root, split)) == len(
+        folders
+    )
+    if (are_parts or are_of_split) and len({folder.parent for folder in folders}) == len(folders):
+        return
+    mend = "Give the path of one set, or move the other away."
+    if not split and (usual := splits.usual_among([f"{folder}/" for folder in folders], root)):
+        mend = f"Name a split, as in folder/{usual[0]}:{root}."
+    raise CosdaError(f"Both {folders[0]} and {folders[1]} exist. {mend}")
+
+
+def _matches(folder: Path, pattern: str, depth: int) -> Iterator[Path]:
+    """Folders named so, up to `depth` levels below `folder`'s own."""
+    for child in subfolders(folder):
+        if re.fullmatch(pattern, child.name, re.IGNORECASE):
+            yield child
+        elif depth:
+            yield from _matches(child, pattern, depth - 1)

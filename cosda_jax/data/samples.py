@@ -1,15 +1,13 @@
 """What every data set looks like once its layout has been read."""
 
 import logging
-import unicodedata
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
 from cosda_jax.data.classes import Classes
+from cosda_jax.data.labels.storage import Coding, Storage
 from cosda_jax.errors import CosdaError
-
-_NAME_SUFFIXES = ("_labelTrainIds", "_labelIds", "_gtFine", "_leftImg8bit")
 
 _log = logging.getLogger(__name__)
 
@@ -26,6 +24,8 @@ class Stored(NamedTuple):
 
 
 File = str | Stored
+# The deep pixel values that become black and white. Empty for a set with no deep image.
+Contrast = tuple[float, ...]
 
 
 class Sample(NamedTuple):
@@ -45,9 +45,10 @@ class Dataset:
     name: str  # as the user wrote it
     samples: Samples
     classes: Classes
-    numbering: str  # what stored label values are: "train", "cityscapes" or "synthia" ids
-    labelled: bool
-    ignore_labels: tuple[int, ...] = ()
+    coding: Coding | None = None  # None without labels. Its classes may be in another order.
+    storage: Storage = Storage()  # noqa: RUF009
+    contrast: Contrast = ()
+    has_deep_images: bool = False
     pseudo_labelled: bool = False
     problems: Sequence[str] = ()  # one for each image that is not among the samples
     notes: Sequence[str] = ()
@@ -55,12 +56,16 @@ class Dataset:
     def __len__(self) -> int:
         return len(self.samples)
 
+    @property
+    def labelled(self) -> bool:
+        return self.coding is not None
+
 
 class BadFiles:
     """Stops at a bad file or, if the user chose so, names and counts it."""
 
-    def __init__(self, skip: bool) -> None:
-        self.skip = skip
+    def __init__(self, skip: bool, quiet: bool = False) -> None:
+        self.skip, self.quiet = skip, quiet
         self.messages: set[str] = set()
 
     def __len__(self) -> int:
@@ -76,19 +81,16 @@ class BadFiles:
         for message in messages:
             if message not in self.messages:
                 self.messages.add(message)
-                _log.warning("Skipping: %s", message)
+                if not self.quiet:
+                    _log.warning("Skipping: %s", message)
 
-    def summarize(self) -> None:
+    def summarize(self, notices: Iterable[str] = ()) -> None:
+        """`notices` are what was left out of files that were not bad."""
+        for notice in sorted(filter(None, notices)):
+            _log.warning(notice)
         if self.messages:
             _log.warning("Skipped %d bad files.", len(self))
 
 
 def location(file: File) -> str:
     return file.where if isinstance(file, Stored) else file
-
-
-def frame_of(stem: str) -> str:
-    """What an image's name shares with its label's. macOS spells accents differently."""
-    for suffix in _NAME_SUFFIXES:
-        stem = stem.removesuffix(suffix)
-    return unicodedata.normalize("NFC", stem)

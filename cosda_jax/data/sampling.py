@@ -1,13 +1,16 @@
 """Which image comes next: shuffled epochs, or DAFormer's rare-class sampling."""
 
+import contextlib
+import functools
 from typing import Protocol
 
 import grain
 import numpy as np
 from tqdm import tqdm
 
-from cosda_jax.data.classes import IGNORE
-from cosda_jax.data.reading import prefetched, read_label
+from cosda_jax.data.pictures.pixels import count_values
+from cosda_jax.data.prefetch import prefetched
+from cosda_jax.data.reading import read_label
 from cosda_jax.data.samples import BadFileError, Dataset
 
 # An image stands for a class if the class covers this much of it.
@@ -20,6 +23,16 @@ class Sampler(Protocol):
 
 
 def shuffled_epochs(count: int, seed: int) -> Sampler:
+    def draw(position: int) -> tuple[int, None]:
+        epoch, place = divmod(position, count)
+        epoch_seed = int(np.random.SeedSequence((seed, epoch)).generate_state(1)[0])
+        return grain.MapDataset.range(count).shuffle(epoch_seed)[place], None
+
+    return draw
+
+
+def overlapping_epochs(count: int, seed: int) -> Sampler:
+    """The order of runs begun in format 1. Grain adds the epoch to the seed, so seeds overlap."""
     order = grain.MapDataset.range(count).shuffle(seed).repeat()
     return lambda position: (order[position], None)
 
@@ -40,15 +53,15 @@ def rare_classes_first(shares: np.ndarray, temperature: float, seed: int) -> Sam
 
 
 def class_shares(dataset: Dataset, workers: int) -> np.ndarray:
-    """[images, C]. A bad label counts as empty here; reading it for a batch reports it."""
-
-    def shares_of(index: int) -> np.ndarray:
-        try:
-            file = dataset.samples[index].label
-            label = read_label(dataset, file).classes if file else np.array([IGNORE])
-        except BadFileError:
-            label = np.array([IGNORE])
-        return np.bincount(label.ravel(), minlength=IGNORE)[: len(dataset.classes)] / label.size
-
-    rows = prefetched(shares_of, range(len(dataset)), workers)
+    """[images, C]."""
+    rows = prefetched(functools.partial(shares_in, dataset), range(len(dataset)), workers)
     return np.stack(list(tqdm(rows, "Counting classes", len(dataset), leave=False, disable=None)))
+
+
+def shares_in(dataset: Dataset, index: int) -> np.ndarray:
+    """A bad label counts as empty here; reading it for a batch reports it."""
+    with contextlib.suppress(BadFileError):
+        if file := dataset.samples[index].label:
+            label = read_label(dataset, file).classes
+            return count_values(label)[: len(dataset.classes)] / label.size
+    return np.zeros(len(dataset.classes))

@@ -9,16 +9,12 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
+from cosda_jax.data import sanity
 from cosda_jax.data.classes import IGNORE
-from cosda_jax.data.labels import TRAIN_IDS_MEND
-from cosda_jax.data.reading import (
-    DEFAULT_WORKERS,
-    Example,
-    prefetched,
-    read_example,
-    read_label,
-    spread_over,
-)
+from cosda_jax.data.pictures import contrast
+from cosda_jax.data.pictures.pixels import count_values
+from cosda_jax.data.prefetch import DEFAULT_WORKERS, prefetched, spread_over
+from cosda_jax.data.reading import read_example
 from cosda_jax.data.samples import BadFileError, BadFiles, Dataset
 from cosda_jax.errors import CosdaError, some
 
@@ -31,6 +27,7 @@ _log = logging.getLogger(__name__)
 class Survey:
     dataset: Dataset
     bad_files: list[str]
+    notes: list[str]
     images: int = 0
     image_sizes: Counter[tuple[int, int]] = dataclasses.field(default_factory=Counter)
     label_sizes: Counter[tuple[int, int]] = dataclasses.field(default_factory=Counter)
@@ -42,15 +39,19 @@ class Survey:
         return [*self.bad_files, self.fault] if self.fault else self.bad_files
 
     @property
-    def notes(self) -> list[str]:
-        notes = list(self.dataset.notes)
-        seen = np.flatnonzero(self.counts[:IGNORE])
-        if len(seen) == 1 and not self.dataset.pseudo_labelled:
-            notes.append(
-                f"The labels read from {self.dataset.name} hold only the class "
-                f"{self.dataset.classes.names[seen[0]]}. 255 is ignored; store classes as 0, 1, 2."
-            )
-        return notes
+    def usual_size(self) -> tuple[int, int]:
+        return self.image_sizes.most_common(1)[0][0]
+
+    @property
+    def decisions(self) -> list[str]:
+        """How the set is read, in a line for its labels and one for deep images."""
+        dataset, lines = self.dataset, []
+        if dataset.labelled:
+            noun = "Pseudo-labels" if dataset.pseudo_labelled else "Labels"
+            lines.append(f"{noun} of {dataset.name} are read as {dataset.storage.description}.")
+        if dataset.has_deep_images:
+            lines.append(f"In {dataset.name}, {contrast.describe(dataset.contrast)}.")
+        return lines
 
     def as_json(self) -> dict[str, Any]:
         return {
@@ -60,6 +61,7 @@ class Survey:
             "image_sizes": _named_sizes(self.image_sizes),
             "label_sizes": _named_sizes(self.label_sizes),
             "problems": self.problems,
+            "notes": self.notes,
         }
 
     def __str__(self) -> str:
@@ -67,7 +69,7 @@ class Survey:
             return some([f"{size} ({count})" for size, count in _named_sizes(counter).items()])
 
         noun = "image and label pairs" if self.dataset.labelled else "images without labels"
-        lines = [f"{self.dataset.name}: {self.images} {noun}"]
+        lines = [f"{self.dataset.name}: {self.images} {noun}", *self.decisions]
         lines.append(f"Image sizes: {sizes(self.image_sizes)}")
         if self.counts.any():
             lines.append(f"Label sizes: {sizes(self.label_sizes)}")
@@ -75,77 +77,60 @@ class Survey:
             width = max(len(name) for _, name in rows)
             shares = self.counts / self.counts.sum()
             lines += [f"  {name:<{width}}  {shares[index]:7.2%}" for index, name in rows]
-        lines += [f"Note: {note}" for note in self.notes]
+        lines += [f"Warning: {note}" for note in self.notes]
         lines += [f"Problem: {problem}" for problem in self.problems] or ["No problems."]
         return "\n".join(lines)
 
 
 def survey(dataset: Dataset, indices: Sequence[int], *, progress: bool = False) -> Survey:
-    def attempt(index: int) -> Example | str:
+    def look_at(index: int) -> Survey:
         try:
-            return read_example(dataset, index)
+            _, image, label, notice = read_example(dataset, index)
         except BadFileError as error:
-            return str(error)
+            return Survey(dataset, [str(error)], [])
+        one = Survey(dataset, [], [notice] if notice else [], 1, Counter([image.size]))
+        if label is not None:
+            one.label_sizes, one.counts = Counter([label.shape[::-1]]), count_values(label)
+        return one
 
-    found = Survey(dataset, list(dataset.problems))
-    results = prefetched(attempt, indices, DEFAULT_WORKERS)
-    for result in tqdm(
-        results, total=len(indices), leave=False, disable=None if progress else True
-    ):
-        if isinstance(result, str):
-            found.bad_files.append(result)
-            continue
-        found.images += 1
-        found.image_sizes[result.image.size] += 1
-        if result.label is not None:
-            found.label_sizes[result.label.shape[1], result.label.shape[0]] += 1
-            found.counts += np.bincount(result.label.ravel(), minlength=IGNORE + 1)
-    if found.counts[IGNORE] > found.counts[:IGNORE].sum():
-        found.fault = _why_mostly_ignored(found, indices)
+    found = Survey(dataset, list(dataset.problems), list(dataset.notes))
+    results = prefetched(look_at, indices, DEFAULT_WORKERS)
+    for one in tqdm(results, total=len(indices), leave=False, disable=None if progress else True):
+        found.bad_files += one.bad_files
+        found.notes += [note for note in one.notes if note not in found.notes]
+        found.images += one.images
+        found.image_sizes += one.image_sizes
+        found.label_sizes += one.label_sizes
+        found.counts += one.counts
+    if found.counts.any():
+        found.fault = sanity.fault_of_labels(dataset, found.counts, indices)
     return found
 
 
-def quick_check(dataset: Dataset, bad_files: BadFiles) -> tuple[int, int]:
-    """Read a few samples, so that a mistake shows before anything compiles.
+def inspect(dataset: Dataset) -> Survey:
+    found = survey(dataset, range(len(dataset)), progress=True)
+    if found.counts.any() and not (found.problems or dataset.pseudo_labelled):
+        found.notes += sanity.absent_classes(dataset, found.counts)
+    return found
 
-    Returns their most common image size.
-    """
+
+def quick_check(dataset: Dataset, bad_files: BadFiles) -> Survey:
+    """Read a few samples, so that a mistake shows before anything compiles."""
     found = survey(dataset, spread_over(dataset, _QUICK_SAMPLE))
     bad_files.report(*found.bad_files)
-    if not found.images or (dataset.labelled and not found.counts[:IGNORE].any()):
-        # The sample may have been unlucky.
+    if not found.images or found.fault:  # the sample may have been unlucky
         found = survey(dataset, range(len(dataset)), progress=True)
+        bad_files.report(*found.bad_files)
     if not found.images:
         raise CosdaError(f"Nothing in {dataset.name} can be read. {found.bad_files[-1]}")
     if found.fault:
         raise CosdaError(found.fault)
+    for line in found.decisions:
+        _log.info(line)
     for note in found.notes:
         _log.warning(note)
-    return found.image_sizes.most_common(1)[0][0]
+    return found
 
 
 def _named_sizes(sizes: Counter[tuple[int, int]]) -> dict[str, int]:
     return {f"{width}x{height}": count for (width, height), count in sizes.most_common()}
-
-
-def _why_mostly_ignored(found: Survey, indices: Sequence[int]) -> str:
-    dataset = found.dataset
-
-    def could_be_train_ids(index: int) -> bool:
-        try:
-            file = dataset.samples[index].label
-            return file is None or read_label(dataset, file).could_be_train_ids
-        except BadFileError:
-            return True
-
-    if not found.counts[:IGNORE].any():
-        return (
-            f"Every label pixel of {dataset.name} is ignored, so there is nothing to learn or "
-            "score. Check the labels, the kind and split of the set, and --ignore-label."
-        )
-    if all(map(could_be_train_ids, indices)):
-        return (
-            f"The labels of {dataset.name} are all as low as train ids, and read as label ids they "
-            f"are mostly void. {TRAIN_IDS_MEND}"
-        )
-    return ""

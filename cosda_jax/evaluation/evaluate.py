@@ -1,6 +1,5 @@
 """Scoring a network, or a folder of predictions, on a labelled set."""
 
-import dataclasses
 import logging
 from collections.abc import Iterable
 from pathlib import Path
@@ -9,9 +8,10 @@ import numpy as np
 from tqdm import tqdm
 
 from cosda_jax import devices
-from cosda_jax.data.layouts import with_labels
-from cosda_jax.data.pictures import resize_label
-from cosda_jax.data.reading import DEFAULT_WORKERS, read_all, read_example, read_label
+from cosda_jax.data.opening import with_predictions
+from cosda_jax.data.pictures.pixels import resize_label
+from cosda_jax.data.prefetch import DEFAULT_WORKERS, read_all
+from cosda_jax.data.reading import read_example, read_label
 from cosda_jax.data.samples import BadFileError, BadFiles, Dataset, location
 from cosda_jax.errors import CosdaError
 from cosda_jax.evaluation.scores import Scores, confusion_matrix
@@ -24,7 +24,7 @@ def evaluate_network(
     segmenter: Segmenter, dataset: Dataset, bad_files: BadFiles, workers: int = DEFAULT_WORKERS
 ) -> Scores:
     def read(index: int) -> tuple[np.ndarray, Request]:
-        _, image, label = read_example(dataset, index)
+        _, image, label, _ = read_example(dataset, index)
         assert label is not None
         return label, segmenter.request(image, label.shape)
 
@@ -35,8 +35,8 @@ def evaluate_network(
 
 def evaluate_folder(folder: Path, dataset: Dataset, bad_files: BadFiles) -> Scores:
     """`folder` holds train-id PNGs named like the images."""
-    paired = with_labels(dataset, folder, "prediction", numbering="train")
-    paired = dataclasses.replace(paired, ignore_labels=())
+    paired = with_predictions(dataset, folder)
+    _log.info("Predictions are read as %s.", paired.storage.description)
     predictions = {paired.samples[i].name: paired.samples[i].label for i in range(len(paired))}
 
     def read(index: int) -> list[tuple[np.ndarray, np.ndarray]]:

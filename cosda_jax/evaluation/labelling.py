@@ -10,7 +10,8 @@ from tqdm import tqdm
 
 from cosda_jax import devices, files
 from cosda_jax.data.classes import IGNORE, Classes
-from cosda_jax.data.reading import read_all, read_example
+from cosda_jax.data.prefetch import read_all
+from cosda_jax.data.reading import read_example
 from cosda_jax.data.samples import BadFiles, Dataset
 from cosda_jax.evaluation.segmenter import Prediction, Request, Segmenter
 from cosda_jax.method import pseudo_labels
@@ -48,8 +49,11 @@ def write_pseudo_labels(
     files.require_vacant(out)
     bad_files.report(*dataset.problems)
 
+    notices: set[str] = set()
+
     def read(index: int) -> tuple[str, Request]:
-        name, image, _ = read_example(dataset, index)
+        name, image, _, notice = read_example(dataset, index)
+        notices.add(notice)
         return name, segmenter.request(image, segmenter.spec.input_size[::-1])
 
     def predictions(purpose: str) -> Iterator[tuple[str, Prediction]]:
@@ -68,6 +72,6 @@ def write_pseudo_labels(
             label = pseudo_labels.keep_confident(*prediction, thresholds)
             kept += np.bincount(label.ravel(), minlength=len(kept))
             Image.fromarray(label).save(folder / f"{name}.png")
-    bad_files.summarize()
+    bad_files.summarize(notices)
     kept = devices.sum_over_processes(kept)[: len(classes)]
     return Coverage(classes, thresholds, histogram.sum(1), kept)

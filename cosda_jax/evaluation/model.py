@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from PIL import Image
 
-from cosda_jax.data.pictures import as_photo
+from cosda_jax.data.pictures.photos import photo_from_memory
 from cosda_jax.errors import CosdaError
 from cosda_jax.evaluation.segmenter import Segmenter, load_segmenter
 
@@ -28,11 +28,13 @@ class Model:
     def predict(self, image: Any) -> np.ndarray:
         """uint8 RGB [H, W, 3] or a Pillow image, of any size -> uint8 class ids [H, W].
 
-        A Pillow image is first turned upright, as `cosda predict` turns a file.
+        A Pillow image is turned upright and given its contrast, as `cosda predict` does to a file.
         """
         if not isinstance(image, Image.Image):
             image = Image.fromarray(np.asarray(_checked(image, "[H, W, 3]", 3)))
-        return self._segmenter.predict(as_photo(image).image)
+        return self._segmenter.predict(
+            photo_from_memory(image, self._segmenter.spec.contrast).image
+        )
 
 
 def load(path: str | os.PathLike[str]) -> Model:

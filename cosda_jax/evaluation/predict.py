@@ -1,5 +1,6 @@
 """Writing predictions as pictures."""
 
+import logging
 import os
 from collections.abc import Sequence
 from pathlib import Path
@@ -10,12 +11,18 @@ from tqdm import tqdm
 
 from cosda_jax import files
 from cosda_jax.data.classes import LABEL_IDS, Classes
-from cosda_jax.data.folders import pictures_in, stem_of
-from cosda_jax.data.pictures import colorize, read_photo
-from cosda_jax.data.reading import read_all
+from cosda_jax.data.folders import pictures_in
+from cosda_jax.data.names import masks_among, stem_of
+from cosda_jax.data.pictures.contrast import choose_contrast, describe
+from cosda_jax.data.pictures.formats import is_deep
+from cosda_jax.data.pictures.photos import read_photo
+from cosda_jax.data.pictures.pixels import colorize
+from cosda_jax.data.prefetch import read_all
 from cosda_jax.data.samples import BadFiles
 from cosda_jax.errors import CosdaError
 from cosda_jax.evaluation.segmenter import Request, Segmenter
+
+_log = logging.getLogger(__name__)
 
 
 def write_predictions(
@@ -33,9 +40,14 @@ def write_predictions(
     jobs = list(_plan(inputs, out).items())
     files.refuse_to_overwrite((destination for destination, _ in jobs), overwrite)
 
+    contrast, notices = segmenter.spec.contrast, set[str]()
+    if not contrast and (contrast := choose_contrast([s for _, s in jobs if is_deep(s)])):
+        _log.info("The network has seen no deep images. Here %s.", describe(contrast))
+
     def read(index: int) -> tuple[tuple[Path, Image.Image], Request]:
         destination, source = jobs[index]
-        image = read_photo(source).image
+        image, _, notice = read_photo(source, contrast)
+        notices.add(notice)
         return (destination, image), segmenter.request(image)
 
     answers = segmenter.answer(read_all(read, range(len(jobs)), bad_files))
@@ -44,7 +56,7 @@ def write_predictions(
     ):
         with files.all_or_nothing(destination) as scratch:
             _picture(form, image, prediction.classes, classes).save(scratch, "PNG")
-    bad_files.summarize()
+    bad_files.summarize(notices)
     return len(jobs) - len(bad_files)
 
 
@@ -53,8 +65,11 @@ def _plan(inputs: Sequence[Path], out: Path) -> dict[Path, str]:
     for given in inputs:
         sources = list(pictures_in(given)) if given.is_dir() else [str(given)]
         if not sources or not given.exists():
-            raise CosdaError(f"No images at {given}. Give PNG or JPEG files, or folders of them.")
-        for source in sources:
+            raise CosdaError(f"No images at {given}. Give pictures, or folders of them.")
+        masks = masks_among(sources)
+        if masks:
+            _log.info("Leaving out %d masks that lie among the images of %s.", len(masks), given)
+        for source in (source for source in sources if source not in masks):
             destination = out / f"{stem_of(source)}.png"
             if not os.path.samefile(plan.setdefault(destination, source), source):
                 raise CosdaError(

@@ -11,7 +11,7 @@ import numpy as np
 from PIL import Image
 
 from cosda_jax.data.classes import Classes
-from cosda_jax.data.pictures import colorize
+from cosda_jax.data.pictures.pixels import colorize
 from cosda_jax.data.reading import Example
 from cosda_jax.evaluation import charts
 from cosda_jax.evaluation.scores import Scores
@@ -132,7 +132,7 @@ def _predictions(
     examples: Sequence[Example], run: Outcome, baseline: Outcome | None, classes: Classes
 ) -> list[str]:
     figures, counts = [], np.zeros(len(classes))
-    for index, (name, image, label) in enumerate(examples):
+    for index, (name, image, label, _) in enumerate(examples):
         prediction = run.predictions[index]
         before = baseline.predictions[index] if baseline else None
         maps = {"baseline": before, "prediction": prediction, "label": label}

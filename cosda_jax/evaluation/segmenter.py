@@ -14,7 +14,7 @@ from jax import Array
 from PIL import Image
 
 from cosda_jax import devices
-from cosda_jax.data.pictures import resize_photo
+from cosda_jax.data.pictures.pixels import resize_photo
 from cosda_jax.kernels.scheduling import compiler_options
 from cosda_jax.kernels.softmax import most_likely
 from cosda_jax.models.networks import Arrays, forward

@@ -24,6 +24,7 @@ class NetworkSpec:
     aspp_rates: tuple[int, ...] = STANDARD_RATES
     pool4_scale: float = 0.01
     pool3_scale: float = 0.0001
+    contrast: tuple[float, ...] = ()  # the deep pixel values that are black and white
 
 
 @dataclass(frozen=True)

@@ -2,17 +2,21 @@
 
 import dataclasses
 import logging
+from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
-from cosda_jax.data import sampling
+from cosda_jax.data import sampling, sanity
+from cosda_jax.data.address import Address
 from cosda_jax.data.batches import Batches, Stream
-from cosda_jax.data.classes import Classes, read_classes
-from cosda_jax.data.layouts import open_dataset, with_pseudo_labels
-from cosda_jax.data.samples import BadFiles, Dataset
+from cosda_jax.data.class_files import read_classes
+from cosda_jax.data.classes import Classes
+from cosda_jax.data.opening import open_dataset, open_validation, with_pseudo_labels
+from cosda_jax.data.samples import BadFiles, Contrast, Dataset
 from cosda_jax.data.survey import quick_check
 from cosda_jax.errors import CosdaError
 from cosda_jax.models.discriminator import SMALLEST_INPUT
-from cosda_jax.settings import Settings
+from cosda_jax.settings import DataSettings, Settings
 from cosda_jax.training.baseline import Baseline, read_baseline
 
 _log = logging.getLogger(__name__)
@@ -28,56 +32,90 @@ class Inputs:
     target_size: tuple[int, ...]
     bad_files: BadFiles
     baseline: Baseline | None
+    order: int  # runs begun in format 1 keep their order of images
+
+    @property
+    def contrast(self) -> Contrast:
+        """What predictions repeat."""
+        return (self.target and self.target.contrast) or self.source.contrast
+
+    def with_pseudo_labels(self, folder: Path) -> "Inputs":
+        assert self.target
+        target = with_pseudo_labels(self.target, folder)
+        quick_check(target, self.bad_files)
+        return dataclasses.replace(self, target=target)
 
     def fingerprint(self) -> dict[str, object]:
         """What must not change during a run, since batches and labels depend on it."""
         return {
             "classes": list(self.classes.names),
             "class colours": list(map(list, self.classes.colors)),
+            "class values": list(map(list, self.classes.values)),
             "input sizes": [list(self.source_size), list(self.target_size)],
             "source images": len(self.source),
             "target images": len(self.target or ()),
+            "contrasts": [list(self.source.contrast), list(self.contrast)],
+            "order": self.order,
         }
 
 
-def open_inputs(settings: Settings) -> Inputs:
-    data = settings.data
+def open_inputs(settings: Settings, recorded: Mapping[str, Any] | None = None) -> Inputs:
+    """`recorded` is the fingerprint of a run under way, whose decisions stand."""
+    data, recorded = settings.data, recorded or {}
     if not data.source or (settings.uses_target and not data.target):
         name = "target" if data.source else "source"
-        raise CosdaError(f"Training needs {name} images. Pass --{name} KIND:PATH (data.{name}).")
+        raise CosdaError(f"Training needs {name} images. Pass --{name} FOLDER (data.{name}).")
     classes, bad_files = read_classes(data.classes), BadFiles(data.skip_bad_files)
+    source, target, val = _open_sets(data, classes, recorded.get("contrasts", ((), ())))
+    of_source, *others = (quick_check(d, bad_files) for d in (source, target, val) if d)
+    notes = sanity.absent_classes(source, sanity.search_for_classes(source, of_source.counts))
+    notes += sanity.shared_images(source, val) if val else []
+
+    crop, shapes = settings.augment.crop_size, [of_source.usual_size]
+    shapes.append(others[0].usual_size if target else shapes[0])
+    source_size = _completed(data.source_size, shapes[0], crop)
+    target_size = _completed(data.target_size, shapes[1], crop)
+    _check_sizes(settings, source_size, target_size)
+    for name, shape, size in (
+        ("source", shapes[0], source_size),
+        ("target", shapes[1], target_size),
+    ):
+        if name == "source" or target:
+            _log.info("Resizing %s images from %dx%d to %dx%d.", name, *shape, *size)
+            notes += sanity.distortion(name, shape, size)
+    for note in notes:
+        _log.warning(note)
+    baseline = read_baseline(settings.baseline, classes, target_size) if settings.baseline else None
+    order = recorded.get("order", 2)
+    return Inputs(
+        classes, source, target, val, source_size, target_size, bad_files, baseline, order
+    )
+
+
+def _open_sets(
+    data: DataSettings, classes: Classes, contrasts: Sequence[Sequence[float]]
+) -> tuple[Dataset, Dataset | None, Dataset | None]:
+    # A folder's void value may be a real class among a public set's label ids.
+    is_folder = [Address.parse(text).kind == "folder" for text in (data.source, data.val) if text]
+    ignored = [data.ignore_labels if own or not any(is_folder) else () for own in is_folder]
     source = open_dataset(
         data.source,
         classes,
         labels="required",
-        ignore_labels=data.ignore_labels,
+        ignore_labels=ignored[0],
         images=data.source_images,
+        contrast=tuple(contrasts[0]),
     )
-    # The target's own labels are never even listed.
-    target = open_dataset(data.target, classes, labels="unread") if data.target else None
-    if target and data.pseudo_labels:
-        target = with_pseudo_labels(target, Path(data.pseudo_labels))
-    val = None
+    target = val = None
+    if data.target:  # its own labels are never read
+        target = open_dataset(data.target, classes, labels="unread", contrast=tuple(contrasts[1]))
+        if data.pseudo_labels:
+            target = with_pseudo_labels(target, Path(data.pseudo_labels))
     if data.val:
-        val = open_dataset(
-            data.val,
-            classes,
-            labels="required",
-            default_split="val",
-            ignore_labels=data.ignore_labels,
-        )
-        if source.numbering == "train" != val.numbering:
-            val = dataclasses.replace(val, ignore_labels=())
-        elif val.numbering == "train" != source.numbering:
-            # A folder's void value may be a real class among a public set's label ids.
-            source = dataclasses.replace(source, ignore_labels=())
-    source_shape, *others = (quick_check(d, bad_files) for d in (source, target, val) if d)
-    crop = settings.augment.crop_size
-    source_size = _completed(data.source_size, source_shape, crop)
-    target_size = _completed(data.target_size, others[0] if target else source_shape, crop)
-    _check_sizes(settings, source_size, target_size)
-    baseline = read_baseline(settings.baseline, classes, target_size) if settings.baseline else None
-    return Inputs(classes, source, target, val, source_size, target_size, bad_files, baseline)
+        stored = read_classes(data.val_classes) if data.val_classes else None
+        contrast = (target and target.contrast) or source.contrast
+        val = open_validation(data.val, classes, stored, ignored[1], contrast)
+    return source, target, val
 
 
 def make_batches(settings: Settings, inputs: Inputs) -> Batches:
@@ -86,7 +124,8 @@ def make_batches(settings: Settings, inputs: Inputs) -> Batches:
             shares = sampling.class_shares(dataset, settings.data.workers)
             sampler = sampling.rare_classes_first(shares, temperature, seed)
         else:
-            sampler = sampling.shuffled_epochs(len(dataset), seed)
+            epochs = sampling.overlapping_epochs if inputs.order == 1 else sampling.shuffled_epochs
+            sampler = epochs(len(dataset), seed)
         crop_size, flip = settings.augment.crop_size, settings.augment.flip
         return Stream(dataset, sampler, size, inputs.bad_files, seed, crop_size, flip)
 

@@ -1,6 +1,7 @@
 """The training loop: resume, step, log, save, validate, report."""
 
 import contextlib
+import dataclasses
 import logging
 import os
 from collections.abc import Iterator
@@ -50,7 +51,7 @@ def train(config: ConfigDict, workdir: str | os.PathLike[str]) -> dict | None:
 
 
 def train_run(settings: Settings, folder: Path, inputs: Inputs | None = None) -> Scores | None:
-    inputs = inputs or open_inputs(settings)
+    inputs = inputs or open_inputs(settings, workdir.recorded_data(folder))
     with devices.advice_if_out_of_memory(_MEMORY_ADVICE), workdir.claimed(folder, "cosda train"):
         workdir.check_resumable(folder, settings, inputs.fingerprint())
         run = _Run(settings, inputs, folder)
@@ -200,6 +201,7 @@ def _first_state(
 ) -> tuple[NetworkSpec, TrainState]:
     if not store.step_folders(folder):
         spec = network_spec(settings, inputs.classes, inputs.target_size)
+        spec = dataclasses.replace(spec, contrast=inputs.contrast)
         spec, model = starting_network(settings, spec)
         return spec, initial_state(settings, spec, model)
     checkpoint = store.read_newest(folder)

@@ -30,7 +30,7 @@ def adapt(config: ConfigDict, workdir: str | os.PathLike[str]) -> dict | None:
 
 
 def adapt_run(settings: Settings, folder: Path) -> Scores | None:
-    inputs = open_inputs(settings)
+    inputs = open_inputs(settings, workdir.recorded_data(folder))
     if inputs.target is None:
         raise CosdaError("Adapting needs target images. Pass --target KIND:PATH (data.target).")
     first, second = (folder / name for name in store.STAGE_FOLDERS)
@@ -48,7 +48,8 @@ def adapt_run(settings: Settings, folder: Path) -> Scores | None:
 
         _log.info("Stage 2 of 2: training with pseudo-labels in %s", second)
         data = dataclasses.replace(settings.data, pseudo_labels=str(labels))
-        scores = train_run(dataclasses.replace(settings, data=data), second)
+        labelled = inputs.with_pseudo_labels(labels)
+        scores = train_run(dataclasses.replace(settings, data=data), second, labelled)
         for name in (workdir.REPORT_FILE, workdir.SCORES_FILE):
             if devices.is_lead() and (second / name).exists():
                 files.write_text(folder / name, (second / name).read_text(encoding="utf-8"))

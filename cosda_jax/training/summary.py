@@ -10,8 +10,9 @@ import numpy as np
 from jax import Array
 
 from cosda_jax import devices, files
-from cosda_jax.data.pictures import resize_photo
-from cosda_jax.data.reading import Example, read_all, read_example, spread_over
+from cosda_jax.data.pictures.pixels import resize_photo
+from cosda_jax.data.prefetch import read_all, spread_over
+from cosda_jax.data.reading import Example, read_example
 from cosda_jax.data.samples import BadFiles
 from cosda_jax.evaluation import report
 from cosda_jax.evaluation.scores import Scores

@@ -14,7 +14,10 @@ import jax
 
 from cosda_jax import devices, files
 from cosda_jax.config import FIELDS, flatten, load_config
-from cosda_jax.data.layouts import Address
+from cosda_jax.data.address import Address
+from cosda_jax.data.class_files.lists import with_values
+from cosda_jax.data.class_files.rows import Row
+from cosda_jax.data.pictures.contrast import HIGH_BYTE
 from cosda_jax.errors import CosdaError
 from cosda_jax.settings import Settings
 from cosda_jax.weights import store
@@ -74,6 +77,15 @@ def record(workdir: Path, settings: Settings, data: dict[str, object]) -> None:
     files.write_json(workdir / CONFIG_FILE, _with_absolute_paths(settings))
 
 
+def recorded_data(workdir: Path) -> dict[str, Any]:
+    """What a run under way, or the first stage of one, has recorded of its inputs."""
+    for folder in (workdir, workdir / store.STAGE_FOLDERS[0]):
+        if store.step_folders(folder) and (folder / RUN_FILE).exists():
+            data = files.read_json(folder / RUN_FILE).get("data", {})
+            return data if "order" in data else _from_format_1(data)
+    return {}
+
+
 def check_resumable(workdir: Path, settings: Settings, data: dict[str, object]) -> None:
     """Until a run has a checkpoint, there is nothing for new settings to conflict with."""
     if not store.step_folders(workdir):
@@ -84,7 +96,7 @@ def check_resumable(workdir: Path, settings: Settings, data: dict[str, object]) 
             )
         return
     before = flatten(load_config(workdir / CONFIG_FILE))
-    before |= files.read_json(workdir / RUN_FILE).get("data", {})
+    before |= recorded_data(workdir)
     if not (before["data.val"] and settings.data.val):
         del before["data.val"]  # only a change of set would make the scores incomparable
     differences = [
@@ -117,6 +129,13 @@ def prune(workdir: Path, keep: int, best_step: int | None) -> None:
             files.remove(folder.rename(files.partial_path(folder)))
 
 
+def _from_format_1(data: dict[str, Any]) -> dict[str, Any]:
+    """It had one order and one contrast, and took a numbered line whole for a class's name."""
+    rows = with_values([Row(name) for name in data.get("classes", ())], strictly=False)
+    renamed = {"classes": [row.name for row in rows]} if rows else {}
+    return data | renamed | {"order": 1, "contrasts": [list(HIGH_BYTE)] * 2}
+
+
 def _mark_as_ours(workdir: Path, command: str, outputs: tuple[str, ...]) -> None:
     owner = None
     with contextlib.suppress(CosdaError):
@@ -142,6 +161,7 @@ def _with_absolute_paths(settings: Settings) -> dict[str, Any]:
         (data, "source_images"),
         (data, "pseudo_labels"),
         (data, "classes"),
+        (data, "val_classes"),
         (config, "init"),
         (config, "baseline"),
     ):

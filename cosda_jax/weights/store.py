@@ -11,16 +11,19 @@ from typing import Any
 import numpy as np
 
 from cosda_jax.data.classes import Classes
+from cosda_jax.data.pictures.contrast import HIGH_BYTE
 from cosda_jax.errors import CosdaError
 from cosda_jax.files import all_or_nothing, write_json
 from cosda_jax.models.spec import NetworkSpec
 from cosda_jax.weights.arrays import read_arrays, write_arrays
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 DESCRIPTION_FILE = "checkpoint.json"
 STEPS_FOLDER = "checkpoints"
 STAGE_FOLDERS = ("stage1", "stage2")  # of `cosda adapt`
 _ARRAYS_FOLDER = "arrays"
+# What format 1 left unsaid.
+_SINCE_FORMAT_1 = {"values": (), "more_colors": (), "contrast": HIGH_BYTE}
 
 _log = logging.getLogger(__name__)
 
@@ -53,8 +56,14 @@ class Checkpoint:
 
 
 def describe_spec(spec: NetworkSpec) -> dict[str, Any]:
-    classes = {"classes": spec.classes.names, "colors": spec.classes.colors}
-    return {"format_version": FORMAT_VERSION, **dataclasses.asdict(spec), **classes}
+    description = dataclasses.asdict(spec)
+    classes = description["classes"]
+    return (
+        {"format_version": FORMAT_VERSION}
+        | description
+        | {"classes": classes.pop("names")}
+        | classes
+    )
 
 
 def parse_spec(description: Mapping[str, Any], where: Path) -> NetworkSpec:
@@ -63,10 +72,12 @@ def parse_spec(description: Mapping[str, Any], where: Path) -> NetworkSpec:
             f"{where} has format version {description['format_version']}, and this release reads "
             f"up to {FORMAT_VERSION}. Upgrade cosda-jax."
         )
+    if description["format_version"] == 1:
+        description = _SINCE_FORMAT_1 | dict(description)
     # No defaults: a lost field would silently describe another network.
-    values = {field.name: description[field.name] for field in dataclasses.fields(NetworkSpec)}
-    values = {key: tuple(v) if isinstance(v, list) else v for key, v in values.items()}
-    values["classes"] = Classes(values["classes"], tuple(map(tuple, description["colors"])))
+    values = {f.name: _tuples(description[f.name]) for f in dataclasses.fields(NetworkSpec)}
+    stored = (_tuples(description[key]) for key in ("colors", "values", "more_colors"))
+    values["classes"] = Classes(values["classes"], *stored)
     return NetworkSpec(**values)
 
 
@@ -138,6 +149,10 @@ def read_network(path: Path) -> Checkpoint:
             f"{path} is a file. Run `cosda convert` on it, and give the folder it makes."
         )
     raise CosdaError(f"{path} holds no checkpoint. Give a work directory or a converted folder.")
+
+
+def _tuples(value: Any) -> Any:
+    return tuple(map(_tuples, value)) if isinstance(value, list) else value
 
 
 def _checksum(array: np.ndarray) -> int:

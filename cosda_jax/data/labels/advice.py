@@ -1,0 +1,90 @@
+"""What to tell a user whose labels hold other values than the classes. No mend may misread."""
+
+from collections.abc import Collection, Sequence
+
+from cosda_jax.data.classes import IGNORE
+from cosda_jax.data.labels.lookup import INVALID, NUMBERINGS, value_table
+from cosda_jax.data.labels.storage import Coding
+from cosda_jax.errors import some
+
+TRAIN_IDS_MEND = (
+    "If these are train ids and not label ids, name the files *_labelTrainIds.png, or give the "
+    "set as folder:PATH."
+)
+_TABLE_MEND = "give each value its class in a classes file under the header `value,name`"
+
+
+def for_set(used: Collection[int], coding: Coding) -> str:
+    """If no single file is at fault, but the classes file. `used` is of the set's labels."""
+    classes, count = coding.classes, len(coding.classes)
+    used = sorted(set(used) - set(coding.ignored))
+    if coding.numbering != "train" or classes.values or not _strays(used, coding):
+        return ""
+    if 0 not in used and _strays(used, coding) == [count]:
+        return (
+            f"seem to count from 1: they hold {count}, one past the last class, and no class 0. "
+            f"If so, give this as the classes file:\n{_table(range(1, count + 1), coding)}"
+        )
+    levels = used if len(used) == count else [value for value in used if value != IGNORE]
+    if len(levels) == count and levels[-1] > count and not classes.is_cityscapes:
+        return (
+            f"hold the values {some(levels, 8)}, not 0 to {count - 1}. Give a classes file that "
+            "puts each name beside its own value. If the order is the same, that is:\n"
+            f"{_table(levels, coding)}"
+        )
+    return ""
+
+
+def for_values(used: list[int], coding: Coding) -> str:
+    classes, numbering, _ = coding
+    wrong = _strays(used, coding)
+    void_mend = f"If {wrong[0]} means void, pass --ignore-label {wrong[0]}."
+    if numbering != "train":
+        # Ignoring 255 would let train ids pass as label ids, so that is not offered.
+        mend = TRAIN_IDS_MEND if IGNORE in wrong else f"Check the data set's kind. {void_mend}"
+        return (
+            f"holds the value {some(wrong)}, but {numbering} label ids run from 0 to "
+            f"{NUMBERINGS[numbering][1]}. {mend}"
+        )
+    if classes.values:
+        mend = void_mend if len(wrong) == 1 else "Name those that mean void __ignore__."
+        return (
+            f"holds the value {some(wrong)}, which the classes file does not list. If it is a "
+            f"class, add its row. {mend}"
+        )
+    count = len(classes)
+    if classes.is_cityscapes and wrong[-1] <= NUMBERINGS["cityscapes"][1] and wrong != [count]:
+        mend = (
+            "These may be Cityscapes label ids where train ids are expected; check the kind. For "
+            "other classes, pass --classes."
+        )
+    elif wrong == [count]:
+        mend = (
+            f"If the classes count from 0 and {count} means void, pass --ignore-label {count}. If "
+            f"they count from 1 and 0 means void, {_TABLE_MEND}, from `1,{classes.names[0]}` on, "
+            "and pass --ignore-label 0."
+        )
+    elif len(wrong) == 1 and any(0 < value < count for value in used):
+        mend = f"{void_mend} If it is a class, {_TABLE_MEND}."
+    else:
+        mend = f"Check --classes, or {_TABLE_MEND}."
+    return (
+        f"holds the value {some(wrong)}, outside the classes 0 to {count - 1} (255 is ignored). "
+        f"{mend}"
+    )
+
+
+def for_mask(used: list[int]) -> str:
+    return (
+        f"holds the values {some(used, 8)}, but the set's other labels are masks of 0 and 255 for "
+        "the two classes. Save it like them."
+    )
+
+
+def _strays(used: Sequence[int], coding: Coding) -> list[int]:
+    return [value for value in used if value_table(coding)[value] == INVALID]
+
+
+def _table(values: Sequence[int], coding: Coding) -> str:
+    names = (f'"{name}"' if "," in name else name for name in coding.classes.names)
+    return "\n".join(["value,name", *map("{},{}".format, values, names)])

@@ -1,0 +1,73 @@
+"""Two classes stored as dark and bright."""
+
+from typing import Literal
+
+import numpy as np
+
+from cosda_jax.data.classes import IGNORE
+from cosda_jax.data.labels.storage import Coding
+from cosda_jax.data.labels.stored import StoredLabel
+
+# dark: only 0. ones: 0 and 1. exact: 0 and 255. void: 1 beside 255. faint: smeared, never bright.
+Look = Literal["dark", "ones", "exact", "void", "smeared", "faint"] | None
+
+THRESHOLD = 128
+_BLACK, _WHITE = (0, 0, 0), (255, 255, 255)
+_MARGIN = 48  # how far compression moves a level
+_PLATEAU_SIDE, _PLATEAU_STEP, _PLATEAU_SHARE = 5, 8, 0.001
+
+
+def bright_class(coding: Coding) -> int | None:
+    """None if these labels cannot be such masks."""
+    classes, values = coding.classes, coding.classes.class_of_value
+    if len(classes) != 2 or coding.numbering != "train" or {0, IGNORE} & set(coding.ignored):
+        return None
+    if _WHITE in classes.colors:
+        return classes.colors.index(_WHITE)
+    if set(values) in ({0, 1}, {0, 255}):
+        return values[max(values)]
+    return None
+
+
+def grey_levels(label: StoredLabel) -> StoredLabel | None:
+    """The label by its brightness. None if it is in colour."""
+    if label.values.ndim == 3:
+        is_tinted = label.is_lossy and np.ptp(label.values, axis=2).max() < _MARGIN
+        return label.holding(label.values[..., 1]) if is_tinted else None
+    if label.palette is None:
+        return label
+    greys = label.colors[:, 0]
+    is_grey = (label.colors == greys[:, None]).all() and len(set(greys)) == len(greys)
+    # Black and white for 0 and 1 are a mask. Among other colours, they only draw two indices.
+    is_renumbered = label.is_compact or (label.palette == label.palette[:, :1]).all()
+    if is_grey and ((is_renumbered and label.used[-1] > 1) or label.is_compact):
+        return label.holding(label.palette[:, 0].astype(np.uint8).take(label.values, mode="clip"))
+    return label
+
+
+def look_of(levels: StoredLabel, ignored: tuple[int, ...]) -> Look:
+    used = set(levels.used.tolist()) - set(ignored)
+    if used <= {0}:
+        return "dark"
+    if used <= {0, 255}:
+        return "exact"
+    if used <= {0, 1, 255} and not levels.is_lossy:
+        return "void" if 255 in used else "ones"
+    if not _MARGIN <= max(used) <= 255 or _has_third_level(levels.values):
+        return None
+    dim, bright = ([v for v in used if low < v < low + 127] for low in (0, THRESHOLD))
+    # A few exact levels are classes; compression and smoothing leave many.
+    is_smeared = levels.is_lossy or (dim and bright and len(dim) + len(bright) > 3)
+    if max(used) < 255 - _MARGIN:
+        return "faint" if is_smeared or len(dim) > 3 else None
+    return "smeared" if is_smeared or (all(v < 16 or v > 239 for v in used) and bright) else None
+
+
+def _has_third_level(levels: np.ndarray) -> bool:
+    """Whether there are even patches of grey, where a smeared edge would be a slope."""
+    side = _PLATEAU_SIDE
+    height, width = (length // side for length in levels.shape)
+    patches = levels[: height * side, : width * side].reshape(height, side, width, side)
+    low, high = patches.min((1, 3), initial=255), patches.max((1, 3), initial=0)
+    is_even = (low >= _MARGIN // 2) & (high <= 255 - _MARGIN) & (high - low <= _PLATEAU_STEP)
+    return is_even.sum() > _PLATEAU_SHARE * is_even.size

@@ -1,0 +1,35 @@
+"""What a decoder hands back, and the limits that it checks before it decodes."""
+
+from typing import NamedTuple
+
+import numpy as np
+from PIL import Image
+
+MAX_PIXELS = 2**27
+MAX_BYTES = 2**30
+
+
+class RefusedError(Exception):
+    """The message goes on from the file's name."""
+
+
+class Picture(NamedTuple):
+    # An array, [H, W] or [H, W, bands], where Pillow would lose depth or bands.
+    content: Image.Image | np.ndarray
+    turn: Image.Transpose | None = None  # what would make it upright
+    is_lossy: bool = False
+    bits: int = 8  # of a grey PNG, which Pillow stretches to 0..255
+    unused_bands: int = 0  # beside those shown and a declared alpha
+    no_data: float | None = None
+
+
+def check_size(width: int, height: int, bytes_per_pixel: int = 1) -> None:
+    if width * height > MAX_PIXELS:
+        raise Image.DecompressionBombError
+    if width * height * bytes_per_pixel > MAX_BYTES:
+        raise RefusedError("would take more than the limit of 1 GiB decoded. Cut it up.")
+
+
+def check_single(pages: int) -> None:
+    if pages > 1:
+        raise RefusedError("holds several pages or frames. Save each as a file of its own.")

@@ -1,0 +1,70 @@
+"""Photos as the network sees them: upright, RGB, with 8 bits a channel."""
+
+from typing import NamedTuple
+
+import numpy as np
+from PIL import Image
+
+from cosda_jax.data.pictures import contrast as contrasts
+from cosda_jax.data.pictures.decoded import Picture, RefusedError
+from cosda_jax.data.pictures.formats import is_deep, read_picture
+from cosda_jax.data.pictures.orientation import turn_of
+from cosda_jax.data.samples import BadFileError, Contrast, File, location
+
+_FEW_LEVELS = 16
+
+
+class Photo(NamedTuple):
+    image: Image.Image  # RGB and upright
+    turn: Image.Transpose | None  # what made it upright
+    notice: str = ""  # what was left out or lost
+
+
+def read_photo(file: File, contrast: Contrast = ()) -> Photo:
+    return _as_photo(read_picture(file), location(file), contrast or contrasts.HIGH_BYTE)
+
+
+def photo_from_memory(image: Image.Image, contrast: Contrast) -> Photo:
+    """Without a contrast, a deep image is a set of its own."""
+    picture = _in_memory(image)
+    if not contrast and isinstance(picture.content, np.ndarray) and picture.content.itemsize > 1:
+        contrast = contrasts.contrast_of(contrasts.sampled(picture))
+    return _as_photo(picture, "The image", contrast or contrasts.HIGH_BYTE)
+
+
+def _in_memory(image: Image.Image) -> Picture:
+    path = getattr(image, "filename", "")
+    if path and is_deep(path):
+        # Pillow loses depth in colour, and knows no "no data", so an unedited image is read again.
+        with Image.open(path) as stored:
+            if stored.tobytes() == image.tobytes():
+                return read_picture(path)
+    image.load()
+    if image.mode.startswith(("I", "F")):
+        values = np.asarray(image)
+        return Picture(values.astype(values.dtype.newbyteorder("=")), turn_of(image))
+    return Picture(image, turn_of(image))
+
+
+def _as_photo(picture: Picture, where: str, contrast: Contrast) -> Photo:
+    content, notice = picture.content, ""
+    if isinstance(content, Image.Image):
+        # By way of RGBA, Pillow keeps quiet about a palette's transparency.
+        image = content.convert("RGBA") if content.mode == "P" else content
+    elif content.dtype == np.uint8:
+        image = Image.fromarray(contrasts.shown_bands(content))
+    else:
+        try:
+            image = Image.fromarray(contrasts.stretched(picture, contrast))
+        except RefusedError as error:
+            raise BadFileError(f"{where} {error}") from None
+        darkest, brightest = np.percentile(contrasts.sampled(Picture(np.asarray(image))), (1, 99))
+        if brightest - darkest < _FEW_LEVELS:
+            notice = f"Some images keep little contrast, as {contrasts.describe(contrast)}."
+    if picture.unused_bands and isinstance(content, np.ndarray):
+        used = "three are used, as red, green and blue" if content.shape[2] > 2 else "is used"
+        notice = f"Some images have {content.shape[2]} bands. Only the first {used}."
+    image = image if image.mode == "RGB" else image.convert("RGB")
+    return Photo(
+        image if picture.turn is None else image.transpose(picture.turn), picture.turn, notice
+    )

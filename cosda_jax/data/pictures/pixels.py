@@ -1,0 +1,29 @@
+"""Resizing, counting and colouring decoded images and labels."""
+
+import numpy as np
+from PIL import Image
+
+from cosda_jax.data.classes import IGNORE, Classes
+
+
+def resize_photo(image: Image.Image, size: tuple[int, ...]) -> np.ndarray:
+    return np.asarray(image.resize((size[0], size[1]), Image.Resampling.BICUBIC))
+
+
+def resize_label(label: np.ndarray, size: tuple[int, ...]) -> np.ndarray:
+    return np.asarray(Image.fromarray(label).resize((size[0], size[1]), Image.Resampling.NEAREST))
+
+
+def count_values(values: np.ndarray) -> np.ndarray:
+    """Of [H, W], with at least 256 entries."""
+    if values.dtype == np.uint8:
+        return np.array(Image.fromarray(values).histogram())  # far faster than NumPy
+    return np.bincount(values.ravel(), minlength=IGNORE + 1)
+
+
+def colorize(labels: np.ndarray, classes: Classes) -> Image.Image:
+    palette = np.zeros((IGNORE + 1, 3), np.uint8)
+    palette[: len(classes)] = classes.palette
+    image = Image.fromarray(labels)
+    image.putpalette(palette.tobytes())
+    return image.convert("RGB")

@@ -1,0 +1,66 @@
+"""PNG, with its checksums verified and its text left unread."""
+
+import io
+import struct
+import zlib
+
+import imagecodecs
+from PIL import Image
+
+from cosda_jax.data.pictures.decoded import Picture, check_single, check_size
+from cosda_jax.data.pictures.orientation import turn_of
+
+SIGNATURE = b"\x89PNG\r\n\x1a\n"
+_DEPTH_OFFSET = 24
+# Pillow refuses a good image if one of these unpacks to over 1 MB.
+_TEXTS = (b"tEXt", b"zTXt", b"iTXt", b"iCCP")
+_EXIF_TEXTS = (b"Raw profile type exif\0", b"exif\0")
+
+
+def is_deep(head: bytes) -> bool:
+    return head.startswith(SIGNATURE) and head[_DEPTH_OFFSET : _DEPTH_OFFSET + 1] == b"\x10"
+
+
+def decode(data: bytes) -> Picture:
+    check_size(*struct.unpack_from(">II", data, 16))
+    data, exif_chunks = _without_metadata(data)
+    image = Image.open(io.BytesIO(data), formats=("PNG",))
+    check_size(*image.size)
+    check_single(getattr(image, "n_frames", 1))
+    turn = _turn(exif_chunks) if exif_chunks else None
+    if is_deep(data):  # Pillow drops the low byte of 16-bit colour
+        return Picture(imagecodecs.png_decode(data), turn)
+    if image.mode == "RGB":  # the common case, in two thirds of Pillow's time
+        return Picture(imagecodecs.spng_decode(data)[..., :3], turn)
+    image.load()
+    return Picture(image, turn, bits=data[_DEPTH_OFFSET])
+
+
+def _without_metadata(data: bytes) -> tuple[bytes, bytes]:
+    """Decoders skip the checksums, and would read a damaged file as other pixels."""
+    view, start, kind = memoryview(data), len(SIGNATURE), b""
+    kept, exif, has_metadata = [view[:start]], [], False
+    while kind != b"IEND":
+        length, kind = struct.unpack_from(">I4s", data, start)
+        chunk = view[start : start + length + 12]
+        start += length + 12
+        if kind == b"eXIf" or kind in _TEXTS:
+            has_metadata = True
+            if kind == b"eXIf" or bytes(chunk[8:40]).startswith(_EXIF_TEXTS):
+                exif.append(chunk)
+            continue
+        if kind != b"IEND" and zlib.crc32(chunk[4:-4]).to_bytes(4) != chunk[-4:]:
+            raise ValueError(f"its {kind.decode('latin-1')} chunk fails its checksum")
+        kept.append(chunk)
+    return b"".join(kept) if has_metadata else data, b"".join(exif)
+
+
+def _turn(exif_chunks: bytes) -> Image.Transpose | None:
+    """Pillow reads the chunks from a one-pixel PNG, where a flaw in them costs nothing."""
+    file = io.BytesIO()
+    Image.new("L", (1, 1)).save(file, "PNG")
+    header, rest = file.getvalue()[:33], file.getvalue()[33:]
+    try:
+        return turn_of(Image.open(io.BytesIO(header + exif_chunks + rest), formats=("PNG",)))
+    except (OSError, ValueError, SyntaxError):
+        return None

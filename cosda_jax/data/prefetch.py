@@ -1,0 +1,68 @@
+"""Reading ahead in threads."""
+
+import math
+import os
+from collections.abc import Callable, Generator, Iterator, Sequence, Sized
+from typing import Any, TypeVar
+
+import grain
+
+from cosda_jax.data.samples import BadFileError, BadFiles
+from cosda_jax.errors import CosdaError
+
+DEFAULT_WORKERS = min(max(os.cpu_count() or 1, 4), 16)
+
+_Result = TypeVar("_Result")
+
+
+def spread_over(items: Sized, most: int) -> range:
+    return range(0, len(items), math.ceil(len(items) / most))
+
+
+def spread_first(items: Sized) -> list[int]:
+    """Every index, in an order whose start already covers the whole set."""
+    stride = math.ceil(len(items) / 32)
+    return [index for start in range(stride) for index in range(start, len(items), stride)]
+
+
+def prefetched(
+    function: Callable[[int], _Result], indices: Sequence[int], workers: int
+) -> Generator[_Result, None, None]:
+    """`map`, running ahead in threads. Decoders release the interpreter lock."""
+
+    def guarded(index: int) -> tuple[Any, CosdaError | None]:
+        try:
+            return function(index), None
+        except CosdaError as error:  # Grain would add its own text to the message
+            return None, error
+
+    if not indices:
+        return
+    options = grain.ReadOptions(num_threads=workers, prefetch_buffer_size=2 * workers)
+    iterator = iter(grain.MapDataset.source(indices).map(guarded).to_iter_dataset(options))
+    try:
+        for result, error in iterator:
+            if error:
+                raise error
+            yield result
+    finally:
+        iterator.close()
+
+
+def read_all(
+    function: Callable[[int], _Result],
+    indices: Sequence[int],
+    bad_files: BadFiles,
+    workers: int = DEFAULT_WORKERS,
+) -> Iterator[_Result]:
+    """`prefetched`, with bad files left to the user's policy."""
+
+    def attempt(index: int) -> list[_Result]:
+        try:
+            return [function(index)]
+        except BadFileError as error:
+            bad_files.report(str(error))
+            return []
+
+    for results in prefetched(attempt, indices, workers):
+        yield from results
