@@ -17,8 +17,8 @@ from cosda_jax.config import load_config, resolve, with_overrides
 from cosda_jax.data.classes import CITYSCAPES
 from cosda_jax.models import networks
 from cosda_jax.models.spec import NetworkSpec
+from cosda_jax.run.start import network_spec
 from cosda_jax.settings import Settings
-from cosda_jax.training.start import network_spec
 from cosda_jax.weights.export import reference_tensors
 from cosda_jax.weights.store import Checkpoint
 

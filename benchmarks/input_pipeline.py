@@ -17,7 +17,7 @@ from benchmarks import harness
 from benchmarks.reference.loading import Pairs
 from cosda_jax.config import load_config, resolve, with_overrides
 from cosda_jax.data.batches import Batches
-from cosda_jax.training.inputs import make_batches, open_inputs
+from cosda_jax.run.inputs import make_batches, open_inputs
 
 STEPS = 30
 NATIVE = harness.SHARED.resolve() / "data/native"

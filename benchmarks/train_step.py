@@ -21,8 +21,8 @@ from cosda_jax import FeatureDictionary, devices
 from cosda_jax.data.batches import Batch
 from cosda_jax.models.spec import NetworkSpec
 from cosda_jax.settings import Settings
-from cosda_jax.training.state import abstract_state, initial_state
-from cosda_jax.training.step import jit_step, seed_key
+from cosda_jax.step.algorithm import jit_step, seed_key, uses_target
+from cosda_jax.step.state import abstract_state, initial_state
 
 
 def random_batch(settings: Settings, classes: int) -> Batch:
@@ -32,7 +32,7 @@ def random_batch(settings: Settings, classes: int) -> Batch:
     return Batch(
         rng.integers(0, 256, (*source, 3), np.uint8),
         rng.integers(0, classes, source, np.uint8),
-        rng.integers(0, 256, (*target, 3), np.uint8) if settings.uses_target else None,
+        rng.integers(0, 256, (*target, 3), np.uint8) if uses_target(settings) else None,
     )
 
 

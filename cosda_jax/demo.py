@@ -13,9 +13,9 @@ from cosda_jax.data.opening import open_dataset
 from cosda_jax.data.pictures.pixels import colorize
 from cosda_jax.data.reading import read_example
 from cosda_jax.evaluation.segmenter import load_segmenter
-from cosda_jax.training import workdir
-from cosda_jax.training.loop import train_run
-from cosda_jax.training.recipe import adapt_run
+from cosda_jax.run import workdir
+from cosda_jax.run.loop import train_run
+from cosda_jax.run.recipe import adapt_run
 
 _SIZE = (193, 97)
 _SCENES = {"source": 200, "target": 200, "val": 50}

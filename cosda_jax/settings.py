@@ -235,13 +235,3 @@ class Settings:
     cosine: CosineSettings = dataclasses.field(default_factory=CosineSettings)
     adversarial: AdversarialSettings = dataclasses.field(default_factory=AdversarialSettings)
     teacher: TeacherSettings = dataclasses.field(default_factory=TeacherSettings)
-
-    @property
-    def has_target_loss(self) -> bool:
-        """Whether a loss reads the student's output on plain target images."""
-        return bool(self.data.pseudo_labels or self.cosine.weight or self.adversarial.weight)
-
-    @property
-    def uses_target(self) -> bool:
-        others = self.target_statistics or self.teacher.enabled or self.augment.fourier > 0
-        return self.has_target_loss or others

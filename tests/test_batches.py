@@ -7,7 +7,7 @@ from PIL import Image
 from cosda_jax.config import load_config, resolve, with_overrides
 from cosda_jax.data.sampling import overlapping_epochs, shuffled_epochs
 from cosda_jax.errors import CosdaError
-from cosda_jax.training.inputs import make_batches, open_inputs
+from cosda_jax.run.inputs import make_batches, open_inputs
 from tests.helpers import TINY, noise, save_picture
 
 

@@ -4,7 +4,7 @@ import cosda_jax
 from cosda_jax.cli.arguments import parse
 from cosda_jax.cli.commands import settings_from
 from cosda_jax.config import resolve
-from cosda_jax.training.optimizers import rate_factor
+from cosda_jax.step.optimizers import rate_factor
 
 
 @pytest.mark.parametrize(

@@ -12,7 +12,7 @@ from benchmarks.reference.networks import load_network
 from cosda_jax.config import load_config, resolve, with_overrides
 from cosda_jax.data.classes import CITYSCAPES, Classes
 from cosda_jax.models.spec import NetworkSpec
-from cosda_jax.training.start import network_spec, starting_network
+from cosda_jax.run.start import network_spec, starting_network
 from cosda_jax.weights import store
 from tests.helpers import assert_close_to_peak, noise, random_arrays, torch_named
 

@@ -17,9 +17,9 @@ from cosda_jax.config import bundled_configs, load_config, resolve, with_overrid
 from cosda_jax.data.batches import Batch
 from cosda_jax.data.classes import CITYSCAPES
 from cosda_jax.evaluation import scores, segmenter
-from cosda_jax.training.start import network_spec
-from cosda_jax.training.state import abstract_state
-from cosda_jax.training.step import jit_step, seed_key
+from cosda_jax.run.start import network_spec
+from cosda_jax.step.algorithm import jit_step, seed_key, uses_target
+from cosda_jax.step.state import abstract_state
 from tests.helpers import ROOT
 
 PAPER_CONFIGS = ("gta5_deeplab", "gta5_fcn", "synthia_deeplab", "synthia_fcn")
@@ -41,7 +41,7 @@ def step_and_arguments(settings):
     batch = Batch(
         pixels(*source, 3),
         pixels(*source),
-        pixels(*target, 3) if settings.uses_target else None,
+        pixels(*target, 3) if uses_target(settings) else None,
         pixels(*target) if settings.data.pseudo_labels else None,
     )
     spec = network_spec(settings, CITYSCAPES, target[:0:-1])

@@ -11,7 +11,7 @@ import safetensors.numpy
 import cosda_jax
 from cosda_jax.method.segmentation import cross_entropy
 from cosda_jax.settings import Settings
-from cosda_jax.training.student import Student, Term
+from cosda_jax.step.student import Student, Term
 from cosda_jax.weights import naming, store
 from tests.helpers import assert_close_to_peak
 

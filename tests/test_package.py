@@ -13,7 +13,8 @@ import cosda_jax
 from tests.helpers import ROOT, assert_close_to_peak, logged, noise
 
 LAYERS = [
-    "__init__", "__main__", "cli", "demo", "training", "evaluation", "method", "weights", "models",
+    "__init__", "__main__", "cli", "demo", "run", "report", "evaluation", "step",
+    "method", "weights", "models",
     "kernels", "data", "config", "settings", "devices", "files", "errors",
 ]  # fmt: skip
 PACKAGE, FORMAT_1 = ROOT / "cosda_jax", ROOT / "tests/fixtures/format1"
@@ -32,6 +33,12 @@ def test_imports_point_down_and_never_to_torch():
         for name in imports_of(path):
             assert name[0] not in ("torch", "tensorflow", "benchmarks"), path
             assert name[0] != "cosda_jax" or LAYERS.index(name[1]) >= own, (path, name)
+
+
+def test_the_step_is_free_of_files_and_logging():
+    for path in (PACKAGE / "step").glob("*.py"):
+        names = {part for name in imports_of(path) for part in name}
+        assert not names & {"logging", "pathlib", "os", "files", "weights"}, path
 
 
 def test_public_names_are_the_documented_ones():

@@ -1,6 +1,6 @@
 import types
 
-from cosda_jax.training import logs
+from cosda_jax.run import logs
 
 
 def test_the_time_estimate_leaves_out_compilation(monkeypatch):

@@ -15,7 +15,7 @@ import cosda_jax
 from cosda_jax.data import scenes
 from cosda_jax.data.class_files import read_classes
 from cosda_jax.data.sampling import shuffled_epochs
-from cosda_jax.training import loop, workdir
+from cosda_jax.run import loop, workdir
 from cosda_jax.weights import store
 from tests.helpers import (
     assert_same_state,

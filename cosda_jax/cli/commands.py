@@ -18,9 +18,9 @@ from cosda_jax.evaluation.evaluate import evaluate_folder, evaluate_network
 from cosda_jax.evaluation.labelling import write_pseudo_labels
 from cosda_jax.evaluation.predict import write_predictions
 from cosda_jax.evaluation.segmenter import load_segmenter
+from cosda_jax.run.loop import train_run
+from cosda_jax.run.recipe import adapt_run
 from cosda_jax.settings import Settings
-from cosda_jax.training.loop import train_run
-from cosda_jax.training.recipe import adapt_run
 from cosda_jax.weights import store
 from cosda_jax.weights.convert import convert
 from cosda_jax.weights.export import export
@@ -124,14 +124,15 @@ def _scored_classes(
     """The network's classes, and those that the labels store if they are others."""
     if not args.classes:
         return trained, stored
-    if len(given) != len(trained):
+    likeness = given.likeness(trained)
+    if likeness == "unlike":
         raise CosdaError(
             f"{args.classes} names {len(given)} classes, but {args.checkpoint} predicts "
             f"{len(trained)}. To match its classes by name, give it as --val-classes."
         )
-    if given.names != trained.names and None not in given.places_in(trained):
+    if likeness == "reordered":
         return trained, stored or given
-    if given.names != trained.names:
+    if likeness == "renamed":
         _log.warning(
             "%s names its classes differently from %s. They are matched by position.",
             args.classes,

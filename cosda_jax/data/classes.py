@@ -3,6 +3,7 @@
 import colorsys
 import unicodedata
 from dataclasses import dataclass, replace
+from typing import Literal
 
 IGNORE = 255
 
@@ -72,6 +73,14 @@ class Classes:
     def stored_as_indices(self) -> "Classes":
         """As in predictions and pseudo-labels, whatever the labels of the set store."""
         return replace(self, values=())
+
+    def likeness(self, other: "Classes") -> Literal["same", "reordered", "renamed", "unlike"]:
+        """Renamed classes are as many, so they can be matched by position."""
+        if self.names == other.names:
+            return "same"
+        if len(self) != len(other):
+            return "unlike"
+        return "reordered" if set(self.places_in(other)) == set(range(len(self))) else "renamed"
 
     def places_in(self, other: "Classes") -> list[int | None]:
         """Each class's index in `other`, by name. An exact spelling wins over a loose one."""

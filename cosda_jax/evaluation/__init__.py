@@ -1,1 +1,1 @@
-"""Using a trained network: scores, predictions, pseudo-labels and the report."""
+"""Using a trained network: scores, predictions and pseudo-labels."""

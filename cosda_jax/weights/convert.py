@@ -65,7 +65,7 @@ def convert(
 
     if exported := _exported_spec(path):
         spec, reason = exported, "the file was exported with it"
-        if classes and classes.names != exported.classes.names:
+        if classes and classes.likeness(exported.classes) != "same":
             _log.warning("%s was trained with other class names, or another order.", path)
     else:
         guess, reason = recognize.guess_style(network, path, prefix, names)

@@ -9,8 +9,8 @@ from cosda_jax.data.reading import Example
 from cosda_jax.data.samples import BadFiles, Dataset
 from cosda_jax.errors import CosdaError
 from cosda_jax.evaluation.evaluate import evaluate_network
-from cosda_jax.evaluation.report import Outcome
 from cosda_jax.evaluation.segmenter import Segmenter
+from cosda_jax.report.page import Outcome
 from cosda_jax.settings import DataSettings
 from cosda_jax.weights import store
 
@@ -19,18 +19,22 @@ _MEND = "Give another --baseline, or none with --config.baseline="
 _log = logging.getLogger(__name__)
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass
 class Baseline:
     name: str
     checkpoint: store.Checkpoint
+    _outcome: Outcome | None = None
 
     def outcome(self, data: DataSettings, val: Dataset | None, examples: list[Example]) -> Outcome:
-        """Scored afresh, since its own validation set may have been another."""
+        """Scored afresh, since its own validation set may have been another, but only once."""
+        if self._outcome:
+            return self._outcome
         segmenter, scores = Segmenter.of(self.checkpoint), None
         if val:
             scores = evaluate_network(segmenter, val, BadFiles(data.skip_bad_files), data.workers)
             _log.info("Baseline %s: mIoU %.2f", self.name, scores.miou)
-        return Outcome(self.name, scores, [segmenter.predict(e.image) for e in examples])
+        self._outcome = Outcome(self.name, scores, [segmenter.predict(e.image) for e in examples])
+        return self._outcome
 
 
 def read_baseline(path: str, classes: Classes, input_size: tuple[int, ...]) -> Baseline:
@@ -39,7 +43,7 @@ def read_baseline(path: str, classes: Classes, input_size: tuple[int, ...]) -> B
         checkpoint = store.read_network(Path(path))
     except CosdaError as error:
         raise CosdaError(f"The baseline cannot be read. {error} {_MEND}") from error
-    if not checkpoint.trained_head or checkpoint.spec.classes.names != classes.names:
+    if not checkpoint.trained_head or checkpoint.spec.classes.likeness(classes) != "same":
         raise CosdaError(f"The baseline {path} was not trained on this run's classes. {_MEND}")
     if checkpoint.spec.input_size != input_size:
         _log.warning(

@@ -12,7 +12,7 @@ from tensorboard.summary.writer.record_writer import RecordWriter
 from tqdm import tqdm
 
 from cosda_jax import devices, files
-from cosda_jax.training.workdir import METRICS_FILE, TENSORBOARD_FOLDER
+from cosda_jax.run.workdir import METRICS_FILE, TENSORBOARD_FOLDER
 
 _log = logging.getLogger(__name__)
 

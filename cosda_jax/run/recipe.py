@@ -14,10 +14,10 @@ from cosda_jax.errors import CosdaError
 from cosda_jax.evaluation.labelling import write_pseudo_labels
 from cosda_jax.evaluation.scores import Scores
 from cosda_jax.evaluation.segmenter import load_segmenter
+from cosda_jax.run import workdir
+from cosda_jax.run.inputs import open_inputs
+from cosda_jax.run.loop import train_run
 from cosda_jax.settings import Settings
-from cosda_jax.training import workdir
-from cosda_jax.training.inputs import open_inputs
-from cosda_jax.training.loop import train_run
 from cosda_jax.weights import store
 
 _log = logging.getLogger(__name__)

@@ -13,8 +13,8 @@ from PIL import Image
 from cosda_jax.data.classes import Classes
 from cosda_jax.data.pictures.pixels import colorize
 from cosda_jax.data.reading import Example
-from cosda_jax.evaluation import charts
 from cosda_jax.evaluation.scores import Scores
+from cosda_jax.report import charts
 
 _PICTURE_WIDTH = 384
 _STYLE = """

@@ -2,19 +2,16 @@
 
 import dataclasses
 import functools
-import logging
-from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 
-from cosda_jax import devices, files
 from cosda_jax.data.pictures.pixels import resize_photo
 from cosda_jax.data.prefetch import read_all, spread_over
 from cosda_jax.data.reading import Example, read_example
-from cosda_jax.data.samples import BadFiles
-from cosda_jax.evaluation import report
+from cosda_jax.data.samples import BadFiles, Dataset
 from cosda_jax.evaluation.scores import Scores
 from cosda_jax.evaluation.segmenter import Segmenter
 from cosda_jax.method.dictionary import unit_vectors
@@ -22,64 +19,53 @@ from cosda_jax.method.segmentation import target_classes
 from cosda_jax.models import networks
 from cosda_jax.models.networks import Arrays
 from cosda_jax.models.spec import Mode, NetworkSpec
+from cosda_jax.report import page
 from cosda_jax.settings import Settings
-from cosda_jax.training import workdir
-from cosda_jax.training.inputs import Inputs
-from cosda_jax.training.logs import RunLog
-from cosda_jax.training.state import TrainState, to_checkpoint
-from cosda_jax.training.student import training_mode
-from cosda_jax.weights.store import STAGE_FOLDERS, Checkpoint
+from cosda_jax.step.student import training_mode
+from cosda_jax.weights.store import Checkpoint
 
 _SAMPLES = 4
 _FEATURES_PER_IMAGE = 256
 
-_log = logging.getLogger(__name__)
+Row = dict[str, Any]
 
 
-def write_report(
-    folder: Path,
-    settings: Settings,
-    inputs: Inputs,
-    spec: NetworkSpec,
-    state: TrainState,
-    log: RunLog,
-    scores: Scores | None,
-) -> None:
-    """Every process must call this: they share the scoring of the baseline."""
-    dataset = inputs.val or inputs.target or inputs.source
-    # Evenly spaced, never picked by score.
-    indices = spread_over(dataset, _SAMPLES)
-    examples = list(
-        read_all(functools.partial(read_example, dataset), indices, BadFiles(skip=True))
-    )
-    other = inputs.baseline
-    baseline = other.outcome(settings.data, inputs.val, examples) if other else None
-    if not devices.is_lead():
-        return
-    checkpoint = to_checkpoint(state, spec)
-    segmenter = Segmenter.of(checkpoint)
-    predictions = [segmenter.predict(example.image) for example in examples]
-    page = report.render(
-        run=report.Outcome(_title(folder.resolve()), scores, predictions),
-        baseline=baseline,
-        classes=inputs.classes,
-        examples=examples,
-        rows=log.rows,
-        best=log.best(),
-        dictionaries=_dictionary_views(settings, checkpoint, examples),
-        config=files.read_json(folder / workdir.CONFIG_FILE),
-    )
-    files.write_text(folder / workdir.REPORT_FILE, page)
-    _log.info("Report: %s", folder / workdir.REPORT_FILE)
+@dataclasses.dataclass(frozen=True)
+class Report:
+    """What stays the same from one writing of a run's report to the next."""
+
+    title: str
+    settings: Settings
+    config: dict[str, Any]
+    examples: list[Example]
+    baseline: page.Outcome | None
+
+    def render(
+        self, checkpoint: Checkpoint, scores: Scores | None, rows: list[Row], best: Row
+    ) -> str:
+        segmenter = Segmenter.of(checkpoint)
+        predictions = [segmenter.predict(example.image) for example in self.examples]
+        return page.render(
+            run=page.Outcome(self.title, scores, predictions),
+            baseline=self.baseline,
+            classes=checkpoint.spec.classes,
+            examples=self.examples,
+            rows=rows,
+            best=best,
+            dictionaries=_dictionary_views(self.settings, checkpoint, self.examples),
+            config=self.config,
+        )
 
 
-def _title(folder: Path) -> str:
-    return f"{folder.parent.name}/{folder.name}" if folder.name in STAGE_FOLDERS else folder.name
+def examples_of(dataset: Dataset) -> list[Example]:
+    """Evenly spaced, never picked by score."""
+    read = functools.partial(read_example, dataset)
+    return list(read_all(read, spread_over(dataset, _SAMPLES), BadFiles(skip=True)))
 
 
 def _dictionary_views(
     settings: Settings, checkpoint: Checkpoint, examples: list[Example]
-) -> list[report.DictionaryView]:
+) -> list[page.DictionaryView]:
     if not settings.cosine.keeps_dictionary or not examples:
         return []
     spec, model = checkpoint.spec, jax.device_put(checkpoint.group("model/"))
@@ -100,9 +86,7 @@ def _dictionary_views(
         ]
         threshold = settings.cosine.threshold_at(depth)
         views.append(
-            report.DictionaryView(
-                layer, stored["valid"].mean(1), np.concatenate(cosines), threshold
-            )
+            page.DictionaryView(layer, stored["valid"].mean(1), np.concatenate(cosines), threshold)
         )
     return views
 

@@ -10,7 +10,7 @@ from cosda_jax.method.segmentation import cross_entropy
 from cosda_jax.models.networks import Arrays, forward
 from cosda_jax.models.spec import NetworkSpec, Output
 from cosda_jax.settings import Settings
-from cosda_jax.training.student import Student, Term, Terms, training_mode
+from cosda_jax.step.student import Student, Term, Terms, training_mode
 
 
 def teach(

@@ -16,8 +16,9 @@ from cosda_jax.data.samples import BadFiles, Contrast, Dataset
 from cosda_jax.data.survey import quick_check
 from cosda_jax.errors import CosdaError
 from cosda_jax.models.discriminator import SMALLEST_INPUT
+from cosda_jax.report.baseline import Baseline, read_baseline
 from cosda_jax.settings import DataSettings, Settings
-from cosda_jax.training.baseline import Baseline, read_baseline
+from cosda_jax.step.algorithm import uses_target
 
 _log = logging.getLogger(__name__)
 
@@ -62,7 +63,7 @@ class Inputs:
 def open_inputs(settings: Settings, recorded: Mapping[str, Any] | None = None) -> Inputs:
     """`recorded` is the fingerprint of a run under way, whose decisions stand."""
     data, recorded = settings.data, recorded or {}
-    if not data.source or (settings.uses_target and not data.target):
+    if not data.source or (uses_target(settings) and not data.target):
         name = "target" if data.source else "source"
         raise CosdaError(f"Training needs {name} images. Pass --{name} FOLDER (data.{name}).")
     classes, bad_files = read_classes(data.classes), BadFiles(data.skip_bad_files)
@@ -131,7 +132,7 @@ def make_batches(settings: Settings, inputs: Inputs) -> Batches:
 
     seed, temperature = 2 * settings.seed, settings.data.rare_class_temperature
     source, target = stream(inputs.source, inputs.source_size, seed, temperature), None
-    if inputs.target and settings.uses_target:
+    if inputs.target and uses_target(settings):
         target = stream(inputs.target, inputs.target_size, seed + 1, temperature=0)
     return Batches(source, target, settings.batch_size)
 

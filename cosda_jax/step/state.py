@@ -8,15 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cosda_jax.errors import CosdaError, some
 from cosda_jax.method.dictionary import FeatureDictionary
 from cosda_jax.models import networks
 from cosda_jax.models.discriminator import Discriminator
 from cosda_jax.models.networks import Arrays
 from cosda_jax.models.spec import NetworkSpec
 from cosda_jax.settings import Settings
-from cosda_jax.training import optimizers
-from cosda_jax.weights.store import Checkpoint
+from cosda_jax.step import optimizers
 
 
 @jax.tree_util.register_dataclass
@@ -89,26 +87,3 @@ def initial_state(settings: Settings, spec: NetworkSpec, model: Arrays) -> Train
         discriminator={name: adversary[name] for name in state.discriminator},
         teacher={name: model[name].copy() for name in state.teacher},
     )
-
-
-def to_checkpoint(state: TrainState, spec: NetworkSpec) -> Checkpoint:
-    arrays = {name: np.asarray(leaf) for name, leaf in _named(jax.device_get(state)).items()}
-    return Checkpoint(spec, arrays, step=int(arrays["step"]))
-
-
-def from_checkpoint(checkpoint: Checkpoint, settings: Settings) -> TrainState:
-    abstract = abstract_state(settings, checkpoint.spec)
-    expected, stored = _named(abstract), checkpoint.arrays
-    if unfit := [n for n, x in expected.items() if n not in stored or stored[n].shape != x.shape]:
-        raise CosdaError(
-            f"The checkpoint does not fit this config at {some(unfit, 3)}. Use the config it was "
-            "trained with, or pass it as --init to a run in another work directory."
-        )
-    return jax.tree.unflatten(jax.tree.structure(abstract), [stored[name] for name in expected])
-
-
-def _named(state: TrainState) -> dict[str, Any]:
-    return {
-        jax.tree_util.keystr(path, simple=True, separator="/"): leaf
-        for path, leaf in jax.tree.leaves_with_path(state)
-    }

@@ -11,7 +11,7 @@ from jax import Array, lax
 from cosda_jax.models.networks import Arrays, forward
 from cosda_jax.models.spec import Mode, NetworkSpec, Output
 from cosda_jax.settings import Settings
-from cosda_jax.training.state import trained_part
+from cosda_jax.step.state import trained_part
 
 
 class Term(NamedTuple):

@@ -88,13 +88,14 @@ def _read_init(settings: Settings, classes: Classes) -> store.Checkpoint:
 
 def _keeps_head(where: str, init: store.Checkpoint, classes: Classes) -> bool:
     old = init.spec.classes
-    if init.trained_head and len(old) != len(classes):
+    likeness = old.likeness(classes)
+    if init.trained_head and likeness == "unlike":
         _log.warning(
             "%s has %d classes, not %d: it gets a new head.", where, len(old), len(classes)
         )
-    elif init.trained_head and old.names != classes.names:
+    elif init.trained_head and likeness != "same":
         _log.warning("%s names its classes differently. Its head is kept, in its order.", where)
-    return init.trained_head and len(old) == len(classes)
+    return init.trained_head and likeness != "unlike"
 
 
 def _require_equal(where: str, have: NetworkSpec, want: NetworkSpec, keys: tuple[str, ...]) -> None:

@@ -21,14 +21,15 @@ from cosda_jax.evaluation.scores import Scores
 from cosda_jax.evaluation.segmenter import Segmenter
 from cosda_jax.models.networks import Arrays
 from cosda_jax.models.spec import NetworkSpec
+from cosda_jax.report.summary import Report, examples_of
+from cosda_jax.run import interrupts, workdir
+from cosda_jax.run.checkpoints import from_checkpoint, to_checkpoint
+from cosda_jax.run.inputs import Inputs, make_batches, open_inputs
+from cosda_jax.run.logs import Progress, RunLog
+from cosda_jax.run.start import network_spec, starting_network
 from cosda_jax.settings import Settings
-from cosda_jax.training import interrupts, workdir
-from cosda_jax.training.inputs import Inputs, make_batches, open_inputs
-from cosda_jax.training.logs import Progress, RunLog
-from cosda_jax.training.start import network_spec, starting_network
-from cosda_jax.training.state import TrainState, from_checkpoint, initial_state, to_checkpoint
-from cosda_jax.training.step import jit_step, seed_key
-from cosda_jax.training.summary import write_report
+from cosda_jax.step.algorithm import jit_step, seed_key
+from cosda_jax.step.state import TrainState, initial_state
 from cosda_jax.weights import store
 
 _MEMORY_ADVICE = (
@@ -96,7 +97,7 @@ class _Run:
                     self._validate()
         scores = self._validate()
         self.inputs.bad_files.summarize()
-        write_report(self.folder, settings, self.inputs, self.spec, self.state, self.log, scores)
+        self._write_report(scores)
         if best := self.log.best():
             means = (f"{name} {value:.2f}" for name, value in best.items() if "miou" in name)
             _log.info("Best validation, at step %d: %s", best["step"], ", ".join(means))
@@ -174,6 +175,22 @@ class _Run:
             store.save(store.step_folder(self.folder, self.step), checkpoint)
             self._prune()
         self.saved_step = self.step
+
+    def _write_report(self, scores: Scores | None) -> None:
+        """Every process must call this: they share the scoring of the baseline."""
+        inputs, folder = self.inputs, self.folder.resolve()
+        examples = examples_of(inputs.val or inputs.target or inputs.source)
+        other = inputs.baseline
+        baseline = other.outcome(self.settings.data, inputs.val, examples) if other else None
+        if devices.is_lead():
+            is_stage = folder.name in store.STAGE_FOLDERS
+            title = f"{folder.parent.name}/{folder.name}" if is_stage else folder.name
+            config = files.read_json(folder / workdir.CONFIG_FILE)
+            report = Report(title, self.settings, config, examples, baseline)
+            checkpoint = to_checkpoint(self.state, self.spec)
+            text = report.render(checkpoint, scores, self.log.rows, self.log.best())
+            files.write_text(folder / workdir.REPORT_FILE, text)
+            _log.info("Report: %s", self.folder / workdir.REPORT_FILE)
 
     def _prune(self) -> None:
         workdir.prune(self.folder, self.settings.keep_checkpoints, self.log.best().get("step"))

@@ -1,0 +1,85 @@
+"""The one update at the end of a step, which a non-finite step does not get."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from cosda_jax.method import adversarial, self_training
+from cosda_jax.models.networks import Arrays
+from cosda_jax.models.spec import Output
+from cosda_jax.step import optimizers
+from cosda_jax.step.state import TrainState
+from cosda_jax.step.student import Student, total
+from cosda_jax.step.target_losses import Context, discriminate
+
+
+def update(
+    context: Context, student: Student, teacher: Arrays | None, target: Output | None
+) -> tuple[TrainState, Arrays]:
+    settings, state = context.settings, context.state
+    factor = optimizers.rate_factor(settings)(state.step)
+    new: dict[str, Any] = {}
+    new["model"], new["optimizer"] = optimizers.update(
+        optimizers.network_optimizer(settings.optimizer),
+        state.optimizer,
+        student.arrays,
+        student.gradients,
+        factor,
+    )
+    metrics = {name: term.value for name, term in student.terms.items()} | {
+        "loss": total(student.terms),
+        "gradient_norm": optax.tree.norm(student.gradients),
+        "learning_rate": settings.optimizer.learning_rate * factor,
+    }
+    if target is not None and settings.adversarial.weight:
+        metrics["discriminator_loss"], gradients = jax.value_and_grad(
+            lambda arrays: adversarial.discriminator_loss(
+                discriminate(context, arrays, context.source), discriminate(context, arrays, target)
+            )
+        )(state.discriminator)
+        metrics["discriminator_gradient_norm"] = optax.tree.norm(gradients)
+        new["discriminator"], new["discriminator_optimizer"] = optimizers.update(
+            optimizers.discriminator_optimizer(settings.adversarial.learning_rate),
+            state.discriminator_optimizer,
+            state.discriminator,
+            gradients,
+            factor,
+        )
+    if teacher is not None:
+        new["teacher"] = teacher | {
+            name: self_training.averaged(
+                teacher[name], new["model"][name], state.step, settings.teacher.decay
+            )
+            for name in student.gradients
+        }
+    if state.dictionaries:
+        fills = [dictionary.valid.mean() for dictionary in state.dictionaries.values()]
+        metrics["dictionary_fill"] = jnp.array(fills).mean()
+
+    variances = [
+        array
+        for arrays in (student.arrays, teacher or {})
+        for name, array in arrays.items()
+        if name.endswith("running_var")
+    ]
+    return _advance(state, new, all_finite((metrics, variances))), metrics
+
+
+def all_finite(tree: Any) -> Array:
+    return jnp.isfinite(jnp.concatenate([jnp.ravel(x) for x in jax.tree.leaves(tree)])).all()
+
+
+def _advance(state: TrainState, new: dict[str, Any], is_sound: Array) -> TrainState:
+    """Take the new values only if the step was finite; count it either way."""
+    old = {field: getattr(state, field) for field in new}
+    return dataclasses.replace(
+        state,
+        **optax.tree.where(is_sound, new, old),
+        step=state.step + 1,
+        skipped_steps=state.skipped_steps + ~is_sound,
+        skipped_in_a_row=jnp.where(is_sound, 0, state.skipped_in_a_row + 1),
+    )

@@ -1,1 +1,0 @@
-"""State, the jitted step, the loop and the staged recipe."""
