@@ -54,7 +54,7 @@ def experiment(args: argparse.Namespace) -> tuple[Settings, NetworkSpec, dict, d
     if settings.model.network == "lite0" or settings.teacher.enabled:
         sys.exit("The PyTorch reference covers the paper's networks and losses only.")
     spec = network_spec(settings, CITYSCAPES, settings.data.target_size)
-    arrays = networks.initial_arrays(networks.build(spec), seed=0)
+    arrays = networks.initial_arrays(networks.Network(spec), seed=0)
     tensors = reference_tensors(Checkpoint.of_network(spec, arrays, trained_head=True))
     return settings, spec, arrays, tensors
 

@@ -141,20 +141,10 @@ def _assemble(flat: Mapping[str, Any]) -> Settings:
 
 
 def _check_together(settings: Settings) -> None:
-    optimizer, cosine, model = settings.optimizer, settings.cosine, settings.model
+    optimizer = settings.optimizer
     if optimizer.schedule == "poly" and 0 < optimizer.decay_steps < settings.steps:
         raise CosdaError(
             f"The rate reaches 0 at optimizer.decay_steps={optimizer.decay_steps}, before "
             f"steps={settings.steps}. Raise optimizer.decay_steps, or set it to 0 to follow steps. "
             "A run under way keeps its schedule: give it as --init to a new one."
         )
-    highest = cosine.threshold_at(2 if model.network == "fcn8s" else 0)
-    if cosine.weight and highest >= 1:
-        raise CosdaError(f"No cosine is above {highest:g}. Lower cosine.threshold.")
-    if settings.target_statistics and (model.batch_norm == "frozen" or model.network == "fcn8s"):
-        raise CosdaError(
-            "target_statistics needs batch-norm statistics that move, and this model has none. "
-            "Turn it off, or change model.batch_norm or model.network."
-        )
-    if model.network == "lite0" and model.style != "auto":
-        raise CosdaError("The lite0 network has only its own style. Set model.style to auto.")

@@ -96,18 +96,18 @@ class AugmentSettings:
 
 @dataclass(frozen=True)
 class ModelSettings:
-    network: str = _setting("deeplabv2", "The network.", _one_of("deeplabv2", "fcn8s", "lite0"))
-    style: str = _setting(
-        "auto",
-        "Weight style; auto follows `init`, or is torchvision without it.",
-        _one_of("auto", "caffe", "torchvision"),
+    network: str = _setting(
+        "deeplabv2", "A backbone and head in one word.", _one_of("deeplabv2", "fcn8s", "lite0")
     )
+    backbone: str = _setting("auto", "A [backbone](networks.md); auto follows `network`.")
+    head: str = _setting("auto", "A [head](networks.md); auto is the backbone's usual one.")
+    style: str = _setting("auto", "[Weight style](weights.md#styles); auto follows `init`.")
     blocks: tuple[int, ...] = _setting(
         (3, 4, 23, 3),
-        "deeplabv2: bottlenecks per ResNet stage.",
+        "resnet: bottlenecks per stage.",
         Rule("four numbers above 0", lambda blocks: len(blocks) == 4 and min(blocks) > 0),
     )
-    width: int = _setting(64, "deeplabv2, fcn8s: channels of the first layer.", _between(1, 512))
+    width: int = _setting(64, "ResNets, vgg16: channels of the first layer.", _between(1, 512))
     aspp_rates: tuple[int, ...] = _setting(
         (),
         "Dilations of the DeepLabV2 head; empty follows `init`, or is 6,12,18,24.",

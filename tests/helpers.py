@@ -107,7 +107,7 @@ def random_arrays(spec, seed=0):
     rng = np.random.default_rng(seed)
     return {
         name: array if array.std() else array + rng.uniform(-0.1, 0.1, array.shape).astype("f4")
-        for name, array in networks.initial_arrays(networks.build(spec), seed).items()
+        for name, array in networks.initial_arrays(networks.Network(spec), seed).items()
     }
 
 

@@ -16,8 +16,8 @@ from cosda_jax.run.start import network_spec, starting_network
 from cosda_jax.weights import store
 from tests.helpers import assert_close_to_peak, noise, random_arrays, torch_named
 
-DEEPLAB = NetworkSpec("deeplabv2", "caffe", blocks=(3, 4, 6, 3), width=2)
-FCN = NetworkSpec("fcn8s", "caffe", width=2)
+DEEPLAB = NetworkSpec("resnet", "aspp", "caffe", blocks=(3, 4, 6, 3), width=2)
+FCN = NetworkSpec("vgg16", "fcn", "caffe", width=2)
 VGG_LAYERS = [
     "1_1",
     "1_2",
@@ -155,7 +155,6 @@ def test_a_lost_last_block_is_not_a_shallower_network(convert):
     ("name", "phrase"),
     [
         ("backbone.stem.0.weight", "ResNet-V1c"),
-        ("layer1.0.conv1.weight", "ResNet-18"),
         ("features.1.running_mean", "VGG with batch norm"),
         ("level1.conv.weight", "level1.conv.weight"),
     ],
@@ -188,7 +187,7 @@ def test_init_brings_its_style_and_rates_or_says_why_not(convert, tmp_path):
         "style": "torchvision",
         "blocks": "3,4,23,3",
         "aspp_rates": "1",
-        "network": "lite0",
+        "backbone": "lite0",
     }.items():
         with pytest.raises(cosda_jax.CosdaError, match=f"--config.model.{key}="):
             start(tmp_path / "out", **{key: value})
@@ -199,9 +198,9 @@ def test_init_brings_its_style_and_rates_or_says_why_not(convert, tmp_path):
     [
         dataclasses.replace(DEEPLAB, blocks=(1, 1, 1, 1), aspp_rates=(6, 12)),
         dataclasses.replace(FCN, style="torchvision", pool3_scale=0.5, input_size=(99, 55)),
-        NetworkSpec("lite0", "tensorflow", Classes(("a", "b"), ((0, 0, 1), (0, 1, 0)))),
+        NetworkSpec("lite0", "aspp", "tensorflow", Classes(("a", "b"), ((0, 0, 1), (0, 1, 0)))),
     ],
-    ids=lambda spec: spec.network,
+    ids=lambda spec: spec.backbone,
 )
 def test_export_converts_back_exactly_and_runs_in_torch(cosda, tmp_path, spec):
     store.save(
@@ -212,7 +211,7 @@ def test_export_converts_back_exactly_and_runs_in_torch(cosda, tmp_path, spec):
     cosda(*command).failed_with("--overwrite")
     cosda("convert", tmp_path / "w.safetensors", "--out", tmp_path / "back").succeeded()
     assert assert_holds(tmp_path / "back", spec, head=True) == spec
-    if spec.network != "lite0":
+    if spec.backbone != "lite0":
         usual = dataclasses.replace(spec, aspp_rates=(6, 12, 18, 24))
         network = load_network(
             usual, safetensors.numpy.load_file(tmp_path / "w.safetensors")

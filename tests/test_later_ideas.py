@@ -64,7 +64,7 @@ def test_rare_class_sampling_follows_its_formula():
     assert draws[3, 1] / 2000 == pytest.approx(odds[1] / odds.sum(), abs=0.03)
 
 
-LITE = NetworkSpec("lite0", "tensorflow")
+LITE = NetworkSpec("lite0", "aspp", "tensorflow")
 LITE_STAGES_1_AND_2 = tuple(
     f"backbone.{part}." for part in ("conv_stem", "bn0", "blocks.0", "blocks.1", "blocks.2")
 )
@@ -74,11 +74,11 @@ LITE_STAGES_1_AND_2 = tuple(
     ("spec", "frozen"),
     [
         (LITE, LITE_STAGES_1_AND_2),
-        (NetworkSpec("fcn8s", "caffe"), ("backbone.stages.0.", "backbone.stages.1.")),
+        (NetworkSpec("vgg16", "fcn", "caffe"), ("backbone.stages.0.", "backbone.stages.1.")),
     ],
 )
 def test_two_fixed_weight_stages(spec, frozen):
-    network = networks.build(spec)
+    network = networks.Network(spec)
     every, trained = (
         networks.trained_names(network, norms=True, fixed_weight_stages=n) for n in (0, 2)
     )

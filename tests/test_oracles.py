@@ -58,7 +58,9 @@ def test_training_pass(converted):
     assert loss == pytest.approx(oracle["train_loss"], rel=1e-4)
     for statistic in ("running_mean", "running_var"):
         assert_close_to_peak(arrays[f"backbone.layer4.2.bn3.{statistic}"], oracle[statistic])
-    norms = {naming.reference_name("deeplabv2", n): np.linalg.norm(g) for n, g in gradients.items()}
+    norms = {
+        naming.reference_name(checkpoint.spec, n): np.linalg.norm(g) for n, g in gradients.items()
+    }
     expected = json.loads(str(oracle["grad_norms"]))
     print("worst gradient norm:", max(abs(norms[name] / expected[name] - 1) for name in expected))
     assert norms == pytest.approx(expected, rel=0.01)

@@ -18,7 +18,7 @@ def features_of(path, images):
 
     @jax.jit
     def run(arrays):
-        return networks.bind(networks.build(checkpoint.spec), arrays)(images, Mode()).features
+        return networks.forward(checkpoint.spec, arrays, images, Mode())[0].features
 
     return {k: v.transpose(0, 3, 1, 2) for k, v in run(checkpoint.network_arrays).items()}
 

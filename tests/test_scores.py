@@ -84,7 +84,7 @@ def test_synthia_subsets(key, omitted):
 
 @torch.no_grad()
 def test_prediction_at_any_size_is_torchs():
-    spec = NetworkSpec("deeplabv2", "caffe", input_size=(64, 48), blocks=(1, 1, 1, 1), width=2)
+    spec = NetworkSpec("resnet", "aspp", "caffe", input_size=(64, 48), blocks=(1, 1, 1, 1), width=2)
     arrays, image = random_arrays(spec), noise(300, 700, 3)
     resized = np.array(Image.fromarray(image).resize((64, 48), Image.Resampling.BICUBIC))
     network = load_network(spec, torch_named(spec, arrays)).eval()
@@ -105,7 +105,7 @@ def test_float_images_are_refused(finished_run):
 
 
 def test_predicted_label_ids_are_the_official_ones(cosda, tmp_path):
-    spec = NetworkSpec("deeplabv2", "caffe", input_size=(64, 48), blocks=(1, 1, 1, 1), width=2)
+    spec = NetworkSpec("resnet", "aspp", "caffe", input_size=(64, 48), blocks=(1, 1, 1, 1), width=2)
     store.save(
         tmp_path / "model",
         store.Checkpoint.of_network(spec, random_arrays(spec), trained_head=True),

@@ -123,6 +123,6 @@ def discriminator(classes: int, width: int) -> nn.Sequential:
 
 
 def load_network(spec: Any, tensors: dict[str, Any], dropout: float = 0.0) -> nn.Module:
-    network = FCN(spec, dropout) if spec.network == "fcn8s" else DeepLab(spec)
+    network = FCN(spec, dropout) if spec.head == "fcn" else DeepLab(spec)
     network.load_state_dict({name: torch.tensor(value) for name, value in tensors.items()})
     return network

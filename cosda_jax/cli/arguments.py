@@ -47,7 +47,7 @@ def _parser() -> argparse.ArgumentParser:
     convert = command("convert", "Turn a torch or safetensors file into a checkpoint.")
     convert.add_argument("file", type=Path, metavar="FILE")
     convert.add_argument("--out", type=Path, required=True, metavar="DIR")
-    convert.add_argument("--style", choices=("caffe", "torchvision"), help="default: from the file")
+    convert.add_argument("--style", help="such as caffe or torchvision; default: from the file")
     convert.add_argument("--aspp-rates", metavar="6,12", help="the branches that the head adds")
     convert.add_argument("--classes", metavar="FILE", help="the classes of the file's head")
     convert.add_argument("--input-size", metavar="W,H", help="default: 1024,512")

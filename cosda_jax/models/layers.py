@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from cosda_jax.kernels.convolution import Geometry, convolve
 from cosda_jax.kernels.pooling import max_pool
-from cosda_jax.models.spec import LITE_STYLE, Mode
+from cosda_jax.models.spec import Mode
 
 _CAFFE_MEAN_BGR = (104.00698793, 116.66876762, 122.67891434)
 _IMAGENET_MEAN, _IMAGENET_STD = (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)
@@ -25,7 +25,7 @@ class NormParam(nnx.Param):
     """A batch norm's scale or shift, which the paper does not train."""
 
 
-def _declare(kind: type, shape: tuple[int, ...], mean: float = 0, std: float = 0) -> Any:
+def declare(kind: type, shape: tuple[int, ...], mean: float = 0, std: float = 0) -> Any:
     return kind(jax.ShapeDtypeStruct(shape, jnp.float32), initial_mean=mean, initial_std=std)
 
 
@@ -34,8 +34,6 @@ def normalize(images: Array, style: str) -> Array:
     images = images.astype(jnp.float32)
     if style == "caffe":
         return images[..., ::-1] - jnp.array(_CAFFE_MEAN_BGR)
-    if style == LITE_STYLE:
-        return (images - 127) / 128
     return (images / 255 - jnp.array(_IMAGENET_MEAN)) / jnp.array(_IMAGENET_STD)
 
 
@@ -64,8 +62,8 @@ class Conv(nnx.Module):
     ) -> None:
         shape = (size, size, 1 if depthwise else inputs, outputs)
         std = math.sqrt(2 / math.prod(shape[:3])) if std is None else std
-        self.weight = _declare(nnx.Param, shape, std=std)
-        self.bias = _declare(nnx.Param, (outputs,)) if bias else None
+        self.weight = declare(nnx.Param, shape, std=std)
+        self.bias = declare(nnx.Param, (outputs,)) if bias else None
         self.stride, self.dilation, self.depthwise = stride, dilation, depthwise
         self.span = dilation * (size - 1) + 1
         self.padding = self.span // 2 if padding is None else padding
@@ -88,10 +86,10 @@ class BatchNorm(nnx.Module):
     """Unlike Flax's, it keeps the unbiased variance, as torch does."""
 
     def __init__(self, channels: int, epsilon: float = 1e-5) -> None:
-        self.weight = _declare(NormParam, (channels,), mean=1)
-        self.bias = _declare(NormParam, (channels,))
-        self.running_mean = _declare(nnx.BatchStat, (channels,))
-        self.running_var = _declare(nnx.BatchStat, (channels,), mean=1)
+        self.weight = declare(NormParam, (channels,), mean=1)
+        self.bias = declare(NormParam, (channels,))
+        self.running_mean = declare(nnx.BatchStat, (channels,))
+        self.running_var = declare(nnx.BatchStat, (channels,), mean=1)
         self.epsilon = epsilon
 
     def __call__(self, x: Array, mode: Mode) -> Array:
@@ -136,6 +134,18 @@ def _standardize(x: Array, weight: Array, bias: Array, epsilon: float) -> tuple:
 
 
 _standardize.defvjp(_standardize_forward, _standardize_backward)
+
+
+def drop_channels(x: Array, mode: Mode, layer: int) -> Array:
+    if mode.dropout_key is None or not mode.dropout:
+        return x
+    key = jax.random.fold_in(mode.dropout_key, layer)
+    kept = jax.random.bernoulli(key, 1 - mode.dropout, (len(x), 1, 1, x.shape[-1]))
+    return jnp.where(kept, x / (1 - mode.dropout), 0)
+
+
+def crop(x: Array, offset: int, height: int, width: int) -> Array:
+    return x[:, offset : offset + height, offset : offset + width]
 
 
 def relu_and_pool(x: Array, size: int, padding: int, *, ceil: bool) -> Array:

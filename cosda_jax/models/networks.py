@@ -1,4 +1,4 @@
-"""Building networks, and moving between them and flat dictionaries of named arrays."""
+"""Networks, and moving between them and flat dictionaries of named arrays."""
 
 from collections.abc import Mapping
 from typing import Any, TypeVar
@@ -7,28 +7,32 @@ import numpy as np
 from flax import nnx
 from jax import Array
 
-from cosda_jax.models.deeplab import DeepLabV2
-from cosda_jax.models.efficientnet import EfficientNetLite
-from cosda_jax.models.fcn import FCN8s
 from cosda_jax.models.layers import NormParam
-from cosda_jax.models.resnet import ResNet
 from cosda_jax.models.spec import Mode, NetworkSpec, Output
+from cosda_jax.models.table import BACKBONES, HEADS
 
 Arrays = dict[str, Any]
-Network = DeepLabV2 | FCN8s
 _Module = TypeVar("_Module", bound=nnx.Module)
 
 
-def build(spec: NetworkSpec) -> Network:
-    """A network whose arrays have shapes but no values yet."""
-    if spec.network == "fcn8s":
-        return FCN8s(spec)
-    return DeepLabV2(EfficientNetLite() if spec.network == "lite0" else ResNet(spec), spec)
+class Network(nnx.Module):
+    """Its arrays have shapes, but no values until they are bound."""
+
+    def __init__(self, spec: NetworkSpec) -> None:
+        head = HEADS[spec.head]
+        self.backbone = BACKBONES[spec.backbone](spec, dilated=head.wants_dilation)
+        self.head = head(spec, self.backbone)
+        self.feature_channels = self.backbone.features(self.backbone.channels, (), Mode())
+
+    def __call__(self, images: Array, mode: Mode) -> Output:
+        maps = self.backbone(images, mode)
+        features = self.backbone.features(maps, images.shape[1:3], mode)
+        return Output(*self.head(maps, images, mode), features)
 
 
 def forward(spec: NetworkSpec, arrays: Arrays, images: Array, mode: Mode) -> tuple[Output, Arrays]:
     """The output, and the arrays with their running statistics moved on."""
-    network = bind(build(spec), arrays)
+    network = bind(Network(spec), arrays)
     return network(images, mode), arrays_of(network)
 
 

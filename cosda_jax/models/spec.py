@@ -8,14 +8,15 @@ import jax
 from cosda_jax.data.classes import CITYSCAPES, Classes
 
 STANDARD_RATES = (6, 12, 18, 24)
-LITE_STYLE = "tensorflow"
+BACKBONE_FIELDS = ("style", "blocks", "width")
 
 
 @dataclass(frozen=True)
 class NetworkSpec:
     """Everything but the arrays that decides predictions. A network reads the fields it has."""
 
-    network: str
+    backbone: str
+    head: str
     style: str
     classes: Classes = CITYSCAPES
     input_size: tuple[int, ...] = (1024, 512)

@@ -75,7 +75,7 @@ def _dictionary_views(
         for e in examples
     ]
     views = []
-    for depth, layer in enumerate(networks.build(spec).feature_channels):
+    for depth, layer in enumerate(networks.Network(spec).feature_channels):
         stored = checkpoint.group(f"dictionaries/{layer}/")
         units, classes = (np.concatenate([s[layer][part] for s in sampled]) for part in (0, 1))
         cosines = [

@@ -10,13 +10,14 @@ from cosda_jax.data import sampling, sanity
 from cosda_jax.data.address import Address
 from cosda_jax.data.batches import Batches, Stream
 from cosda_jax.data.class_files import read_classes
-from cosda_jax.data.classes import Classes
+from cosda_jax.data.classes import CITYSCAPES, Classes
 from cosda_jax.data.opening import open_dataset, open_validation, with_pseudo_labels
 from cosda_jax.data.samples import BadFiles, Contrast, Dataset
 from cosda_jax.data.survey import quick_check
 from cosda_jax.errors import CosdaError
 from cosda_jax.models.discriminator import SMALLEST_INPUT
 from cosda_jax.report.baseline import Baseline, read_baseline
+from cosda_jax.run.start import network_spec
 from cosda_jax.settings import DataSettings, Settings
 from cosda_jax.step.algorithm import uses_target
 
@@ -63,6 +64,7 @@ class Inputs:
 def open_inputs(settings: Settings, recorded: Mapping[str, Any] | None = None) -> Inputs:
     """`recorded` is the fingerprint of a run under way, whose decisions stand."""
     data, recorded = settings.data, recorded or {}
+    network_spec(settings, CITYSCAPES, ())  # so that a mistake in it need not wait for the data
     if not data.source or (uses_target(settings) and not data.target):
         name = "target" if data.source else "source"
         raise CosdaError(f"Training needs {name} images. Pass --{name} FOLDER (data.{name}).")

@@ -6,42 +6,31 @@ from pathlib import Path
 
 from cosda_jax.data.classes import Classes
 from cosda_jax.errors import CosdaError
-from cosda_jax.models import networks
+from cosda_jax.models import networks, table
 from cosda_jax.models.networks import Arrays
-from cosda_jax.models.spec import LITE_STYLE, STANDARD_RATES, NetworkSpec
-from cosda_jax.settings import BACKBONE_STAGES, Settings
+from cosda_jax.models.spec import BACKBONE_FIELDS, NetworkSpec
+from cosda_jax.settings import BACKBONE_STAGES, ModelSettings, Settings
 from cosda_jax.weights import store
 from cosda_jax.weights.convert import convert
-
-# The settings that each network's backbone and head depend on.
-_BACKBONE_KEYS = {
-    "deeplabv2": ("blocks", "width", "style"),
-    "fcn8s": ("width", "style"),
-    "lite0": (),
-}
-_HEAD_KEYS = {
-    "deeplabv2": ("aspp_rates",),
-    "fcn8s": ("pool4_scale", "pool3_scale"),
-    "lite0": ("aspp_rates",),
-}
 
 _log = logging.getLogger(__name__)
 
 
 def network_spec(settings: Settings, classes: Classes, input_size: tuple[int, ...]) -> NetworkSpec:
-    model = settings.model
-    usual_style = LITE_STYLE if model.network == "lite0" else "torchvision"
-    return NetworkSpec(
-        network=model.network,
-        style=usual_style if model.style == "auto" else model.style,
-        classes=classes,
-        input_size=input_size,
-        blocks=model.blocks,
-        width=model.width,
-        aspp_rates=model.aspp_rates or STANDARD_RATES,
-        pool4_scale=model.pool4_scale,
-        pool3_scale=model.pool3_scale,
-    )
+    """Refuses settings that this network cannot follow."""
+    model, cosine = settings.model, settings.cosine
+    spec = table.network_spec(model, classes, input_size)
+    network = networks.Network(spec)
+    highest = cosine.threshold_at(len(network.feature_channels) - 1)
+    if cosine.weight and highest >= 1:
+        raise CosdaError(f"No cosine is above {highest:g}. Lower cosine.threshold.")
+    has_statistics = network.backbone.has_statistics and model.batch_norm != "frozen"
+    if settings.target_statistics and not has_statistics:
+        raise CosdaError(
+            "target_statistics needs batch-norm statistics that move, and this model has none. "
+            "Turn it off, or change model.batch_norm or model.backbone."
+        )
+    return spec
 
 
 def starting_network(settings: Settings, spec: NetworkSpec) -> tuple[NetworkSpec, Arrays]:
@@ -59,21 +48,22 @@ def starting_network(settings: Settings, spec: NetworkSpec) -> tuple[NetworkSpec
                 "preserve layers that know nothing. Set them to 0 and %d.",
                 BACKBONE_STAGES,
             )
-        return spec, networks.initial_arrays(networks.build(spec), settings.seed)
+        return spec, networks.initial_arrays(networks.Network(spec), settings.seed)
 
     init = _read_init(settings, spec.classes)
-    if settings.model.style == "auto":
-        spec = dataclasses.replace(spec, style=init.spec.style)
-    _require_equal(settings.init, init.spec, spec, ("network", *_BACKBONE_KEYS[spec.network]))
-    if _keeps_head(settings.init, init, spec.classes):
+    spec = _with_backbone_of(settings.init, init.spec, spec, settings.model)
+    if _keeps_head(settings.init, init, spec):
         if not settings.model.aspp_rates:
             spec = dataclasses.replace(spec, aspp_rates=init.spec.aspp_rates)
-        _require_equal(settings.init, init.spec, spec, _HEAD_KEYS[spec.network])
+        keys = table.HEADS[spec.head].keys
+        _require_equal(
+            settings.init, *({k: getattr(s, k) for k in keys} for s in (init.spec, spec))
+        )
         return spec, init.network_arrays
     if not (settings.model.aspp_rates or init.trained_head):
         spec = dataclasses.replace(spec, aspp_rates=init.spec.aspp_rates)
     backbone = {n: array for n, array in init.network_arrays.items() if not networks.is_head(n)}
-    return spec, backbone | networks.initial_arrays(networks.build(spec), settings.seed, "head.")
+    return spec, backbone | networks.initial_arrays(networks.Network(spec), settings.seed, "head.")
 
 
 def _read_init(settings: Settings, classes: Classes) -> store.Checkpoint:
@@ -86,8 +76,26 @@ def _read_init(settings: Settings, classes: Classes) -> store.Checkpoint:
     return conversion.checkpoint
 
 
-def _keeps_head(where: str, init: store.Checkpoint, classes: Classes) -> bool:
-    old = init.spec.classes
+def _with_backbone_of(
+    where: str, have: NetworkSpec, want: NetworkSpec, model: ModelSettings
+) -> NetworkSpec:
+    _require_equal(where, {"backbone": have.backbone}, {"backbone": want.backbone})
+    if model.style != "auto":
+        _require_equal(where, {"style": have.style}, {"style": want.style})
+    sizes = table.BACKBONES[want.backbone].size_settings
+    _require_equal(where, sizes(have, model), sizes(want, model))
+    return dataclasses.replace(want, **{key: getattr(have, key) for key in BACKBONE_FIELDS})
+
+
+def _keeps_head(where: str, init: store.Checkpoint, spec: NetworkSpec) -> bool:
+    if init.trained_head and init.spec.head != spec.head:
+        _log.warning(
+            "%s has a trained %s head, which a new %s head replaces. To keep it, pass "
+            "--config.model.head=%s.",
+            *(where, init.spec.head, spec.head, init.spec.head),
+        )
+        return False
+    old, classes = init.spec.classes, spec.classes
     likeness = old.likeness(classes)
     if init.trained_head and likeness == "unlike":
         _log.warning(
@@ -98,12 +106,11 @@ def _keeps_head(where: str, init: store.Checkpoint, classes: Classes) -> bool:
     return init.trained_head and likeness != "unlike"
 
 
-def _require_equal(where: str, have: NetworkSpec, want: NetworkSpec, keys: tuple[str, ...]) -> None:
-    for key in keys:
-        value = getattr(have, key)
-        if value != getattr(want, key):
+def _require_equal(where: str, have: dict[str, object], want: dict[str, object]) -> None:
+    for key, value in have.items():
+        if value != want[key]:
             typed = ",".join(map(str, value)) if isinstance(value, tuple) else value
             raise CosdaError(
-                f"{where} has {key}={value}, but the config has {getattr(want, key)}. "
+                f"{where} has {key}={value}, but the config has {want[key]}. "
                 f"Use another --init or --config, or pass --config.model.{key}={typed}."
             )

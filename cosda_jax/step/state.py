@@ -35,7 +35,7 @@ class TrainState:
 
 def trained_part(settings: Settings, spec: NetworkSpec, model: Arrays) -> Arrays:
     names = networks.trained_names(
-        networks.build(spec),
+        networks.Network(spec),
         norms=settings.model.batch_norm == "trainable",
         fixed_weight_stages=settings.model.fixed_weight_stages,
     )
@@ -48,7 +48,7 @@ def build_discriminator(settings: Settings, spec: NetworkSpec) -> Discriminator:
 
 def abstract_state(settings: Settings, spec: NetworkSpec) -> TrainState:
     """Shapes and types alone."""
-    network, cosine = networks.build(spec), settings.cosine
+    network, cosine = networks.Network(spec), settings.cosine
     adversary = build_discriminator(settings, spec)
 
     def create(model: Arrays, discriminator: Arrays) -> TrainState:

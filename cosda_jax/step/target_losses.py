@@ -53,7 +53,7 @@ def _pseudo_labels(context: Context, target: Output) -> Terms:
 
 
 def _cosine(context: Context, target: Output) -> Terms:
-    layers = networks.build(context.spec).feature_channels
+    layers = networks.Network(context.spec).feature_channels
     terms = [_cosine_of(context, target, layer, depth) for depth, layer in enumerate(layers)]
     loss, selected_share = jnp.array(terms).mean(0)
     return {

@@ -1,90 +1,80 @@
-"""Telling from a file's tensors which network it holds, and in which style."""
+"""Telling from a file's tensors which backbone and head it holds."""
 
 import re
-from collections.abc import Mapping
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from cosda_jax.errors import CosdaError, some
-from cosda_jax.models.spec import LITE_STYLE
-
-# A network's first kernel shows both the network and any prefix that the file adds.
-_FIRST_KERNELS = {
-    "_conv_stem.weight": "lite0",
-    "conv1_1.weight": "fcn8s",
-    "features.0.weight": "fcn8s",
-    "layer1.0.conv1.weight": "deeplabv2",
-}
-_OTHER_NETWORKS = {
-    r"stem\.0\.weight$": "a ResNet-V1c (mmsegmentation), whose stem has three convolutions",
-    r"_se_reduce\.": "an EfficientNet with squeeze-and-excitation, not EfficientNet-Lite0",
-    r"layer1\.0\.se\.": "a ResNet with squeeze-and-excitation",
-    r"features\.1\.running_mean$": "a VGG with batch norm",
-    r"features\.34\.weight$": "a VGG19",
-    r"(patch_embed|cls_token)": "a transformer",
-}
-_KNOWN_DEPTHS = ((3, 4, 6, 3), (3, 4, 23, 3), (3, 8, 36, 3))
-# A first layer that met values of 0 to 255 gives outputs of about this size or more.
-_CAFFE_INPUT_SCALE = 20
+from cosda_jax.models.backbones.base import Tensors
+from cosda_jax.models.table import BACKBONES, HEADS, heads_for
 
 
-class Style(NamedTuple):
+class Part(NamedTuple):
+    """A backbone or a head, with its tensors under the reference's names."""
+
     name: str
-    reason: str
+    tensors: Tensors
+    origins: dict[str, list[str]]  # the file's names for each
 
 
-def find_network(tensors: Mapping[str, np.ndarray], path: Path) -> tuple[str, str]:
-    """The network, and the prefix before its names, such as `module.` or `Scale.`."""
-    names = list(tensors)
-    known = "We read bottleneck ResNets, DeepLabV2, VGG16, FCN-8s and EfficientNet-Lite0."
-    for pattern, other in _OTHER_NETWORKS.items():
-        if any(re.search(pattern, name) for name in names):
-            raise CosdaError(f"{path} is another architecture: {other}. {known}")
-    for kernel, network in _FIRST_KERNELS.items():
-        prefixes = [
-            name.removesuffix(kernel) for name in names if f".{name}".endswith(f".{kernel}")
-        ]
-        if len(prefixes) > 1:
-            raise CosdaError(f"{path} holds several networks ({some(prefixes)}). Save one alone.")
-        if prefixes and network == "deeplabv2" and not any(".conv3." in name for name in names):
-            raise CosdaError(f"{path} is another architecture: a ResNet-18 or -34. {known}")
-        if prefixes:
-            return network, prefixes[0]
-    raise CosdaError(
-        f"{path} is another architecture, or lacks its first layers: its tensors are "
-        f"{some(names, 3)}. {known}"
-    )
+def find_backbone(stored: Tensors, path: Path) -> tuple[Part, str]:
+    """Also the prefix before its names, such as `module.` or `Scale.`."""
+    for backbone in BACKBONES.values():
+        for pattern, other in backbone.relatives.items():
+            if any(re.search(pattern, name) for name in stored):
+                raise another_architecture(path, other)
+    for key, backbone in BACKBONES.items():
+        if (prefix := _prefix(stored, backbone.first_kernels, path)) is None:
+            continue
+        origins: dict[str, list[str]] = {}
+        own = names_under(prefix, stored)
+        for standard, name in sorted((backbone.standard_name(name), name) for name in own):
+            whole, is_part, _ = standard.partition("#")
+            origins[whole] = [*(origins.get(whole, []) if is_part else []), prefix + name]
+        if backbone.claims(list(origins)):
+            tensors = {name: _joined(stored, parts) for name, parts in origins.items()}
+            return Part(key, backbone.standardized(tensors), origins), prefix
+    raise another_architecture(path, f"its tensors are {some(list(stored), 3)}")
 
 
-def resnet_blocks(names: list[str]) -> tuple[int, ...]:
-    matches = [match for name in names if (match := re.match(r"layer([1-4])\.(\d{1,2})\.", name))]
-    blocks = tuple(
-        1 + max((int(m[2]) for m in matches if int(m[1]) == stage), default=0)
-        for stage in (1, 2, 3, 4)
-    )
-    # A standard network that lost its last blocks must not pass as a shallower one.
-    for depth in _KNOWN_DEPTHS:
-        shortfalls = [full - found for full, found in zip(depth, blocks, strict=True)]
-        if min(shortfalls) >= 0 and shortfalls.count(0) >= 2:
-            return depth
-    return blocks
+def find_head(stored: Tensors, backbone: str, prefix: str) -> Part | None:
+    for key in heads_for(backbone):
+        head = HEADS[key]
+        root = prefix.removesuffix(head.backbone_prefix)
+        names = head.standard_names(names_under(root, stored))
+        if any(re.match(head.classifier, name) for name in names):
+            tensors = {standard: stored[root + name] for standard, name in names.items()}
+            return Part(key, tensors, {standard: [root + n] for standard, n in names.items()})
+    return None
 
 
-def guess_style(network: str, path: Path, prefix: str, names: list[str]) -> Style:
-    if network == "lite0":
-        return Style(LITE_STYLE, "EfficientNet-Lite has no other")
-    if any(name.startswith(("layer5.", "layer6.", "conv1_1.")) for name in names):
-        return Style("caffe", "it has the layer names of BDL, AdaptSegNet and their kin")
-    if "Scale" in prefix:
-        return Style("caffe", f"the prefix {prefix!r} marks DeepLab's Caffe weights")
-    if "caffe" in path.name.lower():
-        return Style("caffe", "the file's name says so")
-    return Style("torchvision", "it has the names of torchvision and timm, and no sign of Caffe")
+def names_under(prefix: str, stored: Tensors) -> list[str]:
+    return [name.removeprefix(prefix) for name in stored if name.startswith(prefix)]
 
 
-def style_of_statistics(kernel: np.ndarray, variance: np.ndarray) -> str:
-    """A ResNet's first running variance betrays the scale of the images it was trained on."""
-    energy = np.square(kernel).sum((0, 1, 2)).sum()
-    return "caffe" if variance.sum() > _CAFFE_INPUT_SCALE**2 * energy else "torchvision"
+def another_architecture(path: Path, what: object) -> CosdaError:
+    titles = ", ".join(backbone.title for backbone in BACKBONES.values())
+    return CosdaError(f"{path} is another architecture: {what}. We read {titles}.")
+
+
+def _prefix(stored: Tensors, kernels: tuple[str, ...], path: Path) -> str | None:
+    prefixes = [
+        name.removesuffix(kernel)
+        for kernel in kernels
+        for name in stored
+        if f".{name}".endswith(f".{kernel}")
+    ]
+    # A head's own files may keep a teacher beside the network that predicts.
+    known = {head.file_prefix + head.backbone_prefix for head in HEADS.values()} - {""}
+    prefixes = [prefix for prefix in prefixes if prefix in known] or prefixes
+    if len(set(prefixes)) > 1:
+        raise CosdaError(f"{path} holds several networks ({some(prefixes)}). Save one alone.")
+    return prefixes[0] if prefixes else None
+
+
+def _joined(stored: Tensors, names: list[str]) -> np.ndarray:
+    parts = [stored[name] for name in names]
+    fit = len(parts) > 1 and parts[0].ndim and len({part.shape for part in parts}) == 1
+    return np.concatenate(parts) if fit else parts[0]

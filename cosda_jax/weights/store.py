@@ -15,6 +15,7 @@ from cosda_jax.data.pictures.contrast import HIGH_BYTE
 from cosda_jax.errors import CosdaError
 from cosda_jax.files import all_or_nothing, write_json
 from cosda_jax.models.spec import NetworkSpec
+from cosda_jax.models.table import PAIRS
 from cosda_jax.weights.arrays import read_arrays, write_arrays
 
 FORMAT_VERSION = 2
@@ -73,7 +74,8 @@ def parse_spec(description: Mapping[str, Any], where: Path) -> NetworkSpec:
             f"up to {FORMAT_VERSION}. Upgrade cosda-jax."
         )
     if description["format_version"] == 1:
-        description = _SINCE_FORMAT_1 | dict(description)
+        backbone, head = PAIRS[description["network"]]
+        description = _SINCE_FORMAT_1 | {"backbone": backbone, "head": head} | dict(description)
     # No defaults: a lost field would silently describe another network.
     values = {f.name: _tuples(description[f.name]) for f in dataclasses.fields(NetworkSpec)}
     stored = (_tuples(description[key]) for key in ("colors", "values", "more_colors"))

@@ -1,10 +1,14 @@
 """The first 11 blocks of EfficientNet-Lite0: 112 channels at stride 16."""
 
+import re
+from typing import ClassVar
+
 from flax import nnx
 from jax import Array
 
-from cosda_jax.models.layers import BatchNorm, Conv, normalize, run_block
-from cosda_jax.models.spec import LITE_STYLE, Mode
+from cosda_jax.models.backbones.base import Backbone, Maps
+from cosda_jax.models.layers import BatchNorm, Conv, run_block
+from cosda_jax.models.spec import Mode, NetworkSpec
 
 _EPSILON = 1e-3
 # Blocks, kernel size, stride, expansion, output channels.
@@ -15,6 +19,7 @@ _STAGES = (
     (3, 3, 2, 6, 80),
     (3, 5, 1, 6, 112),
 )
+_STRIDES = (2, 4, 8, 16, 16)
 
 
 class InvertedBottleneck(nnx.Module):
@@ -38,8 +43,15 @@ class InvertedBottleneck(nnx.Module):
         return x + y if x.shape == y.shape else y
 
 
-class EfficientNetLite(nnx.Module):
-    def __init__(self) -> None:
+class EfficientNetLite(Backbone):
+    title = "EfficientNet-Lite0"
+    styles = ("tensorflow",)
+    first_kernels = ("_conv_stem.weight",)
+    relatives: ClassVar = {
+        r"_se_reduce\.": "an EfficientNet with squeeze-and-excitation, not EfficientNet-Lite0"
+    }
+
+    def __init__(self, spec: NetworkSpec, *, dilated: bool) -> None:
         channels = 32
         self.conv_stem = Conv(3, channels, 3, stride=2, padding="SAME")
         self.bn0 = BatchNorm(channels, _EPSILON)
@@ -48,19 +60,25 @@ class EfficientNetLite(nnx.Module):
             for step in (stride, *[1] * (count - 1)):
                 self.blocks.append(InvertedBottleneck(channels, outputs, size, step, expansion))
                 channels = outputs
-        self.channels = channels
+        self.channels = {stride: stage[-1] for stride, stage in zip(_STRIDES, _STAGES, strict=True)}
 
-    def __call__(self, images: Array, mode: Mode) -> Array:
-        x = normalize(images, LITE_STYLE).astype(mode.dtype)
-        x = nnx.relu6(self.bn0(self.conv_stem(x), mode))
+    def __call__(self, images: Array, mode: Mode) -> Maps:
+        x = ((images.astype("float32") - 127) / 128).astype(mode.dtype)
+        x, maps = nnx.relu6(self.bn0(self.conv_stem(x), mode)), {}
         for index, blocks in enumerate(self._blocks_by_stage()):
             for block in blocks:
                 x = run_block(block, x, mode.in_stage(index))
-        return x
+            maps[_STRIDES[index]] = x
+        return maps
 
     def by_stage(self) -> list[list[nnx.Module]]:
         first, *rest = self._blocks_by_stage()
         return [[self.conv_stem, self.bn0, *first], *rest]
+
+    @classmethod
+    def torch_name(cls, name: str) -> str:
+        """As in efficientnet_lite_pytorch."""
+        return re.sub(r"\b(blocks|conv_stem|bn\d|[a-z]+_conv)\b", r"_\1", name)
 
     def _blocks_by_stage(self) -> list[list[nnx.Module]]:
         blocks = iter(self.blocks)

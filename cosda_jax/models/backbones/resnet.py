@@ -1,0 +1,141 @@
+"""ResNets, plain or dilated to stride 8, in the Caffe and torchvision styles."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, ClassVar
+
+import numpy as np
+from flax import nnx
+from jax import Array
+
+from cosda_jax.kernels.scheduling import materialized
+from cosda_jax.models.backbones import caffe
+from cosda_jax.models.backbones.base import Backbone, Maps, Style, Tensors, width_of
+from cosda_jax.models.layers import BatchNorm, Conv, normalize, relu_and_pool, run_block
+from cosda_jax.models.spec import Mode, NetworkSpec
+from cosda_jax.settings import ModelSettings
+
+_KNOWN_DEPTHS = ((3, 4, 6, 3), (3, 4, 23, 3), (3, 8, 36, 3))
+# A first layer that met values of 0 to 255 gives outputs of about this size or more.
+_CAFFE_INPUT_SCALE = 20
+
+
+class Bottleneck(nnx.Module):
+    expansion = 4
+
+    def __init__(self, inputs: int, width: int, stride: int, dilation: int, style: str) -> None:
+        first_stride, second_stride = (stride, 1) if style == "caffe" else (1, stride)
+        self.conv1 = Conv(inputs, width, 1, stride=first_stride)
+        self.bn1 = BatchNorm(width)
+        self.conv2 = Conv(width, width, 3, stride=second_stride, dilation=dilation)
+        self.bn2 = BatchNorm(width)
+        self.conv3 = Conv(width, 4 * width, 1)
+        self.bn3 = BatchNorm(4 * width)
+        self.downsample = (
+            nnx.List([Conv(inputs, 4 * width, 1, stride=stride), BatchNorm(4 * width)])
+            if inputs != 4 * width
+            else None
+        )
+
+    def __call__(self, x: Array, mode: Mode) -> Array:
+        y = nnx.relu(self.bn1(self.conv1(x), mode))
+        y = nnx.relu(self.bn2(self.conv2(y), mode))
+        y = self.bn3(self.conv3(y), mode)
+        if self.downsample is not None:
+            conv, norm = self.downsample
+            x = norm(conv(x), mode)
+        return materialized(nnx.relu(x + y))
+
+
+class ResNet(Backbone):
+    title = "ResNet"
+    styles = caffe.STYLES
+    first_kernels = ("layer1.0.conv1.weight",)
+    relatives: ClassVar = {
+        r"stem\.0\.weight$": "a ResNet-V1c (mmsegmentation), whose stem has three convolutions",
+        r"layer1\.0\.se\.": "a ResNet with squeeze-and-excitation",
+    }
+    size_keys: ClassVar[tuple[str, ...]] = ("blocks", "width")
+    block: ClassVar[Any] = Bottleneck
+
+    def __init__(self, spec: NetworkSpec, *, dilated: bool) -> None:
+        self.style, inputs = spec.style, spec.width
+        self.conv1 = Conv(3, inputs, 7, stride=2)
+        self.bn1 = BatchNorm(inputs)
+        self.strides = (4, 8, 8, 8) if dilated else (4, 8, 16, 32)
+        dilations, layers = (1, 1, 1, 2, 4) if dilated else (1,) * 5, []
+        self.channels = {2: inputs}
+        for index, (count, stride) in enumerate(zip(spec.blocks, self.strides, strict=True)):
+            width, dilation = spec.width << index, dilations[index + 1]
+            # torchvision's first block keeps the dilation of the stage before.
+            first_dilation = dilation if spec.style == "caffe" else dilations[index]
+            step = stride // self.strides[max(index - 1, 0)]
+            first = self.block(inputs, width, step, first_dilation, spec.style)
+            inputs = self.channels[stride] = width * self.block.expansion
+            rest = [self.block(inputs, width, 1, dilation, spec.style) for _ in range(count - 1)]
+            layers.append(nnx.List([first, *rest]))
+        self.layer1, self.layer2, self.layer3, self.layer4 = layers
+
+    def __call__(self, images: Array, mode: Mode) -> Maps:
+        x = self.bn1(self.conv1(normalize(images, self.style).astype(mode.dtype)), mode)
+        maps = {2: nnx.relu(x)}
+        x = relu_and_pool(x, 3, padding=1, ceil=self.style == "caffe")
+        for index, blocks in enumerate(self.by_stage()[1:]):
+            for block in blocks:
+                x = run_block(block, x, mode.in_stage(index + 1))
+            maps[self.strides[index]] = x
+        return maps
+
+    def by_stage(self) -> list[list[nnx.Module]]:
+        layers = self.layer1, self.layer2, self.layer3, self.layer4
+        return [[self.conv1, self.bn1], *map(list, layers)]
+
+    @classmethod
+    def sized(cls, spec: NetworkSpec, model: ModelSettings) -> NetworkSpec:
+        return replace(spec, blocks=model.blocks, width=model.width)
+
+    @classmethod
+    def describe(cls, spec: NetworkSpec) -> str:
+        return f"{cls.title} with blocks {'/'.join(map(str, spec.blocks))}"
+
+    @classmethod
+    def claims(cls, names: Sequence[str]) -> bool:
+        return any(".conv3." in name for name in names)
+
+    @classmethod
+    def measured(cls, spec: NetworkSpec, tensors: Tensors) -> NetworkSpec:
+        blocks = _counted_blocks(list(tensors))
+        # A standard network that lost its last blocks must not pass as a shallower one.
+        for depth in _KNOWN_DEPTHS:
+            shortfalls = [full - found for full, found in zip(depth, blocks, strict=True)]
+            if min(shortfalls) >= 0 and shortfalls.count(0) >= 2:
+                blocks = depth
+                break
+        return replace(spec, blocks=blocks, width=width_of(tensors, "conv1.weight", spec.width))
+
+    @classmethod
+    def guess_style(cls, path: Path, prefix: str, names: Sequence[str]) -> Style:
+        if any(name.startswith(("layer5.", "layer6.")) for name in names):
+            return caffe.FIELD_NAMES
+        return caffe.style_by_name(path, prefix)
+
+    @classmethod
+    def style_of_weights(cls, spec: NetworkSpec, tensors: Tensors) -> str:
+        """The first running variance betrays the scale of the images that it was trained on."""
+        energy = np.square(tensors["conv1.weight"].astype(np.float32)).sum()
+        variance = tensors["bn1.running_var"].astype(np.float32).sum()
+        return "caffe" if variance > _CAFFE_INPUT_SCALE**2 * energy else "torchvision"
+
+    @classmethod
+    def export_remarks(cls, spec: NetworkSpec) -> list[str]:
+        return caffe.export_remarks(spec)
+
+
+def _counted_blocks(names: Sequence[str]) -> tuple[int, ...]:
+    matches = [match for name in names if (match := re.match(r"layer([1-4])\.(\d{1,2})\.", name))]
+    return tuple(
+        1 + max((int(m[2]) for m in matches if int(m[1]) == stage), default=0)
+        for stage in (1, 2, 3, 4)
+    )

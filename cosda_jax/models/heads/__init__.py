@@ -1,0 +1,1 @@
+"""Heads. Each file holds all about one: its layers, what it fits, and its torch names."""

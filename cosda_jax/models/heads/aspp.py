@@ -1,0 +1,90 @@
+"""DeepLabV2's head: a sum of dilated 3x3 classifiers."""
+
+import itertools
+import re
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+import numpy as np
+from flax import nnx
+from jax import Array
+
+from cosda_jax.models.backbones.base import Backbone, Maps, Tensors
+from cosda_jax.models.heads.base import Head
+from cosda_jax.models.layers import Conv
+from cosda_jax.models.resize import upsample
+from cosda_jax.models.spec import STANDARD_RATES, Mode, NetworkSpec
+
+
+class DilatedSum(nnx.Module):
+    def __init__(self, inputs: int, outputs: int, rates: tuple[int, ...], std: float) -> None:
+        self.conv2d_list = nnx.List(
+            [Conv(inputs, outputs, 3, dilation=rate, bias=True, std=std) for rate in rates]
+        )
+
+    def summed(self, x: Array) -> Array:
+        """One product for every tap, then shifted sums: the wide input is read only once."""
+        n, height, width, inputs = x.shape
+        kernels = jnp.stack([conv.weight[...] for conv in self.conv2d_list]).astype(x.dtype)
+        kernels = jnp.moveaxis(kernels, 3, 0)
+        taps = jnp.matmul(
+            x.reshape(-1, inputs), kernels.reshape(inputs, -1), preferred_element_type=jnp.float32
+        ).reshape(n, height, width, *kernels.shape[1:])
+        scores = jnp.zeros((n, height, width, kernels.shape[-1]))
+        for branch, conv in enumerate(self.conv2d_list):
+            rate = conv.dilation
+            padded = jnp.pad(taps[:, :, :, branch], [(0, 0), *[(rate, rate)] * 2, *[(0, 0)] * 3])
+            for i, j in itertools.product(range(3), repeat=2):
+                scores += padded[:, i * rate : i * rate + height, j * rate : j * rate + width, i, j]
+            scores = conv.add_bias(scores)
+        return scores
+
+
+class ASPP(DilatedSum, Head):
+    title = "DeepLabV2's head"
+    fits = ("aligned",)
+    classifier = r"layer5\."
+    keys = ("aspp_rates",)
+    wants_dilation = True
+
+    def __init__(self, spec: NetworkSpec, backbone: Backbone) -> None:
+        channels = backbone.channels
+        super().__init__(channels[max(channels)], len(spec.classes), spec.aspp_rates, std=0.01)
+
+    def __call__(self, maps: Maps, images: Array, mode: Mode) -> tuple[Array, Array]:
+        scores = self.summed(maps[max(maps)])
+        return upsample(scores, *images.shape[1:3]), scores
+
+    @classmethod
+    def torch_name(cls, name: str) -> str:
+        return f"layer5.{name}"
+
+    @classmethod
+    def standard_names(cls, names: Sequence[str]) -> dict[str, str]:
+        """In AdaptSegNet and its kin, layer5 is an auxiliary head and layer6 the main one."""
+        if any(name.startswith("layer6.") for name in names):
+            names = [name for name in names if not name.startswith("layer5.")]
+        return {re.sub(r"^layer6\.", "layer5.", name): name for name in names}
+
+    @classmethod
+    def doubt(cls, spec: NetworkSpec) -> str:
+        return (
+            f"Adding all {len(spec.aspp_rates)} ASPP branches. AdaptSegNet, SIM and BDL before "
+            "July 2020 store four but use two, and the file cannot tell: for those pass "
+            "--aspp-rates 6,12 (when training, --config.model.aspp_rates=6,12)."
+        )
+
+    @classmethod
+    def fixed_tensors(cls, spec: NetworkSpec, tensors: Tensors) -> Tensors:
+        """The reference always stores four branches; zeros add nothing to its sum."""
+        name = "layer5.conv2d_list.{}.{}".format
+        return {
+            name(branch, kind): np.zeros_like(tensors[name(0, kind)])
+            for branch in range(len(spec.aspp_rates), len(STANDARD_RATES))
+            for kind in ("weight", "bias")
+        }
+
+    @classmethod
+    def export_remarks(cls, spec: NetworkSpec) -> list[str]:
+        are_usual = spec.aspp_rates == STANDARD_RATES[: len(spec.aspp_rates)]
+        return [] if are_usual else [f"the ASPP rates are {spec.aspp_rates}"]

@@ -1,0 +1,66 @@
+"""Every backbone and head, by the name that settings and checkpoints use."""
+
+from collections.abc import Collection
+
+from cosda_jax.data.classes import Classes
+from cosda_jax.errors import CosdaError, did_you_mean
+from cosda_jax.models.backbones import efficientnet, resnet, vgg
+from cosda_jax.models.backbones.base import Backbone
+from cosda_jax.models.heads import aspp, fcn
+from cosda_jax.models.heads.base import Head
+from cosda_jax.models.spec import STANDARD_RATES, NetworkSpec
+from cosda_jax.settings import ModelSettings
+
+BACKBONES: dict[str, type[Backbone]] = {
+    "lite0": efficientnet.EfficientNetLite,
+    "vgg16": vgg.VGG16,
+    "resnet": resnet.ResNet,
+}
+HEADS: dict[str, type[Head]] = {
+    "aspp": aspp.ASPP,
+    "fcn": fcn.SkipHead,
+}
+# What model.network, and a checkpoint of format 1, name in one word.
+PAIRS = {"deeplabv2": ("resnet", "aspp"), "fcn8s": ("vgg16", "fcn"), "lite0": ("lite0", "aspp")}
+
+
+def heads_for(backbone: str) -> list[str]:
+    return [name for name, head in HEADS.items() if BACKBONES[backbone].cells in head.fits]
+
+
+def network_spec(
+    model: ModelSettings, classes: Classes, input_size: tuple[int, ...]
+) -> NetworkSpec:
+    backbone, head = PAIRS[model.network]
+    if model.backbone != "auto":
+        backbone = _one_of("backbone", model.backbone, BACKBONES)
+        head = BACKBONES[backbone].usual_head
+    if model.head != "auto":
+        head = _one_of("head", model.head, HEADS)
+    if head not in heads_for(backbone):
+        raise CosdaError(
+            f"The {head} head does not fit the {backbone} backbone. Set model.head to "
+            f"{' or '.join(heads_for(backbone))}, or change model.backbone."
+        )
+    styles = BACKBONES[backbone].styles
+    style = _one_of("style", model.style, ("auto", *styles), f" with the {backbone} backbone")
+    spec = NetworkSpec(
+        backbone,
+        head,
+        styles[0] if style == "auto" else style,
+        classes,
+        input_size,
+        aspp_rates=model.aspp_rates or STANDARD_RATES,
+        pool4_scale=model.pool4_scale,
+        pool3_scale=model.pool3_scale,
+    )
+    return BACKBONES[backbone].sized(spec, model)
+
+
+def _one_of(key: str, value: str, choices: Collection[str], where: str = "") -> str:
+    if value not in choices:
+        raise CosdaError(
+            f"Setting model.{key} must be one of {', '.join(choices)}{where}, not {value!r}."
+            f"{did_you_mean(value, choices)}"
+        )
+    return value
