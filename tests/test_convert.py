@@ -102,6 +102,14 @@ def assert_holds(folder, spec, *, head):
             "torchvision",
             False,
         ),
+        (lambda: imagenet_vgg("classifier.1", "classifier.4", True), "a.pth", FCN, "caffe", False),
+        (
+            lambda: imagenet_vgg("classifier.0", "classifier.3", True),
+            "vgg16-00b39a1b-updated.pth",
+            FCN,
+            "caffe",
+            False,
+        ),
         (lambda: trained(FCN), "fda.pth", FCN, "caffe", True),
     ],
 )

@@ -52,7 +52,7 @@ class Bottleneck(nnx.Module):
 class ResNet(Backbone):
     title = "ResNet"
     styles = caffe.STYLES
-    first_kernels = ("layer1.0.conv1.weight",)
+    first_kernels = ("layer1.0.conv1.weight", "embedder.embedder.convolution.weight")
     relatives: ClassVar = {
         r"stem\.0\.weight$": "a ResNet-V1c (mmsegmentation), whose stem has three convolutions",
         r"layer1\.0\.se\.": "a ResNet with squeeze-and-excitation",
@@ -103,6 +103,19 @@ class ResNet(Backbone):
     @classmethod
     def claims(cls, names: Sequence[str]) -> bool:
         return any(".conv3." in name for name in names)
+
+    @classmethod
+    def standard_name(cls, name: str) -> str:
+        """From Hugging Face's."""
+        name = re.sub(r"^encoder\.stages\.(\d)\.layers", lambda m: f"layer{int(m[1]) + 1}", name)
+        name = name.replace("embedder.embedder.", "layer.0.")
+        name = re.sub(
+            r"layer\.(\d)\.(convolution|normalization)",
+            lambda m: f"{'conv' if m[2] == 'convolution' else 'bn'}{int(m[1]) + 1}",
+            name,
+        )
+        name = name.replace("shortcut.convolution", "downsample.0")
+        return name.replace("shortcut.normalization", "downsample.1")
 
     @classmethod
     def measured(cls, spec: NetworkSpec, tensors: Tensors) -> NetworkSpec:

@@ -22,6 +22,9 @@ _ALIASES = {
     for stage, indices in enumerate(_INDICES, 1)
     for place, index in enumerate(indices, 1)
 } | {"classifier.0": "fc6", "classifier.3": "fc7", "pre_logits.fc1": "fc6", "pre_logits.fc2": "fc7"}
+# The Caffe weights under torchvision's names, with a reshape before the classifier.
+_CAFFE_FILE = "vgg16-00b39a1b"
+_ALIASES |= {"classifier.1": "fc6", "classifier.4": "fc7"}
 
 
 class Stage(nnx.Module):
@@ -117,6 +120,8 @@ class VGG16(Backbone):
     def guess_style(cls, path: Path, prefix: str, names: Sequence[str]) -> Style:
         if "conv1_1.weight" in names:
             return caffe.FIELD_NAMES
+        if "classifier.1.weight" in names or _CAFFE_FILE in path.name:
+            return Style("caffe", f"it is the Caffe model known as {_CAFFE_FILE}")
         return caffe.style_by_name(path, prefix)
 
     @classmethod
