@@ -148,3 +148,9 @@ def _check_together(settings: Settings) -> None:
             f"steps={settings.steps}. Raise optimizer.decay_steps, or set it to 0 to follow steps. "
             "A run under way keeps its schedule: give it as --init to a new one."
         )
+    scales = settings.data.source_scale, settings.data.target_scale, settings.augment.scale
+    if any(scales) and not settings.augment.crop_size:
+        raise CosdaError(
+            "data.source_scale, data.target_scale and augment.scale need crops. Set "
+            "augment.crop_size, as in --config.augment.crop_size=256,256."
+        )

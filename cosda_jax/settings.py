@@ -40,6 +40,7 @@ _CROP = Rule(
     "empty, or width,height from 16 to 8192",
     lambda size: len(size) in (0, 2) and all(map(_is_side, size)),
 )
+_SCALE = Rule("0, or from 0.01 to 8", lambda scale: scale == 0 or 0.01 <= scale <= 8)
 _DTYPE = _one_of("float32", "bfloat16")
 
 
@@ -74,6 +75,14 @@ class DataSettings:
     target_size: tuple[int, ...] = _setting(
         (1024, 512), "The same for target images; also the input size for evaluation.", _SIZE
     )
+    source_scale: float = _setting(
+        0.0,
+        "Crop source images at this factor of their own size, not `source_size`; 0 is off.",
+        _SCALE,
+    )
+    target_scale: float = _setting(
+        0.0, "The same for target images, which are then predicted in windows of the crop.", _SCALE
+    )
     rare_class_temperature: float = _setting(
         0.0, "Rare-class sampling: lower favours rare classes more; 0 is off.", _at_least(0)
     )
@@ -87,6 +96,10 @@ class DataSettings:
 class AugmentSettings:
     crop_size: tuple[int, ...] = _setting((), "Train on random crops of this size.", _CROP)
     flip: bool = _setting(False, "Mirror half of the images.")
+    scale: float = _setting(
+        0.0, "Crops come from images up to this share larger or smaller.", _between(0, 0.9)
+    )
+    blur: float = _setting(0.0, "Share of mixed and masked images that are blurred.", _SHARE)
     color: float = _setting(0.0, "Strength of colour jitter on labelled and mixed images.", _SHARE)
     fourier: float = _setting(
         0.0, "FDA's beta: the share of frequencies the source takes from the target.",
@@ -108,6 +121,11 @@ class ModelSettings:
         Rule("four numbers above 0", lambda blocks: len(blocks) == 4 and min(blocks) > 0),
     )
     width: int = _setting(64, "ResNets, vgg16: channels of the first layer.", _between(1, 512))
+    size: str = _setting(
+        "auto",
+        "dinov2: auto follows `init`, or is small.",
+        _one_of("auto", "small", "base", "large"),
+    )
     aspp_rates: tuple[int, ...] = _setting(
         (),
         "Dilations of the DeepLabV2 head; empty follows `init`, or is 6,12,18,24.",
@@ -142,15 +160,20 @@ class ModelSettings:
 @dataclass(frozen=True)
 class OptimizerSettings:
     name: str = _setting(
-        "sgd", "The optimizer; Adam's second beta is 0.99.", _one_of("sgd", "adam")
+        "sgd",
+        "The second beta is 0.99 for adam and 0.999 for adamw.",
+        _one_of("sgd", "adam", "adamw"),
     )
     learning_rate: float = _setting(2.5e-4, "Base rate at the first step.", _POSITIVE)
     momentum: float = _setting(0.9, "SGD's momentum, or Adam's first beta.", _between(0, 0.999))
-    weight_decay: float = _setting(5e-4, "Added to the gradient, before momentum.", _at_least(0))
+    weight_decay: float = _setting(
+        5e-4, "Added to the gradient; for adamw, to the update.", _at_least(0)
+    )
     schedule: str = _setting("poly", "How the rate falls.", _one_of("poly", "step"))
     decay_steps: int = _setting(
         250_000, "poly: where the rate reaches 0. step: the period. 0 means `steps`.", _at_least(0)
     )
+    warmup_steps: int = _setting(0, "The rate first rises in a line for so long.", _at_least(0))
     poly_power: float = _setting(0.9, "poly: the exponent.", _POSITIVE)
     step_factor: float = _setting(0.1, "step: the factor per period.", _between(0.0001, 1))
     backbone_multiplier: float = _setting(1.0, "Factor on the backbone's rate.", _at_least(0))
@@ -189,6 +212,21 @@ class AdversarialSettings:
 @dataclass(frozen=True)
 class TeacherSettings:
     mix_weight: float = _setting(0.0, "Weight of class mixing (DACS); 0 is off.", _at_least(0))
+    mask_weight: float = _setting(
+        0.0,
+        "dinov2: weight of learning the teacher's labels from masked tokens; 0 is off.",
+        _at_least(0),
+    )
+    mask_share: float = _setting(0.7, "Share of the tokens that are masked.", _SHARE)
+    mirror: bool = _setting(False, "The teacher averages over each crop and its mirror.")
+    margins: tuple[int, ...] = _setting(
+        (),
+        "Percent of the target's frame where the teacher's labels do not count.",
+        Rule(
+            "empty, or top,bottom,left,right from 0 to 49",
+            lambda margins: len(margins) in (0, 4) and all(0 <= m < 50 for m in margins),
+        ),
+    )
     decay: float = _setting(0.99, "Share of the teacher's weights kept at each step.", _SHARE)
     confidence: float = _setting(
         0.968, "The teacher's labels weigh the share of its pixels above this.", _SHARE
@@ -196,7 +234,7 @@ class TeacherSettings:
 
     @property
     def enabled(self) -> bool:
-        return self.mix_weight > 0
+        return self.mix_weight > 0 or self.mask_weight > 0
 
 
 @dataclass(frozen=True)

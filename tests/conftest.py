@@ -5,6 +5,7 @@ from pathlib import Path
 # Set before JAX loads, and inherited by subprocesses, which then share compilations.
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path(__file__).parents[1] / ".jax_cache"))
 os.environ.setdefault("JAX_PLATFORMS", "cpu")
+os.environ["HF_HUB_OFFLINE"] = "1"
 
 import hypothesis
 import pytest

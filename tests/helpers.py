@@ -5,10 +5,12 @@ import sys
 from pathlib import Path
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from PIL import Image
 
 from cosda_jax.models import networks
+from cosda_jax.models.spec import Mode
 from cosda_jax.weights import store
 from cosda_jax.weights.export import reference_tensors
 
@@ -109,6 +111,14 @@ def random_arrays(spec, seed=0):
         name: array if array.std() else array + rng.uniform(-0.1, 0.1, array.shape).astype("f4")
         for name, array in networks.initial_arrays(networks.Network(spec), seed).items()
     }
+
+
+def backbone_maps(checkpoint, images):
+    @jax.jit
+    def run(arrays):
+        return networks.bind(networks.Network(checkpoint.spec), arrays).backbone(images, Mode())
+
+    return run(checkpoint.network_arrays)
 
 
 def torch_named(spec, arrays):

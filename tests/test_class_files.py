@@ -82,6 +82,11 @@ COLORED = Classes(("soil", "crop"), ((0, 0, 0), (0, 255, 0)))
         ("soil = 1\ncrop = 2", FROM_1),
         ("0 soil\n1 crop", PLAIN),
         ("Class\nsoil\ncrop", PLAIN),
+        ("1-soil\n2-crop", FROM_1),
+        ("1 soil\n2 crop\n3 crop", Classes(PLAIN.names, values=((1, 0), (2, 1), (3, 1)))),
+        ("0 0 0\tsoil\n0 255 0\tcrop", COLORED),
+        ("Label\nbg\ncrop", Classes(("bg", "crop"))),
+        ("background\n1 lane\n2 lanes", Classes(("background", "1 lane", "2 lanes"))),
         ("grade 1\ngrade 2", Classes(("grade 1", "grade 2"))),
         ("man, woman\nbed", Classes(("man, woman", "bed"))),
         ("name,r,g,b\nsoil,0, 0, 0\ncrop,0,255,0", COLORED),
@@ -131,7 +136,9 @@ def test_kinds_of_file(read, text, expected):
         ("__ignore__\nsoil\ncrop", "values are unclear"),
         ('{"0": "soil", "0": "crop", "1": "weed"}', "lists '0' twice"),
         ('{"0": "soil", "1": "crop",}', "not valid JSON"),
-        ('{"0": "soil", "1": "crop", "author": "me"}', "every row a value|no whole number"),
+        ('{"0": "soil", "1": "crop", "author": "me"}', "'author', which is no class"),
+        ('{"soil": 0, "crop": 1, "num_classes": 2}', "'num_classes', which is no class"),
+        ("Land cover classes\nsoil\ncrop", "shift every class"),
     ],
 )
 def test_no_line_becomes_a_class_by_accident(read, text, phrase):

@@ -162,7 +162,7 @@ def test_a_lost_last_block_is_not_a_shallower_network(convert):
 @pytest.mark.parametrize(
     ("name", "phrase"),
     [
-        ("backbone.stem.0.weight", "ResNet-V1c"),
+        ("backbone.stem.3.weight", "ResNet-V1c"),
         ("features.1.running_mean", "VGG with batch norm"),
         ("level1.conv.weight", "level1.conv.weight"),
     ],

@@ -117,10 +117,21 @@ def test_deep_images_share_one_stretch(tmp_path, dtype, offset, gain):
         np.testing.assert_allclose(image[1:], stacked(levels)[1:], atol=5)
 
 
-def test_gaps_are_black_and_leave_the_range_alone(tmp_path):
+def test_a_set_of_stacks_is_refused_by_name(cosda, tmp_path):
+    (tmp_path / "a.tif").write_bytes(tiff(np.uint16(noise(3, 12, 20)), imagej=True))
+    assert "a.tif holds several pages" in cosda("inspect", tmp_path).failed_with("Problems").out
+
+
+def test_white_is_zero_turns_a_photo_but_not_a_label(tmp_path):
+    example = read(tmp_path, *(tiff(x, photometric="miniswhite") for x in (GREY, LABEL)))
+    np.testing.assert_equal((np.array(example.image), example.label), (stacked(~GREY), LABEL))
+
+
+@pytest.mark.parametrize("tags", [[(42113, "s", 0, "-9999")], []], ids=["declared", "undeclared"])
+def test_gaps_are_black_and_leave_the_range_alone(tmp_path, tags):
     values = np.float32(noise(60, 60))
     values[:10], values[10:20] = np.nan, -9999
-    stored = tiff(values, extratags=[(42113, "s", 0, "-9999")])
+    stored = tiff(values, extratags=tags)
     image = np.int16(read(tmp_path, stored, noise(60, 60, high=19)).image)[..., 0]
     assert not image[:20].any()
     np.testing.assert_allclose(image[20:], values[20:], atol=4)

@@ -47,7 +47,7 @@ MASKS = {
     "three channels": lambda m: stacked(m * 255),
     "16-bit": lambda m: np.uint16(m) * 65535,
     "1-bit": lambda m: m > 0,
-    "1-bit tiff": lambda m: tiff(m == 0, photometric="miniswhite"),
+    "1-bit tiff": lambda m: tiff(m > 0),
     "gif": lambda m: saved(m * 255, "GIF"),
     "white first": lambda m: renumbered(stacked(m * 255)),
     "jpeg": lambda m: saved(m * 255, "JPEG", quality=75),
@@ -79,6 +79,20 @@ def test_one_odd_label_among_many_decides(cosda, tmp_path):
     assert "255 is read as void" in cosda(*void.inspect).succeeded().out
 
 
+@pytest.mark.parametrize(
+    ("tile", "expected"),
+    [(ZERO | 255, ZERO | 255), (tiff(MASK * 255, extratags=[(42113, "s", 0, "255")]), MASK * 255)],
+    ids=["wholly void", "declared no data"],
+)
+def test_a_void_tile_does_not_make_masks(tmp_path, tile, expected):
+    np.testing.assert_equal(Folder(tmp_path, [MASK, tile]).read(), [MASK, expected])
+
+
+def test_no_advice_guesses_which_level_is_void(cosda, tmp_path):
+    result = cosda(*Folder(tmp_path, [np.uint8([0, 128, 255])[THREE]]).inspect).failed_with()
+    assert "128,b" not in result.out + result.err and "--ignore-label" not in result.out
+
+
 def test_255_stays_void_if_declared_and_in_pseudo_labels(tmp_path):
     folder = Folder(tmp_path, [MASK * 255, MASK])
     np.testing.assert_equal(folder.read(255), [MASK * 255, MASK])
@@ -102,8 +116,9 @@ def test_blank_predictions_do_not_score_100(cosda, tmp_path):
         saved(np.uint8([0, 128, 255])[THREE], "JPEG"),
         saved(MASK, "JPEG", quality=100),
         THREE,
+        np.uint8(np.arange(120).reshape(10, 12).repeat(4, 0).repeat(4, 1) * 2.1),
     ],
-    ids=["third level", "third level, smeared", "0 and 1, smeared", "third index"],
+    ids=["third level", "third level, smeared", "0 and 1, smeared", "third index", "instances"],
 )
 @pytest.mark.parametrize("usual", ["0 and 255", "jpeg"])
 def test_a_label_that_contradicts_its_set_is_refused(cosda, tmp_path, usual, odd):

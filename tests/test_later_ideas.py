@@ -55,6 +55,16 @@ def test_color_jitter_is_per_image_bounded_and_fades_with_strength():
     assert np.abs(jittered[0] - jittered[1]).mean() > 1
 
 
+def test_blur_is_a_gaussian_on_its_share_of_the_images():
+    images = np.zeros((400, 9, 9, 3), np.float32)
+    images[:, 4, 4] = 1
+    spots = np.array(augment.blur(jax.random.key(0), images, 0.3))[..., 0]
+    assert (spots[:, 4, 4] < 1).mean() == pytest.approx(0.3, abs=0.07)
+    np.testing.assert_allclose(spots.sum((1, 2)), 1, atol=0.01)
+    widest = spots[spots[:, 4, 4].argmin()]
+    assert widest[4, 5] / widest[4, 4] == pytest.approx(np.exp(-0.5 / 1.15**2), rel=0.03)
+
+
 def test_rare_class_sampling_follows_its_formula():
     shares = np.array([[1.0, 0, 0], [1, 0, 0], [1, 0, 0], [0.6, 0.4, 0]])
     draws = Counter(map(rare_classes_first(shares, temperature=0.5, seed=0), range(2000)))

@@ -217,6 +217,7 @@ USERS_LAYOUTS = [
     ("", "images/a.jpg masks/a-outline.png"),
     ("", "training/images/21_training.tif training/1st_manual/21_manual1.gif +training/mask/2.png"),
     ("", "images/a.jpg labels/a_1stHO.png +labels/a_2ndHO.png"),
+    ("", "images/01_h.jpg manual1/01_h.tif +mask/01_h_mask.tif"),
     ("", "a.jpg a_mask.png"),
     ("", "a.jpg a.png"),
     ("", "a.jpg masks/a.png"),

@@ -121,7 +121,7 @@ def test_paper_steps_export_for_cuda(name):
     assert not re.search("dot_general.*tensor<36x36xf32>", text)  # Winograd is for the CPU alone
 
     network, inputs = (
-        segmenter.jit_scores(spec, "cuda"),
+        segmenter.jit_scores(spec, False, "cuda"),
         (arguments[0].model, pixels(1, 512, 1024, 3)),
     )
     exported_for_cuda(network, *inputs)

@@ -13,7 +13,8 @@ from cosda_jax.method.segmentation import cross_entropy
 from cosda_jax.settings import Settings
 from cosda_jax.step.student import Student, Term
 from cosda_jax.weights import naming, store
-from tests.helpers import assert_close_to_peak
+from cosda_jax.weights.convert import convert
+from tests.helpers import assert_close_to_peak, backbone_maps
 
 
 @pytest.fixture
@@ -30,7 +31,7 @@ def converted(shared, cosda, tmp_path):
 
 @pytest.mark.parametrize(
     "arguments",
-    [["deeplab_bdl"], ["deeplab_adaptsegnet", "--aspp-rates=6,12"], ["fcn8s_bdl"]],
+    [["deeplab_bdl"], ["deeplab_adaptsegnet", "--aspp-rates=6,12"], ["fcn8s_bdl"], ["vfm_uda"]],
     ids=str,
 )
 def test_logits(converted, arguments):
@@ -40,6 +41,14 @@ def test_logits(converted, arguments):
         "error over peak:", np.abs(logits - oracle["logits"]).max() / np.abs(oracle["logits"]).max()
     )
     assert_close_to_peak(logits, oracle["logits"])
+
+
+def test_dinov2_features_on_real_weights(shared):
+    oracle = np.load(shared / "oracle/dinov2.npz")
+    checkpoint = convert(shared / "data/weights/vit_small_14.safetensors").checkpoint
+    tokens = backbone_maps(checkpoint, oracle["image"][None])[14][0]
+    print("error over peak:", np.abs(tokens - oracle["features"]).max() / np.abs(tokens).max())
+    assert_close_to_peak(tokens, oracle["features"])
 
 
 def test_training_pass(converted):

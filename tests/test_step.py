@@ -65,9 +65,9 @@ CASES = {
 
 
 class Experiment:
-    def __init__(self, config, overrides):
+    def __init__(self, config, overrides, **sizes):
         self.settings = resolve(with_overrides(load_config(config), overrides))
-        self.spec = network_spec(self.settings, CLASSES, (56, 40))
+        self.spec = dataclasses.replace(network_spec(self.settings, CLASSES, (56, 40)), **sizes)
         self.start = initial_state(self.settings, self.spec, random_arrays(self.spec))
         self.mesh = devices.batch_mesh(jax.devices()[:1])
         self.jitted = jit_step(self.settings, self.spec, self.mesh)
@@ -103,9 +103,9 @@ def assert_moved_alike(before, ours, module, optimizer):
     """Compare the changes, which the weights themselves would drown."""
     theirs = module.state_dict()
     # Adam takes a whole step even where a gradient is only rounding.
-    tolerance = 0.05 if optimizer == "adam" else 0.01
+    tolerance = 0.01 if optimizer == "sgd" else 0.05
     for name, start in before.items():
-        change = theirs[name].numpy() - start
+        change = theirs[name.removeprefix("network.")].numpy() - start
         rounding = 3e-7 * np.linalg.norm(start) * change.any()
         error = np.linalg.norm(ours[name] - start - change)
         assert error <= tolerance * np.linalg.norm(change) + rounding, name

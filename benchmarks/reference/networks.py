@@ -1,4 +1,4 @@
-"""The networks in PyTorch, with BDL's parameter names. Inputs are RGB from 0 to 255."""
+"""The paper's networks in PyTorch, with BDL's parameter names."""
 
 from typing import Any
 
@@ -6,17 +6,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-# Logits at the input's size, logits before aligned-corner upsampling, and feature maps.
-Outputs = tuple[Tensor, Tensor, dict[str, Tensor]]
-
-
-def preprocess(images: Tensor, style: str) -> Tensor:
-    def per_channel(*values: float) -> Tensor:
-        return torch.tensor(values, dtype=images.dtype, device=images.device).view(1, 3, 1, 1)
-
-    if style == "caffe":
-        return images.flip(1) - per_channel(104.00698793, 116.66876762, 122.67891434)
-    return (images / 255 - per_channel(0.485, 0.456, 0.406)) / per_channel(0.229, 0.224, 0.225)
+from benchmarks.reference.layers import Outputs, preprocess
+from benchmarks.reference.light import FineLite
+from benchmarks.reference.transformer import VFM
 
 
 class Block(nn.Module):
@@ -73,6 +65,10 @@ class DeepLab(nn.Module):
         logits = F.interpolate(scores, size, mode="bilinear", align_corners=True)
         return logits, scores, {"backbone": x}
 
+    def stages(self) -> list[nn.Module]:
+        parts = list(self.children())
+        return [nn.Sequential(*parts[:3]), *parts[3:7]]
+
 
 class FCN(nn.Module):
     DEPTHS = (2, 2, 3, 3, 3)
@@ -123,6 +119,14 @@ def discriminator(classes: int, width: int) -> nn.Sequential:
 
 
 def load_network(spec: Any, tensors: dict[str, Any], dropout: float = 0.0) -> nn.Module:
-    network = FCN(spec, dropout) if spec.head == "fcn" else DeepLab(spec)
-    network.load_state_dict({name: torch.tensor(value) for name, value in tensors.items()})
+    kinds: dict[tuple, Any] = {
+        ("resnet", "aspp"): DeepLab,
+        ("vgg16", "fcn"): lambda spec: FCN(spec, dropout),
+        ("dinov2", "vfm"): VFM,
+        ("lite0", "fine"): FineLite,
+    }
+    network = kinds[spec.backbone, spec.head](spec)
+    network.load_state_dict(
+        {name.removeprefix("network."): torch.tensor(value) for name, value in tensors.items()}
+    )
     return network

@@ -7,6 +7,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from benchmarks.reference.networks import discriminator
+from benchmarks.reference.teacher import Teacher
 
 
 def cosine_loss(
@@ -53,26 +54,28 @@ class Trainer:
             if isinstance(module, nn.BatchNorm2d):
                 module.requires_grad_(settings.model.batch_norm == "trainable")
                 module.train(settings.model.batch_norm != "frozen")
-        if settings.model.network == "deeplabv2":
-            parts = list(network.children())
-            stages = [nn.Sequential(*parts[:3]), *parts[3:7]]
+        stages: list[nn.Module] = getattr(network, "stages", list)()
+        if stages:
             nn.Sequential(*stages[: settings.model.fixed_weight_stages]).requires_grad_(False)
             nn.Sequential(*stages[settings.model.batch_statistics_stages :]).eval()
         options = settings.optimizer
         groups: dict[float, list[Tensor]] = {}
         for name, parameter in network.named_parameters():
-            in_head = name.startswith(("layer5", "score"))
+            in_head = name.startswith(("layer5", "score", "upscale", "out.", "decoder"))
             factor = options.head_multiplier if in_head else options.backbone_multiplier
             factor *= options.bias_multiplier if name.endswith("bias") else 1
             if parameter.requires_grad:
                 groups.setdefault(options.learning_rate * factor, []).append(parameter)
         grouped = [{"params": members, "lr": rate} for rate, members in groups.items()]
         common = {"weight_decay": options.weight_decay, "fused": True}
-        self.optimizers = [
-            torch.optim.SGD(grouped, momentum=options.momentum, **common)
-            if options.name == "sgd"
-            else torch.optim.Adam(grouped, betas=(options.momentum, 0.99), **common)
-        ]
+        kinds = {
+            "sgd": lambda: torch.optim.SGD(grouped, momentum=options.momentum, **common),
+            "adam": lambda: torch.optim.Adam(grouped, betas=(options.momentum, 0.99), **common),
+            "adamw": lambda: torch.optim.AdamW(grouped, betas=(options.momentum, 0.999), **common),
+        }
+        self.optimizers = [kinds[options.name]()]
+        self._set_momentum(settings.model.batch_norm_momentum)
+        self.teacher = Teacher(settings.teacher, network) if settings.teacher.enabled else None
         if settings.adversarial.weight:
             self.discriminator = discriminator(classes, settings.adversarial.width).to(device)
             rate = settings.adversarial.learning_rate
@@ -85,12 +88,15 @@ class Trainer:
 
     def _decay(self, step: int) -> float:
         options = self.settings.optimizer
+        if step < options.warmup_steps:
+            return (step + 1) / options.warmup_steps
         if options.schedule == "poly":
-            return (1 - step / options.decay_steps) ** options.poly_power
+            horizon = options.decay_steps or self.settings.steps
+            return ((horizon - step) / (horizon - options.warmup_steps)) ** options.poly_power
         return options.step_factor ** (step // options.decay_steps)
 
-    def step(self, batch: Any, bfloat16: bool = False) -> dict[str, Tensor]:
-        settings, losses = self.settings, {}
+    def step(self, batch: Any, bfloat16: bool = False, draws: Any = None) -> dict[str, Tensor]:
+        settings, losses = self.settings, dict[str, Any]()
         labels, pseudo_labels = (
             None if array is None else torch.tensor(array, device=self.device).long()
             for array in (batch.source_labels, batch.pseudo_labels)
@@ -107,10 +113,18 @@ class Trainer:
         losses["source_loss"].backward()
         if settings.cosine.weight:
             self._remember(source, labels)
+        if self.teacher:
+            images = self._images(batch.source_images), self._images(batch.target_images)
+            assert labels is not None
+            with autocast:
+                losses |= self.teacher.losses(
+                    images[0], labels, images[1], batch.inside_margins, draws
+                )
 
         with autocast:
             total: Any = 0
-            if batch.target_images is not None:
+            reads_target = settings.cosine.weight or settings.adversarial.weight
+            if reads_target or settings.target_statistics or pseudo_labels is not None:
                 target = self.network(self._images(batch.target_images))
             if pseudo_labels is not None:
                 losses["target_loss"] = F.cross_entropy(target[0], pseudo_labels, ignore_index=255)
@@ -133,6 +147,8 @@ class Trainer:
         for optimizer, schedule in zip(self.optimizers, self.schedules, strict=True):
             optimizer.step()
             schedule.step()
+        if self.teacher:
+            self.teacher.follow()
         return {name: loss.detach() for name, loss in losses.items()}
 
     def _set_momentum(self, momentum: float) -> None:

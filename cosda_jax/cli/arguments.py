@@ -51,24 +51,27 @@ def _parser() -> argparse.ArgumentParser:
     convert.add_argument("--aspp-rates", metavar="6,12", help="the branches that the head adds")
     convert.add_argument("--classes", metavar="FILE", help="the classes of the file's head")
     convert.add_argument("--input-size", metavar="W,H", help="default: 1024,512")
+    convert.add_argument("--scale", metavar="X", help="predict in windows of the input size")
 
     export = command("export", "Write safetensors with PyTorch's names.", "checkpoint", "overwrite")
     export.add_argument("--out", type=Path, required=True, metavar="FILE")
 
-    label = command("pseudo-label", "Label the confident pixels.", "checkpoint", "skip", "hosts")
+    label = command(
+        "pseudo-label", "Label the confident pixels.", "checkpoint", "mirror", "skip", "hosts"
+    )
     label.add_argument("--data", required=True, help=_DATA)
     label.add_argument("--out", type=Path, required=True, metavar="DIR")
 
     reading = ("labels", "json", "overwrite")
     evaluate = command(
-        "evaluate", "Score a checkpoint or predictions.", *reading, "val", "skip", "hosts"
+        "evaluate", "Score a checkpoint or predictions.", *reading, "val", "mirror", "skip", "hosts"
     )
     subject = evaluate.add_mutually_exclusive_group(required=True)
     subject.add_argument("--checkpoint", type=Path, metavar="DIR")
     subject.add_argument("--predictions", type=Path, metavar="DIR", help="train-id PNGs")
     evaluate.add_argument("--data", required=True, help=_DATA)
 
-    predict = command("predict", "Segment images.", "checkpoint", "skip", "overwrite")
+    predict = command("predict", "Segment images.", "checkpoint", "mirror", "skip", "overwrite")
     predict.add_argument("inputs", type=Path, nargs="+", metavar="IMAGE|FOLDER")
     predict.add_argument("--out", type=Path, required=True, metavar="DIR")
     forms = ("overlay", "color", "train-ids", "label-ids")
@@ -105,6 +108,8 @@ def _add_shared(parser: argparse.ArgumentParser, flags: str) -> None:
             add("--val-classes", metavar="FILE", help="if the scored labels are stored differently")
         case "checkpoint":
             add("--checkpoint", type=Path, required=True, metavar="DIR")
+        case "mirror":
+            add("--mirror", action="store_true", help="average over each image and its mirror")
         case "json":
             add("--json", type=Path, metavar="FILE", help="also write the result here")
         case "skip":

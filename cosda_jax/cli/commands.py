@@ -79,6 +79,7 @@ def _convert(args: Namespace) -> object:
         aspp_rates=checked("model.aspp_rates", args.aspp_rates or ()),
         classes=read_classes(args.classes) if args.classes else None,
         input_size=input_size,
+        scale=None if args.scale is None else checked("data.target_scale", args.scale),
     )
     store.save(args.out, conversion.checkpoint)
     return f"{conversion}\nWrote {args.out}"
@@ -91,7 +92,7 @@ def _export(args: Namespace) -> object:
 
 
 def _pseudo_label(args: Namespace) -> object:
-    segmenter = load_segmenter(args.checkpoint)
+    segmenter = load_segmenter(args.checkpoint, args.mirror)
     spec = segmenter.spec
     dataset = open_dataset(args.data, spec.classes, labels="unread", contrast=spec.contrast)
     for note in dataset.notes:
@@ -101,7 +102,9 @@ def _pseudo_label(args: Namespace) -> object:
 
 
 def _evaluate(args: Namespace) -> object:
-    segmenter = load_segmenter(args.checkpoint) if args.checkpoint else None
+    if args.mirror and not args.checkpoint:
+        raise CosdaError("--mirror needs a network. Give --checkpoint, or leave it out.")
+    segmenter = load_segmenter(args.checkpoint, args.mirror) if args.checkpoint else None
     classes = read_classes(args.classes)
     stored = read_classes(args.val_classes) if args.val_classes else None
     if segmenter:
@@ -142,7 +145,10 @@ def _scored_classes(
 
 
 def _predict(args: Namespace) -> object:
-    segmenter, bad_files = load_segmenter(args.checkpoint), BadFiles(args.skip_bad_files)
+    segmenter, bad_files = (
+        load_segmenter(args.checkpoint, args.mirror),
+        BadFiles(args.skip_bad_files),
+    )
     count = write_predictions(
         segmenter, args.inputs, args.out, args.format, bad_files, args.overwrite
     )

@@ -1,17 +1,22 @@
 """Training batches, each a function of the seed and the step number alone."""
 
-from collections.abc import Generator
-from dataclasses import dataclass
+import functools
+from collections.abc import Callable, Generator
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
+from PIL import Image
 
-from cosda_jax.data.pictures.pixels import resize_label, resize_photo
+from cosda_jax.data.cache import ExampleCache
+from cosda_jax.data.crops import Crop, inside_margins, random_crop
+from cosda_jax.data.pictures.pixels import resize_label, resize_photo, scaled_size
 from cosda_jax.data.prefetch import prefetched
 from cosda_jax.data.reading import Example, read_example
 from cosda_jax.data.samples import BadFileError, BadFiles, Dataset
 from cosda_jax.data.sampling import Sampler
 from cosda_jax.errors import CosdaError
+from cosda_jax.settings import AugmentSettings
 
 _CROP_ATTEMPTS = 10
 
@@ -23,9 +28,10 @@ class Batch(NamedTuple):
     source_labels: Any
     target_images: Any = None
     pseudo_labels: Any = None
+    inside_margins: Any = None  # bool [N, H, W], where the teacher's labels count
 
 
-@dataclass(frozen=True)
+@dataclass
 class Stream:
     """An endless, repeatable sequence of one domain's training examples."""
 
@@ -34,39 +40,63 @@ class Stream:
     size: tuple[int, ...]
     bad_files: BadFiles
     seed: int = 0
-    crop_size: tuple[int, ...] = ()
-    flip: bool = False
+    augment: AugmentSettings = field(default_factory=AugmentSettings)
+    scale: float = 0.0  # if above 0, it stands in for `size`
+    margins: tuple[int, ...] = ()
+    _read: Callable[[int], Example] = field(init=False)
+
+    def __post_init__(self) -> None:
+        read = functools.partial(read_example, self.dataset)
+        self._read = ExampleCache(read) if self.scale else read
 
     def name_at(self, position: int) -> str:
         return self._first_readable(self.sampler(position)[0]).name
 
-    def stacked(self, positions: range) -> tuple[np.ndarray, np.ndarray | None]:
-        images, labels = zip(*map(self._example_at, positions), strict=True)
-        return np.stack(images), np.stack(labels) if self.dataset.labelled else None
+    def stacked(self, positions: range) -> list[np.ndarray | None]:
+        """Images, labels, and what lies inside the margins."""
+        columns = zip(*map(self._example_at, positions), strict=True)
+        return [None if column[0] is None else np.stack(column) for column in columns]
 
-    def _example_at(self, position: int) -> tuple[np.ndarray, Any]:
+    def _example_at(self, position: int) -> list[Any]:
         index, wanted_class = self.sampler(position)
         example = self._first_readable(index)
-        image = resize_photo(example.image, self.size)
-        label = None if example.label is None else resize_label(example.label, self.size)
         rng = np.random.default_rng((self.seed, position, 1))
-        window = self._window(rng, label, wanted_class) if self.crop_size else np.s_[:]
-        mirror = np.s_[:, ::-1] if self.flip and rng.random() < 0.5 else np.s_[:]
-        return image[window][mirror], None if label is None else label[window][mirror]
+        cut = self._at_any_scale if self.scale or self.augment.scale else self._at_one_size
+        image, label, crop = cut(rng, example, wanted_class)
+        inside = inside_margins(crop, self.margins) if self.margins else None
+        mirror = np.s_[:, ::-1] if self.augment.flip and rng.random() < 0.5 else np.s_[:]
+        return [None if plane is None else plane[mirror] for plane in (image, label, inside)]
 
-    def _window(self, rng: np.random.Generator, label: Any, wanted_class: int | None) -> Any:
-        width, height = self.crop_size
-        for _ in range(_CROP_ATTEMPTS):
-            left, top = rng.integers(np.subtract(self.size, self.crop_size), endpoint=True)
-            window = np.s_[top : top + height, left : left + width]
-            if wanted_class is None or (label[window] == wanted_class).any():
+    def _at_any_scale(
+        self, rng: np.random.Generator, example: Example, wanted_class: int | None
+    ) -> tuple[np.ndarray, np.ndarray | None, Crop]:
+        _, image, label, _ = example
+        factor = (self.scale or 1) * (1 + self.augment.scale * rng.uniform(-1, 1))
+        whole = scaled_size(image.size if self.scale else self.size, factor)
+        crop = random_crop(rng, whole, self.augment.crop_size, label, wanted_class)
+        if label is not None:
+            label = crop.of(Image.fromarray(label), Image.Resampling.NEAREST)
+        return crop.of(image, Image.Resampling.BICUBIC), label, crop
+
+    def _at_one_size(
+        self, rng: np.random.Generator, example: Example, wanted_class: int | None
+    ) -> tuple[np.ndarray, np.ndarray | None, Crop]:
+        label: Any = None if example.label is None else resize_label(example.label, self.size)
+        width, height = size = self.augment.crop_size or self.size
+        left = top = 0
+        for _ in range(_CROP_ATTEMPTS if self.augment.crop_size else 0):
+            left, top = rng.integers(np.subtract(self.size, size), endpoint=True)
+            shown = None if label is None else label[top : top + height, left : left + width]
+            if wanted_class is None or np.any(shown == wanted_class):
                 break
-        return window
+        window = np.s_[top : top + height, left : left + width]
+        image = resize_photo(example.image, self.size)[window]
+        return image, None if label is None else label[window], Crop(self.size, left, top, size)
 
     def _first_readable(self, index: int) -> Example:
         for offset in range(len(self.dataset)):
             try:
-                return read_example(self.dataset, (index + offset) % len(self.dataset))
+                return self._read((index + offset) % len(self.dataset))
             except BadFileError as error:
                 self.bad_files.report(str(error))
         raise CosdaError(f"Nothing in {self.dataset.name} can be read. Run `cosda inspect` on it.")
@@ -83,7 +113,7 @@ class Batches:
         count = self.batch_size // parts
         positions = self._positions(step)[part * count : (part + 1) * count]
         target = self.target.stacked(positions) if self.target else ()
-        return Batch(*self.source.stacked(positions), *target)
+        return Batch(*self.source.stacked(positions)[:2], *target)
 
     def over(
         self, steps: range, workers: int, part: int = 0, parts: int = 1

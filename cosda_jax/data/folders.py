@@ -9,6 +9,7 @@ from cosda_jax.errors import CosdaError
 # Formats that we cannot decode are listed too, so that they are reported and not passed over.
 _PICTURES = (
     ".png", ".jpg", ".jpeg", ".bmp", ".gif", ".tif", ".tiff", ".webp", ".heic", ".avif", ".ppm",
+    ".pgm", ".jp2",
 )  # fmt: skip
 
 

@@ -33,7 +33,7 @@ _LAYOUTS = {
         (
             "labels",
             # Beside these, "mask" is DRIVE's field of view and "annotations" holds boxes.
-            "SegmentationClass|1st_manual",
+            "SegmentationClass|1st_manual|manual1?",
             f"{splits.PREFIX}?(labels?|masks?|gt|annot)|ann|ann_dir|annotations?|masks_png|gtFine"
             "|ground[_ ]?truths?|segs?|segmentations?",
         ),
@@ -49,7 +49,9 @@ class Pictures(NamedTuple):
     notes: list[str]
 
 
-def find_images(address: Address, stand_in: str = "") -> tuple[Pictures, Pictures | None]:
+def find_images(
+    address: Address, stand_in: str, labels: Pictures | None
+) -> tuple[Pictures, Pictures | None]:
     """The images, and any masks that lie among them. `stand_in` replaces the set's folder."""
     if stand_in:
         found = Pictures(list(pictures_in(Path(stand_in))), stand_in, [])
@@ -58,6 +60,12 @@ def find_images(address: Address, stand_in: str = "") -> tuple[Pictures, Picture
     if not found.paths:
         raise CosdaError(f"{found.where} has no images. Put {FORMATS} files there.")
     masks = names.masks_among(found.paths) if address.kind == "folder" else set()
+    if (
+        masks
+        and labels
+        and names.by_frame(found.paths).keys() <= names.by_frame(labels.paths).keys()
+    ):
+        masks = set()  # each has a label, so they are photos
     photos = found._replace(paths=[path for path in found.paths if path not in masks])
     return photos, Pictures(sorted(masks), found.where, []) if masks else None
 

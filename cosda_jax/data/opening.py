@@ -57,9 +57,10 @@ def open_dataset(
             raise CosdaError("--source-images needs labels in folders, not in TFDS records.")
         records = TfdsSamples(address.path, address.split, labelled=coding is not None)
         return _decided(Dataset(text, records, classes, coding, contrast=contrast))
-    photos, masks = layouts.find_images(address, images)
+    found = layouts.find_labels(address) if coding else None
+    photos, masks = layouts.find_images(address, images, found)
     listing = pairing.list_images(photos.paths, photos.notes)
-    if coding and (found := layouts.find_labels(address) or masks):
+    if coding and (found := found or masks):
         train_ids = coding.numbering == "train" and not coding.classes.values
         listing = pairing.pair(listing, found.paths, found.where, "label", train_ids=train_ids)
     elif labels == "required":
@@ -72,13 +73,14 @@ def open_dataset(
     samples, problems, notes = listing
     looked_at = (samples[index].image for index in spread_over(samples, _HEADERS_READ))
     deep = list(filter(is_deep, looked_at))
+    contrast = contrast or choose_contrast(deep)
     dataset = Dataset(
         text,
         samples,
         classes,
         coding,
-        contrast=contrast or choose_contrast(deep),
-        has_deep_images=bool(deep),
+        contrast=contrast,
+        has_deep_images=bool(deep and contrast),
         problems=problems,
         notes=notes,
     )

@@ -2,12 +2,14 @@
 
 import contextlib
 import functools
+import math
 from typing import Protocol
 
 import grain
 import numpy as np
 from tqdm import tqdm
 
+from cosda_jax.data.cache import BUDGET, BYTES_PER_PIXEL, POOL
 from cosda_jax.data.pictures.pixels import count_values
 from cosda_jax.data.prefetch import prefetched
 from cosda_jax.data.reading import read_label
@@ -15,6 +17,7 @@ from cosda_jax.data.samples import BadFileError, Dataset
 
 # An image stands for a class if the class covers this much of it.
 _VISIBLE_SHARE = 0.001
+_LONGEST_VISIT = 64
 
 
 class Sampler(Protocol):
@@ -35,6 +38,22 @@ def overlapping_epochs(count: int, seed: int) -> Sampler:
     """The order of runs begun in format 1. Grain adds the epoch to the seed, so seeds overlap."""
     order = grain.MapDataset.range(count).shuffle(seed).repeat()
     return lambda position: (order[position], None)
+
+
+def in_visits(sampler: Sampler, crops: int) -> Sampler:
+    """Each image that `sampler` draws gives so many crops, in turns with a few other images."""
+
+    def draw(position: int) -> tuple[int, int | None]:
+        return sampler(position // (POOL * crops) * POOL + position % POOL)
+
+    return draw
+
+
+def crops_per_visit(count: int, size: tuple[int, ...], scale: float, crop: tuple[int, ...]) -> int:
+    """1 if `count` images of this size can all stay decoded, and else a quarter of one's area."""
+    if count * math.prod(size) * BYTES_PER_PIXEL <= BUDGET:
+        return 1
+    return min(max(round(math.prod(size) * scale**2 / math.prod(crop) / 4), 1), _LONGEST_VISIT)
 
 
 def rare_classes_first(shares: np.ndarray, temperature: float, seed: int) -> Sampler:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import logging
+import os
 from collections import Counter
 from collections.abc import Sequence
 from typing import Any
@@ -44,11 +45,16 @@ class Survey:
 
     @property
     def decisions(self) -> list[str]:
-        """How the set is read, in a line for its labels and one for deep images."""
+        """How the set is read, in a line each for its labels, its pairs and its deep images."""
         dataset, lines = self.dataset, []
         if dataset.labelled:
             noun = "Pseudo-labels" if dataset.pseudo_labelled else "Labels"
             lines.append(f"{noun} of {dataset.name} are read as {dataset.storage.description}.")
+            _, image, label = dataset.samples[0]
+            if isinstance(image, str) and isinstance(label, str):
+                root = os.path.commonpath([os.path.abspath(path) for path in (image, label)])
+                pair = (os.path.relpath(path, root) for path in (image, label))
+                lines.append("Its files are paired like {} with {}.".format(*pair))
         if dataset.has_deep_images:
             lines.append(f"In {dataset.name}, {contrast.describe(dataset.contrast)}.")
         return lines

@@ -54,7 +54,7 @@ def write_pseudo_labels(
     def read(index: int) -> tuple[str, Request]:
         name, image, _, notice = read_example(dataset, index)
         notices.add(notice)
-        return name, segmenter.request(image, segmenter.spec.input_size[::-1])
+        return name, segmenter.request(image, segmenter.seen_size(image)[::-1])
 
     def predictions(purpose: str) -> Iterator[tuple[str, Prediction]]:
         answers = segmenter.answer(read_all(read, share, bad_files), confidence=True)

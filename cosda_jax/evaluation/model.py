@@ -1,5 +1,6 @@
 """The model that `cosda_jax.load` gives to users."""
 
+import copy
 import os
 from pathlib import Path
 from typing import Any
@@ -25,16 +26,16 @@ class Model:
         """uint8 RGB [N, H, W, 3] -> float32 [N, H, W, C], with no resizing."""
         return self._segmenter.logits(_checked(images, "[N, H, W, 3]", 4))
 
-    def predict(self, image: Any) -> np.ndarray:
+    def predict(self, image: Any, *, mirror: bool = False) -> np.ndarray:
         """uint8 RGB [H, W, 3] or a Pillow image, of any size -> uint8 class ids [H, W].
 
         A Pillow image is turned upright and given its contrast, as `cosda predict` does to a file.
         """
         if not isinstance(image, Image.Image):
             image = Image.fromarray(np.asarray(_checked(image, "[H, W, 3]", 3)))
-        return self._segmenter.predict(
-            photo_from_memory(image, self._segmenter.spec.contrast).image
-        )
+        segmenter = copy.copy(self._segmenter)
+        segmenter.mirror = mirror
+        return segmenter.predict(photo_from_memory(image, segmenter.spec.contrast).image)
 
 
 def load(path: str | os.PathLike[str]) -> Model:

@@ -3,7 +3,8 @@
 import functools
 import itertools
 import logging
-from collections.abc import Iterable, Iterator, Mapping
+import math
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
@@ -14,9 +15,11 @@ from jax import Array
 from PIL import Image
 
 from cosda_jax import devices
-from cosda_jax.data.pictures.pixels import resize_photo
+from cosda_jax.data.pictures.pixels import resize_photo, scaled_size
+from cosda_jax.evaluation import windows
 from cosda_jax.kernels.scheduling import compiler_options
 from cosda_jax.kernels.softmax import most_likely
+from cosda_jax.method.self_training import with_mirror
 from cosda_jax.models.networks import Arrays, forward
 from cosda_jax.models.resize import upsampled_window
 from cosda_jax.models.spec import Mode, NetworkSpec
@@ -24,6 +27,8 @@ from cosda_jax.weights import store
 
 # Outputs are made in tiles, so any size takes one compilation and bounded device memory.
 TILE = (256, 512)
+# Small windows go to a device several at a time, up to these.
+_WINDOW_PIXELS, _MOST_WINDOWS = 2**17, 4
 
 _log = logging.getLogger(__name__)
 
@@ -31,7 +36,7 @@ _Tag = TypeVar("_Tag")
 
 
 class Request(NamedTuple):
-    pixels: np.ndarray  # at the network's input size
+    pixels: np.ndarray  # at the size that the network sees
     shape: tuple[int, ...]  # height and width of the answer
 
 
@@ -40,22 +45,24 @@ class Prediction(NamedTuple):
     confidence: np.ndarray  # empty unless asked for
 
 
-def load_segmenter(path: Path) -> "Segmenter":
+def load_segmenter(path: Path, mirror: bool = False) -> "Segmenter":
     checkpoint = store.read_network(path)
     if not checkpoint.trained_head:
         _log.warning("%s has a new, untrained head: its predictions mean nothing yet.", path)
-    return Segmenter.of(checkpoint)
+    return Segmenter(checkpoint.spec, checkpoint.network_arrays, mirror=mirror)
 
 
 class Segmenter:
-    def __init__(self, spec: NetworkSpec, arrays: Mapping[str, np.ndarray]) -> None:
-        self.spec = spec
-        self._mesh = devices.batch_mesh(jax.local_devices())
+    def __init__(
+        self,
+        spec: NetworkSpec,
+        arrays: Mapping[str, Any],
+        local_devices: Sequence[Any] = (),
+        mirror: bool = False,
+    ) -> None:
+        self.spec, self.mirror = spec, mirror
+        self._mesh = devices.batch_mesh(local_devices or jax.local_devices())
         self._arrays = jax.device_put(dict(arrays), devices.replicated(self._mesh))
-
-    @classmethod
-    def of(cls, checkpoint: store.Checkpoint) -> "Segmenter":
-        return cls(checkpoint.spec, checkpoint.network_arrays)
 
     def logits(self, images: Any) -> Array:
         return _logits(self.spec, self._arrays, images)
@@ -64,20 +71,44 @@ class Segmenter:
         ((_, prediction),) = self.answer([(None, self.request(image))])
         return prediction.classes
 
+    def seen_size(self, image: Image.Image) -> tuple[int, ...]:
+        return scaled_size(image.size, self.spec.scale) if self.spec.scale else self.spec.input_size
+
     def request(self, image: Image.Image, shape: tuple[int, ...] = ()) -> Request:
-        return Request(resize_photo(image, self.spec.input_size), shape or image.size[::-1])
+        return Request(resize_photo(image, self.seen_size(image)), shape or image.size[::-1])
 
     def answer(
         self, requests: Iterable[tuple[_Tag, Request]], *, confidence: bool = False
     ) -> Iterator[tuple[_Tag, Prediction]]:
-        """Predict in order, one image per device, with the next batch already under way."""
-        remaining = iter(requests)
-        pending: Iterable[tuple[_Tag, Prediction]] = ()
-        while group := list(itertools.islice(remaining, self._mesh.size)):
-            launched = self._launch(group, confidence)
-            yield from pending
-            pending = launched
-        yield from pending
+        """Predict in order, on every device, with the next batch already under way."""
+        if self.spec.scale:
+            return ((tag, self._in_windows(request, confidence)) for tag, request in requests)
+        return _one_ahead(lambda group: self._launch(group, confidence), requests, self._mesh.size)
+
+    def _in_windows(self, request: Request, confidence: bool) -> Prediction:
+        window, size = self.spec.input_size[::-1], request.pixels.shape[:2]
+        count = self._mesh.size * min(max(_WINDOW_PIXELS // math.prod(window), 1), _MOST_WINDOWS)
+        network = jit_probabilities(self.spec, self.mirror, jax.default_backend())
+
+        def launch(group: list[np.ndarray]) -> Iterator[np.ndarray]:
+            batch = np.stack(group + group[-1:] * (count - len(group)))
+            answers = network(
+                self._arrays, jax.device_put(batch, devices.batch_sharded(self._mesh))
+            )
+            return (answer for whole in [answers] for answer in np.asarray(whole)[: len(group)])
+
+        answers = _one_ahead(launch, windows.cut(request.pixels, *window), count)
+        strips = windows.resized_rows(
+            windows.blended_rows(answers, size, window), size, request.shape
+        )
+        classes = np.empty(request.shape, np.uint8)
+        highest, top = np.empty(request.shape if confidence else (0, 0), np.float32), 0
+        for strip in strips:
+            classes[top : top + len(strip)] = strip.argmax(-1)
+            if confidence:
+                highest[top : top + len(strip)] = strip.max(-1)
+            top += len(strip)
+        return Prediction(classes, highest)
 
     def _launch(
         self, group: list[tuple[_Tag, Request]], confidence: bool
@@ -86,7 +117,7 @@ class Segmenter:
         requests += requests[-1:] * (self._mesh.size - len(group))  # their answers are dropped
         pixels, shapes = (np.array(part) for part in zip(*requests, strict=True))
         sharding = devices.batch_sharded(self._mesh)
-        scores = jit_scores(self.spec, jax.default_backend())(
+        scores = jit_scores(self.spec, self.mirror, jax.default_backend())(
             self._arrays, jax.device_put(pixels, sharding)
         )
         tops, lefts = (range(0, n, side) for n, side in zip(shapes.max(0), TILE, strict=True))
@@ -111,11 +142,37 @@ def _logits(spec: NetworkSpec, arrays: Arrays, images: Array) -> Array:
 
 
 @functools.cache
-def jit_scores(spec: NetworkSpec, platform: str) -> Any:
+def jit_scores(spec: NetworkSpec, mirror: bool, platform: str) -> Any:
     def scores(arrays: Arrays, images: Array) -> Array:
-        return forward(spec, arrays, images, Mode())[0].scores
+        return _pass(spec, mirror, "scores", arrays, images)
 
     return jax.jit(scores, compiler_options=compiler_options(platform))
+
+
+@functools.cache
+def jit_probabilities(spec: NetworkSpec, mirror: bool, platform: str) -> Any:
+    def probabilities(arrays: Arrays, images: Array) -> Array:
+        return jax.nn.softmax(_pass(spec, mirror, "logits", arrays, images))
+
+    return jax.jit(probabilities, compiler_options=compiler_options(platform))
+
+
+def _pass(spec: NetworkSpec, mirror: bool, field: str, arrays: Arrays, images: Array) -> Array:
+    def of(images: Array) -> Array:
+        return getattr(forward(spec, arrays, images, Mode())[0], field)
+
+    return with_mirror(of(images), of(images[:, :, ::-1])) if mirror else of(images)
+
+
+def _one_ahead(launch: Callable[[list], Iterator], items: Iterable, count: int) -> Iterator:
+    """`launch` starts a group on the devices, and fetches its answers only when they are read."""
+    remaining = iter(items)
+    pending: Iterable = ()
+    while group := list(itertools.islice(remaining, count)):
+        launched = launch(group)
+        yield from pending
+        pending = launched
+    yield from pending
 
 
 @functools.partial(jax.jit, static_argnums=3)

@@ -1,11 +1,14 @@
 """Changes of appearance, on RGB batches from 0 to 255."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 _LUMA = (0.299, 0.587, 0.114)
+_BLUR_REACH = 3
 
 
 def jitter_colors(key: Array, images: Array, strength: float) -> Array:
@@ -20,6 +23,23 @@ def jitter_colors(key: Array, images: Array, strength: float) -> Array:
     level = grey.mean((1, 2), keepdims=True)
     images = grey + (images - grey) * (1 + saturation)
     return jnp.clip(level + (images - level) * (1 + contrast), 0, 255)
+
+
+def blur(key: Array, images: Array, share: float) -> Array:
+    """A Gaussian blur of random width on `share` of the images, as in DACS."""
+    if not share:
+        return images
+    choice, width = jax.random.uniform(key, (2, len(images), 1, 1, 1))
+    offsets = range(-_BLUR_REACH, _BLUR_REACH + 1)
+    taps = [jnp.exp(-0.5 * (offset / (0.15 + width)) ** 2) for offset in offsets]
+    blurred = jnp.pad(images, [(0, 0), *[(_BLUR_REACH,) * 2] * 2, (0, 0)], "reflect")
+    for axis in (1, 2):
+        views = (
+            lax.slice_in_dim(blurred, i, i + images.shape[axis], axis=axis)
+            for i in range(len(taps))
+        )
+        blurred = functools.reduce(jnp.add, map(jnp.multiply, taps, views)) / sum(taps)
+    return jnp.where(choice < share, blurred, images)
 
 
 def fourier_transfer(source: Array, target: Array, beta: float) -> Array:

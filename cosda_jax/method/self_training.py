@@ -21,6 +21,11 @@ def label_online(images: Array, teacher_logits: Array, confidence: float) -> Les
     return Lesson(images, labels, (probabilities > confidence).mean((1, 2), keepdims=True))
 
 
+def with_mirror(logits: Array, mirrors_logits: Array) -> Array:
+    """Logits whose softmax is the mean of an image's and its mirror's."""
+    return jnp.logaddexp(jax.nn.log_softmax(logits), jax.nn.log_softmax(mirrors_logits)[:, :, ::-1])
+
+
 def mix_classes(
     key: Array, source_images: Array, source_labels: Array, target: Lesson, num_classes: int
 ) -> Lesson:

@@ -37,7 +37,7 @@ def normalize(images: Array, style: str) -> Array:
     return (images / 255 - jnp.array(_IMAGENET_MEAN)) / jnp.array(_IMAGENET_STD)
 
 
-def run_block(block: Any, x: Array, mode: Mode) -> Array:
+def run_block(block: Any, x: Any, mode: Mode) -> Array:
     """Call a module; with rematerialisation only its input is kept for the gradient."""
     if mode.remat:
         return nnx.remat(lambda block, x: block(x, mode))(block, x)
@@ -80,6 +80,40 @@ class Conv(nnx.Module):
 
     def add_bias(self, y: Array) -> Array:
         return y if self.bias is None else y + self.bias[...].astype(y.dtype)
+
+
+class Linear(nnx.Module):
+    """Its weight is [outputs, inputs], as in torch."""
+
+    def __init__(self, inputs: int, outputs: int) -> None:
+        self.weight = declare(nnx.Param, (outputs, inputs), std=0.02)
+        self.bias = declare(nnx.Param, (outputs,))
+
+    def __call__(self, x: Array) -> Array:
+        rows = x.reshape(-1, x.shape[-1]) @ self.weight[...].astype(x.dtype).T
+        return (rows + self.bias[...].astype(x.dtype)).reshape(*x.shape[:-1], -1)
+
+
+class LayerNorm(nnx.Module):
+    def __init__(self, channels: int) -> None:
+        self.weight = declare(nnx.Param, (channels,), mean=1)
+        self.bias = declare(nnx.Param, (channels,))
+
+    def __call__(self, x: Array) -> Array:
+        centred = x - x.mean(-1, jnp.float32, keepdims=True)
+        scale = lax.rsqrt(jnp.square(centred).mean(-1, keepdims=True) + 1e-6)
+        return (centred * scale * self.weight[...] + self.bias[...]).astype(x.dtype)
+
+
+def gelu(x: Array) -> Array:
+    """The exact form; Flax's default is an approximation."""
+    return x * (0.5 + 0.5 * lax.erf(x * 0.5**0.5))
+
+
+def depth_to_space(x: Array) -> Array:
+    """Each cell's channels become its 2x2 pixels."""
+    n, height, width, _ = x.shape
+    return x.reshape(n, height, width, 2, -1).swapaxes(2, 3).reshape(n, 2 * height, 2 * width, -1)
 
 
 class BatchNorm(nnx.Module):

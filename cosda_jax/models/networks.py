@@ -8,6 +8,7 @@ from flax import nnx
 from jax import Array
 
 from cosda_jax.models.layers import NormParam
+from cosda_jax.models.resize import resize_centred
 from cosda_jax.models.spec import Mode, NetworkSpec, Output
 from cosda_jax.models.table import BACKBONES, HEADS
 
@@ -25,7 +26,9 @@ class Network(nnx.Module):
         self.feature_channels = self.backbone.features(self.backbone.channels, (), Mode())
 
     def __call__(self, images: Array, mode: Mode) -> Output:
-        maps = self.backbone(images, mode)
+        size = [self.head.backbone_side(n, self.backbone.patch) for n in images.shape[1:3]]
+        seen = images if size == list(images.shape[1:3]) else resize_centred(images, *size)
+        maps = self.backbone(seen, mode)
         features = self.backbone.features(maps, images.shape[1:3], mode)
         return Output(*self.head(maps, images, mode), features)
 

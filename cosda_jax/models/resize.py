@@ -33,6 +33,45 @@ def upsample(x: Array, height: int, width: int) -> Array:
     return interpolate(x, rows, _aligned_positions(jnp.arange(width), x.shape[2], width))
 
 
+def resize_centred(x: Array, height: int, width: int) -> Array:
+    """Torch's bilinear interpolation with half-pixel centres."""
+
+    def positions(old: int, new: int) -> Array:
+        return ((jnp.arange(new) + 0.5) * (old / new) - 0.5).clip(0, old - 1)
+
+    return interpolate(x, positions(x.shape[1], height), positions(x.shape[2], width))
+
+
+# For maps whose cells lie in each of the backbones' ways.
+UPSAMPLERS = {"aligned": upsample, "centred": resize_centred}
+
+
+def doubled(x: Array, height: int, width: int) -> Array:
+    """Undo a stride of 2: each cell stays, and the mean of two neighbours goes between them."""
+    for axis, length in ((1, height), (2, width)):
+        following = [lax.slice_in_dim(x, start, None, axis=axis) for start in (1, -1)]
+        pairs = jnp.stack([x, (x + jnp.concatenate(following, axis)) / 2], axis + 1)
+        x = lax.slice_in_dim(lax.collapse(pairs, axis, axis + 2), 0, length, axis=axis)
+    return x
+
+
+def bicubic_matrix(old: int, new: int, offset: float, antialias: bool) -> np.ndarray:
+    """[new, old], as torch's bicubic resize by the factor (new + offset) / old."""
+
+    def cubic(distances: np.ndarray, a: float) -> np.ndarray:
+        d = np.abs(distances)
+        near, far = ((a + 2) * d - (a + 3)) * d * d + 1, a * (((d - 5) * d + 8) * d - 4)
+        return np.where(d < 1, near, far * (d < 2))
+
+    step = old / (new + offset)
+    centres = (np.arange(new)[:, None] + 0.5) * step - 0.5
+    if antialias:
+        weights = cubic((np.arange(old) - centres) / max(step, 1), -0.5)
+        return (weights / weights.sum(1, keepdims=True)).astype(np.float32)
+    taps = np.arange(-2, old + 2)  # those beyond the edges repeat them
+    return (cubic(taps - centres, -0.75) @ np.eye(old)[taps.clip(0, old - 1)]).astype(np.float32)
+
+
 def upsampled_window(x: Array, shape: Array, corner: Array, window: tuple[int, int]) -> Array:
     """A window of [h, w, C] upsampled to a traced `shape`, by gathers: it needs no gradient."""
     for axis in (0, 1):

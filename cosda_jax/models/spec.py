@@ -8,7 +8,7 @@ import jax
 from cosda_jax.data.classes import CITYSCAPES, Classes
 
 STANDARD_RATES = (6, 12, 18, 24)
-BACKBONE_FIELDS = ("style", "blocks", "width")
+BACKBONE_FIELDS = ("style", "blocks", "width", "registers", "position_grid")
 
 
 @dataclass(frozen=True)
@@ -25,6 +25,10 @@ class NetworkSpec:
     aspp_rates: tuple[int, ...] = STANDARD_RATES
     pool4_scale: float = 0.01
     pool3_scale: float = 0.0001
+    registers: int = 0
+    position_grid: int = 37
+    # If above 0, images are scaled by this and seen in windows of `input_size`.
+    scale: float = 0.0
     contrast: tuple[float, ...] = ()  # the deep pixel values that are black and white
 
 
@@ -37,6 +41,7 @@ class Mode:
     momentum: float = 0.1
     dropout: float = 0.0
     dropout_key: jax.Array | None = None
+    mask_share: float = 0.0  # of a transformer's tokens, drawn by the same key
     remat: bool = False
     crop_features: bool = False
 

@@ -4,9 +4,9 @@ from collections.abc import Collection
 
 from cosda_jax.data.classes import Classes
 from cosda_jax.errors import CosdaError, did_you_mean
-from cosda_jax.models.backbones import efficientnet, resnet, vgg
+from cosda_jax.models.backbones import dinov2, efficientnet, resnet, vgg
 from cosda_jax.models.backbones.base import Backbone
-from cosda_jax.models.heads import aspp, fcn
+from cosda_jax.models.heads import aspp, fcn, fine, vfm
 from cosda_jax.models.heads.base import Head
 from cosda_jax.models.spec import STANDARD_RATES, NetworkSpec
 from cosda_jax.settings import ModelSettings
@@ -15,10 +15,15 @@ BACKBONES: dict[str, type[Backbone]] = {
     "lite0": efficientnet.EfficientNetLite,
     "vgg16": vgg.VGG16,
     "resnet": resnet.ResNet,
+    "resnet18": resnet.ResNet18,
+    "resnet34": resnet.ResNet34,
+    "dinov2": dinov2.DINOv2,
 }
 HEADS: dict[str, type[Head]] = {
     "aspp": aspp.ASPP,
     "fcn": fcn.SkipHead,
+    "vfm": vfm.VFMHead,
+    "fine": fine.FineDecoder,
 }
 # What model.network, and a checkpoint of format 1, name in one word.
 PAIRS = {"deeplabv2": ("resnet", "aspp"), "fcn8s": ("vgg16", "fcn"), "lite0": ("lite0", "aspp")}

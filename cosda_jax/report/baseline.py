@@ -2,7 +2,9 @@
 
 import dataclasses
 import logging
+from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 from cosda_jax.data.classes import Classes
 from cosda_jax.data.reading import Example
@@ -25,11 +27,18 @@ class Baseline:
     checkpoint: store.Checkpoint
     _outcome: Outcome | None = None
 
-    def outcome(self, data: DataSettings, val: Dataset | None, examples: list[Example]) -> Outcome:
+    def outcome(
+        self,
+        data: DataSettings,
+        val: Dataset | None,
+        examples: list[Example],
+        devices: Sequence[Any],
+    ) -> Outcome:
         """Scored afresh, since its own validation set may have been another, but only once."""
         if self._outcome:
             return self._outcome
-        segmenter, scores = Segmenter.of(self.checkpoint), None
+        segmenter = Segmenter(self.checkpoint.spec, self.checkpoint.network_arrays, devices)
+        scores = None
         if val:
             scores = evaluate_network(segmenter, val, BadFiles(data.skip_bad_files), data.workers)
             _log.info("Baseline %s: mIoU %.2f", self.name, scores.miou)

@@ -2,13 +2,16 @@
 
 import dataclasses
 import functools
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
+from PIL import Image
 
-from cosda_jax.data.pictures.pixels import resize_photo
+from cosda_jax.data.crops import Crop
+from cosda_jax.data.pictures.pixels import resize_photo, scaled_size
 from cosda_jax.data.prefetch import read_all, spread_over
 from cosda_jax.data.reading import Example, read_example
 from cosda_jax.data.samples import BadFiles, Dataset
@@ -39,11 +42,12 @@ class Report:
     config: dict[str, Any]
     examples: list[Example]
     baseline: page.Outcome | None
+    devices: Sequence[Any]
 
     def render(
         self, checkpoint: Checkpoint, scores: Scores | None, rows: list[Row], best: Row
     ) -> str:
-        segmenter = Segmenter.of(checkpoint)
+        segmenter = Segmenter(checkpoint.spec, checkpoint.network_arrays, self.devices)
         predictions = [segmenter.predict(example.image) for example in self.examples]
         return page.render(
             run=page.Outcome(self.title, scores, predictions),
@@ -71,7 +75,7 @@ def _dictionary_views(
     spec, model = checkpoint.spec, jax.device_put(checkpoint.group("model/"))
     mode = dataclasses.replace(training_mode(settings), remat=False)
     sampled = [
-        jax.device_get(_sample_features(spec, mode, model, resize_photo(e.image, spec.input_size)))
+        jax.device_get(_sample_features(spec, mode, model, _one_input(spec, e.image)))
         for e in examples
     ]
     views = []
@@ -89,6 +93,17 @@ def _dictionary_views(
             page.DictionaryView(layer, stored["valid"].mean(1), np.concatenate(cosines), threshold)
         )
     return views
+
+
+def _one_input(spec: NetworkSpec, image: Image.Image) -> np.ndarray:
+    """With windows, the one in the middle."""
+    if not spec.scale:
+        return resize_photo(image, spec.input_size)
+    whole = scaled_size(image.size, spec.scale)
+    left, top = (
+        max(have - want, 0) // 2 for have, want in zip(whole, spec.input_size, strict=True)
+    )
+    return Crop(whole, left, top, spec.input_size).of(image, Image.Resampling.BICUBIC)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))

@@ -15,8 +15,8 @@ from cosda_jax.data.opening import open_dataset, open_validation, with_pseudo_la
 from cosda_jax.data.samples import BadFiles, Contrast, Dataset
 from cosda_jax.data.survey import quick_check
 from cosda_jax.errors import CosdaError
-from cosda_jax.models.discriminator import SMALLEST_INPUT
 from cosda_jax.report.baseline import Baseline, read_baseline
+from cosda_jax.run.sizes import View, choose_views
 from cosda_jax.run.start import network_spec
 from cosda_jax.settings import DataSettings, Settings
 from cosda_jax.step.algorithm import uses_target
@@ -30,8 +30,8 @@ class Inputs:
     source: Dataset
     target: Dataset | None
     val: Dataset | None
-    source_size: tuple[int, ...]
-    target_size: tuple[int, ...]
+    source_view: View
+    target_view: View
     bad_files: BadFiles
     baseline: Baseline | None
     order: int  # runs begun in format 1 keep their order of images
@@ -53,7 +53,7 @@ class Inputs:
             "classes": list(self.classes.names),
             "class colours": list(map(list, self.classes.colors)),
             "class values": list(map(list, self.classes.values)),
-            "input sizes": [list(self.source_size), list(self.target_size)],
+            "input sizes": [list(self.source_view.size), list(self.target_view.size)],
             "source images": len(self.source),
             "target images": len(self.target or ()),
             "contrasts": [list(self.source.contrast), list(self.contrast)],
@@ -73,26 +73,14 @@ def open_inputs(settings: Settings, recorded: Mapping[str, Any] | None = None) -
     of_source, *others = (quick_check(d, bad_files) for d in (source, target, val) if d)
     notes = sanity.absent_classes(source, sanity.search_for_classes(source, of_source.counts))
     notes += sanity.shared_images(source, val) if val else []
-
-    crop, shapes = settings.augment.crop_size, [of_source.usual_size]
-    shapes.append(others[0].usual_size if target else shapes[0])
-    source_size = _completed(data.source_size, shapes[0], crop)
-    target_size = _completed(data.target_size, shapes[1], crop)
-    _check_sizes(settings, source_size, target_size)
-    for name, shape, size in (
-        ("source", shapes[0], source_size),
-        ("target", shapes[1], target_size),
-    ):
-        if name == "source" or target:
-            _log.info("Resizing %s images from %dx%d to %dx%d.", name, *shape, *size)
-            notes += sanity.distortion(name, shape, size)
     for note in notes:
         _log.warning(note)
-    baseline = read_baseline(settings.baseline, classes, target_size) if settings.baseline else None
+    views = choose_views(settings, of_source.usual_size, others[0].usual_size if target else None)
+    baseline = None
+    if settings.baseline:
+        baseline = read_baseline(settings.baseline, classes, views[1].size)
     order = recorded.get("order", 2)
-    return Inputs(
-        classes, source, target, val, source_size, target_size, bad_files, baseline, order
-    )
+    return Inputs(classes, source, target, val, *views, bad_files, baseline, order)
 
 
 def _open_sets(
@@ -122,53 +110,31 @@ def _open_sets(
 
 
 def make_batches(settings: Settings, inputs: Inputs) -> Batches:
-    def stream(dataset: Dataset, size: tuple[int, ...], seed: int, temperature: float) -> Stream:
+    def stream(dataset: Dataset, view: View, seed: int, temperature: float = 0) -> Stream:
         if temperature:
             shares = sampling.class_shares(dataset, settings.data.workers)
             sampler = sampling.rare_classes_first(shares, temperature, seed)
         else:
             epochs = sampling.overlapping_epochs if inputs.order == 1 else sampling.shuffled_epochs
             sampler = epochs(len(dataset), seed)
-        crop_size, flip = settings.augment.crop_size, settings.augment.flip
-        return Stream(dataset, sampler, size, inputs.bad_files, seed, crop_size, flip)
+        if view.scale:
+            crops = sampling.crops_per_visit(len(dataset), view.shape, view.scale, view.size)
+            sampler = sampling.in_visits(sampler, crops)
+        is_taught = dataset is inputs.target and settings.teacher.enabled
+        margins = settings.teacher.margins if is_taught else ()
+        return Stream(
+            dataset,
+            sampler,
+            view.size,
+            inputs.bad_files,
+            seed,
+            settings.augment,
+            view.scale,
+            margins,
+        )
 
     seed, temperature = 2 * settings.seed, settings.data.rare_class_temperature
-    source, target = stream(inputs.source, inputs.source_size, seed, temperature), None
+    source, target = stream(inputs.source, inputs.source_view, seed, temperature), None
     if inputs.target and uses_target(settings):
-        target = stream(inputs.target, inputs.target_size, seed + 1, temperature=0)
+        target = stream(inputs.target, inputs.target_view, seed + 1)
     return Batches(source, target, settings.batch_size)
-
-
-def _completed(
-    size: tuple[int, ...], shape: tuple[int, int], crop: tuple[int, ...]
-) -> tuple[int, ...]:
-    """Give a lone width the height that keeps `shape`, and grow both if the crop needs it."""
-    if len(size) == 2:
-        return size
-    width, height = size[0], _aligned(size[0] * shape[1] / shape[0])
-    if crop and height < crop[1]:
-        width, height = max(_aligned(crop[1] * shape[0] / shape[1]), width), crop[1]
-        _log.info("Resizing to %dx%d, not %d wide, so that the crop fits.", width, height, size[0])
-    return width, height
-
-
-def _aligned(length: float) -> int:
-    """The nearest 16n + 1, which aligned corners fit."""
-    return 16 * max(round((length - 1) / 16), 1) + 1
-
-
-def _check_sizes(settings: Settings, source: tuple[int, ...], target: tuple[int, ...]) -> None:
-    crop = settings.augment.crop_size
-    for name, size in (("source", source), ("target", target)):
-        if crop and (crop[0] > size[0] or crop[1] > size[1]):
-            raise CosdaError(
-                f"augment.crop_size={crop} does not fit into {name} images resized to {size}. "
-                f"Lower it, or raise data.{name}_size."
-            )
-    if settings.teacher.mix_weight and not crop and source != target:
-        raise CosdaError("Class mixing needs images of one size. Set augment.crop_size.")
-    if settings.adversarial.weight and min(crop or (*source, *target)) < SMALLEST_INPUT:
-        raise CosdaError(
-            f"The discriminator needs {SMALLEST_INPUT} pixels a side. Raise data.source_size, "
-            "data.target_size or augment.crop_size."
-        )

@@ -180,13 +180,13 @@ class _Run:
         """Every process must call this: they share the scoring of the baseline."""
         inputs, folder = self.inputs, self.folder.resolve()
         examples = examples_of(inputs.val or inputs.target or inputs.source)
-        other = inputs.baseline
-        baseline = other.outcome(self.settings.data, inputs.val, examples) if other else None
+        other, own = inputs.baseline, self.mesh.local_devices
+        baseline = other.outcome(self.settings.data, inputs.val, examples, own) if other else None
         if devices.is_lead():
             is_stage = folder.name in store.STAGE_FOLDERS
             title = f"{folder.parent.name}/{folder.name}" if is_stage else folder.name
             config = files.read_json(folder / workdir.CONFIG_FILE)
-            report = Report(title, self.settings, config, examples, baseline)
+            report = Report(title, self.settings, config, examples, baseline, own)
             checkpoint = to_checkpoint(self.state, self.spec)
             text = report.render(checkpoint, scores, self.log.rows, self.log.best())
             files.write_text(folder / workdir.REPORT_FILE, text)
@@ -199,7 +199,8 @@ class _Run:
         if self.inputs.val is None:
             return None
         data = self.settings.data
-        segmenter = Segmenter(self.spec, jax.device_get(self.state.teacher or self.state.model))
+        arrays = jax.device_get(self.state.teacher or self.state.model)
+        segmenter = Segmenter(self.spec, arrays, self.mesh.local_devices)
         bad_files = BadFiles(data.skip_bad_files)
         scores = evaluate_network(segmenter, self.inputs.val, bad_files, data.workers)
         subsets = {name: value for name, value in scores.subset_mious.items() if value is not None}
@@ -217,7 +218,7 @@ def _first_state(
     settings: Settings, inputs: Inputs, folder: Path
 ) -> tuple[NetworkSpec, TrainState]:
     if not store.step_folders(folder):
-        spec = network_spec(settings, inputs.classes, inputs.target_size)
+        spec = network_spec(settings, inputs.classes, inputs.target_view.size)
         spec = dataclasses.replace(spec, contrast=inputs.contrast)
         spec, model = starting_network(settings, spec)
         return spec, initial_state(settings, spec, model)

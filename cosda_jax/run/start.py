@@ -30,7 +30,11 @@ def network_spec(settings: Settings, classes: Classes, input_size: tuple[int, ..
             "target_statistics needs batch-norm statistics that move, and this model has none. "
             "Turn it off, or change model.batch_norm or model.backbone."
         )
-    return spec
+    if settings.teacher.mask_weight and not network.backbone.has_tokens:
+        raise CosdaError(
+            f"The {spec.backbone} backbone has no tokens to mask. Set teacher.mask_weight to 0."
+        )
+    return dataclasses.replace(spec, scale=settings.data.target_scale)
 
 
 def starting_network(settings: Settings, spec: NetworkSpec) -> tuple[NetworkSpec, Arrays]:

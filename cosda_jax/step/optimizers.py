@@ -9,16 +9,20 @@ from jax import Array
 from cosda_jax.models.networks import Arrays, is_head
 from cosda_jax.settings import OptimizerSettings, Settings
 
-_ADAM_SECOND_BETA = 0.99
+_SECOND_BETAS = {"adam": 0.99, "adamw": 0.999}
 
 
 def rate_factor(settings: Settings) -> optax.Schedule:
     """The share of the base rate at each step, for the network and the discriminator alike."""
     optimizer = settings.optimizer
     horizon = optimizer.decay_steps or settings.steps
+    warmup = optimizer.warmup_steps
     if optimizer.schedule == "poly":
-        return optax.polynomial_schedule(1.0, 0.0, optimizer.poly_power, horizon)
-    return optax.exponential_decay(1.0, horizon, optimizer.step_factor, staircase=True)
+        fall = optax.polynomial_schedule(1.0, 0.0, optimizer.poly_power, horizon - warmup)
+    else:
+        fall = optax.exponential_decay(1.0, horizon, optimizer.step_factor, staircase=True)
+    rise = optax.linear_schedule(1 / max(warmup, 1), 1.0, max(warmup - 1, 1))
+    return optax.join_schedules([rise, fall], [warmup]) if warmup else fall
 
 
 def network_optimizer(optimizer: OptimizerSettings) -> optax.GradientTransformation:
@@ -31,9 +35,10 @@ def network_optimizer(optimizer: OptimizerSettings) -> optax.GradientTransformat
         return {name: -rate(name) * update for name, update in updates.items()}
 
     # These names are part of the checkpoint format.
+    decay = "decay", optax.add_decayed_weights(optimizer.weight_decay)
+    moments = "moments", _moments(optimizer.name, optimizer.momentum)
     return optax.named_chain(
-        ("decay", optax.add_decayed_weights(optimizer.weight_decay)),
-        ("moments", _moments(optimizer.name, optimizer.momentum)),
+        *((moments, decay) if optimizer.name == "adamw" else (decay, moments)),
         ("rates", optax.stateless(descend)),  # type: ignore[arg-type]
     )
 
@@ -58,6 +63,6 @@ def update(
 
 
 def _moments(name: str, momentum: float) -> optax.GradientTransformation:
-    if name == "adam":
-        return optax.scale_by_adam(momentum, _ADAM_SECOND_BETA)
+    if name in _SECOND_BETAS:
+        return optax.scale_by_adam(momentum, _SECOND_BETAS[name])
     return optax.trace(momentum)

@@ -46,9 +46,11 @@ class Student:
         self.gradients: Arrays = {}
         self.terms: Terms = {}
 
-    def learn(self, images: Array, objective: Callable[[Output], Terms]) -> Output:
+    def learn(
+        self, images: Array, objective: Callable[[Output], Terms], mask_share: float = 0.0
+    ) -> Output:
         self._key, dropout_key = jax.random.split(self._key)
-        mode = dataclasses.replace(self._mode, dropout_key=dropout_key)
+        mode = dataclasses.replace(self._mode, dropout_key=dropout_key, mask_share=mask_share)
         # The last pass must finish first, so that only one pass's activations are ever alive.
         images, gradients = lax.optimization_barrier((images, self.gradients))
 

@@ -4,9 +4,9 @@ import jax
 from jax import Array
 
 from cosda_jax.data.batches import Batch
-from cosda_jax.method import self_training
-from cosda_jax.method.augment import jitter_colors
+from cosda_jax.method import augment, self_training
 from cosda_jax.method.segmentation import cross_entropy
+from cosda_jax.method.self_training import Lesson
 from cosda_jax.models.networks import Arrays, forward
 from cosda_jax.models.spec import NetworkSpec, Output
 from cosda_jax.settings import Settings
@@ -22,19 +22,31 @@ def teach(
     key: Array,
 ) -> Arrays:
     """Returns the teacher, whose statistics follow the plain target images alone."""
-    options = settings.teacher
+    options, images, mode = settings.teacher, batch.target_images, training_mode(settings)
     mix_key, color_key = jax.random.split(key)
-    output, teacher = forward(spec, teacher, batch.target_images, training_mode(settings))
-    plain = self_training.label_online(batch.target_images, output.logits, options.confidence)
-    source = batch.source_images, batch.source_labels
-    mixed = self_training.mix_classes(mix_key, *source, plain, len(spec.classes))
+    output, moved_on = forward(spec, teacher, images, mode)
+    logits = output.logits
+    if options.mirror:
+        mirrored, _ = forward(spec, teacher, images[:, :, ::-1], mode)
+        logits = self_training.with_mirror(logits, mirrored.logits)
+    plain = self_training.label_online(images, logits, options.confidence)
+    student.terms["confident_share"] = Term(plain.weights.mean(), 0)
+    if batch.inside_margins is not None:
+        plain = plain._replace(weights=plain.weights * batch.inside_margins)
 
-    def objective(output: Output) -> Terms:
-        loss = cross_entropy(output.logits, mixed.labels, mixed.weights)
-        return {
-            "mix_loss": Term(loss, options.mix_weight),
-            "confident_share": Term(plain.weights.mean(), 0),
-        }
+    def learn(name: str, weight: float, lesson: Lesson, key: Array, mask_share: float = 0) -> None:
+        def objective(output: Output) -> Terms:
+            return {name: Term(cross_entropy(output.logits, lesson.labels, lesson.weights), weight)}
 
-    student.learn(jitter_colors(color_key, mixed.images, settings.augment.color), objective)
-    return teacher
+        jittered = augment.jitter_colors(key, lesson.images, settings.augment.color)
+        blurred = augment.blur(jax.random.fold_in(key, 1), jittered, settings.augment.blur)
+        student.learn(blurred, objective, mask_share)
+
+    if options.mix_weight:
+        source = batch.source_images, batch.source_labels
+        mixed = self_training.mix_classes(mix_key, *source, plain, len(spec.classes))
+        learn("mix_loss", options.mix_weight, mixed, color_key)
+    if options.mask_weight:
+        mask_key = jax.random.fold_in(color_key, 2)
+        learn("mask_loss", options.mask_weight, plain, mask_key, options.mask_share)
+    return moved_on

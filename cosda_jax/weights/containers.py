@@ -63,7 +63,7 @@ def read_torch_checkpoint(path: str | os.PathLike[str]) -> dict[str, np.ndarray]
             raise CosdaError(
                 f"{path} claims more than the limits of {MAX_TENSOR_BYTES >> 30} GiB a tensor and "
                 f"{MAX_TOTAL_BYTES >> 30} GiB in all, or than memory holds. It is damaged, or not "
-                "a network that we train."
+                "a network that we train, as DINOv2's giant model is not."
             ) from error
         except Exception as error:  # damage can surface as any exception of any parser
             raise CosdaError(

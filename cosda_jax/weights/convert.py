@@ -39,6 +39,9 @@ class Conversion:
             f"Network: {network}, {len(spec.classes)} classes",
             f"Style: {spec.style}, because {self.style_reason}",
         ]
+        if spec.scale:
+            width, height = spec.input_size
+            lines.append(f"Predicts in windows of {width}x{height}, at scale {spec.scale:g}")
         for verb, names in (("Loaded", self.loaded), ("Dropped", self.dropped), ("New", self.new)):
             lines.append(f"{verb}: {len(names)} tensors" + f" ({some(names, 4)})" * bool(names))
         return "\n".join(lines)
@@ -51,6 +54,7 @@ def convert(
     aspp_rates: tuple[int, ...] = (),
     classes: Classes | None = None,
     input_size: tuple[int, ...] = (),
+    scale: float | None = None,
 ) -> Conversion:
     stored = read_torch_checkpoint(path)
     backbone, prefix = recognize.find_backbone(stored, path)
@@ -71,6 +75,7 @@ def convert(
         classes=classes or spec.classes,
         aspp_rates=aspp_rates or spec.aspp_rates,
         input_size=input_size or spec.input_size,
+        scale=spec.scale if scale is None else scale,
     )
 
     head = head if head and _head_fits(head, spec, path) else None
@@ -107,7 +112,8 @@ def _measured_spec(backbone: Part, head: Part | None, style: str, path: Path) ->
     family = BACKBONES[backbone.name]
     spec = NetworkSpec(backbone.name, head.name if head else family.usual_head, style)
     try:
-        return family.measured(HEADS[spec.head].as_published(spec), backbone.tensors)
+        spec = HEADS[spec.head].as_published(spec) if head else spec
+        return family.measured(spec, backbone.tensors)
     except ValueError as error:
         raise recognize.another_architecture(path, error) from None
 

@@ -24,7 +24,14 @@ STEPS_FOLDER = "checkpoints"
 STAGE_FOLDERS = ("stage1", "stage2")  # of `cosda adapt`
 _ARRAYS_FOLDER = "arrays"
 # What format 1 left unsaid.
-_SINCE_FORMAT_1 = {"values": (), "more_colors": (), "contrast": HIGH_BYTE}
+_SINCE_FORMAT_1 = {
+    "values": (),
+    "more_colors": (),
+    "contrast": HIGH_BYTE,
+    "registers": 0,
+    "position_grid": 37,
+    "scale": 0.0,
+}
 
 _log = logging.getLogger(__name__)
 

@@ -8,6 +8,7 @@ from cosda_jax.data.class_files import tables
 from cosda_jax.data.class_files.rows import Row, UnreadableError, whole_number
 
 _WRAPPERS = ("id2label", "labels", "classes", "categories", "names", "label2id")
+_METADATA = re.compile(r"n(um)?_?(classes|labels)|nc|version|ignore_(index|label)")
 _MEND = 'Write it like {"0": "background", "1": "road"}.'
 
 
@@ -24,7 +25,8 @@ def read_rows(text: str) -> list[Row]:
         wrapped = (content.get(key) for key in _WRAPPERS)
         content = next((inner for inner in wrapped if isinstance(inner, dict | list)), content)
     if isinstance(content, dict):
-        content = [_record(key, value) for key, value in content.items()]
+        are_numbered = any(whole_number(key) is not None for key in content)
+        content = [_record(key, value, are_numbered) for key, value in content.items()]
     if isinstance(content, list) and all(isinstance(item, str) for item in content):
         return [Row(name.strip(), value) for value, name in enumerate(content)]
     if not (isinstance(content, list) and all(isinstance(item, dict) for item in content)):
@@ -33,8 +35,9 @@ def read_rows(text: str) -> list[Row]:
     return tables.rows_under(header, [[_cell(r.get(key)) for key in header] for r in content])
 
 
-def _record(key: str, value: Any) -> dict[str, Any]:
-    is_numbered = whole_number(key) is not None
+def _record(key: str, value: Any, is_numbered: bool) -> dict[str, Any]:
+    if is_numbered != (whole_number(key) is not None) or _METADATA.fullmatch(key):
+        raise UnreadableError(f"has the entry {key!r}, which is no class. Remove it.")
     if isinstance(value, dict):
         return {"value" if is_numbered else "name": key} | value
     if is_numbered and isinstance(value, str):

@@ -8,12 +8,15 @@ from cosda_jax.data.classes import name_key
 
 _TABLE_MEND = "Write a table under the header `value,name`, or one name on each line."
 _COLORED_LINE = re.compile(rf"(.*?)[\s,;:]+({COLOR})")
+_COLOR_FIRST_LINE = re.compile(rf"({COLOR})[\s,;:]+(.*[^\W\d].*)")
+_TITLE = re.compile(r".* (classes|labels|categories|class names|class list)|legend")
+_BACKGROUNDS = ("background", "bg", "none")
 _LABELMAP_LINE = re.compile(r"([^:]+):\s*(\d+\s*,\s*\d+\s*,\s*\d+)?\s*:[^:]*:[^:]*")
 _MARK, _NUMBER = r"\s*[,;:=|\t]\s*", r"(?P<value>-?[0-9]{1,9})"
 _NAME = r"""["']?(?P<name>[^,;|\t]*?[^\W\d][^,;|\t]*?)["']?,?"""
 # With only a space between, a number may be part of a name, as in "grade 2".
 _MARKED = (_NUMBER + _MARK + _NAME, _NAME + _MARK + _NUMBER)
-_SPACED = (_NUMBER + r"[.)]?(?: -)? +" + _NAME, _NAME + " +" + _NUMBER)
+_SPACED = (_NUMBER + r"(?:[.)]?(?: -)? +|-)" + _NAME, _NAME + " +" + _NUMBER)
 _HEADINGS = ("name", "names", "class", "classes", "class name", "class names", "labels")
 _SHEET_HEADINGS = ("label", "label name", "category", "categories")
 _STRAY_HEADINGS = (*_HEADINGS, "value", "pixel value", "id", "index")
@@ -38,7 +41,8 @@ def read_labelmap(lines: list[str]) -> list[Row]:
 def read_rows(lines: list[str], *, is_sheet: bool) -> list[Row]:
     lines = [_lone_cell(line) if is_sheet else line.strip() for line in lines]
     lines = [line for line in lines if line]
-    headings = _HEADINGS + _SHEET_HEADINGS * is_sheet
+    starts_below = [name_key(line) for line in lines[1:2]] in [[name] for name in _BACKGROUNDS]
+    headings = _HEADINGS + _SHEET_HEADINGS * (is_sheet or starts_below)
     if lines and name_key(lines[0].rstrip(":")) in headings:
         lines = lines[1:]
     elif lines and lines[0].lower() == VOID_NAME:  # LabelMe numbers it -1
@@ -48,8 +52,14 @@ def read_rows(lines: list[str], *, is_sheet: bool) -> list[Row]:
                 f"its values are unclear. {_TABLE_MEND}"
             )
         lines = lines[1:]
+    colors_first = [m for line in lines if (m := _COLOR_FIRST_LINE.fullmatch(line[:_LONGEST_LINE]))]
+    if len(colors_first) == len(lines) and not any(map(_COLORED_LINE.fullmatch, lines)):
+        return _distinct(
+            [Row(m.groups()[-1], None, parse_color(m[1])) for m in colors_first], "color"
+        )
     for line in lines:
         is_heading = line.endswith(":") or (is_sheet and name_key(line) in _STRAY_HEADINGS)
+        is_heading |= line == lines[0] and bool(_TITLE.fullmatch(name_key(line[:_LONGEST_LINE])))
         if line.startswith(("#", "//")) or is_heading or len(line) > _LONGEST_LINE:
             raise UnreadableError(
                 f"has the line {line[:80]!r}, which would shift every class after it. Remove it."
@@ -67,13 +77,15 @@ def with_values(rows: list[Row], *, strictly: bool = True) -> list[Row]:
     for pattern in (*_MARKED, *_SPACED):
         matches = [(m, row) for row in rows if (m := re.fullmatch(pattern, row.name))]
         numbered = [Row(m["name"].strip(), int(m["value"]), row.color) for m, row in matches]
-        are_names = pattern in _MARKED or len({row.name for row in numbered}) == len(numbered)
+        fewest = {_SPACED[0]: 2, _SPACED[1]: len(numbered)}.get(pattern, 0)
+        are_names = len({row.name for row in numbered}) >= fewest
         if are_names and len(numbered) == len(rows):
             return numbered
         # Under a title or an unknown header, numbered lines would pass as names.
         starts_list = any(row.value in (0, 1) for row in numbered)
         are_most = len(numbered) >= max(len(rows) - 2, len(rows) * 0.6, 2)
-        if strictly and are_names and starts_list and are_most:
+        is_list = pattern in _SPACED and bool(rows) and name_key(rows[0].name) in _BACKGROUNDS
+        if strictly and not is_list and are_names and starts_list and are_most:
             odd = next(row.name for row in rows if not re.fullmatch(pattern, row.name))
             raise UnreadableError(f"numbers its lines, but not {odd!r}. {_TABLE_MEND}")
     return []

@@ -25,12 +25,11 @@ def for_set(used: Collection[int], coding: Coding) -> str:
             f"seem to count from 1: they hold {count}, one past the last class, and no class 0. "
             f"If so, give this as the classes file:\n{_table(range(1, count + 1), coding)}"
         )
-    levels = used if len(used) == count else [value for value in used if value != IGNORE]
-    if len(levels) == count and levels[-1] > count and not classes.is_cityscapes:
+    if len(used) == count and used[-1] > count and not classes.is_cityscapes:
         return (
-            f"hold the values {some(levels, 8)}, not 0 to {count - 1}. Give a classes file that "
+            f"hold the values {some(used, 8)}, not 0 to {count - 1}. Give a classes file that "
             "puts each name beside its own value. If the order is the same, that is:\n"
-            f"{_table(levels, coding)}"
+            f"{_table(used, coding)}"
         )
     return ""
 
@@ -48,6 +47,8 @@ def for_values(used: list[int], coding: Coding) -> str:
         )
     if classes.values:
         mend = void_mend if len(wrong) == 1 else "Name those that mean void __ignore__."
+        if wrong == [0] and max(classes.class_of_value) not in used:
+            mend = f"If its numbers are only part of the names, {_TABLE_MEND}. Otherwise: {mend}"
         return (
             f"holds the value {some(wrong)}, which the classes file does not list. If it is a "
             f"class, add its row. {mend}"

@@ -75,7 +75,9 @@ class _Census:
             return None
         if looks["smeared"] > looks["void"]:
             return "smeared"
-        return "exact" if looks["exact"] and not looks["void"] else None
+        # Among labels of 0 and 1, a wholly white one is more likely a void tile.
+        has_masks = looks["exact"] or (looks["white"] and not looks["ones"])
+        return "exact" if has_masks and not looks["void"] else None
 
     def storage(self, name: str) -> Storage:
         form = self.forms.most_common(1)[0][0] if self.forms else None
@@ -102,7 +104,9 @@ class _Census:
             kind = "values" if classes.values else "class indices"
             text = f"{kind}{' or colours' * ('color' in self.forms)}: {some(named, 3)}"
             void += [v for v in (*stored, 255) if stored.get(v, 255) == 255 and v not in void]
-        void_text = some([*void, *["what is negative or NaN"] * self.has_blanks])
+        void_text = some(
+            [*void, *["what is negative, NaN or declared as no data"] * self.has_blanks]
+        )
         where = f" (in the {self.channel()} channel)" if self.channel() else ""
         return f"{text}{where}{f'; void is {void_text}' if void_text else ''}"
 
@@ -113,13 +117,22 @@ class _Census:
                 f"mostly hold only 0 and 255, but {looks['void']} have 1 beside 255, so 255 is "
                 "read as void. If it is the second class, mend those."
             )
+        if self.mask() == "exact" and looks["ones"] > 4 * looks["exact"]:
+            yield (
+                f"mostly hold 0 and 1, but {looks['exact']} hold 0 and 255, and there 255 is read "
+                "as the second class. If it means void, pass --ignore-label 255."
+            )
         if self.mask() and self.inverted:
             yield (
                 "have white at index 0 of their palettes, and are read as they look. If white is "
                 "the first class, give each class its colour in --classes."
             )
-        if any(s.is_compact and s.number and not any(s.color) for s in self.swatches.values()):
+        compact = [swatch for swatch in self.swatches.values() if swatch.is_compact]
+        are_short = not self.mask() and 1 < len(compact) == len(self.used) < len(
+            self.coding.classes
+        )
+        if are_short or any(swatch.number and not any(swatch.color) for swatch in compact):
             yield (
-                "have palettes that look renumbered, with black after other colours, and are read "
-                "by index. If colours mean the classes, give each class its colour in --classes."
+                "have palettes that look renumbered, and are read by index. "
+                "If colours mean the classes, give each class its colour in --classes."
             )

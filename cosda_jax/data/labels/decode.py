@@ -71,7 +71,7 @@ def _from_mask(label: StoredLabel, coding: Coding, storage: Storage) -> np.ndarr
             return None
     elif look is None and (levels.is_lossy or IGNORE not in levels.used):
         return None
-    if look not in ("dark", "ones", "exact") and (
+    if look not in ("dark", "white", "ones", "exact") and (
         look in (None, "void") or storage.mask == "exact"
     ):
         raise BadFileError(f"{label.where} {advice.for_mask(levels.used.tolist())}")

@@ -54,7 +54,7 @@ def _in_own_channel(label: StoredLabel, coding: Coding) -> Evidence:
         # A palette of reds may only draw its indices. Nobody draws with near-black.
         if label.palette is not None:
             has_classes &= _is_valid(in_red, coding) and red.used[red.used < IGNORE].max() < 64
-        if has_classes or (label.palette is None and in_red.look in ("exact", "smeared")):
+        if has_classes or (label.palette is None and in_red.look in ("white", "exact", "smeared")):
             return in_red._replace(channel="red")
     return plain
 
@@ -64,7 +64,7 @@ def _as_it_is(label: StoredLabel, coding: Coding) -> Evidence:
     if masks.bright_class(coding) is not None and (levels := masks.grey_levels(label)):
         look = masks.look_of(levels, coding.ignored)
         is_inverted = look == "exact" and label.used.tolist() == [0, 1] and label.colors[0].any()
-        if look in ("exact", "smeared", "faint"):
+        if look in ("white", "exact", "smeared", "faint"):
             return Evidence(None, look=look, is_inverted=bool(is_inverted))
     if label.is_lossy:
         return Evidence(None)

@@ -1,5 +1,6 @@
 """Two classes stored as dark and bright."""
 
+import functools
 from typing import Literal
 
 import numpy as np
@@ -7,14 +8,17 @@ import numpy as np
 from cosda_jax.data.classes import IGNORE
 from cosda_jax.data.labels.storage import Coding
 from cosda_jax.data.labels.stored import StoredLabel
+from cosda_jax.data.pictures.pixels import count_values
 
-# dark: only 0. ones: 0 and 1. exact: 0 and 255. void: 1 beside 255. faint: smeared, never bright.
-Look = Literal["dark", "ones", "exact", "void", "smeared", "faint"] | None
+# dark: only 0. white: only 255. ones: 0 and 1. exact: 0 and 255. void: 1 beside 255.
+# faint: smeared, and never bright.
+Look = Literal["dark", "white", "ones", "exact", "void", "smeared", "faint"] | None
 
 THRESHOLD = 128
 _BLACK, _WHITE = (0, 0, 0), (255, 255, 255)
 _MARGIN = 48  # how far compression moves a level
-_PLATEAU_SIDE, _PLATEAU_STEP, _PLATEAU_SHARE = 5, 8, 0.001
+_PLATEAUS = ((5, 8), (3, 0))  # the side of an even patch, and how far its levels differ
+_PLATEAU_SHARE = 0.001
 
 
 def bright_class(coding: Coding) -> int | None:
@@ -50,10 +54,10 @@ def look_of(levels: StoredLabel, ignored: tuple[int, ...]) -> Look:
     if used <= {0}:
         return "dark"
     if used <= {0, 255}:
-        return "exact"
+        return "exact" if 0 in used else "white"
     if used <= {0, 1, 255} and not levels.is_lossy:
         return "void" if 255 in used else "ones"
-    if not _MARGIN <= max(used) <= 255 or _has_third_level(levels.values):
+    if not _MARGIN <= max(used) <= 255 or _has_third_level(levels):
         return None
     dim, bright = ([v for v in used if low < v < low + 127] for low in (0, THRESHOLD))
     # A few exact levels are classes; compression and smoothing leave many.
@@ -63,11 +67,15 @@ def look_of(levels: StoredLabel, ignored: tuple[int, ...]) -> Look:
     return "smeared" if is_smeared or (all(v < 16 or v > 239 for v in used) and bright) else None
 
 
-def _has_third_level(levels: np.ndarray) -> bool:
+def _has_third_level(label: StoredLabel) -> bool:
     """Whether there are even patches of grey, where a smeared edge would be a slope."""
-    side = _PLATEAU_SIDE
-    height, width = (length // side for length in levels.shape)
-    patches = levels[: height * side, : width * side].reshape(height, side, width, side)
-    low, high = patches.min((1, 3), initial=255), patches.max((1, 3), initial=0)
-    is_even = (low >= _MARGIN // 2) & (high <= 255 - _MARGIN) & (high - low <= _PLATEAU_STEP)
-    return is_even.sum() > _PLATEAU_SHARE * is_even.size
+    for side, step in _PLATEAUS:
+        height, width = (length // side * side for length in label.values.shape)
+        cells = [label.values[i:height:side, j:width:side] for i, j in np.ndindex(side, side)]
+        low, high = (functools.reduce(pick, cells) for pick in (np.minimum, np.maximum))
+        is_even = (low >= _MARGIN // 2) & (high <= 255 - _MARGIN) & (high - low <= step)
+        if is_even.sum() > _PLATEAU_SHARE * is_even.size:
+            return True
+    # Thin lines have no even patches. Compression alone leaves few pixels half-way.
+    counts = count_values(label.values)
+    return label.is_lossy and counts[80:176].sum() > 0.6 * counts[176:].sum() + 16

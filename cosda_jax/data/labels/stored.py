@@ -6,6 +6,7 @@ import numpy as np
 from PIL import Image
 
 from cosda_jax.data.class_files.rows import HIGHEST_VALUE
+from cosda_jax.data.classes import IGNORE
 from cosda_jax.data.pictures.formats import read_picture
 from cosda_jax.data.pictures.pixels import count_values
 from cosda_jax.data.samples import BadFileError, File, location
@@ -21,7 +22,7 @@ class StoredLabel(NamedTuple):
     alpha: np.ndarray | None = None
     has_channels: bool = False
     is_lossy: bool = False
-    blank: np.ndarray | None = None  # negative or NaN, which no class can be
+    blank: np.ndarray | None = None  # negative, NaN or declared as no data
     turn: Image.Transpose | None = None  # what would make it upright
 
     @property
@@ -63,7 +64,7 @@ def read_stored_label(file: File) -> StoredLabel:
         values = np.asarray(content.convert("RGB") if content.mode == "CMYK" else content)
         if picture.bits < 8:
             values = values // (255 // (2**picture.bits - 1))  # Pillow stretched them to 0..255
-    values, blank = _as_whole_numbers(values, where)
+    values, blank = _as_whole_numbers(values, picture.no_data, where)
     has_channels = values.ndim == 3 and values.shape[2] >= 3
     if values.ndim == 3:
         alpha = None if values.shape[2] == 3 else values[..., -1]
@@ -90,10 +91,14 @@ def _used(values: np.ndarray) -> np.ndarray:
     return np.flatnonzero(count_values(values) if values.ndim == 2 else [])
 
 
-def _as_whole_numbers(values: np.ndarray, where: str) -> tuple[np.ndarray, np.ndarray | None]:
-    if values.dtype in (np.uint8, np.uint16):
+def _as_whole_numbers(
+    values: np.ndarray, no_data: float | None, where: str
+) -> tuple[np.ndarray, np.ndarray | None]:
+    # GIS tools often declare the background, 0, as no data.
+    no_data = no_data if no_data and no_data >= IGNORE else None
+    if values.dtype in (np.uint8, np.uint16) and not no_data:
         return values, None
-    blank = ~(values >= 0)
+    blank = ~(values >= 0) | (values == (no_data or -1))
     kept = np.where(blank, 0, values)
     if kept.max() > HIGHEST_VALUE or (kept % 1).any():
         raise BadFileError(

@@ -28,8 +28,10 @@ def choose_contrast(deep: Sequence[File]) -> Contrast:
 def contrast_of(values: np.ndarray) -> Contrast:
     if not values.size:
         return HIGH_BYTE
-    low, high = np.percentile(values.astype(np.float64), _PERCENTILES)
-    if values.dtype == np.uint16 and (high - low >= _WIDE or not (values % 257).any()):
+    if values.dtype == np.uint16 and not (values % 257).any():
+        return HIGH_BYTE
+    low, high = np.percentile(_without_fill(values.astype(np.float64)), _PERCENTILES)
+    if values.dtype == np.uint16 and high - low >= _WIDE:
         return HIGH_BYTE
     if low == high:  # a few bright specks on an even ground
         low, high = values.min(), max(values.max(), low + 1e-6 * max(abs(low), 1))
@@ -68,6 +70,14 @@ def stretched(picture: Picture, contrast: Contrast) -> np.ndarray:
     return result
 
 
+def _without_fill(values: np.ndarray) -> np.ndarray:
+    """A lowest or highest value far from all others, such as -9999, only fills gaps."""
+    rest = values[(values > values.min()) & (values < values.max())]
+    if rest.size < values.size / 4 or not (span := np.ptp(rest)):
+        return values
+    return values[(values >= rest.min() - 2 * span) & (values <= rest.max() + 2 * span)]
+
+
 def _is_data(values: np.ndarray, no_data: float | None) -> np.ndarray:
     # Writers mark gaps with NaN, or with the largest float.
     is_data = np.abs(values) < np.float64(1e30)
@@ -79,7 +89,7 @@ def _refuse_another_scale(values: np.ndarray, contrast: Contrast) -> None:
         return
     low, high = contrast
     is_black = low > -high / 256 and values.max() < high / (16 if contrast == HIGH_BYTE else 256)
-    if is_black or np.median(values) > high + 3 * (high - low):
+    if is_black or np.median(values[values < values.max()]) > high + 3 * (high - low):
         raise RefusedError(
             f"holds values from {values.min():.6g} to {values.max():.6g}, but here "
             f"{describe(contrast)}, so it would read as {'black' if is_black else 'white'}. "

@@ -20,6 +20,7 @@ class Picture(NamedTuple):
     is_lossy: bool = False
     bits: int = 8  # of a grey PNG, which Pillow stretches to 0..255
     unused_bands: int = 0  # beside those shown and a declared alpha
+    white_is_zero: bool = False  # for a photo; a label is its numbers
     no_data: float | None = None
 
 

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from PIL import Image
+from PIL import Image, ImageOps
 
 from cosda_jax.data.pictures import contrast as contrasts
 from cosda_jax.data.pictures.decoded import Picture, RefusedError
@@ -65,6 +65,7 @@ def _as_photo(picture: Picture, where: str, contrast: Contrast) -> Photo:
         used = "three are used, as red, green and blue" if content.shape[2] > 2 else "is used"
         notice = f"Some images have {content.shape[2]} bands. Only the first {used}."
     image = image if image.mode == "RGB" else image.convert("RGB")
+    image = ImageOps.invert(image) if picture.white_is_zero else image
     return Photo(
         image if picture.turn is None else image.transpose(picture.turn), picture.turn, notice
     )

@@ -7,11 +7,26 @@ from cosda_jax.data.classes import IGNORE, Classes
 
 
 def resize_photo(image: Image.Image, size: tuple[int, ...]) -> np.ndarray:
-    return np.asarray(image.resize((size[0], size[1]), Image.Resampling.BICUBIC))
+    if image.size != tuple(size):  # Pillow would copy it
+        image = image.resize((size[0], size[1]), Image.Resampling.BICUBIC)
+    return np.asarray(image)
 
 
 def resize_label(label: np.ndarray, size: tuple[int, ...]) -> np.ndarray:
     return np.asarray(Image.fromarray(label).resize((size[0], size[1]), Image.Resampling.NEAREST))
+
+
+def scaled_size(size: tuple[int, ...], scale: float) -> tuple[int, ...]:
+    return tuple(max(round(length * scale), 1) for length in size)
+
+
+def padded_to(pixels: np.ndarray, height: int, width: int) -> np.ndarray:
+    """Mirrored beyond the bottom and the right, which looks more like an image than black does."""
+    missing = [
+        (0, max(want - have, 0))
+        for want, have in zip((height, width), pixels.shape[:2], strict=True)
+    ]
+    return np.pad(pixels, missing + [(0, 0)] * (pixels.ndim - 2), "symmetric")
 
 
 def count_values(values: np.ndarray) -> np.ndarray:

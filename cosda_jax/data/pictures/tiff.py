@@ -44,11 +44,14 @@ def decode(data: bytes) -> Picture:
         values = np.moveaxis(values[:, 0], 0, 2).reshape(page.imagelength, page.imagewidth, -1)
         bands = values.shape[2]
         has_alpha = bands in (2, 4) and EXTRASAMPLE.UNSPECIFIED not in (page.extrasamples or (0,))
+        # Writers call any fourth band alpha, also near infrared.
+        has_alpha = has_alpha and (bands == 2 or len(np.unique(values[::8, ::8, -1])) <= 2)
         return Picture(
             _as_shown(values[..., 0] if bands == 1 else values, page),
             TURNS.get(page.tags.valueof("Orientation", 1)),
             is_lossy,
             unused_bands=bands - (3 if bands >= 3 else 1) - has_alpha,
+            white_is_zero=page.photometric == PHOTOMETRIC.MINISWHITE,
             no_data=page.nodata if "GDAL_NODATA" in page.tags else None,
         )
 
@@ -78,6 +81,4 @@ def _as_shown(values: np.ndarray, page: Any) -> Image.Image | np.ndarray:
         image = Image.fromarray(values.astype(np.uint8))
         image.putpalette((colors >> 8 if colors.max() > 255 else colors).astype(np.uint8).tobytes())
         return image
-    if page.photometric == PHOTOMETRIC.MINISWHITE and values.dtype.kind in "bu":
-        values = ~values if values.dtype == bool else (2**page.bitspersample - 1) - values
     return Image.fromarray(values) if values.dtype == bool and values.ndim == 2 else values

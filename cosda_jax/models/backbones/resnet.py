@@ -23,7 +23,7 @@ _CAFFE_INPUT_SCALE = 20
 
 
 class Bottleneck(nnx.Module):
-    expansion = 4
+    kind, expansion = "bottleneck", 4
 
     def __init__(self, inputs: int, width: int, stride: int, dilation: int, style: str) -> None:
         first_stride, second_stride = (stride, 1) if style == "caffe" else (1, stride)
@@ -33,20 +33,40 @@ class Bottleneck(nnx.Module):
         self.bn2 = BatchNorm(width)
         self.conv3 = Conv(width, 4 * width, 1)
         self.bn3 = BatchNorm(4 * width)
-        self.downsample = (
-            nnx.List([Conv(inputs, 4 * width, 1, stride=stride), BatchNorm(4 * width)])
-            if inputs != 4 * width
-            else None
-        )
+        self.downsample = _shortcut(inputs, 4 * width, stride)
 
     def __call__(self, x: Array, mode: Mode) -> Array:
         y = nnx.relu(self.bn1(self.conv1(x), mode))
         y = nnx.relu(self.bn2(self.conv2(y), mode))
-        y = self.bn3(self.conv3(y), mode)
-        if self.downsample is not None:
-            conv, norm = self.downsample
-            x = norm(conv(x), mode)
-        return materialized(nnx.relu(x + y))
+        return _joined(x, self.bn3(self.conv3(y), mode), self.downsample, mode)
+
+
+class BasicBlock(nnx.Module):
+    kind, expansion = "basic", 1
+
+    def __init__(self, inputs: int, width: int, stride: int, dilation: int, style: str) -> None:
+        self.conv1 = Conv(inputs, width, 3, stride=stride, dilation=dilation)
+        self.bn1 = BatchNorm(width)
+        self.conv2 = Conv(width, width, 3, dilation=dilation)
+        self.bn2 = BatchNorm(width)
+        self.downsample = _shortcut(inputs, width, stride)
+
+    def __call__(self, x: Array, mode: Mode) -> Array:
+        y = nnx.relu(self.bn1(self.conv1(x), mode))
+        return _joined(x, self.bn2(self.conv2(y), mode), self.downsample, mode)
+
+
+def _shortcut(inputs: int, outputs: int, stride: int) -> nnx.List | None:
+    if inputs == outputs:
+        return None
+    return nnx.List([Conv(inputs, outputs, 1, stride=stride), BatchNorm(outputs)])
+
+
+def _joined(x: Array, residual: Array, shortcut: nnx.List | None, mode: Mode) -> Array:
+    if shortcut is not None:
+        conv, norm = shortcut
+        x = norm(conv(x), mode)
+    return materialized(nnx.relu(x + residual))
 
 
 class ResNet(Backbone):
@@ -54,7 +74,7 @@ class ResNet(Backbone):
     styles = caffe.STYLES
     first_kernels = ("layer1.0.conv1.weight", "embedder.embedder.convolution.weight")
     relatives: ClassVar = {
-        r"stem\.0\.weight$": "a ResNet-V1c (mmsegmentation), whose stem has three convolutions",
+        r"stem\.3\.weight$": "a ResNet-V1c (mmsegmentation), whose stem has three convolutions",
         r"layer1\.0\.se\.": "a ResNet with squeeze-and-excitation",
     }
     size_keys: ClassVar[tuple[str, ...]] = ("blocks", "width")
@@ -98,7 +118,7 @@ class ResNet(Backbone):
 
     @classmethod
     def describe(cls, spec: NetworkSpec) -> str:
-        return f"{cls.title} with blocks {'/'.join(map(str, spec.blocks))}"
+        return f"ResNet with {cls.block.kind} blocks {'/'.join(map(str, spec.blocks))}"
 
     @classmethod
     def claims(cls, names: Sequence[str]) -> bool:
@@ -144,6 +164,31 @@ class ResNet(Backbone):
     @classmethod
     def export_remarks(cls, spec: NetworkSpec) -> list[str]:
         return caffe.export_remarks(spec)
+
+
+class ResNet18(ResNet):
+    title = "ResNet-18"
+    size_keys = ("width",)
+    block = BasicBlock
+    depth: ClassVar[tuple[int, ...]] = (2, 2, 2, 2)
+
+    @classmethod
+    def sized(cls, spec: NetworkSpec, model: ModelSettings) -> NetworkSpec:
+        return replace(spec, blocks=cls.depth, width=model.width)
+
+    @classmethod
+    def claims(cls, names: Sequence[str]) -> bool:
+        counts = zip(_counted_blocks(names), cls.depth, strict=True)
+        return not ResNet.claims(names) and all(found <= full for found, full in counts)
+
+    @classmethod
+    def measured(cls, spec: NetworkSpec, tensors: Tensors) -> NetworkSpec:
+        return replace(super().measured(spec, tensors), blocks=cls.depth)
+
+
+class ResNet34(ResNet18):
+    title = "ResNet-34"
+    depth = (3, 4, 6, 3)
 
 
 def _counted_blocks(names: Sequence[str]) -> tuple[int, ...]:

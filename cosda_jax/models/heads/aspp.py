@@ -12,7 +12,7 @@ from jax import Array
 from cosda_jax.models.backbones.base import Backbone, Maps, Tensors
 from cosda_jax.models.heads.base import Head
 from cosda_jax.models.layers import Conv
-from cosda_jax.models.resize import upsample
+from cosda_jax.models.resize import UPSAMPLERS
 from cosda_jax.models.spec import STANDARD_RATES, Mode, NetworkSpec
 
 
@@ -42,18 +42,19 @@ class DilatedSum(nnx.Module):
 
 class ASPP(DilatedSum, Head):
     title = "DeepLabV2's head"
-    fits = ("aligned",)
+    fits = ("aligned", "centred")
     classifier = r"layer5\."
     keys = ("aspp_rates",)
     wants_dilation = True
 
     def __init__(self, spec: NetworkSpec, backbone: Backbone) -> None:
-        channels = backbone.channels
+        channels, self.cells = backbone.channels, backbone.cells
         super().__init__(channels[max(channels)], len(spec.classes), spec.aspp_rates, std=0.01)
 
     def __call__(self, maps: Maps, images: Array, mode: Mode) -> tuple[Array, Array]:
         scores = self.summed(maps[max(maps)])
-        return upsample(scores, *images.shape[1:3]), scores
+        logits = UPSAMPLERS[self.cells](scores, *images.shape[1:3])
+        return logits, scores if self.cells == "aligned" else logits
 
     @classmethod
     def torch_name(cls, name: str) -> str:

@@ -1,0 +1,68 @@
+"""Random crops of images at any scale, which resize only the pixels that they keep."""
+
+from typing import NamedTuple
+
+import numpy as np
+from PIL import Image
+
+from cosda_jax.data.pictures.pixels import padded_to
+
+_CELLS = 256  # along a side of the grid in which a wanted class is looked for
+
+
+class Crop(NamedTuple):
+    """Of an image as if it had been resized to `whole`."""
+
+    whole: tuple[int, ...]
+    left: int
+    top: int
+    size: tuple[int, ...]
+
+    def of(self, picture: Image.Image, resampling: Image.Resampling) -> np.ndarray:
+        """An image smaller than the crop is mirrored beyond its edges, as in prediction."""
+        width, height = map(min, self.size, self.whole)
+        across, down = picture.width / self.whole[0], picture.height / self.whole[1]
+        box = (
+            self.left * across,
+            self.top * down,
+            min((self.left + width) * across, picture.width),
+            min((self.top + height) * down, picture.height),
+        )
+        pixels = np.asarray(picture.resize((width, height), resampling, box))
+        return padded_to(pixels, self.size[1], self.size[0])
+
+
+def random_crop(
+    rng: np.random.Generator,
+    whole: tuple[int, ...],
+    size: tuple[int, ...],
+    label: np.ndarray | None,
+    wanted_class: int | None,
+) -> Crop:
+    """Around a random pixel, of the wanted class if there is one.
+
+    Were corners drawn evenly, pixels near the image's edges would hardly ever be seen.
+    """
+    spot = rng.random(2)
+    if label is not None and wanted_class is not None:
+        for step in (-(-max(label.shape) // _CELLS), 1):
+            rows, columns = np.nonzero(label[::step, ::step] == wanted_class)
+            if len(rows):
+                pick = rng.integers(len(rows))
+                spot = (np.array([columns[pick], rows[pick]]) * step + 0.5) / label.shape[::-1]
+                break
+    corner = spot * whole - rng.uniform(0.15, 0.85, 2) * size
+    left, top = corner.clip(0, np.maximum(np.subtract(whole, size), 0)).astype(int).tolist()
+    return Crop(whole, left, top, size)
+
+
+def inside_margins(crop: Crop, margins: tuple[int, ...]) -> np.ndarray:
+    """[H, W]. Margins are percent of the whole frame: top, bottom, left, right."""
+
+    def inside(start: int, length: int, whole: int, before: int, after: int) -> np.ndarray:
+        percents = 100 * (start + np.arange(min(length, whole)) + 0.5) / whole
+        return (percents >= before) & (percents <= 100 - after)
+
+    rows = inside(crop.top, crop.size[1], crop.whole[1], *margins[:2])
+    columns = inside(crop.left, crop.size[0], crop.whole[0], *margins[2:])
+    return padded_to(np.outer(rows, columns), crop.size[1], crop.size[0])

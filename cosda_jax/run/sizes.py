@@ -1,0 +1,76 @@
+"""The sizes at which a run sees its images."""
+
+import logging
+from typing import NamedTuple
+
+from cosda_jax.data import sanity
+from cosda_jax.errors import CosdaError
+from cosda_jax.models.discriminator import SMALLEST_INPUT
+from cosda_jax.settings import Settings
+
+_log = logging.getLogger(__name__)
+
+
+class View(NamedTuple):
+    """Of one domain."""
+
+    shape: tuple[int, int]  # of its usual image
+    size: tuple[int, ...]  # that images are resized to or, with a scale, of the crops
+    scale: float
+
+
+def choose_views(
+    settings: Settings, source_shape: tuple[int, int], target_shape: tuple[int, int] | None
+) -> tuple[View, View]:
+    data, crop = settings.data, settings.augment.crop_size
+
+    def view(name: str, shape: tuple[int, int], size: tuple[int, ...], scale: float) -> View:
+        size = crop if scale else _completed(size, shape, crop)
+        is_read = name == "source" or target_shape
+        if is_read and scale:
+            _log.info("Taking crops of %dx%d from %s images at scale %.3g.", *crop, name, scale)
+        elif is_read:
+            _log.info("Resizing %s images from %dx%d to %dx%d.", name, *shape, *size)
+            for note in sanity.distortion(name, shape, size):
+                _log.warning(note)
+        return View(shape, size, scale)
+
+    source = view("source", source_shape, data.source_size, data.source_scale)
+    target = view("target", target_shape or source_shape, data.target_size, data.target_scale)
+    _check_sizes(settings, source.size, target.size)
+    return source, target
+
+
+def _completed(
+    size: tuple[int, ...], shape: tuple[int, int], crop: tuple[int, ...]
+) -> tuple[int, ...]:
+    """Give a lone width the height that keeps `shape`, and grow both if the crop needs it."""
+    if len(size) == 2:
+        return size
+    width, height = size[0], _aligned(size[0] * shape[1] / shape[0])
+    if crop and height < crop[1]:
+        width, height = max(_aligned(crop[1] * shape[0] / shape[1]), width), crop[1]
+        _log.info("Resizing to %dx%d, not %d wide, so that the crop fits.", width, height, size[0])
+    return width, height
+
+
+def _aligned(length: float) -> int:
+    """The nearest 16n + 1, which aligned corners fit."""
+    return 16 * max(round((length - 1) / 16), 1) + 1
+
+
+def _check_sizes(settings: Settings, source: tuple[int, ...], target: tuple[int, ...]) -> None:
+    crop = settings.augment.crop_size
+    for name, size in (("source", source), ("target", target)):
+        if crop and (crop[0] > size[0] or crop[1] > size[1]):
+            raise CosdaError(
+                f"augment.crop_size={crop} does not fit into {name} images resized to {size}. "
+                f"Lower it, or raise data.{name}_size."
+            )
+    if settings.teacher.mix_weight and not crop and source != target:
+        raise CosdaError("Class mixing needs images of one size. Set augment.crop_size.")
+    if settings.adversarial.weight and min(crop or (*source, *target)) < SMALLEST_INPUT:
+        raise CosdaError(
+            f"The discriminator needs {SMALLEST_INPUT} pixels a side. Raise data.source_size, "
+            "data.target_size or augment.crop_size."
+        )
