@@ -1,14 +1,17 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+# Apart, since with the GPU compiler installed and no GPU, JAX complains at every start.
+GPU_VENV := $(VENV)/gpu-program
 
 .PHONY: demo test lint
 
 demo: $(VENV)/.installed
 	$(BIN)/cosda demo
 
-test: $(VENV)/.installed-dev
-	$(BIN)/pytest
+test: $(VENV)/.installed-dev $(GPU_VENV)/.installed
+	$(GPU_VENV)/bin/pytest -n 2 tests/gpu_program
+	$(BIN)/pytest -n 2 --dist worksteal
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
@@ -25,3 +28,8 @@ $(VENV)/.installed: pyproject.toml | $(BIN)/python
 $(VENV)/.installed-dev: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[dev]"
 	touch $@ $(VENV)/.installed
+
+$(GPU_VENV)/.installed: pyproject.toml | $(BIN)/python
+	$(PYTHON) -m venv $(GPU_VENV)
+	$(GPU_VENV)/bin/python -m pip install --quiet --editable ".[gpu-program]" hypothesis pytest-xdist
+	touch $@

@@ -1,6 +1,7 @@
 """What the benchmarks share: interleaved timing, memory accounting and reporting."""
 
 import argparse
+import dataclasses
 import json
 import os
 import sys
@@ -13,17 +14,18 @@ import jax
 import numpy as np
 import torch
 
-from cosda_jax.config import load_config, resolve, with_overrides
-from cosda_jax.data.classes import CITYSCAPES
+from benchmarks import shapes
+from benchmarks.reference.networks import PAIRS
+from cosda_jax.kernels.allocator import keep_freed_memory
 from cosda_jax.models import networks
 from cosda_jax.models.spec import NetworkSpec
-from cosda_jax.run.start import network_spec
 from cosda_jax.settings import Settings
 from cosda_jax.weights.export import reference_tensors
 from cosda_jax.weights.store import Checkpoint
 
 # JAX would otherwise take most of a GPU's memory before PyTorch has any.
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+keep_freed_memory()  # as `cosda train` does; PyTorch shares the allocator
 
 TORCH_DEVICE = "cuda" if jax.default_backend() == "gpu" else "cpu"
 LAYOUTS = {"contiguous": torch.contiguous_format, "channels_last": torch.channels_last}
@@ -42,18 +44,20 @@ def argument_parser(description: str | None, repeats: int, config: bool = False)
     parser.add_argument("--json", type=Path, metavar="FILE")
     parser.add_argument("--repeats", type=int, default=repeats)
     if config:
-        parser.add_argument("--config", default="gta5_deeplab", metavar="NAME")
-        parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE")
+        shapes.add_config_arguments(parser)
     return parser
 
 
 def experiment(args: argparse.Namespace) -> tuple[Settings, NetworkSpec, dict, dict]:
     """Settings, the network, and the same random weights under our names and under torch's."""
-    overrides = {"model.style": "caffe"} | dict(item.split("=", 1) for item in args.set)
-    settings = resolve(with_overrides(load_config(args.config), overrides))
-    if settings.model.network == "lite0" or settings.teacher.enabled:
-        sys.exit("The PyTorch reference covers the paper's networks and losses only.")
-    spec = network_spec(settings, CITYSCAPES, settings.data.target_size)
+    # The PyTorch reference has no changes of appearance, so neither side makes them.
+    plain = [f"augment.{key}=0" for key in ("color", "fourier", "blur")]
+    settings = shapes.settings_of(args.config, [*plain, *args.set])
+    spec = shapes.spec_and_batch(settings)[0]
+    if (spec.backbone, spec.head) not in PAIRS:
+        sys.exit(f"The PyTorch reference has only these backbones and heads: {list(PAIRS)}.")
+    if spec.style == "torchvision" and settings.model.style == "auto":
+        spec = dataclasses.replace(spec, style="caffe")  # as in the paper
     arrays = networks.initial_arrays(networks.Network(spec), seed=0)
     tensors = reference_tensors(Checkpoint.of_network(spec, arrays, trained_head=True))
     return settings, spec, arrays, tensors
@@ -88,12 +92,6 @@ def interleaved(contenders: dict[str, Callable[[], Any]], repeats: int) -> dict[
         figures["torch_seconds"] = figures[f"{rival}_seconds"]
         figures["ratio"] = figures["jax_seconds"] / figures["torch_seconds"]
     return figures | {"turns": turns}
-
-
-def peak_bytes(compiled: Any) -> int:
-    memory = compiled.memory_analysis()
-    held = memory.argument_size_in_bytes + memory.output_size_in_bytes + memory.temp_size_in_bytes
-    return held - memory.alias_size_in_bytes
 
 
 def report(figures: dict[str, Any], path: Path | None) -> None:

@@ -14,26 +14,32 @@ import torch
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 
-from benchmarks import harness
+from benchmarks import harness, shapes
 from benchmarks.reference.networks import load_network
+from benchmarks.reference.teacher import Draws
 from benchmarks.reference.trainer import Trainer
 from cosda_jax import FeatureDictionary, devices
 from cosda_jax.data.batches import Batch
 from cosda_jax.models.spec import NetworkSpec
 from cosda_jax.settings import Settings
-from cosda_jax.step.algorithm import jit_step, seed_key, uses_target
+from cosda_jax.step.algorithm import jit_step, seed_key
 from cosda_jax.step.state import abstract_state, initial_state
 
 
 def random_batch(settings: Settings, classes: int) -> Batch:
     rng = np.random.default_rng(0)
-    sizes = settings.data.source_size, settings.data.target_size
-    source, target = ((settings.batch_size, height, width) for width, height in sizes)
-    return Batch(
-        rng.integers(0, 256, (*source, 3), np.uint8),
-        rng.integers(0, classes, source, np.uint8),
-        rng.integers(0, 256, (*target, 3), np.uint8) if uses_target(settings) else None,
-    )
+
+    def filled(shape: Any) -> np.ndarray:
+        high = 256 if shape.ndim == 4 else classes
+        return rng.integers(0, high, shape.shape).astype(shape.dtype)
+
+    return jax.tree.map(filled, shapes.spec_and_batch(settings)[1])
+
+
+def random_draws(batch: Batch, settings: Settings, classes: int) -> Draws:
+    rng, (count, *sides) = np.random.default_rng(0), batch.source_labels.shape
+    tokens = count, *(int(1.1 * side // 14) for side in sides)
+    return Draws(rng.random((count, classes)), rng.random(tokens) < settings.teacher.mask_share)
 
 
 def full(dictionary: FeatureDictionary) -> FeatureDictionary:
@@ -63,6 +69,7 @@ def main() -> None:
     args = parser.parse_args()
     settings, spec, arrays, tensors = harness.experiment(args)
     batch = random_batch(settings, len(spec.classes))
+    draws = random_draws(batch, settings, len(spec.classes))
 
     with tempfile.TemporaryDirectory() as cache:
         jax.config.update("jax_compilation_cache_dir", cache)
@@ -72,7 +79,7 @@ def main() -> None:
         "config": [args.config, *args.set],
         "compile_seconds": cold,
         "cached_compile_seconds": cached,
-        "peak_bytes": harness.peak_bytes(step),
+        "peak_bytes": shapes.peak_bytes(step),
     }
     if args.compile_only:
         return harness.report(figures, args.json)
@@ -91,7 +98,7 @@ def main() -> None:
         network = load_network(spec, tensors, settings.model.dropout)
         trainer = Trainer(settings, network, len(spec.classes), harness.TORCH_DEVICE, layout)
         trainer.queues = {layer: list(e.to(harness.TORCH_DEVICE)) for layer, e in entries.items()}
-        return functools.partial(trainer.step, batch, bfloat16)
+        return functools.partial(trainer.step, batch, bfloat16, draws)
 
     contenders = {"jax": jax_step}
     if not args.jax_only:

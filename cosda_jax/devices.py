@@ -4,6 +4,8 @@ import contextlib
 import logging
 import os
 import re
+import tempfile
+import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -17,6 +19,7 @@ from cosda_jax import files
 from cosda_jax.errors import CosdaError
 
 BATCH_AXIS = "batch"
+_NVIDIA_DRIVER = Path("/dev/nvidiactl")
 
 _log = logging.getLogger(__name__)
 
@@ -48,10 +51,28 @@ def join_processes(coordinator: str | None, count: int | None, index: int | None
 
 
 def enable_compilation_cache() -> None:
-    """Keep compiled steps between runs, unless the user has configured JAX's cache."""
+    """Keep compiled steps between runs. Trouble with the folder only costs a compilation."""
     if jax.config.values["jax_compilation_cache_dir"] is None:
-        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "cosda_jax"
-        jax.config.update("jax_compilation_cache_dir", str(folder))
+        home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+        jax.config.update("jax_compilation_cache_dir", os.path.join(home, "cosda_jax"))
+    # XLA's own caches would go in the same folder, and a failed write to them is fatal.
+    if "JAX_PERSISTENT_CACHE_ENABLE_XLA_CACHES" not in os.environ:
+        jax.config.update("jax_persistent_cache_enable_xla_caches", "none")
+    warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+    folder = jax.config.values["jax_compilation_cache_dir"]
+    if folder and "://" not in folder and jax.config.values["jax_enable_compilation_cache"]:
+        try:
+            os.makedirs(folder, exist_ok=True)
+            with tempfile.TemporaryFile(dir=folder, buffering=0) as probe:
+                probe.write(b"0")
+        except OSError as error:
+            _log.warning(
+                "Compiled steps cannot be kept in %s (%s). Set JAX_COMPILATION_CACHE_DIR to "
+                "another folder to start faster next time.",
+                folder,
+                error.strerror,
+            )
+            jax.config.update("jax_enable_compilation_cache", os.path.isdir(folder))
 
 
 @contextlib.contextmanager
@@ -114,10 +135,18 @@ def training_mesh(batch_size: int) -> Mesh:
     devices = jax.devices()
     usable = max(n for n in range(1, len(devices) + 1) if batch_size % n == 0)
     if usable < len(devices):
-        mend = f"Make batch_size a multiple of {len(devices)} to use them all."
+        fitting = -(-batch_size // len(devices)) * len(devices)
+        mend = f"To use them all, start a run with --config.batch_size={fitting} or a multiple."
         if not is_alone():
             raise CosdaError(f"batch_size={batch_size} cannot be shared by the devices. {mend}")
-        _log.warning("Training on %d of %d devices. %s", usable, len(devices), mend)
+        _log.warning("Training on %d of %d devices; the rest idle. %s", usable, len(devices), mend)
+    is_hidden = (
+        os.environ.get("CUDA_VISIBLE_DEVICES") in ("", "-1") or jax.config.values["jax_platforms"]
+    )
+    if devices[0].platform == "cpu" and _NVIDIA_DRIVER.exists() and not is_hidden:
+        _log.warning(
+            'Training on the CPU while an NVIDIA GPU idles. To use it: pip install "jax[cuda12]"'
+        )
     return batch_mesh(devices[:usable])
 
 

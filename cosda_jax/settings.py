@@ -253,6 +253,11 @@ class Settings:
     source_statistics: bool = _setting(
         True, "False leaves the running statistics to the target images, if the network sees any."
     )
+    dice_weight: float = _setting(
+        0.0,
+        "Weight of the Dice loss on the source, for thin and rare classes; 0 is off.",
+        _at_least(0),
+    )
     first_stage_share: float = _setting(
         1.0, "`cosda adapt`: the first stage takes this share of `steps`.", _between(0.01, 1),
         free=True,

@@ -1,6 +1,8 @@
 """Two devices, and two processes on loopback, against one device with the same global batch."""
 
+import re
 import socket
+import types
 from pathlib import Path
 
 import jax
@@ -8,6 +10,7 @@ import numpy as np
 import pytest
 from PIL import Image
 
+from cosda_jax import devices
 from tests.helpers import assert_same_state, launch, logged, outcome, train_arguments
 
 # Gloo would listen on the address of the host's name.
@@ -63,6 +66,57 @@ def test_adapting_in_parallel_equals_one_device(cosda, streets, finished_run, tm
 
     assert "from step 6" in cosda(*train_arguments(streets, parallel / "stage1")).succeeded().err
     assert_same_state(parallel / "stage1", finished_run, tolerance=1e-3)
+
+
+def test_validation_stays_on_the_devices_that_train(streets, finished_run, tmp_path):
+    watch = """
+from cosda_jax import devices
+make = devices.batch_mesh
+devices.batch_mesh = lambda chosen: print("mesh of", len(chosen)) or make(chosen)
+"""
+    arguments = train_arguments(streets, tmp_path, "--config.steps=1", "--baseline", finished_run)
+    result = outcome(launch(arguments, watch, JAX_NUM_CPU_DEVICES="3")).succeeded()
+    assert set(re.findall(r"mesh of (\d)", result.out)) == {"2"}
+    assert "2 of 3 devices" in result.err and "--config.batch_size=3" in result.err
+
+
+def test_an_idle_gpu_is_pointed_out(monkeypatch, tmp_path):
+    said = []
+    monkeypatch.setattr(devices._log, "warning", said.append)
+    monkeypatch.setitem(jax.config._value_holders, "jax_platforms", types.SimpleNamespace(value=""))
+    monkeypatch.delenv("CUDA_VISIBLE_DEVICES", raising=False)
+    for driver in (tmp_path / "absent", tmp_path):
+        monkeypatch.setattr(devices, "_NVIDIA_DRIVER", driver)
+        devices.training_mesh(1)
+    assert len(said) == 1 and "jax[cuda12]" in said[0]
+
+
+# Root may write anywhere, so the refusals are made in Python.
+CACHE_FAULTS = {
+    "not a folder": "open(folder, 'w').close()",
+    "full": """
+import errno, etils.epath
+def refuse(*_): raise OSError(errno.ENOSPC, "No space left on device")
+type(etils.epath.Path(folder)).write_bytes = refuse
+""",
+    "half written by another": """
+from jax._src import lru_cache
+lru_cache.LRUCache.get = lambda *_: b"half"
+""",
+}
+
+
+@pytest.mark.parametrize("fault", CACHE_FAULTS)
+def test_a_bad_compilation_cache_never_ends_a_command(finished_run, streets, tmp_path, fault):
+    folder = str(tmp_path / "cache")
+    report = "import atexit, jax\natexit.register(lambda: print(jax.config.{}))"
+    prelude = report.format("jax_persistent_cache_enable_xla_caches") + f"\nfolder = {folder!r}\n"
+    command = "evaluate", "--checkpoint", finished_run, "--data", streets / "val"
+    cache = {"JAX_COMPILATION_CACHE_DIR": folder, "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
+    result = outcome(launch(command, prelude + CACHE_FAULTS[fault], **cache)).succeeded()
+    assert "mIoU" in result.out and result.out.endswith("none\n") and "Error" not in result.err
+    assert ("cannot be kept" in result.err) == (fault == "not a folder")
+    assert not list(tmp_path.glob("cache/*-cache")) or fault == "half written by another"
 
 
 def test_a_single_host_never_looks_for_a_cluster(cosda, streets, finished_run, monkeypatch):

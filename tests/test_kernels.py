@@ -1,4 +1,4 @@
-"""Each CPU form equals the plain form that accelerators run."""
+"""Each platform's form of an operation equals the plain one."""
 
 import jax
 import jax.numpy as jnp
@@ -6,8 +6,19 @@ import numpy as np
 import pytest
 import torch
 
-from cosda_jax.kernels import convolution, pooling, scheduling, softmax
-from cosda_jax.kernels.convolution import Geometry
+from cosda_jax import FeatureDictionary
+from cosda_jax.kernels import (
+    attention,
+    convolution,
+    gpu_convolution,
+    pooling,
+    products,
+    resampling,
+    scheduling,
+    softmax,
+)
+from cosda_jax.kernels.geometry import Geometry, plain_convolution
+from cosda_jax.method import cosine
 from cosda_jax.models import resize
 from tests.helpers import assert_close_to_peak, noise
 
@@ -52,17 +63,28 @@ CONVOLUTIONS = {
 @pytest.mark.parametrize(
     ("name", "dtype"),
     [(name, "float32") for name in CONVOLUTIONS]
-    + [(name, "bfloat16") for name in ("1x1", "Winograd", "depthwise")],
+    + [(name, "bfloat16") for name in ("1x1", "Winograd", "3x3 strided", "depthwise")],
 )
 def test_convolution(name, dtype):
     shape, geometry = CONVOLUTIONS[name]
     x = normal(2, 11, 18, shape[3 if geometry.depthwise else 2])
     assert_same_with_gradients(
         lambda x, kernel: convolution.convolve(x, kernel, geometry),
-        lambda x, kernel: convolution.plain_convolution(x, kernel, geometry),
+        lambda x, kernel: plain_convolution(x, kernel, geometry),
         *(jnp.asarray(array, dtype) for array in (x, normal(*shape))),
         tolerance=3e-5 if dtype == "float32" else 1e-2,
     )
+
+
+@pytest.mark.parametrize("name", [name for name in CONVOLUTIONS if name != "fc6"])
+def test_the_gpus_convolution(name):
+    shape, geometry = CONVOLUTIONS[name]
+    x, kernel = normal(2, 11, 18, shape[3 if geometry.depthwise else 2]), normal(*shape)
+    y, pullback = jax.vjp(lambda x, k: plain_convolution(x, k, geometry), x, kernel)
+    assert_close_to_peak(gpu_convolution.forward(geometry, x, kernel), y)
+    gradients = gpu_convolution.backward(geometry, x, kernel, normal(*y.shape))
+    for actual, expected in zip(gradients, pullback(normal(*y.shape)), strict=True):
+        assert_close_to_peak(actual, expected)
 
 
 @pytest.mark.parametrize(
@@ -71,7 +93,9 @@ def test_convolution(name, dtype):
 def test_max_pool_with_ties(size, padding):
     assert_same_with_gradients(
         lambda x: pooling.max_pool(x, size, padding),
-        lambda x: pooling.plain_max_pool(x, size, padding),
+        lambda x: jax.lax.reduce_window(
+            x, -np.inf, jax.lax.max, (1, size, size, 1), (1, 2, 2, 1), ((0, 0), *padding, (0, 0))
+        ),
         noise(2, 9, 12, 3, high=4) - np.float32(5),
     )
 
@@ -89,7 +113,65 @@ def test_reductions_over_classes():
 
 def test_scheduling_changes_no_value():
     assert_same_with_gradients(scheduling.materialized, lambda x: x, normal(3))
-    assert scheduling.only_if(jnp.array(True), lambda: jnp.float32(3)) == 3
+
+
+@pytest.mark.parametrize("count", [1, 12, 13, 89])
+def test_mapping_in_few_turns(count):
+    items = jnp.arange(count)
+    np.testing.assert_array_equal(scheduling.map_in_few_turns(lambda x: 2 * x, items), 2 * items)
+    mapped = scheduling.map_where_needed(lambda x: 2 * x, items, items % 2 == 0)
+    np.testing.assert_array_equal(mapped[::2], 2 * items[::2])
+
+
+def test_the_cosine_loss_in_its_gpu_form(monkeypatch):
+    dictionary = FeatureDictionary.create(5, 9, 4).enqueue(normal(30, 4), noise(30, high=5))
+    labels = np.uint8([0, 0, 0, 1, 4, 255])[noise(700, high=6)]
+
+    def few_turns(x):
+        with monkeypatch.context() as patch:
+            patch.setattr(
+                cosine, "map_where_needed", lambda f, xs, _: scheduling.map_in_few_turns(f, xs)
+            )
+            return cosine.cosine_loss(x, labels, dictionary, 0.2)
+
+    assert_same_with_gradients(
+        few_turns, lambda x: cosine.cosine_loss(x, labels, dictionary, 0.2), normal(700, 4)
+    )
+
+
+@pytest.mark.parametrize(("old", "new"), [(5, 33), (37, 6)])
+def test_resampling_by_taps(old, new):
+    matrices = resize.bicubic_matrix(old, new, 0.1, False), resize.bicubic_matrix(7, 9, 0, True)
+    assert_same_with_gradients(
+        lambda x: resampling.by_taps(x, *matrices),
+        lambda x: resampling.by_products(x, *matrices),
+        normal(2, old, 7, 3),
+    )
+
+
+@pytest.mark.parametrize(
+    ("most_scores", "dtype"), [(2**21, "float32"), (1, "float32"), (1, "bfloat16")]
+)
+def test_attention(monkeypatch, most_scores, dtype):
+    monkeypatch.setattr(attention, "_CPU_SCORES", most_scores)
+    tokens = 11 if most_scores > 1 else 12  # another shape, so that it is traced again
+    assert_same_with_gradients(
+        lambda x: attention.attend(*x.astype(dtype)).astype("float32"),
+        lambda x: jax.nn.dot_product_attention(*x.swapaxes(2, 3)).swapaxes(1, 2),
+        normal(3, 2, 4, tokens, 8),
+        tolerance=3e-5 if dtype == "float32" else 3e-2,
+    )
+
+
+@pytest.mark.parametrize("shape", [(5, 7), (9, 7)])
+def test_linear_in_bfloat16(shape):
+    assert_same_with_gradients(
+        lambda x, weight: products.linear(x.astype("bfloat16"), weight).astype("float32"),
+        lambda x, weight: x @ weight.T,
+        normal(20, 7),
+        normal(*shape),
+        tolerance=2e-2,
+    )
 
 
 @pytest.mark.parametrize(("old", "new"), [((5, 7), (33, 50)), ((1, 9), (4, 3)), ((6, 6), (1, 6))])

@@ -10,15 +10,13 @@ import jax.extend
 import numpy as np
 import pytest
 
+from benchmarks.shapes import pixels, spec_and_batch
 from cosda_jax import devices
 from cosda_jax.cli.arguments import parse
 from cosda_jax.cli.commands import settings_from
 from cosda_jax.config import bundled_configs, load_config, resolve, with_overrides
-from cosda_jax.data.batches import Batch
-from cosda_jax.data.classes import CITYSCAPES
 from cosda_jax.evaluation import scores, segmenter
-from cosda_jax.run.start import network_spec
-from cosda_jax.step.algorithm import jit_step, seed_key, uses_target
+from cosda_jax.step.algorithm import jit_step, seed_key
 from cosda_jax.step.state import abstract_state
 from tests.helpers import ROOT
 
@@ -28,23 +26,8 @@ VARIABLES = dict(re.findall(r'^(\w+)="(.*)"$', PAGE, re.MULTILINE))
 COMMANDS = sorted(set(re.findall(r"`cosda (\S+ --[^`]*)`", PAGE)))
 
 
-def pixels(*shape):
-    return jax.ShapeDtypeStruct(shape, np.uint8)
-
-
 def step_and_arguments(settings):
-    sizes = (
-        settings.augment.crop_size or s
-        for s in (settings.data.source_size, settings.data.target_size)
-    )
-    source, target = ((settings.batch_size, height, width) for width, height in sizes)
-    batch = Batch(
-        pixels(*source, 3),
-        pixels(*source),
-        pixels(*target, 3) if uses_target(settings) else None,
-        pixels(*target) if settings.data.pseudo_labels else None,
-    )
-    spec = network_spec(settings, CITYSCAPES, target[:0:-1])
+    spec, batch = spec_and_batch(settings)
     step = jit_step(settings, spec, devices.batch_mesh(jax.devices()[:1]))
     return spec, step, (abstract_state(settings, spec), batch, seed_key(0))
 
@@ -117,7 +100,7 @@ def test_paper_steps_export_for_cuda(name):
     settings = resolve(with_overrides(load_config(name), {"data.pseudo_labels": "given"}))
     spec, step, arguments = step_and_arguments(settings)
     text = exported_for_cuda(step, *arguments)
-    assert "stablehlo.convolution" in text and "select_and_scatter" in text
+    assert "stablehlo.convolution" in text and "select_and_scatter" not in text
     assert not re.search("dot_general.*tensor<36x36xf32>", text)  # Winograd is for the CPU alone
 
     network, inputs = (

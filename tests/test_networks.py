@@ -17,7 +17,16 @@ from cosda_jax.settings import ModelSettings
 from cosda_jax.weights import store
 from cosda_jax.weights.convert import convert
 from cosda_jax.weights.export import export
-from tests.helpers import ROOT, noise, random_arrays, torch_named, train_arguments
+from tests.helpers import (
+    ROOT,
+    assert_same_state,
+    launch,
+    noise,
+    outcome,
+    random_arrays,
+    torch_named,
+    train_arguments,
+)
 
 PAIRS = [(backbone, head) for backbone in table.BACKBONES for head in table.heads_for(backbone)]
 VIT = NetworkSpec("dinov2", "vfm", "meta", blocks=(2,), width=16, position_grid=3)
@@ -96,6 +105,9 @@ def test_a_vit_trains_from_a_file_under_another_head_in_windows(cosda, streets, 
     arguments = train_arguments(streets, tmp_path / "run", *flags)
     cosda(*arguments, "--config.model.size=base").failed_with("--config.model.size=auto")
     scores = cosda(*arguments).succeeded().out
+    on_two = train_arguments(streets, tmp_path / "two", *flags)
+    assert outcome(launch(on_two, JAX_NUM_CPU_DEVICES="2")).succeeded().out == scores
+    assert_same_state(tmp_path / "two", tmp_path / "run", tolerance=1e-4)
     spec = store.read_network(tmp_path / "run").spec
     assert (spec.width, spec.input_size, spec.scale) == (16, (48, 48), 1.5)
     data = "--checkpoint", tmp_path / "run", "--data", streets / "val"

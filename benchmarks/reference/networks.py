@@ -118,14 +118,17 @@ def discriminator(classes: int, width: int) -> nn.Sequential:
     return nn.Sequential(*layers, nn.Conv2d(classes, 1, 4, 2, 1))
 
 
+PAIRS: dict[tuple[str, str], Any] = {
+    ("resnet", "aspp"): DeepLab,
+    ("vgg16", "fcn"): FCN,
+    ("dinov2", "vfm"): VFM,
+    ("lite0", "fine"): FineLite,
+}
+
+
 def load_network(spec: Any, tensors: dict[str, Any], dropout: float = 0.0) -> nn.Module:
-    kinds: dict[tuple, Any] = {
-        ("resnet", "aspp"): DeepLab,
-        ("vgg16", "fcn"): lambda spec: FCN(spec, dropout),
-        ("dinov2", "vfm"): VFM,
-        ("lite0", "fine"): FineLite,
-    }
-    network = kinds[spec.backbone, spec.head](spec)
+    kind = PAIRS[spec.backbone, spec.head]
+    network = FCN(spec, dropout) if kind is FCN else kind(spec)
     network.load_state_dict(
         {name.removeprefix("network."): torch.tensor(value) for name, value in tensors.items()}
     )

@@ -18,6 +18,7 @@ from cosda_jax.evaluation.evaluate import evaluate_folder, evaluate_network
 from cosda_jax.evaluation.labelling import write_pseudo_labels
 from cosda_jax.evaluation.predict import write_predictions
 from cosda_jax.evaluation.segmenter import load_segmenter
+from cosda_jax.kernels.allocator import keep_freed_memory
 from cosda_jax.run.loop import train_run
 from cosda_jax.run.recipe import adapt_run
 from cosda_jax.settings import Settings
@@ -41,6 +42,8 @@ _log = logging.getLogger(__name__)
 
 
 def run(args: Namespace) -> str:
+    if args.command in ("train", "adapt", "demo"):
+        keep_freed_memory()
     if "coordinator" in args:
         devices.join_processes(args.coordinator, args.num_processes, args.process_id)
     devices.enable_compilation_cache()

@@ -1,7 +1,7 @@
 """Max pooling with stride 2.
 
-XLA's CPU backend turns the gradient into a scatter with large index arrays, so there the
-forward pass notes each window's winner and the gradient is a broadcast.
+XLA turns the plain gradient into a scatter, on a CPU and a GPU alike. Here the forward pass notes
+each window's winner, and the gradient is a broadcast.
 """
 
 import functools
@@ -16,21 +16,12 @@ from jax import Array, lax
 Padding = tuple[tuple[int, int], ...]
 
 
-def plain_max_pool(x: Array, size: int, padding: Padding) -> Array:
-    window, strides = (1, size, size, 1), (1, 2, 2, 1)
-    return lax.reduce_window(x, -np.inf, lax.max, window, strides, ((0, 0), *padding, (0, 0)))
-
-
 def max_pool(x: Array, size: int, padding: Padding) -> Array:
-    return lax.platform_dependent(
-        x,
-        cpu=lambda x: _cpu_max_pool(x, x.shape, size, padding),
-        default=lambda x: plain_max_pool(x, size, padding),
-    )
+    return _max_pool(x, x.shape, size, padding)
 
 
 @functools.partial(jax.custom_vjp, nondiff_argnums=(1, 2, 3))
-def _cpu_max_pool(x: Array, shape: tuple[int, ...], size: int, padding: Padding) -> Array:
+def _max_pool(x: Array, shape: tuple[int, ...], size: int, padding: Padding) -> Array:
     return _forward(x, shape, size, padding)[0]
 
 
@@ -72,4 +63,4 @@ def _code(row: Any, column: Any) -> Any:
     return 16 * row + column
 
 
-_cpu_max_pool.defvjp(_forward, _backward)
+_max_pool.defvjp(_forward, _backward)

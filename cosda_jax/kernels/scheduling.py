@@ -13,6 +13,7 @@ _CPU_OPTIONS = {
     # This pass drops barriers before fusion and scheduling, which undoes rematerialisation too.
     "xla_disable_hlo_passes": "cse_barrier_expander",
 }
+_MOST_TURNS = 12
 
 
 def compiler_options(platform: str) -> dict[str, str]:
@@ -24,11 +25,31 @@ def materialized(x: Array) -> Array:
     return lax.platform_dependent(x, cpu=lax.optimization_barrier, default=lambda x: x)
 
 
-def only_if(needed: Array, function: Callable[[], Any]) -> Any:
-    """For work whose result is only read when `needed`. A GPU would wait for the host to branch."""
+def map_where_needed(function: Callable[[Any], Any], items: Any, needed: Array) -> Any:
+    """`lax.map`, for results that are read only where `needed`.
 
-    def cpu() -> Any:
-        shapes = jax.eval_shape(function)
-        return lax.cond(needed, function, lambda: jax.tree.map(jnp.zeros_like, shapes))
+    A CPU skips the others. A GPU would wait for the host to branch, and idles on one small item.
+    """
 
-    return lax.platform_dependent(cpu=cpu, default=function)
+    def cpu(items: Any, needed: Array) -> Any:
+        def skip(item: Any) -> Any:
+            return jax.tree.map(jnp.zeros_like, jax.eval_shape(function, item))
+
+        return lax.map(lambda pair: lax.cond(pair[1], function, skip, pair[0]), (items, needed))
+
+    return lax.platform_dependent(
+        items, needed, cpu=cpu, default=lambda items, _: map_in_few_turns(function, items)
+    )
+
+
+def map_in_few_turns(function: Callable[[Any], Any], items: Any) -> Any:
+    count = len(jax.tree.leaves(items)[0])
+    together = items_per_turn(count)
+    filled = jax.tree.map(
+        lambda x: jnp.pad(x, [(0, -count % together)] + [(0, 0)] * (x.ndim - 1)), items
+    )
+    return jax.tree.map(lambda x: x[:count], lax.map(function, filled, batch_size=together))
+
+
+def items_per_turn(count: int) -> int:
+    return -(-count // _MOST_TURNS)

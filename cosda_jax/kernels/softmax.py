@@ -39,6 +39,11 @@ def surprisal(logits: Array, labels: Array) -> Array:
     return lax.platform_dependent(logits, labels, cpu=_cpu_surprisal, default=plain_surprisal)
 
 
+def class_planes_softmax(logits: Array) -> Array:
+    """[N, C, H, W]."""
+    return jax.nn.softmax(jnp.moveaxis(logits, -1, 1), axis=1)
+
+
 def _planes(logits: Array) -> list[Array]:
     # Upsampling leaves the classes outermost, so this move costs nothing.
     return list(jnp.unstack(jnp.moveaxis(logits, -1, 1), axis=1))

@@ -13,7 +13,7 @@ from jax.sharding import Mesh, PartitionSpec
 from jax.typing import ArrayLike
 
 from cosda_jax.errors import CosdaError
-from cosda_jax.kernels.scheduling import only_if
+from cosda_jax.kernels.scheduling import map_in_few_turns, map_where_needed
 from cosda_jax.method.dictionary import FeatureDictionary, as_rows, rank_in_class, unit_vectors
 
 _LARGEST_TILE = 256
@@ -90,7 +90,7 @@ def batch_term(
         unit, label = row
         return _match(unit, entries, source_labels == label, threshold)
 
-    matches = lax.map(match_row, (lax.stop_gradient(units), labels), batch_size=_LARGEST_TILE)
+    matches = map_in_few_turns(match_row, (lax.stop_gradient(units), labels))
     return _reduce(units, labels, matches, num_classes, reduction)
 
 
@@ -128,10 +128,10 @@ def _match_in_class_tiles(
     def match_tile(item: tuple[Array, Array]) -> _Matches:
         rows, label = item
         queue = jnp.minimum(label, num_classes - 1)
-        is_used = label < num_classes
-        return only_if(is_used, lambda: _match(rows, entries[queue], valid[queue], threshold))
+        return _match(rows, entries[queue], valid[queue], threshold)
 
-    matches = lax.map(match_tile, (tiles.reshape(count, tile, -1), tile_classes))
+    items = tiles.reshape(count, tile, -1), tile_classes
+    matches = map_where_needed(match_tile, items, tile_classes < num_classes)
     return jax.tree.map(
         lambda x: x.reshape(-1, *x.shape[2:]).at[places].get(mode="fill", fill_value=0), matches
     )

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from cosda_jax.data.classes import IGNORE
-from cosda_jax.kernels.softmax import most_likely, surprisal
+from cosda_jax.kernels.softmax import class_planes_softmax, most_likely, surprisal
 from cosda_jax.models.resize import resize_nearest
 from cosda_jax.models.spec import Output
 
@@ -14,6 +14,15 @@ def cross_entropy(logits: Array, labels: Array, weights: Array | float = 1.0) ->
     labelled = labels != IGNORE
     losses = jnp.where(labelled, weights * surprisal(logits, labels), 0)
     return losses.sum() / jnp.maximum(labelled.sum(), 1)
+
+
+def dice_loss(logits: Array, labels: Array) -> Array:
+    """1 - Dice over the batch, as a mean over its classes: a thin one weighs as much as the sky."""
+    is_label = labels[:, None] == jnp.arange(logits.shape[-1])[:, None, None]
+    shares = class_planes_softmax(logits) * (labels != IGNORE)[:, None]
+    overlap, predicted, present = (x.sum((0, 2, 3)) for x in (shares * is_label, shares, is_label))
+    losses = jnp.where(present > 0, 1 - 2 * overlap / jnp.maximum(predicted + present, 1), 0)
+    return losses.sum() / jnp.maximum((present > 0).sum(), 1)
 
 
 def source_classes(output: Output, layer: str, labels: Array) -> Array:

@@ -33,7 +33,8 @@ def mix_classes(
     members = source_labels[:, None] == jnp.arange(num_classes)[:, None, None]
     present = members.any((2, 3))
     draws = jnp.where(present, jax.random.uniform(key, present.shape), jnp.inf)
-    chosen = 2 * draws.argsort(1).argsort(1) < present.sum(1, keepdims=True)
+    ranks = (draws[:, :, None] > draws[:, None]).sum(2)  # sorting would cost a GPU more
+    chosen = 2 * ranks < present.sum(1, keepdims=True)
     pasted = (members & chosen[:, :, None, None]).any(1)
     return Lesson(
         jnp.where(pasted[..., None], source_images, target.images),

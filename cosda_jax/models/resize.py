@@ -4,40 +4,33 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-
-def interpolate(x: Array, rows: Array, columns: Array) -> Array:
-    """Sample [N, h, w, C] bilinearly at fractional positions, with zeros outside.
-
-    Two matrix products, so the gradient needs no scatter.
-    """
-
-    def weights(positions: Array, length: int) -> Array:
-        return jnp.maximum(0, 1 - jnp.abs(positions[:, None] - jnp.arange(length)))
-
-    # Classes go first while the maps are large: 19 is a poor vector length.
-    x = jnp.moveaxis(x.astype(jnp.float32), -1, 1)
-    exact = lax.Precision.HIGHEST
-    x = jnp.einsum("nchw,Hh->ncHw", x, weights(rows, x.shape[2]), precision=exact)
-    x = jnp.einsum("ncHw,Ww->ncHW", x, weights(columns, x.shape[3]), precision=exact)
-    return jnp.moveaxis(x, 1, -1)
+from cosda_jax.kernels.resampling import resample
 
 
-def _aligned_positions(indices: Array, old: int, new: int | Array) -> Array:
-    """Where pixels of a `new`-long axis fall on an `old`-long one whose ends they share."""
-    return indices * ((old - 1) / jnp.maximum(new - 1, 1))
+def interpolate(x: Array, rows: np.ndarray, columns: np.ndarray) -> Array:
+    """Sample [N, h, w, C] bilinearly at fractional positions, with zeros outside."""
+
+    def weights(positions: np.ndarray, length: int) -> np.ndarray:
+        distances = positions.astype(np.float32)[:, None] - np.arange(length, dtype=np.float32)
+        return np.maximum(0, 1 - np.abs(distances))
+
+    return resample(x, weights(rows, x.shape[1]), weights(columns, x.shape[2]))
 
 
 def upsample(x: Array, height: int, width: int) -> Array:
-    """Torch's bilinear interpolation with aligned corners."""
-    rows = _aligned_positions(jnp.arange(height), x.shape[1], height)
-    return interpolate(x, rows, _aligned_positions(jnp.arange(width), x.shape[2], width))
+    """Torch's bilinear interpolation with aligned corners, in its float32 arithmetic."""
+
+    def positions(old: int, new: int) -> np.ndarray:
+        return np.arange(new, dtype=np.float32) * np.float32((old - 1) / max(new - 1, 1))
+
+    return interpolate(x, positions(x.shape[1], height), positions(x.shape[2], width))
 
 
 def resize_centred(x: Array, height: int, width: int) -> Array:
     """Torch's bilinear interpolation with half-pixel centres."""
 
-    def positions(old: int, new: int) -> Array:
-        return ((jnp.arange(new) + 0.5) * (old / new) - 0.5).clip(0, old - 1)
+    def positions(old: int, new: int) -> np.ndarray:
+        return ((np.arange(new) + 0.5) * (old / new) - 0.5).clip(0, old - 1)
 
     return interpolate(x, positions(x.shape[1], height), positions(x.shape[2], width))
 
@@ -77,7 +70,7 @@ def upsampled_window(x: Array, shape: Array, corner: Array, window: tuple[int, i
     for axis in (0, 1):
         last = x.shape[axis] - 1
         indices = corner[axis] + jnp.arange(window[axis])
-        positions = jnp.minimum(_aligned_positions(indices, last + 1, shape[axis]), last)
+        positions = jnp.minimum(indices * (last / jnp.maximum(shape[axis] - 1, 1)), last)
         below = positions.astype(jnp.int32)
         share = jnp.expand_dims(positions - below, range(1, 3 - axis))
         low, high = (x.take(nearby, axis, mode="clip") for nearby in (below, below + 1))
@@ -92,4 +85,5 @@ def resize_nearest(labels: Array, height: int, width: int) -> Array:
         scaled = np.arange(new, dtype=np.float32) * (np.float32(old) / np.float32(new))
         return np.minimum(scaled.astype(np.int32), old - 1)
 
-    return labels[:, indices(labels.shape[1], height)][:, :, indices(labels.shape[2], width)]
+    rows, columns = indices(labels.shape[1], height), indices(labels.shape[2], width)
+    return jnp.take(jnp.take(labels, rows, 1, mode="clip"), columns, 2, mode="clip")

@@ -14,7 +14,7 @@ from cosda_jax.data.batches import Batch
 from cosda_jax.data.classes import IGNORE
 from cosda_jax.kernels.scheduling import compiler_options
 from cosda_jax.method import augment
-from cosda_jax.method.segmentation import cross_entropy, source_classes
+from cosda_jax.method.segmentation import cross_entropy, dice_loss, source_classes
 from cosda_jax.models.networks import Arrays
 from cosda_jax.models.spec import NetworkSpec, Output
 from cosda_jax.settings import Settings
@@ -54,7 +54,7 @@ def _train(
     student_key, style_key, teacher_key = jax.random.split(key, 3)
     student = Student(settings, spec, state.model, student_key)
 
-    objective = functools.partial(_source_terms, batch.source_labels)
+    objective = functools.partial(_source_terms, settings, batch.source_labels)
     source = student.learn(_restyled_source(settings, batch, style_key), objective)
     # Gated here, because undoing the write afterwards would mean copying the dictionary.
     labels = jnp.where(all_finite(student.terms), batch.source_labels, IGNORE)
@@ -85,5 +85,8 @@ def _restyled_source(settings: Settings, batch: Batch, key: Array) -> Array:
     return augment.jitter_colors(key, images, settings.augment.color)
 
 
-def _source_terms(labels: Array, source: Output) -> Terms:
-    return {"source_loss": Term(cross_entropy(source.logits, labels))}
+def _source_terms(settings: Settings, labels: Array, source: Output) -> Terms:
+    terms = {"source_loss": Term(cross_entropy(source.logits, labels))}
+    if settings.dice_weight:
+        terms["dice_loss"] = Term(dice_loss(source.logits, labels), settings.dice_weight)
+    return terms

@@ -11,9 +11,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from flax import nnx
-from jax import Array, lax
+from jax import Array
 
 from cosda_jax.kernels.attention import attend
+from cosda_jax.kernels.resampling import resample
+from cosda_jax.kernels.scheduling import materialized
 from cosda_jax.models.backbones.base import Backbone, Maps, Style, Tensors, width_of
 from cosda_jax.models.layers import Conv, LayerNorm, Linear, declare, gelu, normalize, run_block
 from cosda_jax.models.resize import bicubic_matrix
@@ -46,9 +48,8 @@ class Attention(nnx.Module):
 
     def __call__(self, x: Array) -> Array:
         n, tokens, _ = x.shape
-        qkv = self.qkv(x).reshape(n, tokens, 3, self.heads, -1).transpose(2, 0, 3, 1, 4)
-        mixed = attend(*qkv.reshape(3, n * self.heads, tokens, -1))
-        return self.proj(mixed.reshape(n, self.heads, tokens, -1).swapaxes(1, 2).reshape(x.shape))
+        qkv = self.qkv(x).reshape(n, tokens, 3, self.heads, -1).transpose(2, 3, 0, 1, 4)
+        return self.proj(jnp.moveaxis(attend(*qkv), 0, 2).reshape(x.shape))
 
 
 class Mlp(nnx.Module):
@@ -74,8 +75,8 @@ class Block(nnx.Module):
 
     def __call__(self, x: Array, mode: Mode) -> Array:
         """The residual stream stays float32: bfloat16 would round small updates away."""
-        x += self.ls1(self.attn(self.norm1(x).astype(mode.dtype)))
-        return x + self.ls2(self.mlp(self.norm2(x).astype(mode.dtype)))
+        x = materialized(x + self.ls1(self.attn(self.norm1(x).astype(mode.dtype))))
+        return materialized(x + self.ls2(self.mlp(self.norm2(x).astype(mode.dtype))))
 
 
 class PatchEmbedding(nnx.Module):
@@ -141,7 +142,7 @@ class DINOv2(Backbone):
         antialias = self.register_tokens is not None or self.style == "timm"
         offset = 0.1 if self.style == "meta" and not antialias else 0
         down, across = (bicubic_matrix(self.grid, n, offset, antialias) for n in (rows, columns))
-        return jnp.einsum("Hh,hwc,Ww->HWc", down, grid, across, precision=lax.Precision.HIGHEST)
+        return resample(grid[None], down, across)[0]
 
     def by_stage(self) -> list[list[Any]]:
         """The embedding, then each quarter of the blocks."""

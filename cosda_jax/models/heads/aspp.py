@@ -9,6 +9,7 @@ import numpy as np
 from flax import nnx
 from jax import Array
 
+from cosda_jax.kernels.products import as_rows, product
 from cosda_jax.models.backbones.base import Backbone, Maps, Tensors
 from cosda_jax.models.heads.base import Head
 from cosda_jax.models.layers import Conv
@@ -27,9 +28,8 @@ class DilatedSum(nnx.Module):
         n, height, width, inputs = x.shape
         kernels = jnp.stack([conv.weight[...] for conv in self.conv2d_list]).astype(x.dtype)
         kernels = jnp.moveaxis(kernels, 3, 0)
-        taps = jnp.matmul(
-            x.reshape(-1, inputs), kernels.reshape(inputs, -1), preferred_element_type=jnp.float32
-        ).reshape(n, height, width, *kernels.shape[1:])
+        taps = product(as_rows(x), kernels.reshape(inputs, -1))
+        taps = taps.reshape(n, height, width, *kernels.shape[1:])
         scores = jnp.zeros((n, height, width, kernels.shape[-1]))
         for branch, conv in enumerate(self.conv2d_list):
             rate = conv.dilation

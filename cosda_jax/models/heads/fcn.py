@@ -1,6 +1,5 @@
 """FCN-8s's head, with the original's crop offsets."""
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -64,7 +63,7 @@ class SkipHead(Head):
 
 def _upscore(x: Array, stride: int, offset: int, height: int, width: int) -> Array:
     """A crop of the transposed convolution with a bilinear kernel of twice the stride."""
-    rows, columns = ((jnp.arange(n) + offset + 0.5) / stride - 1 for n in (height, width))
+    rows, columns = ((np.arange(n) + offset + 0.5) / stride - 1 for n in (height, width))
     return interpolate(x, rows, columns)
 
 

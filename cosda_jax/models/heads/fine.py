@@ -19,10 +19,10 @@ _CONTEXT_RATES = (1, 3, 6)
 class Level(nnx.Module):
     """Joins what comes from below with one skip. Its norms keep no statistics of a domain."""
 
-    def __init__(self, skip: int, width: int, outputs: int) -> None:
+    def __init__(self, skip: int, width: int, outputs: int, std: float) -> None:
         self.skip, self.skip_norm = Conv(skip, width, 1), LayerNorm(width)
         self.conv, self.norm = Conv(width, width, 3), LayerNorm(width)
-        self.out = Conv(width, outputs, 1, bias=True, std=(1 / width) ** 0.5)
+        self.out = Conv(width, outputs, 1, bias=True, std=std)
 
     def __call__(self, inputs: tuple[Array, Array], mode: Mode) -> Array:
         below, skip = inputs
@@ -54,7 +54,7 @@ class FineDecoder(Head):
         outputs = [*widths[1:], 4 * classes]
         self.levels = nnx.List(
             [
-                Level(channels[stride], width, output)
+                Level(channels[stride], width, output, std=0.01 if stride == 2 else width**-0.5)
                 for stride, width, output in zip(self.strides, widths, outputs, strict=True)
             ]
         )

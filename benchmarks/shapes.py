@@ -1,0 +1,60 @@
+"""A config's step without data: its settings, its network, and the shapes of its arguments."""
+
+import argparse
+import logging
+from typing import Any
+
+import jax
+import numpy as np
+
+from cosda_jax.config import load_config, resolve, with_overrides
+from cosda_jax.data.batches import Batch
+from cosda_jax.data.classes import CITYSCAPES
+from cosda_jax.models.spec import NetworkSpec
+from cosda_jax.run.sizes import choose_views
+from cosda_jax.run.start import network_spec
+from cosda_jax.settings import Settings
+from cosda_jax.step.algorithm import uses_target
+
+_GTA5, _CITYSCAPES = (1914, 1052), (2048, 1024)
+
+
+def add_config_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--config", default="gta5_deeplab", metavar="NAME")
+    parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE")
+
+
+def settings_of(config: str, overrides: list[str]) -> Settings:
+    values = dict(override.partition("=")[::2] for override in overrides)
+    return resolve(with_overrides(load_config(config), values))
+
+
+def spec_and_batch(settings: Settings) -> tuple[NetworkSpec, Batch]:
+    """For GTA5 to Cityscapes. The batch holds shapes alone."""
+    logger = logging.getLogger("cosda_jax.run.sizes")
+    logger.disabled = True  # its remarks are about real data
+    views = choose_views(settings, _GTA5, _CITYSCAPES)
+    logger.disabled = False
+    source, target = (
+        (settings.batch_size, *(settings.augment.crop_size or view.size)[::-1]) for view in views
+    )
+    batch = Batch(
+        pixels(*source, 3),
+        pixels(*source),
+        pixels(*target, 3) if uses_target(settings) else None,
+        pixels(*target) if settings.data.pseudo_labels else None,
+        pixels(*target, dtype=bool)
+        if settings.teacher.margins and settings.teacher.enabled
+        else None,
+    )
+    return network_spec(settings, CITYSCAPES, views[1].size), batch
+
+
+def pixels(*shape: int, dtype: Any = np.uint8) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(shape, dtype)
+
+
+def peak_bytes(compiled: Any) -> int:
+    memory = compiled.memory_analysis()
+    held = memory.argument_size_in_bytes + memory.output_size_in_bytes + memory.temp_size_in_bytes
+    return held - memory.alias_size_in_bytes

@@ -1,0 +1,30 @@
+"""A convolution of [N, H, W, C] inputs with [kh, kw, in, out] kernels, in its plain form."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+
+class Geometry(NamedTuple):
+    stride: int
+    dilation: int
+    # Explicit, because cuDNN's fast dilated path needs it so.
+    padding: tuple[tuple[int, int], ...]
+    depthwise: bool = False
+
+
+def plain_convolution(x: Array, kernel: Array, geometry: Geometry) -> Array:
+    return lax.conv_general_dilated(
+        x,
+        kernel,
+        window_strides=(geometry.stride,) * 2,
+        padding=geometry.padding,
+        rhs_dilation=(geometry.dilation,) * 2,
+        dimension_numbers=("NHWC", "HWIO", "NHWC"),
+        feature_group_count=x.shape[-1] if geometry.depthwise else 1,
+    )
+
+
+def padded(x: Array, geometry: Geometry) -> Array:
+    return jnp.pad(x, ((0, 0), *geometry.padding, (0, 0)))

@@ -1,0 +1,57 @@
+"""Matrix products that sum in float32.
+
+On a CPU, XLA reaches the matrix units (AMX) only from two bfloat16 operands with a float32 result,
+and only if the left one is not transposed.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from cosda_jax.kernels.scheduling import materialized
+
+
+def product(left: Array, right: Array) -> Array:
+    return jnp.matmul(left, right, preferred_element_type=jnp.float32)
+
+
+def as_rows(x: Array) -> Array:
+    """[..., C] as [rows, C].
+
+    The GPU compiler fuses what comes before a product into it, and then may find no way to tile
+    a broadcast that passes through this reshape. The barrier keeps it out.
+    """
+    rows = x.reshape(-1, x.shape[-1])
+    return lax.platform_dependent(rows, cpu=lambda rows: rows, default=lax.optimization_barrier)
+
+
+def transposed_product(left: Array, right: Array) -> Array:
+    """left.mT @ right, as in every kernel's gradient."""
+
+    def plain(left: Array, right: Array) -> Array:
+        return product(left.mT, right)
+
+    def cpu(left: Array, right: Array) -> Array:
+        if left.shape[-1] <= right.shape[-1]:
+            return product(materialized(left.mT), right)
+        return materialized(product(materialized(right.mT), left)).mT
+
+    is_large_float32 = left.dtype == jnp.float32 and left.ndim == 2
+    return lax.platform_dependent(
+        left, right, cpu=plain if is_large_float32 else cpu, default=plain
+    )
+
+
+@jax.custom_vjp
+def linear(rows: Array, weight: Array) -> Array:
+    """rows @ weight.T in the type of the rows, from a float32 weight."""
+    return product(rows, weight.astype(rows.dtype).T).astype(rows.dtype)
+
+
+def _linear_backward(inputs: tuple[Array, Array], upstream: Array) -> tuple[Array, Array]:
+    rows, weight = inputs
+    rows_gradient = product(upstream, weight.astype(rows.dtype)).astype(rows.dtype)
+    return rows_gradient, transposed_product(upstream, rows)
+
+
+linear.defvjp(lambda rows, weight: (linear(rows, weight), (rows, weight)), _linear_backward)
