@@ -1,6 +1,7 @@
 """A config's step without data: its settings, its network, and the shapes of its arguments."""
 
 import argparse
+import dataclasses
 import logging
 from typing import Any
 
@@ -47,7 +48,8 @@ def spec_and_batch(settings: Settings) -> tuple[NetworkSpec, Batch]:
         if settings.teacher.margins and settings.teacher.enabled
         else None,
     )
-    return network_spec(settings, CITYSCAPES, views[1].size), batch
+    spec = network_spec(settings, CITYSCAPES, views[1].size)
+    return dataclasses.replace(spec, scale=views[1].scale), batch
 
 
 def pixels(*shape: int, dtype: Any = np.uint8) -> jax.ShapeDtypeStruct:

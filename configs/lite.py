@@ -1,6 +1,6 @@
 """EfficientNet-Lite0 under the DeepLabV2 head, with the paper's losses, for a laptop.
 
-    cosda train --config lite --workdir runs/lite --init efficientnet-lite0.pth \\
+    cosda train --config lite --workdir runs/lite --init imagenet \\
         --source DATA --target DATA --val DATA
 
 docs/results.md has its scores.

@@ -1,6 +1,6 @@
-"""`lite` with an averaged teacher and stronger augmentation: the recipe for your own data.
+"""`lite` with an averaged teacher and stronger augmentation.
 
-    cosda train --config lite_plus --workdir runs/plus --init efficientnet-lite0.pth \\
+    cosda train --config lite_plus --workdir runs/plus --init imagenet \\
         --source DATA --target DATA --val DATA
 
 docs/results.md has its scores.

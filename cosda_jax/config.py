@@ -149,8 +149,8 @@ def _check_together(settings: Settings) -> None:
             "A run under way keeps its schedule: give it as --init to a new one."
         )
     scales = settings.data.source_scale, settings.data.target_scale, settings.augment.scale
-    if any(scales) and not settings.augment.crop_size:
+    if (any(scales) or settings.data.auto_scale) and not settings.augment.crop_size:
         raise CosdaError(
-            "data.source_scale, data.target_scale and augment.scale need crops. Set "
+            "The scales in data and augment need crops. Set "
             "augment.crop_size, as in --config.augment.crop_size=256,256."
         )

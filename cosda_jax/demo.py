@@ -15,19 +15,25 @@ from cosda_jax.data.reading import read_example
 from cosda_jax.evaluation.segmenter import load_segmenter
 from cosda_jax.run import workdir
 from cosda_jax.run.loop import train_run
-from cosda_jax.run.recipe import adapt_run
+from cosda_jax.weights import store
 
 _SIZE = (193, 97)
 _SCENES = {"source": 200, "target": 200, "val": 50}
+_CONFIG = "default"
 _SETTINGS = {
-    "steps": 400,
-    "log_every": 100,
-    "source_statistics": False,
-    "data.source_size": _SIZE,
-    "data.target_size": _SIZE,
-    "model.width": 8,
-    "model.blocks": (1, 1, 1, 1),
-    "cosine.dict_size": 128,
+    "steps": 250,
+    "data.source_scale": 1,
+    "data.target_scale": 1,
+    "augment.crop_size": (97, 97),
+    "optimizer.learning_rate": 6e-4,
+    "optimizer.head_multiplier": 2.5,
+}
+_SOURCE_ONLY = {"teacher.mix_weight": 0, "augment.fourier": 0}
+# Each run's folder, caption and settings.
+_RUNS: dict[str, tuple[str, dict]] = {
+    "source_only": ("Without adaptation", _SOURCE_ONLY),
+    "control": ("The control", _SOURCE_ONLY | {"target_statistics": True}),
+    "adapted": ("With adaptation", {}),
 }
 _SCENES_SHOWN, _CAPTION_HEIGHT, _GAP = 2, 18, 3
 
@@ -36,32 +42,35 @@ _log = logging.getLogger(__name__)
 
 def run_demo(folder: Path) -> str:
     """Returns what to tell the user."""
-    with workdir.claimed(
-        folder, "cosda demo", outputs=("scenes", "source_only", "adapted", "demo.png")
-    ):
+    with workdir.claimed(folder, "cosda demo", outputs=("scenes", *_RUNS, "demo.png")):
         data = folder / "scenes"
+        if (folder / "adapted" / store.STAGE_FOLDERS[0]).exists():  # of a two-stage demo
+            (folder / "adapted").rename(folder / "adapted_in_stages")
         if not data.exists():
             _log.info("Generating street scenes in %s: labelled day, unlabelled dusk.", data)
             _generate(data)
         paths = {f"data.{part}": f"folder:{data / part}" for part in _SCENES}
         paths["data.classes"] = str(data / "classes.txt")
-        config = with_overrides(load_config("small"), _SETTINGS | paths)
+        config = with_overrides(load_config(_CONFIG), _SETTINGS | paths)
 
-        _log.info("Training without adaptation.")
-        unadapted = with_overrides(config, {"cosine.weight": 0})
-        before = train_run(resolve(unadapted), folder / "source_only")
-        compared = with_overrides(config, {"baseline": folder / "source_only"})
-        after = adapt_run(resolve(compared), folder / "adapted")
-        assert before and after
+        scores = {}
+        for name, (caption, overrides) in _RUNS.items():
+            _log.info("Training: %s.", caption.lower())
+            baseline = {"baseline": folder / "control"} if name == "adapted" else {}
+            scores[caption] = train_run(
+                resolve(with_overrides(config, overrides | baseline)), folder / name
+            )
         with files.all_or_nothing(folder / "demo.png") as scratch:
             _comparison(folder, paths["data.val"], paths["data.classes"]).save(scratch, "PNG")
-    return (
-        "These scenes are generated, so the scores say nothing about real data.\n"
-        f"Target mIoU without adaptation: {before.miou:.1f}\n"
-        f"Target mIoU with adaptation:    {after.miou:.1f}\n"
-        "Adaptation here is target batch-norm statistics, the cosine loss and pseudo-labels.\n"
-        f"Picture: {folder / 'demo.png'}\n"
-        f"Report:  {folder / 'adapted' / workdir.REPORT_FILE}"
+    lines = [f"  {caption:<24}{score.miou:5.1f}" for caption, score in scores.items() if score]
+    return "\n".join(
+        [
+            "Target mIoU. These scenes are generated, so it says nothing about real data.",
+            *lines,
+            "The control takes the target's batch-norm statistics. Adaptation adds class mixing.",
+            f"Picture: {folder / 'demo.png'}",
+            f"Report:  {folder / 'adapted' / workdir.REPORT_FILE}",
+        ]
     )
 
 
@@ -76,10 +85,12 @@ def _generate(data: Path) -> None:
 def _comparison(folder: Path, val: str, classes_file: str) -> Image.Image:
     classes = read_classes(classes_file)
     dataset = open_dataset(val, classes, labels="required")
-    segmenters = [load_segmenter(folder / name) for name in ("source_only", "adapted")]
-    captions = ("Generated dusk scene", "Truth", "Without adaptation", "With adaptation")
+    segmenters = [load_segmenter(folder / name) for name in _RUNS]
+    captions = ("Generated dusk scene", "Truth", *(caption for caption, _ in _RUNS.values()))
     width, height = (side + _GAP for side in _SIZE)
-    sheet = Image.new("RGB", (4 * width - _GAP, _CAPTION_HEIGHT + _SCENES_SHOWN * height), "white")
+    sheet = Image.new(
+        "RGB", (len(captions) * width - _GAP, _CAPTION_HEIGHT + _SCENES_SHOWN * height), "white"
+    )
     for column, caption in enumerate(captions):
         ImageDraw.Draw(sheet).text((column * width + 2, 2), caption, "black", font_size=12)
     for row in range(_SCENES_SHOWN):

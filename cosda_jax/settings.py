@@ -1,6 +1,7 @@
 """Every setting, with its default, its meaning and its range. Sizes are width, height."""
 
 import dataclasses
+import os
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -82,6 +83,9 @@ class DataSettings:
     )
     target_scale: float = _setting(
         0.0, "The same for target images, which are then predicted in windows of the crop.", _SCALE
+    )
+    auto_scale: bool = _setting(
+        False, "Choose each scale that is 0 [from the images](training.md#sizes)."
     )
     rare_class_temperature: float = _setting(
         0.0, "Rare-class sampling: lower favours rare classes more; 0 is off.", _at_least(0)
@@ -242,7 +246,9 @@ class Settings:
     steps: int = _setting(120_000, "Updates to make.", _between(1, 2**31 - 1), free=True)
     seed: int = _setting(0, "Decides new weights, batches and dropout.", _between(0, 2**31 - 1))
     batch_size: int = _setting(1, "Images of each domain per step, over all devices.", _at_least(1))
-    init: str = _setting("", "Torch file or checkpoint to start from (`--init`).")
+    init: str = _setting(
+        "", "Torch file or checkpoint to start from (`--init`); imagenet is the packaged Lite0."
+    )
     baseline: str = _setting(
         "", "Another run, for the report to compare with (`--baseline`).", free=True
     )
@@ -278,3 +284,9 @@ class Settings:
     cosine: CosineSettings = dataclasses.field(default_factory=CosineSettings)
     adversarial: AdversarialSettings = dataclasses.field(default_factory=AdversarialSettings)
     teacher: TeacherSettings = dataclasses.field(default_factory=TeacherSettings)
+
+    @property
+    def uses_packaged_weights(self) -> bool:
+        """Unless a file or a converted folder has that name. ImageNet's own folder is neither."""
+        own = (self.init, os.path.join(self.init, "checkpoint.json"))
+        return self.init == "imagenet" and not any(map(os.path.isfile, own))

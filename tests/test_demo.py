@@ -1,3 +1,5 @@
+import re
+
 from PIL import Image
 
 from cosda_jax import demo
@@ -5,13 +7,22 @@ from tests.helpers import TINY, logged
 
 
 def test_the_demo_reports_its_own_runs(cosda, tmp_path, monkeypatch):
-    monkeypatch.setattr(demo, "_SETTINGS", TINY)
+    monkeypatch.setattr(demo, "_SETTINGS", demo._SETTINGS | TINY | {"steps": 2})
     monkeypatch.setattr(demo, "_SCENES", {"source": 4, "target": 4, "val": 2})
     out = cosda("demo", "--workdir", tmp_path).succeeded().out
-    before, after = (logged(tmp_path / run)[-1] for run in ("source_only", "adapted/stage2"))
+    runs = {
+        "Without adaptation": "source_only",
+        "The control": "control",
+        "With adaptation": "adapted",
+    }
+    rows = {caption: logged(tmp_path / run)[-1] for caption, run in runs.items()}
     assert "generated" in out
-    assert f"without adaptation: {before['miou']:.1f}" in out
-    assert f"with adaptation:    {after['miou']:.1f}" in out
-    assert "cosine_loss" in after.keys() - before.keys()
+    for caption, row in rows.items():
+        assert re.search(rf"{caption} +{row['miou']:.1f}\n", out)
+    assert ["mix_loss" in row for row in rows.values()] == [False, False, True]
+    assert (
+        f"from {rows['The control']['miou']:.2f} to"
+        in (tmp_path / "adapted/report.html").read_text()
+    )
     assert not (tmp_path / "scenes/target/labels").exists()
-    assert Image.open(tmp_path / "demo.png").width > 4 * 193
+    assert Image.open(tmp_path / "demo.png").width > 5 * 193

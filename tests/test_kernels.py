@@ -106,6 +106,9 @@ def test_reductions_over_classes():
     assert_same_with_gradients(
         lambda x: softmax.surprisal(x, labels), lambda x: softmax.plain_surprisal(x, labels), logits
     )
+    assert_same_with_gradients(
+        softmax.class_planes_softmax, softmax.plain_class_planes_softmax, logits / 10
+    )
     classes, confidence = softmax.most_likely(logits)
     np.testing.assert_array_equal(classes, softmax.plain_most_likely(logits)[0])
     np.testing.assert_allclose(confidence, softmax.plain_most_likely(logits)[1], rtol=1e-6)

@@ -8,6 +8,7 @@ import pytest
 
 from cosda_jax.data.sampling import rare_classes_first
 from cosda_jax.method import augment, self_training
+from cosda_jax.method.segmentation import dice_loss
 from cosda_jax.models import networks
 from cosda_jax.models.spec import Mode, NetworkSpec
 from tests.helpers import noise, random_arrays
@@ -63,6 +64,14 @@ def test_blur_is_a_gaussian_on_its_share_of_the_images():
     np.testing.assert_allclose(spots.sum((1, 2)), 1, atol=0.01)
     widest = spots[spots[:, 4, 4].argmin()]
     assert widest[4, 5] / widest[4, 4] == pytest.approx(np.exp(-0.5 / 1.15**2), rel=0.03)
+
+
+def test_dice_by_hand():
+    logits = np.log([[[[0.8, 0.1, 0.1], [0.5, 0.25, 0.25], [0.2, 0.6, 0.2], [0.1, 0.8, 0.1]]]])
+    # The void pixel and the absent class count for nothing.
+    dice = [2 * (0.8 + 0.5) / (1.5 + 2), 2 * 0.6 / (0.95 + 1)]
+    assert dice_loss(logits, np.uint8([[[0, 0, 1, 255]]])) == pytest.approx(1 - np.mean(dice))
+    assert dice_loss(logits, np.full((1, 1, 4), 255, np.uint8)) == 0
 
 
 def test_rare_class_sampling_follows_its_formula():

@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 import cosda_jax
+from cosda_jax.data import sampling
 from tests.helpers import ROOT, assert_close_to_peak, logged, noise
 
 LAYERS = [
@@ -17,7 +18,8 @@ LAYERS = [
     "method", "weights", "models",
     "kernels", "data", "config", "settings", "devices", "files", "errors",
 ]  # fmt: skip
-PACKAGE, FORMAT_1 = ROOT / "cosda_jax", ROOT / "tests/fixtures/format1"
+PACKAGE = ROOT / "cosda_jax"
+FORMAT_1, FORMAT_2 = ROOT / "tests/fixtures/format1", ROOT / "tests/fixtures/format2"
 
 
 def imports_of(path):
@@ -57,18 +59,28 @@ def test_help_does_not_load_jax(entry):
     assert " jax" not in result.stderr and " numpy" not in result.stderr
 
 
-def test_format_1_predicts_as_it_did():
-    logits = cosda_jax.load(FORMAT_1 / "run").logits(noise(1, 24, 32, 3))
-    assert_close_to_peak(logits[:, ::4, ::4], np.load(FORMAT_1 / "logits.npy"))
+@pytest.mark.parametrize("fixture", [FORMAT_1, FORMAT_2], ids=["1", "2"])
+def test_each_format_predicts_as_it_did(fixture):
+    logits = cosda_jax.load(fixture / "run").logits(noise(1, 24, 32, 3))
+    assert_close_to_peak(logits[:, ::4, ::4], np.load(fixture / "logits.npy"))
 
 
-def test_format_1_resumes(cosda, streets, tmp_path):
-    run = shutil.copytree(FORMAT_1 / "run", tmp_path / "run")
+@pytest.mark.parametrize(
+    ("fixture", "other_order"),
+    [(FORMAT_1, "shuffled_epochs"), (FORMAT_2, "overlapping_epochs")],
+    ids=["1", "2"],
+)
+def test_each_format_resumes_in_its_own_order(
+    cosda, streets, tmp_path, monkeypatch, fixture, other_order
+):
+    monkeypatch.delattr(sampling, other_order)
+    run = shutil.copytree(fixture / "run", tmp_path / "run")
     config = run / "config.json"
     config.write_text(config.read_text().replace("/streets", str(streets)))
-    result = cosda("train", "--config", config, "--workdir", run, "--config.steps=4").succeeded()
-    assert "from step 2" in result.err
+    command = "train", "--config", config, "--workdir", run, "--config.steps=4"
+    assert "from step 2" in cosda(*command).succeeded().err
     assert [row["step"] for row in logged(run)] == [2, 4]
+    assert "from step 4" in cosda(*command).succeeded().err
 
 
 def test_a_newer_format_asks_for_an_upgrade(tmp_path):

@@ -63,12 +63,14 @@ class FineLite(nn.Module):
         inputs = [32, *(row[2] for row in rows)]
         self._blocks = nn.ModuleList(Block(i, *row) for i, row in zip(inputs, rows, strict=False))
         classes = len(spec.classes)
-        branches = nn.ModuleList(nn.Conv2d(128, 64, 3, 1, rate, rate) for rate in (1, 3, 6))
+        branches = nn.ModuleList(nn.Conv2d(96, 96, 3, 1, rate, rate) for rate in (1, 3, 6))
         self.decoder = holding(
-            reduce=nn.Conv2d(112, 128, 1, bias=False),
-            reduce_norm=ChannelNorm(128),
+            reduce=nn.Conv2d(112, 96, 1, bias=False),
+            reduce_norm=ChannelNorm(96),
             context=holding(conv2d_list=branches),
-            coarse=nn.Conv2d(64, classes, 1),
+            context_norm=ChannelNorm(96),
+            coarse=nn.Conv2d(96, classes, 1),
+            narrow=nn.Conv2d(96, 64, 1, bias=False),
             levels=nn.ModuleList(
                 [Level(40, 64, 32), Level(24, 32, 16), Level(16, 16, 4 * classes)]
             ),
@@ -83,9 +85,11 @@ class FineLite(nn.Module):
         x = F.relu6(x, True)
         for block in self._blocks:
             maps.append(x := block(x))
-        x = decoder.reduce_norm(decoder.reduce(x)).relu()
-        x = functools.reduce(torch.add, (branch(x) for branch in decoder.context.conv2d_list))
-        coarse = aligned(decoder.coarse(x.relu()), images)
+        x = decoder.reduce_norm(decoder.reduce(x))
+        positive = x.relu()
+        branches = (branch(positive) for branch in decoder.context.conv2d_list)
+        x = x + decoder.context_norm(functools.reduce(torch.add, branches)).relu()
+        coarse, x = aligned(decoder.coarse(x), images), decoder.narrow(x)
         for level, skip in zip(decoder.levels, (maps[4], maps[2], maps[0]), strict=True):
             x = level(x, skip)
         pixels = x.unflatten(1, (2, 2, -1)).permute(0, 3, 4, 1, 5, 2).flatten(4).flatten(2, 3)

@@ -91,7 +91,10 @@ def _add_shared(parser: argparse.ArgumentParser, flags: str) -> None:
         case "training":
             parser.epilog = "Change any setting with --config.KEY=VALUE, as in --config.steps=100."
             add(
-                "--config", required=True, metavar="NAME|FILE", help="such as gta5_deeplab or small"
+                "--config",
+                default="default",
+                metavar="NAME|FILE",
+                help="such as vit or gta5_deeplab",
             )
             add("--workdir", type=Path, required=True, metavar="DIR")
             add("--source", metavar="DATA", help=f"labelled images: {_DATA}")

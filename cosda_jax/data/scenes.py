@@ -16,6 +16,7 @@ _PAINT = np.array(
     ]
 )  # fmt: skip
 _GRAIN = np.array([4, 6, 5, 24, 1, 5, 3])
+_DUSK_GRAIN = np.array([4, 24, 5, 10, 1, 5, 3])
 _DUSK_LIGHT, _DUSK_HAZE = np.array([0.62, 0.42, 0.4]), np.array([42, 14, 38])
 
 
@@ -25,7 +26,7 @@ def write_scenes(
     """Write a `folder` data set."""
     rng = np.random.default_rng(seed)
     for index in range(count):
-        image, label = _draw_scene(rng, size)
+        image, label = _draw_scene(rng, size, dusk)
         if dusk:
             image = image * _DUSK_LIGHT * rng.uniform(0.85, 1.15) + _DUSK_HAZE
             image += rng.normal(0, 4, image.shape)
@@ -41,8 +42,12 @@ def classes_file_text() -> str:
     return "".join(f"{name} #{bytes(colors[name]).hex()}\n" for name in NAMES)
 
 
-def _draw_scene(rng: np.random.Generator, size: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:
+def _draw_scene(
+    rng: np.random.Generator, size: tuple[int, int], dusk: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """At dusk windows are lit, roads have markings, sidewalks are cobbled, and it rains."""
     image, label = Image.new("RGB", size), Image.new("L", size)
+    window, cab = (1.7, 1.9) if dusk else (0.55, 0.7)
 
     def draw(shape: str, kind: int, *points: float, shade: float = 1) -> None:
         """Coordinates are shares of the width and the height."""
@@ -58,9 +63,12 @@ def _draw_scene(rng: np.random.Generator, size: tuple[int, int]) -> tuple[np.nda
         draw("rectangle", _BUILDING, left, top, right, horizon)
         for x in np.arange(left + 0.02, right - 0.03, 0.045):
             for y in np.arange(top + 0.04, horizon - 0.06, 0.1):
-                draw("rectangle", _BUILDING, x, y, x + 0.018, y + 0.045, shade=0.55)
+                draw("rectangle", _BUILDING, x, y, x + 0.018, y + 0.045, shade=window)
     draw("rectangle", _SIDEWALK, 0, horizon, 1, 1)
     draw("polygon", _ROAD, centre - 0.06, horizon, centre + 0.06, horizon, 1.05, 1, -0.05, 1)
+    for y in np.arange(horizon + 0.06, 0.95, 0.12) if dusk else ():
+        x, half = centre + (0.5 - centre) * (y - horizon) / (1 - horizon), 0.2 * (y - horizon)
+        draw("rectangle", _ROAD, x - half, y, x + half, y + 0.04, shade=1.9)
     for x, radius in zip(rng.random(3), rng.uniform(0.05, 0.1, 3), strict=True):
         draw("ellipse", _VEGETATION, x - radius, horizon - 4 * radius, x + radius, horizon + 0.04)
     for nearness in np.sort(rng.uniform(0.3, 1, 4)):
@@ -68,11 +76,13 @@ def _draw_scene(rng: np.random.Generator, size: tuple[int, int]) -> tuple[np.nda
         if rng.random() < 0.55:
             x, half = centre + nearness * rng.uniform(-0.35, 0.35), 0.12 * nearness
             draw("rectangle", _CAR, x - half, y - 1.4 * half, x + half, y)
-            draw("rectangle", _CAR, x - half / 2, y - 2.3 * half, x + half / 2, y - half, shade=0.7)
+            draw("rectangle", _CAR, x - half / 2, y - 2.3 * half, x + half / 2, y - half, shade=cab)
         else:
             x, half = rng.uniform(0.05, 0.95), 0.035 * nearness
             draw("rectangle", _PERSON, x - half, y - 9 * half, x + half, y)
             draw("ellipse", _PERSON, x - 0.7 * half, y - 12 * half, x + 0.7 * half, y - 9 * half)
+    for x, y in rng.random((40 * dusk, 2)) * size:
+        ImageDraw.Draw(image).line((x, y, x - 2, y + 7), (200, 205, 215))
     classes = np.asarray(label)
-    grain = (rng.standard_normal(classes.shape) * _GRAIN[classes])[..., None]
-    return np.asarray(image) + grain, classes
+    grain = rng.standard_normal(classes.shape) * (_DUSK_GRAIN if dusk else _GRAIN)[classes]
+    return np.asarray(image) + grain[..., None], classes

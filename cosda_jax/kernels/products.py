@@ -19,7 +19,7 @@ def as_rows(x: Array) -> Array:
     """[..., C] as [rows, C].
 
     The GPU compiler fuses what comes before a product into it, and then may find no way to tile
-    a broadcast that passes through this reshape. The barrier keeps it out.
+    a broadcast or a join that passes through a reshape. The barrier keeps it out.
     """
     rows = x.reshape(-1, x.shape[-1])
     return lax.platform_dependent(rows, cpu=lambda rows: rows, default=lax.optimization_barrier)
@@ -49,7 +49,7 @@ def linear(rows: Array, weight: Array) -> Array:
 
 
 def _linear_backward(inputs: tuple[Array, Array], upstream: Array) -> tuple[Array, Array]:
-    rows, weight = inputs
+    (rows, weight), upstream = inputs, as_rows(upstream)
     rows_gradient = product(upstream, weight.astype(rows.dtype)).astype(rows.dtype)
     return rows_gradient, transposed_product(upstream, rows)
 

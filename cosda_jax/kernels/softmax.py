@@ -20,6 +20,10 @@ def plain_surprisal(logits: Array, labels: Array) -> Array:
     return jax.nn.logsumexp(logits, axis=-1) - jnp.where(is_label, logits, 0).sum(-1)
 
 
+def plain_class_planes_softmax(logits: Array) -> Array:
+    return jax.nn.softmax(jnp.moveaxis(logits, -1, 1), axis=1)
+
+
 def most_likely(logits: Array) -> tuple[Array, Array]:
     """Each pixel's winning class, and that class's probability. No gradient."""
 
@@ -41,7 +45,7 @@ def surprisal(logits: Array, labels: Array) -> Array:
 
 def class_planes_softmax(logits: Array) -> Array:
     """[N, C, H, W]."""
-    return jax.nn.softmax(jnp.moveaxis(logits, -1, 1), axis=1)
+    return lax.platform_dependent(logits, cpu=_cpu_softmax, default=plain_class_planes_softmax)
 
 
 def _planes(logits: Array) -> list[Array]:
@@ -75,3 +79,17 @@ def _surprisal_backward(saved: tuple, upstream: Array) -> tuple:
 
 
 _cpu_surprisal.defvjp(_surprisal_forward, _surprisal_backward)
+
+
+@jax.custom_vjp
+def _cpu_softmax(logits: Array) -> Array:
+    highest, total = _highest_and_total(_planes(logits))
+    return jnp.exp(jnp.moveaxis(logits, -1, 1) - (highest + jnp.log(total))[:, None])
+
+
+def _softmax_backward(shares: Array, upstream: Array) -> tuple[Array]:
+    mean = functools.reduce(jnp.add, jnp.unstack(shares * upstream, axis=1))
+    return (jnp.moveaxis(shares * (upstream - mean[:, None]), 1, -1),)
+
+
+_cpu_softmax.defvjp(lambda logits: (_cpu_softmax(logits),) * 2, _softmax_backward)

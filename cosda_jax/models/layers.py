@@ -15,7 +15,7 @@ from jax import Array, lax
 from cosda_jax.kernels.convolution import convolve
 from cosda_jax.kernels.geometry import Geometry
 from cosda_jax.kernels.pooling import max_pool
-from cosda_jax.kernels.products import linear
+from cosda_jax.kernels.products import as_rows, linear
 from cosda_jax.models.spec import Mode
 
 _CAFFE_MEAN_BGR = (104.00698793, 116.66876762, 122.67891434)
@@ -92,7 +92,7 @@ class Linear(nnx.Module):
         self.bias = declare(nnx.Param, (outputs,))
 
     def __call__(self, x: Array) -> Array:
-        rows = linear(x.reshape(-1, x.shape[-1]), self.weight[...])
+        rows = linear(as_rows(x), self.weight[...])
         return (rows + self.bias[...].astype(x.dtype)).reshape(*x.shape[:-1], -1)
 
 

@@ -1,5 +1,6 @@
 """Small charts as inline SVG and HTML. Every name passes through `escape`."""
 
+import math
 from collections.abc import Sequence
 from html import escape
 
@@ -7,23 +8,36 @@ import numpy as np
 
 from cosda_jax.data.classes import Classes
 
-_LEFT, _RIGHT, _TOP, _BOTTOM = 58, 345, 10, 150
+_LEFT, _RIGHT, _TOP, _BOTTOM = 58, 328, 10, 150
+_MOST_DOTS = 12
 
 
 def line_chart(title: str, steps: Sequence[int], values: Sequence[float]) -> str:
-    low, high = min(0, *values), max(values) or 1
-    xs = np.interp(steps, (0, steps[-1]), (_LEFT, _RIGHT))
-    ys = np.interp(values, (low, max(high, low + 1e-12)), (_BOTTOM, _TOP))
-    points = " ".join(f"{x:.1f},{y:.1f}" for x, y in zip(xs, ys, strict=True))
-    marks = f'<polyline points="{points}"/><circle cx="{xs[-1]:.1f}" cy="{ys[-1]:.1f}" r="3"/>'
-    caption = f"{title}: {values[-1]:.3g}"
-    return _figure(caption, marks, ("0", f"step {steps[-1]}"), (f"{low:.3g}", f"{high:.3g}"))
+    """Of at least two points."""
+    across, up = ticks(0, steps[-1]), ticks(min(values), max(values))
+    xs = np.interp(steps, (across[0], across[-1]), (_LEFT, _RIGHT))
+    ys = np.interp(values, (up[0], up[-1]), (_BOTTOM, _TOP))
+    points = [(f"{x:.1f}", f"{y:.1f}") for x, y in zip(xs, ys, strict=True)]
+    marks = f'<polyline points="{" ".join(map(",".join, points))}"/>'
+    for x, y in points if len(points) <= _MOST_DOTS else points[-1:]:
+        marks += f'<circle cx="{x}" cy="{y}" r="2.5"/>'
+    return _figure(f"{title}: {values[-1]:.3g}", marks, across, up, "step")
+
+
+def ticks(low: float, high: float) -> list[float]:
+    """Three to six round numbers that span the two."""
+    if high - low <= 1e-6 * abs(high):
+        low, high = min(low, 0), max(high, 0) if high else 1
+    power = 10 ** math.floor(math.log10((high - low) / 4))
+    step = next(n * power for n in (1, 2, 5, 10) if n * power >= (high - low) / 4)
+    return [n * step for n in range(math.floor(low / step), math.ceil(high / step) + 1)]
 
 
 def cosine_histogram(title: str, cosines: np.ndarray, threshold: float) -> str:
     counts, edges = np.histogram(cosines.clip(-1, 1), bins=80, range=(-1, 1))
     xs = np.interp([*edges, threshold], (-1, 1), (_LEFT, _RIGHT))
-    heights = counts / max(counts.max(), 1) * (_BOTTOM - _TOP)
+    up = ticks(0, max(counts.max(), 4))
+    heights = counts / up[-1] * (_BOTTOM - _TOP)
     marks = "".join(
         f'<rect class="{"on" if edge >= threshold - 1e-9 else "off"}" x="{x:.1f}" '
         f'y="{_BOTTOM - height:.1f}" width="{xs[1] - xs[0]:.1f}" height="{height:.1f}"/>'
@@ -32,7 +46,7 @@ def cosine_histogram(title: str, cosines: np.ndarray, threshold: float) -> str:
     marks += f'<path class="limit" d="M{xs[-1]:.1f} {_TOP}V{_BOTTOM}"/>'
     share = (cosines > threshold).sum() / max(cosines.size, 1)
     caption = f"{title}: {share:.1%} of pairs lie above the threshold {threshold:.3g}"
-    return _figure(caption, marks, ("-1", "cosine 1"), ("0", str(counts.max())))
+    return _figure(caption, marks, ticks(-1, 1), up, "cosine")
 
 
 def class_bars(
@@ -77,19 +91,20 @@ def _shaded_cell(share: float) -> str:
     return f'<td style="background:rgba(30,90,200,{share:.2f});color:{ink}">{text}</td>'
 
 
-def _figure(caption: str, marks: str, x_labels: Sequence[str], y_labels: Sequence[str]) -> str:
-    places = (
-        (_LEFT, _BOTTOM + 16, "start"),
-        (_RIGHT, _BOTTOM + 16, "end"),
-        (_LEFT - 5, _BOTTOM, "end"),
-        (_LEFT - 5, _TOP + 8, "end"),
+def _figure(
+    caption: str, marks: str, across: Sequence[float], up: Sequence[float], x_title: str
+) -> str:
+    axes = (
+        f'<text x="{(_LEFT + _RIGHT) / 2}" y="{_BOTTOM + 30}" text-anchor="middle">{x_title}</text>'
     )
-    labels = "".join(
-        f'<text x="{x}" y="{y}" text-anchor="{anchor}">{label}</text>'
-        for (x, y, anchor), label in zip(places, (*x_labels, *y_labels), strict=True)
-    )
-    axes = f'<path class="axes" d="M{_LEFT} {_TOP}V{_BOTTOM}H{_RIGHT}"/>'
+    for x, tick in zip(np.linspace(_LEFT, _RIGHT, len(across)), across, strict=True):
+        axes += f'<path class="axes" d="M{x:.1f} {_BOTTOM}v4"/>'
+        axes += f'<text x="{x:.1f}" y="{_BOTTOM + 16}" text-anchor="middle">{tick:,.7g}</text>'
+    for y, tick in zip(np.linspace(_BOTTOM, _TOP, len(up)), up, strict=True):
+        axes += f'<path class="grid" d="M{_LEFT} {y:.1f}H{_RIGHT}"/>'
+        axes += f'<text x="{_LEFT - 5}" y="{y + 4:.1f}" text-anchor="end">{tick:,.7g}</text>'
+    axes += f'<path class="axes" d="M{_LEFT} {_TOP}V{_BOTTOM}H{_RIGHT}"/>'
     return (
         f"<figure><figcaption>{escape(caption)}</figcaption>"
-        f'<svg viewBox="0 0 352 172" role="img">{axes}{marks}{labels}</svg></figure>'
+        f'<svg viewBox="0 0 352 186" role="img">{axes}{marks}</svg></figure>'
     )

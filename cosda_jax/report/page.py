@@ -15,6 +15,7 @@ from cosda_jax.data.pictures.pixels import colorize
 from cosda_jax.data.reading import Example
 from cosda_jax.evaluation.scores import Scores
 from cosda_jax.report import charts
+from cosda_jax.report.signs import signs_of_trouble
 
 _PICTURE_WIDTH = 384
 _STYLE = """
@@ -25,13 +26,16 @@ figure{margin:0;min-width:min(352px,100%);max-width:100%;overflow-x:auto}
 figure:has(svg){width:352px}
 figcaption{font-weight:600;margin-bottom:.3em}
 svg{font-size:11px} polyline{fill:none;stroke:#1e5ac8;stroke-width:1.5} circle,.on{fill:#1e5ac8}
-.off{fill:#b8c0cc} .axes{fill:none;stroke:#8892a0} .limit{stroke:#c8321e;stroke-dasharray:4 3}
+.grid{stroke:#e4e8ee} .signs{color:#9a3412}
+.off{fill:#b8c0cc} .axes{fill:none;stroke:#8892a0}
+.limit{stroke:#c8321e;stroke-dasharray:4 3}
 table{border-collapse:collapse;font-size:13px}
 th{font-weight:400;text-align:left;padding-right:.6em}
 td{text-align:right} .bar{width:200px;padding-left:.6em} .bar i{display:block;height:12px}
 .confusion td{width:26px;text-align:center;font-size:11px;border:1px solid #eef}
 .turned{writing-mode:vertical-rl;padding:0 0 .4em;text-align:right}
 .pictures{display:flex;gap:4px} .pictures img{min-width:0;flex:0 1 384px}
+.wide{flex-basis:100%;margin:0}
 .headline{font-size:1.2em} .gain,.loss{padding-left:.8em} .gain{color:#1a7f37} .loss{color:#c8321e}
 """
 
@@ -49,8 +53,17 @@ class Outcome(NamedTuple):
     predictions: Sequence[np.ndarray]  # one for each example
 
 
+class Shares(NamedTuple):
+    """Of each class."""
+
+    source: np.ndarray  # in the labels of some source images
+    target: np.ndarray  # in the predictions on some target images
+
+
 def render(
     *,
+    progress: str,
+    shares: Shares | None,
     run: Outcome,
     baseline: Outcome | None,
     classes: Classes,
@@ -62,6 +75,7 @@ def render(
 ) -> str:
     sections = {
         "Scores": _score_charts(run.scores, baseline.scores if baseline else None),
+        "Without target labels": _signs(classes, shares, rows) if shares else [],
         "Predictions": _predictions(examples, run, baseline, classes),
         "Curves": _curves(rows),
         "Dictionary": [chart for view in dictionaries for chart in _dictionary(view, classes)],
@@ -75,7 +89,7 @@ def render(
     return (
         '<!doctype html><html lang="en"><meta charset="utf-8">'
         '<meta name="viewport" content="width=device-width">'
-        f"<title>{title}</title><style>{_STYLE}</style><h1>{title}</h1>"
+        f"<title>{title}</title><style>{_STYLE}</style><h1>{title}</h1><p>{progress}</p>"
         f'<p class="headline">{_verdict(run, baseline)}</p><p>{_summary(run.scores, best)}</p>'
         f"{body}<h2>Settings</h2>"
         f"<details><summary>Show</summary><pre>{escape(json.dumps(config, indent=2))}</pre>"
@@ -121,17 +135,39 @@ def _curves(rows: Sequence[dict[str, Any]]) -> list[str]:
         for name, value in row.items():
             if name not in ("step", "time") and value is not None:
                 curves.setdefault(name, {})[row["step"]] = value
-    return [
-        charts.line_chart(name.replace("_", " "), list(curve), list(curve.values()))
+    shown = {
+        name.replace("_", " ").replace("miou", "mIoU"): curve
         for name, curve in curves.items()
         if name != "skipped_steps" or any(curve.values())
+    }
+    lone = [
+        f"{name} {value:.3g}" for name, c in shown.items() if len(c) == 1 for value in c.values()
+    ]
+    return [
+        *(charts.line_chart(n, list(c), list(c.values())) for n, c in shown.items() if len(c) > 1),
+        *([f'<p class="wide">Measured once: {escape(", ".join(lone))}.</p>'] if lone else []),
+    ]
+
+
+def _signs(classes: Classes, shares: Shares, rows: Sequence[dict[str, Any]]) -> list[str]:
+    signs = "".join(f"<li>{escape(sign)}</li>" for sign in signs_of_trouble(classes, *shares, rows))
+    return [
+        f'<ul class="wide signs">{signs}</ul>'
+        if signs
+        else '<p class="wide">No sign of trouble.</p>',
+        charts.class_bars(
+            "Percent of a sample of source labels", classes, list(100 * shares.source)
+        ),
+        charts.class_bars(
+            "Percent of a sample of target predictions", classes, list(100 * shares.target)
+        ),
     ]
 
 
 def _predictions(
     examples: Sequence[Example], run: Outcome, baseline: Outcome | None, classes: Classes
 ) -> list[str]:
-    figures, counts = [], np.zeros(len(classes))
+    figures = []
     for index, (name, image, label, _) in enumerate(examples):
         prediction = run.predictions[index]
         before = baseline.predictions[index] if baseline else None
@@ -145,10 +181,6 @@ def _predictions(
         figures.append(
             f'<figure><figcaption>{caption}</figcaption><div class="pictures">{tags}</div></figure>'
         )
-        counts += np.bincount(prediction.ravel(), minlength=len(classes))
-    if figures:
-        shares = list(100 * counts / counts.sum())
-        figures.append(charts.class_bars("Percent of these predictions", classes, shares))
     return figures
 
 

@@ -11,7 +11,7 @@ from jax import Array
 from PIL import Image
 
 from cosda_jax.data.crops import Crop
-from cosda_jax.data.pictures.pixels import resize_photo, scaled_size
+from cosda_jax.data.pictures.pixels import count_values, resize_photo, scaled_size
 from cosda_jax.data.prefetch import read_all, spread_over
 from cosda_jax.data.reading import Example, read_example
 from cosda_jax.data.samples import BadFiles, Dataset
@@ -27,7 +27,8 @@ from cosda_jax.settings import Settings
 from cosda_jax.step.student import training_mode
 from cosda_jax.weights.store import Checkpoint
 
-_SAMPLES = 4
+SHOWN, COUNTED = 4, 12  # images in the pictures, and in the target's class shares
+_LARGEST_SIDE = 2048
 _FEATURES_PER_IMAGE = 256
 
 Row = dict[str, Any]
@@ -43,13 +44,18 @@ class Report:
     examples: list[Example]
     baseline: page.Outcome | None
     devices: Sequence[Any]
+    source_counts: np.ndarray  # pixels of each class
+    target_examples: list[Example]
 
     def render(
         self, checkpoint: Checkpoint, scores: Scores | None, rows: list[Row], best: Row
     ) -> str:
         segmenter = Segmenter(checkpoint.spec, checkpoint.network_arrays, self.devices)
         predictions = [segmenter.predict(example.image) for example in self.examples]
+        step, steps = checkpoint.step, self.settings.steps
         return page.render(
+            progress=f"{'Finished' if step == steps else 'Under way'}: step {step:,} of {steps:,}.",
+            shares=self._shares(segmenter),
             run=page.Outcome(self.title, scores, predictions),
             baseline=self.baseline,
             classes=checkpoint.spec.classes,
@@ -60,11 +66,35 @@ class Report:
             config=self.config,
         )
 
+    def _shares(self, segmenter: Segmenter) -> page.Shares | None:
+        counts = [count_values(segmenter.predict(e.image)) for e in self.target_examples]
+        if not counts:
+            return None
+        both = (x[: len(segmenter.spec.classes)] for x in (self.source_counts, np.sum(counts, 0)))
+        return page.Shares(*(x / x.sum() for x in both))
 
-def examples_of(dataset: Dataset) -> list[Example]:
-    """Evenly spaced, never picked by score."""
-    read = functools.partial(read_example, dataset)
-    return list(read_all(read, spread_over(dataset, _SAMPLES), BadFiles(skip=True)))
+
+def examples_of(dataset: Dataset, count: int, scale: float) -> list[Example]:
+    """Evenly spaced, never picked by score. Of a large tile that is seen in windows, the middle."""
+
+    def read(index: int) -> Example:
+        example = read_example(dataset, index)
+        image, label = example.image, example.label
+        if not scale or max(image.size) * scale <= _LARGEST_SIDE:
+            return example
+        size = tuple(min(length, round(_LARGEST_SIDE / scale)) for length in image.size)
+        middle = _middle(image.size, size)
+        if label is not None:
+            label = middle.of(Image.fromarray(label), Image.Resampling.NEAREST)
+        pixels = middle.of(image, Image.Resampling.NEAREST)
+        return example._replace(image=Image.fromarray(pixels), label=label)
+
+    return list(read_all(read, spread_over(dataset, count), BadFiles(skip=True, quiet=True)))
+
+
+def _middle(whole: tuple[int, ...], size: tuple[int, ...]) -> Crop:
+    left, top = (max(have - want, 0) // 2 for have, want in zip(whole, size, strict=True))
+    return Crop(whole, left, top, size)
 
 
 def _dictionary_views(
@@ -99,11 +129,8 @@ def _one_input(spec: NetworkSpec, image: Image.Image) -> np.ndarray:
     """With windows, the one in the middle."""
     if not spec.scale:
         return resize_photo(image, spec.input_size)
-    whole = scaled_size(image.size, spec.scale)
-    left, top = (
-        max(have - want, 0) // 2 for have, want in zip(whole, spec.input_size, strict=True)
-    )
-    return Crop(whole, left, top, spec.input_size).of(image, Image.Resampling.BICUBIC)
+    middle = _middle(scaled_size(image.size, spec.scale), spec.input_size)
+    return middle.of(image, Image.Resampling.BICUBIC)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))

@@ -6,6 +6,8 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from cosda_jax.data import sampling, sanity
 from cosda_jax.data.address import Address
 from cosda_jax.data.batches import Batches, Stream
@@ -34,6 +36,7 @@ class Inputs:
     target_view: View
     bad_files: BadFiles
     baseline: Baseline | None
+    source_counts: np.ndarray  # pixels of each class, in a sample of its labels
     order: int  # runs begun in format 1 keep their order of images
 
     @property
@@ -54,6 +57,7 @@ class Inputs:
             "class colours": list(map(list, self.classes.colors)),
             "class values": list(map(list, self.classes.values)),
             "input sizes": [list(self.source_view.size), list(self.target_view.size)],
+            "scales": [self.source_view.scale, self.target_view.scale],
             "source images": len(self.source),
             "target images": len(self.target or ()),
             "contrasts": [list(self.source.contrast), list(self.contrast)],
@@ -80,7 +84,9 @@ def open_inputs(settings: Settings, recorded: Mapping[str, Any] | None = None) -
     if settings.baseline:
         baseline = read_baseline(settings.baseline, classes, views[1].size)
     order = recorded.get("order", 2)
-    return Inputs(classes, source, target, val, *views, bad_files, baseline, order)
+    return Inputs(
+        classes, source, target, val, *views, bad_files, baseline, of_source.counts, order
+    )
 
 
 def _open_sets(

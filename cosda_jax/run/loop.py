@@ -21,7 +21,7 @@ from cosda_jax.evaluation.scores import Scores
 from cosda_jax.evaluation.segmenter import Segmenter
 from cosda_jax.models.networks import Arrays
 from cosda_jax.models.spec import NetworkSpec
-from cosda_jax.report.summary import Report, examples_of
+from cosda_jax.report.summary import COUNTED, SHOWN, Report, examples_of
 from cosda_jax.run import interrupts, workdir
 from cosda_jax.run.checkpoints import from_checkpoint, to_checkpoint
 from cosda_jax.run.inputs import Inputs, make_batches, open_inputs
@@ -77,11 +77,12 @@ class _Run:
             workdir.record(folder, settings, inputs.fingerprint())
             workdir.set_aside_after(folder, self.step)
         self.log = RunLog(folder, self.step)
+        self.report: Report | None = None
 
     def finish(self) -> Scores | None:
         settings = self.settings
         if 0 < self.step < settings.steps and self._is_due(settings.eval_every):
-            self._validate()  # the last attempt may have stopped during this one
+            self._validate_and_report()  # the last attempt may have stopped during this one
         train_step = jit_step(settings, self.spec, self.mesh)
         batches = self.batches.over(
             range(self.step, settings.steps),
@@ -94,10 +95,9 @@ class _Run:
             while self.step < settings.steps:
                 self._train_until_validation(train_step, batches, progress)
                 if self.step < settings.steps:
-                    self._validate()
-        scores = self._validate()
+                    self._validate_and_report()
+        scores = self._validate_and_report()
         self.inputs.bad_files.summarize()
-        self._write_report(scores)
         if best := self.log.best():
             means = (f"{name} {value:.2f}" for name, value in best.items() if "miou" in name)
             _log.info("Best validation, at step %d: %s", best["step"], ", ".join(means))
@@ -176,21 +176,29 @@ class _Run:
             self._prune()
         self.saved_step = self.step
 
-    def _write_report(self, scores: Scores | None) -> None:
+    def _make_report(self) -> Report:
         """Every process must call this: they share the scoring of the baseline."""
-        inputs, folder = self.inputs, self.folder.resolve()
-        examples = examples_of(inputs.val or inputs.target or inputs.source)
-        other, own = inputs.baseline, self.mesh.local_devices
-        baseline = other.outcome(self.settings.data, inputs.val, examples, own) if other else None
+        inputs, folder, own = self.inputs, self.folder.resolve(), self.mesh.local_devices
+        shown = examples_of(inputs.val or inputs.target or inputs.source, SHOWN, self.spec.scale)
+        counted = examples_of(inputs.target, COUNTED, self.spec.scale) if inputs.target else []
+        other = inputs.baseline
+        baseline = other.outcome(self.settings.data, inputs.val, shown, own) if other else None
+        is_stage = folder.name in store.STAGE_FOLDERS
+        title = f"{folder.parent.name}/{folder.name}" if is_stage else folder.name
+        config = workdir.with_absolute_paths(self.settings)
+        return Report(
+            title, self.settings, config, shown, baseline, own, inputs.source_counts, counted
+        )
+
+    def _validate_and_report(self) -> Scores | None:
+        scores = self._validate()
+        self.report = self.report or self._make_report()
         if devices.is_lead():
-            is_stage = folder.name in store.STAGE_FOLDERS
-            title = f"{folder.parent.name}/{folder.name}" if is_stage else folder.name
-            config = files.read_json(folder / workdir.CONFIG_FILE)
-            report = Report(title, self.settings, config, examples, baseline, own)
             checkpoint = to_checkpoint(self.state, self.spec)
-            text = report.render(checkpoint, scores, self.log.rows, self.log.best())
-            files.write_text(folder / workdir.REPORT_FILE, text)
+            text = self.report.render(checkpoint, scores, self.log.rows, self.log.best())
+            files.write_text(self.folder / workdir.REPORT_FILE, text)
             _log.info("Report: %s", self.folder / workdir.REPORT_FILE)
+        return scores
 
     def _prune(self) -> None:
         workdir.prune(self.folder, self.settings.keep_checkpoints, self.log.best().get("step"))
@@ -219,7 +227,7 @@ def _first_state(
 ) -> tuple[NetworkSpec, TrainState]:
     if not store.step_folders(folder):
         spec = network_spec(settings, inputs.classes, inputs.target_view.size)
-        spec = dataclasses.replace(spec, contrast=inputs.contrast)
+        spec = dataclasses.replace(spec, contrast=inputs.contrast, scale=inputs.target_view.scale)
         spec, model = starting_network(settings, spec)
         return spec, initial_state(settings, spec, model)
     checkpoint = store.read_newest(folder)

@@ -1,12 +1,15 @@
 """The sizes at which a run sees its images."""
 
 import logging
+import math
 from typing import NamedTuple
 
 from cosda_jax.data import sanity
 from cosda_jax.errors import CosdaError
 from cosda_jax.models.discriminator import SMALLEST_INPUT
 from cosda_jax.settings import Settings
+
+_SIDES, _LARGEST_SCENE, _MOST_ENLARGEMENT = (256, 576), 2048, 2.0
 
 _log = logging.getLogger(__name__)
 
@@ -28,17 +31,35 @@ def choose_views(
         size = crop if scale else _completed(size, shape, crop)
         is_read = name == "source" or target_shape
         if is_read and scale:
-            _log.info("Taking crops of %dx%d from %s images at scale %.3g.", *crop, name, scale)
+            _log.info(
+                "Taking crops of %dx%d from %s images of %dx%d, scaled by %.3g (data.%s_scale).",
+                *(*crop, name, *shape, scale, name),
+            )
         elif is_read:
             _log.info("Resizing %s images from %dx%d to %dx%d.", name, *shape, *size)
             for note in sanity.distortion(name, shape, size):
                 _log.warning(note)
         return View(shape, size, scale)
 
-    source = view("source", source_shape, data.source_size, data.source_scale)
-    target = view("target", target_shape or source_shape, data.target_size, data.target_scale)
+    shapes = source_shape, target_shape or source_shape
+    chosen = automatic_scales(*shapes) if data.auto_scale else (0, 0)
+    source = view("source", shapes[0], data.source_size, data.source_scale or chosen[0])
+    target = view("target", shapes[1], data.target_size, data.target_scale or chosen[1])
     _check_sizes(settings, source.size, target.size)
     return source, target
+
+
+def automatic_scales(*shapes: tuple[int, int]) -> tuple[float, ...]:
+    """Of the source and the target. An image's side is the root of its area.
+
+    Whole scenes are taken to show about as much in both domains, so they get one side. Tiles too
+    large to be scenes are taken to share a resolution, and keep it.
+    """
+    sides = [math.sqrt(math.prod(shape)) for shape in shapes]
+    if max(sides) > _LARGEST_SCENE:
+        return 1.0, 1.0
+    common = min(max(sides[0], _SIDES[0]), _SIDES[1])
+    return tuple(round(min(common / side, _MOST_ENLARGEMENT), 2) for side in sides)
 
 
 def _completed(

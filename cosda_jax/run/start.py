@@ -34,7 +34,7 @@ def network_spec(settings: Settings, classes: Classes, input_size: tuple[int, ..
         raise CosdaError(
             f"The {spec.backbone} backbone has no tokens to mask. Set teacher.mask_weight to 0."
         )
-    return dataclasses.replace(spec, scale=settings.data.target_scale)
+    return spec
 
 
 def starting_network(settings: Settings, spec: NetworkSpec) -> tuple[NetworkSpec, Arrays]:
@@ -54,7 +54,7 @@ def starting_network(settings: Settings, spec: NetworkSpec) -> tuple[NetworkSpec
             )
         return spec, networks.initial_arrays(networks.Network(spec), settings.seed)
 
-    init = _read_init(settings, spec.classes)
+    init = _read_init(settings, spec)
     spec = _with_backbone_of(settings.init, init.spec, spec, settings.model)
     if _keeps_head(settings.init, init, spec):
         if not settings.model.aspp_rates:
@@ -70,8 +70,17 @@ def starting_network(settings: Settings, spec: NetworkSpec) -> tuple[NetworkSpec
     return spec, backbone | networks.initial_arrays(networks.Network(spec), settings.seed, "head.")
 
 
-def _read_init(settings: Settings, classes: Classes) -> store.Checkpoint:
-    path, model = Path(settings.init), settings.model
+def _read_init(settings: Settings, spec: NetworkSpec) -> store.Checkpoint:
+    path, model, classes = Path(settings.init), settings.model, spec.classes
+    if settings.uses_packaged_weights:
+        backbone = table.BACKBONES[spec.backbone]
+        if not (packaged := backbone.packaged_weights()):
+            raise CosdaError(
+                f"No weights of {backbone.title} come with cosda-jax. Give a file as --init; "
+                "docs/weights.md says where to get one."
+            )
+        _log.info("Starting from the ImageNet weights of %s.", backbone.title)
+        return convert(packaged, classes=classes).checkpoint
     if path.is_dir():
         return store.read_network(path)
     style = None if model.style == "auto" else model.style

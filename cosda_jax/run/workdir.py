@@ -74,7 +74,7 @@ def record(workdir: Path, settings: Settings, data: dict[str, object]) -> None:
         "data": data,
     }
     files.write_json(workdir / RUN_FILE, run)
-    files.write_json(workdir / CONFIG_FILE, _with_absolute_paths(settings))
+    files.write_json(workdir / CONFIG_FILE, with_absolute_paths(settings))
 
 
 def recorded_data(workdir: Path) -> dict[str, Any]:
@@ -101,7 +101,7 @@ def check_resumable(workdir: Path, settings: Settings, data: dict[str, object]) 
         del before["data.val"]  # only a change of set would make the scores incomparable
     differences = [
         f"\n  {key}: was {before[key]!r}, now {value!r}"
-        for key, value in (flatten(_with_absolute_paths(settings)) | data).items()
+        for key, value in (flatten(with_absolute_paths(settings)) | data).items()
         if before.get(key, value) != value and not (key in FIELDS and FIELDS[key].metadata["free"])
     ]
     if differences:
@@ -152,7 +152,7 @@ def _mark_as_ours(workdir: Path, command: str, outputs: tuple[str, ...]) -> None
     files.write_json(workdir / RUN_FILE, {"made_by": command})
 
 
-def _with_absolute_paths(settings: Settings) -> dict[str, Any]:
+def with_absolute_paths(settings: Settings) -> dict[str, Any]:
     config = dataclasses.asdict(settings)
     data = config["data"]
     for key in ("source", "target", "val"):
@@ -166,4 +166,6 @@ def _with_absolute_paths(settings: Settings) -> dict[str, Any]:
         (config, "baseline"),
     ):
         group[key] = group[key] and os.path.abspath(group[key])
+    if settings.uses_packaged_weights:
+        config["init"] = settings.init
     return config

@@ -68,6 +68,11 @@ class Backbone(nnx.Module):
         return cls.title
 
     @classmethod
+    def packaged_weights(cls) -> Path | None:
+        """ImageNet weights that come with the installation."""
+        return None
+
+    @classmethod
     def claims(cls, names: Sequence[str]) -> bool:
         """For backbones that share a first kernel."""
         return True

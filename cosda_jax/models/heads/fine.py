@@ -12,7 +12,7 @@ from cosda_jax.models.resize import UPSAMPLERS, doubled, resize_centred
 from cosda_jax.models.spec import Mode, NetworkSpec
 
 _WIDTHS = {2: 16, 4: 32, 8: 64, 16: 96}  # by stride
-_DEEPEST_WIDTH = 128
+_DEEPEST_WIDTH = 96
 _CONTEXT_RATES = (1, 3, 6)
 
 
@@ -48,8 +48,10 @@ class FineDecoder(Head):
         widths = [_WIDTHS[stride] for stride in self.strides]
         self.reduce = Conv(channels[self.deepest], _DEEPEST_WIDTH, 1)
         self.reduce_norm = LayerNorm(_DEEPEST_WIDTH)
-        self.context = DilatedSum(_DEEPEST_WIDTH, widths[0], _CONTEXT_RATES, std=0.02)
-        self.coarse = Conv(widths[0], classes, 1, bias=True, std=0.01)
+        self.context = DilatedSum(_DEEPEST_WIDTH, _DEEPEST_WIDTH, _CONTEXT_RATES, std=0.02)
+        self.context_norm = LayerNorm(_DEEPEST_WIDTH)
+        self.coarse = Conv(_DEEPEST_WIDTH, classes, 1, bias=True, std=0.1)
+        self.narrow = Conv(_DEEPEST_WIDTH, widths[0], 1, std=_DEEPEST_WIDTH**-0.5)
         # The last level gives a score for each of its cell's four pixels.
         outputs = [*widths[1:], 4 * classes]
         self.levels = nnx.List(
@@ -63,9 +65,9 @@ class FineDecoder(Head):
         maps, x = dict(maps), normalize(images, "torchvision").astype(mode.dtype)
         for index, conv in enumerate(self.stem, 1):
             x = maps[2**index] = nnx.relu(conv(x))
-        x = nnx.relu(self.reduce_norm(self.reduce(maps[self.deepest])))
-        x = self.context.summed(x).astype(mode.dtype)
-        coarse = self.coarse(nnx.relu(x))
+        x = self.reduce_norm(self.reduce(maps[self.deepest]))
+        x += nnx.relu(self.context_norm(self.context.summed(nnx.relu(x)).astype(mode.dtype)))
+        coarse, x = self.coarse(x), self.narrow(x)
         for stride, level in zip(self.strides, self.levels, strict=True):
             is_from_tokens = self.cells == "centred" and stride == self.strides[0]
             enlarged = resize_centred if is_from_tokens else doubled

@@ -1,0 +1,23 @@
+"""Our best recipe for a DINOv2 file, sized for a laptop.
+
+    cosda train --config vit --init dinov2_vits14_pretrain.pth --workdir RUN \\
+        --classes FILE --source DIR --target DIR
+
+docs/results.md has its scores, and docs/networks.md says how to scale it up for a GPU.
+"""
+
+from ml_collections import ConfigDict
+
+import cosda_jax
+
+
+def get_config() -> ConfigDict:
+    config = cosda_jax.load_config("default")
+    config.init = ""
+    config.augment.crop_size = (204, 204)
+    config.model.backbone, config.model.head = "dinov2", "vfm"
+    config.model.aspp_rates = ()
+    config.model.fixed_weight_stages = 0
+    config.optimizer.learning_rate = 3e-5
+    config.optimizer.head_multiplier = 30.0
+    return config
