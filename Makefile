@@ -4,12 +4,14 @@ BIN := $(VENV)/bin
 # Apart, since with the GPU compiler installed and no GPU, JAX complains at every start.
 GPU_VENV := $(VENV)/gpu-program
 
-.PHONY: demo test lint
+.PHONY: demo install test lint
 
 demo: $(VENV)/.installed
 	$(BIN)/cosda demo
 
-test: $(VENV)/.installed-dev $(GPU_VENV)/.installed
+install: $(VENV)/.installed-dev $(GPU_VENV)/.installed
+
+test: install
 	$(GPU_VENV)/bin/pytest -n 2 tests/gpu_program
 	$(BIN)/pytest -n 2 --dist worksteal
 

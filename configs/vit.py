@@ -14,7 +14,9 @@ import cosda_jax
 def get_config() -> ConfigDict:
     config = cosda_jax.load_config("default")
     config.init = ""
-    config.augment.crop_size = (204, 204)
+    config.steps, config.eval_every = 700, 350
+    config.augment.crop_size = (204, 204)  # which the head enlarges to 16 x 16 patches
+    config.augment.fourier = 0.0
     config.model.backbone, config.model.head = "dinov2", "vfm"
     config.model.aspp_rates = ()
     config.model.fixed_weight_stages = 0

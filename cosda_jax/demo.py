@@ -19,21 +19,21 @@ from cosda_jax.weights import store
 
 _SIZE = (193, 97)
 _SCENES = {"source": 200, "target": 200, "val": 50}
-_CONFIG = "default"
 _SETTINGS = {
-    "steps": 250,
-    "data.source_scale": 1,
-    "data.target_scale": 1,
-    "augment.crop_size": (97, 97),
-    "optimizer.learning_rate": 6e-4,
-    "optimizer.head_multiplier": 2.5,
+    "steps": 400,
+    "log_every": 100,
+    "source_statistics": False,
+    "data.source_size": _SIZE,
+    "data.target_size": _SIZE,
+    "model.width": 8,
+    "model.blocks": (1, 1, 1, 1),
+    "cosine.weight": 0,
 }
-_SOURCE_ONLY = {"teacher.mix_weight": 0, "augment.fourier": 0}
 # Each run's folder, caption and settings.
 _RUNS: dict[str, tuple[str, dict]] = {
-    "source_only": ("Without adaptation", _SOURCE_ONLY),
-    "control": ("The control", _SOURCE_ONLY | {"target_statistics": True}),
-    "adapted": ("With adaptation", {}),
+    "source_only": ("Without adaptation", {}),
+    "control": ("The control", {"target_statistics": True}),
+    "adapted": ("With adaptation", {"teacher.mix_weight": 1, "teacher.confidence": 0.9}),
 }
 _SCENES_SHOWN, _CAPTION_HEIGHT, _GAP = 2, 18, 3
 
@@ -51,7 +51,7 @@ def run_demo(folder: Path) -> str:
             _generate(data)
         paths = {f"data.{part}": f"folder:{data / part}" for part in _SCENES}
         paths["data.classes"] = str(data / "classes.txt")
-        config = with_overrides(load_config(_CONFIG), _SETTINGS | paths)
+        config = with_overrides(load_config("small"), _SETTINGS | paths)
 
         scores = {}
         for name, (caption, overrides) in _RUNS.items():

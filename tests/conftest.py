@@ -5,6 +5,8 @@ from pathlib import Path
 # Set before JAX loads, and inherited by subprocesses, which then share compilations.
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path(__file__).parents[1] / ".jax_cache"))
 os.environ.setdefault("JAX_PLATFORMS", "cpu")
+# Tests spend their time compiling. This spares LLVM's passes, and leaves XLA's own as they are.
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
 os.environ["HF_HUB_OFFLINE"] = "1"
 
 import hypothesis

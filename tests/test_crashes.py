@@ -70,7 +70,8 @@ def test_a_full_disk_leaves_the_last_checkpoint_whole(streets, finished_run, tmp
     run = shutil.copytree(finished_run, tmp_path / "run")
     # Logs and descriptions fit under this limit on file size; the arrays do not.
     limit = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (30_000, 30_000))"
-    result = outcome(launch(train_arguments(streets, run, "--config.steps=20"), limit))
+    longer = "--config.steps=20", "--config.eval_every=20"
+    result = outcome(launch(train_arguments(streets, run, *longer), limit))
     result.failed_with("Could not write", "00000015: File too large", "free space")
     assert sorted(os.listdir(run / "checkpoints")) == sorted(
         os.listdir(finished_run / "checkpoints")

@@ -66,7 +66,7 @@ def stretched(picture: Picture, contrast: Contrast) -> np.ndarray:
     for top in range(0, len(values), _ROWS):  # in strips, to spare memory
         strip = values[top : top + _ROWS]
         levels = np.where(_is_data(strip, picture.no_data), strip, np.float64(low)) - low
-        result[top : top + _ROWS] = (levels * (256 / (high - low))).clip(0, 255)
+        result[top : top + _ROWS] = (levels * 256 / (high - low)).clip(0, 255)
     return result
 
 
