@@ -20,8 +20,8 @@ from cosda_jax.weights import store
 _SIZE = (193, 97)
 _SCENES = {"source": 200, "target": 200, "val": 50}
 _SETTINGS = {
-    "steps": 400,
-    "log_every": 100,
+    "steps": 800,
+    "log_every": 200,
     "source_statistics": False,
     "data.source_size": _SIZE,
     "data.target_size": _SIZE,
