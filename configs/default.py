@@ -1,4 +1,4 @@
-"""Our best recipe for a laptop: EfficientNet-Lite0 under the fine decoder, with class mixing.
+"""The recipe for a laptop: EfficientNet-Lite0 under the fine decoder, with class mixing.
 
     cosda train --workdir RUN --classes FILE --source DIR --target DIR
 
@@ -13,13 +13,14 @@ import cosda_jax
 def get_config() -> ConfigDict:
     config = cosda_jax.load_config("lite_plus")
     config.init = "imagenet"
+    config.steps, config.eval_every = 1000, 500
     config.dice_weight = 2.0
     config.data.auto_scale = True
     config.augment.scale = 0.2
     config.model.head = "fine"
     config.optimizer.name = "adamw"
-    config.optimizer.learning_rate = 5e-4
-    config.optimizer.head_multiplier = 3.0
+    config.optimizer.learning_rate = 2e-4
+    config.optimizer.head_multiplier = 15.0
     config.optimizer.weight_decay = 0.01
     config.optimizer.warmup_steps = 20
     config.cosine.weight = 0.0

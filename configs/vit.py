@@ -1,4 +1,4 @@
-"""Our best recipe for a DINOv2 file, sized for a laptop.
+"""The recipe for a DINOv2 file, sized for a laptop.
 
     cosda train --config vit --init dinov2_vits14_pretrain.pth --workdir RUN \\
         --classes FILE --source DIR --target DIR
@@ -19,7 +19,7 @@ def get_config() -> ConfigDict:
     config.augment.fourier = 0.0
     config.model.backbone, config.model.head = "dinov2", "vfm"
     config.model.aspp_rates = ()
-    config.model.fixed_weight_stages = 0
+    config.model.fixed_weight_stages, config.model.batch_statistics_stages = 0, 5
     config.optimizer.learning_rate = 3e-5
     config.optimizer.head_multiplier = 30.0
     return config
