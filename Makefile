@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 # Apart, since with the GPU compiler installed and no GPU, JAX complains at every start.
 GPU_VENV := $(VENV)/gpu-program
 
-.PHONY: demo install test lint
+.PHONY: demo install test test-all lint
 
 demo: $(VENV)/.installed
 	$(BIN)/cosda demo
@@ -13,7 +13,10 @@ install: $(VENV)/.installed-dev $(GPU_VENV)/.installed
 
 test: install
 	$(GPU_VENV)/bin/pytest -n 2 tests/gpu_program
-	$(BIN)/pytest -n 2 --dist worksteal
+	$(BIN)/pytest -n 2 --dist worksteal -m "not slow"
+
+test-all: test
+	$(BIN)/pytest -n 2 --dist worksteal -m slow
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

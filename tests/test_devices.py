@@ -47,7 +47,9 @@ def on_two_processes(arguments):
     return lead
 
 
-@pytest.mark.parametrize("run", [on_two_devices, on_two_processes])
+@pytest.mark.parametrize(
+    "run", [on_two_devices, pytest.param(on_two_processes, marks=pytest.mark.slow)]
+)
 def test_adapting_in_parallel_equals_one_device(cosda, streets, finished_run, tmp_path, run):
     parallel, single = tmp_path / "parallel", tmp_path / "single"
     short = "--config.steps=6"
@@ -68,6 +70,7 @@ def test_adapting_in_parallel_equals_one_device(cosda, streets, finished_run, tm
     assert_same_state(parallel / "stage1", finished_run, tolerance=1e-3)
 
 
+@pytest.mark.slow
 def test_validation_stays_on_the_devices_that_train(streets, finished_run, tmp_path):
     watch = """
 from cosda_jax import devices

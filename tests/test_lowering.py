@@ -96,6 +96,7 @@ def test_the_export_check_can_fail():
 
 
 @pytest.mark.parametrize("name", PAPER_CONFIGS)
+@pytest.mark.slow
 def test_paper_steps_export_for_cuda(name):
     settings = resolve(with_overrides(load_config(name), {"data.pseudo_labels": "given"}))
     spec, step, arguments = step_and_arguments(settings)

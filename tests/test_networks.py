@@ -97,6 +97,7 @@ def test_a_lightning_checkpoint_gives_its_student(cosda, tmp_path):
     np.testing.assert_equal(store.read_network(tmp_path / "out").network_arrays, random_arrays(VIT))
 
 
+@pytest.mark.slow
 def test_a_vit_trains_from_a_file_under_another_head_in_windows(cosda, streets, tmp_path):
     safetensors.numpy.save_file(torch_named(VIT, random_arrays(VIT)), tmp_path / "vit")
     settings = "model.backbone=dinov2 model.head=fine steps=2 augment.crop_size=48,48"

@@ -167,6 +167,7 @@ def test_a_non_finite_step_changes_nothing(paper, weight):
     assert (recovered.skipped_steps, recovered.skipped_in_a_row) == (1, 0)
 
 
+@pytest.mark.slow
 def test_bfloat16_keeps_float32_state_and_nearly_the_same_losses(paper):
     config, overrides = CASES["paper"]
     half = Experiment(
