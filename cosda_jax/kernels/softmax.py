@@ -58,6 +58,11 @@ def _highest_and_total(planes: list[Array]) -> tuple[Array, Array]:
     return highest, functools.reduce(jnp.add, (jnp.exp(plane - highest) for plane in planes))
 
 
+def _normalizer(planes: list[Array]) -> Array:
+    highest, total = _highest_and_total(planes)
+    return highest + jnp.log(total)
+
+
 @jax.custom_vjp
 def _cpu_surprisal(logits: Array, labels: Array) -> Array:
     return _surprisal_forward(logits, labels)[0]
@@ -65,8 +70,7 @@ def _cpu_surprisal(logits: Array, labels: Array) -> Array:
 
 def _surprisal_forward(logits: Array, labels: Array) -> tuple:
     planes = _planes(logits)
-    highest, total = _highest_and_total(planes)
-    normalizer = highest + jnp.log(total)
+    normalizer = _normalizer(planes)
     picked = sum(jnp.where(labels == index, plane, 0) for index, plane in enumerate(planes))
     return normalizer - picked, (jnp.moveaxis(logits, -1, 1), labels, normalizer)
 
@@ -83,8 +87,7 @@ _cpu_surprisal.defvjp(_surprisal_forward, _surprisal_backward)
 
 @jax.custom_vjp
 def _cpu_softmax(logits: Array) -> Array:
-    highest, total = _highest_and_total(_planes(logits))
-    return jnp.exp(jnp.moveaxis(logits, -1, 1) - (highest + jnp.log(total))[:, None])
+    return jnp.exp(jnp.moveaxis(logits, -1, 1) - _normalizer(_planes(logits))[:, None])
 
 
 def _softmax_backward(shares: Array, upstream: Array) -> tuple[Array]:
