@@ -28,6 +28,7 @@ _SETTINGS = {
     "model.width": 8,
     "model.blocks": (1, 1, 1, 1),
     "cosine.weight": 0,
+    "cosine.dict_size": 128,  # unused, but a two-stage demo's first run resumes only with it
 }
 # Each run's folder, caption and settings.
 _RUNS: dict[str, tuple[str, dict]] = {
