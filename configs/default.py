@@ -13,7 +13,7 @@ import cosda_jax
 def get_config() -> ConfigDict:
     config = cosda_jax.load_config("lite_plus")
     config.init = "imagenet"
-    config.steps, config.eval_every = 1000, 500
+    config.steps, config.eval_every = 1500, 500
     config.dice_weight = 2.0
     config.data.auto_scale = True
     config.augment.scale = 0.2
@@ -23,5 +23,6 @@ def get_config() -> ConfigDict:
     config.optimizer.head_multiplier = 15.0
     config.optimizer.weight_decay = 0.01
     config.optimizer.warmup_steps = 20
+    config.teacher.wait_share = 0.5
     config.cosine.weight = 0.0
     return config

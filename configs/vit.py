@@ -14,12 +14,13 @@ import cosda_jax
 def get_config() -> ConfigDict:
     config = cosda_jax.load_config("default")
     config.init = ""
-    config.steps, config.eval_every = 700, 350
-    config.augment.crop_size = (204, 204)  # which the head enlarges to 16 x 16 patches
+    config.steps, config.eval_every = 400, 200
+    config.batch_size = 1
+    config.augment.crop_size = (256, 256)  # which the head enlarges to 20 x 20 patches
     config.augment.fourier = 0.0
     config.model.backbone, config.model.head = "dinov2", "vfm"
     config.model.aspp_rates = ()
-    config.model.fixed_weight_stages, config.model.batch_statistics_stages = 0, 5
-    config.optimizer.learning_rate = 3e-5
-    config.optimizer.head_multiplier = 30.0
+    config.model.fixed_weight_stages, config.model.batch_statistics_stages = 3, 5
+    config.optimizer.learning_rate = 6e-5
+    config.teacher.wait_share, config.teacher.decay = 0.6, 0.98
     return config

@@ -231,6 +231,9 @@ class TeacherSettings:
             lambda margins: len(margins) in (0, 4) and all(0 <= m < 50 for m in margins),
         ),
     )
+    wait_share: float = _setting(
+        0.0, "This first share of `steps` does without the teacher's labels.", _between(0, 0.9)
+    )
     decay: float = _setting(0.99, "Share of the teacher's weights kept at each step.", _SHARE)
     confidence: float = _setting(
         0.968, "The teacher's labels weigh the share of its pixels above this.", _SHARE

@@ -62,6 +62,25 @@ def test_raising_steps_ends_as_one_run_would(cosda, streets, finished_run, tmp_p
     assert logged(tmp_path) == logged(finished_run)
 
 
+def test_the_teacher_waits_for_its_share_of_the_steps(cosda, streets, tmp_path):
+    def train(name, *settings):
+        flags = (f"--config.{setting}" for setting in ("cosine.weight=0", *settings))
+        cosda(*train_arguments(streets, tmp_path / name, *flags)).succeeded()
+        return logged(tmp_path / name)
+
+    taught = "teacher.mix_weight=1", "teacher.wait_share=0.5"
+    rows, alone = train("whole", *taught), train("alone")
+    assert [row["step"] for row in rows if "mix_loss" in row] == [8, 10, 12]
+    pairs = zip(rows, alone, strict=True)
+    alike = [a["source_loss"] == pytest.approx(b["source_loss"], 1e-5) for a, b in pairs]
+    assert alike == [True] * 3 + [False] * 3
+
+    shutil.copytree(tmp_path / "whole", tmp_path / "resumed")
+    shutil.rmtree(store.step_folder(tmp_path / "resumed", 12))
+    assert train("resumed", *taught) == rows
+    assert_same_state(tmp_path / "resumed", tmp_path / "whole")
+
+
 def test_a_finished_run_only_reports(run, finished_run):
     scores = cosda_jax.train(cosda_jax.load_config(run / "config.json"), run)
     assert scores == json.loads((finished_run / "evaluation.json").read_text())

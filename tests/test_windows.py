@@ -119,6 +119,18 @@ def test_scales_and_margins(tmp_path):
     assert 0.2 < expected.mean() < 0.6 and (batch.inside_margins != expected).mean() < 0.01
 
 
+def test_an_enlarged_target_softens_the_source_but_not_its_labels(tmp_path):
+    write_tiles(tmp_path, [(100, 200)])
+    sharp, soft = (
+        batches_of(tmp_path, **CROPS | {"data__target_scale": scale, "batch_size": 8}).at(0)
+        for scale in (1, 3)
+    )
+    np.testing.assert_array_equal(soft.source_labels, sharp.source_labels)
+    # Noise is smoothed away, and the ramps of rows and columns stay in their place.
+    assert soft.source_images[..., 0].std() < 0.5 * sharp.source_images[..., 0].std()
+    assert np.abs(np.int16(soft.source_images) - sharp.source_images)[..., 1:].mean() < 0.5
+
+
 def test_a_crop_finds_a_tiny_rare_class_in_a_large_tile(tmp_path):
     write_tiles(tmp_path, [(900, 900)])
     label = np.zeros((900, 900), np.uint8)

@@ -9,7 +9,7 @@ import numpy as np
 from PIL import Image
 
 from cosda_jax.data.cache import ExampleCache
-from cosda_jax.data.crops import Crop, inside_margins, random_crop
+from cosda_jax.data.crops import Crop, inside_margins, random_crop, softened
 from cosda_jax.data.pictures.pixels import resize_label, resize_photo, scaled_size
 from cosda_jax.data.prefetch import prefetched
 from cosda_jax.data.reading import Example, read_example
@@ -43,6 +43,7 @@ class Stream:
     augment: AugmentSettings = field(default_factory=AugmentSettings)
     scale: float = 0.0  # if above 0, it stands in for `size`
     margins: tuple[int, ...] = ()
+    softening: float = 1.0  # above 1, crops look enlarged by about so much
     _read: Callable[[int], Example] = field(init=False)
 
     def __post_init__(self) -> None:
@@ -63,6 +64,8 @@ class Stream:
         rng = np.random.default_rng((self.seed, position, 1))
         cut = self._at_any_scale if self.scale or self.augment.scale else self._at_one_size
         image, label, crop = cut(rng, example, wanted_class)
+        if self.softening > 1:
+            image = softened(rng, image, self.softening)
         inside = inside_margins(crop, self.margins) if self.margins else None
         mirror = np.s_[:, ::-1] if self.augment.flip and rng.random() < 0.5 else np.s_[:]
         return [None if plane is None else plane[mirror] for plane in (image, label, inside)]

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from PIL import Image
 
-from cosda_jax.data.pictures.pixels import padded_to
+from cosda_jax.data.pictures.pixels import padded_to, scaled_size
 
 _CELLS = 256  # along a side of the grid in which a wanted class is looked for
 
@@ -54,6 +54,13 @@ def random_crop(
     corner = spot * whole - rng.uniform(0.15, 0.85, 2) * size
     left, top = corner.clip(0, np.maximum(np.subtract(whole, size), 0)).astype(int).tolist()
     return Crop(whole, left, top, size)
+
+
+def softened(rng: np.random.Generator, pixels: np.ndarray, enlargement: float) -> np.ndarray:
+    """As if enlarged from a smaller image, by about so much."""
+    picture, factor = Image.fromarray(pixels), enlargement ** rng.uniform(0.6, 1.6)
+    small = picture.resize(scaled_size(picture.size, 1 / factor), Image.Resampling.BILINEAR)
+    return np.asarray(small.resize(picture.size, Image.Resampling.BICUBIC))
 
 
 def inside_margins(crop: Crop, margins: tuple[int, ...]) -> np.ndarray:

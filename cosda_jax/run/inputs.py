@@ -137,6 +137,7 @@ def make_batches(settings: Settings, inputs: Inputs) -> Batches:
             settings.augment,
             view.scale,
             margins,
+            view.softening,
         )
 
     seed, temperature = 2 * settings.seed, settings.data.rare_class_temperature

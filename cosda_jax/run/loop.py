@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 import logging
 import os
 from collections.abc import Iterator
@@ -76,6 +77,9 @@ class _Run:
         if devices.is_lead():
             workdir.record(folder, settings, inputs.fingerprint())
             workdir.set_aside_after(folder, self.step)
+        self.step_program = functools.cache(
+            functools.partial(jit_step, settings, self.spec, self.mesh)
+        )
         self.log = RunLog(folder, self.step)
         self.report: Report | None = None
 
@@ -83,7 +87,6 @@ class _Run:
         settings = self.settings
         if 0 < self.step < settings.steps and self._is_due(settings.eval_every):
             self._validate_and_report()  # the last attempt may have stopped during this one
-        train_step = jit_step(settings, self.spec, self.mesh)
         batches = self.batches.over(
             range(self.step, settings.steps),
             settings.data.workers,
@@ -93,7 +96,7 @@ class _Run:
         progress = Progress(self.step, settings.steps)
         with contextlib.closing(batches), contextlib.closing(progress):
             while self.step < settings.steps:
-                self._train_until_validation(train_step, batches, progress)
+                self._train_until_validation(batches, progress)
                 if self.step < settings.steps:
                     self._validate_and_report()
         scores = self._validate_and_report()
@@ -104,15 +107,16 @@ class _Run:
         devices.wait_for_processes()
         return scores
 
-    def _train_until_validation(
-        self, train_step: jax.stages.Wrapped, batches: Iterator[Batch], progress: Progress
-    ) -> None:
+    def _train_until_validation(self, batches: Iterator[Batch], progress: Progress) -> None:
         settings, stop = self.settings, interrupts.StopRequest()
         key = devices.place(seed_key(settings.seed), devices.replicated(self.mesh))
         metrics: Arrays = {}
+        teacher = settings.teacher
+        waiting_steps = int(teacher.wait_share * settings.steps) if teacher.enabled else 0
         with interrupts.deferred(stop):
             while True:
                 batch, previous = self._next_batch(batches), metrics
+                train_step = self.step_program(self.step < waiting_steps)
                 self.state, metrics = train_step(self.state, batch, key)
                 # Stay one step ahead of the device, no more, so that a signal is acted on soon.
                 jax.block_until_ready(previous)

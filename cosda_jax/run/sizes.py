@@ -20,6 +20,7 @@ class View(NamedTuple):
     shape: tuple[int, int]  # of its usual image
     size: tuple[int, ...]  # that images are resized to or, with a scale, of the crops
     scale: float
+    softening: float = 1.0
 
 
 def choose_views(
@@ -46,6 +47,11 @@ def choose_views(
     source = view("source", shapes[0], data.source_size, data.source_scale or chosen[0])
     target = view("target", shapes[1], data.target_size, data.target_scale or chosen[1])
     _check_sizes(settings, source.size, target.size)
+    # A network that has only seen sharp images fails on enlarged ones.
+    softening = target.scale / max(source.scale, 1)
+    if target_shape and source.scale and softening > 1:
+        _log.info("Softening source crops, as the target is enlarged %.3g times more.", softening)
+        source = source._replace(softening=softening)
     return source, target
 
 

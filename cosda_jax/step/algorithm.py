@@ -25,8 +25,14 @@ from cosda_jax.step.teacher import teach
 from cosda_jax.step.update import all_finite, update
 
 
-def jit_step(settings: Settings, spec: NetworkSpec, mesh: Mesh) -> Any:
-    """(state, batch, key) -> (state, metrics). The state is donated, and so updated in place."""
+def jit_step(settings: Settings, spec: NetworkSpec, mesh: Mesh, teacher_waits: bool = False) -> Any:
+    """(state, batch, key) -> (state, metrics). The state is donated, and so updated in place.
+
+    The steps in which the teacher waits are a program of their own: a branch would stall a GPU.
+    """
+    if teacher_waits:
+        silent = dataclasses.replace(settings.teacher, mix_weight=0, mask_weight=0)
+        settings = dataclasses.replace(settings, teacher=silent)
     whole = devices.replicated(mesh)
     return jax.jit(
         functools.partial(_train, settings, spec, mesh),
@@ -66,7 +72,7 @@ def _train(
     context = Context(settings, spec, mesh, state, batch, source)
 
     target = teacher = None
-    if settings.teacher.enabled:
+    if state.teacher:
         teacher = teach(settings, spec, state.teacher, student, batch, teacher_key)
     sees_target = has_target_loss(settings) or settings.target_statistics
     if sees_target and not settings.source_statistics:
