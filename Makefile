@@ -4,6 +4,10 @@ BIN := $(VENV)/bin
 # Apart, since with the GPU compiler installed and no GPU, JAX complains at every start.
 GPU_VENV := $(VENV)/gpu-program
 
+# Tests import a small part of what is installed, so Python compiles just that, once.
+PIP_INSTALL := -m pip install --quiet --no-compile --editable
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo install test test-all lint
 
 demo: $(VENV)/.installed
@@ -31,10 +35,10 @@ $(VENV)/.installed: pyproject.toml | $(BIN)/python
 	touch $@
 
 $(VENV)/.installed-dev: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable ".[dev]"
+	$(BIN)/python $(PIP_INSTALL) ".[dev]"
 	touch $@ $(VENV)/.installed
 
 $(GPU_VENV)/.installed: pyproject.toml | $(BIN)/python
 	$(PYTHON) -m venv $(GPU_VENV)
-	$(GPU_VENV)/bin/python -m pip install --quiet --editable ".[gpu-program]" hypothesis pytest-xdist
+	$(GPU_VENV)/bin/python $(PIP_INSTALL) ".[gpu-program]" hypothesis pytest-xdist
 	touch $@

@@ -42,14 +42,13 @@ TASKS = {
         "classes": f"{DATA}/retina/classes.txt",
     },
 }
-SOURCE_ONLY = ("teacher.mix_weight=0", "augment.fourier=0")
 PLUS = ("lite_plus", "cosine.weight=0")
 # Config, then settings.
 RECIPES = {
-    "default_control": ("default", *SOURCE_ONLY, "target_statistics=true"),
+    "default_control": ("default", "teacher.mix_weight=0", "target_statistics=true"),
     "default": ("default",),
     "default_cosine": ("default", "cosine.weight=1"),
-    "vit_control": ("vit", *SOURCE_ONLY),
+    "vit_control": ("vit", "teacher.mix_weight=0"),
     "vit": ("vit",),
     "vit_cosine": ("vit", "cosine.weight=1"),
 }
@@ -164,7 +163,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--workdir", type=Path, default=Path("runs/study"))
     parser.add_argument("--init", default="imagenet", help="of EfficientNet-Lite0")
-    parser.add_argument("--vit-init", default=f"{DATA}/weights/vit_small_14.safetensors")
+    parser.add_argument("--vit-init", default="", help="a DINOv2 file, for the `vit` rows")
     parser.add_argument("--tasks", nargs="+", choices=TASKS, default=["quarter", "camvid"])
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(STUDY))
     parser.add_argument("--seeds", nargs="+", type=int, default=[0, 1, 2])

@@ -17,6 +17,7 @@ def get_config() -> ConfigDict:
     config.dice_weight = 2.0
     config.data.auto_scale = True
     config.augment.scale = 0.2
+    config.augment.fourier = 0.0  # on small crops it paints one class in another's colours
     config.model.head = "fine"
     config.optimizer.name = "adamw"
     config.optimizer.learning_rate = 2e-4

@@ -17,7 +17,6 @@ def get_config() -> ConfigDict:
     config.steps, config.eval_every = 400, 200
     config.batch_size = 1
     config.augment.crop_size = (256, 256)  # which the head enlarges to 20 x 20 patches
-    config.augment.fourier = 0.0
     config.model.backbone, config.model.head = "dinov2", "vfm"
     config.model.aspp_rates = ()
     config.model.fixed_weight_stages, config.model.batch_statistics_stages = 3, 5
