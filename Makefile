@@ -8,16 +8,18 @@ GPU_VENV := $(VENV)/gpu-program
 PIP_INSTALL := -m pip install --quiet --no-compile --editable
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo install test test-all lint
+.PHONY: demo install test test-gpu-program test-all lint
 
 demo: $(VENV)/.installed
 	$(BIN)/cosda demo
 
 install: $(VENV)/.installed-dev $(GPU_VENV)/.installed
 
-test: install
-	$(GPU_VENV)/bin/pytest -n 2 tests/gpu_program
+test: $(VENV)/.installed-dev test-gpu-program
 	$(BIN)/pytest -n 2 --dist worksteal -m "not slow"
+
+test-gpu-program: $(GPU_VENV)/.installed
+	$(GPU_VENV)/bin/pytest -n 2 tests/gpu_program
 
 test-all: test
 	$(BIN)/pytest -n 2 --dist worksteal -m slow

@@ -47,7 +47,7 @@ PLUS = ("lite_plus", "cosine.weight=0")
 RECIPES = {
     "default_control": ("default", "teacher.mix_weight=0", "target_statistics=true"),
     "default": ("default",),
-    "default_cosine": ("default", "cosine.weight=1"),
+    "default_cosine": ("default", "cosine.weight=0.2", "cosine.threshold=0.225"),
     "vit_control": ("vit", "teacher.mix_weight=0"),
     "vit": ("vit",),
     "vit_cosine": ("vit", "cosine.weight=1"),

@@ -24,6 +24,7 @@ def wait_for(condition, process):
         time.sleep(0.002)
 
 
+@pytest.mark.slow
 def test_kills_at_random_moments_change_nothing(cosda, streets, tmp_path):
     length = f"--config.steps={12 * KILLS}"
     cosda(*train_arguments(streets, tmp_path / "whole", length)).succeeded()

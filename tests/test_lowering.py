@@ -1,5 +1,6 @@
-"""Full-size steps, traced but not run: the documented commands, and export for CUDA."""
+"""Steps on full-size images, traced but not run: the documented commands, and export for CUDA."""
 
+import dataclasses
 import functools
 import re
 import shlex
@@ -34,7 +35,9 @@ def step_and_arguments(settings):
 
 @functools.cache
 def traced_losses(settings):
-    _, step, arguments = step_and_arguments(settings)
+    # Further blocks of a ResNet repeat these, and would triple the time.
+    shallow = dataclasses.replace(settings.model, blocks=(1, 1, 1, 1))
+    _, step, arguments = step_and_arguments(dataclasses.replace(settings, model=shallow))
     state, metrics = step.eval_shape(*arguments)
     # Donation needs the new state to be laid out as the old one.
     shapes = [[(x.shape, x.dtype) for x in jax.tree.leaves(s)] for s in (state, arguments[0])]

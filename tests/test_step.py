@@ -62,6 +62,7 @@ CASES = {
     "fcn8s": ("gta5_fcn", FCN | PSEUDO),
     "fcn8s, sgd": ("gta5_fcn", FCN | {"optimizer.name": "sgd", "model.remat": True}),
 }
+IN_EVERY_RUN = ("paper", "fcn8s", "target statistics only", "frozen stages, early statistics")
 
 
 class Experiment:
@@ -111,7 +112,9 @@ def assert_moved_alike(before, ours, module, optimizer):
         assert error <= tolerance * np.linalg.norm(change) + rounding, name
 
 
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize(
+    "case", [pytest.param(c, marks=() if c in IN_EVERY_RUN else pytest.mark.slow) for c in CASES]
+)
 def test_five_steps_match_pytorch(case):
     ours = Experiment(*CASES[case])
     state, tensors = ours.start, torch_named(ours.spec, ours.start.model)
