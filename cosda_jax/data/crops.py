@@ -59,7 +59,7 @@ def random_crop(
 def softened(rng: np.random.Generator, pixels: np.ndarray, enlargement: float) -> np.ndarray:
     """As if enlarged from a smaller image, by about so much."""
     picture, factor = Image.fromarray(pixels), enlargement ** rng.uniform(0.6, 1.6)
-    small = picture.resize(scaled_size(picture.size, 1 / factor), Image.Resampling.BILINEAR)
+    small = picture.resize(list(scaled_size(picture.size, 1 / factor)), Image.Resampling.BILINEAR)
     return np.asarray(small.resize(picture.size, Image.Resampling.BICUBIC))
 
 
