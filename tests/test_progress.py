@@ -15,3 +15,10 @@ def test_the_time_estimate_leaves_out_compilation(monkeypatch):
         if shown:
             progress.show(step, {"source_loss": 1})
     assert lines == ["Step 11/43: source 1", "Step 13/43, 2.00 s a step, 01:00 left: source 1"]
+
+    progress.expect_compilation(13)
+    for step, seconds in [(14, 100), (15, 5)]:
+        now += seconds
+        progress.advance(step)
+    progress.show(15, {"source_loss": 1})
+    assert lines[-1] == "Step 15/43, 5.00 s a step, 02:20 left: source 1"

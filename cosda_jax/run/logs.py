@@ -113,6 +113,9 @@ class Progress:
         if step == self._start + 1:  # it compiled, so its time says nothing about the others
             self._last = step, time.monotonic()
 
+    def expect_compilation(self, after_step: int) -> None:
+        self._start = after_step
+
     def show(self, step: int, metrics: dict[str, float]) -> None:
         text = ", ".join(
             f"{name.removesuffix('_loss')} {value:.3g}"

@@ -116,6 +116,9 @@ class _Run:
         with interrupts.deferred(stop):
             while True:
                 batch, previous = self._next_batch(batches), metrics
+                if 0 < self.step == waiting_steps:
+                    _log.info("Compiling again: from here on, the teacher labels the target.")
+                    progress.expect_compilation(self.step)
                 train_step = self.step_program(self.step < waiting_steps)
                 self.state, metrics = train_step(self.state, batch, key)
                 # Stay one step ahead of the device, no more, so that a signal is acted on soon.
