@@ -50,7 +50,7 @@ RECIPES = {
     "default_cosine": ("default", "cosine.weight=0.2", "cosine.threshold=0.225"),
     "vit_control": ("vit", "teacher.mix_weight=0"),
     "vit": ("vit",),
-    "vit_cosine": ("vit", "cosine.weight=1"),
+    "vit_cosine": ("vit", "cosine.weight=0.2", "cosine.threshold=0.6"),
 }
 STUDY = {
     "source_only": ("lite", "cosine.weight=0"),

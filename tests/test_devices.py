@@ -66,7 +66,7 @@ def test_adapting_in_parallel_equals_one_device(cosda, streets, finished_run, tm
     assert np.not_equal(*labels).mean() < 1e-3
     # Later, rounding can tip a pair over the cosine threshold, and the two runs part.
     ours, theirs = (logged(workdir / "stage2")[0] for workdir in (parallel, single))
-    assert ours == pytest.approx(theirs, rel=1e-2)
+    assert ours == pytest.approx(theirs, rel=1e-3)
     alone = cosda("evaluate", "--checkpoint", parallel, "--data", streets / "val").succeeded()
     assert float(result.out.split()[-1]) == pytest.approx(float(alone.out.split()[-1]), abs=0.1)
 

@@ -33,11 +33,16 @@ def step_and_arguments(settings):
     return spec, step, (abstract_state(settings, spec), batch, seed_key(0))
 
 
+def in_outline(settings):
+    """Further blocks repeat the first, and rows that differ in numbers alone share one trace."""
+    model = dataclasses.replace(settings.model, blocks=(1, 1, 1, 1))
+    cosine = dataclasses.replace(settings.cosine, threshold=0.6, dict_size=2500)
+    return dataclasses.replace(settings, model=model, cosine=cosine)
+
+
 @functools.cache
 def traced_losses(settings):
-    # Further blocks of a ResNet repeat these, and would triple the time.
-    shallow = dataclasses.replace(settings.model, blocks=(1, 1, 1, 1))
-    _, step, arguments = step_and_arguments(dataclasses.replace(settings, model=shallow))
+    _, step, arguments = step_and_arguments(settings)
     state, metrics = step.eval_shape(*arguments)
     # Donation needs the new state to be laid out as the old one.
     shapes = [[(x.shape, x.dtype) for x in jax.tree.leaves(s)] for s in (state, arguments[0])]
@@ -58,12 +63,12 @@ def test_documented_command_builds_and_traces(command):
         expected |= {"target"} if "--pseudo-labels" in command else set()
         expected |= {"cosine"} if "cosine.weight=0" not in command else set()
         expected |= {"adversarial", "discriminator"} if "adversarial.weight" in command else set()
-        assert traced_losses(settings_from(arguments)) == expected
+        assert traced_losses(in_outline(settings_from(arguments))) == expected
 
 
 @pytest.mark.parametrize("name", sorted(bundled_configs().keys() - PAPER_CONFIGS))
 def test_other_configs_trace(name):
-    assert "source" in traced_losses(resolve(load_config(name)))
+    assert "source" in traced_losses(in_outline(resolve(load_config(name))))
 
 
 def primitives(jaxpr):

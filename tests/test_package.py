@@ -2,6 +2,7 @@
 
 import ast
 import json
+import logging
 import shutil
 import subprocess
 import sys
@@ -11,6 +12,7 @@ import pytest
 
 import cosda_jax
 from cosda_jax.data import sampling
+from cosda_jax.weights.arrays import read_arrays, write_arrays
 from tests.helpers import ROOT, assert_close_to_peak, logged, noise
 
 LAYERS = [
@@ -81,6 +83,13 @@ def test_each_format_resumes_in_its_own_order(
     assert "from step 2" in cosda(*command).succeeded().err
     assert [row["step"] for row in logged(run)] == [2, 4]
     assert "from step 4" in cosda(*command).succeeded().err
+
+
+def test_saving_and_reading_warn_of_nothing(tmp_path, caplog):
+    caplog.set_level(logging.WARNING, "absl")  # Orbax's logger, which only the commands silence
+    write_arrays(tmp_path / "arrays", {"a": np.arange(3)})
+    assert read_arrays(tmp_path / "arrays", ["a"])["a"].tolist() == [0, 1, 2]
+    assert not caplog.messages
 
 
 def test_a_newer_format_asks_for_an_upgrade(tmp_path):

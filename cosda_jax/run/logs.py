@@ -106,15 +106,16 @@ class Progress:
         self._bar = tqdm(
             initial=start, total=steps, unit="step", dynamic_ncols=True, disable=hidden
         )
-        self._start, self._steps, self._last = start, steps, (start, time.monotonic())
+        self._steps, self._last = steps, (start, time.monotonic())
+        self.expect_compilation(start)
 
     def advance(self, step: int) -> None:
         self._bar.update()
-        if step == self._start + 1:  # it compiled, so its time says nothing about the others
+        if step == self._compiling_step:  # its time says nothing about the others
             self._last = step, time.monotonic()
 
     def expect_compilation(self, after_step: int) -> None:
-        self._start = after_step
+        self._compiling_step = after_step + 1
 
     def show(self, step: int, metrics: dict[str, float]) -> None:
         text = ", ".join(

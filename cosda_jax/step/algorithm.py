@@ -15,11 +15,11 @@ from cosda_jax.data.classes import IGNORE
 from cosda_jax.kernels.scheduling import compiler_options
 from cosda_jax.method import augment
 from cosda_jax.method.segmentation import cross_entropy, dice_loss, source_classes
-from cosda_jax.models.networks import Arrays
+from cosda_jax.models.networks import Arrays, forward
 from cosda_jax.models.spec import NetworkSpec, Output
 from cosda_jax.settings import Settings
 from cosda_jax.step.state import TrainState
-from cosda_jax.step.student import Student, Term, Terms
+from cosda_jax.step.student import Student, Term, Terms, training_mode
 from cosda_jax.step.target_losses import Context, has_target_loss, target_terms
 from cosda_jax.step.teacher import teach
 from cosda_jax.step.update import all_finite, update
@@ -30,12 +30,9 @@ def jit_step(settings: Settings, spec: NetworkSpec, mesh: Mesh, teacher_waits: b
 
     The steps in which the teacher waits are a program of their own: a branch would stall a GPU.
     """
-    if teacher_waits:
-        silent = dataclasses.replace(settings.teacher, mix_weight=0, mask_weight=0)
-        settings = dataclasses.replace(settings, teacher=silent)
     whole = devices.replicated(mesh)
     return jax.jit(
-        functools.partial(_train, settings, spec, mesh),
+        functools.partial(_train, settings, spec, mesh, teacher_waits),
         donate_argnums=0,
         in_shardings=(whole, devices.batch_sharded(mesh), whole),
         out_shardings=whole,
@@ -54,7 +51,13 @@ def uses_target(settings: Settings) -> bool:
 
 
 def _train(
-    settings: Settings, spec: NetworkSpec, mesh: Mesh, state: TrainState, batch: Batch, seed: Array
+    settings: Settings,
+    spec: NetworkSpec,
+    mesh: Mesh,
+    teacher_waits: bool,
+    state: TrainState,
+    batch: Batch,
+    seed: Array,
 ) -> tuple[TrainState, Arrays]:
     key = jax.random.fold_in(jax.random.wrap_key_data(seed), state.step)
     student_key, style_key, teacher_key = jax.random.split(key, 3)
@@ -72,7 +75,9 @@ def _train(
     context = Context(settings, spec, mesh, state, batch, source)
 
     target = teacher = None
-    if state.teacher:
+    if state.teacher and teacher_waits:  # its statistics already follow the target
+        _, teacher = forward(spec, state.teacher, batch.target_images, training_mode(settings))
+    elif state.teacher:
         teacher = teach(settings, spec, state.teacher, student, batch, teacher_key)
     sees_target = has_target_loss(settings) or settings.target_statistics
     if sees_target and not settings.source_statistics:

@@ -25,8 +25,6 @@ def teach(
     options, images, mode = settings.teacher, batch.target_images, training_mode(settings)
     mix_key, color_key = jax.random.split(key)
     output, moved_on = forward(spec, teacher, images, mode)
-    if not options.enabled:  # it still waits
-        return moved_on
     logits = output.logits
     if options.mirror:
         mirrored, _ = forward(spec, teacher, images[:, :, ::-1], mode)

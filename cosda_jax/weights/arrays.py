@@ -39,7 +39,11 @@ def _checkpointer() -> Any:
         active_processes={process} if jax.process_count() > 1 else None,
         barrier_sync_key_prefix=f"process{process}",
     )
-    registry = ocp.type_handlers.create_type_handler_registry((np.ndarray, _PatientHandler()))
+    registry = ocp.type_handlers.create_type_handler_registry(
+        (np.ndarray, _PatientHandler()),
+        # Never used, but without it Orbax warns at every save.
+        (jax.Array, ocp.type_handlers.ArrayHandler(array_metadata_store=None)),
+    )
     handler = ocp.PyTreeCheckpointHandler(
         use_compression=False, multiprocessing_options=alone, type_handler_registry=registry
     )
