@@ -50,8 +50,9 @@ def argument_parser(description: str | None, repeats: int, config: bool = False)
 
 def experiment(args: argparse.Namespace) -> tuple[Settings, NetworkSpec, dict, dict]:
     """Settings, the network, and the same random weights under our names and under torch's."""
-    # The PyTorch reference has no changes of appearance and no Dice loss, so neither side does.
-    plain = [f"augment.{key}=0" for key in ("color", "fourier", "blur")] + ["dice_weight=0"]
+    # The PyTorch reference has no changes of appearance or rare-class losses, so neither side does.
+    plain = [f"augment.{key}=0" for key in ("color", "fourier", "blur")]
+    plain += ["dice_weight=0", "balanced_weight=0"]
     settings = shapes.settings_of(args.config, [*plain, *args.set])
     spec = shapes.spec_and_batch(settings)[0]
     if (spec.backbone, spec.head) not in PAIRS:

@@ -16,6 +16,7 @@ def get_config() -> ConfigDict:
     config.init = ""
     config.steps, config.eval_every = 400, 200
     config.batch_size = 1
+    config.balanced_weight = 1.0  # without it, some seeds never learn whole classes
     config.augment.crop_size = (256, 256)  # which the head enlarges to 20 x 20 patches
     config.model.backbone, config.model.head = "dinov2", "vfm"
     config.model.aspp_rates = ()

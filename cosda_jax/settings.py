@@ -262,6 +262,11 @@ class Settings:
     source_statistics: bool = _setting(
         True, "False leaves the running statistics to the target images, if the network sees any."
     )
+    balanced_weight: float = _setting(
+        0.0,
+        "Weight of a source cross-entropy in which rare classes count like common ones; 0 is off.",
+        _at_least(0),
+    )
     dice_weight: float = _setting(
         0.0,
         "Weight of the Dice loss on the source, for thin and rare classes; 0 is off.",

@@ -8,7 +8,7 @@ import pytest
 
 from cosda_jax.data.sampling import rare_classes_first
 from cosda_jax.method import augment, self_training
-from cosda_jax.method.segmentation import dice_loss
+from cosda_jax.method.segmentation import balanced_cross_entropy, dice_loss
 from cosda_jax.models import networks
 from cosda_jax.models.spec import Mode, NetworkSpec
 from tests.helpers import noise, random_arrays
@@ -72,6 +72,15 @@ def test_dice_by_hand():
     dice = [2 * (0.8 + 0.5) / (1.5 + 2), 2 * 0.6 / (0.95 + 1)]
     assert dice_loss(logits, np.uint8([[[0, 0, 1, 255]]])) == pytest.approx(1 - np.mean(dice))
     assert dice_loss(logits, np.full((1, 1, 4), 255, np.uint8)) == 0
+
+
+def test_balanced_cross_entropy_by_hand():
+    labels = np.repeat(np.uint8([0, 255, 1]), [1800, 1000, 200]).reshape(2, 30, 50)
+    logits = np.broadcast_to(np.log([0.9, 0.01, 0.09]), (*labels.shape, 3))
+    # The classes count 1800 / 2000 and 200 / 400; void and the absent class count for nothing.
+    expected = -(0.9 * np.log(0.9) + 0.5 * np.log(0.01)) / 1.4
+    assert balanced_cross_entropy(logits, labels) == pytest.approx(expected, 1e-5)
+    assert balanced_cross_entropy(logits, np.full_like(labels, 255)) == 0
 
 
 def test_rare_class_sampling_follows_its_formula():

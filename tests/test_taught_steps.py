@@ -76,9 +76,13 @@ def test_five_steps_match_pytorch(overrides, sizes):
 
 def test_a_vit_in_bfloat16_with_remat_and_fixed_blocks():
     plain = COMMON | {"model.backbone": "dinov2", "teacher.mix_weight": 0, "cosine.weight": 0}
+    plain["balanced_weight"] = 3
     saving = {"model.dtype": "bfloat16", "model.remat": True, "model.fixed_weight_stages": 2}
     full, half = (Experiment("gta5_deeplab", plain | more, **NARROW_VIT) for more in ({}, saving))
     (_, expected), (state, metrics) = (e.step(e.start, batch_at(0)) for e in (full, half))
+    assert expected["loss"] == pytest.approx(
+        expected["source_loss"] + 3 * expected["balanced_loss"], 1e-5
+    )
     assert 0 < abs(metrics["loss"] / expected["loss"] - 1) < 0.01
     moved = {name for name, array in state.model.items() if (array != half.start.model[name]).any()}
     late = ("backbone.blocks.1.", "backbone.norm.", "head.")

@@ -8,12 +8,22 @@ from cosda_jax.kernels.softmax import class_planes_softmax, most_likely, surpris
 from cosda_jax.models.resize import resize_nearest
 from cosda_jax.models.spec import Output
 
+# Added to each class's pixel count, so that a speck does not weigh as much as a whole object.
+_SPECK = 200
+
 
 def cross_entropy(logits: Array, labels: Array, weights: Array | float = 1.0) -> Array:
     """The mean over labelled pixels, or 0 if there are none."""
     labelled = labels != IGNORE
     losses = jnp.where(labelled, weights * surprisal(logits, labels), 0)
     return losses.sum() / jnp.maximum(labelled.sum(), 1)
+
+
+def balanced_cross_entropy(logits: Array, labels: Array) -> Array:
+    """A mean over the batch's classes. Unlike Dice, it pulls hardest on one never predicted."""
+    is_label = labels[:, None] == jnp.arange(logits.shape[-1])[:, None, None]
+    weights = (is_label / (is_label.sum((0, 2, 3), keepdims=True) + _SPECK)).sum(1)
+    return (weights * surprisal(logits, labels)).sum() / jnp.maximum(weights.sum(), 1)
 
 
 def dice_loss(logits: Array, labels: Array) -> Array:

@@ -43,7 +43,7 @@ def starting_network(settings: Settings, spec: NetworkSpec) -> tuple[NetworkSpec
         if settings.expects_init:
             _log.warning(
                 "No --init: training starts from random weights. This config is meant to start "
-                "from ImageNet weights, and will score far lower without them."
+                "from pretrained weights, and will score far lower without them."
             )
         model = settings.model
         if model.fixed_weight_stages or model.batch_statistics_stages < BACKBONE_STAGES:

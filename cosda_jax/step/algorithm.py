@@ -14,7 +14,12 @@ from cosda_jax.data.batches import Batch
 from cosda_jax.data.classes import IGNORE
 from cosda_jax.kernels.scheduling import compiler_options
 from cosda_jax.method import augment
-from cosda_jax.method.segmentation import cross_entropy, dice_loss, source_classes
+from cosda_jax.method.segmentation import (
+    balanced_cross_entropy,
+    cross_entropy,
+    dice_loss,
+    source_classes,
+)
 from cosda_jax.models.networks import Arrays, forward
 from cosda_jax.models.spec import NetworkSpec, Output
 from cosda_jax.settings import Settings
@@ -98,6 +103,9 @@ def _restyled_source(settings: Settings, batch: Batch, key: Array) -> Array:
 
 def _source_terms(settings: Settings, labels: Array, source: Output) -> Terms:
     terms = {"source_loss": Term(cross_entropy(source.logits, labels))}
+    if settings.balanced_weight:
+        balanced = balanced_cross_entropy(source.logits, labels)
+        terms["balanced_loss"] = Term(balanced, settings.balanced_weight)
     if settings.dice_weight:
         terms["dice_loss"] = Term(dice_loss(source.logits, labels), settings.dice_weight)
     return terms
