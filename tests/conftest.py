@@ -1,12 +1,18 @@
 import os
 import shutil
+from importlib.metadata import version
 from pathlib import Path
 
 # Set before JAX loads, and inherited by subprocesses, which then share compilations.
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path(__file__).parents[1] / ".jax_cache"))
 os.environ.setdefault("JAX_PLATFORMS", "cpu")
 # Tests spend their time compiling. This spares LLVM's passes, and leaves XLA's own as they are.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+# The older code generator takes a third of the time; jaxlib 0.12 aborts on its flag.
+os.environ.setdefault(
+    "XLA_FLAGS",
+    "--xla_backend_optimization_level=0"
+    + (" --xla_cpu_use_fusion_emitters=false" if version("jaxlib").startswith("0.10.") else ""),
+)
 os.environ["HF_HUB_OFFLINE"] = "1"
 
 import hypothesis
