@@ -19,10 +19,11 @@ test: $(VENV)/.installed-dev test-gpu-program
 	$(BIN)/pytest -n 2 --dist worksteal -m "not slow"
 
 test-gpu-program: $(GPU_VENV)/.installed
-	$(GPU_VENV)/bin/pytest -n 2 tests/gpu_program
+	$(GPU_VENV)/bin/pytest -n 2 --dist worksteal -m "not slow" tests/gpu_program
 
 test-all: test
 	$(BIN)/pytest -n 2 --dist worksteal -m slow
+	$(GPU_VENV)/bin/pytest -n 2 -m slow tests/gpu_program
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

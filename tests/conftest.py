@@ -1,3 +1,4 @@
+import gc
 import os
 import shutil
 from importlib.metadata import version
@@ -21,6 +22,8 @@ import pytest
 from cosda_jax.cli import main
 from cosda_jax.data import scenes
 from tests.helpers import Result, train_arguments
+
+gc.set_threshold(100_000)  # at the default, collecting takes a tenth of a compiling test
 
 hypothesis.settings.register_profile(
     "quick", derandomize=True, deadline=None, database=None, max_examples=40

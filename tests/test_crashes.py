@@ -53,7 +53,9 @@ def test_kills_at_random_moments_change_nothing(cosda, streets, tmp_path):
     assert saved_steps(run) == saved_steps(tmp_path / "whole")
 
 
-@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT])
+@pytest.mark.parametrize(
+    "number", [signal.SIGTERM, pytest.param(signal.SIGINT, marks=pytest.mark.slow)]
+)
 def test_a_signal_saves_and_exits(streets, tmp_path, number):
     rarely = [f"--config.{key}=1000" for key in ("steps", "eval_every", "checkpoint_every")]
     process = launch(train_arguments(streets, tmp_path, *rarely))
@@ -80,6 +82,7 @@ def test_a_full_disk_leaves_the_last_checkpoint_whole(streets, finished_run, tmp
     assert_same_state(run, finished_run)
 
 
+@pytest.mark.slow
 def test_a_closed_log_pipe_does_not_end_the_run(streets, finished_run, tmp_path):
     process = launch(train_arguments(streets, tmp_path))
     process.stderr.close()

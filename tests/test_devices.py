@@ -47,9 +47,8 @@ def on_two_processes(arguments):
     return lead
 
 
-@pytest.mark.parametrize(
-    "run", [on_two_devices, pytest.param(on_two_processes, marks=pytest.mark.slow)]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("run", [on_two_devices, on_two_processes])
 def test_adapting_in_parallel_equals_one_device(cosda, streets, finished_run, tmp_path, run):
     parallel, single = tmp_path / "parallel", tmp_path / "single"
     short = "--config.steps=6"

@@ -55,6 +55,7 @@ def test_every_table_of_the_paper_is_there():
     assert len(COMMANDS) > 32
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("command", COMMANDS, ids=lambda c: re.search(r"runs/\S+|$", c)[0])
 def test_documented_command_builds_and_traces(command):
     arguments = parse(shlex.split(string.Template(command).substitute(VARIABLES)))

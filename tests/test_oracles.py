@@ -31,7 +31,12 @@ def converted(shared, cosda, tmp_path):
 
 @pytest.mark.parametrize(
     "arguments",
-    [["deeplab_bdl"], ["deeplab_adaptsegnet", "--aspp-rates=6,12"], ["fcn8s_bdl"], ["vfm_uda"]],
+    [
+        ["deeplab_bdl"],
+        pytest.param(["deeplab_adaptsegnet", "--aspp-rates=6,12"], marks=pytest.mark.slow),
+        pytest.param(["fcn8s_bdl"], marks=pytest.mark.slow),
+        ["vfm_uda"],
+    ],
     ids=str,
 )
 def test_logits(converted, arguments):
@@ -51,6 +56,7 @@ def test_dinov2_features_on_real_weights(shared):
     assert_close_to_peak(tokens, oracle["features"])
 
 
+@pytest.mark.slow
 def test_training_pass(converted):
     path, oracle = converted("deeplab_bdl")
     checkpoint = store.read_network(path)

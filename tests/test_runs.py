@@ -55,6 +55,7 @@ def test_what_a_run_leaves(finished_run, streets):
     assert cosda_jax.load_config(finished_run / "config.json").cosine.dict_size == 16
 
 
+@pytest.mark.slow
 def test_raising_steps_ends_as_one_run_would(cosda, streets, finished_run, tmp_path):
     cosda(*train_arguments(streets, tmp_path, "--config.steps=6")).succeeded()
     assert "from step 6" in cosda(*train_arguments(streets, tmp_path)).succeeded().err

@@ -185,6 +185,7 @@ def test_bfloat16_keeps_float32_state_and_nearly_the_same_losses(paper):
     assert metrics["source_loss"] == pytest.approx(expected["source_loss"], rel=0.01)
 
 
+@pytest.mark.slow
 def test_the_teacher_averages_the_student_and_sees_only_the_target():
     extras = {"teacher.mix_weight": 2, "teacher.decay": 0.6, "teacher.confidence": 0}
     extras |= {"augment.color": 0.2}

@@ -74,6 +74,7 @@ def test_five_steps_match_pytorch(overrides, sizes):
             np.testing.assert_allclose(queue_of(dictionary, label), queue, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_vit_in_bfloat16_with_remat_and_fixed_blocks():
     plain = COMMON | {"model.backbone": "dinov2", "teacher.mix_weight": 0, "cosine.weight": 0}
     plain["balanced_weight"] = 3

@@ -38,8 +38,8 @@ def narrow(config, more):
     ("config", "more", "devices", "window", "dictionaries"),
     [
         ("gta5_deeplab", ["model.dtype=bfloat16"], 1, 7, 1),
-        ("gta5_deeplab", [*FINE, "cosine.weight=0"], 1, 7, 0),
-        ("gta5_fcn", [], 1, 7, 3),
+        pytest.param("gta5_deeplab", [*FINE, "cosine.weight=0"], 1, 7, 0, marks=pytest.mark.slow),
+        pytest.param("gta5_fcn", [], 1, 7, 3, marks=pytest.mark.slow),
         ("gta5_vit", ["teacher.mirror=false"], 2, 3, 0),
     ],
     ids=["deeplab", "fine", "fcn", "vit"],
