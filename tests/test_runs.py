@@ -63,6 +63,7 @@ def test_raising_steps_ends_as_one_run_would(cosda, streets, finished_run, tmp_p
     assert logged(tmp_path) == logged(finished_run)
 
 
+@pytest.mark.slow
 def test_the_teacher_waits_for_its_share_of_the_steps(cosda, streets, tmp_path):
     def train(name, *settings):
         flags = (f"--config.{setting}" for setting in ("cosine.weight=0", *settings))

@@ -62,7 +62,7 @@ CASES = {
     "fcn8s": ("gta5_fcn", FCN | PSEUDO),
     "fcn8s, sgd": ("gta5_fcn", FCN | {"optimizer.name": "sgd", "model.remat": True}),
 }
-IN_EVERY_RUN = ("paper", "fcn8s", "target statistics only", "frozen stages, early statistics")
+IN_EVERY_RUN = ("paper", "fcn8s", "target statistics only")
 
 
 class Experiment:

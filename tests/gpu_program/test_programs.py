@@ -102,6 +102,7 @@ def test_attention_keeps_no_matrix_for_its_gradient():
     assert temporaries(4) - temporaries(1) < 4 * 2 * 2048**2
 
 
+@pytest.mark.slow
 def test_the_command(tmp_path):
     settings = [f"--set={s}" for s in ("model.width=2", "cosine.weight=0", "model.blocks=1,1,1,1")]
     files = "--hlo", tmp_path / "hlo", "--json", tmp_path / "json"
