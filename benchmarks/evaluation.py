@@ -13,8 +13,8 @@ sys.path.insert(0, str(Path(__file__).parents[1]))
 from benchmarks import harness
 from benchmarks.reference.loading import Pairs
 from benchmarks.reference.networks import load_network
-from cosda_jax.data.opening import open_dataset
-from cosda_jax.data.samples import BadFiles
+from cosda_jax.data.bad_files import BadFiles
+from cosda_jax.data.sets.opening import open_dataset
 from cosda_jax.evaluation.evaluate import evaluate_network
 from cosda_jax.evaluation.segmenter import Segmenter
 

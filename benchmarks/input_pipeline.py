@@ -16,7 +16,7 @@ sys.path.insert(0, str(Path(__file__).parents[1]))
 from benchmarks import harness
 from benchmarks.reference.loading import Pairs
 from cosda_jax.config import load_config, resolve, with_overrides
-from cosda_jax.data.batches import Batches
+from cosda_jax.data.feeding.batches import Batches
 from cosda_jax.run.inputs import make_batches, open_inputs
 
 STEPS = 30

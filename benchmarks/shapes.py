@@ -8,9 +8,9 @@ from typing import Any
 import jax
 import numpy as np
 
+from cosda_jax.classes import CITYSCAPES
 from cosda_jax.config import load_config, resolve, with_overrides
-from cosda_jax.data.batches import Batch
-from cosda_jax.data.classes import CITYSCAPES
+from cosda_jax.data.feeding.batches import Batch
 from cosda_jax.models.spec import NetworkSpec
 from cosda_jax.run.sizes import choose_views
 from cosda_jax.run.start import network_spec

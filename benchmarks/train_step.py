@@ -19,7 +19,7 @@ from benchmarks.reference.networks import load_network
 from benchmarks.reference.teacher import Draws
 from benchmarks.reference.trainer import Trainer
 from cosda_jax import FeatureDictionary, devices
-from cosda_jax.data.batches import Batch
+from cosda_jax.data.feeding.batches import Batch
 from cosda_jax.models.spec import NetworkSpec
 from cosda_jax.settings import Settings
 from cosda_jax.step.algorithm import jit_step, seed_key

@@ -20,7 +20,7 @@ import hypothesis
 import pytest
 
 from cosda_jax.cli import main
-from cosda_jax.data import scenes
+from cosda_jax.demo import scenes
 from tests.helpers import Result, train_arguments
 
 gc.set_threshold(100_000)  # at the default, collecting takes a tenth of a compiling test

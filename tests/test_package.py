@@ -11,14 +11,16 @@ import numpy as np
 import pytest
 
 import cosda_jax
-from cosda_jax.data import sampling
+from cosda_jax.data.feeding import sampling
 from cosda_jax.weights.arrays import read_arrays, write_arrays
 from tests.helpers import ROOT, assert_close_to_peak, logged, noise
 
 LAYERS = [
     "__init__", "__main__", "cli", "demo", "run", "report", "evaluation", "step",
-    "method", "weights", "models",
-    "kernels", "data", "config", "settings", "devices", "files", "errors",
+    "data.__init__", "data.checks", "data.feeding", "data.sets", "data.forms", "data.listing",
+    "data.labels", "data.pictures", "data.prefetch", "data.bad_files",
+    "method", "weights", "models", "kernels", "class_files", "classes",
+    "config", "settings", "devices", "files", "errors",
 ]  # fmt: skip
 PACKAGE = ROOT / "cosda_jax"
 FORMAT_1, FORMAT_2 = ROOT / "tests/fixtures/format1", ROOT / "tests/fixtures/format2"
@@ -31,12 +33,16 @@ def imports_of(path):
             yield from ((base + alias.name).split(".") for alias in node.names)
 
 
+def layer_of(module):
+    return LAYERS.index(".".join(module[:2]) if module[0] == "data" else module[0])
+
+
 def test_imports_point_down_and_never_to_torch():
     for path in PACKAGE.rglob("*.py"):
-        own = LAYERS.index(path.relative_to(PACKAGE).parts[0].removesuffix(".py"))
+        own = layer_of(path.relative_to(PACKAGE).with_suffix("").parts)
         for name in imports_of(path):
             assert name[0] not in ("torch", "tensorflow", "benchmarks"), path
-            assert name[0] != "cosda_jax" or LAYERS.index(name[1]) >= own, (path, name)
+            assert name[0] != "cosda_jax" or layer_of(name[1:]) >= own, (path, name)
 
 
 def test_the_step_is_free_of_files_and_logging():

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from PIL import Image
 
-from cosda_jax.data.classes import LABEL_IDS
+from cosda_jax.classes import LABEL_IDS
 
 _TRAIN_IDS = np.full(256, 255, np.uint8)
 _TRAIN_IDS[list(LABEL_IDS)] = range(len(LABEL_IDS))

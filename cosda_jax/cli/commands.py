@@ -5,13 +5,13 @@ from argparse import Namespace
 from pathlib import Path
 
 from cosda_jax import devices, files
+from cosda_jax.class_files import read_classes
+from cosda_jax.classes import Classes
 from cosda_jax.config import checked, load_config, resolve, with_overrides
-from cosda_jax.data.class_files import read_classes
-from cosda_jax.data.classes import Classes
-from cosda_jax.data.opening import open_dataset, open_validation, with_pseudo_labels
-from cosda_jax.data.preview import draw_preview
-from cosda_jax.data.samples import BadFiles
-from cosda_jax.data.survey import inspect, quick_check
+from cosda_jax.data.bad_files import BadFiles
+from cosda_jax.data.checks.preview import draw_preview
+from cosda_jax.data.checks.survey import inspect, quick_check
+from cosda_jax.data.sets.opening import open_dataset, open_validation, with_pseudo_labels
 from cosda_jax.demo import run_demo
 from cosda_jax.errors import CosdaError, printable
 from cosda_jax.evaluation.evaluate import evaluate_folder, evaluate_network

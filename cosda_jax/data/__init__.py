@@ -1,1 +1,1 @@
-"""Class tables, data set layouts, decoding, batches and generated scenes."""
+"""Data sets, from their files to the batches of the step."""

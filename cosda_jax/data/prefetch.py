@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 import grain
 
-from cosda_jax.data.samples import BadFileError, BadFiles
+from cosda_jax.data.bad_files import BadFileError, BadFiles
 from cosda_jax.errors import CosdaError
 
 DEFAULT_WORKERS = min(max(os.cpu_count() or 1, 4), 16)

@@ -8,11 +8,13 @@ import numpy as np
 from tqdm import tqdm
 
 from cosda_jax import devices
-from cosda_jax.data.opening import with_predictions
+from cosda_jax.data.bad_files import BadFileError, BadFiles
+from cosda_jax.data.pictures.files import location
 from cosda_jax.data.pictures.pixels import resize_label
 from cosda_jax.data.prefetch import DEFAULT_WORKERS, read_all
-from cosda_jax.data.reading import read_example, read_label
-from cosda_jax.data.samples import BadFileError, BadFiles, Dataset, location
+from cosda_jax.data.sets.dataset import Dataset
+from cosda_jax.data.sets.opening import with_predictions
+from cosda_jax.data.sets.reading import read_example, read_label
 from cosda_jax.errors import CosdaError
 from cosda_jax.evaluation.scores import Scores, confusion_matrix
 from cosda_jax.evaluation.segmenter import Request, Segmenter

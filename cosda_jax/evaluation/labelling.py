@@ -9,10 +9,11 @@ from PIL import Image
 from tqdm import tqdm
 
 from cosda_jax import devices, files
-from cosda_jax.data.classes import IGNORE, Classes
+from cosda_jax.classes import IGNORE, Classes
+from cosda_jax.data.bad_files import BadFiles
 from cosda_jax.data.prefetch import read_all
-from cosda_jax.data.reading import read_example
-from cosda_jax.data.samples import BadFiles, Dataset
+from cosda_jax.data.sets.dataset import Dataset
+from cosda_jax.data.sets.reading import read_example
 from cosda_jax.evaluation.segmenter import Prediction, Request, Segmenter
 from cosda_jax.method import pseudo_labels
 

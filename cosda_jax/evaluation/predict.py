@@ -10,15 +10,15 @@ from PIL import Image
 from tqdm import tqdm
 
 from cosda_jax import files
-from cosda_jax.data.classes import LABEL_IDS, Classes
-from cosda_jax.data.folders import pictures_in
-from cosda_jax.data.names import masks_among, stem_of
+from cosda_jax.classes import LABEL_IDS, Classes
+from cosda_jax.data.bad_files import BadFiles
+from cosda_jax.data.listing.folders import pictures_in
+from cosda_jax.data.listing.names import masks_among, stem_of
 from cosda_jax.data.pictures.contrast import choose_contrast, describe
 from cosda_jax.data.pictures.formats import is_deep
 from cosda_jax.data.pictures.photos import read_photo
 from cosda_jax.data.pictures.pixels import colorize
 from cosda_jax.data.prefetch import read_all
-from cosda_jax.data.samples import BadFiles
 from cosda_jax.errors import CosdaError
 from cosda_jax.evaluation.segmenter import Request, Segmenter
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cosda_jax.data.classes import IGNORE, SUBSETS, Classes
+from cosda_jax.classes import IGNORE, SUBSETS, Classes
 
 # One length serves every image size, and is far too short to overflow int32.
 CHUNK = 2**18

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cosda_jax.data.classes import IGNORE
+from cosda_jax.classes import IGNORE
 
 BINS = 2**14  # 6.1e-5 wide
 HIGHEST_THRESHOLD = 0.9

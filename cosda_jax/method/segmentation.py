@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from cosda_jax.data.classes import IGNORE
+from cosda_jax.classes import IGNORE
 from cosda_jax.kernels.softmax import class_planes_softmax, most_likely, surprisal
 from cosda_jax.models.resize import resize_nearest
 from cosda_jax.models.spec import Output

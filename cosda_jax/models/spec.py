@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import jax
 
-from cosda_jax.data.classes import CITYSCAPES, Classes
+from cosda_jax.classes import CITYSCAPES, Classes
 
 STANDARD_RATES = (6, 12, 18, 24)
 BACKBONE_FIELDS = ("style", "blocks", "width", "registers", "position_grid")

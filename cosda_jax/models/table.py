@@ -2,7 +2,7 @@
 
 from collections.abc import Collection
 
-from cosda_jax.data.classes import Classes
+from cosda_jax.classes import Classes
 from cosda_jax.errors import CosdaError, did_you_mean
 from cosda_jax.models.backbones import dinov2, efficientnet, resnet, vgg
 from cosda_jax.models.backbones.base import Backbone

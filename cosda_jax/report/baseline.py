@@ -6,9 +6,10 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from cosda_jax.data.classes import Classes
-from cosda_jax.data.reading import Example
-from cosda_jax.data.samples import BadFiles, Dataset
+from cosda_jax.classes import Classes
+from cosda_jax.data.bad_files import BadFiles
+from cosda_jax.data.sets.dataset import Dataset
+from cosda_jax.data.sets.reading import Example
 from cosda_jax.errors import CosdaError
 from cosda_jax.evaluation.evaluate import evaluate_network
 from cosda_jax.evaluation.segmenter import Segmenter

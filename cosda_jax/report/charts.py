@@ -6,7 +6,7 @@ from html import escape
 
 import numpy as np
 
-from cosda_jax.data.classes import Classes
+from cosda_jax.classes import Classes
 
 _LEFT, _RIGHT, _TOP, _BOTTOM = 58, 328, 10, 150
 _MOST_DOTS = 12

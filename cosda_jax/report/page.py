@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from PIL import Image
 
-from cosda_jax.data.classes import Classes
+from cosda_jax.classes import Classes
 from cosda_jax.data.pictures.pixels import colorize
-from cosda_jax.data.reading import Example
+from cosda_jax.data.sets.reading import Example
 from cosda_jax.evaluation.scores import Scores
 from cosda_jax.report import charts
 from cosda_jax.report.signs import signs_of_trouble

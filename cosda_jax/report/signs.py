@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from cosda_jax.data.classes import Classes
+from cosda_jax.classes import Classes
 from cosda_jax.errors import some
 
 _COMMON = 0.002  # a class with less of the source may well be missing from a few images

@@ -10,11 +10,12 @@ import numpy as np
 from jax import Array
 from PIL import Image
 
-from cosda_jax.data.crops import Crop
+from cosda_jax.data.bad_files import BadFiles
+from cosda_jax.data.feeding.crops import Crop
 from cosda_jax.data.pictures.pixels import count_values, resize_photo, scaled_size
 from cosda_jax.data.prefetch import read_all, spread_over
-from cosda_jax.data.reading import Example, read_example
-from cosda_jax.data.samples import BadFiles, Dataset
+from cosda_jax.data.sets.dataset import Dataset
+from cosda_jax.data.sets.reading import Example, read_example
 from cosda_jax.evaluation.scores import Scores
 from cosda_jax.evaluation.segmenter import Segmenter
 from cosda_jax.method.dictionary import unit_vectors

@@ -8,14 +8,17 @@ from typing import Any
 
 import numpy as np
 
-from cosda_jax.data import sampling, sanity
-from cosda_jax.data.address import Address
-from cosda_jax.data.batches import Batches, Stream
-from cosda_jax.data.class_files import read_classes
-from cosda_jax.data.classes import CITYSCAPES, Classes
-from cosda_jax.data.opening import open_dataset, open_validation, with_pseudo_labels
-from cosda_jax.data.samples import BadFiles, Contrast, Dataset
-from cosda_jax.data.survey import quick_check
+from cosda_jax.class_files import read_classes
+from cosda_jax.classes import CITYSCAPES, Classes
+from cosda_jax.data.bad_files import BadFiles
+from cosda_jax.data.checks import sanity
+from cosda_jax.data.checks.survey import quick_check
+from cosda_jax.data.feeding import sampling
+from cosda_jax.data.feeding.batches import Batches, Stream
+from cosda_jax.data.listing.address import Address
+from cosda_jax.data.pictures.contrast import Contrast
+from cosda_jax.data.sets.dataset import Dataset
+from cosda_jax.data.sets.opening import open_dataset, open_validation, with_pseudo_labels
 from cosda_jax.errors import CosdaError
 from cosda_jax.report.baseline import Baseline, read_baseline
 from cosda_jax.run.sizes import View, choose_views

@@ -14,8 +14,8 @@ from ml_collections import ConfigDict
 
 from cosda_jax import devices, files
 from cosda_jax.config import resolve
-from cosda_jax.data.batches import Batch
-from cosda_jax.data.samples import BadFileError, BadFiles
+from cosda_jax.data.bad_files import BadFileError, BadFiles
+from cosda_jax.data.feeding.batches import Batch
 from cosda_jax.errors import CosdaError, some
 from cosda_jax.evaluation.evaluate import evaluate_network
 from cosda_jax.evaluation.scores import Scores

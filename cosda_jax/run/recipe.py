@@ -9,7 +9,7 @@ from ml_collections import ConfigDict
 
 from cosda_jax import devices, files
 from cosda_jax.config import resolve
-from cosda_jax.data.samples import BadFiles
+from cosda_jax.data.bad_files import BadFiles
 from cosda_jax.errors import CosdaError
 from cosda_jax.evaluation.labelling import write_pseudo_labels
 from cosda_jax.evaluation.scores import Scores

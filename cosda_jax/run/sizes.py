@@ -4,7 +4,7 @@ import logging
 import math
 from typing import NamedTuple
 
-from cosda_jax.data import sanity
+from cosda_jax.data.checks import sanity
 from cosda_jax.errors import CosdaError
 from cosda_jax.models.discriminator import SMALLEST_INPUT
 from cosda_jax.settings import Settings

@@ -4,7 +4,7 @@ import dataclasses
 import logging
 from pathlib import Path
 
-from cosda_jax.data.classes import Classes
+from cosda_jax.classes import Classes
 from cosda_jax.errors import CosdaError
 from cosda_jax.models import networks, table
 from cosda_jax.models.networks import Arrays

@@ -13,10 +13,10 @@ import filelock
 import jax
 
 from cosda_jax import devices, files
+from cosda_jax.class_files.lists import with_values
+from cosda_jax.class_files.rows import Row
 from cosda_jax.config import FIELDS, flatten, load_config
-from cosda_jax.data.address import Address
-from cosda_jax.data.class_files.lists import with_values
-from cosda_jax.data.class_files.rows import Row
+from cosda_jax.data.listing.address import Address
 from cosda_jax.data.pictures.contrast import HIGH_BYTE
 from cosda_jax.errors import CosdaError
 from cosda_jax.settings import Settings

@@ -10,8 +10,8 @@ from jax import Array
 from jax.sharding import Mesh
 
 from cosda_jax import devices
-from cosda_jax.data.batches import Batch
-from cosda_jax.data.classes import IGNORE
+from cosda_jax.classes import IGNORE
+from cosda_jax.data.feeding.batches import Batch
 from cosda_jax.kernels.scheduling import compiler_options
 from cosda_jax.method import augment
 from cosda_jax.method.segmentation import (

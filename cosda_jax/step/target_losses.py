@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.sharding import Mesh
 
-from cosda_jax.data.batches import Batch
+from cosda_jax.data.feeding.batches import Batch
 from cosda_jax.method import adversarial, cosine
 from cosda_jax.method.segmentation import cross_entropy, source_classes, target_classes
 from cosda_jax.models import networks

@@ -3,7 +3,7 @@
 import jax
 from jax import Array
 
-from cosda_jax.data.batches import Batch
+from cosda_jax.data.feeding.batches import Batch
 from cosda_jax.method import augment, self_training
 from cosda_jax.method.segmentation import cross_entropy
 from cosda_jax.method.self_training import Lesson

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from cosda_jax.data.classes import Classes
+from cosda_jax.classes import Classes
 from cosda_jax.errors import CosdaError, some
 from cosda_jax.models import networks
 from cosda_jax.models.backbones.base import Tensors

@@ -10,8 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from cosda_jax.data.classes import Classes
-from cosda_jax.data.pictures.contrast import HIGH_BYTE
+from cosda_jax.classes import Classes
 from cosda_jax.errors import CosdaError
 from cosda_jax.files import all_or_nothing, write_json
 from cosda_jax.models.spec import NetworkSpec
@@ -27,7 +26,7 @@ _ARRAYS_FOLDER = "arrays"
 _SINCE_FORMAT_1 = {
     "values": (),
     "more_colors": (),
-    "contrast": HIGH_BYTE,
+    "contrast": (0.0, 65536.0),  # deep images were read by their high byte
     "registers": 0,
     "position_grid": 37,
     "scale": 0.0,

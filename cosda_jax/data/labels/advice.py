@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Sequence
 
-from cosda_jax.data.classes import IGNORE
+from cosda_jax.classes import IGNORE
 from cosda_jax.data.labels.lookup import INVALID, NUMBERINGS, value_table
 from cosda_jax.data.labels.storage import Coding
 from cosda_jax.errors import some

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from cosda_jax.data.classes import IGNORE
+from cosda_jax.classes import IGNORE
+from cosda_jax.data.bad_files import BadFileError
 from cosda_jax.data.labels import advice, masks, palettes
 from cosda_jax.data.labels.lookup import INVALID, look_up_colors, value_table
 from cosda_jax.data.labels.readings import readings_of, unstretched
 from cosda_jax.data.labels.storage import Coding, Storage
 from cosda_jax.data.labels.stored import StoredLabel, red_channel
-from cosda_jax.data.samples import BadFileError
 
 _ROWS = 256
 

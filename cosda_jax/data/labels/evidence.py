@@ -5,14 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cosda_jax.data.classes import IGNORE
+from cosda_jax.classes import IGNORE
+from cosda_jax.data.bad_files import BadFileError
 from cosda_jax.data.labels import masks, palettes
 from cosda_jax.data.labels.decode import from_colors
 from cosda_jax.data.labels.lookup import INVALID, value_table
 from cosda_jax.data.labels.readings import readings_of, unstretched
 from cosda_jax.data.labels.storage import Channel, Coding, Form, Swatch
 from cosda_jax.data.labels.stored import StoredLabel, red_channel
-from cosda_jax.data.samples import BadFileError
 
 
 class Evidence(NamedTuple):

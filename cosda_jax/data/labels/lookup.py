@@ -4,7 +4,7 @@ import functools
 
 import numpy as np
 
-from cosda_jax.data.classes import CITYSCAPES_VOID_COLORS, IGNORE, LABEL_IDS, SYNTHIA_IDS, Classes
+from cosda_jax.classes import CITYSCAPES_VOID_COLORS, IGNORE, LABEL_IDS, SYNTHIA_IDS, Classes
 from cosda_jax.data.labels.storage import Coding
 
 INVALID = -1

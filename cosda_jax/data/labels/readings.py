@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cosda_jax.data.classes import IGNORE
+from cosda_jax.classes import IGNORE
 from cosda_jax.data.labels.lookup import INVALID, look_up_colors, value_table
 from cosda_jax.data.labels.storage import Coding, Form
 from cosda_jax.data.labels.stored import StoredLabel

@@ -2,7 +2,7 @@
 
 from typing import Literal, NamedTuple
 
-from cosda_jax.data.classes import Classes, Color
+from cosda_jax.classes import Classes, Color
 
 # What holds the class: the stored number, its palette entry's grey level, or its colour.
 Form = Literal["number", "grey", "color"] | None

@@ -5,11 +5,12 @@ from typing import NamedTuple
 import numpy as np
 from PIL import Image
 
-from cosda_jax.data.class_files.rows import HIGHEST_VALUE
-from cosda_jax.data.classes import IGNORE
+from cosda_jax.class_files.rows import HIGHEST_VALUE
+from cosda_jax.classes import IGNORE
+from cosda_jax.data.bad_files import BadFileError
+from cosda_jax.data.pictures.files import File, location
 from cosda_jax.data.pictures.formats import read_picture
 from cosda_jax.data.pictures.pixels import count_values
-from cosda_jax.data.samples import BadFileError, File, location
 
 _BLACK_AND_WHITE = np.array([[0] * 3, [255] * 3])
 

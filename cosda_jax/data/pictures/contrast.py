@@ -6,9 +6,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from cosda_jax.data.bad_files import BadFileError
 from cosda_jax.data.pictures.decoded import Picture, RefusedError
+from cosda_jax.data.pictures.files import File
 from cosda_jax.data.pictures.formats import read_picture
-from cosda_jax.data.samples import BadFileError, Contrast, File
+
+# The deep pixel values that become black and white. Empty for a set with no deep image.
+Contrast = tuple[float, ...]
 
 HIGH_BYTE: Contrast = (0.0, 65536.0)
 _PERCENTILES = (0.5, 99.5)

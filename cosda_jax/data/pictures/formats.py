@@ -7,6 +7,7 @@ from pathlib import Path
 
 from PIL import Image, UnidentifiedImageError
 
+from cosda_jax.data.bad_files import BadFileError
 from cosda_jax.data.pictures import png, tiff
 from cosda_jax.data.pictures.decoded import (
     MAX_PIXELS,
@@ -15,8 +16,8 @@ from cosda_jax.data.pictures.decoded import (
     check_single,
     check_size,
 )
+from cosda_jax.data.pictures.files import File, Stored, location
 from cosda_jax.data.pictures.orientation import turn_of
-from cosda_jax.data.samples import BadFileError, File, Stored, location
 
 FORMATS = "PNG, JPEG, TIFF, BMP, WebP or GIF"
 

@@ -5,11 +5,13 @@ from typing import NamedTuple
 import numpy as np
 from PIL import Image, ImageOps
 
+from cosda_jax.data.bad_files import BadFileError
 from cosda_jax.data.pictures import contrast as contrasts
+from cosda_jax.data.pictures.contrast import Contrast
 from cosda_jax.data.pictures.decoded import Picture, RefusedError
+from cosda_jax.data.pictures.files import File, location
 from cosda_jax.data.pictures.formats import is_deep, read_picture
 from cosda_jax.data.pictures.orientation import turn_of
-from cosda_jax.data.samples import BadFileError, Contrast, File, location
 
 _FEW_LEVELS = 16
 

@@ -3,7 +3,7 @@
 import numpy as np
 from PIL import Image
 
-from cosda_jax.data.classes import IGNORE, Classes
+from cosda_jax.classes import IGNORE, Classes
 
 
 def resize_photo(image: Image.Image, size: tuple[int, ...]) -> np.ndarray:

@@ -1,0 +1,60 @@
+"""Classes files in JSON: ids to names, names to ids or colours, or a list of records."""
+
+import json
+import re
+from typing import Any
+
+from cosda_jax.class_files import tables
+from cosda_jax.class_files.rows import Row, UnreadableError, whole_number
+
+_WRAPPERS = ("id2label", "labels", "classes", "categories", "names", "label2id")
+_METADATA = re.compile(r"n(um)?_?(classes|labels)|nc|version|ignore_(index|label)")
+_MEND = 'Write it like {"0": "background", "1": "road"}.'
+
+
+def looks_like_json(text: str) -> bool:
+    return bool(re.match(r'\s*(\{|\[\s*["{\[\]])', text))
+
+
+def read_rows(text: str) -> list[Row]:
+    try:
+        content = json.loads(text, object_pairs_hook=_without_repeats)
+    except (ValueError, RecursionError) as error:
+        raise UnreadableError(f"is not valid JSON ({error}). {_MEND}") from None
+    if isinstance(content, dict):
+        wrapped = (content.get(key) for key in _WRAPPERS)
+        content = next((inner for inner in wrapped if isinstance(inner, dict | list)), content)
+    if isinstance(content, dict):
+        are_numbered = any(whole_number(key) is not None for key in content)
+        content = [_record(key, value, are_numbered) for key, value in content.items()]
+    if isinstance(content, list) and all(isinstance(item, str) for item in content):
+        return [Row(name.strip(), value) for value, name in enumerate(content)]
+    if not (isinstance(content, list) and all(isinstance(item, dict) for item in content)):
+        raise UnreadableError(f"holds no classes. {_MEND}")
+    header = list(dict.fromkeys(key for record in content for key in record))
+    return tables.rows_under(header, [[_cell(r.get(key)) for key in header] for r in content])
+
+
+def _record(key: str, value: Any, is_numbered: bool) -> dict[str, Any]:
+    if is_numbered != (whole_number(key) is not None) or _METADATA.fullmatch(key):
+        raise UnreadableError(f"has the entry {key!r}, which is no class. Remove it.")
+    if isinstance(value, dict):
+        return {"value" if is_numbered else "name": key} | value
+    if is_numbered and isinstance(value, str):
+        return {"value": key, "name": value}
+    if not is_numbered and isinstance(value, int | str | list):
+        is_value = whole_number(str(value)) is not None
+        return {"name": key, "value" if is_value else "colour": value}
+    raise UnreadableError(f"has the entry {key!r}, which is no class. {_MEND}")
+
+
+def _cell(value: Any) -> str:
+    return "" if value is None else str(value).strip()
+
+
+def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    found: dict[str, Any] = {}
+    for key, value in pairs:
+        if found.setdefault(key, value) != value:
+            raise UnreadableError(f"lists {key!r} twice. Keep one.")
+    return found

@@ -1,0 +1,117 @@
+"""Classes files without a header: plain lists, LabelMe's labels.txt and CVAT's labelmap.txt."""
+
+import re
+from collections import Counter
+
+from cosda_jax.class_files.rows import COLOR, VOID_NAME, Row, UnreadableError, parse_color
+from cosda_jax.classes import name_key
+
+_TABLE_MEND = "Write a table under the header `value,name`, or one name on each line."
+_COLORED_LINE = re.compile(rf"(.*?)[\s,;:]+({COLOR})")
+_COLOR_FIRST_LINE = re.compile(rf"({COLOR})[\s,;:]+(.*[^\W\d].*)")
+_TITLE = re.compile(r".* (classes|labels|categories|class names|class list)|legend")
+_BACKGROUNDS = ("background", "bg", "none")
+_LABELMAP_LINE = re.compile(r"([^:]+):\s*(\d+\s*,\s*\d+\s*,\s*\d+)?\s*:[^:]*:[^:]*")
+_MARK, _NUMBER = r"\s*[,;:=|\t]\s*", r"(?P<value>-?[0-9]{1,9})"
+_NAME = r"""["']?(?P<name>[^,;|\t]*?[^\W\d][^,;|\t]*?)["']?,?"""
+# With only a space between, a number may be part of a name, as in "grade 2".
+_MARKED = (_NUMBER + _MARK + _NAME, _NAME + _MARK + _NUMBER)
+_SPACED = (_NUMBER + r"(?:[.)]?(?: -)? +|-)" + _NAME, _NAME + " +" + _NUMBER)
+_HEADINGS = ("name", "names", "class", "classes", "class name", "class names", "labels")
+_SHEET_HEADINGS = ("label", "label name", "category", "categories")
+_STRAY_HEADINGS = (*_HEADINGS, "value", "pixel value", "id", "index")
+_LONGEST_LINE = 300
+
+
+def read_labelmap(lines: list[str]) -> list[Row]:
+    """CVAT's `name:r,g,b:parts:actions`. Empty if the lines are something else."""
+    entries = [line.strip() for line in lines if not line.lstrip().startswith("#")]
+    matches = [_LABELMAP_LINE.fullmatch(entry[:_LONGEST_LINE]) for entry in entries]
+    if not any(match and (match[2] or match[0].endswith(":::")) for match in matches):
+        return []
+    rows = []
+    for entry, match in zip(entries, matches, strict=True):
+        if not match:
+            raise UnreadableError(f"has the line {entry!r}. Write it as name:r,g,b:: or remove it.")
+        if name_key(match[1]) != "label" or match[2] or "color" not in entry.lower():
+            rows.append(Row(match[1].strip(), None, parse_color(match[2] or "")))
+    return _distinct(rows, "color")
+
+
+def read_rows(lines: list[str], *, is_sheet: bool) -> list[Row]:
+    lines = [_lone_cell(line) if is_sheet else line.strip() for line in lines]
+    lines = [line for line in lines if line]
+    starts_below = [name_key(line) for line in lines[1:2]] in [[name] for name in _BACKGROUNDS]
+    headings = _HEADINGS + _SHEET_HEADINGS * (is_sheet or starts_below)
+    if lines and name_key(lines[0].rstrip(":")) in headings:
+        lines = lines[1:]
+    elif lines and lines[0].lower() == VOID_NAME:  # LabelMe numbers it -1
+        if [name_key(line) for line in lines[1:2]] != ["background"]:
+            raise UnreadableError(
+                f"starts with {VOID_NAME}, but not as LabelMe's does, with _background_ next, so "
+                f"its values are unclear. {_TABLE_MEND}"
+            )
+        lines = lines[1:]
+    colors_first = [m for line in lines if (m := _COLOR_FIRST_LINE.fullmatch(line[:_LONGEST_LINE]))]
+    if len(colors_first) == len(lines) and not any(map(_COLORED_LINE.fullmatch, lines)):
+        return _distinct(
+            [Row(m.groups()[-1], None, parse_color(m[1])) for m in colors_first], "color"
+        )
+    for line in lines:
+        is_heading = line.endswith(":") or (is_sheet and name_key(line) in _STRAY_HEADINGS)
+        is_heading |= line == lines[0] and bool(_TITLE.fullmatch(name_key(line[:_LONGEST_LINE])))
+        if line.startswith(("#", "//")) or is_heading or len(line) > _LONGEST_LINE:
+            raise UnreadableError(
+                f"has the line {line[:80]!r}, which would shift every class after it. Remove it."
+            )
+    matches = [(_COLORED_LINE.fullmatch(line), line) for line in lines]
+    rows = [Row(m[1], None, parse_color(m[2])) if m else Row(line) for m, line in matches]
+    if numbered := with_values(rows):
+        return numbered
+    _refuse_columns([row.name for row in rows], is_sheet)
+    return _distinct(rows, "name")
+
+
+def with_values(rows: list[Row], *, strictly: bool = True) -> list[Row]:
+    """Split names such as `3,road` or `road = 3`. Empty unless all rows are numbered alike."""
+    for pattern in (*_MARKED, *_SPACED):
+        matches = [(m, row) for row in rows if (m := re.fullmatch(pattern, row.name))]
+        numbered = [Row(m["name"].strip(), int(m["value"]), row.color) for m, row in matches]
+        fewest = {_SPACED[0]: 2, _SPACED[1]: len(numbered)}.get(pattern, 0)
+        are_names = len({row.name for row in numbered}) >= fewest
+        if are_names and len(numbered) == len(rows):
+            return numbered
+        # Under a title or an unknown header, numbered lines would pass as names.
+        starts_list = any(row.value in (0, 1) for row in numbered)
+        are_most = len(numbered) >= max(len(rows) - 2, len(rows) * 0.6, 2)
+        is_list = pattern in _SPACED and bool(rows) and name_key(rows[0].name) in _BACKGROUNDS
+        if strictly and not is_list and are_names and starts_list and are_most:
+            odd = next(row.name for row in rows if not re.fullmatch(pattern, row.name))
+            raise UnreadableError(f"numbers its lines, but not {odd!r}. {_TABLE_MEND}")
+    return []
+
+
+def _lone_cell(line: str) -> str:
+    """A spreadsheet pads rows with empty cells, and may quote the rest."""
+    return re.sub(r'^"([^"]*)"$', r"\1", line.strip(" \t,;")).strip()
+
+
+def _refuse_columns(names: list[str], is_sheet: bool) -> None:
+    has_columns = is_sheet and all(re.search(r"[,;|\t]", name) for name in names)
+    for name in names:
+        cells = re.split(_MARK, name)
+        if has_columns or (cells[1:] and any(cell.strip("\"' ").isdecimal() for cell in cells)):
+            raise UnreadableError(f"has columns in {name!r}, but no known header. {_TABLE_MEND}")
+
+
+def _distinct(rows: list[Row], field: str) -> list[Row]:
+    """Where its line gives a row's value, a repeated line is a slip that shifts the rest."""
+    rows = [row._replace(value=place) for place, row in enumerate(rows)]
+    counts = Counter(getattr(row, field) or row.name for row in rows if not row.is_void)
+    for repeated, count in counts.items():
+        if count > 1:
+            raise UnreadableError(
+                f"lists {repeated!r} twice. Make each class distinct, or merge values in a table "
+                "under the header `value,name`."
+            )
+    return rows

@@ -1,0 +1,104 @@
+"""What every kind of classes file comes down to: rows of a name, a value and a colour."""
+
+import logging
+import re
+from collections import Counter
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from cosda_jax.classes import CITYSCAPES, IGNORE, Classes, Color, name_key
+
+VOID_NAME = "__ignore__"
+HIGHEST_VALUE = 2**16 - 1
+_CHANNEL = r"(\d{1,3})(?:\.0)?"
+COLOR = rf"(?:#([0-9a-fA-F]{{6}})|[(\[]?{_CHANNEL}[\s,;]+{_CHANNEL}[\s,;]+{_CHANNEL}[)\]]?)"
+# At other values than 255 these may be classes: materials have voids.
+_VOID_WORDS = ("void", "ignore", "ignored", "unlabeled", "unlabelled", "nodata", "no data")
+
+_log = logging.getLogger(__name__)
+
+
+class UnreadableError(Exception):
+    """The message goes on from the file's name."""
+
+
+class Row(NamedTuple):
+    name: str
+    value: int | None = None
+    color: Color | None = None
+
+    @property
+    def is_void(self) -> bool:
+        is_void_255 = self.value == IGNORE and name_key(self.name) in _VOID_WORDS
+        return self.name.lower() == VOID_NAME or is_void_255 or (self.value or 0) < 0
+
+
+def whole_number(text: str) -> int | None:
+    match = re.fullmatch(r"([+-]?[0-9]{1,9})(?:[.,]0+)?", text.strip())
+    return int(match[1]) if match else None
+
+
+def parse_color(text: str) -> Color | None:
+    text = re.sub(r"^rgb|^(?:0x)?(?=[0-9a-f]{6}$)", lambda m: "#" * (m[0] != "rgb"), text.lower())
+    if not (match := re.fullmatch(COLOR, re.sub(r"(?<=[(\[])\s+|\s+(?=[)\]])", "", text))):
+        return None
+    return tuple(bytes.fromhex(match[1]) if match[1] else map(int, match.groups()[1:]))
+
+
+def as_classes(rows: Sequence[Row]) -> Classes:
+    """Classes follow their lowest values, or else the rows. Rows with one name merge."""
+    rows = [row for row in dict.fromkeys(rows) if (row.value or 0) >= 0]
+    _check(rows)
+    gives_values = any(row.value is not None for row in rows)
+    if gives_values:
+        rows.sort(key=lambda row: row.value or 0)
+    else:
+        rows = [row._replace(value=place) for place, row in enumerate(rows)]
+    firsts: dict[str, Row] = {}
+    for row in rows:
+        if not row.is_void:
+            firsts.setdefault(row.name, row)
+    if not 2 <= len(firsts) <= IGNORE:
+        raise UnreadableError(f"names {len(firsts)} classes. Give 2 to 255, one on each line.")
+    _point_out_void_words(list(firsts))
+
+    indices = {name: index for index, name in enumerate(firsts)}
+    classed = [(row, IGNORE if row.is_void else indices[row.name]) for row in rows]
+    colors = tuple(row.color for row in firsts.values() if row.color)
+    values = {row.value or 0: index for row, index in classed}
+    others = {row.color: index for row, index in classed if row.color and row.color not in colors}
+    if tuple(firsts) == CITYSCAPES.names:
+        colors = colors or CITYSCAPES.colors
+    are_indices = all(value == index for value, index in values.items())
+    return Classes(
+        tuple(firsts), colors, () if are_indices else tuple(values.items()), tuple(others.items())
+    )
+
+
+def _check(rows: Sequence[Row]) -> None:
+    for row in rows:
+        if not row.name:
+            raise UnreadableError("has a row without a name. Name it, or remove the row.")
+        if (row.value or 0) > HIGHEST_VALUE:
+            raise UnreadableError(f"gives {row.name!r} a value above {HIGHEST_VALUE}. Lower it.")
+    colors = [row.color for row in rows if row.color or not row.is_void]
+    if any(colors) and not all(color and max(color) <= 255 for color in colors):
+        raise UnreadableError("must give every class a colour with channels up to 255, or none.")
+    if len({row.value is None for row in rows}) > 1:
+        raise UnreadableError("must give every row a value, or none.")
+    for field in ("value", "color"):
+        meanings = {(getattr(row, field), row.name) for row in rows}
+        for stored, count in Counter(stored for stored, _ in meanings).items():
+            if stored is not None and count > 1:
+                raise UnreadableError(f"lists {stored!r} twice. Give it to one class alone.")
+
+
+def _point_out_void_words(names: list[str]) -> None:
+    for name in names:
+        if name_key(name) in _VOID_WORDS:
+            _log.info(
+                "%r is learnt and scored as a class. If it marks pixels to leave out, name it %s "
+                "in a classes file with a header (docs/data.md).",
+                name,
+                VOID_NAME,
+            )

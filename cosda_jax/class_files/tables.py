@@ -1,0 +1,142 @@
+"""Classes files with a header: CSV, TSV and their kin."""
+
+import csv
+import re
+from collections.abc import Sequence
+
+from cosda_jax.class_files.rows import Row, UnreadableError, parse_color, whole_number
+
+_SEPARATORS = ",\t;| "
+_PREFIX = "(?:class|label|category|pixel|mask)?"
+# For each role, the surest headings come first.
+_NAME = (f"{_PREFIX}names?", "class(?:es)?|labels?|category", "title|description")
+_VALUE = (
+    f"{_PREFIX}(?:values?|gr[ae]y(?:scale)?(?:level|value)?|intensity)|pixel",
+    f"{_PREFIX}(?:train)?(?:ids?|index|idx|code|number)",
+)
+_COLOR = (f"{_PREFIX}(?:rgb|hex)?(?:colou?rs?|rgb|hex)(?:rgb|hex)?(?:code|values?)?",)
+_CHANNELS = ("r|red", "g|green", "b|blue")
+_HEADER_MEND = "Name the columns value, name and colour."
+
+
+def read_rows(lines: list[str]) -> list[Row]:
+    """Empty if no line is a header. What stands above the header is a title."""
+    for start, line in enumerate(lines[:50]):
+        for separator in _SEPARATORS:
+            header = _cells(line.lstrip("# "), separator)
+            if _is_header(header, strictly=separator == " "):
+                _refuse_rows_above(lines[:start], separator)
+                body = [_cells(line, separator) for line in lines[start + 1 :]]
+                return rows_under(header, [cells for cells in body if _is_content(cells)])
+    return []
+
+
+def rows_under(header: Sequence[str], body: list[list[str]]) -> list[Row]:
+    keys = [_key(cell) for cell in header]
+    while keys and not keys[-1]:
+        keys.pop()
+    color = _column(keys, _COLOR, "colours")
+    body = [_fitted(cells, len(keys), color) for cells in body]
+    if not body:
+        raise UnreadableError("has no rows under its header. Add one for each class.")
+    numeric = {i for i in range(len(keys)) if all(whole_number(c[i]) is not None for c in body)}
+    # A column of numbers under "label" or "class" holds values, if another holds the names.
+    name = _column([k * (i not in numeric) for i, k in enumerate(keys)], _NAME, "names")
+    value = _column(keys, _VALUE, "values")
+    if value is None:
+        value = _column([k * (i in numeric) for i, k in enumerate(keys)], _NAME[1:2], "values")
+    channels = [_column(keys, (channel,), "colours") for channel in _CHANNELS]
+    if name is None:
+        raise UnreadableError(f"has no column of names. {_HEADER_MEND}")
+    if value is None and (unknown := numeric - {color, *channels}):
+        heading = header[min(unknown)]
+        raise UnreadableError(
+            f"has numbers under {heading!r}. If they are what labels store, name that column "
+            "value; if not, remove it."
+        )
+    colored = [color] if color is not None else [c for c in channels if c is not None]
+    return [_row(cells, name, value, colored) for cells in body]
+
+
+def _row(cells: list[str], name: int, value: int | None, colored: list[int]) -> Row:
+    number = None if value is None else whole_number(cells[value])
+    color_text = ",".join(cells[column] for column in colored).strip(",")
+    color = parse_color(color_text)
+    if value is not None and number is None:
+        raise UnreadableError(f"has no whole number as the value of {_shown(cells)}. Mend the row.")
+    if color_text and color is None:
+        raise UnreadableError(f"has no colour (#rrggbb or R,G,B) in {_shown(cells)}. Mend the row.")
+    return Row(cells[name], number, color)
+
+
+def _cells(line: str, separator: str) -> list[str]:
+    line = " ".join(line.split()) if separator == " " else line
+    try:
+        cells = next(csv.reader([line], delimiter=separator, skipinitialspace=separator != "\t"))
+    except csv.Error:
+        return [line]
+    return [cell.strip() for cell in cells]
+
+
+def _key(cell: str) -> str:
+    return re.sub(r"\(.*\)|[\W_]", "", cell[:80].lower())
+
+
+def _has_role(key: str, patterns: Sequence[str]) -> bool:
+    return any(re.fullmatch(pattern, key) for pattern in patterns)
+
+
+def _is_header(cells: list[str], *, strictly: bool) -> bool:
+    """Between spaces, every word must be a heading: a title may mention classes and colours."""
+    keys = [key for key in map(_key, cells) if key]
+    others = [key for key in keys if _has_role(key, (*_VALUE, *_COLOR, *_CHANNELS))]
+    names = [key for key in keys if _has_role(key, _NAME)]
+    if strictly:
+        return bool(names and others) and len(names) + len(others) == len(keys)
+    has_numbers = any(whole_number(cell) is not None or parse_color(cell) for cell in cells)
+    is_sure = len(names) + len(others) > 1 or any(_has_role(k, _NAME[:1]) for k in names)
+    return bool(names) and len(keys) > 1 and is_sure and not has_numbers
+
+
+def _is_content(cells: list[str]) -> bool:
+    is_comment = re.match(r"#(\s|$)", cells[0])
+    return not is_comment and any(cell.strip("-: ") for cell in cells)
+
+
+def _refuse_rows_above(lines: list[str], separator: str) -> None:
+    for cells in (_cells(line, separator) for line in lines if separator != " "):
+        filled = [cell for cell in cells if cell]
+        if filled[1:] and whole_number(filled[0]) is not None:
+            raise UnreadableError(f"has {_shown(cells)} above its header. Move or remove it.")
+
+
+def _column(keys: list[str], patterns: Sequence[str], role: str) -> int | None:
+    for pattern in patterns:
+        found = [index for index, key in enumerate(keys) if re.fullmatch(pattern, key)]
+        if found[1:]:
+            first, second = (keys[index] for index in found[:2])
+            raise UnreadableError(
+                f"has {role} under both {first} and {second}. Keep the one that fits the labels."
+            )
+        if found:
+            return found[0]
+    return None
+
+
+def _fitted(cells: list[str], count: int, color: int | None) -> list[str]:
+    while len(cells) > count and not cells[-1]:
+        cells = cells[:-1]
+    if color is not None and len(cells) == count + 2:  # R,G,B without quotes
+        cells = [*cells[:color], ",".join(cells[color : color + 3]), *cells[color + 3 :]]
+    if len(cells) > count:
+        raise UnreadableError(
+            f"has more cells in {_shown(cells)} than in its header. Quote a name that holds the "
+            "separator."
+        )
+    if len(cells) == 1 < count:
+        raise UnreadableError(f"has the lone cell {_shown(cells)}. Complete or remove the row.")
+    return cells + [""] * (count - len(cells))
+
+
+def _shown(cells: list[str]) -> str:
+    return repr(", ".join(cells)[:80])

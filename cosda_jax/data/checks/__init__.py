@@ -1,0 +1,1 @@
+"""Checking a set: what `cosda inspect` shows, and what a run warns of."""

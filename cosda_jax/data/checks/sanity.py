@@ -1,0 +1,149 @@
+"""Signs that files which all read well still do not hold what the user thinks."""
+
+import contextlib
+import filecmp
+import functools
+import math
+import os
+from collections.abc import Sequence
+
+import numpy as np
+from tqdm import tqdm
+
+from cosda_jax.classes import IGNORE, SYNTHIA_IDS
+from cosda_jax.data.bad_files import BadFileError
+from cosda_jax.data.feeding.sampling import shares_in
+from cosda_jax.data.labels.advice import TRAIN_IDS_MEND
+from cosda_jax.data.labels.stored import read_stored_label
+from cosda_jax.data.listing.names import holds_train_ids
+from cosda_jax.data.prefetch import DEFAULT_WORKERS, prefetched, spread_first
+from cosda_jax.data.sets.dataset import Dataset
+from cosda_jax.data.sets.tfds import TfdsSamples
+from cosda_jax.errors import some
+
+_STRONG_SHRINKING, _STRONG_STRETCHING = 3, 1.4
+
+
+def fault_of_labels(dataset: Dataset, counts: np.ndarray, indices: Sequence[int]) -> str:
+    """`counts` are the pixels of each class in the labels at `indices`."""
+    present = np.flatnonzero(counts[:IGNORE])
+    if not len(present):
+        return (
+            f"Every label pixel of {dataset.name} is ignored, so there is nothing to learn or "
+            "score. Check the labels, the kind and split of the set, and --ignore-label."
+        )
+    is_mostly_void = counts[IGNORE] > counts[:IGNORE].sum()
+    if is_mostly_void and all(_could_be_train_ids(dataset, index) for index in indices):
+        return (
+            f"The labels of {dataset.name} are all as low as train ids, and read as label ids they "
+            f"are mostly void. {TRAIN_IDS_MEND}"
+        )
+    if len(present) == 1 and not dataset.pseudo_labelled:
+        mend = "Check that these are the right labels."
+        if counts[IGNORE]:
+            mend = (
+                "If the void pixels are a class, leave out any --ignore-label that hides it, and "
+                "give a classes file with its value (such as 255) under the header `value,name`."
+            )
+        return (
+            f"Only one class, {dataset.classes.names[present[0]]}, has pixels in the labels of "
+            f"{dataset.name}, so there is nothing to learn or score. {mend}"
+        )
+    return ""
+
+
+def absent_classes(dataset: Dataset, counts: np.ndarray) -> list[str]:
+    absent = [dataset.classes.names[i] for i in _expected_classes(dataset) if not counts[i]]
+    if not absent:
+        return []
+    return [
+        f"No pixel in {dataset.name} has the class {some(absent, 8)}. If some should, the names "
+        "may be shifted: look at `cosda inspect --preview FILE`."
+    ]
+
+
+def search_for_classes(dataset: Dataset, counts: np.ndarray) -> np.ndarray:
+    """Add to `counts` until every class has shown itself, or the labels end."""
+    counts, expected = counts[: len(dataset.classes)] > 0, _expected_classes(dataset)
+    if counts[expected].all():
+        return counts
+    rows = prefetched(functools.partial(shares_in, dataset), spread_first(dataset), DEFAULT_WORKERS)
+    with contextlib.closing(rows):
+        for row in tqdm(rows, "Finding classes", len(dataset), leave=False, disable=None, delay=2):
+            counts |= row > 0
+            if counts[expected].all():
+                break
+    return counts
+
+
+def shared_images(source: Dataset, val: Dataset) -> list[str]:
+    """Files of one content, whatever their names."""
+    ours, theirs = _by_length(source), _by_length(val)
+    shared = []
+    for length in sorted(ours.keys() & theirs.keys()):
+        # Uncompressed files all have one length, so a glance at each comes before a whole read.
+        glances: dict[int, list[str]] = {}
+        for path in ours[length]:
+            glances.setdefault(_glance(path, length), []).append(path)
+        for path in theirs[length]:
+            alike = glances.get(_glance(path, length), ())
+            with contextlib.suppress(OSError):  # it is reported when it is read
+                shared += [path] * any(filecmp.cmp(path, other, shallow=False) for other in alike)
+    if not shared:
+        return []
+    return [
+        f"{len(shared)} of the {len(val)} validation images are also source images "
+        f"({some(shared, 2)}), so the scores will flatter. Validate on other images."
+    ]
+
+
+def distortion(name: str, shape: Sequence[int], size: Sequence[int]) -> list[str]:
+    """Of images of `shape` that data.NAME_size resizes to `size`."""
+    across, down = shape[0] / size[0], shape[1] / size[1]
+    change = f"{name} images of {shape[0]}x{shape[1]} to {size[0]}x{size[1]}"
+    notes = []
+    if (factor := math.sqrt(across * down)) >= _STRONG_SHRINKING:
+        notes.append(
+            f"Shrinking {change} makes them {factor:.1f} times smaller, and loses thin things. "
+            f"Raise data.{name}_size, or train on crops and predict in windows: "
+            f"--config.data.{name}_scale=1 --config.augment.crop_size=256,256."
+        )
+    if (factor := max(across / down, down / across)) >= _STRONG_STRETCHING:
+        notes.append(
+            f"Resizing {change} stretches them {factor:.1f} times. A width alone keeps their "
+            f"shape: --config.data.{name}_size={size[0]}."
+        )
+    return notes
+
+
+def _expected_classes(dataset: Dataset) -> list[int]:
+    is_synthia = dataset.coding and dataset.coding.numbering == "synthia"
+    return [i for i in range(len(dataset.classes)) if not is_synthia or SYNTHIA_IDS[i] is not None]
+
+
+def _could_be_train_ids(dataset: Dataset, index: int) -> bool:
+    coding = dataset.coding
+    if coding is None or coding.numbering != "cityscapes":
+        return False
+    with contextlib.suppress(BadFileError):
+        if file := dataset.samples[index].label:
+            used = np.setdiff1d(read_stored_label(file).used, coding.ignored)
+            is_low = bool(used.size) and used.max() <= len(coding.classes)
+            return is_low and not holds_train_ids(file)
+    return True
+
+
+def _by_length(dataset: Dataset) -> dict[int, list[str]]:
+    files: dict[int, list[str]] = {}
+    for index in range(0 if isinstance(dataset.samples, TfdsSamples) else len(dataset)):
+        with contextlib.suppress(OSError):
+            path = str(dataset.samples[index].image)
+            files.setdefault(os.path.getsize(path), []).append(path)
+    return files
+
+
+def _glance(path: str, length: int) -> int:
+    with contextlib.suppress(OSError), open(path, "rb") as file:
+        file.seek(length // 2)
+        return hash(file.read(4096))
+    return 0

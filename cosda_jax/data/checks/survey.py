@@ -1,0 +1,143 @@
+"""Looking a data set over: all of it for `cosda inspect`, or a sample before a run."""
+
+import dataclasses
+import logging
+import os
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from tqdm import tqdm
+
+from cosda_jax.classes import IGNORE
+from cosda_jax.data.bad_files import BadFileError, BadFiles
+from cosda_jax.data.checks import sanity
+from cosda_jax.data.pictures import contrast
+from cosda_jax.data.pictures.pixels import count_values
+from cosda_jax.data.prefetch import DEFAULT_WORKERS, prefetched, spread_over
+from cosda_jax.data.sets.dataset import Dataset
+from cosda_jax.data.sets.reading import read_example
+from cosda_jax.errors import CosdaError, some
+
+_QUICK_SAMPLE = 16
+
+_log = logging.getLogger(__name__)
+
+
+@dataclasses.dataclass
+class Survey:
+    dataset: Dataset
+    bad_files: list[str]
+    notes: list[str]
+    images: int = 0
+    image_sizes: Counter[tuple[int, int]] = dataclasses.field(default_factory=Counter)
+    label_sizes: Counter[tuple[int, int]] = dataclasses.field(default_factory=Counter)
+    counts: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(IGNORE + 1, np.int64))
+    fault: str = ""  # of the set as a whole
+
+    @property
+    def problems(self) -> list[str]:
+        return [*self.bad_files, self.fault] if self.fault else self.bad_files
+
+    @property
+    def usual_size(self) -> tuple[int, int]:
+        return self.image_sizes.most_common(1)[0][0]
+
+    @property
+    def decisions(self) -> list[str]:
+        """How the set is read, in a line each for its labels, its pairs and its deep images."""
+        dataset, lines = self.dataset, []
+        if dataset.labelled:
+            noun = "Pseudo-labels" if dataset.pseudo_labelled else "Labels"
+            lines.append(f"{noun} of {dataset.name} are read as {dataset.storage.description}.")
+            _, image, label = dataset.samples[0]
+            if isinstance(image, str) and isinstance(label, str):
+                root = os.path.commonpath([os.path.abspath(path) for path in (image, label)])
+                pair = (os.path.relpath(path, root) for path in (image, label))
+                lines.append("Its files are paired like {} with {}.".format(*pair))
+        if dataset.has_deep_images:
+            lines.append(f"In {dataset.name}, {contrast.describe(dataset.contrast)}.")
+        return lines
+
+    def as_json(self) -> dict[str, Any]:
+        return {
+            "images": self.images,
+            "pixels": dict(zip(self.dataset.classes.names, self.counts.tolist(), strict=False)),
+            "ignored": int(self.counts[IGNORE]),
+            "image_sizes": _named_sizes(self.image_sizes),
+            "label_sizes": _named_sizes(self.label_sizes),
+            "problems": self.problems,
+            "notes": self.notes,
+        }
+
+    def __str__(self) -> str:
+        def sizes(counter: Counter[tuple[int, int]]) -> str:
+            return some([f"{size} ({count})" for size, count in _named_sizes(counter).items()])
+
+        noun = "image and label pairs" if self.dataset.labelled else "images without labels"
+        lines = [f"{self.dataset.name}: {self.images} {noun}", *self.decisions]
+        lines.append(f"Image sizes: {sizes(self.image_sizes)}")
+        if self.counts.any():
+            lines.append(f"Label sizes: {sizes(self.label_sizes)}")
+            rows = [*enumerate(self.dataset.classes.names), (IGNORE, "(ignored)")]
+            width = max(len(name) for _, name in rows)
+            shares = self.counts / self.counts.sum()
+            lines += [f"  {name:<{width}}  {shares[index]:7.2%}" for index, name in rows]
+        lines += [f"Warning: {note}" for note in self.notes]
+        lines += [f"Problem: {problem}" for problem in self.problems] or ["No problems."]
+        return "\n".join(lines)
+
+
+def survey(dataset: Dataset, indices: Sequence[int], *, progress: bool = False) -> Survey:
+    def look_at(index: int) -> Survey:
+        try:
+            _, image, label, notice = read_example(dataset, index)
+        except BadFileError as error:
+            return Survey(dataset, [str(error)], [])
+        one = Survey(dataset, [], [notice] if notice else [], 1, Counter([image.size]))
+        if label is not None:
+            one.label_sizes, one.counts = Counter([label.shape[::-1]]), count_values(label)
+        return one
+
+    found = Survey(dataset, list(dataset.problems), list(dataset.notes))
+    results = prefetched(look_at, indices, DEFAULT_WORKERS)
+    for one in tqdm(results, total=len(indices), leave=False, disable=None if progress else True):
+        found.bad_files += one.bad_files
+        found.notes += [note for note in one.notes if note not in found.notes]
+        found.images += one.images
+        found.image_sizes += one.image_sizes
+        found.label_sizes += one.label_sizes
+        found.counts += one.counts
+    if found.counts.any():
+        found.fault = sanity.fault_of_labels(dataset, found.counts, indices)
+    return found
+
+
+def inspect(dataset: Dataset) -> Survey:
+    found = survey(dataset, range(len(dataset)), progress=True)
+    if found.counts.any() and not (found.problems or dataset.pseudo_labelled):
+        found.notes += sanity.absent_classes(dataset, found.counts)
+    return found
+
+
+def quick_check(dataset: Dataset, bad_files: BadFiles) -> Survey:
+    """Read a few samples, so that a mistake shows before anything compiles."""
+    found = survey(dataset, spread_over(dataset, _QUICK_SAMPLE))
+    bad_files.report(*found.bad_files)
+    if not found.images or found.fault:  # the sample may have been unlucky
+        found = survey(dataset, range(len(dataset)), progress=True)
+        bad_files.report(*found.bad_files)
+    if not found.images:
+        raise CosdaError(f"Nothing in {dataset.name} can be read. {found.bad_files[-1]}")
+    if found.fault:
+        raise CosdaError(found.fault)
+    for line in found.decisions:
+        _log.info(line)
+    for note in found.notes:
+        _log.warning(note)
+    return found
+
+
+def _named_sizes(sizes: Counter[tuple[int, int]]) -> dict[str, int]:
+    return {f"{width}x{height}": count for (width, height), count in sizes.most_common()}

@@ -1,0 +1,1 @@
+"""Feeding the step: which image comes next, its crop, and the batch."""

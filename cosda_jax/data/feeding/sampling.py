@@ -1,0 +1,87 @@
+"""Which image comes next: shuffled epochs, or DAFormer's rare-class sampling."""
+
+import contextlib
+import functools
+import math
+from typing import Protocol
+
+import grain
+import numpy as np
+from tqdm import tqdm
+
+from cosda_jax.data.bad_files import BadFileError
+from cosda_jax.data.feeding.cache import BUDGET, BYTES_PER_PIXEL, POOL
+from cosda_jax.data.pictures.pixels import count_values
+from cosda_jax.data.prefetch import prefetched
+from cosda_jax.data.sets.dataset import Dataset
+from cosda_jax.data.sets.reading import read_label
+
+# An image stands for a class if the class covers this much of it.
+_VISIBLE_SHARE = 0.001
+_LONGEST_VISIT = 64
+
+
+class Sampler(Protocol):
+    def __call__(self, position: int) -> tuple[int, int | None]:
+        """The index of an image, and a class that its crop should show."""
+
+
+def shuffled_epochs(count: int, seed: int) -> Sampler:
+    def draw(position: int) -> tuple[int, None]:
+        epoch, place = divmod(position, count)
+        epoch_seed = int(np.random.SeedSequence((seed, epoch)).generate_state(1)[0])
+        return grain.MapDataset.range(count).shuffle(epoch_seed)[place], None
+
+    return draw
+
+
+def overlapping_epochs(count: int, seed: int) -> Sampler:
+    """The order of runs begun in format 1. Grain adds the epoch to the seed, so seeds overlap."""
+    order = grain.MapDataset.range(count).shuffle(seed).repeat()
+    return lambda position: (order[position], None)
+
+
+def in_visits(sampler: Sampler, crops: int) -> Sampler:
+    """Each image that `sampler` draws gives so many crops, in turns with a few other images."""
+
+    def draw(position: int) -> tuple[int, int | None]:
+        return sampler(position // (POOL * crops) * POOL + position % POOL)
+
+    return draw
+
+
+def crops_per_visit(count: int, size: tuple[int, ...], scale: float, crop: tuple[int, ...]) -> int:
+    """1 if `count` images of this size can all stay decoded, and else a quarter of one's area."""
+    if count * math.prod(size) * BYTES_PER_PIXEL <= BUDGET:
+        return 1
+    return min(max(round(math.prod(size) * scale**2 / math.prod(crop) / 4), 1), _LONGEST_VISIT)
+
+
+def rare_classes_first(shares: np.ndarray, temperature: float, seed: int) -> Sampler:
+    """Draw a class with odds exp(-frequency / temperature), then an image that shows it."""
+    visible = shares >= min(_VISIBLE_SHARE, shares.max())
+    frequency = shares.sum(0) / shares.sum()
+    log_odds = np.where(visible.any(0), -frequency / temperature, -np.inf)
+    odds = np.exp(log_odds - log_odds.max())
+
+    def draw(position: int) -> tuple[int, int]:
+        rng = np.random.default_rng((seed, position))
+        wanted = int(rng.choice(len(odds), p=odds / odds.sum()))
+        return int(rng.choice(np.flatnonzero(visible[:, wanted]))), wanted
+
+    return draw
+
+
+def class_shares(dataset: Dataset, workers: int) -> np.ndarray:
+    """[images, C]."""
+    rows = prefetched(functools.partial(shares_in, dataset), range(len(dataset)), workers)
+    return np.stack(list(tqdm(rows, "Counting classes", len(dataset), leave=False, disable=None)))
+
+
+def shares_in(dataset: Dataset, index: int) -> np.ndarray:
+    """A bad label counts as empty here; reading it for a batch reports it."""
+    with contextlib.suppress(BadFileError):
+        if file := dataset.samples[index].label:
+            label = read_label(dataset, file).classes
+            return count_values(label)[: len(dataset.classes)] / label.size
+    return np.zeros(len(dataset.classes))

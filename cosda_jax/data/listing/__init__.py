@@ -1,0 +1,1 @@
+"""Finding the pictures in a folder, and pairing them by name. Nothing here opens one."""

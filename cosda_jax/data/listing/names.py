@@ -1,0 +1,93 @@
+"""What file names tell: which image a label belongs to, and which pictures are labels."""
+
+import os
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Collection, Iterable, Iterator
+
+from cosda_jax.data.pictures.files import File
+
+_TRAIN_IDS_SUFFIX = "_labelTrainIds"
+_CITYSCAPES_SUFFIXES = (_TRAIN_IDS_SUFFIX, "_labelIds", "_gtFine", "_leftImg8bit")
+_LABEL_SUFFIX = re.compile(
+    r"[_\-. ](masks?|labels?|gt|seg|segmentation|anno|annotation|groundtruth|1stho|manual1)",
+    re.IGNORECASE,
+)
+_MOST_SUFFIX_WORDS = 3
+
+
+def stem_of(path: str) -> str:
+    return os.path.splitext(os.path.basename(path))[0]
+
+
+def frame_of(stem: str) -> str:
+    """What an image's name shares with its label's. macOS spells accents differently."""
+    for suffix in _CITYSCAPES_SUFFIXES:
+        stem = stem.removesuffix(suffix)
+    return unicodedata.normalize("NFC", stem)
+
+
+def by_frame(paths: Iterable[str]) -> dict[str, list[str]]:
+    frames: dict[str, list[str]] = {}
+    for path in paths:
+        frames.setdefault(frame_of(stem_of(path)), []).append(path)
+    return frames
+
+
+def holds_train_ids(file: File) -> bool:
+    return isinstance(file, str) and stem_of(file).endswith(_TRAIN_IDS_SUFFIX)
+
+
+def is_label_suffix(suffix: str) -> bool:
+    return bool(_LABEL_SUFFIX.fullmatch(suffix))
+
+
+def likeliest_suffixes(images: Collection[str], labels: Collection[str]) -> list[tuple[str, str]]:
+    """The endings of images and of labels that pair the most frames. Several if they tie."""
+    endings: dict[str, list[str]] = {}
+    for frame in labels:
+        for base, suffix in _cuts(frame):
+            endings.setdefault(base, []).append(suffix)
+    votes = Counter(
+        (own, other)
+        for frame in images
+        for base, own in _cuts(frame)
+        for other in endings.get(base, ())[:8]
+        if _first_word(own) != _first_word(other)
+    )
+    most = max(votes.values(), default=0)
+    best = sorted(pair for pair, count in votes.items() if count == most)
+    return [pair for pair in best if is_label_suffix(pair[1])] or best
+
+
+def masks_among(paths: list[str]) -> set[str]:
+    """The pictures that are named as the labels of others beside them."""
+    stems = {path: unicodedata.normalize("NFC", stem_of(path)) for path in paths}
+    suspects = {}
+    for path, stem in stems.items():
+        for base, suffix in _cuts(stem) if _LABEL_SUFFIX.search(stem) else ():
+            if is_label_suffix(suffix):
+                suspects[path] = base, suffix
+    if suspects:
+        bases = {base for p, stem in stems.items() if p not in suspects for base, _ in _cuts(stem)}
+        confirmed = {suffix for base, suffix in suspects.values() if base in bases}
+        return {path for path, (_, suffix) in suspects.items() if suffix in confirmed}
+    pngs = {path for path in paths if path.lower().endswith(".png")}
+    photos = [path for path in paths if path.lower().endswith((".jpg", ".jpeg"))]
+    are_twins = sorted(stems[path] for path in pngs) == sorted(stems[path] for path in photos)
+    return pngs if are_twins and 2 * len(pngs) == len(paths) else set()
+
+
+def _cuts(frame: str) -> Iterator[tuple[str, str]]:
+    """Each way to see a base and a suffix. A number is part of the base: a_1 is not a_2."""
+    yield frame, ""
+    for mark in list(re.finditer(r"[_\-. ]", frame))[::-1][:_MOST_SUFFIX_WORDS]:
+        base, suffix = frame[: mark.start()], frame[mark.start() :]
+        if not base or not re.search(r"[^\W\d_]", _first_word(suffix)):
+            return
+        yield base, suffix
+
+
+def _first_word(suffix: str) -> str:
+    return re.split(r"[_\-. ]", suffix[1:])[0]

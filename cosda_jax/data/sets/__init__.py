@@ -1,0 +1,1 @@
+"""Opening a data set, and reading its samples."""

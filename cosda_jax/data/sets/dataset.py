@@ -1,0 +1,30 @@
+"""What every data set looks like once it is open."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from cosda_jax.classes import Classes
+from cosda_jax.data.labels.storage import Coding, Storage
+from cosda_jax.data.listing.samples import Samples
+from cosda_jax.data.pictures.contrast import Contrast
+
+
+@dataclass(frozen=True, eq=False)
+class Dataset:
+    name: str  # as the user wrote it
+    samples: Samples
+    classes: Classes
+    coding: Coding | None = None  # None without labels. Its classes may be in another order.
+    storage: Storage = Storage()  # noqa: RUF009
+    contrast: Contrast = ()
+    has_deep_images: bool = False
+    pseudo_labelled: bool = False
+    problems: Sequence[str] = ()  # one for each image that is not among the samples
+    notes: Sequence[str] = ()
+
+    def __len__(self) -> int:
+        return len(self.samples)
+
+    @property
+    def labelled(self) -> bool:
+        return self.coding is not None
