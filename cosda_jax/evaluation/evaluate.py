@@ -39,22 +39,22 @@ def evaluate_folder(folder: Path, dataset: Dataset, bad_files: BadFiles) -> Scor
     """`folder` holds train-id PNGs named like the images."""
     paired = with_predictions(dataset, folder)
     _log.info("Predictions are read as %s.", paired.storage.description)
-    predictions = {paired.samples[i].name: paired.samples[i].label for i in range(len(paired))}
+    predictions = {paired.samples[i].name: paired.samples[i] for i in range(len(paired))}
 
     def read(index: int) -> list[tuple[np.ndarray, np.ndarray]]:
-        file = predictions.get(dataset.samples[index].name)
+        sample = predictions.get(dataset.samples[index].name)
         label = read_example(dataset, index).label
-        if file is None or label is None:  # among the problems reported below
-            return []
+        if sample is None or sample.label is None or label is None:
+            return []  # among the problems reported below
         try:
-            prediction = read_label(paired, file).classes
+            prediction = read_label(paired, sample).classes
         except BadFileError as error:
             raise BadFileError(
                 f"{error} If `cosda predict` wrote it, use --format train-ids."
             ) from error
         if prediction.shape == label.shape[::-1] != label.shape:
             raise BadFileError(
-                f"{location(file)} seems rotated against its label. Save it upright."
+                f"{location(sample.label)} seems rotated against its label. Save it upright."
             )
         return [(label, resize_label(prediction, label.shape[::-1]))]
 

@@ -15,8 +15,8 @@ from cosda_jax.data.checks import sanity
 from cosda_jax.data.checks.survey import quick_check
 from cosda_jax.data.feeding import sampling
 from cosda_jax.data.feeding.batches import Batches, Stream
-from cosda_jax.data.listing.address import Address
 from cosda_jax.data.pictures.contrast import Contrast
+from cosda_jax.data.sets.address import Address
 from cosda_jax.data.sets.dataset import Dataset
 from cosda_jax.data.sets.opening import open_dataset, open_validation, with_pseudo_labels
 from cosda_jax.errors import CosdaError
@@ -96,8 +96,9 @@ def _open_sets(
     data: DataSettings, classes: Classes, contrasts: Sequence[Sequence[float]]
 ) -> tuple[Dataset, Dataset | None, Dataset | None]:
     # A folder's void value may be a real class among a public set's label ids.
-    is_folder = [Address.parse(text).kind == "folder" for text in (data.source, data.val) if text]
-    ignored = [data.ignore_labels if own or not any(is_folder) else () for own in is_folder]
+    kinds = [Address.parse(text).kind for text in (data.source, data.val) if text]
+    has_own_ids = [kind.numbering is None for kind in kinds]
+    ignored = [data.ignore_labels if own or not any(has_own_ids) else () for own in has_own_ids]
     source = open_dataset(
         data.source,
         classes,

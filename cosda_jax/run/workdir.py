@@ -16,8 +16,8 @@ from cosda_jax import devices, files
 from cosda_jax.class_files.lists import with_values
 from cosda_jax.class_files.rows import Row
 from cosda_jax.config import FIELDS, flatten, load_config
-from cosda_jax.data.listing.address import Address
 from cosda_jax.data.pictures.contrast import HIGH_BYTE
+from cosda_jax.data.sets.address import Address
 from cosda_jax.errors import CosdaError
 from cosda_jax.settings import Settings
 from cosda_jax.weights import store

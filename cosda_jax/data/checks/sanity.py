@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 from tqdm import tqdm
 
-from cosda_jax.classes import IGNORE, SYNTHIA_IDS
+from cosda_jax.classes import IGNORE
 from cosda_jax.data.bad_files import BadFileError
 from cosda_jax.data.feeding.sampling import shares_in
 from cosda_jax.data.labels.advice import TRAIN_IDS_MEND
@@ -18,7 +18,6 @@ from cosda_jax.data.labels.stored import read_stored_label
 from cosda_jax.data.listing.names import holds_train_ids
 from cosda_jax.data.prefetch import DEFAULT_WORKERS, prefetched, spread_first
 from cosda_jax.data.sets.dataset import Dataset
-from cosda_jax.data.sets.tfds import TfdsSamples
 from cosda_jax.errors import some
 
 _STRONG_SHRINKING, _STRONG_STRETCHING = 3, 1.4
@@ -117,13 +116,13 @@ def distortion(name: str, shape: Sequence[int], size: Sequence[int]) -> list[str
 
 
 def _expected_classes(dataset: Dataset) -> list[int]:
-    is_synthia = dataset.coding and dataset.coding.numbering == "synthia"
-    return [i for i in range(len(dataset.classes)) if not is_synthia or SYNTHIA_IDS[i] is not None]
+    numbering = dataset.coding.numbering if dataset.coding else None
+    return [i for i in range(len(dataset.classes)) if not numbering or numbering.ids[i] is not None]
 
 
 def _could_be_train_ids(dataset: Dataset, index: int) -> bool:
     coding = dataset.coding
-    if coding is None or coding.numbering != "cityscapes":
+    if not (coding and coding.numbering and coding.numbering.voids_train_ids):
         return False
     with contextlib.suppress(BadFileError):
         if file := dataset.samples[index].label:
@@ -135,10 +134,11 @@ def _could_be_train_ids(dataset: Dataset, index: int) -> bool:
 
 def _by_length(dataset: Dataset) -> dict[int, list[str]]:
     files: dict[int, list[str]] = {}
-    for index in range(0 if isinstance(dataset.samples, TfdsSamples) else len(dataset)):
-        with contextlib.suppress(OSError):
-            path = str(dataset.samples[index].image)
-            files.setdefault(os.path.getsize(path), []).append(path)
+    for index in range(0 if dataset.in_records else len(dataset)):
+        if isinstance(path := dataset.samples[index].image, str):
+            with contextlib.suppress(OSError):
+                length = os.path.getsize(path)
+                files.setdefault(length, []).append(path)
     return files
 
 

@@ -81,7 +81,7 @@ def class_shares(dataset: Dataset, workers: int) -> np.ndarray:
 def shares_in(dataset: Dataset, index: int) -> np.ndarray:
     """A bad label counts as empty here; reading it for a batch reports it."""
     with contextlib.suppress(BadFileError):
-        if file := dataset.samples[index].label:
-            label = read_label(dataset, file).classes
+        if (sample := dataset.samples[index]).label:
+            label = read_label(dataset, sample).classes
             return count_values(label)[: len(dataset.classes)] / label.size
     return np.zeros(len(dataset.classes))

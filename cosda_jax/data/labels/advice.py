@@ -3,7 +3,8 @@
 from collections.abc import Collection, Sequence
 
 from cosda_jax.classes import IGNORE
-from cosda_jax.data.labels.lookup import INVALID, NUMBERINGS, value_table
+from cosda_jax.data.labels.lookup import INVALID, value_table
+from cosda_jax.data.labels.numberings import CITYSCAPES_NUMBERING
 from cosda_jax.data.labels.storage import Coding
 from cosda_jax.errors import some
 
@@ -18,7 +19,7 @@ def for_set(used: Collection[int], coding: Coding) -> str:
     """If no single file is at fault, but the classes file. `used` is of the set's labels."""
     classes, count = coding.classes, len(coding.classes)
     used = sorted(set(used) - set(coding.ignored))
-    if coding.numbering != "train" or classes.values or not _strays(used, coding):
+    if coding.numbering or classes.values or not _strays(used, coding):
         return ""
     if 0 not in used and _strays(used, coding) == [count]:
         return (
@@ -38,12 +39,12 @@ def for_values(used: list[int], coding: Coding) -> str:
     classes, numbering, _ = coding
     wrong = _strays(used, coding)
     void_mend = f"If {wrong[0]} means void, pass --ignore-label {wrong[0]}."
-    if numbering != "train":
+    if numbering:
         # Ignoring 255 would let train ids pass as label ids, so that is not offered.
         mend = TRAIN_IDS_MEND if IGNORE in wrong else f"Check the data set's kind. {void_mend}"
         return (
-            f"holds the value {some(wrong)}, but {numbering} label ids run from 0 to "
-            f"{NUMBERINGS[numbering][1]}. {mend}"
+            f"holds the value {some(wrong)}, but {numbering.name} label ids run from 0 to "
+            f"{numbering.highest}. {mend}"
         )
     if classes.values:
         mend = void_mend if len(wrong) == 1 else "Name those that mean void __ignore__."
@@ -54,7 +55,7 @@ def for_values(used: list[int], coding: Coding) -> str:
             f"class, add its row. {mend}"
         )
     count = len(classes)
-    if classes.is_cityscapes and wrong[-1] <= NUMBERINGS["cityscapes"][1] and wrong != [count]:
+    if classes.is_cityscapes and wrong[-1] <= CITYSCAPES_NUMBERING.highest and wrong != [count]:
         mend = (
             "These may be Cityscapes label ids where train ids are expected; check the kind. For "
             "other classes, pass --classes."

@@ -57,7 +57,7 @@ class _Census:
         # Until one label has 1 beside 255, any other may show what 255 means.
         may_be_masks = self.may_be_masks and not (self.looks["void"] or self.forms["color"])
         may_be_renumbered = any(swatch.is_compact for swatch in self.swatches.values())
-        is_by_folder = self.coding.numbering == "train" and not self.coding.classes.values
+        is_by_folder = not self.coding.numbering and not self.coding.classes.values
         table = value_table(self.coding)
         has_strays = any(table[value] == INVALID for value in self.used)
         may_be_shifted = is_by_folder and self.used and (0 not in self.used or has_strays)
@@ -96,8 +96,8 @@ class _Census:
                 text = f"smeared masks: below the threshold {masks.THRESHOLD} is {off}, else {on}"
         elif set(self.forms) == {"color"}:
             text = "the colours of the classes"
-        elif numbering != "train":
-            text = f"{numbering} label ids"
+        elif numbering:
+            text = f"{numbering.name} label ids"
         else:
             stored = classes.class_of_value
             named = [f"{v} is {classes.names[i]}" for v, i in stored.items() if i < len(classes)]

@@ -4,23 +4,21 @@ import functools
 
 import numpy as np
 
-from cosda_jax.classes import CITYSCAPES_VOID_COLORS, IGNORE, LABEL_IDS, SYNTHIA_IDS, Classes
+from cosda_jax.classes import CITYSCAPES_VOID_COLORS, IGNORE, Classes
 from cosda_jax.data.labels.storage import Coding
 
 INVALID = -1
-# The stored id of each class, and the highest id.
-NUMBERINGS = {"cityscapes": (LABEL_IDS, 34), "synthia": (SYNTHIA_IDS, 22)}
 
 
 @functools.cache
 def value_table(coding: Coding) -> np.ndarray:
     table = np.full(2**16, INVALID, np.int16)
-    if coding.numbering == "train":
+    if coding.numbering is None:
         table[IGNORE] = IGNORE
         classes = coding.classes.class_of_value
     else:
-        stored_ids, highest = NUMBERINGS[coding.numbering]
-        table[: highest + 1] = IGNORE
+        stored_ids = coding.numbering.ids
+        table[: coding.numbering.highest + 1] = IGNORE
         classes = {stored: index for index, stored in enumerate(stored_ids) if stored is not None}
     table[list(classes)] = list(classes.values())
     table[list(coding.ignored)] = IGNORE

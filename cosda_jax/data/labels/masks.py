@@ -24,7 +24,7 @@ _PLATEAU_SHARE = 0.001
 def bright_class(coding: Coding) -> int | None:
     """None if these labels cannot be such masks."""
     classes, values = coding.classes, coding.classes.class_of_value
-    if len(classes) != 2 or coding.numbering != "train" or {0, IGNORE} & set(coding.ignored):
+    if len(classes) != 2 or coding.numbering or {0, IGNORE} & set(coding.ignored):
         return None
     if _WHITE in classes.colors:
         return classes.colors.index(_WHITE)

@@ -7,8 +7,6 @@ from cosda_jax.data.labels.lookup import INVALID, look_up_colors, value_table
 from cosda_jax.data.labels.storage import Coding, Form
 from cosda_jax.data.labels.stored import StoredLabel
 
-# "polegroup" and "license plate" are void, yet drawn like poles and cars.
-_IDS_WITH_BORROWED_COLORS = (18, 34)
 _DEEP_SCALE = 257  # takes 8-bit values to the whole 16-bit range
 
 
@@ -19,7 +17,7 @@ def unstretched(label: StoredLabel, coding: Coding) -> StoredLabel:
     if value_table(coding)[values].min() == INVALID and not (values % _DEEP_SCALE).any():
         narrow = label.holding((values // _DEEP_SCALE).astype(np.uint8))
         return narrow._replace(has_channels=label.has_channels)
-    if values.ndim == 3 and coding.numbering == "synthia":  # the other channels hold instances
+    if values.ndim == 3 and coding.numbering and coding.numbering.has_instances:
         return label.holding(values[..., 0])
     return label
 
@@ -42,7 +40,7 @@ def readings_of(label: StoredLabel, coding: Coding) -> tuple[Form, dict[Form, np
             return None, {"color": by_color, "grey": by_grey}
 
     if "color" in readings and (by_color != IGNORE).any():
-        borrowed = _IDS_WITH_BORROWED_COLORS if coding.numbering == "cityscapes" else ()
+        borrowed = coding.numbering.with_borrowed_colors if coding.numbering else ()
         differs = (by_color != by_number) & ~np.isin(used, (*coding.ignored, *borrowed))
         if palette is not None:
             # A PNG optimiser renumbers the palette, and drops the entries that are not used.

@@ -3,6 +3,7 @@
 from typing import Literal, NamedTuple
 
 from cosda_jax.classes import Classes, Color
+from cosda_jax.data.labels.numberings import Numbering
 
 # What holds the class: the stored number, its palette entry's grey level, or its colour.
 Form = Literal["number", "grey", "color"] | None
@@ -14,7 +15,7 @@ class Coding(NamedTuple):
     """What the user says: the classes file, the kind of set, and --ignore-label."""
 
     classes: Classes
-    numbering: str  # of stored values: by the classes ("train"), "cityscapes" or "synthia" ids
+    numbering: Numbering | None = None  # None if the classes say what is stored
     ignored: tuple[int, ...] = ()
 
 

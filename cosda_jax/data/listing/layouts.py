@@ -1,45 +1,54 @@
-"""Where each kind of data set keeps its images and labels."""
+"""Finding the folders in which a set keeps its images and labels."""
 
 import itertools
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-from cosda_jax.data.listing import names, splits
-from cosda_jax.data.listing.address import Address
+from cosda_jax.data.listing import splits
 from cosda_jax.data.listing.folders import has_own_pictures, pictures_in, subfolders
 from cosda_jax.data.pictures.formats import FORMATS
 from cosda_jax.errors import CosdaError, some
 
 
-class _Layout(NamedTuple):
+class Layout(NamedTuple):
     """Patterns of folder names, in any letter case. An earlier one that is found wins."""
 
     images: tuple[str, ...]
     labels: tuple[str, ...]
+    usual_labels: str  # where a user is told to put them
+    is_informal: bool = False  # images may lie loose, and masks among them
+    # The stems of each split, for a folder whose splits are listed in files.
+    split_lists: Callable[[Path], dict[str, set[str]]] = lambda folder: {}
 
 
-_LAYOUTS = {
-    "gta5": _Layout(("images",), ("labels",)),
-    "synthia": _Layout(("RGB", "images"), ("LABELS", "synthia_mapped_to_cityscapes")),
-    "cityscapes": _Layout(("leftImg8bit",), ("gtFine",)),
-    "folder": _Layout(
-        (
-            "images",
-            f"{splits.PREFIX}?(images?|imgs?)|img_dir|images_png|JPEGImages|rgb|rgb_anon|photos"
-            "|leftImg8bit",
-        ),
-        (
-            "labels",
-            # Beside these, "mask" is DRIVE's field of view and "annotations" holds boxes.
-            "SegmentationClass|1st_manual|manual1?",
-            f"{splits.PREFIX}?(labels?|masks?|gt|annot)|ann|ann_dir|annotations?|masks_png|gtFine"
-            "|ground[_ ]?truths?|segs?|segmentations?",
-        ),
+class Place(NamedTuple):
+    """Where to look for a set."""
+
+    root: Path
+    split: str
+    layout: Layout
+    kind: str  # for messages
+
+
+INFORMAL = Layout(
+    (
+        "images",
+        f"{splits.PREFIX}?(images?|imgs?)|img_dir|images_png|JPEGImages|rgb|rgb_anon|photos"
+        "|leftImg8bit",
     ),
-}
-_DEEPEST = 3  # as in unzipped/train/rural/images
+    (
+        "labels",
+        # Beside these, "mask" is DRIVE's field of view and "annotations" holds boxes.
+        "SegmentationClass|1st_manual|manual1?",
+        f"{splits.PREFIX}?(labels?|masks?|gt|annot)|ann|ann_dir|annotations?|masks_png|gtFine"
+        "|ground[_ ]?truths?|segs?|segmentations?",
+    ),
+    usual_labels="labels",
+    is_informal=True,
+)
+DEEPEST = 3  # as in unzipped/train/rural/images
 _PART = re.compile(r"\d+_(images|labels)")  # GTA5 comes in ten archives of each
 
 
@@ -49,43 +58,28 @@ class Pictures(NamedTuple):
     notes: list[str]
 
 
-def find_images(
-    address: Address, stand_in: str, labels: Pictures | None
-) -> tuple[Pictures, Pictures | None]:
-    """The images, and any masks that lie among them. `stand_in` replaces the set's folder."""
+def find_images(place: Place, stand_in: str) -> Pictures:
+    """With any masks that lie among them. `stand_in` replaces the set's folder."""
     if stand_in:
         found = Pictures(list(pictures_in(Path(stand_in))), stand_in, [])
     else:
-        found = _own_images(address)
+        found = _own_images(place)
     if not found.paths:
         raise CosdaError(f"{found.where} has no images. Put {FORMATS} files there.")
-    masks = names.masks_among(found.paths) if address.kind == "folder" else set()
-    if (
-        masks
-        and labels
-        and names.by_frame(found.paths).keys() <= names.by_frame(labels.paths).keys()
-    ):
-        masks = set()  # each has a label, so they are photos
-    photos = found._replace(paths=[path for path in found.paths if path not in masks])
-    return photos, Pictures(sorted(masks), found.where, []) if masks else None
+    return found
 
 
-def find_labels(address: Address) -> Pictures | None:
-    folders = _folders_named(_LAYOUTS[address.kind].labels, address)
-    return Pictures(_pictures(folders, address), some(folders, 2), []) if folders else None
+def find_labels(place: Place) -> Pictures | None:
+    folders = _folders_named(place.layout.labels, place)
+    return Pictures(_pictures(folders, place), some(folders, 2), []) if folders else None
 
 
-def usual_label_folder(address: Address) -> Path:
-    name = _LAYOUTS[address.kind].labels[0]
-    return Path("GT" if address.kind == "synthia" else "", name, address.split)
-
-
-def _own_images(address: Address) -> Pictures:
-    kind, split, root = address
-    patterns = _LAYOUTS[kind].images
-    folders = _folders_named(patterns, address)
-    paths = _pictures(folders, address)
-    if not folders and kind == "folder" and (paths := _loose_images(address)):
+def _own_images(place: Place) -> Pictures:
+    root, split, layout, kind = place
+    patterns = layout.images
+    folders = _folders_named(patterns, place)
+    paths = _pictures(folders, place)
+    if not folders and layout.is_informal and (paths := _loose_images(place)):
         folders = [root]
     if not folders and not split and (root / patterns[0]).is_dir():
         return Pictures([], str(root / patterns[0]), [])
@@ -95,7 +89,9 @@ def _own_images(address: Address) -> Pictures:
             f"A {kind} data set keeps its images in {root / patterns[0] / split}, which is missing "
             f"({root} holds {present}). Check the kind, the split and the path."
         )
-    merged = [] if split else list(splits.voc_lists(folders[0])) or splits.usual_among(paths, root)
+    merged = (
+        [] if split else list(layout.split_lists(folders[0])) or splits.usual_among(paths, root)
+    )
     notes = []
     if merged[1:]:
         notes = [
@@ -104,43 +100,43 @@ def _own_images(address: Address) -> Pictures:
     return Pictures(paths, some(folders, 2), notes)
 
 
-def _loose_images(address: Address) -> list[str]:
+def _loose_images(place: Place) -> list[str]:
     """Pictures in the folder itself, or in its splits, with no folder of their own."""
-    _, split, root = address
+    root, split = place.root, place.split
     inner = [folder for folder in subfolders(root) if splits.is_usual(folder.name)]
     if not (split or any(map(has_own_pictures, (root, *inner)))):
         return []
-    patterns = "|".join(_LAYOUTS["folder"].labels)
-    labels = tuple(f"{folder}/" for folder in _matches(root, patterns, _DEEPEST))
-    return [path for path in _pictures([root], address) if not path.startswith(labels)]
+    patterns = "|".join(place.layout.labels)
+    labels = tuple(f"{folder}/" for folder in _matches(root, patterns, DEEPEST))
+    return [path for path in _pictures([root], place) if not path.startswith(labels)]
 
 
-def _pictures(folders: list[Path], address: Address) -> list[str]:
-    _, split, root = address
+def _pictures(folders: list[Path], place: Place) -> list[str]:
+    root, split = place.root, place.split
     paths = [path for folder in folders for path in pictures_in(folder)]
-    if lists := paths and splits.voc_lists(folders[0]):
+    if lists := paths and place.layout.split_lists(folders[0]):
         return splits.listed(paths, [lists.get(split, set())] if split else lists.values())
     return splits.within(paths, root, split) if split else paths
 
 
-def _folders_named(patterns: tuple[str, ...], address: Address) -> list[Path]:
+def _folders_named(patterns: tuple[str, ...], place: Place) -> list[Path]:
     """The shallowest that hold pictures of the split."""
-    for depth, pattern in itertools.product(range(_DEEPEST + 1), patterns):
+    for depth, pattern in itertools.product(range(DEEPEST + 1), patterns):
         found = [
             folder
-            for folder in _matches(address.path, pattern, depth)
-            if any(_pictures([folder], address) if address.split else pictures_in(folder))
+            for folder in _matches(place.root, pattern, depth)
+            if any(_pictures([folder], place) if place.split else pictures_in(folder))
         ]
         found = [folder for folder in found if folder.name == pattern] or found
         if found[1:]:
-            _require_one_set(found, address)
+            _require_one_set(found, place)
         if found:
             return found
     return []
 
 
-def _require_one_set(folders: list[Path], address: Address) -> None:
-    _, split, root = address
+def _require_one_set(folders: list[Path], place: Place) -> None:
+    root, split = place.root, place.split
     are_parts = all(_PART.fullmatch(folder.parent.name) for folder in folders)
     are_of_split = split and len(splits.within(list(map(str, folders)), root, split)) == len(
         folders

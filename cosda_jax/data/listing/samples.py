@@ -6,9 +6,9 @@ from cosda_jax.data.pictures.files import File
 
 
 class Sample(NamedTuple):
-    name: str  # the image's stem
+    name: str  # unique in its set; an image file's stem
     image: File
-    label: File | None
+    label: File | None  # what holds it, as messages name it; many samples may share one file
 
 
 class Samples(Protocol):

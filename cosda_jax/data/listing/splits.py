@@ -1,4 +1,4 @@
-"""Splits of a folder: named by folders at any depth, or listed as in Pascal VOC."""
+"""Splits of a folder: named by folders at any depth, or listed in files."""
 
 import os
 import re
@@ -33,16 +33,6 @@ def within(paths: list[str], root: Path, split: str) -> list[str]:
 
 def usual_among(paths: list[str], root: Path) -> list[str]:
     return [s for s in _USUAL if any(s in names for names in _folders(paths, root).values())]
-
-
-def voc_lists(folder: Path) -> dict[str, set[str]]:
-    """The stems of each split. VOC keeps the images of its other tasks in the same folder."""
-    if folder.name not in ("JPEGImages", "SegmentationClass"):
-        return {}
-    return {
-        file.stem: {line.strip() for line in file.read_text("utf-8-sig", "replace").splitlines()}
-        for file in sorted((folder.parent / "ImageSets/Segmentation").glob("*.txt"))
-    }
 
 
 def listed(paths: list[str], lists: Iterable[set[str]]) -> list[str]:

@@ -1,6 +1,9 @@
 """Where a picture is kept."""
 
+from collections.abc import Callable
 from typing import NamedTuple
+
+from cosda_jax.data.pictures.decoded import Picture
 
 
 class Stored(NamedTuple):
@@ -10,8 +13,16 @@ class Stored(NamedTuple):
     data: bytes
 
 
-File = str | Stored
+class Part(NamedTuple):
+    """A picture that its label form decodes, such as one page of a stack."""
+
+    where: str
+    decode: Callable[[], Picture]
+    is_deep: bool = False  # over 8 bits a channel
+
+
+File = str | Stored | Part
 
 
 def location(file: File) -> str:
-    return file.where if isinstance(file, Stored) else file
+    return file if isinstance(file, str) else file.where

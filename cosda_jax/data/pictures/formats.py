@@ -16,7 +16,7 @@ from cosda_jax.data.pictures.decoded import (
     check_single,
     check_size,
 )
-from cosda_jax.data.pictures.files import File, Stored, location
+from cosda_jax.data.pictures.files import File, Part, Stored, location
 from cosda_jax.data.pictures.orientation import turn_of
 
 FORMATS = "PNG, JPEG, TIFF, BMP, WebP or GIF"
@@ -28,13 +28,9 @@ warnings.filterwarnings("ignore", category=Image.DecompressionBombWarning)
 def read_picture(file: File) -> Picture:
     where = location(file)
     try:
-        data = file.data if isinstance(file, Stored) else Path(file).read_bytes()
-    except OSError as error:
-        raise BadFileError(f"Cannot read {where}: {error.strerror}. Restore the file.") from error
-    try:
-        if data.startswith(png.SIGNATURE):
-            return png.decode(data)
-        return tiff.decode(data) if data.startswith(tiff.SIGNATURES) else _with_pillow(data)
+        return file.decode() if isinstance(file, Part) else _decode(_bytes_of(file))
+    except (BadFileError, MemoryError):
+        raise
     except RefusedError as error:
         raise BadFileError(f"{where} {error}") from None
     except Image.DecompressionBombError:
@@ -42,10 +38,7 @@ def read_picture(file: File) -> Picture:
             f"{where} has more than the limit of {MAX_PIXELS:,} pixels. Shrink it or cut it up."
         ) from None
     except UnidentifiedImageError:
-        fault = f"not a {FORMATS} picture" if data else "empty"
-        raise BadFileError(f"{where} is {fault}. Convert or replace it.") from None
-    except MemoryError:
-        raise
+        raise BadFileError(f"{where} is not a {FORMATS} picture. Convert or replace it.") from None
     except Exception as error:  # decoders raise many types for a damaged file
         cause = "it ends early" if isinstance(error, struct.error) else error
         raise BadFileError(
@@ -55,6 +48,8 @@ def read_picture(file: File) -> Picture:
 
 def is_deep(file: File) -> bool:
     """Whether it has over 8 bits a channel, by its header. A bad file is reported when read."""
+    if isinstance(file, Part):
+        return file.is_deep
     if isinstance(file, Stored):
         return png.is_deep(file.data)
     try:
@@ -63,6 +58,23 @@ def is_deep(file: File) -> bool:
         return tiff.is_deep(file) if head.startswith(tiff.SIGNATURES) else png.is_deep(head)
     except Exception:
         return False
+
+
+def _bytes_of(file: str | Stored) -> bytes:
+    try:
+        return file.data if isinstance(file, Stored) else Path(file).read_bytes()
+    except OSError as error:
+        raise BadFileError(
+            f"Cannot read {location(file)}: {error.strerror}. Restore the file."
+        ) from error
+
+
+def _decode(data: bytes) -> Picture:
+    if not data:
+        raise RefusedError("is empty. Convert or replace it.")
+    if data.startswith(png.SIGNATURE):
+        return png.decode(data)
+    return tiff.decode(data) if data.startswith(tiff.SIGNATURES) else _with_pillow(data)
 
 
 def _with_pillow(data: bytes) -> Picture:

@@ -16,6 +16,10 @@ def resize_label(label: np.ndarray, size: tuple[int, ...]) -> np.ndarray:
     return np.asarray(Image.fromarray(label).resize((size[0], size[1]), Image.Resampling.NEAREST))
 
 
+def turned(label: np.ndarray, turn: Image.Transpose | None) -> np.ndarray:
+    return label if turn is None else np.asarray(Image.fromarray(label).transpose(turn))
+
+
 def scaled_size(size: tuple[int, ...], scale: float) -> tuple[int, ...]:
     return tuple(max(round(length * scale), 1) for length in size)
 

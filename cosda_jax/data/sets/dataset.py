@@ -1,11 +1,12 @@
 """What every data set looks like once it is open."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from cosda_jax.classes import Classes
+from cosda_jax.data.forms.base import Label
 from cosda_jax.data.labels.storage import Coding, Storage
-from cosda_jax.data.listing.samples import Samples
+from cosda_jax.data.listing.samples import Sample, Samples
 from cosda_jax.data.pictures.contrast import Contrast
 
 
@@ -21,6 +22,8 @@ class Dataset:
     pseudo_labelled: bool = False
     problems: Sequence[str] = ()  # one for each image that is not among the samples
     notes: Sequence[str] = ()
+    make_label: Callable[[Sample], Label] | None = None  # its form's, in the coding's classes
+    in_records: bool = False  # as in `Kind`
 
     def __len__(self) -> int:
         return len(self.samples)

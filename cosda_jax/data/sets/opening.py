@@ -1,27 +1,22 @@
-"""Opening a data set: list its files, and decide once how they are stored."""
+"""Opening a data set: find its form, its contrast, and what it gives cause to doubt."""
 
-import contextlib
 import dataclasses
 from pathlib import Path
 from typing import Literal
 
-from tqdm import tqdm
-
 from cosda_jax.classes import IGNORE, Classes
-from cosda_jax.data.bad_files import BadFileError
-from cosda_jax.data.labels import census
-from cosda_jax.data.labels.evidence import Evidence, examine
-from cosda_jax.data.labels.storage import Coding
-from cosda_jax.data.labels.stored import read_stored_label
-from cosda_jax.data.listing import layouts, pairing
-from cosda_jax.data.listing.address import NUMBERINGS, Address
+from cosda_jax.data.forms import table
+from cosda_jax.data.forms.base import Query
+from cosda_jax.data.forms.label_pictures import picture_reader
+from cosda_jax.data.labels.storage import Coding, Storage
+from cosda_jax.data.listing import pairing
 from cosda_jax.data.listing.folders import pictures_in
+from cosda_jax.data.listing.layouts import Place
 from cosda_jax.data.pictures.contrast import Contrast, choose_contrast
 from cosda_jax.data.pictures.formats import is_deep
-from cosda_jax.data.prefetch import DEFAULT_WORKERS, prefetched, spread_first, spread_over
+from cosda_jax.data.prefetch import spread_over
+from cosda_jax.data.sets.address import Address
 from cosda_jax.data.sets.dataset import Dataset
-from cosda_jax.data.sets.reading import coding_of
-from cosda_jax.data.sets.tfds import TfdsSamples
 from cosda_jax.errors import CosdaError, did_you_mean
 
 _HEADERS_READ = 512  # in search of deep images
@@ -43,49 +38,40 @@ def open_dataset(
     Labels that are stored as `stored_classes` are matched with `classes` by name. Without a
     `contrast`, deep images get the one that suits this set.
     """
-    address = Address.parse(text)
-    if address.kind in ("cityscapes", "tfds"):
-        address = address._replace(split=address.split or default_split)
-    if not address.path.is_dir():
-        raise CosdaError(f"{address.path} is not a folder. Check the path in {text}.")
+    kind, split, root = Address.parse(text)
+    split = split or (default_split if kind.needs_split else "")
+    if not root.is_dir():
+        raise CosdaError(f"{root} is not a folder. Check the path in {text}.")
     coding = None
     if labels != "unread":
-        coding = Coding(stored_classes or classes, NUMBERINGS[address.kind], ignore_labels)
+        coding = Coding(stored_classes or classes, kind.numbering, ignore_labels)
         _check_classes(text, coding, classes)
 
-    if address.kind == "tfds":
-        if images:
-            raise CosdaError("--source-images needs labels in folders, not in TFDS records.")
-        records = TfdsSamples(address.path, address.split, labelled=coding is not None)
-        return _decided(Dataset(text, records, classes, coding, contrast=contrast))
-    found = layouts.find_labels(address) if coding else None
-    photos, masks = layouts.find_images(address, images, found)
-    listing = pairing.list_images(photos.paths, photos.notes)
-    if coding and (found := found or masks):
-        train_ids = coding.numbering == "train" and not coding.classes.values
-        listing = pairing.pair(listing, found.paths, found.where, "label", train_ids=train_ids)
-    elif labels == "required":
+    query = Query(text, Place(root, split, kind.layout, kind.name), coding, images)
+    (samples, problems, notes), reader = table.find(kind, query)
+    if labels == "required" and not reader:
         raise CosdaError(
             f"{text} needs labels here, but has no folder of them. Put them in "
-            f"{address.path / layouts.usual_label_folder(address)}."
+            f"{root / kind.layout.usual_labels / split}."
         )
-    else:
-        coding = None
-    samples, problems, notes = listing
-    looked_at = (samples[index].image for index in spread_over(samples, _HEADERS_READ))
-    deep = list(filter(is_deep, looked_at))
+    if coding and reader:
+        notes = [*notes, *reader.storage.doubts, *_hidden_classes(coding)]
+    looked_at = () if kind.in_records else spread_over(samples, _HEADERS_READ)
+    deep = list(filter(is_deep, (samples[index].image for index in looked_at)))
     contrast = contrast or choose_contrast(deep)
-    dataset = Dataset(
+    return Dataset(
         text,
         samples,
         classes,
-        coding,
+        coding if reader else None,
+        reader.storage if reader else Storage(),
         contrast=contrast,
         has_deep_images=bool(deep and contrast),
         problems=problems,
         notes=notes,
+        make_label=reader.read if reader else None,
+        in_records=kind.in_records,
     )
-    return _decided(dataset)
 
 
 def open_validation(
@@ -111,56 +97,37 @@ def open_validation(
 
 def with_pseudo_labels(dataset: Dataset, folder: Path) -> Dataset:
     """In ours, 255 is always an unsure pixel."""
-    return _decided(_paired(dataset, folder, "pseudo-label"), masks_allowed=False)
+    return _paired(dataset, folder, "pseudo-label", masks_allowed=False)
 
 
 def with_predictions(dataset: Dataset, folder: Path) -> Dataset:
-    return _decided(_paired(dataset, folder, "prediction"))
+    return _paired(dataset, folder, "prediction", masks_allowed=True)
 
 
-def _paired(dataset: Dataset, folder: Path, noun: str) -> Dataset:
+def _paired(dataset: Dataset, folder: Path, noun: str, *, masks_allowed: bool) -> Dataset:
     images = pairing.Listing(dataset.samples, list(dataset.problems), [])
     samples, problems, notes = pairing.pair(
         images, list(pictures_in(folder)), str(folder), noun, train_ids=True
     )
-    coding = Coding(dataset.classes.stored_as_indices(), "train")
+    coding = Coding(dataset.classes.stored_as_indices())
+    reader = picture_reader(
+        samples, coding, dataset.name, masks_allowed=masks_allowed, are_ours=True
+    )
     return dataclasses.replace(
         dataset,
         samples=samples,
         coding=coding,
+        storage=reader.storage,
+        make_label=reader.read,
         pseudo_labelled=True,
         problems=problems,
-        notes=notes,
+        notes=[*notes, *reader.storage.doubts],
     )
-
-
-def _decided(dataset: Dataset, *, masks_allowed: bool = True) -> Dataset:
-    coding = dataset.coding
-    if coding is None:
-        return dataset
-
-    def look_at(index: int) -> Evidence:
-        with contextlib.suppress(BadFileError):  # it is reported when it is read
-            if file := dataset.samples[index].label:
-                return examine(read_stored_label(file), coding_of(coding, file))
-        return Evidence(None)
-
-    with contextlib.closing(prefetched(look_at, spread_first(dataset), DEFAULT_WORKERS)) as found:
-        shown = tqdm(found, "Looking at labels", len(dataset), leave=False, disable=None, delay=2)
-        storage = census.decide(
-            shown,
-            coding,
-            dataset.name,
-            masks_allowed=masks_allowed,
-            are_ours=dataset.pseudo_labelled,
-        )
-    notes = [*dataset.notes, *storage.doubts, *_hidden_classes(coding)]
-    return dataclasses.replace(dataset, storage=storage, notes=notes)
 
 
 def _check_classes(text: str, coding: Coding, classes: Classes) -> None:
     stored = coding.classes
-    if coding.numbering != "train" and not stored.is_cityscapes:
+    if coding.numbering and not stored.is_cityscapes:
         raise CosdaError(
             f"{text} is labelled with the 19 Cityscapes classes, but other classes are in use. "
             "Leave out --classes, or give labels for your classes as folder:PATH."
@@ -175,7 +142,7 @@ def _check_classes(text: str, coding: Coding, classes: Classes) -> None:
 
 
 def _hidden_classes(coding: Coding) -> list[str]:
-    stored = coding.classes.class_of_value if coding.numbering == "train" else {}
+    stored = {} if coding.numbering else coding.classes.class_of_value
     mend = "list the classes with their own values, under the header `value,name`"
     return [
         f"--ignore-label {value} hides the class {coding.classes.names[stored[value]]}. If {value} "

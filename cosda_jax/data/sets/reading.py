@@ -7,13 +7,12 @@ from PIL import Image
 
 from cosda_jax.classes import IGNORE
 from cosda_jax.data.bad_files import BadFileError
-from cosda_jax.data.labels.decode import decode
-from cosda_jax.data.labels.storage import Coding
-from cosda_jax.data.labels.stored import read_stored_label
-from cosda_jax.data.listing.names import holds_train_ids
+from cosda_jax.data.forms.base import Label
+from cosda_jax.data.listing.samples import Sample
 from cosda_jax.data.pictures.files import File, location
 from cosda_jax.data.pictures.orientation import QUARTER_TURNS
 from cosda_jax.data.pictures.photos import Photo, read_photo
+from cosda_jax.data.pictures.pixels import turned
 from cosda_jax.data.sets.dataset import Dataset
 
 
@@ -24,44 +23,28 @@ class Example(NamedTuple):
     notice: str = ""  # what was left out of the image
 
 
-class Label(NamedTuple):
-    classes: np.ndarray
-    was_turned: bool
-
-
-def read_label(dataset: Dataset, file: File) -> Label:
-    assert dataset.coding
-    stored = read_stored_label(file)
-    classes = decode(stored, coding_of(dataset.coding, file), dataset.storage)
+def read_label(dataset: Dataset, sample: Sample) -> Label:
+    assert dataset.coding and dataset.make_label
+    classes, was_turned = dataset.make_label(sample)
     if dataset.coding.classes.names != dataset.classes.names:
         renumbering = np.full(IGNORE + 1, IGNORE, np.uint8)
         places = dataset.coding.classes.places_in(dataset.classes)
         renumbering[: len(places)] = np.array(places)
         classes = renumbering[classes]
-    return Label(_turned(classes, stored.turn), stored.turn is not None)
-
-
-def coding_of(coding: Coding, file: File) -> Coding:
-    if holds_train_ids(file) and coding.numbering != "train":
-        return Coding(coding.classes.stored_as_indices(), "train", coding.ignored)
-    return coding
+    return Label(classes, was_turned)
 
 
 def read_example(dataset: Dataset, index: int) -> Example:
-    name, image_file, label_file = dataset.samples[index]
+    name, image_file, label_file = sample = dataset.samples[index]
     photo = read_photo(image_file, dataset.contrast)
     if label_file is None:
         return Example(name, photo.image, None, photo.notice)
-    label = read_label(dataset, label_file)
+    label = read_label(dataset, sample)
     # Ours are upright, at the network's input size. Another tool's may follow the stored photo.
     is_sideways = photo.turn in QUARTER_TURNS and label.classes.shape == photo.image.size
     if dataset.pseudo_labelled and not is_sideways:
         return Example(name, photo.image, label.classes, photo.notice)
     return Example(name, photo.image, _aligned(label, photo, image_file, label_file), photo.notice)
-
-
-def _turned(classes: np.ndarray, turn: Image.Transpose | None) -> np.ndarray:
-    return classes if turn is None else np.asarray(Image.fromarray(classes).transpose(turn))
 
 
 def _aligned(label: Label, photo: Photo, image_file: File, label_file: File) -> np.ndarray:
@@ -74,7 +57,7 @@ def _aligned(label: Label, photo: Photo, image_file: File, label_file: File) -> 
                 f"{location(image_file)} is turned by its EXIF orientation, and nothing shows "
                 f"whether {location(label_file)} follows it. Save both upright, without the tag."
             )
-        return label.classes if agreement > 0 else _turned(label.classes, photo.turn)
+        return label.classes if agreement > 0 else turned(label.classes, photo.turn)
     if agreement < 0:
         raise BadFileError(
             f"{location(label_file)} is {width}x{height} but its image is {photo.image.width}x"

@@ -4,6 +4,10 @@ from pathlib import Path
 from typing import Any
 
 from cosda_jax.data.bad_files import BadFileError
+from cosda_jax.data.forms.base import Form, Found, Kind, Query
+from cosda_jax.data.forms.label_pictures import picture_reader
+from cosda_jax.data.labels.numberings import CITYSCAPES_NUMBERING
+from cosda_jax.data.listing.pairing import Listing
 from cosda_jax.data.listing.samples import Sample
 from cosda_jax.data.pictures.files import Stored
 from cosda_jax.errors import CosdaError, some
@@ -11,7 +15,18 @@ from cosda_jax.errors import CosdaError, some
 _FEATURES = ("image_id", "image_left", "segmentation_label")
 
 
-class TfdsSamples:
+def find(query: Query) -> Found:
+    if query.stand_in:
+        raise CosdaError("--source-images needs labels in folders, not in TFDS records.")
+    records = _Records(query.place.root, query.place.split, labelled=query.coding is not None)
+    reader = picture_reader(records, query.coding, query.name) if query.coding else None
+    return Found(Listing(records, [], []), reader)
+
+
+FORM = Form(find, Kind("tfds", numbering=CITYSCAPES_NUMBERING, needs_split=True, in_records=True))
+
+
+class _Records:
     def __init__(self, root: Path, split: str, *, labelled: bool) -> None:
         # Importing TFDS is slow, and few runs need it.
         import tensorflow_datasets as tfds

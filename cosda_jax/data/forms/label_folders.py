@@ -1,0 +1,18 @@
+"""A folder of label pictures, named like the images."""
+
+from cosda_jax.data.forms.base import Form, Found, Query
+from cosda_jax.data.forms.label_pictures import paired_by_name
+from cosda_jax.data.listing import layouts, names, pairing
+
+
+def find(query: Query) -> Found | None:
+    if not query.coding or not (labels := layouts.find_labels(query.place)):
+        return None
+    paths, _, notes = query.pictures
+    # A picture that has a label is a photo, even if it is named like a mask.
+    are_photos = query.masks and names.by_frame(paths).keys() <= names.by_frame(labels.paths).keys()
+    images = pairing.list_images(paths, notes) if are_photos else query.images()
+    return paired_by_name(images, labels.paths, labels.where, query.coding, query.name)
+
+
+FORM = Form(find)

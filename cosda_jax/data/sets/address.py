@@ -1,0 +1,35 @@
+"""How a user names a data set: PATH, or KIND[/SPLIT]:PATH."""
+
+import os
+import re
+from pathlib import Path
+from typing import NamedTuple
+
+from cosda_jax.data.forms import table
+from cosda_jax.data.forms.base import FOLDER, Kind
+from cosda_jax.errors import CosdaError, did_you_mean
+
+
+class Address(NamedTuple):
+    kind: Kind
+    split: str
+    path: Path
+
+    @classmethod
+    def parse(cls, text: str) -> "Address":
+        head, colon, path = text.partition(":")
+        kind, _, split = head.partition("/")
+        kinds, names_kind = table.kinds(), colon and re.fullmatch(r"\w\w+", kind)
+        if text and not (colon and kind in kinds) and (os.path.isdir(text) or not names_kind):
+            return cls(FOLDER, "", Path(os.path.expanduser(text)))
+        if not path or kind not in kinds:
+            raise CosdaError(
+                f"Cannot understand the data set {text!r}.{did_you_mean(kind, kinds)} Give a "
+                f"folder, or KIND[/SPLIT]:PATH. The kinds are {', '.join(kinds)}."
+            )
+        if split and not kinds[kind].has_splits:
+            raise CosdaError(f"{kind} has no splits. Write {kind}:{path}.")
+        return cls(kinds[kind], split, Path(os.path.expanduser(path)))
+
+    def absolute(self) -> str:
+        return f"{self.kind.name}{'/' * bool(self.split)}{self.split}:{os.path.abspath(self.path)}"
