@@ -11,13 +11,13 @@ import cosda_jax
 
 def get_config() -> ConfigDict:
     config = cosda_jax.load_config("gta5_deeplab")
-    lite_plus = cosda_jax.load_config("lite_plus")
     config.batch_size = 2
     config.source_statistics = False
-    config.model.fixed_weight_stages = lite_plus.model.fixed_weight_stages
-    config.model.batch_statistics_stages = lite_plus.model.batch_statistics_stages
-    config.augment = lite_plus.augment
+    config.model.fixed_weight_stages = config.model.batch_statistics_stages = 2
     config.augment.crop_size = (512, 512)
-    config.data.rare_class_temperature = lite_plus.data.rare_class_temperature
-    config.teacher.mix_weight = lite_plus.teacher.mix_weight
+    config.augment.flip = True
+    config.augment.color = 0.3
+    config.augment.fourier = 0.01
+    config.data.rare_class_temperature = 0.1
+    config.teacher.mix_weight = 1.0
     return config

@@ -12,7 +12,8 @@ import cosda_jax
 
 
 def get_config() -> ConfigDict:
-    config = cosda_jax.load_config("gta5_deeplab")
+    config = cosda_jax.default_config()
+    config.first_stage_share = 2 / 3  # BDL stops at 80,000 steps without pseudo-labels
     config.model.network = "fcn8s"
     config.optimizer.name = "adam"
     config.optimizer.learning_rate = 1e-5

@@ -12,10 +12,32 @@ import cosda_jax
 
 
 def get_config() -> ConfigDict:
-    config = cosda_jax.load_config("lite")
+    config = cosda_jax.default_config()
+    config.steps = 2000
+    config.eval_every, config.checkpoint_every = 1000, 250
+    config.batch_size = 2
+    config.source_statistics = False
+    config.data.source_size, config.data.target_size = (513,), (417,)
     config.data.rare_class_temperature = 0.1
+    config.augment.crop_size = (193, 193)
+    config.augment.flip = True
     config.augment.color = 0.3
     config.augment.fourier = 0.01
+    config.model.network = "lite0"
+    config.model.aspp_rates = (1, 2, 4, 6)
+    config.model.batch_norm, config.model.batch_norm_momentum = "trainable", 0.02
+    # Early layers take on each domain's look; two crops would give deep ones noisy statistics.
+    config.model.fixed_weight_stages = config.model.batch_statistics_stages = 2
+    config.optimizer.name = "adam"
+    config.optimizer.learning_rate = 1.5e-4
+    config.optimizer.head_multiplier = 20.0
+    config.optimizer.weight_decay = 0.0
+    config.optimizer.decay_steps = 0
+    config.cosine.weight = 1.0
+    config.cosine.threshold, config.cosine.dict_size = 0.3, 256
     config.teacher.mix_weight = 1.0
     config.teacher.confidence = 0.9
+
+    # Unused unless an override calls for them. A resumed run is held to them all the same.
+    config.model.width, config.model.blocks = 16, (1, 1, 2, 1)
     return config

@@ -1,10 +1,36 @@
+import dataclasses
+import json
+import re
+
 import pytest
 
 import cosda_jax
 from cosda_jax.cli.arguments import parse
 from cosda_jax.cli.commands import settings_from
-from cosda_jax.config import resolve
+from cosda_jax.config import bundled_configs, flatten, resolve
 from cosda_jax.step.optimizers import rate_factor
+from tests.helpers import ROOT
+
+# Release 0.1.0's own values: every default, then what each config changes. Never regenerate it.
+RELEASED = json.loads((ROOT / "tests/fixtures/configs.json").read_text())
+RELEASED_DEFAULTS = RELEASED.pop("default_config()")
+
+
+@pytest.mark.parametrize("name", RELEASED)
+def test_a_released_config_keeps_its_values(name):
+    expected = RELEASED_DEFAULTS | RELEASED[name]
+    values = flatten(dataclasses.asdict(resolve(cosda_jax.load_config(name))))
+    assert json.loads(json.dumps({key: values[key] for key in expected})) == expected
+
+
+def test_only_variants_of_the_paper_inherit_and_only_once():
+    parents = {
+        name: re.findall(r"load_config\(\"(\w+)", path.read_text())
+        for name, path in bundled_configs().items()
+    }
+    for name, loaded in parents.items():
+        assert loaded in ([], ["gta5_deeplab"], ["gta5_fcn"]), name
+    assert parents["gta5_deeplab"] == parents["gta5_fcn"] == []
 
 
 @pytest.mark.parametrize(
