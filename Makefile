@@ -3,12 +3,14 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 # Apart, since with the GPU compiler installed and no GPU, JAX complains at every start.
 GPU_VENV := $(VENV)/gpu-program
+# Apart, since torchvision takes several GB and does not import beside every build of torch.
+TORCHVISION_VENV := $(VENV)/torchvision
 
 # Tests import a small part of what is installed, so Python compiles just that, once.
 PIP_INSTALL := -m pip install --quiet --no-compile --editable
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo install test test-gpu-program test-all lint
+.PHONY: demo install test test-gpu-program test-slow test-torchvision test-all lint
 
 demo: $(VENV)/.installed
 	$(BIN)/cosda demo
@@ -16,14 +18,21 @@ demo: $(VENV)/.installed
 install: $(VENV)/.installed-dev $(GPU_VENV)/.installed
 
 test: $(VENV)/.installed-dev test-gpu-program
-	$(BIN)/pytest -n 2 --dist worksteal -m "not slow"
+	$(BIN)/pytest -n 2 --dist worksteal -m "not slow and not torchvision"
 
 test-gpu-program: $(GPU_VENV)/.installed
 	$(GPU_VENV)/bin/pytest -n 2 --dist worksteal -m "not slow" tests/gpu_program
 
-test-all: test
+test-slow: install
 	$(BIN)/pytest -n 2 --dist worksteal -m slow
 	$(GPU_VENV)/bin/pytest -n 2 -m slow tests/gpu_program
+
+# The import comes first so that a broken install fails, where the tests would skip.
+test-torchvision: $(TORCHVISION_VENV)/.installed
+	$(TORCHVISION_VENV)/bin/python -c "import timm, torchvision"
+	$(TORCHVISION_VENV)/bin/pytest -m torchvision tests/models
+
+test-all: test test-slow test-torchvision
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
@@ -44,4 +53,9 @@ $(VENV)/.installed-dev: pyproject.toml | $(BIN)/python
 $(GPU_VENV)/.installed: pyproject.toml | $(BIN)/python
 	$(PYTHON) -m venv $(GPU_VENV)
 	$(GPU_VENV)/bin/python $(PIP_INSTALL) ".[gpu-program]" hypothesis pytest-xdist
+	touch $@
+
+$(TORCHVISION_VENV)/.installed: pyproject.toml | $(BIN)/python
+	$(PYTHON) -m venv $(TORCHVISION_VENV)
+	$(TORCHVISION_VENV)/bin/python $(PIP_INSTALL) ".[torchvision-tests]" hypothesis pytest
 	touch $@

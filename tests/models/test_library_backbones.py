@@ -49,6 +49,7 @@ def test_hugging_face_dinov2(tmp_path, kind, saved):
     assert_same_tokens(tmp_path / "model.safetensors", lambda x: model.base_model(x)[0])
 
 
+@pytest.mark.torchvision
 @pytest.mark.parametrize("name", ["vit_small_patch14_dinov2", "vit_small_patch14_reg4_dinov2"])
 def test_timm_dinov2(tmp_path, name):
     timm = pytest.importorskip("timm")

@@ -31,6 +31,7 @@ def imagenet_normalized(images):
     return as_torch((images / 255 - [0.485, 0.456, 0.406]) / [0.229, 0.224, 0.225])
 
 
+@pytest.mark.torchvision
 @pytest.mark.parametrize("name", ["resnet50", "resnet101"])
 @torch.no_grad()
 def test_torchvision_resnet(tmp_path, name):
@@ -57,6 +58,7 @@ def test_torchvision_resnet(tmp_path, name):
     assert_close_to_peak(actual, expected)
 
 
+@pytest.mark.torchvision
 @torch.no_grad()
 def test_torchvision_vgg16(tmp_path):
     torchvision = pytest.importorskip("torchvision")
