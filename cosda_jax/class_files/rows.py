@@ -39,7 +39,7 @@ def whole_number(text: str) -> int | None:
 
 
 def parse_color(text: str) -> Color | None:
-    text = re.sub(r"^rgb|^(?:0x)?(?=[0-9a-f]{6}$)", lambda m: "#" * (m[0] != "rgb"), text.lower())
+    text = re.sub(r"^(?:0x)?(?=[0-9a-f]{6}$)", "#", text.lower()).removeprefix("rgb")
     if not (match := re.fullmatch(COLOR, re.sub(r"(?<=[(\[])\s+|\s+(?=[)\]])", "", text))):
         return None
     return tuple(bytes.fromhex(match[1]) if match[1] else map(int, match.groups()[1:]))

@@ -33,6 +33,8 @@ _WINDOW_PIXELS, _MOST_WINDOWS = 2**17, 4
 _log = logging.getLogger(__name__)
 
 _Tag = TypeVar("_Tag")
+# Waits for work that is under way on the devices, and returns its answers.
+_Fetch = Callable[[], Iterable]
 
 
 class Request(NamedTuple):
@@ -90,12 +92,12 @@ class Segmenter:
         count = self._mesh.size * min(max(_WINDOW_PIXELS // math.prod(window), 1), _MOST_WINDOWS)
         network = jit_probabilities(self.spec, self.mirror, jax.default_backend())
 
-        def launch(group: list[np.ndarray]) -> Iterator[np.ndarray]:
+        def launch(group: list[np.ndarray]) -> _Fetch:
             batch = np.stack(group + group[-1:] * (count - len(group)))
             answers = network(
                 self._arrays, jax.device_put(batch, devices.batch_sharded(self._mesh))
             )
-            return (answer for whole in [answers] for answer in np.asarray(whole)[: len(group)])
+            return lambda: np.asarray(answers)[: len(group)]
 
         answers = _one_ahead(launch, windows.cut(request.pixels, *window), count)
         strips = windows.resized_rows(
@@ -110,9 +112,7 @@ class Segmenter:
             top += len(strip)
         return Prediction(classes, highest)
 
-    def _launch(
-        self, group: list[tuple[_Tag, Request]], confidence: bool
-    ) -> Iterator[tuple[_Tag, Prediction]]:
+    def _launch(self, group: list[tuple[_Tag, Request]], confidence: bool) -> _Fetch:
         requests = [request for _, request in group]
         requests += requests[-1:] * (self._mesh.size - len(group))  # their answers are dropped
         pixels, shapes = (np.array(part) for part in zip(*requests, strict=True))
@@ -126,13 +126,13 @@ class Segmenter:
             for top in tops
         ]
 
-        def collect() -> Iterator[tuple[_Tag, Prediction]]:
+        def fetch() -> Iterator[tuple[_Tag, Prediction]]:
             fetched = jax.device_get(tiles)
             maps = [np.block([[tile[part] for tile in row] for row in fetched]) for part in (0, 1)]
             for index, (tag, (_, (height, width))) in enumerate(group):
                 yield tag, Prediction(*(whole[index, :height, :width] for whole in maps))
 
-        return collect()
+        return fetch
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -164,15 +164,17 @@ def _pass(spec: NetworkSpec, mirror: bool, field: str, arrays: Arrays, images: A
     return with_mirror(of(images), of(images[:, :, ::-1])) if mirror else of(images)
 
 
-def _one_ahead(launch: Callable[[list], Iterator], items: Iterable, count: int) -> Iterator:
-    """`launch` starts a group on the devices, and fetches its answers only when they are read."""
+def _one_ahead(launch: Callable[[list], _Fetch], items: Iterable, count: int) -> Iterator:
+    """Each group is launched before the last one is fetched, so the devices never wait."""
     remaining = iter(items)
-    pending: Iterable = ()
+    fetch: _Fetch | None = None
     while group := list(itertools.islice(remaining, count)):
-        launched = launch(group)
-        yield from pending
-        pending = launched
-    yield from pending
+        fetch_next = launch(group)
+        if fetch:
+            yield from fetch()
+        fetch = fetch_next
+    if fetch:
+        yield from fetch()
 
 
 @functools.partial(jax.jit, static_argnums=3)

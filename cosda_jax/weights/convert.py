@@ -43,7 +43,8 @@ class Conversion:
             width, height = spec.input_size
             lines.append(f"Predicts in windows of {width}x{height}, at scale {spec.scale:g}")
         for verb, names in (("Loaded", self.loaded), ("Dropped", self.dropped), ("New", self.new)):
-            lines.append(f"{verb}: {len(names)} tensors" + f" ({some(names, 4)})" * bool(names))
+            examples = f" ({some(names, 4)})" if names else ""
+            lines.append(f"{verb}: {len(names)} tensors{examples}")
         return "\n".join(lines)
 
 

@@ -43,7 +43,7 @@ def draw_preview(dataset: Dataset) -> Image.Image:
 def _laid_out(title: str, panels: list[Image.Image], legend: list[tuple]) -> Image.Image:
     left = _GAP + len(panels) * (panels[0].width + _GAP)
     height = _LINE + max(panels[0].height, _LINE * len(legend)) + _GAP
-    row = Image.new("RGB", (left + _LEGEND * bool(legend), height), "white")
+    row = Image.new("RGB", (left + _LEGEND if legend else left, height), "white")
     draw = ImageDraw.Draw(row)
     write = functools.partial(draw.text, fill="black", font=ImageFont.load_default(14))
     write((_GAP, 2), title)

@@ -87,7 +87,8 @@ def shared_images(source: Dataset, val: Dataset) -> list[str]:
         for path in theirs[length]:
             alike = glances.get(_glance(path, length), ())
             with contextlib.suppress(OSError):  # it is reported when it is read
-                shared += [path] * any(filecmp.cmp(path, other, shallow=False) for other in alike)
+                if any(filecmp.cmp(path, other, shallow=False) for other in alike):
+                    shared.append(path)
     if not shared:
         return []
     return [
@@ -134,7 +135,9 @@ def _could_be_train_ids(dataset: Dataset, index: int) -> bool:
 
 def _by_length(dataset: Dataset) -> dict[int, list[str]]:
     files: dict[int, list[str]] = {}
-    for index in range(0 if dataset.in_records else len(dataset)):
+    if dataset.in_records:
+        return files
+    for index in range(len(dataset)):
         if isinstance(path := dataset.samples[index].image, str):
             with contextlib.suppress(OSError):
                 length = os.path.getsize(path)

@@ -91,7 +91,8 @@ class _Census:
         if mask := self.mask():
             bright = masks.bright_class(self.coding) or 0
             off, on = classes.names[1 - bright], classes.names[bright]
-            text = f"masks: 0 is {off} and {'1 or ' * bool(self.looks['ones'])}255 is {on}"
+            values = "1 or 255" if self.looks["ones"] else "255"
+            text = f"masks: 0 is {off} and {values} is {on}"
             if mask == "smeared":
                 text = f"smeared masks: below the threshold {masks.THRESHOLD} is {off}, else {on}"
         elif set(self.forms) == {"color"}:

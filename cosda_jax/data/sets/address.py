@@ -32,4 +32,5 @@ class Address(NamedTuple):
         return cls(kinds[kind], split, Path(os.path.expanduser(path)))
 
     def absolute(self) -> str:
-        return f"{self.kind.name}{'/' * bool(self.split)}{self.split}:{os.path.abspath(self.path)}"
+        head = f"{self.kind.name}/{self.split}" if self.split else self.kind.name
+        return f"{head}:{os.path.abspath(self.path)}"
