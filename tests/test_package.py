@@ -1,6 +1,7 @@
 """The package's shape, and the promise that stored runs keep opening."""
 
 import ast
+import importlib
 import json
 import logging
 import shutil
@@ -56,6 +57,20 @@ def test_public_names_are_the_documented_ones():
     for name in dir(cosda_jax):
         assert callable(getattr(cosda_jax, name))
         assert f"`{name}" in page
+
+
+def test_what_a_release_documented_still_imports():
+    released = {
+        "cosda_jax": "CosdaError FeatureDictionary adapt cosine_loss default_config load "
+        "load_config read_torch_checkpoint train",
+        "cosda_jax.cli": "main",
+        "cosda_jax.models.backbones.base": "Backbone",
+        "cosda_jax.models.layers": "Conv normalize run_block",
+        "cosda_jax.models.table": "BACKBONES HEADS",
+    }
+    for module, names in released.items():
+        for name in names.split():
+            assert hasattr(importlib.import_module(module), name), (module, name)
 
 
 @pytest.mark.parametrize("entry", [["-m", "cosda_jax", "train"], [ROOT / "train.py"]])
