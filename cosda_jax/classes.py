@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Literal
 
 IGNORE = 255
+BACKGROUND = "background"
 
 Color = tuple[int, ...]
 
@@ -49,6 +50,8 @@ class Classes:
     # Pairs of what a label stores and its class, or IGNORE.
     values: tuple[tuple[int, int], ...] = ()  # empty if labels store the class indices
     more_colors: tuple[tuple[Color, int], ...] = ()  # of merged rows and void ones
+    # Lowest value, highest value and class. `values` has the lowest too, and wins over a range.
+    ranges: tuple[tuple[int, int, int], ...] = ()
 
     def __len__(self) -> int:
         return len(self.names)
@@ -67,12 +70,23 @@ class Classes:
         return dict(self.values) or {index: index for index in range(len(self))}
 
     @property
+    def value_of_class(self) -> tuple[int, ...]:
+        """Of merged rows and of ranges, the lowest."""
+        lowest = {index: value for value, index in sorted(self.class_of_value.items())[::-1]}
+        return tuple(lowest[index] for index in range(len(self)))
+
+    @property
+    def background(self) -> int | None:
+        """The class that is named so."""
+        return Classes((BACKGROUND,)).places_in(self)[0]
+
+    @property
     def class_of_color(self) -> dict[Color, int]:
         return {color: index for index, color in enumerate(self.colors)} | dict(self.more_colors)
 
     def stored_as_indices(self) -> "Classes":
         """As in predictions and pseudo-labels, whatever the labels of the set store."""
-        return replace(self, values=())
+        return replace(self, values=(), ranges=())
 
     def likeness(self, other: "Classes") -> Literal["same", "reordered", "renamed", "unlike"]:
         """Renamed classes are as many, so they can be matched by position."""

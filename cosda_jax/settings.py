@@ -70,6 +70,14 @@ class DataSettings:
         "Stored label values that mean void (`--ignore-label`).",
         Rule("values from 0 to 65535", lambda values: all(0 <= v <= 65535 for v in values)),
     )
+    bands: tuple[int, ...] = _setting(
+        (),
+        "Bands of the images to read, from 1; empty follows `init`, or colour tags (`--bands`).",
+        Rule(
+            "empty, or one or three numbers from 1",
+            lambda bands: len(bands) in (0, 1, 3) and all(band >= 1 for band in bands),
+        ),
+    )
     source_size: tuple[int, ...] = _setting(
         (1280, 720), "Source images are resized to this; a width alone keeps their shape.", _SIZE
     )

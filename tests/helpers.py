@@ -131,5 +131,24 @@ def save_picture(path, pixels, **options):
     return path
 
 
+def save_map(path, pixels, at=(500_000, 4_100_000), step=1, crs="EPSG:32633", **options):
+    """A GeoTIFF as GDAL writes it, with its top left corner `at`."""
+    import rasterio  # which the environments of the GPU and torchvision tests lack
+
+    path.parent.mkdir(parents=True, exist_ok=True)
+    bands = np.moveaxis(np.atleast_3d(pixels), 2, 0)
+    colors, mask, tags = (options.pop(key, None) for key in ("colors", "mask", "tags"))
+    options = {"transform": rasterio.Affine(step, 0, at[0], 0, -step, at[1])} | options
+    shape = dict(zip(("count", "height", "width"), bands.shape, strict=True))
+    with rasterio.open(path, "w", "GTiff", dtype=bands.dtype, crs=crs, **shape, **options) as file:
+        if colors:
+            file.colorinterp = [rasterio.enums.ColorInterp[color] for color in colors]
+        file.update_tags(**tags or {})
+        file.write(bands)
+        if mask is not None:
+            file.write_mask(mask)
+    return path
+
+
 def noise(*shape, high=256, seed=0):
     return np.random.default_rng(seed).integers(0, high, shape, np.uint8)

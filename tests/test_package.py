@@ -21,7 +21,7 @@ LAYERS = [
     "data.__init__", "data.checks", "data.feeding", "data.sets", "data.forms", "data.listing",
     "data.labels", "data.pictures", "data.prefetch", "data.bad_files",
     "method", "weights", "models", "kernels", "class_files", "classes",
-    "config", "settings", "devices", "files", "errors",
+    "config", "settings", "devices", "texts", "files", "errors",
 ]  # fmt: skip
 PACKAGE = ROOT / "cosda_jax"
 FORMAT_1, FORMAT_2 = ROOT / "tests/fixtures/format1", ROOT / "tests/fixtures/format2"

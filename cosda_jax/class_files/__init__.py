@@ -1,20 +1,24 @@
 """Classes files, as people and labelling tools write them."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
-from cosda_jax.class_files import json_files, lists, tables
+from cosda_jax.class_files import exports, json_files, lists, tables
 from cosda_jax.class_files.rows import UnreadableError, as_classes
 from cosda_jax.class_files.text import read_text
 from cosda_jax.classes import CITYSCAPES, Classes
 from cosda_jax.errors import CosdaError
 
 
-def read_classes(path: str | Path | None) -> Classes:
+def read_classes(path: str | Path | None, trained: Sequence[str] = ()) -> Classes:
+    """`trained` are the classes of a network that exists, to which no background can be added."""
     if not path:
         return CITYSCAPES
-    text, suffix = read_text(Path(path)), Path(path).suffix.lower()
-    lines = [line for line in text.splitlines() if line.strip()]
     try:
+        if classes := exports.read_classes(Path(path), tuple(trained)):
+            return classes
+        text, suffix = read_text(Path(path)), Path(path).suffix.lower()
+        lines = [line for line in text.splitlines() if line.strip()]
         if suffix == ".json" or json_files.looks_like_json(text):
             return as_classes(json_files.read_rows(text))
         if rows := lists.read_labelmap(lines) or tables.read_rows(lines):

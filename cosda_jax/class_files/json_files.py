@@ -5,7 +5,7 @@ import re
 from typing import Any
 
 from cosda_jax.class_files import tables
-from cosda_jax.class_files.rows import Row, UnreadableError, whole_number
+from cosda_jax.class_files.rows import Row, UnreadableError, value_range
 
 _WRAPPERS = ("id2label", "labels", "classes", "categories", "names", "label2id")
 _METADATA = re.compile(r"n(um)?_?(classes|labels)|nc|version|ignore_(index|label)")
@@ -21,11 +21,15 @@ def read_rows(text: str) -> list[Row]:
         content = json.loads(text, object_pairs_hook=_without_repeats)
     except (ValueError, RecursionError) as error:
         raise UnreadableError(f"is not valid JSON ({error}). {_MEND}") from None
+    return rows_of(content)
+
+
+def rows_of(content: Any) -> list[Row]:
     if isinstance(content, dict):
         wrapped = (content.get(key) for key in _WRAPPERS)
         content = next((inner for inner in wrapped if isinstance(inner, dict | list)), content)
     if isinstance(content, dict):
-        are_numbered = any(whole_number(key) is not None for key in content)
+        are_numbered = any(map(value_range, content))
         content = [_record(key, value, are_numbered) for key, value in content.items()]
     if isinstance(content, list) and all(isinstance(item, str) for item in content):
         return [Row(name.strip(), value) for value, name in enumerate(content)]
@@ -36,14 +40,14 @@ def read_rows(text: str) -> list[Row]:
 
 
 def _record(key: str, value: Any, is_numbered: bool) -> dict[str, Any]:
-    if is_numbered != (whole_number(key) is not None) or _METADATA.fullmatch(key):
+    if is_numbered != bool(value_range(key)) or _METADATA.fullmatch(key):
         raise UnreadableError(f"has the entry {key!r}, which is no class. Remove it.")
     if isinstance(value, dict):
         return {"value" if is_numbered else "name": key} | value
     if is_numbered and isinstance(value, str):
         return {"value": key, "name": value}
     if not is_numbered and isinstance(value, int | str | list):
-        is_value = whole_number(str(value)) is not None
+        is_value = value_range(str(value)) is not None
         return {"name": key, "value" if is_value else "colour": value}
     raise UnreadableError(f"has the entry {key!r}, which is no class. {_MEND}")
 

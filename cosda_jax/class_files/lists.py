@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 
-from cosda_jax.class_files.rows import COLOR, VOID_NAME, Row, UnreadableError, parse_color
+from cosda_jax.class_files.rows import COLOR, RANGE, VOID_NAME, Row, UnreadableError, parse_color
 from cosda_jax.classes import name_key
 
 _TABLE_MEND = "Write a table under the header `value,name`, or one name on each line."
@@ -66,7 +66,7 @@ def read_rows(lines: list[str], *, is_sheet: bool) -> list[Row]:
             )
     matches = [(_COLORED_LINE.fullmatch(line), line) for line in lines]
     rows = [Row(m[1], None, parse_color(m[2])) if m else Row(line) for m, line in matches]
-    if numbered := with_values(rows):
+    if numbered := _with_ranges(rows) or with_values(rows):
         return numbered
     _refuse_columns([row.name for row in rows], is_sheet)
     return _distinct(rows, "name")
@@ -89,6 +89,17 @@ def with_values(rows: list[Row], *, strictly: bool = True) -> list[Row]:
             odd = next(row.name for row in rows if not re.fullmatch(pattern, row.name))
             raise UnreadableError(f"numbers its lines, but not {odd!r}. {_TABLE_MEND}")
     return []
+
+
+def _with_ranges(rows: list[Row]) -> list[Row]:
+    """`1-65535,cell` among lines such as `0,background`. Ranges alone may be part of the names."""
+    matches = [re.fullmatch(RANGE + _MARK + _NAME, row.name) for row in rows]
+    if all(matches) or not any(matches):
+        return []
+    pairs = list(zip(matches, rows, strict=True))
+    single = with_values([row for match, row in pairs if not match], strictly=False)
+    ranges = [Row(m["name"].strip(), int(m[1]), row.color, int(m[2])) for m, row in pairs if m]
+    return single + ranges if single else []
 
 
 def _lone_cell(line: str) -> str:

@@ -10,6 +10,7 @@ from cosda_jax.classes import CITYSCAPES, IGNORE, Classes, Color, name_key
 
 VOID_NAME = "__ignore__"
 HIGHEST_VALUE = 2**16 - 1
+RANGE = r"([0-9]{1,9}) *(?:-|\u2013|\.\.) *([0-9]{1,9})"
 _CHANNEL = r"(\d{1,3})(?:\.0)?"
 COLOR = rf"(?:#([0-9a-fA-F]{{6}})|[(\[]?{_CHANNEL}[\s,;]+{_CHANNEL}[\s,;]+{_CHANNEL}[)\]]?)"
 # At other values than 255 these may be classes: materials have voids.
@@ -26,6 +27,7 @@ class Row(NamedTuple):
     name: str
     value: int | None = None
     color: Color | None = None
+    last: int | None = None  # of a range that starts at `value`
 
     @property
     def is_void(self) -> bool:
@@ -36,6 +38,13 @@ class Row(NamedTuple):
 def whole_number(text: str) -> int | None:
     match = re.fullmatch(r"([+-]?[0-9]{1,9})(?:[.,]0+)?", text.strip())
     return int(match[1]) if match else None
+
+
+def value_range(text: str) -> tuple[int, int | None] | None:
+    """A value, with the last one if it is a range such as `1-65535`."""
+    if match := re.fullmatch(RANGE, text.strip()):
+        return int(match[1]), int(match[2])
+    return None if (value := whole_number(text)) is None else (value, None)
 
 
 def parse_color(text: str) -> Color | None:
@@ -69,18 +78,25 @@ def as_classes(rows: Sequence[Row]) -> Classes:
     others = {row.color: index for row, index in classed if row.color and row.color not in colors}
     if tuple(firsts) == CITYSCAPES.names:
         colors = colors or CITYSCAPES.colors
-    are_indices = all(value == index for value, index in values.items())
-    return Classes(
-        tuple(firsts), colors, () if are_indices else tuple(values.items()), tuple(others.items())
-    )
+    ranges = tuple((row.value or 0, row.last, index) for row, index in classed if row.last)
+    are_indices = not ranges and all(value == index for value, index in values.items())
+    stored = () if are_indices else tuple(values.items())
+    return Classes(tuple(firsts), colors, stored, tuple(others.items()), ranges)
 
 
 def _check(rows: Sequence[Row]) -> None:
     for row in rows:
         if not row.name:
             raise UnreadableError("has a row without a name. Name it, or remove the row.")
-        if (row.value or 0) > HIGHEST_VALUE:
+        if max(row.value or 0, row.last or 0) > HIGHEST_VALUE:
             raise UnreadableError(f"gives {row.name!r} a value above {HIGHEST_VALUE}. Lower it.")
+    end = -1
+    for first, last in sorted((row.value or 0, row.last) for row in rows if row.last is not None):
+        if not end < first <= last:
+            raise UnreadableError(
+                f"has the range {first}-{last}, which runs backwards or overlaps another. Mend it."
+            )
+        end = last
     colors = [row.color for row in rows if row.color or not row.is_void]
     if any(colors) and not all(color and max(color) <= 255 for color in colors):
         raise UnreadableError("must give every class a colour with channels up to 255, or none.")

@@ -4,7 +4,7 @@ import csv
 import re
 from collections.abc import Sequence
 
-from cosda_jax.class_files.rows import Row, UnreadableError, parse_color, whole_number
+from cosda_jax.class_files.rows import Row, UnreadableError, parse_color, value_range, whole_number
 
 _SEPARATORS = ",\t;| "
 _PREFIX = "(?:class|label|category|pixel|mask)?"
@@ -39,7 +39,7 @@ def rows_under(header: Sequence[str], body: list[list[str]]) -> list[Row]:
     body = [_fitted(cells, len(keys), color) for cells in body]
     if not body:
         raise UnreadableError("has no rows under its header. Add one for each class.")
-    numeric = {i for i in range(len(keys)) if all(whole_number(c[i]) is not None for c in body)}
+    numeric = {i for i in range(len(keys)) if _holds_values([c[i] for c in body])}
     # A column of numbers under "label" or "class" holds values, if another holds the names.
     name = _column([k * (i not in numeric) for i, k in enumerate(keys)], _NAME, "names")
     value = _column(keys, _VALUE, "values")
@@ -58,15 +58,20 @@ def rows_under(header: Sequence[str], body: list[list[str]]) -> list[Row]:
     return [_row(cells, name, value, colored) for cells in body]
 
 
+def _holds_values(cells: list[str]) -> bool:
+    """Ranges alone may be names, as of age groups."""
+    return all(map(value_range, cells)) and any(whole_number(cell) is not None for cell in cells)
+
+
 def _row(cells: list[str], name: int, value: int | None, colored: list[int]) -> Row:
-    number = None if value is None else whole_number(cells[value])
+    number, last = (None if value is None else value_range(cells[value])) or (None, None)
     color_text = ",".join(cells[column] for column in colored).strip(",")
     color = parse_color(color_text)
     if value is not None and number is None:
         raise UnreadableError(f"has no whole number as the value of {_shown(cells)}. Mend the row.")
     if color_text and color is None:
         raise UnreadableError(f"has no colour (#rrggbb or R,G,B) in {_shown(cells)}. Mend the row.")
-    return Row(cells[name], number, color)
+    return Row(cells[name], number, color, last)
 
 
 def _cells(line: str, separator: str) -> list[str]:

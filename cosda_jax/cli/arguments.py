@@ -40,7 +40,7 @@ def _parser() -> argparse.ArgumentParser:
     demo = command("demo", "Adapt between generated scenes, in a few minutes on a CPU.")
     demo.add_argument("--workdir", type=Path, default=Path("runs/demo"), metavar="DIR")
 
-    training = ("training", "labels", "val", "skip", "hosts")
+    training = ("training", "labels", "bands", "val", "skip", "hosts")
     command("train", "Train, or resume the run in the work directory.", *training)
     command("adapt", "Train, pseudo-label, train again, evaluate and report.", *training)
 
@@ -56,25 +56,24 @@ def _parser() -> argparse.ArgumentParser:
     export = command("export", "Write safetensors with PyTorch's names.", "checkpoint", "overwrite")
     export.add_argument("--out", type=Path, required=True, metavar="FILE")
 
-    label = command(
-        "pseudo-label", "Label the confident pixels.", "checkpoint", "mirror", "skip", "hosts"
-    )
+    seeing = ("checkpoint", "bands", "mirror", "skip")
+    label = command("pseudo-label", "Label the confident pixels.", *seeing, "hosts")
     label.add_argument("--data", required=True, help=_DATA)
     label.add_argument("--out", type=Path, required=True, metavar="DIR")
 
-    reading = ("labels", "json", "overwrite")
+    reading = ("labels", "bands", "json", "overwrite")
     evaluate = command(
         "evaluate", "Score a checkpoint or predictions.", *reading, "val", "mirror", "skip", "hosts"
     )
     subject = evaluate.add_mutually_exclusive_group(required=True)
     subject.add_argument("--checkpoint", type=Path, metavar="DIR")
-    subject.add_argument("--predictions", type=Path, metavar="DIR", help="train-id PNGs")
+    subject.add_argument("--predictions", type=Path, metavar="DIR", help="train ids or values")
     evaluate.add_argument("--data", required=True, help=_DATA)
 
-    predict = command("predict", "Segment images.", "checkpoint", "mirror", "skip", "overwrite")
+    predict = command("predict", "Segment images.", *seeing, "overwrite")
     predict.add_argument("inputs", type=Path, nargs="+", metavar="IMAGE|FOLDER")
     predict.add_argument("--out", type=Path, required=True, metavar="DIR")
-    forms = ("overlay", "color", "train-ids", "label-ids")
+    forms = ("overlay", "color", "train-ids", "label-ids", "values", "coco")
     predict.add_argument("--format", choices=forms, default="overlay")
 
     inspect = command("inspect", "Check every file of a data set.", *reading)
@@ -105,8 +104,10 @@ def _add_shared(parser: argparse.ArgumentParser, flags: str) -> None:
             add("--pseudo-labels", metavar="DIR", help="train-id PNGs for the target images")
             add("--source-images", metavar="DIR", help="translated images for the source's labels")
         case "labels":
-            add("--classes", metavar="FILE", help="a list, CSV or JSON; default: Cityscapes")
+            add("--classes", metavar="FILE", help="list, CSV, JSON or YAML; default: Cityscapes")
             add("--ignore-label", type=int, action="append", metavar="N", help="a void value")
+        case "bands":
+            add("--bands", metavar="4,3,2", help="read these as red, green and blue; from 1")
         case "val":
             add("--val-classes", metavar="FILE", help="if the scored labels are stored differently")
         case "checkpoint":

@@ -35,6 +35,7 @@ _DATA_FLAGS = (
     "source_images",
     "classes",
     "val_classes",
+    "bands",
     "skip_bad_files",
 )
 
@@ -95,9 +96,11 @@ def _export(args: Namespace) -> object:
 
 
 def _pseudo_label(args: Namespace) -> object:
-    segmenter = load_segmenter(args.checkpoint, args.mirror)
+    segmenter = load_segmenter(args.checkpoint, args.mirror, _bands(args))
     spec = segmenter.spec
-    dataset = open_dataset(args.data, spec.classes, labels="unread", contrast=spec.contrast)
+    dataset = open_dataset(
+        args.data, spec.classes, labels="unread", contrast=spec.contrast, bands=spec.bands
+    )
     for note in dataset.notes:
         _log.warning(note)
     coverage = write_pseudo_labels(segmenter, dataset, args.out, BadFiles(args.skip_bad_files))
@@ -107,13 +110,15 @@ def _pseudo_label(args: Namespace) -> object:
 def _evaluate(args: Namespace) -> object:
     if args.mirror and not args.checkpoint:
         raise CosdaError("--mirror needs a network. Give --checkpoint, or leave it out.")
-    segmenter = load_segmenter(args.checkpoint, args.mirror) if args.checkpoint else None
-    classes = read_classes(args.classes)
-    stored = read_classes(args.val_classes) if args.val_classes else None
+    bands = _bands(args)
+    segmenter = load_segmenter(args.checkpoint, args.mirror, bands) if args.checkpoint else None
+    classes = read_classes(args.classes, segmenter.spec.classes.names if segmenter else ())
+    known = segmenter.spec.classes if segmenter else classes
+    stored = read_classes(args.val_classes, known.names) if args.val_classes else None
     if segmenter:
         classes, stored = _scored_classes(args, segmenter.spec.classes, classes, stored)
-    contrast = segmenter.spec.contrast if segmenter else ()
-    dataset = open_validation(args.data, classes, stored, _ignored(args), contrast)
+    contrast, bands = (segmenter.spec.contrast, segmenter.spec.bands) if segmenter else ((), bands)
+    dataset = open_validation(args.data, classes, stored, _ignored(args), contrast, bands)
     bad_files = BadFiles(args.skip_bad_files)
     quick_check(dataset, bad_files)
     if segmenter:
@@ -149,13 +154,14 @@ def _scored_classes(
 
 def _predict(args: Namespace) -> object:
     segmenter, bad_files = (
-        load_segmenter(args.checkpoint, args.mirror),
+        load_segmenter(args.checkpoint, args.mirror, _bands(args)),
         BadFiles(args.skip_bad_files),
     )
     count = write_predictions(
         segmenter, args.inputs, args.out, args.format, bad_files, args.overwrite
     )
-    return f"Wrote {count} pictures to {args.out}"
+    what = f"one COCO file of {count} images" if args.format == "coco" else f"{count} pictures"
+    return f"Wrote {what} to {args.out}"
 
 
 def _inspect(args: Namespace) -> object:
@@ -169,6 +175,7 @@ def _inspect(args: Namespace) -> object:
         labels="unread" if args.pseudo_labels else "optional",
         ignore_labels=_ignored(args),
         images=args.source_images or "",
+        bands=_bands(args),
     )
     if args.pseudo_labels:
         dataset = with_pseudo_labels(dataset, args.pseudo_labels)
@@ -185,6 +192,10 @@ def _inspect(args: Namespace) -> object:
 
 def _ignored(args: Namespace) -> tuple[int, ...]:
     return checked("data.ignore_labels", args.ignore_label or ())
+
+
+def _bands(args: Namespace) -> tuple[int, ...]:
+    return checked("data.bands", args.bands or ())
 
 
 def _write_json(path: Path | None, value: object) -> None:

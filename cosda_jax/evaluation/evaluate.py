@@ -1,5 +1,6 @@
 """Scoring a network, or a folder of predictions, on a labelled set."""
 
+import dataclasses
 import logging
 from collections.abc import Iterable
 from pathlib import Path
@@ -13,11 +14,11 @@ from cosda_jax.data.pictures.files import location
 from cosda_jax.data.pictures.pixels import resize_label
 from cosda_jax.data.prefetch import DEFAULT_WORKERS, read_all
 from cosda_jax.data.sets.dataset import Dataset
-from cosda_jax.data.sets.opening import with_predictions
 from cosda_jax.data.sets.reading import read_example, read_label
 from cosda_jax.errors import CosdaError
 from cosda_jax.evaluation.scores import Scores, confusion_matrix
 from cosda_jax.evaluation.segmenter import Request, Segmenter
+from cosda_jax.evaluation.stored_predictions import open_predictions
 
 _log = logging.getLogger(__name__)
 
@@ -25,6 +26,9 @@ _log = logging.getLogger(__name__)
 def evaluate_network(
     segmenter: Segmenter, dataset: Dataset, bad_files: BadFiles, workers: int = DEFAULT_WORKERS
 ) -> Scores:
+    # A baseline may have been trained on other bands than the run that opened the set.
+    dataset = dataclasses.replace(dataset, bands=segmenter.spec.bands)
+
     def read(index: int) -> tuple[np.ndarray, Request]:
         _, image, label, _ = read_example(dataset, index)
         assert label is not None
@@ -36,8 +40,8 @@ def evaluate_network(
 
 
 def evaluate_folder(folder: Path, dataset: Dataset, bad_files: BadFiles) -> Scores:
-    """`folder` holds train-id PNGs named like the images."""
-    paired = with_predictions(dataset, folder)
+    """`folder` holds pictures of class indices or stored values, named like the images."""
+    paired = open_predictions(dataset, folder)
     _log.info("Predictions are read as %s.", paired.storage.description)
     predictions = {paired.samples[i].name: paired.samples[i] for i in range(len(paired))}
 
@@ -50,7 +54,7 @@ def evaluate_folder(folder: Path, dataset: Dataset, bad_files: BadFiles) -> Scor
             prediction = read_label(paired, sample).classes
         except BadFileError as error:
             raise BadFileError(
-                f"{error} If `cosda predict` wrote it, use --format train-ids."
+                f"{error} If `cosda predict` wrote it, use --format train-ids or values."
             ) from error
         if prediction.shape == label.shape[::-1] != label.shape:
             raise BadFileError(

@@ -29,13 +29,16 @@ class Model:
     def predict(self, image: Any, *, mirror: bool = False) -> np.ndarray:
         """uint8 RGB [H, W, 3] or a Pillow image, of any size -> uint8 class ids [H, W].
 
-        A Pillow image is turned upright and given its contrast, as `cosda predict` does to a file.
+        A Pillow image is turned upright and given its bands and contrast, as `cosda predict` does
+        to a file.
         """
+        spec = self._segmenter.spec
+        bands = spec.bands if isinstance(image, Image.Image) else ()
         if not isinstance(image, Image.Image):
             image = Image.fromarray(np.asarray(_checked(image, "[H, W, 3]", 3)))
         segmenter = copy.copy(self._segmenter)
         segmenter.mirror = mirror
-        return segmenter.predict(photo_from_memory(image, segmenter.spec.contrast).image)
+        return segmenter.predict(photo_from_memory(image, spec.contrast, bands).image)
 
 
 def load(path: str | os.PathLike[str]) -> Model:

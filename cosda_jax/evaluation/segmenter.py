@@ -1,5 +1,6 @@
 """A trained network, ready to predict on this process's devices."""
 
+import dataclasses
 import functools
 import itertools
 import logging
@@ -47,11 +48,13 @@ class Prediction(NamedTuple):
     confidence: np.ndarray  # empty unless asked for
 
 
-def load_segmenter(path: Path, mirror: bool = False) -> "Segmenter":
+def load_segmenter(path: Path, mirror: bool = False, bands: tuple[int, ...] = ()) -> "Segmenter":
+    """`bands` stand in for those that the checkpoint remembers."""
     checkpoint = store.read_network(path)
     if not checkpoint.trained_head:
         _log.warning("%s has a new, untrained head: its predictions mean nothing yet.", path)
-    return Segmenter(checkpoint.spec, checkpoint.network_arrays, mirror=mirror)
+    spec = dataclasses.replace(checkpoint.spec, bands=bands or checkpoint.spec.bands)
+    return Segmenter(spec, checkpoint.network_arrays, mirror=mirror)
 
 
 class Segmenter:

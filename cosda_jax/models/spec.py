@@ -30,6 +30,7 @@ class NetworkSpec:
     # If above 0, images are scaled by this and seen in windows of `input_size`.
     scale: float = 0.0
     contrast: tuple[float, ...] = ()  # the deep pixel values that are black and white
+    bands: tuple[int, ...] = ()  # that it sees, counted from 1; empty to follow colour tags
 
 
 @dataclass(frozen=True)

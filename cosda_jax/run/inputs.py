@@ -15,6 +15,7 @@ from cosda_jax.data.checks import sanity
 from cosda_jax.data.checks.survey import quick_check
 from cosda_jax.data.feeding import sampling
 from cosda_jax.data.feeding.batches import Batches, Stream
+from cosda_jax.data.pictures.bands import Bands
 from cosda_jax.data.pictures.contrast import Contrast
 from cosda_jax.data.sets.address import Address
 from cosda_jax.data.sets.dataset import Dataset
@@ -25,6 +26,7 @@ from cosda_jax.run.sizes import View, choose_views
 from cosda_jax.run.start import network_spec
 from cosda_jax.settings import DataSettings, Settings
 from cosda_jax.step.algorithm import uses_target
+from cosda_jax.weights import store
 
 _log = logging.getLogger(__name__)
 
@@ -47,6 +49,11 @@ class Inputs:
         """What predictions repeat."""
         return (self.target and self.target.contrast) or self.source.contrast
 
+    @property
+    def bands(self) -> Bands:
+        """Of every set, and of what is predicted later."""
+        return self.source.bands
+
     def with_pseudo_labels(self, folder: Path) -> "Inputs":
         assert self.target
         target = with_pseudo_labels(self.target, folder)
@@ -59,6 +66,8 @@ class Inputs:
             "classes": list(self.classes.names),
             "class colours": list(map(list, self.classes.colors)),
             "class values": list(map(list, self.classes.values)),
+            "class ranges": list(map(list, self.classes.ranges)),
+            "bands": list(self.bands),
             "input sizes": [list(self.source_view.size), list(self.target_view.size)],
             "scales": [self.source_view.scale, self.target_view.scale],
             "source images": len(self.source),
@@ -75,7 +84,10 @@ def open_inputs(settings: Settings, recorded: Mapping[str, Any] | None = None) -
     if not data.source or (uses_target(settings) and not data.target):
         name = "target" if data.source else "source"
         raise CosdaError(f"Training needs {name} images. Pass --{name} FOLDER (data.{name}).")
-    classes, bad_files = read_classes(data.classes), BadFiles(data.skip_bad_files)
+    classes = read_classes(data.classes, recorded.get("classes", ()))
+    bad_files = BadFiles(data.skip_bad_files)
+    inherited = store.trained_bands(Path(settings.init)) if settings.init else ()
+    data = dataclasses.replace(data, bands=data.bands or tuple(recorded.get("bands", inherited)))
     source, target, val = _open_sets(data, classes, recorded.get("contrasts", ((), ())))
     of_source, *others = (quick_check(d, bad_files) for d in (source, target, val) if d)
     notes = sanity.absent_classes(source, sanity.search_for_classes(source, of_source.counts))
@@ -106,16 +118,19 @@ def _open_sets(
         ignore_labels=ignored[0],
         images=data.source_images,
         contrast=tuple(contrasts[0]),
+        bands=data.bands,
     )
     target = val = None
     if data.target:  # its own labels are never read
-        target = open_dataset(data.target, classes, labels="unread", contrast=tuple(contrasts[1]))
+        target = open_dataset(
+            data.target, classes, labels="unread", contrast=tuple(contrasts[1]), bands=data.bands
+        )
         if data.pseudo_labels:
             target = with_pseudo_labels(target, Path(data.pseudo_labels))
     if data.val:
-        stored = read_classes(data.val_classes) if data.val_classes else None
+        stored = read_classes(data.val_classes, classes.names) if data.val_classes else None
         contrast = (target and target.contrast) or source.contrast
-        val = open_validation(data.val, classes, stored, ignored[1], contrast)
+        val = open_validation(data.val, classes, stored, ignored[1], contrast, data.bands)
     return source, target, val
 
 

@@ -235,7 +235,7 @@ def _first_state(
     if not store.step_folders(folder):
         spec = network_spec(settings, inputs.classes, inputs.target_view.size)
         spec = dataclasses.replace(spec, contrast=inputs.contrast, scale=inputs.target_view.scale)
-        spec, model = starting_network(settings, spec)
+        spec, model = starting_network(settings, dataclasses.replace(spec, bands=inputs.bands))
         return spec, initial_state(settings, spec, model)
     checkpoint = store.read_newest(folder)
     if checkpoint.step > settings.steps:

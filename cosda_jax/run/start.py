@@ -5,6 +5,7 @@ import logging
 from pathlib import Path
 
 from cosda_jax.classes import Classes
+from cosda_jax.data.pictures.bands import AS_STORED
 from cosda_jax.errors import CosdaError
 from cosda_jax.models import networks, table
 from cosda_jax.models.networks import Arrays
@@ -56,6 +57,9 @@ def starting_network(settings: Settings, spec: NetworkSpec) -> tuple[NetworkSpec
 
     init = _read_init(settings, spec)
     spec = _with_backbone_of(settings.init, init.spec, spec, settings.model)
+    if init.trained_head and init.spec.bands not in ((), AS_STORED, spec.bands):
+        bands = ",".join(map(str, init.spec.bands))
+        _log.warning("%s was trained with --bands %s, and this run is not.", settings.init, bands)
     if _keeps_head(settings.init, init, spec):
         if not settings.model.aspp_rates:
             spec = dataclasses.replace(spec, aspp_rates=init.spec.aspp_rates)

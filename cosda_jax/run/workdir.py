@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import importlib.metadata
+import logging
 import os
 import platform
 from collections.abc import Iterator
@@ -16,6 +17,7 @@ from cosda_jax import devices, files
 from cosda_jax.class_files.lists import with_values
 from cosda_jax.class_files.rows import Row
 from cosda_jax.config import FIELDS, flatten, load_config
+from cosda_jax.data.pictures.bands import AS_STORED
 from cosda_jax.data.pictures.contrast import HIGH_BYTE
 from cosda_jax.data.sets.address import Address
 from cosda_jax.errors import CosdaError
@@ -40,6 +42,9 @@ _PACKAGES = (
     "numpy",
     "pillow",
 )
+_COUNTS = ("source images", "target images")
+
+_log = logging.getLogger(__name__)
 
 
 @contextlib.contextmanager
@@ -82,7 +87,8 @@ def recorded_data(workdir: Path) -> dict[str, Any]:
     for folder in (workdir, workdir / store.STAGE_FOLDERS[0]):
         if store.step_folders(folder) and (folder / RUN_FILE).exists():
             data = files.read_json(folder / RUN_FILE).get("data", {})
-            return data if "order" in data else _from_format_1(data)
+            data = data if "order" in data else _from_format_1(data)
+            return data if "bands" in data else _from_format_2(data)
     return {}
 
 
@@ -97,6 +103,9 @@ def check_resumable(workdir: Path, settings: Settings, data: dict[str, object]) 
         return
     before = flatten(load_config(workdir / CONFIG_FILE))
     before |= recorded_data(workdir)
+    for key, count in before.get("former counts", {}).items():
+        if data.get(key, count) != count:
+            _log.warning("The run began with %s %s, and goes on with %s.", count, key, data[key])
     if not (before["data.val"] and settings.data.val):
         del before["data.val"]  # only a change of set would make the scores incomparable
     differences = [
@@ -134,6 +143,13 @@ def _from_format_1(data: dict[str, Any]) -> dict[str, Any]:
     rows = with_values([Row(name) for name in data.get("classes", ())], strictly=False)
     renamed = {"classes": [row.name for row in rows]} if rows else {}
     return data | renamed | {"order": 1, "contrasts": [list(HIGH_BYTE)] * 2}
+
+
+def _from_format_2(data: dict[str, Any]) -> dict[str, Any]:
+    """It ignored colour tags, and counted a whole stack, or a second mask, as an image."""
+    counts = {key: data[key] for key in _COUNTS if key in data}
+    rest = {key: value for key, value in data.items() if key not in counts}
+    return rest | {"bands": list(AS_STORED), "class ranges": [], "former counts": counts}
 
 
 def _mark_as_ours(workdir: Path, command: str, outputs: tuple[str, ...]) -> None:

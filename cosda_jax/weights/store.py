@@ -1,5 +1,6 @@
 """Our checkpoints: a folder with a description in JSON and named arrays saved by Orbax."""
 
+import contextlib
 import dataclasses
 import json
 import logging
@@ -12,12 +13,12 @@ import numpy as np
 
 from cosda_jax.classes import Classes
 from cosda_jax.errors import CosdaError
-from cosda_jax.files import all_or_nothing, write_json
+from cosda_jax.files import all_or_nothing, read_json, write_json
 from cosda_jax.models.spec import NetworkSpec
 from cosda_jax.models.table import PAIRS
 from cosda_jax.weights.arrays import read_arrays, write_arrays
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 DESCRIPTION_FILE = "checkpoint.json"
 STEPS_FOLDER = "checkpoints"
 STAGE_FOLDERS = ("stage1", "stage2")  # of `cosda adapt`
@@ -31,6 +32,7 @@ _SINCE_FORMAT_1 = {
     "position_grid": 37,
     "scale": 0.0,
 }
+_SINCE_FORMAT_2 = {"bands": (1, 2, 3), "ranges": ()}  # colour tags were not followed
 
 _log = logging.getLogger(__name__)
 
@@ -82,9 +84,11 @@ def parse_spec(description: Mapping[str, Any], where: Path) -> NetworkSpec:
     if description["format_version"] == 1:
         backbone, head = PAIRS[description["network"]]
         description = _SINCE_FORMAT_1 | {"backbone": backbone, "head": head} | dict(description)
+    if description["format_version"] <= 2:
+        description = _SINCE_FORMAT_2 | dict(description)
     # No defaults: a lost field would silently describe another network.
     values = {f.name: _tuples(description[f.name]) for f in dataclasses.fields(NetworkSpec)}
-    stored = (_tuples(description[key]) for key in ("colors", "values", "more_colors"))
+    stored = (_tuples(description[key]) for key in ("colors", "values", "more_colors", "ranges"))
     values["classes"] = Classes(values["classes"], *stored)
     return NetworkSpec(**values)
 
@@ -157,6 +161,16 @@ def read_network(path: Path) -> Checkpoint:
             f"{path} is a file. Run `cosda convert` on it, and give the folder it makes."
         )
     raise CosdaError(f"{path} holds no checkpoint. Give a work directory or a converted folder.")
+
+
+def trained_bands(path: Path) -> tuple[int, ...]:
+    """Of the network that `read_network` finds, if it is trained. Its faults are told there."""
+    workdirs = (path, *(path / name for name in reversed(STAGE_FOLDERS)))
+    for folder in (path, *(step for workdir in workdirs for step in step_folders(workdir)[::-1])):
+        with contextlib.suppress(CosdaError, KeyError, TypeError):
+            description = read_json(folder / DESCRIPTION_FILE)
+            return parse_spec(description, folder).bands if description["trained_head"] else ()
+    return ()
 
 
 def _tuples(value: Any) -> Any:

@@ -3,6 +3,7 @@
 import contextlib
 import filecmp
 import functools
+import hashlib
 import math
 import os
 from collections.abc import Sequence
@@ -16,6 +17,9 @@ from cosda_jax.data.feeding.sampling import shares_in
 from cosda_jax.data.labels.advice import TRAIN_IDS_MEND
 from cosda_jax.data.labels.stored import read_stored_label
 from cosda_jax.data.listing.names import holds_train_ids
+from cosda_jax.data.pictures import stacks
+from cosda_jax.data.pictures.files import Page
+from cosda_jax.data.pictures.formats import read_picture
 from cosda_jax.data.prefetch import DEFAULT_WORKERS, prefetched, spread_first
 from cosda_jax.data.sets.dataset import Dataset
 from cosda_jax.errors import some
@@ -76,9 +80,9 @@ def search_for_classes(dataset: Dataset, counts: np.ndarray) -> np.ndarray:
 
 
 def shared_images(source: Dataset, val: Dataset) -> list[str]:
-    """Files of one content, whatever their names."""
+    """Files, and pages of stacks, of one content, whatever their names."""
     ours, theirs = _by_length(source), _by_length(val)
-    shared = []
+    shared = _shared_pages(source, val)
     for length in sorted(ours.keys() & theirs.keys()):
         # Uncompressed files all have one length, so a glance at each comes before a whole read.
         glances: dict[int, list[str]] = {}
@@ -131,6 +135,33 @@ def _could_be_train_ids(dataset: Dataset, index: int) -> bool:
             is_low = bool(used.size) and used.max() <= len(coding.classes)
             return is_low and not holds_train_ids(file)
     return True
+
+
+def _shared_pages(source: Dataset, val: Dataset) -> list[str]:
+    """Two stacks may share only some of their pages."""
+    if not (theirs := _pages(val)):
+        return []
+    glances: dict[bytes, list[Page]] = {}
+    for page in _pages(source):
+        glances.setdefault(stacks.glance_at(page), []).append(page)
+
+    @functools.cache
+    def digest(page: Page) -> object:
+        with contextlib.suppress(BadFileError):  # it is reported when it is read
+            pixels = np.ascontiguousarray(read_picture(page).content)
+            return pixels.shape, hashlib.sha1(pixels.data).digest()
+        return object()
+
+    return [
+        page.where
+        for page in theirs
+        if any(digest(page) == digest(other) for other in glances.get(stacks.glance_at(page), ()))
+    ]
+
+
+def _pages(dataset: Dataset) -> list[Page]:
+    indices = range(0 if dataset.in_records else len(dataset))
+    return [image for i in indices if isinstance(image := dataset.samples[i].image, Page)]
 
 
 def _by_length(dataset: Dataset) -> dict[int, list[str]]:

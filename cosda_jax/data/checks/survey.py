@@ -13,7 +13,9 @@ from tqdm import tqdm
 from cosda_jax.classes import IGNORE
 from cosda_jax.data.bad_files import BadFileError, BadFiles
 from cosda_jax.data.checks import sanity
+from cosda_jax.data.listing.pairing import Unused
 from cosda_jax.data.pictures import contrast
+from cosda_jax.data.pictures.bands import AS_STORED
 from cosda_jax.data.pictures.pixels import count_values
 from cosda_jax.data.prefetch import DEFAULT_WORKERS, prefetched, spread_over
 from cosda_jax.data.sets.dataset import Dataset
@@ -46,7 +48,7 @@ class Survey:
 
     @property
     def decisions(self) -> list[str]:
-        """How the set is read, in a line each for its labels, its pairs and its deep images."""
+        """How the set is read, in a line each for its labels, pairs, bands and deep images."""
         dataset, lines = self.dataset, []
         if dataset.labelled:
             noun = "Pseudo-labels" if dataset.pseudo_labelled else "Labels"
@@ -56,6 +58,9 @@ class Survey:
                 root = os.path.commonpath([os.path.abspath(path) for path in (image, label)])
                 pair = (os.path.relpath(path, root) for path in (image, label))
                 lines.append("Its files are paired like {} with {}.".format(*pair))
+        if dataset.bands and dataset.bands != AS_STORED:
+            bands = ",".join(map(str, dataset.bands))
+            lines.append(f"Images of {dataset.name} are read from the bands {bands}.")
         if dataset.has_deep_images:
             lines.append(f"In {dataset.name}, {contrast.describe(dataset.contrast)}.")
         return lines
@@ -85,7 +90,10 @@ class Survey:
             shares = self.counts / self.counts.sum()
             lines += [f"  {name:<{width}}  {shares[index]:7.2%}" for index, name in rows]
         lines += [f"Warning: {note}" for note in self.notes]
-        lines += [f"Problem: {problem}" for problem in self.problems] or ["No problems."]
+        verdict = "No problems."
+        if any(isinstance(note, Unused) for note in self.notes):
+            verdict = "Every image was read, but not all that could hold labels was used."
+        lines += [f"Problem: {problem}" for problem in self.problems] or [verdict]
         return "\n".join(lines)
 
 

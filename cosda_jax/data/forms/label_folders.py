@@ -2,11 +2,11 @@
 
 from cosda_jax.data.forms.base import Form, Found, Query
 from cosda_jax.data.forms.label_pictures import paired_by_name
-from cosda_jax.data.listing import layouts, names, pairing
+from cosda_jax.data.listing import names, pairing
 
 
 def find(query: Query) -> Found | None:
-    if not query.coding or not (labels := layouts.find_labels(query.place)):
+    if not query.coding or not (labels := query.label_pictures):
         return None
     paths, _, notes = query.pictures
     # A picture that has a label is a photo, even if it is named like a mask.

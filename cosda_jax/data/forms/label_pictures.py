@@ -1,30 +1,33 @@
 """What forms share whose labels are one picture for each image."""
 
 import contextlib
+from collections.abc import Iterator
 
 from tqdm import tqdm
 
 from cosda_jax.data.bad_files import BadFileError
 from cosda_jax.data.forms.base import Found, Label, LabelReader
-from cosda_jax.data.labels import census
+from cosda_jax.data.forms.stacks import unstacked
+from cosda_jax.data.labels import census, instances
 from cosda_jax.data.labels.decode import decode
 from cosda_jax.data.labels.evidence import Evidence, examine
+from cosda_jax.data.labels.placing import placed
 from cosda_jax.data.labels.storage import Coding
-from cosda_jax.data.labels.stored import read_stored_label
+from cosda_jax.data.labels.stored import StoredLabel, read_stored_label
 from cosda_jax.data.listing import pairing
 from cosda_jax.data.listing.names import holds_train_ids
 from cosda_jax.data.listing.pairing import Listing
 from cosda_jax.data.listing.samples import Sample, Samples
 from cosda_jax.data.pictures.files import File
 from cosda_jax.data.pictures.pixels import turned
-from cosda_jax.data.prefetch import DEFAULT_WORKERS, prefetched, spread_first
+from cosda_jax.data.prefetch import DEFAULT_WORKERS, prefetched, spread_first, spread_over
 
 
 def paired_by_name(
     images: Listing, labels: list[str], where: str, coding: Coding, name: str
 ) -> Found:
     train_ids = not coding.numbering and not coding.classes.values
-    listing = pairing.pair(images, labels, where, "label", train_ids=train_ids)
+    listing = unstacked(pairing.pair(images, labels, where, "label", train_ids=train_ids))
     return Found(listing, picture_reader(listing.samples, coding, name))
 
 
@@ -38,23 +41,40 @@ def picture_reader(
 ) -> LabelReader:
     """Looks at as many labels as it takes to tell how the set stores them."""
 
+    used: set[int] = set()
+
     def look_at(index: int) -> Evidence:
         with contextlib.suppress(BadFileError):  # it is reported when it is read
             if file := samples[index].label:
-                return examine(read_stored_label(file), _coding_of(coding, file))
+                evidence = examine(read_stored_label(file), _coding_of(coding, file))
+                used.update(evidence.used)
+                return evidence
         return Evidence(None)
 
     with contextlib.closing(prefetched(look_at, spread_first(samples), DEFAULT_WORKERS)) as found:
         shown = tqdm(found, "Looking at labels", len(samples), leave=False, disable=None, delay=2)
         storage = census.decide(shown, coding, name, masks_allowed=masks_allowed, are_ours=are_ours)
 
+    if not (are_ours or storage.mask) and instances.are_possible(coding, used):  # noqa: SIM102
+        if as_ids := instances.as_ids(_some_labels(samples), coding):
+            read_ids, storage = picture_reader(samples, as_ids, name)
+            return LabelReader(read_ids, storage._replace(doubts=(instances.doubt(name, coding),)))
+
     def read(sample: Sample) -> Label:
         assert sample.label
         stored = read_stored_label(sample.label)
         classes = decode(stored, _coding_of(coding, sample.label), storage)
-        return Label(turned(classes, stored.turn), stored.turn is not None)
+        classes, notice = placed(classes, sample.label, sample.image)
+        return Label(turned(classes, stored.turn), stored.turn is not None, notice=notice)
 
     return LabelReader(read, storage)
+
+
+def _some_labels(samples: Samples) -> Iterator[StoredLabel]:
+    for index in spread_over(samples, 32):
+        with contextlib.suppress(BadFileError):
+            if file := samples[index].label:
+                yield read_stored_label(file)
 
 
 def _coding_of(coding: Coding, file: File) -> Coding:

@@ -70,6 +70,11 @@ def for_values(used: list[int], coding: Coding) -> str:
         mend = f"{void_mend} If it is a class, {_TABLE_MEND}."
     else:
         mend = f"Check --classes, or {_TABLE_MEND}."
+    if count == 2:
+        mend += (
+            f" If each object has an id of its own, the rows are `0,{classes.names[0]}` and "
+            f"`1-65535,{classes.names[1]}`."
+        )
     return (
         f"holds the value {some(wrong)}, outside the classes 0 to {count - 1} (255 is ignored). "
         f"{mend}"

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Iterable
 
+from cosda_jax.classes import IGNORE
 from cosda_jax.data.labels import advice, masks, palettes
 from cosda_jax.data.labels.evidence import Evidence
 from cosda_jax.data.labels.lookup import INVALID, value_table
@@ -87,7 +88,7 @@ class _Census:
 
     def _description(self) -> str:
         classes, numbering, ignored = self.coding
-        void = [*dict.fromkeys(ignored)]
+        void: list[object] = [*dict.fromkeys(ignored)]
         if mask := self.mask():
             bright = masks.bright_class(self.coding) or 0
             off, on = classes.names[1 - bright], classes.names[bright]
@@ -101,10 +102,14 @@ class _Census:
             text = f"{numbering.name} label ids"
         else:
             stored = classes.class_of_value
-            named = [f"{v} is {classes.names[i]}" for v, i in stored.items() if i < len(classes)]
+            spans = {first: f"{first}-{last}" for first, last, _ in classes.ranges}
+            named = [
+                f"{spans.get(v, v)} is {classes.names[i]}" for v, i in stored.items() if i != IGNORE
+            ]
             kind = "values" if classes.values else "class indices"
             text = f"{kind}{' or colours' * ('color' in self.forms)}: {some(named, 3)}"
-            void += [v for v in (*stored, 255) if stored.get(v, 255) == 255 and v not in void]
+            voids = [v for v in (*stored, IGNORE) if value_table(self.coding)[v] == IGNORE]
+            void = [*dict.fromkeys([*void, *(spans.get(v, v) for v in voids)])]
         void_text = some(
             [*void, *["what is negative, NaN or declared as no data"] * self.has_blanks]
         )

@@ -15,6 +15,8 @@ def value_table(coding: Coding) -> np.ndarray:
     table = np.full(2**16, INVALID, np.int16)
     if coding.numbering is None:
         table[IGNORE] = IGNORE
+        for first, last, index in coding.classes.ranges:
+            table[first : last + 1] = index
         classes = coding.classes.class_of_value
     else:
         stored_ids = coding.numbering.ids

@@ -26,6 +26,8 @@ def bright_class(coding: Coding) -> int | None:
     classes, values = coding.classes, coding.classes.class_of_value
     if len(classes) != 2 or coding.numbering or {0, IGNORE} & set(coding.ignored):
         return None
+    if classes.ranges:  # they say what 255 is
+        return None
     if _WHITE in classes.colors:
         return classes.colors.index(_WHITE)
     if set(values) in ({0, 1}, {0, 255}):

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 from cosda_jax.errors import CosdaError
 
@@ -11,24 +12,39 @@ _PICTURES = (
     ".png", ".jpg", ".jpeg", ".bmp", ".gif", ".tif", ".tiff", ".webp", ".heic", ".avif", ".ppm",
     ".pgm", ".jp2",
 )  # fmt: skip
+_DEEPEST = 6
 
 
 def pictures_in(folder: Path) -> Iterator[str]:
     """Every picture below `folder`, in a fixed order. Links are followed, but not in circles."""
-    visited = set()
 
     def fail(error: OSError) -> None:
         raise CosdaError(f"Cannot list {error.filename}: {error.strerror}. Check the path.")
 
+    for parent, _, names in _walk(folder, fail):
+        yield from (parent + name for name in names if is_picture(name))
+
+
+def files_in(folder: Path) -> list[str]:
+    """Whatever can be listed, down to the depth at which a set's files may lie."""
+    found, top = [], os.path.join(folder, "").count(os.sep)
+    for parent, subfolders, names in _walk(folder, None):
+        found += [parent + name for name in names if not _is_litter(name)]
+        if parent.count(os.sep) - top >= _DEEPEST:
+            subfolders.clear()
+    return found
+
+
+def _walk(folder: Path, fail: Any) -> Iterator[tuple[str, list[str], list[str]]]:
+    visited = set()
     for parent, subfolders, names in os.walk(folder, onerror=fail, followlinks=True):
         if os.path.realpath(parent) in visited:
             subfolders.clear()
             continue
         visited.add(os.path.realpath(parent))
         subfolders[:] = sorted(name for name in subfolders if not _is_litter(name))
-        for name in sorted(names):
-            if _is_picture(name):
-                yield os.path.join(parent, name)
+        # By way of Path, a file is spelled alike whichever folder above it is walked.
+        yield os.path.join(Path(parent), ""), subfolders, sorted(names)
 
 
 def subfolders(folder: Path) -> list[Path]:
@@ -38,11 +54,11 @@ def subfolders(folder: Path) -> list[Path]:
 
 
 def has_own_pictures(folder: Path) -> bool:
-    return any(map(_is_picture, os.listdir(folder)))
+    return any(map(is_picture, os.listdir(folder)))
 
 
-def _is_picture(name: str) -> bool:
-    return name.lower().endswith(_PICTURES) and not _is_litter(name)
+def is_picture(path: str) -> bool:
+    return path.lower().endswith(_PICTURES) and not _is_litter(path.rpartition(os.sep)[2])
 
 
 def _is_litter(name: str) -> bool:

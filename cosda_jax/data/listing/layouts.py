@@ -74,6 +74,11 @@ def find_labels(place: Place) -> Pictures | None:
     return Pictures(_pictures(folders, place), some(folders, 2), []) if folders else None
 
 
+def is_among_labels(path: str, place: Place) -> bool:
+    folders, names = Path(path).parent.relative_to(place.root).parts, "|".join(place.layout.labels)
+    return any(re.fullmatch(names, folder, re.IGNORECASE) for folder in folders)
+
+
 def _own_images(place: Place) -> Pictures:
     root, split, layout, kind = place
     patterns = layout.images
@@ -92,12 +97,7 @@ def _own_images(place: Place) -> Pictures:
     merged = (
         [] if split else list(layout.split_lists(folders[0])) or splits.usual_among(paths, root)
     )
-    notes = []
-    if merged[1:]:
-        notes = [
-            f"{root} merges the splits {some(merged)}. For one, write folder/{merged[0]}:{root}."
-        ]
-    return Pictures(paths, some(folders, 2), notes)
+    return Pictures(paths, some(folders, 2), [splits.merged(merged, root)] if merged[1:] else [])
 
 
 def _loose_images(place: Place) -> list[str]:

@@ -14,6 +14,7 @@ _LABEL_SUFFIX = re.compile(
     r"[_\-. ](masks?|labels?|gt|seg|segmentation|anno|annotation|groundtruth|1stho|manual1)",
     re.IGNORECASE,
 )
+_FURTHER = re.compile(r"(?<=[_\-. ]mask)[_\-. ]?\d{1,3}$", re.IGNORECASE)  # a_mask_1 after a_mask
 _MOST_SUFFIX_WORDS = 3
 
 
@@ -39,6 +40,11 @@ def holds_train_ids(file: File) -> bool:
     return isinstance(file, str) and stem_of(file).endswith(_TRAIN_IDS_SUFFIX)
 
 
+def is_beside_a_label(name: str) -> bool:
+    """Cityscapes and ACDC keep other pictures beside each label."""
+    return "_gtfine_" in name.lower() or "_gt_" in name
+
+
 def is_label_suffix(suffix: str) -> bool:
     return bool(_LABEL_SUFFIX.fullmatch(suffix))
 
@@ -47,12 +53,12 @@ def likeliest_suffixes(images: Collection[str], labels: Collection[str]) -> list
     """The endings of images and of labels that pair the most frames. Several if they tie."""
     endings: dict[str, list[str]] = {}
     for frame in labels:
-        for base, suffix in _cuts(frame):
+        for base, suffix in cuts(frame):
             endings.setdefault(base, []).append(suffix)
     votes = Counter(
         (own, other)
         for frame in images
-        for base, own in _cuts(frame)
+        for base, own in cuts(frame)
         for other in endings.get(base, ())[:8]
         if _first_word(own) != _first_word(other)
     )
@@ -66,11 +72,11 @@ def masks_among(paths: list[str]) -> set[str]:
     stems = {path: unicodedata.normalize("NFC", stem_of(path)) for path in paths}
     suspects = {}
     for path, stem in stems.items():
-        for base, suffix in _cuts(stem) if _LABEL_SUFFIX.search(stem) else ():
+        for base, suffix in cuts(_FURTHER.sub("", stem)) if _LABEL_SUFFIX.search(stem) else ():
             if is_label_suffix(suffix):
                 suspects[path] = base, suffix
     if suspects:
-        bases = {base for p, stem in stems.items() if p not in suspects for base, _ in _cuts(stem)}
+        bases = {base for p, stem in stems.items() if p not in suspects for base, _ in cuts(stem)}
         confirmed = {suffix for base, suffix in suspects.values() if base in bases}
         return {path for path, (_, suffix) in suspects.items() if suffix in confirmed}
     pngs = {path for path in paths if path.lower().endswith(".png")}
@@ -79,7 +85,7 @@ def masks_among(paths: list[str]) -> set[str]:
     return pngs if are_twins and 2 * len(pngs) == len(paths) else set()
 
 
-def _cuts(frame: str) -> Iterator[tuple[str, str]]:
+def cuts(frame: str) -> Iterator[tuple[str, str]]:
     """Each way to see a base and a suffix. A number is part of the base: a_1 is not a_2."""
     yield frame, ""
     for mark in list(re.finditer(r"[_\-. ]", frame))[::-1][:_MOST_SUFFIX_WORDS]:

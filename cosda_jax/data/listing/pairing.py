@@ -14,6 +14,17 @@ from cosda_jax.errors import CosdaError, some
 _MOST_SUGGESTIONS, _MOST_CANDIDATES = 20, 2000
 
 
+class Unused(str):
+    """A note on labels that were not used. "No problems" is never said over one."""
+
+    paths: Sequence[str]
+
+    def __new__(cls, text: str, paths: Sequence[str] = ()) -> "Unused":
+        note = super().__new__(cls, text)
+        note.paths = paths
+        return note
+
+
 class Listing(NamedTuple):
     samples: Samples
     problems: list[str]  # one for each image that is not among the samples
@@ -74,10 +85,7 @@ def pair(images: Listing, paths: list[str], where: str, noun: str, *, train_ids:
         if frame.endswith(own) and wanted in candidates:
             found[index] = candidates.pop(wanted)
 
-    # Cityscapes and ACDC keep other pictures beside each label.
-    unused = [
-        ps[0] for frame, ps in candidates.items() if not ("_gtFine_" in frame or "_gt_" in frame)
-    ]
+    unused = [ps[0] for frame, ps in candidates.items() if not names.is_beside_a_label(frame)]
     chosen, problems, suggestions = {}, [], itertools.count()
     for index, name in enumerate(stems):
         labels = _preferred(found.get(index, []), train_ids)
@@ -90,9 +98,14 @@ def pair(images: Listing, paths: list[str], where: str, noun: str, *, train_ids:
             problems.append(f"{name} has no {noun} in {where}.{hint} Add one named like the image.")
     if not chosen:
         raise CosdaError(f"No image has its {noun}. {problems[0]}")
-    notes = [f"{len(unused)} {noun}s have no image: {some(unused, 3)}."] if unused else []
     paired = _Paired(images.samples, array("L", chosen), list(chosen.values()))
-    return Listing(paired, images.problems + problems, images.notes + notes)
+    return Listing(paired, images.problems + problems, images.notes + without_images(unused, noun))
+
+
+def without_images(paths: list[str], noun: str) -> list[str]:
+    return (
+        [Unused(f"{len(paths)} {noun}s have no image: {some(paths, 3)}.", paths)] if paths else []
+    )
 
 
 def _suffixes(images: dict, labels: dict, where: str, *, are_all: bool) -> tuple[str, str]:

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from cosda_jax.data.bad_files import BadFileError
+from cosda_jax.data.pictures.bands import Bands, with_bands
 from cosda_jax.data.pictures.decoded import Picture, RefusedError
 from cosda_jax.data.pictures.files import File
 from cosda_jax.data.pictures.formats import read_picture
@@ -21,11 +22,11 @@ _WIDE = 2**14  # 16-bit values spread so far keep 64 levels in their high byte
 _ROWS = 256
 
 
-def choose_contrast(deep: Sequence[File]) -> Contrast:
+def choose_contrast(deep: Sequence[File], bands: Bands = ()) -> Contrast:
     samples = []
     for file in deep[:: math.ceil(len(deep) / _FILES) or 1]:
-        with contextlib.suppress(BadFileError):
-            samples.append(sampled(read_picture(file)))
+        with contextlib.suppress(BadFileError, RefusedError):
+            samples.append(sampled(with_bands(read_picture(file), bands)))
     return contrast_of(np.concatenate(samples)) if samples else ()
 
 

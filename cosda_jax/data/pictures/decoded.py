@@ -22,6 +22,9 @@ class Picture(NamedTuple):
     unused_bands: int = 0  # beside those shown and a declared alpha
     white_is_zero: bool = False  # for a photo; a label is its numbers
     no_data: float | None = None
+    masked: np.ndarray | None = None  # bool [H, W], where a map's mask or alpha says "no data"
+    color_bands: tuple[int, ...] = ()  # those tagged red, green and blue, counted from 1
+    white: int = 255  # lower in a TIFF of under 8 bits, whose numbers are left as they are
 
 
 def check_size(width: int, height: int, bytes_per_pixel: int = 1) -> None:

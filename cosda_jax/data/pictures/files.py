@@ -1,5 +1,6 @@
 """Where a picture is kept."""
 
+import os
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -14,14 +15,35 @@ class Stored(NamedTuple):
 
 
 class Part(NamedTuple):
-    """A picture that its label form decodes, such as one page of a stack."""
+    """A picture that its label form decodes, such as one inside a JSON file."""
 
     where: str
     decode: Callable[[], Picture]
     is_deep: bool = False  # over 8 bits a channel
 
 
-File = str | Stored | Part
+class Page(NamedTuple):
+    """One image of a TIFF stack."""
+
+    path: str
+    number: int  # from 1
+    indices: tuple[int, ...]  # of the file's pages that hold its channels
+
+    @property
+    def where(self) -> str:
+        return f"{self.path} (page {self.number})" if self.number else self.path
+
+    @property
+    def name(self) -> str:
+        return f"{os.path.splitext(os.path.basename(self.path))[0]}_page{self.number:04d}"
+
+
+File = str | Stored | Part | Page
+
+
+def path_of(file: File | None) -> str:
+    """Empty if no file of its own holds it."""
+    return file if isinstance(file, str) else file.path if isinstance(file, Page) else ""
 
 
 def location(file: File) -> str:

@@ -1,14 +1,16 @@
 """From a file to a decoded picture, or to the reason why not. Its bytes tell its format."""
 
+import contextlib
 import io
 import struct
 import warnings
 from pathlib import Path
 
+import tifffile
 from PIL import Image, UnidentifiedImageError
 
 from cosda_jax.data.bad_files import BadFileError
-from cosda_jax.data.pictures import png, tiff
+from cosda_jax.data.pictures import lossiness, npy, png, tiff
 from cosda_jax.data.pictures.decoded import (
     MAX_PIXELS,
     Picture,
@@ -16,8 +18,8 @@ from cosda_jax.data.pictures.decoded import (
     check_single,
     check_size,
 )
-from cosda_jax.data.pictures.files import File, Part, Stored, location
-from cosda_jax.data.pictures.orientation import turn_of
+from cosda_jax.data.pictures.files import File, Page, Part, Stored, location, path_of
+from cosda_jax.data.pictures.orientation import QUARTER_TURNS, TURNS, turn_of
 
 FORMATS = "PNG, JPEG, TIFF, BMP, WebP or GIF"
 
@@ -28,6 +30,8 @@ warnings.filterwarnings("ignore", category=Image.DecompressionBombWarning)
 def read_picture(file: File) -> Picture:
     where = location(file)
     try:
+        if isinstance(file, Page):
+            return tiff.decode_page(file)
         return file.decode() if isinstance(file, Part) else _decode(_bytes_of(file))
     except (BadFileError, MemoryError):
         raise
@@ -53,11 +57,53 @@ def is_deep(file: File) -> bool:
     if isinstance(file, Stored):
         return png.is_deep(file.data)
     try:
-        with open(file, "rb") as stream:
-            head = stream.read(32)
-        return tiff.is_deep(file) if head.startswith(tiff.SIGNATURES) else png.is_deep(head)
+        head = _head(path := path_of(file))
+        return tiff.is_deep(path) if head.startswith(tiff.SIGNATURES) else png.is_deep(head)
     except Exception:
         return False
+
+
+def is_tiff(path: str) -> bool:
+    return _head(path).startswith(tiff.SIGNATURES)
+
+
+def stored_size(file: File) -> tuple[int, int]:
+    return _size_and_turn(file)[0]
+
+
+def upright_size(file: File) -> tuple[int, int]:
+    (width, height), turn = _size_and_turn(file)
+    return (height, width) if turn in QUARTER_TURNS else (width, height)
+
+
+def _size_and_turn(file: File) -> tuple[tuple[int, int], Image.Transpose | None]:
+    """By its header where that tells, since the picture is decoded once more as a photo."""
+    with contextlib.suppress(Exception):  # decoding it says what is wrong
+        if isinstance(file, str) and (header := _from_header(file)):
+            check_size(*header[0])
+            return header
+    content, turn, *_ = read_picture(file)
+    size = content.size if isinstance(content, Image.Image) else content.shape[1::-1]
+    return (size[0], size[1]), turn
+
+
+def _from_header(path: str) -> tuple[tuple[int, int], Image.Transpose | None] | None:
+    head = _head(path)
+    if head.startswith(png.SIGNATURE):
+        may_be_turned = png.may_have_exif(Path(path).read_bytes())
+        return None if may_be_turned else (struct.unpack_from(">II", head, 16), None)
+    if head.startswith(tiff.SIGNATURES):
+        with tifffile.TiffFile(path) as file:
+            page = file.pages.first
+            turn = TURNS.get(page.tags.valueof("Orientation", 1))
+            return (page.imagewidth, page.imagelength), turn
+    with Image.open(path, formats=("JPEG", "BMP")) as image:
+        return image.size, turn_of(image)
+
+
+def _head(path: str) -> bytes:
+    with open(path, "rb") as stream:
+        return stream.read(32)
 
 
 def _bytes_of(file: str | Stored) -> bytes:
@@ -74,6 +120,8 @@ def _decode(data: bytes) -> Picture:
         raise RefusedError("is empty. Convert or replace it.")
     if data.startswith(png.SIGNATURE):
         return png.decode(data)
+    if data.startswith(npy.SIGNATURE):
+        return npy.decode(data)
     return tiff.decode(data) if data.startswith(tiff.SIGNATURES) else _with_pillow(data)
 
 
@@ -86,7 +134,7 @@ def _with_pillow(data: bytes) -> Picture:
     is_jpeg = image.format in ("JPEG", "MPO")  # the further frames of a phone's JPEG are previews
     check_single(1 if is_jpeg else 1 + getattr(image, "is_animated", False))
     image.load()
-    return Picture(image, turn_of(image), is_jpeg or (is_webp and _is_lossy_webp(data)))
+    return Picture(image, turn_of(image), is_jpeg or (is_webp and lossiness.of_webp(data)))
 
 
 def _webp_size(data: bytes) -> tuple[int, int]:
@@ -98,11 +146,3 @@ def _webp_size(data: bytes) -> tuple[int, int]:
     if data[12:16] == b"VP8L":
         return number(21, 4) % 2**14 + 1, (number(21, 4) >> 14) % 2**14 + 1
     return number(26, 2) % 2**14, number(28, 2) % 2**14
-
-
-def _is_lossy_webp(data: bytes) -> bool:
-    start = 12
-    while start < len(data) and data[start : start + 4] not in (b"VP8 ", b"VP8L"):
-        length = int.from_bytes(data[start + 4 : start + 8], "little")
-        start += 8 + length + length % 2
-    return data[start : start + 4] != b"VP8L"

@@ -1,5 +1,6 @@
 """Photos as the network sees them: upright, RGB, with 8 bits a channel."""
 
+import contextlib
 from typing import NamedTuple
 
 import numpy as np
@@ -7,11 +8,13 @@ from PIL import Image, ImageOps
 
 from cosda_jax.data.bad_files import BadFileError
 from cosda_jax.data.pictures import contrast as contrasts
+from cosda_jax.data.pictures.bands import Bands, gaps_in, with_bands
 from cosda_jax.data.pictures.contrast import Contrast
 from cosda_jax.data.pictures.decoded import Picture, RefusedError
 from cosda_jax.data.pictures.files import File, location
 from cosda_jax.data.pictures.formats import is_deep, read_picture
 from cosda_jax.data.pictures.orientation import turn_of
+from cosda_jax.data.pictures.pixels import turned
 
 _FEW_LEVELS = 16
 
@@ -20,25 +23,37 @@ class Photo(NamedTuple):
     image: Image.Image  # RGB and upright
     turn: Image.Transpose | None  # what made it upright
     notice: str = ""  # what was left out or lost
+    gaps: np.ndarray | None = None  # bool and upright: the no-data pixels, if it can have any
 
 
-def read_photo(file: File, contrast: Contrast = ()) -> Photo:
-    return _as_photo(read_picture(file), location(file), contrast or contrasts.HIGH_BYTE)
+def read_photo(file: File, contrast: Contrast = (), bands: Bands = ()) -> Photo:
+    picture, where = read_picture(file), location(file)
+    photo = _as_photo(_chosen(picture, bands, where), where, contrast or contrasts.HIGH_BYTE)
+    gaps = gaps_in(picture)
+    return photo if gaps is None else photo._replace(gaps=turned(gaps, picture.turn))
 
 
-def photo_from_memory(image: Image.Image, contrast: Contrast) -> Photo:
+def photo_from_memory(image: Image.Image, contrast: Contrast, bands: Bands = ()) -> Photo:
     """Without a contrast, a deep image is a set of its own."""
-    picture = _in_memory(image)
+    picture = _chosen(_in_memory(image), bands, "The image")
     if not contrast and isinstance(picture.content, np.ndarray) and picture.content.itemsize > 1:
         contrast = contrasts.contrast_of(contrasts.sampled(picture))
     return _as_photo(picture, "The image", contrast or contrasts.HIGH_BYTE)
 
 
+def _chosen(picture: Picture, bands: Bands, where: str) -> Picture:
+    try:
+        return with_bands(picture, bands)
+    except RefusedError as error:
+        raise BadFileError(f"{where} {error}") from None
+
+
 def _in_memory(image: Image.Image) -> Picture:
     path = getattr(image, "filename", "")
-    if path and is_deep(path):
-        # Pillow loses depth in colour, and knows no "no data", so an unedited image is read again.
-        with Image.open(path) as stored:
+    if path and (is_deep(path) or image.format == "TIFF"):
+        # Pillow loses depth in colour, and knows neither "no data" nor GDAL's colour tags, so an
+        # unedited image is read again. One frame of a stack is taken as Pillow has it.
+        with contextlib.suppress(BadFileError, OSError), Image.open(path) as stored:
             if stored.tobytes() == image.tobytes():
                 return read_picture(path)
     image.load()
@@ -54,7 +69,10 @@ def _as_photo(picture: Picture, where: str, contrast: Contrast) -> Photo:
         # By way of RGBA, Pillow keeps quiet about a palette's transparency.
         image = content.convert("RGBA") if content.mode == "P" else content
     elif content.dtype == np.uint8:
-        image = Image.fromarray(contrasts.shown_bands(content))
+        shown = contrasts.shown_bands(content)
+        if picture.white < 255:
+            shown = (shown.astype(np.uint16) * 255 // picture.white).astype(np.uint8)
+        image = Image.fromarray(shown)
     else:
         try:
             image = Image.fromarray(contrasts.stretched(picture, contrast))
@@ -66,6 +84,7 @@ def _as_photo(picture: Picture, where: str, contrast: Contrast) -> Photo:
     if picture.unused_bands and isinstance(content, np.ndarray):
         used = "three are used, as red, green and blue" if content.shape[2] > 2 else "is used"
         notice = f"Some images have {content.shape[2]} bands. Only the first {used}."
+        notice += " --bands chooses others."
     image = image if image.mode == "RGB" else image.convert("RGB")
     image = ImageOps.invert(image) if picture.white_is_zero else image
     return Photo(

@@ -21,6 +21,10 @@ def is_deep(head: bytes) -> bool:
     return head.startswith(SIGNATURE) and head[_DEPTH_OFFSET : _DEPTH_OFFSET + 1] == b"\x10"
 
 
+def may_have_exif(data: bytes) -> bool:
+    return b"eXIf" in data or _EXIF_TEXTS[1] in data
+
+
 def decode(data: bytes) -> Picture:
     check_size(*struct.unpack_from(">II", data, 16))
     data, exif_chunks = _without_metadata(data)

@@ -1,23 +1,39 @@
 """TIFF in all its kinds: compressed, tiled, georeferenced, deep, or with many bands."""
 
+import contextlib
 import io
 import itertools
 import logging
 import math
+import re
 from typing import Any
 
 import numpy as np
 import tifffile
 from PIL import Image
-from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC
+from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC, PLANARCONFIG
 
+from cosda_jax.data.pictures import lossiness, stacks
 from cosda_jax.data.pictures.decoded import Picture, RefusedError, check_single, check_size
+from cosda_jax.data.pictures.files import Page
 from cosda_jax.data.pictures.orientation import TURNS
 
 SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
-_LOSSY = (COMPRESSION.JPEG, COMPRESSION.OJPEG, COMPRESSION.JPEG_2000_LOSSY)
+_JPEGS = (COMPRESSION.JPEG, COMPRESSION.OJPEG, COMPRESSION.ALT_JPEG, COMPRESSION.JPEG_LOSSY)
+_LOSSY = (*_JPEGS, COMPRESSION.JPEG_2000_LOSSY)
+_MAYBE_LOSSY = {
+    COMPRESSION.WEBP: lossiness.of_webp,
+    COMPRESSION.WEBP_DEPRECATED: lossiness.of_webp,
+    COMPRESSION.JPEGXL: lossiness.of_jpeg_xl,
+    COMPRESSION.JPEGXL_DNG: lossiness.of_jpeg_xl,
+    COMPRESSION.JPEG2000: lossiness.of_jpeg_2000,
+    COMPRESSION.APERIO_JP2000_RGB: lossiness.of_jpeg_2000,
+    COMPRESSION.APERIO_JP2000_YCBC: lossiness.of_jpeg_2000,
+    COMPRESSION.LERC: lossiness.of_lerc,
+}
 _GREY = (PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.MINISWHITE)
-_MOST_PAGES = 64  # overviews and masks are pages too
+_COLORS = ("red", "green", "blue")
+_COLOR_TAG = re.compile(r'<Item name="COLORINTERP" sample="(\d{1,5})"[^<>]*>(\w+)<')
 
 logging.getLogger("tifffile").setLevel(logging.CRITICAL)  # we report its errors
 
@@ -28,40 +44,74 @@ def is_deep(path: str) -> bool:
 
 
 def decode(data: bytes) -> Picture:
-    with tifffile.TiffFile(io.BytesIO(data)) as file:
-        page: Any = file.pages.first
-        _check(page, len(data))
-        others: Any = itertools.islice(file.pages, 1, _MOST_PAGES)
-        check_single(1 + sum(not _is_derived(other, page) for other in others))
-        check_single(max(page.imagedepth, (file.imagej_metadata or {}).get("images", 1)))
-        is_lossy = page.compression in _LOSSY
-        is_plain = page.photometric in (*_GREY, PHOTOMETRIC.RGB, PHOTOMETRIC.PALETTE)
-        if not (is_plain or (is_lossy and page.photometric == PHOTOMETRIC.YCBCR)):
-            # Pillow knows CMYK and its kin, and turns them upright itself.
-            image = Image.open(io.BytesIO(data), formats=("TIFF",))
+    with stacks.opened(io.BytesIO(data)) as file:
+        _check(file.pages.first, len(data), 1)
+        images = stacks.images_in(file)
+        check_single(len(images))
+        return _picture(file, images[0], io.BytesIO(data))
+
+
+def decode_page(page: Page) -> Picture:
+    with stacks.opened(page.path) as file:
+        return _picture(file, page.indices, page.path)
+
+
+def _picture(file: Any, indices: tuple[int, ...], source: Any) -> Picture:
+    pages = [file.pages[index].aspage() for index in indices]
+    for page in pages:
+        _check(page, file.filehandle.size, len(pages))
+    page = pages[0]
+    photometric, is_lossy = page.photometric, _is_lossy(page)
+    is_plain = photometric in (*_GREY, PHOTOMETRIC.RGB, PHOTOMETRIC.PALETTE)
+    if not (is_plain or (page.compression in _LOSSY and photometric == PHOTOMETRIC.YCBCR)):
+        # Pillow knows CMYK and its kin, and turns them upright itself.
+        with Image.open(source, formats=("TIFF",)) as image:
+            image.seek(indices[0])
             return Picture(image.convert("RGB"), is_lossy=is_lossy)
-        values = page.asarray(squeeze=False, maxworkers=1)  # [planes, 1, H, W, samples]
-        values = np.moveaxis(values[:, 0], 0, 2).reshape(page.imagelength, page.imagewidth, -1)
-        bands = values.shape[2]
-        has_alpha = bands in (2, 4) and EXTRASAMPLE.UNSPECIFIED not in (page.extrasamples or (0,))
-        # Writers call any fourth band alpha, also near infrared.
-        has_alpha = has_alpha and (bands == 2 or len(np.unique(values[::8, ::8, -1])) <= 2)
-        return Picture(
-            _as_shown(values[..., 0] if bands == 1 else values, page),
-            TURNS.get(page.tags.valueof("Orientation", 1)),
-            is_lossy,
-            unused_bands=bands - (3 if bands >= 3 else 1) - has_alpha,
-            white_is_zero=page.photometric == PHOTOMETRIC.MINISWHITE,
-            no_data=page.nodata if "GDAL_NODATA" in page.tags else None,
-        )
+    values = np.dstack([_values(page) for page in pages]) if pages[1:] else _values(page)
+    bands = values.shape[2]
+    has_alpha = bands in (2, 4) and EXTRASAMPLE.UNSPECIFIED not in (page.extrasamples or (0,))
+    # Writers call any fourth band alpha, also near infrared.
+    has_alpha = has_alpha and (bands == 2 or len(np.unique(values[::8, ::8, -1])) <= 2)
+    no_data, masked = _no_data(page), _masked(file, indices[-1], page)
+    is_map = "ModelTiepointTag" in page.tags or "ModelTransformationTag" in page.tags
+    if masked is None and no_data is None and has_alpha and is_map:
+        masked = values[..., -1] == 0
+    is_narrow = isinstance(page.bitspersample, int) and values.dtype == np.uint8
+    return Picture(
+        _as_shown(values[..., 0] if bands == 1 else values, page),
+        TURNS.get(page.tags.valueof("Orientation", 1)),
+        is_lossy,
+        unused_bands=bands - (3 if bands >= 3 else 1) - has_alpha,
+        white_is_zero=photometric == PHOTOMETRIC.MINISWHITE,
+        no_data=no_data,
+        masked=masked,
+        color_bands=_color_bands(page, bands),
+        white=2**page.bitspersample - 1 if is_narrow and page.colormap is None else 255,
+    )
 
 
-def _check(page: Any, length: int) -> None:
+def _values(page: Any) -> np.ndarray:
+    """[H, W, bands]."""
+    photometric = page.photometric
+    has_jpeg_planes = page.compression in _JPEGS and page.planarconfig == PLANARCONFIG.SEPARATE
+    if has_jpeg_planes:  # each is a grey JPEG, which tifffile would decode as a colour one
+        page.photometric = PHOTOMETRIC.MINISBLACK
+    values = page.asarray(squeeze=False, maxworkers=1)  # [planes, 1, H, W, samples]
+    page.photometric = photometric
+    values = np.moveaxis(values[:, 0], 0, 2).reshape(page.imagelength, page.imagewidth, -1)
+    if has_jpeg_planes and photometric == PHOTOMETRIC.YCBCR:
+        image = Image.frombytes("YCbCr", values.shape[1::-1], values.tobytes())
+        return np.asarray(image.convert("RGB"))
+    return values
+
+
+def _check(page: Any, length: int, channels: int) -> None:
     check_size(page.imagewidth, page.imagelength)
     if page.dtype is None or page.dtype.kind not in "buif":
         raise RefusedError("holds complex or unknown numbers. Save it with real ones.")
     pixel_bytes = page.samplesperpixel * page.dtype.itemsize
-    check_size(page.imagewidth, page.imagelength, pixel_bytes)
+    check_size(page.imagewidth, page.imagelength, pixel_bytes * channels * page.imagedepth)
     check_size(page.tilewidth, page.tilelength * page.tiledepth, pixel_bytes)
     # tifffile would fill in what is missing with zeros.
     ends = [start + count for start, count in zip(page.dataoffsets, page.databytecounts)]  # noqa: B905
@@ -69,10 +119,43 @@ def _check(page: Any, length: int) -> None:
         raise EOFError("some of its pixels are missing")
 
 
-def _is_derived(other: Any, page: Any) -> bool:
-    """An overview, a thumbnail or GDAL's mask of valid pixels."""
-    other = other.aspage()
-    return bool(other.is_reduced or other.is_mask or 2 * other.imagewidth <= page.imagewidth)
+def _is_lossy(page: Any) -> bool:
+    if page.compression not in _MAYBE_LOSSY or not any(page.databytecounts):
+        return page.compression in _LOSSY
+    fullest = int(np.argmax(page.databytecounts))
+    page.parent.filehandle.seek(page.dataoffsets[fullest])
+    return _MAYBE_LOSSY[page.compression](page.parent.filehandle.read(page.databytecounts[fullest]))
+
+
+def _no_data(page: Any) -> float | None:
+    """Not tifffile's, which is 0 wherever the declared value does not fit the type."""
+    with contextlib.suppress(ValueError):
+        return float(str(page.tags.valueof("GDAL_NODATA")).replace(",", "."))
+    return None
+
+
+def _masked(file: Any, index: int, page: Any) -> np.ndarray | None:
+    """GDAL's mask of valid pixels, which may come after the overviews."""
+    for later in itertools.count(index + 1):
+        try:
+            other = file.pages[later].aspage()
+        except IndexError:
+            break
+        if later > index + 64 or not (other.is_mask or other.is_reduced):
+            break
+        if other.is_mask and other.shape[:2] == (page.imagelength, page.imagewidth):
+            _check(other, file.filehandle.size, 1)
+            return _values(other)[..., 0] == 0
+    return None
+
+
+def _color_bands(page: Any, count: int) -> tuple[int, ...]:
+    """GDAL lists the colours that TIFF's own tags cannot state."""
+    tagged = _COLOR_TAG.findall(str(page.tags.valueof("GDAL_METADATA", "")))
+    colors = dict(enumerate(_COLORS)) if tagged and page.photometric == PHOTOMETRIC.RGB else {}
+    colors |= {int(band): color.lower() for band, color in tagged if int(band) < count}
+    bands = {color: band + 1 for band, color in sorted(colors.items(), reverse=True)}
+    return tuple(bands[color] for color in _COLORS) if bands.keys() >= set(_COLORS) else ()
 
 
 def _as_shown(values: np.ndarray, page: Any) -> Image.Image | np.ndarray:

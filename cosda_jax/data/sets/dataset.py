@@ -7,6 +7,7 @@ from cosda_jax.classes import Classes
 from cosda_jax.data.forms.base import Label
 from cosda_jax.data.labels.storage import Coding, Storage
 from cosda_jax.data.listing.samples import Sample, Samples
+from cosda_jax.data.pictures.bands import Bands
 from cosda_jax.data.pictures.contrast import Contrast
 
 
@@ -24,6 +25,7 @@ class Dataset:
     notes: Sequence[str] = ()
     make_label: Callable[[Sample], Label] | None = None  # its form's, in the coding's classes
     in_records: bool = False  # as in `Kind`
+    bands: Bands = ()
 
     def __len__(self) -> int:
         return len(self.samples)

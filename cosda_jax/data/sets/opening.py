@@ -8,11 +8,14 @@ from cosda_jax.classes import IGNORE, Classes
 from cosda_jax.data.forms import table
 from cosda_jax.data.forms.base import Query
 from cosda_jax.data.forms.label_pictures import picture_reader
+from cosda_jax.data.forms.stacks import by_page_name
 from cosda_jax.data.labels.storage import Coding, Storage
 from cosda_jax.data.listing import pairing
 from cosda_jax.data.listing.folders import pictures_in
 from cosda_jax.data.listing.layouts import Place
+from cosda_jax.data.pictures.bands import Bands
 from cosda_jax.data.pictures.contrast import Contrast, choose_contrast
+from cosda_jax.data.pictures.files import Page
 from cosda_jax.data.pictures.formats import is_deep
 from cosda_jax.data.prefetch import spread_over
 from cosda_jax.data.sets.address import Address
@@ -32,6 +35,7 @@ def open_dataset(
     images: str = "",
     stored_classes: Classes | None = None,
     contrast: Contrast = (),
+    bands: Bands = (),
 ) -> Dataset:
     """`images` is a folder that stands in for the set's own.
 
@@ -48,17 +52,18 @@ def open_dataset(
         _check_classes(text, coding, classes)
 
     query = Query(text, Place(root, split, kind.layout, kind.name), coding, images)
-    (samples, problems, notes), reader = table.find(kind, query)
+    (samples, problems, notes), reader, _ = table.find(kind, query)
     if labels == "required" and not reader:
+        unused = "".join(f" {note}" for note in notes if isinstance(note, pairing.Unused))
         raise CosdaError(
             f"{text} needs labels here, but has no folder of them. Put them in "
-            f"{root / kind.layout.usual_labels / split}."
+            f"{root / kind.layout.usual_labels / split}.{unused}"
         )
     if coding and reader:
         notes = [*notes, *reader.storage.doubts, *_hidden_classes(coding)]
     looked_at = () if kind.in_records else spread_over(samples, _HEADERS_READ)
     deep = list(filter(is_deep, (samples[index].image for index in looked_at)))
-    contrast = contrast or choose_contrast(deep)
+    contrast = contrast or choose_contrast(deep, bands)
     return Dataset(
         text,
         samples,
@@ -71,6 +76,7 @@ def open_dataset(
         notes=notes,
         make_label=reader.read if reader else None,
         in_records=kind.in_records,
+        bands=bands,
     )
 
 
@@ -80,10 +86,15 @@ def open_validation(
     stored_classes: Classes | None,
     ignore_labels: tuple[int, ...],
     contrast: Contrast,
+    bands: Bands = (),
 ) -> Dataset:
     if stored_classes:  # the source's void value may be one of these classes
-        named = stored_classes.class_of_value
-        ignore_labels = tuple(value for value in ignore_labels if value not in named)
+        named, ranges = stored_classes.class_of_value, stored_classes.ranges
+        ignore_labels = tuple(
+            value
+            for value in ignore_labels
+            if value not in named and not any(first <= value <= last for first, last, _ in ranges)
+        )
     return open_dataset(
         text,
         classes,
@@ -92,24 +103,30 @@ def open_validation(
         ignore_labels=ignore_labels,
         stored_classes=stored_classes,
         contrast=contrast,
+        bands=bands,
     )
 
 
 def with_pseudo_labels(dataset: Dataset, folder: Path) -> Dataset:
     """In ours, 255 is always an unsure pixel."""
-    return _paired(dataset, folder, "pseudo-label", masks_allowed=False)
+    return _paired(dataset, folder, "pseudo-label", None, masks_allowed=False)
 
 
-def with_predictions(dataset: Dataset, folder: Path) -> Dataset:
-    return _paired(dataset, folder, "prediction", masks_allowed=True)
+def with_predictions(dataset: Dataset, folder: Path, coding: Coding | None = None) -> Dataset:
+    """Without a `coding`, they hold class indices."""
+    return _paired(dataset, folder, "prediction", coding, masks_allowed=True)
 
 
-def _paired(dataset: Dataset, folder: Path, noun: str, *, masks_allowed: bool) -> Dataset:
+def _paired(
+    dataset: Dataset, folder: Path, noun: str, coding: Coding | None, *, masks_allowed: bool
+) -> Dataset:
     images = pairing.Listing(dataset.samples, list(dataset.problems), [])
-    samples, problems, notes = pairing.pair(
-        images, list(pictures_in(folder)), str(folder), noun, train_ids=True
-    )
-    coding = Coding(dataset.classes.stored_as_indices())
+    files = by_page_name(list(pictures_in(folder)))
+    samples, problems, notes = pairing.pair(images, list(files), str(folder), noun, train_ids=True)
+    if any(isinstance(file, Page) for file in files.values()):
+        named = (samples[index] for index in range(len(samples)))
+        samples = [sample._replace(label=files[str(sample.label)]) for sample in named]
+    coding = coding or Coding(dataset.classes.stored_as_indices())
     reader = picture_reader(
         samples, coding, dataset.name, masks_allowed=masks_allowed, are_ours=True
     )

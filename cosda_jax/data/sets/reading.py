@@ -12,7 +12,7 @@ from cosda_jax.data.listing.samples import Sample
 from cosda_jax.data.pictures.files import File, location
 from cosda_jax.data.pictures.orientation import QUARTER_TURNS
 from cosda_jax.data.pictures.photos import Photo, read_photo
-from cosda_jax.data.pictures.pixels import turned
+from cosda_jax.data.pictures.pixels import resize_label, turned
 from cosda_jax.data.sets.dataset import Dataset
 
 
@@ -20,36 +20,48 @@ class Example(NamedTuple):
     name: str
     image: Image.Image
     label: np.ndarray | None  # class indices, at the label's own size
-    notice: str = ""  # what was left out of the image
+    notice: str = ""  # what was left out of the image or the label
 
 
 def read_label(dataset: Dataset, sample: Sample) -> Label:
     assert dataset.coding and dataset.make_label
-    classes, was_turned = dataset.make_label(sample)
+    label = dataset.make_label(sample)
     if dataset.coding.classes.names != dataset.classes.names:
         renumbering = np.full(IGNORE + 1, IGNORE, np.uint8)
         places = dataset.coding.classes.places_in(dataset.classes)
         renumbering[: len(places)] = np.array(places)
-        classes = renumbering[classes]
-    return Label(classes, was_turned)
+        return label._replace(classes=renumbering[label.classes])
+    return label
 
 
 def read_example(dataset: Dataset, index: int) -> Example:
     name, image_file, label_file = sample = dataset.samples[index]
-    photo = read_photo(image_file, dataset.contrast)
+    photo = read_photo(image_file, dataset.contrast, dataset.bands)
     if label_file is None:
         return Example(name, photo.image, None, photo.notice)
     label = read_label(dataset, sample)
     # Ours are upright, at the network's input size. Another tool's may follow the stored photo.
     is_sideways = photo.turn in QUARTER_TURNS and label.classes.shape == photo.image.size
-    if dataset.pseudo_labelled and not is_sideways:
-        return Example(name, photo.image, label.classes, photo.notice)
-    return Example(name, photo.image, _aligned(label, photo, image_file, label_file), photo.notice)
+    classes, notices = label.classes, [photo.notice, label.notice]
+    if is_sideways or not dataset.pseudo_labelled:
+        classes = _aligned(label, photo, image_file, label_file)
+    if photo.gaps is not None and photo.gaps.any():
+        classes = np.where(resize_label(photo.gaps, classes.shape[::-1]), np.uint8(IGNORE), classes)
+        notices.append("Some images mark pixels as no data. Their labels are void there.")
+    return Example(name, photo.image, classes, " ".join(filter(None, notices)))
 
 
 def _aligned(label: Label, photo: Photo, image_file: File, label_file: File) -> np.ndarray:
     """A label may follow the photo as shown or as stored. Only its shape can tell which."""
     height, width = label.classes.shape
+    if label.is_exact and (width, height) != photo.image.size:
+        if photo.turn in QUARTER_TURNS and (height, width) == photo.image.size:
+            return turned(label.classes, photo.turn)
+        raise BadFileError(
+            f"{location(label_file)} gives {location(image_file)} the size {width}x{height}, but "
+            f"it is {photo.image.width}x{photo.image.height}. Give the image that was labelled, or "
+            "export the labels again."
+        )
     agreement = np.sign(width - height) * np.sign(photo.image.width - photo.image.height)
     if photo.turn is not None and not label.was_turned:
         if photo.turn not in QUARTER_TURNS or agreement == 0:

@@ -22,7 +22,7 @@ from cosda_jax.data.sets.opening import open_dataset
 from cosda_jax.data.sets.reading import read_example
 from cosda_jax.weights import store
 from tests.data.pictures.test_pictures import COLORS, GREY, IMAGE, LABEL, paletted, read, stacked
-from tests.helpers import launch, noise, outcome, save_picture, train_arguments
+from tests.helpers import launch, noise, outcome, save_map, save_picture, train_arguments
 
 
 def tiff(pixels, **options):
@@ -118,9 +118,46 @@ def test_deep_images_share_one_stretch(tmp_path, dtype, offset, gain):
         np.testing.assert_allclose(image[1:], stacked(levels)[1:], atol=5)
 
 
-def test_a_set_of_stacks_is_refused_by_name(cosda, tmp_path):
-    (tmp_path / "a.tif").write_bytes(tiff(np.uint16(noise(3, 12, 20)), imagej=True))
-    assert "a.tif holds several pages" in cosda("inspect", tmp_path).failed_with("Problems").out
+@pytest.mark.parametrize("tiled", [False, True])
+def test_jpeg_with_a_plane_for_each_band(tmp_path, tiled):
+    smooth = np.uint8(np.add.outer(np.arange(32), np.arange(48))[..., None] * [1, 2, 3])
+    options = {"tiled": True, "blockxsize": 16, "blockysize": 16} if tiled else {}
+    path = save_map(tmp_path / "a.tif", smooth, compress="jpeg", interleave="band", **options)
+    np.testing.assert_allclose(np.int16(read_photo(str(path)).image), smooth, atol=3)
+
+
+@pytest.mark.parametrize(
+    ("compression", "pixels", "exact", "lossy"),
+    [
+        ("webp", stacked(LABEL), {"lossless": True}, {"lossless": False, "level": 90}),
+        ("jpegxl", LABEL, {"lossless": True}, {"lossless": False, "distance": 1}),
+        ("jpegxl", np.uint16(LABEL), {"lossless": True}, {"lossless": False, "distance": 1}),
+        ("jpegxl", stacked(LABEL, True), {"lossless": True}, {"lossless": False, "distance": 1}),
+        ("jpeg2000", LABEL, {"reversible": True}, {"reversible": False, "level": 40}),
+        ("lerc", LABEL, {"level": 0}, {"level": 2}),
+        ("lerc", LABEL, {"compression": "zstd"}, {"level": 2, "compression": "zstd"}),
+        ("lerc", LABEL, {"compression": "deflate"}, {"level": 2, "compression": "deflate"}),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_a_codec_with_both_modes_is_lossy_only_if_it_was(
+    tmp_path, compression, pixels, exact, lossy
+):
+    exact, lossy = (
+        tiff(pixels, compression=compression, compressionargs=a) for a in (exact, lossy)
+    )
+    np.testing.assert_array_equal(read(tmp_path, label=exact).label, LABEL)
+    with pytest.raises(BadFileError, match="as lossy"):
+        read(tmp_path, label=lossy)
+
+
+def test_four_bits_span_black_to_white_in_a_photo_but_not_in_a_label(tmp_path):
+    levels = noise(12, 20, high=16)
+    stored = save_map(tmp_path / "a.tif", levels, nbits=4).read_bytes()
+    example = read(tmp_path, stored, stored)
+    np.testing.assert_equal(
+        (np.array(example.image), example.label), (stacked(levels * 17), levels)
+    )
 
 
 def test_white_is_zero_turns_a_photo_but_not_a_label(tmp_path):

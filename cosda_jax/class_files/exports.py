@@ -1,0 +1,111 @@
+"""The classes of an annotation export: a COCO file's categories, or YOLO's data.yaml."""
+
+import contextlib
+import dataclasses
+import re
+from pathlib import Path
+from typing import Any
+
+from cosda_jax import texts
+from cosda_jax.class_files import json_files
+from cosda_jax.class_files.rows import HIGHEST_VALUE, Row, UnreadableError, as_classes, whole_number
+from cosda_jax.classes import BACKGROUND, IGNORE, Classes, name_key
+from cosda_jax.errors import CosdaError
+
+YAML_SUFFIXES = (".yaml", ".yml")
+_COCO_LIST = re.compile(r'"(images|annotations|categories)"\s*:\s*\[', re.IGNORECASE)
+_COCO_IMAGES = re.compile(r'"(images|annotations|image_id|file_name)"')
+_YOLO_NAMES = re.compile(r"""(^|[\r{,])\s*["']?names["']?\s*:""", re.MULTILINE | re.IGNORECASE)
+_BLACK = (0, 0, 0)
+
+
+def may_be_coco(path: str | Path) -> bool:
+    text = texts.glance(path)
+    return text.startswith("{") and bool(_COCO_LIST.search(text))
+
+
+def yolo_names(path: str | Path) -> dict[int, str] | None:
+    """By their numbers in the label files. None if the file has no `names`."""
+    if not _YOLO_NAMES.search(texts.glance(path)):
+        return None
+    content = texts.read_yaml(path)
+    keys = {key.lower(): key for key in content} if isinstance(content, dict) else {}
+    if "names" not in keys:
+        return None
+    if "kpt_shape" in keys:
+        raise CosdaError(f"{path} describes keypoints, which have no area. Export polygons.")
+    names = content[keys["names"]]
+    pairs = names.items() if isinstance(names, dict) else enumerate(names)
+    numbered = {whole_number(str(number)): name for number, name in pairs}
+    are_names = all(isinstance(name, str) and name.strip() for name in numbered.values())
+    if isinstance(names, str) or not (names and are_names) or None in numbered:
+        raise CosdaError(f"{path} has no list under `names`. Write it like names: [crop, weed].")
+    if "nc" in keys and whole_number(str(content[keys["nc"]])[:20]) != len(numbered):
+        raise CosdaError(f"{path} has {len(numbered)} names, but another `nc`. Mend either.")
+    return {number: name.strip() for number, name in numbered.items() if number is not None}
+
+
+def read_classes(path: Path, trained: tuple[str, ...]) -> Classes | None:
+    """None if the file is no such export."""
+    if path.suffix.lower() in YAML_SUFFIXES and (names := yolo_names(path)):
+        shift = not _has_background(names.values())
+        rows = [Row(name, number + shift) for number, name in names.items()]
+        return as_classes([Row(BACKGROUND, 0)] * shift + rows)
+    is_coco = may_be_coco(path) and _COCO_IMAGES.search(texts.glance(path))
+    content = texts.read_json(path) if is_coco else {}
+    if not all(isinstance(content.get(key), list) for key in ("images", "categories")):
+        return None
+    rows = _category_rows(content["categories"])
+    # A network may have been trained on these categories alone, from masks of their ids.
+    if tuple(dict.fromkeys(row.name for row in rows if not row.is_void)) == trained:
+        return as_classes(rows)
+    rows = [row for row in rows if row.value != 0 or not _has_placeholder(content)]
+    return as_classes(rows) if _has_background(r.name for r in rows) else _with_background(rows)
+
+
+def _has_background(names: Any) -> bool:
+    return BACKGROUND in map(name_key, names)
+
+
+def _category_rows(categories: list[Any]) -> list[Row]:
+    try:
+        rows = sorted((Row(c["name"].strip(), int(c["id"])) for c in categories), key=_value)
+    except (TypeError, KeyError, AttributeError, ValueError, OverflowError):
+        raise UnreadableError("has a category without a name or an id. Export it again.") from None
+    if rows and _value(rows[-1]) >= HIGHEST_VALUE:  # no mask could hold such ids
+        return [row._replace(value=place) for place, row in enumerate(rows, 1)]
+    with contextlib.suppress(UnreadableError):  # colours are kept if they tell the classes apart
+        as_classes(colored := json_files.rows_of(categories))
+        return sorted(colored, key=_value)
+    return rows
+
+
+def _value(row: Row) -> int:
+    return row.value or 0
+
+
+def _has_placeholder(content: dict[str, Any]) -> bool:
+    """Roboflow makes the project's name category 0, and the parent of all others."""
+    categories, annotations = content["categories"], content.get("annotations")
+    parents = [category.get("supercategory") for category in categories]
+    return (
+        any(category["id"] == 0 and category["name"] in parents[1:] for category in categories)
+        and parents[0] == "none"
+        and isinstance(annotations, list)
+        and not any(isinstance(a, dict) and a.get("category_id") == 0 for a in annotations)
+    )
+
+
+def _with_background(rows: list[Row]) -> Classes:
+    """The categories keep their ids as values, so that masks of those ids are read rightly."""
+    if any(row.color == _BLACK for row in rows):
+        rows = [row._replace(color=None) for row in rows]
+    color = _BLACK if any(row.color for row in rows) else None
+    if all(row.value != 0 for row in rows):
+        return as_classes([Row(BACKGROUND, 0, color), *rows])
+    classes = as_classes(
+        [Row(BACKGROUND, 0, color), *(row._replace(value=_value(row) + 1) for row in rows)]
+    )
+    values = {value - 1: index for value, index in classes.class_of_value.items() if value}
+    spare = max(values) + 1
+    return dataclasses.replace(classes, values=((spare + (spare == IGNORE), 0), *values.items()))

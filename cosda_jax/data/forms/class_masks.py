@@ -1,0 +1,137 @@
+"""A mask for each class of an image: in a folder named as the class, or ending in its name."""
+
+import contextlib
+import re
+from pathlib import Path
+
+import numpy as np
+
+from cosda_jax.classes import IGNORE
+from cosda_jax.data.bad_files import BadFileError
+from cosda_jax.data.forms.base import Form, Found, Label, LabelReader, Query
+from cosda_jax.data.labels import masks
+from cosda_jax.data.labels.legend import Legend
+from cosda_jax.data.labels.placing import placed
+from cosda_jax.data.labels.shapes import blaming
+from cosda_jax.data.labels.stored import StoredLabel, read_stored_label
+from cosda_jax.data.listing import splits
+from cosda_jax.data.listing.folders import is_picture
+from cosda_jax.data.listing.names import stem_of
+from cosda_jax.data.listing.owners import Owners
+from cosda_jax.data.listing.pairing import Listing, without_images
+from cosda_jax.data.listing.samples import Sample
+from cosda_jax.data.pictures.formats import upright_size
+from cosda_jax.data.pictures.pixels import turned
+from cosda_jax.data.prefetch import spread_over
+from cosda_jax.errors import CosdaError, some
+
+# As in "2. Haemorrhages", "crop_masks" and "_weed_1".
+_DECORATED = re.compile(r"[\W\d_]*(?:masks?[\W_])?(.*?)(?:[\W_](?:masks?|labels?))?[\W\d_]*", re.I)
+_LOOKED_AT = 32
+
+
+def find(query: Query) -> Found | None:
+    if not query.coding or not query.has_pictures:
+        return None
+    legend, labels = Legend(query.coding), query.label_pictures or query.arrays
+    photos = [path for path in query.pictures.paths if path not in query.masks]
+    paths = labels.paths if labels else query.of_split(_other_pictures(query, photos))
+    if not paths:
+        return None
+    owners, root, folders = Owners(photos), query.place.root, dict[Path, int | None]()
+    own, orphans, strangers = dict[str, list[tuple[int, str]]](), [], []
+    for path in paths:
+        if (folder := Path(path).parent) not in folders:
+            folders[folder] = _class_of_folder(folder.relative_to(root), legend)
+        image, suffix = owners.with_suffix(stem_of(path)) or ("", "")
+        index = folders[folder] if folders[folder] is not None else _class_named(suffix, legend)
+        if not image:
+            orphans.append(path)
+        elif index is None:
+            strangers.append((path, image))
+        else:
+            own.setdefault(image, []).append((index, path))
+    if not own:
+        return None
+    if labels and (rivals := [path for path, image in strangers if image in own]):
+        with blaming(rivals[0], CosdaError):
+            named = Path(rivals[0]).parent.name
+            if not re.fullmatch("|".join(query.place.layout.labels), named, re.IGNORECASE):
+                legend.index(named)
+    # Labels of the usual kind may be sorted into folders by what they show.
+    is_plain = not any(found[1:] for found in own.values())
+    if (labels and strangers) or (is_plain and not _are_masks(own, legend)):
+        return None
+
+    def read(sample: Sample) -> Label:
+        found = sorted(own.get(str(sample.image), []), key=lambda m: (m[0] != legend.background, m))
+        drawn, notice, was_turned = None, "", not found
+        for index, path in found:
+            stored = read_stored_label(path)
+            on, notice = placed(_covered(stored).astype(np.uint8), path, sample.image)
+            on, was_turned = turned(on, stored.turn), stored.turn is not None
+            drawn = np.full(on.shape, legend.blank, np.uint8) if drawn is None else drawn
+            if on.shape != drawn.shape:
+                raise BadFileError(f"{path} and {found[0][1]} differ in size. Save both alike.")
+            drawn[(on == IGNORE) & (drawn == legend.blank)] = IGNORE
+            drawn[on == 1] = index
+        if drawn is None:
+            drawn = np.full(upright_size(sample.image)[::-1], legend.blank, np.uint8)
+        classes, doubt = legend.finished(drawn)
+        return Label(classes, was_turned, notice=doubt or notice)
+
+    images, where = query.images(), str(Path(paths[0]).parent.parent)
+    listed = [images.samples[index] for index in range(len(images.samples))]
+    samples = [s._replace(label=own.get(str(s.image), [(0, where)])[0][1]) for s in listed]
+    notes = images.notes + without_images(orphans if labels else [], "label")
+    if bare := [sample.name for sample in listed if sample.image not in own]:
+        notes.append(f"{len(bare)} images have no mask, so are background: {some(bare, 3)}.")
+    storage = legend.storage("a mask for each class", "the later class wins", noun="mask")
+    used = [path for found in own.values() for _, path in found]
+    return Found(Listing(samples, images.problems, notes), LabelReader(read, storage), used)
+
+
+def _other_pictures(query: Query, photos: list[str]) -> list[str]:
+    return sorted(set(filter(is_picture, query.files)).difference(photos, query.left_out))
+
+
+def _class_of_folder(folder: Path, legend: Legend) -> int | None:
+    """A split may be named like a class, as Cityscapes' `train` is."""
+    names = [name for name in folder.parts[::-1] if not splits.is_usual(name)]
+    return next((i for name in names if (i := _class_named(name, legend)) is not None), None)
+
+
+def _class_named(text: str, legend: Legend) -> int | None:
+    if not text or (index := legend.find(text.lstrip("-. "))) is not None:
+        return index if text else None
+    match = _DECORATED.fullmatch(text)
+    return legend.find(match[1]) if match else None
+
+
+def _are_masks(own: dict[str, list[tuple[int, str]]], legend: Legend) -> bool:
+    """Whether they all have one value beside 0, which then cannot tell their classes."""
+    paths, values = [found[0][1] for found in own.values()], set[int]()
+    for index in spread_over(paths, _LOOKED_AT):
+        with contextlib.suppress(BadFileError):  # it is reported when it is read
+            stored = read_stored_label(paths[index])
+            if stored.values.ndim == 3 and legend.classes.colors:
+                return False
+            is_smeared = stored.values.ndim == 3 or stored.is_lossy or _is_smoothed(stored)
+            values |= {255} if is_smeared else set(stored.used.tolist()) - {0}
+    return len(values) <= 1
+
+
+def _is_smoothed(stored: StoredLabel) -> bool:
+    return stored.palette is None and masks.look_of(stored, ()) == "smeared"
+
+
+def _covered(stored: StoredLabel) -> np.ndarray:
+    alpha = stored.alpha
+    if alpha is not None and np.ptp(alpha) and not np.ptp(stored.values, axis=(0, 1)).any():
+        return alpha >= masks.THRESHOLD
+    levels = masks.grey_levels(stored) or stored.holding(stored.values.max(2))
+    is_smeared = stored.is_lossy or _is_smoothed(levels)
+    return levels.values >= (masks.THRESHOLD if is_smeared else 1)
+
+
+FORM = Form(find)

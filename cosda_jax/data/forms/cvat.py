@@ -1,0 +1,90 @@
+"""CVAT for images: one XML file of polygons, masks, boxes and ellipses."""
+
+import io
+import re
+from typing import Any
+
+from defusedxml import DefusedXmlException, ElementTree
+
+from cosda_jax import texts
+from cosda_jax.data.forms import catalogues
+from cosda_jax.data.forms.base import Form, Found, Query
+from cosda_jax.data.forms.catalogues import Catalogue, Entry
+from cosda_jax.data.labels import shapes
+from cosda_jax.data.labels.legend import Legend, without_area
+from cosda_jax.data.labels.shapes import Canvas, ShapeError
+
+_OUTLINES = {
+    "box": (shapes.box, ("xtl", "ytl", "xbr", "ybr")),
+    "ellipse": (shapes.ellipse, ("cx", "cy", "rx", "ry")),
+}
+_WITH_AREA = ("polygon", "mask", *_OUTLINES)
+
+
+def find(query: Query) -> Found | None:
+    if not query.coding and query.has_pictures:
+        return None
+    paths = [path for path in query.documents(".xml") if _may_be_cvat(path)]
+    rule = "the higher z order wins, then the later in the file"
+    return catalogues.find(query, paths, _read, "CVAT shapes", rule)
+
+
+def _may_be_cvat(path: str) -> bool:
+    return bool(re.search(r"<annotations[\s>]", texts.glance(path)))
+
+
+def _read(path: str) -> Catalogue | None:
+    root = _parsed(path)
+    if root.find("track") is not None:
+        raise ShapeError("is CVAT's format for videos. Export the task as `CVAT for images`.")
+    entries = [
+        Entry(e.attrib["name"], e.get("width"), e.get("height"), list(e), e.get("subset", ""))
+        for e in root.findall("image")
+    ]
+    drawn = [shape for entry in entries for shape in entry.shapes if shape.tag in _WITH_AREA]
+    names, are_boxes = {s.attrib["label"] for s in drawn}, {s.tag for s in drawn} == {"box"}
+    return Catalogue(path, entries, names, are_boxes, _draw) if entries else None
+
+
+def _parsed(path: str) -> Any:
+    data = texts.read_bytes(path)
+    # An editor that saves another encoding leaves the declaration as it was.
+    if (text := texts.decoded(data)) is not None:
+        data = re.sub(r"^\s*(<\?xml[^>]*>)?", "", text, count=1).encode()
+    elif not re.match(rb"""<\?xml[^>]*encoding=["'](?!utf)""", data, re.IGNORECASE):
+        raise ShapeError("is not UTF-8 or UTF-16 text. Save it as UTF-8.")
+    depth, element = 0, None
+    try:
+        for event, element in ElementTree.iterparse(io.BytesIO(data), ("start", "end")):  # noqa: B007
+            depth += 1 if event == "start" else -1
+            if depth > texts.MAX_NESTING:
+                raise texts.too_deep(path)
+    except DefusedXmlException:
+        raise ShapeError("declares XML entities, which are never expanded. Remove them.") from None
+    except (ElementTree.ParseError, LookupError) as error:
+        raise ShapeError(f"is not valid XML ({error}). Export it again.") from None
+    return element
+
+
+def _draw(canvas: Canvas, elements: list[Any], legend: Legend) -> str:
+    drawn = [element for element in elements if element.tag in _WITH_AREA]
+    for element in sorted(drawn, key=lambda element: int(element.get("z_order", 0))):
+        fields, index = element.attrib, legend.index(element.attrib["label"])
+        if element.tag == "polygon":
+            canvas.draw_polygon(re.split("[,;]", fields["points"].strip("; ")), index)
+        elif element.tag == "mask":  # runs along the rows of its own box
+            size = shapes.checked_size(fields["width"], fields["height"])
+            runs = shapes.checked_runs(list(map(int, fields["rle"].split(","))), size)
+            left, top = (int(float(fields[key])) for key in ("left", "top"))
+            # One pixel is allowed for the rounding of its box.
+            if left + size[0] > canvas.size[0] + 1 or top + size[1] > canvas.size[1] + 1:
+                raise ShapeError("has a mask that goes past the edge of its image. Redraw it.")
+            canvas.draw_patch(shapes.expanded(runs).reshape(size[::-1]), left, top, index)
+        else:
+            outline, keys = _OUTLINES[element.tag]
+            numbers = [*(fields[key] for key in keys), fields.get("rotation", 0)]
+            canvas.draw_polygon(outline(*map(float, numbers)), index)
+    return without_area({element.tag for element in elements} - {*_WITH_AREA, "tag", "attribute"})
+
+
+FORM = Form(find)

@@ -1,0 +1,58 @@
+"""TIFF stacks, of which each page is a sample."""
+
+import os
+
+from cosda_jax.data.forms.base import Form, Found, Query
+from cosda_jax.data.listing.pairing import Listing
+from cosda_jax.data.listing.samples import Sample
+from cosda_jax.data.pictures.files import File, Page
+from cosda_jax.data.pictures.stacks import pages_of
+from cosda_jax.errors import CosdaError
+
+
+def find(query: Query) -> Found | None:
+    """Images without labels. With labels, stacks are first paired by name, like any pictures."""
+    images = query.images()
+    pages = unstacked(images)
+    return None if pages is images else Found(pages)
+
+
+def unstacked(listing: Listing) -> Listing:
+    """The same listing if it has no stack."""
+    samples, problems, has_stacks = [], [], False
+    for index in range(len(listing.samples)):
+        _, image, label = sample = listing.samples[index]
+        if not (pages := _pages(image)):
+            samples.append(sample)
+            continue
+        has_stacks, labels = True, _pages(label)
+        if label is None:
+            samples += [Sample(page.name, page, None) for page in pages]
+        elif len(labels) == len(pages):
+            samples += map(Sample, (page.name for page in pages), pages, labels)
+        else:
+            problems.append(
+                f"{image} is a stack of {len(pages)} images, but {label} holds {len(labels) or 1}. "
+                "Give each page its label. If the pages are channels, save them as such, with "
+                "ImageJ or as OME-TIFF."
+            )
+    if not samples:
+        raise CosdaError(problems[0])
+    return Listing(samples, listing.problems + problems, listing.notes) if has_stacks else listing
+
+
+def by_page_name(paths: list[str]) -> dict[str, File]:
+    """Each page under the path that it would have as a file of its own, to be paired by it."""
+    files: dict[str, File] = {}
+    for path in paths:
+        folder = os.path.dirname(path)
+        pages = {os.path.join(folder, f"{page.name}.tif"): page for page in pages_of(path)}
+        files.update(pages or {path: path}.items())
+    return files
+
+
+def _pages(file: File | None) -> list[Page]:
+    return pages_of(file) if isinstance(file, str) else []
+
+
+FORM = Form(find)

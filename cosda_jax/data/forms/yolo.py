@@ -1,0 +1,140 @@
+"""YOLO: a text file for each image, with a class's number and a polygon or a box on each line."""
+
+import contextlib
+import os
+import re
+from pathlib import Path
+
+import numpy as np
+
+from cosda_jax import texts
+from cosda_jax.class_files.exports import YAML_SUFFIXES, yolo_names
+from cosda_jax.classes import BACKGROUND, name_key
+from cosda_jax.data.bad_files import BadFileError
+from cosda_jax.data.forms.base import Form, Found, Label, LabelReader, Query
+from cosda_jax.data.labels import shapes
+from cosda_jax.data.labels.legend import Legend, only_boxes
+from cosda_jax.data.labels.shapes import Canvas, ShapeError, blaming
+from cosda_jax.data.listing.names import stem_of
+from cosda_jax.data.listing.owners import Owners
+from cosda_jax.data.listing.pairing import Listing
+from cosda_jax.data.listing.samples import Sample
+from cosda_jax.data.pictures.formats import upright_size
+from cosda_jax.errors import CosdaError, some
+
+_ROW = re.compile(r"^\s*\d+(\.0*)?([ \t,;]+[-+.\deE]+){4}", re.MULTILINE)
+_NAME_LISTS = ("classes.txt", "obj.names", "classes.names")
+_MARGIN = 0.5  # of the image, by which a point may lie outside it
+_MAX_BYTES = 2**28
+
+
+def find(query: Query) -> Found | None:
+    if not query.coding or not query.has_pictures or not (paths := query.documents(".txt")):
+        return None
+    images, owners, files = query.images(), Owners(query.pictures.paths), dict[str, list[str]]()
+    for path in paths:
+        if image := owners.named_as(stem_of(path)):
+            files.setdefault(image, []).append(path)
+    own = {image: _likeliest(paths, image) for image, paths in files.items()}
+    if not any(_in_labels(path) or _ROW.search(texts.glance(path)) for path in own.values()):
+        return None
+    legend = Legend(query.coding)
+    names, source, doubt = _names(query, legend)
+
+    def read(sample: Sample) -> Label:
+        canvas = Canvas(upright_size(sample.image), legend.blank)
+        if path := own.get(str(sample.image)):
+            with blaming(path):
+                drawn = [_shape(row, canvas.size, names, source, legend) for row in _rows(path)]
+            for runs, index in sorted(drawn, key=lambda shape: -shape[0][1::2].sum()):
+                canvas.draw_runs(runs, index)
+        return Label.drawn(query, *legend.finished(canvas.pixels()))
+
+    folder = os.path.dirname(next(iter(own.values())))
+    listed = [images.samples[index] for index in range(len(images.samples))]
+    samples = [sample._replace(label=own.get(str(sample.image), folder)) for sample in listed]
+    notes = list(images.notes)
+    if bare := [sample.name for sample in listed if sample.image not in own]:
+        notes.append(f"{len(bare)} images have no label file, so are background: {some(bare, 3)}.")
+    boxes = only_boxes(query.name) * _has_only_boxes(list(own.values()))
+    form = f"YOLO shapes, numbered as in {source}"
+    storage = legend.storage(form, "the smaller wins, as in Ultralytics", doubt, boxes)
+    return Found(Listing(samples, images.problems, notes), LabelReader(read, storage), [source])
+
+
+def _in_labels(path: str) -> bool:
+    return "labels" in map(str.lower, Path(path).parts[-4:-1])
+
+
+def _likeliest(paths: list[str], image: str) -> str:
+    """Ultralytics looks where the image's path has `labels` for `images`. Others go unused."""
+    usual = "labels".join(os.path.dirname(image).lower().rsplit("images", 1))
+    return max(paths, key=lambda path: (os.path.dirname(path).lower() == usual, _in_labels(path)))
+
+
+def _names(query: Query, legend: Legend) -> tuple[dict[int, str], str, str]:
+    """By number, with where they come from and any doubt about that."""
+    inside = [path for path in query.files if path.lower().endswith(YAML_SUFFIXES)]
+    above = Path(os.path.abspath(query.place.root)).parent  # as when train/ is given
+    for paths in (inside, [str(above / f"{name}.yaml") for name in ("data", "dataset")]):
+        found = [(names, path) for path in paths if (names := yolo_names(path))]
+        if others := [path for names, path in found if names != found[0][0]]:
+            raise CosdaError(f"{found[0][1]} and {others[0]} name other classes. Keep one.")
+        if found:
+            return *found[0], ""
+    for path in query.files:
+        if os.path.basename(path).lower() in _NAME_LISTS:
+            lines = texts.read_text(path, texts.MAX_YAML_BYTES).splitlines()
+            listed = [line.strip() for line in lines if line.strip()]
+            # With a background, it is more likely the file that was written for --classes.
+            if listed and BACKGROUND not in map(name_key, listed):
+                return dict(enumerate(listed)), path, ""
+    classes = legend.classes
+    listed = [name for index, name in enumerate(classes.names) if index != classes.background]
+    doubt = (
+        f"{query.name} has no data.yaml, so YOLO's class 0 is taken to be {listed[0]}, and so on "
+        "down the classes. If it is not, add a data.yaml with its `names`."
+    )
+    return dict(enumerate(listed)), "the classes", doubt
+
+
+def _rows(path: str) -> list[list[str]]:
+    rows = (line.split() for line in texts.read_text(path, _MAX_BYTES).splitlines())
+    return [row for row in rows if row and not row[0].startswith("#")]
+
+
+def _shape(
+    row: list[str], size: shapes.Size, names: dict[int, str], source: str, legend: Legend
+) -> tuple[np.ndarray, int]:
+    try:
+        values = shapes.finite(row)
+    except ValueError:
+        values = np.empty(0)
+    if len(values) < 5:
+        raise ShapeError(
+            f"has the line {' '.join(row)[:60]!r}. Write a class's number, then x and y of each "
+            "point, with decimal points and with spaces between."
+        )
+    number, numbers = float(values[0]), values[1:]
+    if number % 1 or int(number) not in names:
+        raise ShapeError(f"uses the class {row[0]}, which has no name in {source}. Add it there.")
+    if len(numbers) % 2 == 0 and np.abs(numbers - 0.5).max() > 0.5 + _MARGIN:
+        raise ShapeError("has coordinates outside 0 to 1. Divide them by the image's size.")
+    if len(numbers) == 4:
+        centre, sides = numbers.reshape(2, 2)
+        numbers = shapes.box(*(centre - sides / 2), *(centre + sides / 2)).ravel()
+    runs = shapes.polygon_runs(numbers * np.resize(size, len(numbers)), size)
+    return runs, legend.index(names[int(number)])
+
+
+def _has_only_boxes(paths: list[str]) -> bool:
+    lengths = set()
+    for path in paths:
+        with contextlib.suppress(BadFileError), blaming(path):  # it is reported when it is read
+            lengths |= set(map(len, _rows(path)))
+        if lengths - {5}:
+            return False
+    return bool(lengths)
+
+
+FORM = Form(find)

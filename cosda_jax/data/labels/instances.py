@@ -1,0 +1,52 @@
+"""Telling labels that number their objects from labels that have more classes than were named."""
+
+import dataclasses
+from collections.abc import Iterable
+
+import numpy as np
+
+from cosda_jax.class_files.rows import HIGHEST_VALUE
+from cosda_jax.data.labels.storage import Coding
+from cosda_jax.data.labels.stored import StoredLabel
+
+_FEWEST_OBJECTS = 5  # in the fullest label; a few ids may as well be organs
+_WHOLE_SHARE = 0.9  # an object may be cut in two by another
+
+
+def are_possible(coding: Coding, used: set[int]) -> bool:
+    """Only a background and one other name leave no doubt about which class an id has."""
+    classes = coding.classes
+    is_plain = not (classes.values or classes.colors or coding.numbering)
+    has_ids = len(used - {0, *coding.ignored}) >= _FEWEST_OBJECTS
+    return is_plain and len(classes) == 2 and classes.background == 0 and has_ids
+
+
+def as_ids(labels: Iterable[StoredLabel], coding: Coding) -> Coding | None:
+    """If every label counts from 1 without a gap, and each number is one connected patch."""
+    from scipy import ndimage  # slow to import, and seldom needed
+
+    are_whole, most = [], 0
+    for label in labels:
+        ids = np.setdiff1d(label.used, (0, *coding.ignored))
+        if label.is_lossy or label.values.ndim == 3 or ids.max(initial=0) != len(ids):
+            return None
+        most = max(most, len(ids))
+        for number, window in enumerate(ndimage.find_objects(label.values, len(ids)), 1):
+            if window and number not in coding.ignored:
+                pieces = ndimage.label(label.values[window] == number, np.ones((3, 3)))[1]
+                are_whole.append(pieces == 1)
+    if most < _FEWEST_OBJECTS or np.mean(are_whole) < _WHOLE_SHARE:
+        return None
+    values, ranges = ((0, 0), (1, 1)), ((1, HIGHEST_VALUE, 1),)
+    return coding._replace(
+        classes=dataclasses.replace(coding.classes, values=values, ranges=ranges)
+    )
+
+
+def doubt(name: str, coding: Coding) -> str:
+    background, thing = coding.classes.names
+    return (
+        f"The labels of {name} seem to give each object an id, so every value above 0 is read as "
+        f"{thing}. If they are classes, name each in --classes. If not, the rows `0,{background}` "
+        f"and `1-{HIGHEST_VALUE},{thing}` there end this warning."
+    )

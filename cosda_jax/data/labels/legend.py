@@ -1,0 +1,77 @@
+"""Matching the names of shapes and masks with the classes."""
+
+import numpy as np
+
+from cosda_jax.class_files.rows import VOID_NAME
+from cosda_jax.classes import IGNORE, name_key
+from cosda_jax.data.labels.lookup import value_table
+from cosda_jax.data.labels.shapes import ShapeError
+from cosda_jax.data.labels.storage import Coding, Storage
+from cosda_jax.errors import did_you_mean
+
+_LABELMES_BACKGROUND = "_background_"
+
+
+class Legend:
+    def __init__(self, coding: Coding) -> None:
+        self.classes = classes = coding.classes
+        self.background = classes.background or 0
+        # A first class that stands in for the background may have shapes too. A spare index
+        # keeps those apart from what no shape covers.
+        self.blank = len(classes) if classes.background is None else self.background
+        self.blank %= IGNORE
+        self._exact = {name: index for index, name in enumerate(classes.names)}
+        self._loose = {name_key(name): index for name, index in self._exact.items()}
+        self._final = np.arange(IGNORE + 1, dtype=np.uint8)
+        self._final[:-1][len(classes) :] = self.background
+        shown = value_table(coding)[list(classes.class_of_value)]  # less what --ignore-label hides
+        self._final[~np.isin(self._final, shown)] = IGNORE
+        self._is_plain = self.blank == self.background and set(self._exact.values()) <= set(shown)
+
+    def find(self, name: str) -> int | None:
+        if (index := self._exact.get(name)) is not None:
+            return index
+        if name.strip().lower() == VOID_NAME:
+            return IGNORE
+        default = self.background if name.strip().lower() == _LABELMES_BACKGROUND else None
+        return self._loose.get(name_key(name), default)
+
+    def index(self, name: str) -> int:
+        if (index := self.find(name)) is None:
+            hint = did_you_mean(name[:80], self.classes.names)
+            raise ShapeError(
+                f"uses the name {name[:80]!r}, which is no class.{hint} Add it to --classes, or "
+                f"rename it to a class or to {VOID_NAME}."
+            )
+        return index
+
+    def finished(self, drawn: np.ndarray) -> tuple[np.ndarray, str]:
+        """The classes of what was drawn on `blank`, and any doubt about them."""
+        if self._is_plain:
+            return drawn, ""
+        notice = ""
+        if self.blank != self.background and not drawn.all() and (drawn == self.blank).any():
+            notice = (
+                f"{self.classes.names[0]} has shapes of its own, and as the first class also gets "
+                "the pixels that no shape covers. If those are no such thing, put a class named "
+                "background first in --classes."
+            )
+        return self._final[drawn], notice
+
+    def storage(self, form: str, overlaps: str, *doubts: str, noun: str = "shape") -> Storage:
+        is_void = self._final[self.background] == IGNORE
+        rest = "void" if is_void else self.classes.names[self.background]
+        text = f"{form}: where they overlap, {overlaps}; what no {noun} covers is {rest}"
+        return Storage(description=text, doubts=tuple(filter(None, doubts)))
+
+
+def only_boxes(name: str) -> str:
+    return (
+        f"The labels of {name} are all boxes, so the network will learn to draw boxes. For "
+        "outlines, export polygons or masks."
+    )
+
+
+def without_area(kinds: set[str]) -> str:
+    shown = ", ".join(sorted(kinds))
+    return f"Some shapes have no area, and are left out: {shown}." if kinds else ""

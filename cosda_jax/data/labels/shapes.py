@@ -1,0 +1,166 @@
+"""Drawing shapes into a label. pycocotools rasterises; what it would trust is checked first."""
+
+import contextlib
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from PIL import Image
+from pycocotools import mask as coco_mask
+
+from cosda_jax.data.bad_files import BadFileError
+from cosda_jax.data.pictures.decoded import MAX_PIXELS
+from cosda_jax.errors import CosdaError
+
+MAX_VERTICES = 1_000_000
+MAX_OUTLINE = 2**22  # pixels; pycocotools takes about 100 bytes for each
+_REACH = 10  # how many times its longer side a point may lie outside an image
+_CIRCLE = np.linspace(0, 2 * np.pi, 360, endpoint=False)
+
+Size = tuple[int, int]
+
+
+class ShapeError(Exception):
+    """The message goes on from the file's name."""
+
+
+@contextlib.contextmanager
+def blaming(where: str, kind: type[CosdaError] = BadFileError) -> Iterator[None]:
+    """Whatever a file holds in place of the expected lists and numbers becomes one error."""
+    try:
+        yield
+    except ShapeError as error:
+        raise kind(f"{where} {error}") from None
+    except CosdaError as error:
+        raise kind(str(error)) from None
+    except (KeyError, TypeError, ValueError, IndexError, AttributeError, OverflowError) as error:
+        cause = f"{error} is missing" if isinstance(error, KeyError) else str(error)[:120]
+        raise kind(f"{where} is damaged ({cause}). Export it again.") from error
+
+
+def checked_size(width: Any, height: Any) -> Size:
+    size = int(float(width)), int(float(height))
+    if min(size) < 1 or size[0] * size[1] > MAX_PIXELS:
+        raise ShapeError(
+            f"gives the size {size[0]}x{size[1]}, which is empty or over the limit of "
+            f"{MAX_PIXELS:,} pixels. Export it again, from smaller images if need be."
+        )
+    return size
+
+
+def finite(numbers: Any) -> np.ndarray:
+    if len(numbers) > 2 * MAX_VERTICES:
+        raise too_many_vertices()
+    values = np.asarray(numbers, np.float64)
+    if not np.isfinite(values).all():
+        raise ShapeError("has a shape with a coordinate that is no finite number. Redraw it.")
+    return values
+
+
+def too_many_vertices() -> ShapeError:
+    return ShapeError(f"has a shape over the limit of {MAX_VERTICES:,} vertices. Simplify it.")
+
+
+def checked_points(numbers: Any, size: Size) -> np.ndarray:
+    """[N, 2], from pairs or from x and y in turns."""
+    values = finite(numbers)
+    if values.size % 2 or values.shape[1:] not in ((), (2,)):
+        raise ShapeError("has a polygon with an odd number of coordinates. Redraw it.")
+    if values.size > 2 * MAX_VERTICES:
+        raise too_many_vertices()
+    if np.abs(values).max(initial=0) > (1 + _REACH) * max(size):
+        raise ShapeError(
+            f"has a point far outside its image of {size[0]}x{size[1]}. Check that the shapes "
+            "were drawn on this image."
+        )
+    points = values.reshape(-1, 2)
+    if np.abs(points[1:] - points[:-1]).sum() > MAX_OUTLINE:
+        raise ShapeError(f"has an outline over the limit of {MAX_OUTLINE:,} pixels. Simplify it.")
+    return points
+
+
+def box(left: float, top: float, right: float, bottom: float, degrees: float = 0) -> np.ndarray:
+    return _turned(finite([[left, top], [right, top], [right, bottom], [left, bottom]]), degrees)
+
+
+def ellipse(x: float, y: float, across: float, down: float, degrees: float = 0) -> np.ndarray:
+    centre, radii = finite([[x, y], [across, down]])
+    return _turned(centre + radii * np.stack([np.cos(_CIRCLE), np.sin(_CIRCLE)], 1), degrees)
+
+
+def _turned(points: np.ndarray, degrees: float) -> np.ndarray:
+    """Clockwise on the screen, about their centre."""
+    if not degrees:
+        return points
+    angle, centre = np.radians(finite([degrees])[0]), points.mean(0)
+    cos, sin = np.cos(angle), np.sin(angle)
+    return centre + (points - centre) @ np.array([[cos, sin], [-sin, cos]])
+
+
+def polygon_runs(numbers: Any, size: Size) -> np.ndarray:
+    """Lengths of runs down the columns, off and on in turns, as COCO has them."""
+    points = checked_points(numbers, size)
+    if len(points) < 3:  # no area, and pycocotools would take two points for a box
+        return np.array([size[0] * size[1]])
+    return _unpacked(coco_mask.frPyObjects([points.ravel()], size[1], size[0])[0]["counts"])
+
+
+def checked_runs(counts: Any, size: Size) -> np.ndarray:
+    """From a list, or from COCO's text form. pycocotools decodes either without a check."""
+    runs = _unpacked(counts.encode()) if isinstance(counts, str) else np.asarray(counts, np.int64)
+    pixels = size[0] * size[1]
+    if runs.ndim != 1 or runs.min(initial=0) < 0:
+        raise ShapeError("has a mask with a negative or damaged run length. Export it again.")
+    if (total := runs.sum(dtype=np.float64)) != pixels:
+        raise ShapeError(
+            f"has a mask whose run lengths {'go past' if total > pixels else 'end before'} the "
+            f"end of its {size[0]}x{size[1]} pixels. Export it again."
+        )
+    return runs
+
+
+def expanded(runs: np.ndarray) -> np.ndarray:
+    return np.repeat(np.arange(len(runs)) % 2 == 1, runs)
+
+
+def _unpacked(text: bytes) -> np.ndarray:
+    """Five bits a character, lowest first. From the fourth on, a run is told by its change."""
+    codes = np.frombuffer(text, np.uint8) - np.uint8(48)
+    ends = np.flatnonzero(codes < 32)
+    if not len(ends) or ends[-1] != len(codes) - 1 or codes.max() > 63:
+        return np.array([-1])
+    starts = np.concatenate([[0], ends[:-1] + 1])
+    lengths = ends - starts + 1
+    if lengths.max() > 7:
+        return np.array([-1])
+    places = np.arange(len(codes)) - np.repeat(starts, lengths)
+    runs = np.add.reduceat((codes & 31).astype(np.int64) << 5 * places, starts)
+    runs -= (codes[ends] >> 4).astype(np.int64) << 5 * lengths  # the sign
+    runs[1::2], runs[2::2] = runs[1::2].cumsum(), runs[2::2].cumsum()
+    return runs
+
+
+class Canvas:
+    """Each shape covers those before it. Kept by columns, so a shape costs only its own width."""
+
+    def __init__(self, size: Size, blank: int) -> None:
+        self.size = size
+        self._columns = np.full(size, blank, np.uint8)
+
+    def draw_runs(self, runs: np.ndarray, index: int) -> None:
+        drawn = runs[: len(runs) // 2 * 2].copy()
+        if len(drawn):
+            start, drawn[0] = drawn[0], 0
+            inside = expanded(drawn)
+            np.copyto(self._columns.ravel()[start : start + len(inside)], index, where=inside)
+
+    def draw_polygon(self, numbers: Any, index: int) -> None:
+        self.draw_runs(polygon_runs(numbers, self.size), index)
+
+    def draw_patch(self, mask: np.ndarray, left: int, top: int, index: int) -> None:
+        mask = mask[max(-top, 0) :, max(-left, 0) :]
+        under = self._columns.T[max(top, 0) :, max(left, 0) :][: len(mask), : mask.shape[1]]
+        under[mask[: len(under), : under.shape[1]]] = index
+
+    def pixels(self) -> np.ndarray:
+        return np.asarray(Image.fromarray(self._columns).transpose(Image.Transpose.TRANSPOSE))

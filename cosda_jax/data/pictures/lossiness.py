@@ -1,0 +1,84 @@
+"""Whether a codec that has both modes was used in its lossy one, by the header of its stream."""
+
+import struct
+import zlib
+
+import imagecodecs
+
+
+def of_webp(data: bytes) -> bool:
+    start = 12
+    while start < len(data) and data[start : start + 4] not in (b"VP8 ", b"VP8L"):
+        length = int.from_bytes(data[start + 4 : start + 8], "little")
+        start += 8 + length + length % 2
+    return data[start : start + 4] != b"VP8L"
+
+
+def of_jpeg_2000(data: bytes) -> bool:
+    """By its wavelet. A reversible stream that was cut short has the header of a whole one."""
+    start = data.index(b"\xff\x4f\xff\x51") + 2
+    while data[start : start + 2] != b"\xff\x52":  # the marker of the coding style
+        start += 2 + struct.unpack_from(">H", data, start + 2)[0]
+    return data[start + 13] == 0
+
+
+def of_lerc(data: bytes) -> bool:
+    """An error of up to a half leaves whole numbers as they were."""
+    if not data.startswith((b"Lerc2", b"CntZ")):
+        is_zstd = data.startswith(b"\x28\xb5\x2f\xfd")
+        data = bytes(imagecodecs.zstd_decode(data)) if is_zstd else zlib.decompress(data)
+    if data.startswith(b"CntZ"):
+        return struct.unpack_from("<d", data, 26)[0] > 0.5
+    (version,) = struct.unpack_from("<i", data, 6)
+    offset = 34 + 4 * (version >= 3) + 4 * (version >= 4) + 8 * (version >= 6)
+    return struct.unpack_from("<d", data, offset)[0] > 0.5
+
+
+def of_jpeg_xl(data: bytes) -> bool:
+    """Lossy encoding moves the pixels to the XYB colour space, which the header declares."""
+    bits = _Bits(data[data.index(b"\xff\x0a") + 2 :][:4096])
+    is_small = bits.take(1)
+    side = ((0, 5),) if is_small else ((0, 9), (0, 13), (0, 18), (0, 30))
+    bits.number(*side)
+    if not bits.take(3):  # no usual ratio, so the width follows
+        bits.number(*side)
+    if bits.take(1):  # all is at its default, which is XYB
+        return True
+    if bits.take(1) and bits.take(6) >> 3:  # a preview or an animation: no label has one
+        return True
+    _skip_depth(bits)
+    bits.take(1)
+    for _ in range(bits.number((0, 0), (1, 0), (2, 4), (1, 12))):
+        if not bits.take(1):
+            _skip_channel(bits)
+    return bool(bits.take(1))
+
+
+class _Bits:
+    def __init__(self, data: bytes) -> None:
+        self._rest = int.from_bytes(data, "little")
+
+    def take(self, count: int) -> int:
+        self._rest, taken = divmod(self._rest, 1 << count)
+        return taken
+
+    def number(self, *ways: tuple[int, int]) -> int:
+        """Two bits choose among four pairs of an offset and a length."""
+        offset, count = ways[self.take(2) if ways[1:] else 0]
+        return offset + self.take(count)
+
+
+def _skip_depth(bits: _Bits) -> None:
+    is_float = bits.take(1)
+    bits.number((0, 0), (0, 0), (0, 0), (0, 6))
+    bits.take(4 * is_float)
+
+
+def _skip_channel(bits: _Bits) -> None:
+    kind = bits.number((0, 0), (1, 0), (2, 4), (18, 6))
+    _skip_depth(bits)
+    bits.number((0, 0), (0, 0), (0, 0), (0, 3))
+    bits.take(8 * bits.number((0, 0), (0, 4), (16, 5), (48, 10)))  # its name
+    bits.take({0: 1, 2: 64}.get(kind, 0))  # of alpha, and of a spot colour
+    if kind == 5:  # of a colour filter array
+        bits.number((0, 0), (0, 2), (0, 4), (0, 8))

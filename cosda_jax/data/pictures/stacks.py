@@ -1,0 +1,103 @@
+"""Which pages of a TIFF make up which image. Channels that are stored as pages belong together."""
+
+import contextlib
+import os
+import struct
+from typing import Any
+
+import numpy as np
+import tifffile
+
+from cosda_jax.data.pictures.decoded import RefusedError
+from cosda_jax.data.pictures.files import Page
+
+MAX_PAGES = 100_000
+SUFFIXES = (".tif", ".tiff")
+
+
+def opened(source: Any) -> Any:
+    """OME's metadata may name other files, which are never followed."""
+    return tifffile.TiffFile(source, _multifile=False)
+
+
+def pages_of(path: str) -> list[Page]:
+    """Empty unless it holds several images. A bad file is reported when it is read."""
+    if not path.lower().endswith(SUFFIXES):
+        return []
+    with contextlib.suppress(Exception):  # tifffile raises many types
+        if _has_second_page(path):
+            with opened(path) as file:
+                images = images_in(file)
+            return [Page(path, n, pages) for n, pages in enumerate(images, 1)] if images[1:] else []
+    return []
+
+
+def images_in(file: Any) -> list[tuple[int, ...]]:
+    """The pages of each image, without overviews, thumbnails and masks."""
+    first, seen, pages = file.pages.first, set(), []
+    for index, page in enumerate(file.pages):
+        if page.offset in seen:
+            break
+        if index == MAX_PAGES:
+            raise RefusedError(f"has more than the limit of {MAX_PAGES:,} pages. Split it up.")
+        seen.add(page.offset)
+        if not (index and _is_derived(page.aspage(), first)):
+            pages.append(index)
+    imagej = file.imagej_metadata or {}
+    # tifffile stops in silence where a file was cut.
+    if (pages[1:] or file.is_shaped) and _goes_on_past_its_end(file):
+        raise EOFError("some of its pages are missing")
+    if first.imagedepth > 1 or imagej.get("images", 1) > len(pages):
+        raise RefusedError(
+            "holds several images, but not a page for each. Save it as a plain stack, of under "
+            "4 GB, or as OME-TIFF."
+        )
+    if pages[1:] and (file.is_ome or file.is_shaped):
+        images = [image for series in file.series for image in _by_axes(series)]
+        if sorted(index for image in images for index in image) == pages:
+            return images
+    channels = imagej.get("channels", 1) if first.samplesperpixel == 1 and pages[1:] else 1
+    return [tuple(image) for image in np.reshape(pages, (-1, channels)).tolist()]
+
+
+def glance_at(page: Page) -> bytes:
+    """A little of its stored pixels, which pages of one content share."""
+    with contextlib.suppress(Exception), opened(page.path) as file:
+        stored = file.pages[page.indices[0]]
+        middle = len(stored.dataoffsets) // 2
+        length = stored.databytecounts[middle]
+        file.filehandle.seek(stored.dataoffsets[middle] + length // 2)
+        return file.filehandle.read(min(length - length // 2, 256))
+    return b""
+
+
+def _by_axes(series: Any) -> list[tuple[int, ...]]:
+    indices = np.array([-1 if page is None else page.index for page in series.pages])
+    outer = len(series.shape) - len(series.keyframe.shape)
+    shape, axes = series.shape[:outer], series.axes[:outer]
+    if "C" not in axes or np.prod(shape) != len(indices):
+        return [(index,) for index in indices.tolist()]
+    indices = np.moveaxis(indices.reshape(shape), axes.index("C"), -1)
+    return [tuple(image) for image in indices.reshape(-1, indices.shape[-1]).tolist()]
+
+
+def _is_derived(other: Any, page: Any) -> bool:
+    return bool(other.is_reduced or other.is_mask or 2 * other.imagewidth <= page.imagewidth)
+
+
+def _goes_on_past_its_end(file: Any) -> bool:
+    file.filehandle.seek(file.pages.next_page_offset)
+    link = file.filehandle.read(file.tiff.offsetsize)
+    return len(link) < file.tiff.offsetsize or any(link)
+
+
+def _has_second_page(path: str) -> bool:
+    """In a tenth of tifffile's time, since every TIFF of a set is asked."""
+    with open(path, "rb") as file:
+        head = file.read(16)
+        order, is_big = "<" if head.startswith(b"II") else ">", b"+" in head[2:4]
+        link, count, entry = ("Q", "Q", 20) if is_big else ("I", "H", 12)
+        file.seek(struct.unpack_from(order + link, head, 8 if is_big else 4)[0])
+        (entries,) = struct.unpack(order + count, file.read(struct.calcsize(count)))
+        file.seek(entries * entry, os.SEEK_CUR)
+        return any(file.read(struct.calcsize(link)))

@@ -1,0 +1,57 @@
+"""Predictions as one COCO file, for correcting in an annotation tool."""
+
+import json
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from cosda_jax.classes import IGNORE, Classes
+from cosda_jax.data.pictures.pixels import count_values
+from cosda_jax.evaluation.outputs import Predicted
+
+FILE_NAME = "annotations.json"
+
+
+def write_coco(path: Path, named: Iterable[tuple[str, Predicted]], classes: Classes) -> int:
+    """One mask for each class of an image, but the background. Returns the number of images."""
+    images: list[dict[str, Any]] = []
+    # Ids count from 1, since importers take 0 for "no category".
+    categories = [
+        {"id": number, "name": name, "supercategory": ""}
+        for number, name in enumerate(classes.names, 1)
+    ]
+    with path.open("w", encoding="utf-8") as file:
+        head = {"info": {"description": "Predicted by cosda-jax"}, "licenses": []}
+        file.write(json.dumps(head | {"categories": categories})[:-1] + ', "annotations": [')
+        count = 0
+        for name, (photo, labels) in named:  # written as they come, since masks are large
+            width, height = photo.image.size
+            image = {"id": len(images) + 1, "file_name": name, "width": width, "height": height}
+            images.append(image)
+            labels = (
+                labels if photo.gaps is None else np.where(photo.gaps, np.uint8(IGNORE), labels)
+            )
+            for index in np.flatnonzero(count_values(labels)[:IGNORE]).tolist():
+                if index != classes.background:
+                    count += 1
+                    ids = {"id": count, "image_id": image["id"], "category_id": index + 1}
+                    text = json.dumps(ids | _mask(labels == index), separators=(",", ":"))
+                    file.write(("," if count > 1 else "") + "\n" + text)
+        file.write(f'\n], "images": {json.dumps(images)}}}\n')
+    return len(images)
+
+
+def _mask(inside: np.ndarray) -> dict[str, Any]:
+    """COCO keeps a list of run lengths for crowds, and unlike a polygon it can have holes."""
+    flat = inside.ravel("F")
+    changes = np.flatnonzero(np.diff(flat, prepend=False))
+    counts = np.diff(changes, prepend=0, append=flat.size).tolist()
+    columns, rows = (np.flatnonzero(inside.any(axis)).tolist() for axis in (0, 1))
+    return {
+        "segmentation": {"size": inside.shape, "counts": counts},
+        "area": sum(counts[1::2]),
+        "bbox": [columns[0], rows[0], columns[-1] + 1 - columns[0], rows[-1] + 1 - rows[0]],
+        "iscrowd": 1,
+    }
