@@ -13,6 +13,7 @@ import pytest
 
 import cosda_jax
 from cosda_jax.data.feeding import sampling
+from cosda_jax.weights import store
 from cosda_jax.weights.arrays import read_arrays, write_arrays
 from tests.helpers import ROOT, assert_close_to_peak, logged, noise
 
@@ -24,7 +25,7 @@ LAYERS = [
     "config", "settings", "devices", "texts", "files", "errors",
 ]  # fmt: skip
 PACKAGE = ROOT / "cosda_jax"
-FORMAT_1, FORMAT_2 = ROOT / "tests/fixtures/format1", ROOT / "tests/fixtures/format2"
+FORMAT_1, FORMAT_2, FORMAT_3 = (ROOT / f"tests/fixtures/format{n}" for n in (1, 2, 3))
 
 
 def imports_of(path):
@@ -82,7 +83,7 @@ def test_help_does_not_load_jax(entry):
     assert " jax" not in result.stderr and " numpy" not in result.stderr
 
 
-@pytest.mark.parametrize("fixture", [FORMAT_1, FORMAT_2], ids=["1", "2"])
+@pytest.mark.parametrize("fixture", [FORMAT_1, FORMAT_2, FORMAT_3], ids=["1", "2", "3"])
 def test_each_format_predicts_as_it_did(fixture):
     logits = cosda_jax.load(fixture / "run").logits(noise(1, 24, 32, 3))
     assert_close_to_peak(logits[:, ::4, ::4], np.load(fixture / "logits.npy"))
@@ -90,8 +91,12 @@ def test_each_format_predicts_as_it_did(fixture):
 
 @pytest.mark.parametrize(
     ("fixture", "other_order"),
-    [(FORMAT_1, "shuffled_epochs"), (FORMAT_2, "overlapping_epochs")],
-    ids=["1", "2"],
+    [
+        (FORMAT_1, "shuffled_epochs"),
+        (FORMAT_2, "overlapping_epochs"),
+        (FORMAT_3, "overlapping_epochs"),
+    ],
+    ids=["1", "2", "3"],
 )
 def test_each_format_resumes_in_its_own_order(
     cosda, streets, tmp_path, monkeypatch, fixture, other_order
@@ -104,6 +109,10 @@ def test_each_format_resumes_in_its_own_order(
     assert "from step 2" in cosda(*command).succeeded().err
     assert [row["step"] for row in logged(run)] == [2, 4]
     assert "from step 4" in cosda(*command).succeeded().err
+    bands = [3, 2, 1] if fixture == FORMAT_3 else [1, 2, 3]
+    assert list(store.read_network(run).spec.bands) == bands
+    assert json.loads((run / "run.json").read_text())["data"]["bands"] == bands
+    cosda(*command, "--bands=2,1,3").failed_with("data.bands: was")
 
 
 def test_saving_and_reading_warn_of_nothing(tmp_path, caplog):

@@ -13,7 +13,7 @@ from cosda_jax.classes import BACKGROUND, IGNORE, Classes, name_key
 from cosda_jax.errors import CosdaError
 
 YAML_SUFFIXES = (".yaml", ".yml")
-_COCO_LIST = re.compile(r'"(images|annotations|categories)"\s*:\s*\[', re.IGNORECASE)
+_COCO_LIST = re.compile(r'"(images|annotations|categories)"\s*:\s*\[|"image_id"', re.IGNORECASE)
 _COCO_IMAGES = re.compile(r'"(images|annotations|image_id|file_name)"')
 _YOLO_NAMES = re.compile(r"""(^|[\r{,])\s*["']?names["']?\s*:""", re.MULTILINE | re.IGNORECASE)
 _BLACK = (0, 0, 0)

@@ -50,7 +50,7 @@ def find(
     if paths and not query.has_pictures:
         with contextlib.suppress(CosdaError):
             if entries := _by_image(query, _catalogues(paths, read))[0]:
-                return Found(list_images(sorted(entries), _merged(query, paths)))
+                return Found(list_images(sorted(entries), _merged(query, paths, list(entries))))
     return None
 
 
@@ -106,7 +106,7 @@ def _labelled(
             left_out = catalogue.draw(canvas, entry.shapes, legend)
         return Label.drawn(query, *legend.finished(canvas.pixels()), left_out)
 
-    images = list_images(sorted(entries), notes + _merged(query, list(used)))
+    images = list_images(sorted(entries), notes + _merged(query, list(used), list(entries)))
     listed = (images.samples[index] for index in range(len(images.samples)))
     samples = [Sample(name, image, entries[str(image)][0].path) for name, image, _ in listed]
     are_boxes = all(catalogue.has_only_boxes for catalogue in used.values())
@@ -203,8 +203,9 @@ def _likeliest(
     return [path for path, own in zip(paths, fits, strict=True) if own == max(fits)]
 
 
-def _merged(query: Query, paths: list[str]) -> list[str]:
+def _merged(query: Query, paths: list[str], images: list[str]) -> list[str]:
     root = query.place.root
     usual = [s for s in splits.USUAL if any(splits.names_file(path, root, s) for path in paths)]
+    usual = usual if usual[1:] else splits.usual_among(images, root)
     is_merged = usual[1:] and not (query.place.split or query.left_out or query.notes)
     return [splits.merged(usual, root)] if is_merged else []

@@ -14,9 +14,8 @@ from cosda_jax.data.labels.legend import Legend
 from cosda_jax.data.labels.placing import placed
 from cosda_jax.data.labels.shapes import blaming
 from cosda_jax.data.labels.stored import StoredLabel, read_stored_label
-from cosda_jax.data.listing import splits
+from cosda_jax.data.listing import names, splits
 from cosda_jax.data.listing.folders import is_picture
-from cosda_jax.data.listing.names import stem_of
 from cosda_jax.data.listing.owners import Owners
 from cosda_jax.data.listing.pairing import Listing, without_images
 from cosda_jax.data.listing.samples import Sample
@@ -43,7 +42,7 @@ def find(query: Query) -> Found | None:
     for path in paths:
         if (folder := Path(path).parent) not in folders:
             folders[folder] = _class_of_folder(folder.relative_to(root), legend)
-        image, suffix = owners.with_suffix(stem_of(path)) or ("", "")
+        image, suffix = owners.with_suffix(names.stem_of(path)) or ("", "")
         index = folders[folder] if folders[folder] is not None else _class_named(suffix, legend)
         if not image:
             orphans.append(path)
@@ -60,7 +59,10 @@ def find(query: Query) -> Found | None:
                 legend.index(named)
     # Labels of the usual kind may be sorted into folders by what they show.
     is_plain = not any(found[1:] for found in own.values())
-    if (labels and strangers) or (is_plain and not _are_masks(own, legend)):
+    if labels and strangers:
+        return None
+    usual = _usual_values(own, legend) if is_plain else set()
+    if usual is None:
         return None
 
     def read(sample: Sample) -> Label:
@@ -68,6 +70,11 @@ def find(query: Query) -> Found | None:
         drawn, notice, was_turned = None, "", not found
         for index, path in found:
             stored = read_stored_label(path)
+            if usual and (len(marks := _marks(stored)) > 1 or marks - usual):
+                raise BadFileError(
+                    f"{path} holds the values {some(stored.used.tolist(), 8)}, but the set's other "
+                    "labels are masks of one class each. Save it like them."
+                )
             on, notice = placed(_covered(stored).astype(np.uint8), path, sample.image)
             on, was_turned = turned(on, stored.turn), stored.turn is not None
             drawn = np.full(on.shape, legend.blank, np.uint8) if drawn is None else drawn
@@ -97,28 +104,36 @@ def _other_pictures(query: Query, photos: list[str]) -> list[str]:
 
 def _class_of_folder(folder: Path, legend: Legend) -> int | None:
     """A split may be named like a class, as Cityscapes' `train` is."""
-    names = [name for name in folder.parts[::-1] if not splits.is_usual(name)]
-    return next((i for name in names if (i := _class_named(name, legend)) is not None), None)
+    parts = [name for name in folder.parts[::-1] if not splits.is_usual(name)]
+    return next((i for name in parts if (i := _class_named(name, legend)) is not None), None)
 
 
 def _class_named(text: str, legend: Legend) -> int | None:
-    if not text or (index := legend.find(text.lstrip("-. "))) is not None:
-        return index if text else None
+    """A class may be called `mask`, but a folder or an ending of that name says nothing."""
+    if not text or names.is_label_suffix("_" + text.lstrip("_-. ")):
+        return None
+    if (index := legend.find(text.lstrip("-. "))) is not None:
+        return index
     match = _DECORATED.fullmatch(text)
-    return legend.find(match[1]) if match else None
+    return legend.find(match[1]) if match and not names.is_label_suffix(f"_{match[1]}") else None
 
 
-def _are_masks(own: dict[str, list[tuple[int, str]]], legend: Legend) -> bool:
-    """Whether they all have one value beside 0, which then cannot tell their classes."""
-    paths, values = [found[0][1] for found in own.values()], set[int]()
+def _usual_values(own: dict[str, list[tuple[int, str]]], legend: Legend) -> set[int] | None:
+    """That mark a class in these masks. None if their values tell the classes themselves."""
+    paths, usual = [found[0][1] for found in own.values()], {1, 255}
+    seen = set[int]()
     for index in spread_over(paths, _LOOKED_AT):
         with contextlib.suppress(BadFileError):  # it is reported when it is read
             stored = read_stored_label(paths[index])
-            if stored.values.ndim == 3 and legend.classes.colors:
-                return False
-            is_smeared = stored.values.ndim == 3 or stored.is_lossy or _is_smoothed(stored)
-            values |= {255} if is_smeared else set(stored.used.tolist()) - {0}
-    return len(values) <= 1
+            if len(marks := _marks(stored)) > 1 or (not stored.used.size and legend.classes.colors):
+                return None
+            seen |= marks
+    return usual | seen if seen <= usual or len(seen) == 1 else None
+
+
+def _marks(stored: StoredLabel) -> set[int]:
+    is_smeared = stored.values.ndim == 3 or stored.is_lossy or _is_smoothed(stored)
+    return {255} if is_smeared else set(stored.used.tolist()) - {0}
 
 
 def _is_smoothed(stored: StoredLabel) -> bool:

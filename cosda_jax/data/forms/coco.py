@@ -72,22 +72,15 @@ def _unknown(noun: str, number: object) -> ShapeError:
 
 
 def _is_box(annotation: dict[str, Any]) -> bool:
-    """Some tools write a box as a polygon too."""
-    parts = annotation.get("segmentation")
-    if not parts or parts == [[]]:
-        return True
-    is_quadrangle = isinstance(parts, list) and len(parts) == 1 and isinstance(parts[0], list)
-    if not is_quadrangle or len(parts[0]) != 8:
-        return False
-    return len(set(parts[0][::2])) == len(set(parts[0][1::2])) == 2
+    return (annotation.get("segmentation") or [[]]) == [[]]
 
 
 def _draw(names: dict[str, str], canvas: Canvas, annotations: list[Any], legend: Legend) -> str:
     left_out = set()
     for annotation in annotations:
         index = legend.index(names[str(annotation["category_id"])])
-        parts = annotation.get("segmentation")
-        if parts and parts != [[]]:
+        if not _is_box(annotation):
+            parts = annotation["segmentation"]
             is_one = isinstance(parts, dict) or not isinstance(parts[0], list | dict)
             for part in [parts] if is_one else parts:
                 canvas.draw_runs(_runs(part, canvas.size), index)

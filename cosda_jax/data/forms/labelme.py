@@ -4,6 +4,7 @@ import base64
 import contextlib
 import functools
 import math
+import os
 import re
 from typing import Any
 
@@ -40,7 +41,7 @@ def find(query: Query) -> Found | None:
     def read(sample: Sample) -> Label:
         with blaming(path := str(sample.label)):
             content = texts.read_json(path)
-            if not content.get("imageData"):
+            if not (content.get("imageData") or _were_moved_together(content, sample)):
                 check_inside(_image_path(content), path, query)
             size = content.get("imageWidth"), content.get("imageHeight")
             size = shapes.checked_size(*size) if any(size) else upright_size(sample.image)
@@ -60,6 +61,13 @@ def _may_be_labelme(path: str) -> bool:
 
 def _image_path(content: dict[str, Any]) -> str:
     return (content.get("imagePath") or "").replace("\\", "/")
+
+
+def _were_moved_together(content: dict[str, Any], sample: Sample) -> bool:
+    """The photo of that name lies beside the file, and nothing lies where its path leads."""
+    folder, path = os.path.dirname(str(sample.label)), _image_path(content)
+    is_beside = sample.image == os.path.join(folder, os.path.basename(path))
+    return is_beside and not os.path.exists(os.path.join(folder, path))
 
 
 def _paired(query: Query, paths: list[str]) -> Listing:

@@ -15,6 +15,7 @@ from cosda_jax.errors import CosdaError, some
 _SUFFIXES = (".txt", ".lst", ".list", ".csv")
 _FILLERS = r"(?:lists?|ids?|files?|names?|images?|split|set)"
 _NAME = re.compile(rf"(?:{_FILLERS}[_\- ])?(.+?)(?:[_\- ]?{_FILLERS})?")
+_OF_LABELS = re.compile(r"(labels?|masks?|annot|gt)$")  # train_labels.txt lists no images
 _MAX_BYTES = 2**28
 
 
@@ -52,7 +53,8 @@ def _lists(query: Query) -> dict[str, list[str]]:
     for path in query.files:
         if path.lower().endswith(_SUFFIXES) and (name := _NAME.fullmatch(stem_of(path).lower())):
             split = splits.split_named(name[1])
-            if split in (*splits.USUAL, splits.split_named(query.place.split)):
+            is_split = split in (*splits.USUAL, splits.split_named(query.place.split))
+            if is_split and not _OF_LABELS.search(name[1]):
                 lists.setdefault(split, []).append(path)
     return lists
 

@@ -14,6 +14,8 @@ _ROWS = 256
 
 
 def decode(label: StoredLabel, coding: Coding, storage: Storage) -> np.ndarray:
+    if label.blank is not None and label.blank.all():
+        return np.full(label.blank.shape, IGNORE, np.uint8)
     label = _in_channel(label, storage)
     label = unstretched(label, coding)
     classes = _from_mask(label, coding, storage) if storage.mask else None

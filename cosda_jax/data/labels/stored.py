@@ -100,7 +100,9 @@ def _as_whole_numbers(
     if values.dtype in (np.uint8, np.uint16) and not no_data:
         return values, None
     blank = ~(values >= 0) | (values == (no_data or -1))
-    kept = np.where(blank, 0, values)
+    # Blanks borrow a value that it holds anyway, since 0 may be no class.
+    filler = values.flat[blank.argmin()] if values.ndim == 2 and not blank.all() else 0
+    kept = np.where(blank, filler, values)
     if kept.max() > HIGHEST_VALUE or (kept % 1).any():
         raise BadFileError(
             f"{where} holds fractions or numbers above {HIGHEST_VALUE}, so it is no map of "

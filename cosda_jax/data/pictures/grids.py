@@ -61,7 +61,9 @@ def grid_of(file: File) -> Grid | None:
         keys = tags[_KEYS][2] if _KEYS in tags else ()
         codes = {keys[at]: keys[at + 3] for at in range(4, len(keys) - 3, 4) if not keys[at + 1]}
         transform = _from_tags(tags, codes) or _from_world_file(path)
-        if transform and np.isfinite(transform).all():
+        # Writers that know of no ground give each pixel its own column and row.
+        is_placeholder = not codes and tuple(map(abs, transform)) == (1, 0, 0, 0, 1, 0)
+        if transform and not is_placeholder and np.isfinite(transform).all():
             a, b, _, d, e, _ = transform
             code = codes.get(_PROJECTED, codes.get(_GEOGRAPHIC))
             code = None if code == _USER_DEFINED else code

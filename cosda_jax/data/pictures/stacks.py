@@ -37,7 +37,9 @@ def images_in(file: Any) -> list[tuple[int, ...]]:
     first, seen, pages = file.pages.first, set(), []
     for index, page in enumerate(file.pages):
         if page.offset in seen:
-            break
+            if pages[1:]:
+                raise ValueError("its pages run in a circle")
+            return [(0,)]
         if index == MAX_PAGES:
             raise RefusedError(f"has more than the limit of {MAX_PAGES:,} pages. Split it up.")
         seen.add(page.offset)

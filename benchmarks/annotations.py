@@ -1,0 +1,130 @@
+"""Opening a large COCO file beside pycocotools, and training batches from polygons beside PNGs.
+
+Times are CPU seconds, which other work on the machine changes least.
+"""
+
+import argparse
+import contextlib
+import json
+import multiprocessing
+import resource
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from PIL import Image
+from pycocotools.coco import COCO
+
+from cosda_jax.classes import Classes
+from cosda_jax.data.bad_files import BadFiles
+from cosda_jax.data.feeding.batches import Stream
+from cosda_jax.data.feeding.sampling import shuffled_epochs
+from cosda_jax.data.sets.dataset import Dataset
+from cosda_jax.data.sets.opening import open_dataset
+from cosda_jax.data.sets.reading import read_example
+
+CLASSES = Classes(("background", *(f"class {n}" for n in range(1, 81))))
+# About the means of COCO train2017.
+SIZE, OBJECTS, VERTICES = (640, 480), 7, 24
+
+
+def write_coco(root: Path, count: int, *, with_pixels: bool) -> None:
+    rng, images, (width, height) = np.random.default_rng(0), [], SIZE
+    angles = np.linspace(0, 2 * np.pi, VERTICES, endpoint=False)
+    rays = np.stack([np.cos(angles), np.sin(angles)], 1) * rng.uniform(0.7, 1, (999, VERTICES, 1))
+    outlines = rays * rng.uniform(10, 130, (999, 1, 1)) + rng.uniform(0, SIZE, (999, 1, 2))
+    texts = [json.dumps(outline.round(2).ravel().tolist()) for outline in outlines]
+    (root / "images").mkdir(parents=True)
+    for number in range(count):
+        name = f"{number:012d}.jpg"
+        images.append({"id": number, "file_name": name, "width": width, "height": height})
+        if with_pixels:
+            coarse = Image.fromarray(rng.integers(0, 256, (height // 4, width // 4, 3), np.uint8))
+            coarse.resize(SIZE).save(root / "images" / name, quality=90)
+        else:
+            (root / "images" / name).touch()
+    annotations = ",".join(
+        f'{{"id": {n}, "image_id": {n // OBJECTS}, "category_id": {1 + n % 80}, "iscrowd": 0, '
+        f'"area": 1.5, "bbox": [1.5, 1.5, 1.5, 1.5], "segmentation": [{texts[n % 999]}]}}'
+        for n in range(count * OBJECTS)
+    )
+    categories = [{"id": n, "name": name} for n, name in enumerate(CLASSES.names)][1:]
+    head = json.dumps({"images": images, "categories": categories})[:-1]
+    (root / "instances.json").write_text(f'{head}, "annotations": [{annotations}]}}')
+
+
+def ours(root: Path) -> Dataset:
+    return open_dataset(str(root), CLASSES, labels="required")
+
+
+def pycocotools(root: Path) -> Any:
+    with contextlib.redirect_stdout(sys.stderr):
+        return COCO(root / "instances.json")
+
+
+def cost(opener: Callable[[Path], Any], root: Path) -> dict[str, float]:
+    def peak() -> int:
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+
+    memory, start = peak(), time.process_time()
+    opened = opener(root)
+    figures = {"seconds": time.process_time() - start, "peak_mb": (peak() - memory) / 1024}
+    del opened  # only now, since freeing it takes time too
+    return figures
+
+
+def apart(function: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
+    """In a process of its own, so that its peak memory is its own."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("fork")) as pool:
+        return pool.submit(function, *arguments, **options).result()
+
+
+def opening(root: Path, count: int) -> dict[str, Any]:
+    apart(write_coco, root, count, with_pixels=False)
+    figures = {"images": count, "file_mb": (root / "instances.json").stat().st_size / 2**20}
+    return figures | {f.__name__: apart(cost, f, root) for f in (ours, pycocotools)}
+
+
+def feeding(root: Path, count: int, repeats: int) -> dict[str, float]:
+    """Only the making of batches differs between the two; the step is the same."""
+    write_coco(root / "polygons", count, with_pixels=True)
+    polygons = ours(root / "polygons")
+    (root / "pngs/labels").mkdir(parents=True)
+    (root / "pngs/images").symlink_to(root / "polygons/images")
+    for index in range(count):
+        name, _, label, _ = read_example(polygons, index)
+        Image.fromarray(np.asarray(label)).save(root / f"pngs/labels/{name}.png")
+    streams = {
+        name: Stream(dataset, shuffled_epochs(count, 0), (512, 384), BadFiles(skip=False))
+        for name, dataset in (("polygons", polygons), ("pngs", ours(root / "pngs")))
+    }
+    np.testing.assert_equal(*(stream.stacked(range(4)) for stream in streams.values()))
+    turns: dict[str, list[float]] = {name: [] for name in streams}
+    for _ in range(repeats):
+        for name, stream in streams.items():
+            start = time.process_time()
+            for position in range(count):
+                stream.stacked(range(position, position + 1))
+            turns[name].append((time.process_time() - start) / count)
+    figures = {f"{name}_ms": 1000 * float(np.median(times)) for name, times in turns.items()}
+    return figures | {"ratio": figures["polygons_ms"] / figures["pngs_ms"]}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--images", type=int, nargs="*", default=[25_000, 100_000])
+    parser.add_argument("--repeats", type=int, default=9)
+    args = parser.parse_args()
+    with tempfile.TemporaryDirectory() as folder:
+        sizes = [opening(Path(folder) / str(count), count) for count in args.images]
+        batches = feeding(Path(folder), 32, args.repeats)
+    print(json.dumps({"opening": sizes, "feeding": batches}, indent=2))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,138 @@
+"""A network sees the bands that it was trained on, whichever release stored it."""
+
+import dataclasses
+import json
+import shutil
+
+import numpy as np
+import pytest
+import rasterio
+from PIL import Image
+
+import cosda_jax
+from cosda_jax.class_files import read_classes
+from cosda_jax.config import resolve, with_overrides
+from cosda_jax.data.sets.reading import read_example
+from cosda_jax.evaluation.segmenter import Segmenter
+from cosda_jax.run import workdir
+from cosda_jax.run.inputs import open_inputs
+from cosda_jax.weights import store
+from tests.helpers import ROOT, noise, save_map, save_picture
+
+FIXTURES = ROOT / "tests/fixtures"
+STORED = noise(24, 32, 3)
+
+
+class _Seen(Exception):
+    pass
+
+
+@pytest.fixture
+def seen(cosda, monkeypatch):
+    """The first image that a command hands to the network."""
+
+    def stop(self, image, shape=()):
+        raise _Seen(np.array(image))
+
+    def run(action, *arguments):
+        with pytest.raises(_Seen) as caught:
+            cosda(action, *arguments) if isinstance(action, str) else action(*arguments)
+        return caught.value.args[0]
+
+    monkeypatch.setattr(Segmenter, "request", stop)
+    return run
+
+
+@pytest.fixture
+def tagged(tmp_path):
+    save_map(tmp_path / "set/images/a.tif", STORED, colors=["green", "red", "blue"])
+    save_picture(tmp_path / "set/labels/a.png", noise(24, 32, high=2))
+    return tmp_path / "set"
+
+
+@pytest.mark.parametrize(
+    ("version", "flags", "shown"),
+    [
+        (1, (), [0, 1, 2]),
+        (2, (), [0, 1, 2]),
+        (3, (), [2, 1, 0]),
+        (3, ("--bands", "2,3,1"), [1, 2, 0]),
+        (None, (), [1, 0, 2]),
+    ],
+)
+def test_every_command_shows_a_network_its_bands(seen, tagged, tmp_path, version, flags, shown):
+    run = FIXTURES / f"format{version or 3}/run"
+    if not version:  # trained without --bands
+        checkpoint = store.read_network(run)
+        spec = dataclasses.replace(checkpoint.spec, bands=())
+        store.save(run := tmp_path / "network", dataclasses.replace(checkpoint, spec=spec))
+    for command in (
+        ("predict", tagged / "images", "--out", tmp_path / "out"),
+        ("pseudo-label", "--data", tagged, "--out", tmp_path / "pseudo"),
+        ("evaluate", "--data", tagged),
+    ):
+        np.testing.assert_array_equal(
+            seen(*command, "--checkpoint", run, *flags), STORED[..., shown]
+        )
+
+
+def test_a_pillow_image_gets_the_bands_and_an_array_is_as_it_is(seen):
+    model = cosda_jax.load(FIXTURES / "format3/run")
+    np.testing.assert_array_equal(seen(model.predict, Image.fromarray(STORED)), STORED[..., ::-1])
+    np.testing.assert_array_equal(seen(model.predict, STORED), STORED)
+
+
+def settings_for(version, data, streets, **more):
+    config = cosda_jax.load_config(FIXTURES / f"format{version}/run/config.json")
+    paths = dict.fromkeys(("data.source", "data.target", "data.val"), str(data))
+    return resolve(with_overrides(config, paths | {"data.classes": streets / "classes.txt"} | more))
+
+
+def test_a_run_follows_tags_unless_it_resumes_or_starts_from_other_bands(tagged, streets):
+    for recorded, more, shown in [
+        ({}, {}, [1, 0, 2]),
+        (workdir.recorded_data(FIXTURES / "format2/run"), {}, [0, 1, 2]),
+        ({}, {"init": FIXTURES / "format2/run"}, [0, 1, 2]),
+        ({}, {"init": FIXTURES / "format3/run"}, [2, 1, 0]),
+        ({}, {"init": FIXTURES / "format3/run", "data.bands": "2"}, [1, 1, 1]),
+    ]:
+        inputs = open_inputs(settings_for(2, tagged, streets, **more), recorded)
+        for dataset in (inputs.source, inputs.target, inputs.val):
+            np.testing.assert_array_equal(read_example(dataset, 0).image, STORED[..., shown])
+
+
+def test_a_released_run_goes_on_where_its_files_are_now_counted_otherwise(streets, tmp_path):
+    """That release took a_mask_1.png for a photo."""
+    for version in (2, 3):
+        run = shutil.copytree(FIXTURES / f"format{version}/run", tmp_path / str(version))
+        settings = resolve(cosda_jax.load_config(run / "config.json"))
+        data = json.loads((run / "run.json").read_text())["data"] | {"target images": 4}
+        if version == 2:
+            workdir.check_resumable(run, settings, data)
+        else:
+            with pytest.raises(cosda_jax.CosdaError, match="target images: was 5, now 4"):
+                workdir.check_resumable(run, settings, data)
+
+
+def test_a_checkpoint_keeps_ranges_of_values(tmp_path):
+    (tmp_path / "classes.csv").write_text("value,name\n0,background\n1-65535,cell")
+    spec = store.read_network(FIXTURES / "format3/run").spec
+    spec = dataclasses.replace(spec, classes=read_classes(tmp_path / "classes.csv"))
+    described = json.loads(json.dumps(store.describe_spec(spec)))
+    assert store.parse_spec(described, tmp_path).classes.ranges == ((1, 65535, 1),)
+
+
+@pytest.mark.slow
+def test_the_shared_map_is_predicted_on_its_grid(cosda, shared, tmp_path, monkeypatch):
+    monkeypatch.chdir(shared / "exports/geo-predict")
+    with open("case.json") as file:
+        expected = json.load(file)["expected"]
+    data = "--classes", "classes.txt", "--source", "source", "--target", "source"
+    tiny = "--config", FIXTURES / "format2/run/config.json"
+    cosda("train", *tiny, "--workdir", tmp_path / "run", *data).succeeded()
+    out = "--out", tmp_path, "--format", "values"
+    cosda("predict", "--checkpoint", tmp_path / "run", "tile.tif", *out).succeeded()
+    with rasterio.open(tmp_path / "tile.tif") as file:
+        assert set(np.unique(file.read())) <= set(expected.pop("values_among"))
+        found = {"crs": str(file.crs), "transform": list(file.transform)[:6]}
+        assert found | {"size": [file.width, file.height]} == expected
