@@ -103,7 +103,9 @@ def feeding(root: Path, count: int, repeats: int) -> dict[str, float]:
         name: Stream(dataset, shuffled_epochs(count, 0), (512, 384), BadFiles(skip=False))
         for name, dataset in (("polygons", polygons), ("pngs", ours(root / "pngs")))
     }
-    np.testing.assert_equal(*(stream.stacked(range(4)) for stream in streams.values()))
+    np.testing.assert_equal(
+        streams["polygons"].stacked(range(4)), streams["pngs"].stacked(range(4))
+    )
     turns: dict[str, list[float]] = {name: [] for name in streams}
     for _ in range(repeats):
         for name, stream in streams.items():

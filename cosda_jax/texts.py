@@ -1,6 +1,7 @@
 """Text, JSON and YAML files that other tools wrote, in any Unicode encoding and within limits."""
 
 import codecs
+import gc
 import json
 import os
 import re
@@ -68,10 +69,17 @@ def read_json(path: str | Path) -> Any:
     text = read_text(path)
     if _is_too_deep(text):
         raise too_deep(path)
+    # The collector would search millions of new lists again and again, and find no cycle.
+    pauses = len(text) > _CHUNK and gc.isenabled()
     try:
+        if pauses:
+            gc.disable()
         return json.loads(text)
     except (ValueError, RecursionError) as error:
         raise CosdaError(f"{path} is not valid JSON ({error}). Export it again.") from None
+    finally:
+        if pauses:
+            gc.enable()
 
 
 def read_yaml(path: str | Path) -> Any:

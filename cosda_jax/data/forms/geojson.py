@@ -20,6 +20,7 @@ from cosda_jax.data.listing.pairing import Listing
 from cosda_jax.data.listing.samples import Sample
 from cosda_jax.data.pictures import grids
 from cosda_jax.data.pictures.files import location
+from cosda_jax.data.pictures.formats import stored_size
 from cosda_jax.data.pictures.grids import Grid
 from cosda_jax.errors import CosdaError, some
 
@@ -68,7 +69,7 @@ def find(query: Query) -> Found | None:
 
     def read(sample: Sample) -> Label:
         grid, system, places = grounds[sample]
-        drawn = np.full(grid.size[::-1], legend.blank, np.uint8)
+        drawn = np.full(stored_size(grid.path)[::-1], legend.blank, np.uint8)  # within the limit
         for index, layer in used.items():
             if not len(places[index]):
                 continue

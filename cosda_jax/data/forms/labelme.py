@@ -19,6 +19,8 @@ from cosda_jax.data.forms.catalogues import check_inside
 from cosda_jax.data.labels import shapes
 from cosda_jax.data.labels.legend import Legend, only_boxes, without_area
 from cosda_jax.data.labels.shapes import ShapeError, blaming
+from cosda_jax.data.listing import splits
+from cosda_jax.data.listing.folders import is_picture
 from cosda_jax.data.listing.names import stem_of
 from cosda_jax.data.listing.owners import Owners
 from cosda_jax.data.listing.pairing import Listing, list_images
@@ -72,7 +74,14 @@ def _were_moved_together(content: dict[str, Any], sample: Sample) -> bool:
 
 def _paired(query: Query, paths: list[str]) -> Listing:
     """By stem, as LabelMe finds them. Failing that, by the name or the picture in the file."""
-    photos = labelme_folders.other_pictures(query)
+    photos, root = labelme_folders.other_pictures(query), query.place.root
+    if query.has_pictures or query.stand_in:
+        notes = query.pictures.notes
+    else:  # in folders of any names, where the files beside them show them to be photos
+        folders = set(map(os.path.dirname, paths))
+        photos = [p for p in filter(is_picture, query.files) if os.path.dirname(p) in folders]
+        usual = splits.usual_among(photos, root)
+        notes = [splits.merged(usual, root)] if usual[1:] else []
     owners, labels, inside = Owners(photos), dict[str, list[str]](), []
     for path in paths:
         if image := owners.named_as(stem_of(path)):
@@ -88,7 +97,7 @@ def _paired(query: Query, paths: list[str]) -> Listing:
                     inside.append(Sample(stem_of(path), photo, path))
                 else:
                     check_inside(_image_path(content), path, query)
-    images = list_images(photos, query.pictures.notes) if photos else Listing([], [], [])
+    images = list_images(photos, notes) if photos else Listing([], [], [])
     samples, problems = [], list(images.problems)
     for sample in (images.samples[index] for index in range(len(images.samples))):
         own = labels.get(str(sample.image), [])

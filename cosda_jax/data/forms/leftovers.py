@@ -11,7 +11,7 @@ from cosda_jax.data.listing.folders import is_picture
 from cosda_jax.data.listing.owners import Owners
 from cosda_jax.data.listing.pairing import Unused
 from cosda_jax.data.pictures.files import path_of
-from cosda_jax.errors import some
+from cosda_jax.errors import CosdaError, some
 
 _ALWAYS = (
     ".npy", ".npz", ".geojson", ".shp", ".gpkg", ".kml", ".kmz", ".gml", ".fgb", ".nii", ".nii.gz",
@@ -53,6 +53,9 @@ def notes(query: Query, found: Found) -> list[str]:
     if not found.reader:  # it may be the one that was meant, and too damaged to be recognised
         for path in [path for path in unused if path.lower().endswith(".json")][:1]:
             texts.read_json(path)
+        for path in [path for path in unused if path.lower().endswith(".xml")][:1]:
+            if not texts.glance(path).endswith(">"):
+                raise CosdaError(f"{path} is empty or cut short. Export it again, or remove it.")
     text = (
         f"{len(unused)} files could hold labels, and are not used: {some(unused, 3)}. "
         "docs/data.md lists the forms that are read."

@@ -29,7 +29,7 @@ _Masks = dict[str, list[str]]  # by image
 def find(query: Query) -> Found | None:
     if own := _in_own_folders(query):
         images, orphans = pairing.list_images(list(own), []), list[str]()
-    elif query.coding and query.has_pictures:
+    elif query.coding and (query.label_pictures or query.arrays or query.masks):
         own, orphans = _by_name(query)
         if not any(masks[1:] for masks in own.values()):
             return None

@@ -82,6 +82,9 @@ def _names(query: Query, legend: Legend) -> tuple[dict[int, str], str, str]:
             raise CosdaError(f"{found[0][1]} and {others[0]} name other classes. Keep one.")
         if found:
             return *found[0], ""
+    for path in inside:
+        if stem_of(path).lower() == "data":
+            raise CosdaError(f"{path} has no `names`. Add them, like names: [crop, weed].")
     for path in query.files:
         if os.path.basename(path).lower() in _NAME_LISTS:
             lines = texts.read_text(path, texts.MAX_YAML_BYTES).splitlines()

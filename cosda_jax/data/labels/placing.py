@@ -63,7 +63,7 @@ def placed(classes: np.ndarray, label: File, image: File) -> tuple[np.ndarray, s
     with projecting(rasterio, location(label), location(image)):
         source, target = (system_of(rasterio, grid) for grid in (own, wanted))
         either = source or target or "EPSG:3857"  # where one is unnamed, both are in the same
-        result = np.zeros(wanted.size[::-1], np.uint16)
+        result = np.zeros(stored_size(wanted.path)[::-1], np.uint16)  # within the limit
         rasterio.warp.reproject(
             classes + np.uint16(1),  # 0 is then what the label does not reach
             result,

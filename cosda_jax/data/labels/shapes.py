@@ -35,6 +35,8 @@ def blaming(where: str, kind: type[CosdaError] = BadFileError) -> Iterator[None]
         raise kind(str(error)) from None
     except (KeyError, TypeError, ValueError, IndexError, AttributeError, OverflowError) as error:
         cause = f"{error} is missing" if isinstance(error, KeyError) else str(error)[:120]
+        if isinstance(error, TypeError | AttributeError):
+            cause = "a field is null, or of another kind than its format has there"
         raise kind(f"{where} is damaged ({cause}). Export it again.") from error
 
 

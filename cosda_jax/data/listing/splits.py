@@ -14,7 +14,8 @@ USUAL = ("train", "val", "test")
 # Some sets join the split to the folder's name: train_images, val_masks, SegNet's trainannot.
 PREFIX = r"(?:(train|training|val|valid|validation|test|testing)[_\- ]?)"
 _JOINED = re.compile(rf"{PREFIX}(?:images?|imgs?|labels?|masks?|annot|gt)")
-_YEAR = re.compile(r"(?<=[a-z])_?20\d\d$")
+_YEAR = re.compile(r"(?<=[a-z])20\d\d$")
+_COCOS_YEAR = re.compile(r"(?<=[a-z])201[457]$")
 
 
 def split_named(folder_name: str) -> str:
@@ -35,7 +36,8 @@ def within(paths: list[str], root: Path, split: str) -> list[str]:
 
 
 def usual_among(paths: list[str], root: Path) -> list[str]:
-    return [s for s in USUAL if any(s in names for names in _folders(paths, root).values())]
+    names = set[str]().union(*_folders(paths, root).values())
+    return [split for split in USUAL if split in names]
 
 
 def merged(splits: list[str], root: Path) -> str:
@@ -51,7 +53,7 @@ def words_of(path: str, root: Path) -> set[str]:
     """The splits that its folders and its name may mean, as in instances_val2017.json."""
     folder, name = os.path.split(path)
     stem = os.path.splitext(name)[0]
-    return _meanings([*_parts(folder, root), stem, *re.split(r"[\W_]+", stem)])
+    return _meanings([*_parts(folder, root), stem, *re.split(r"[\W_]+", stem)], _YEAR)
 
 
 def names_file(path: str, root: Path, split: str) -> bool:
@@ -89,6 +91,6 @@ def _parts(folder: str, root: Path) -> tuple[str, ...]:
     return Path(os.path.relpath(folder, root)).parts
 
 
-def _meanings(names: Iterable[str]) -> set[str]:
-    """COCO's train2017 is also train."""
-    return {split_named(form) for name in names for form in (name, _YEAR.sub("", name))}
+def _meanings(names: Iterable[str], year: re.Pattern[str] = _COCOS_YEAR) -> set[str]:
+    """COCO's train2017 is also train. A user's train2024 may lie beside their train."""
+    return {split_named(form) for name in names for form in (name, year.sub("", name))}

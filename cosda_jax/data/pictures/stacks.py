@@ -34,7 +34,7 @@ def pages_of(path: str) -> list[Page]:
 
 def images_in(file: Any) -> list[tuple[int, ...]]:
     """The pages of each image, without overviews, thumbnails and masks."""
-    first, seen, pages = file.pages.first, set(), []
+    first, seen, pages = file.pages.first, set(), list[int]()
     for index, page in enumerate(file.pages):
         if page.offset in seen:
             if pages[1:]:

@@ -217,6 +217,11 @@ def test_labelme_finds_its_photos(cosda, tmp_path):
     assert "d.png has no LabelMe file" in out and "lies outside" in out
 
 
+def test_labelme_photos_may_lie_in_folders_of_any_names(tmp_path):
+    writers.labelme(tmp_path / "monday", SCENE)
+    np.testing.assert_array_equal(label_of(tmp_path), label_of(tmp_path / "monday"))
+
+
 def test_a_labelme_file_may_have_moved_with_its_photo(tmp_path):
     save(writers.labelme(tmp_path / "set", []), labelme_content([], imagePath="../old/a.png"))
     assert not label_of(tmp_path / "set").any()
@@ -258,6 +263,12 @@ def test_cvat_shapes(tmp_path):
     assert notice.endswith("left out: polyline.")
 
 
+@pytest.mark.parametrize("form", ["coco", "labelme", "cvat", "geojson"])
+def test_an_empty_export_is_not_a_set_without_labels(cosda, tmp_path, form):
+    path = save(writers.WRITERS[form](tmp_path, SCENE), "")
+    inspected(cosda, tmp_path, tmp_path).failed_with(path, "Export it again")
+
+
 def test_a_cvat_project_has_subsets(tmp_path):
     photos(tmp_path, "images/Train/a.png images/Validation/a.png")
     box = '<box label="crop" xtl="4" ytl="3" xbr="12" ybr="9"/>'
@@ -278,10 +289,10 @@ def test_a_cvat_project_has_subsets(tmp_path):
         ("2,2;", "2;", "odd number"),
         ('width="40"', 'width="41"', "size 41x30"),
         ("a.png", "../a.png", "lies outside"),
-        ("</image>", '<mask label="crop" rle="1, 9" left="2" top="3" width="3" height="2"/></image>', "go past"),
+        ("</image>", '<mask label="crop" rle="1, 9" width="3" height="2"/></image>', "go past"),
     ],
     ids=lambda value: value[:12],
-)  # fmt: skip
+)
 def test_cvat_faults(tmp_path, old, new, phrase):
     path = writers.cvat(tmp_path, SCENE)
     save(path, path.read_text().replace(old, new))
@@ -329,6 +340,7 @@ def test_yolo_puts_the_smaller_on_top_and_says_where_its_names_are_from(tmp_path
         ("labels/a.txt", "2 0.1 0.1 0.3 0.1 0.3 0.3", "class 2, which has no name"),
         ("labels/a.txt", "0 0,1 0,1 0,3 0,1 0,3 0,3", "decimal points"),
         ("data.yaml", "kpt_shape: [17, 3]\nnames: [crop]", "keypoints"),
+        ("data.yaml", "", "has no `names`"),
         ("data.yaml", "nc: 3\nnames: [crop, wéed]", "another `nc`"),
         ("data.yaml", "names: !!python/name:os.getcwd", "no list under"),
     ],
