@@ -73,12 +73,16 @@ def compile_for(mesh: jax.sharding.Mesh, function: Any, *arguments: Any) -> Any:
             return x
         return jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=devices.replicated(mesh))
 
-    return function.lower(*jax.tree.map(placed, arguments)).compile(_OPTIONS)
+    return compile_lowered(function.lower(*jax.tree.map(placed, arguments)))
+
+
+def compile_lowered(lowered: Any) -> Any:
+    return lowered.compile(_OPTIONS)
 
 
 def compile_step(settings: Settings, spec: NetworkSpec, batch: Any, count: int = 1) -> Any:
     arguments = abstract_state(settings, spec), batch, seed_key(0)
-    return jit_step(settings, spec, a100_mesh(count)).lower(*arguments).compile(_OPTIONS)
+    return compile_lowered(jit_step(settings, spec, a100_mesh(count)).lower(*arguments))
 
 
 def compile_evaluation(spec: NetworkSpec) -> Any:

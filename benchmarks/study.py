@@ -1,14 +1,14 @@
 """Compare methods on real data over several seeds. Run it again to resume.
 
 Prints the last checkpoints' scores as mean and standard deviation, then each method's gain over
-its control, seed by seed, with its 95% interval.
+its control, seed by seed, with its 95% interval. `--auto` makes the table of `--config auto`;
+start it once for each core, and the processes share the runs.
 """
 
 import argparse
 import json
 import os
 import queue
-import statistics
 import subprocess
 import sys
 import zlib
@@ -16,32 +16,12 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import filelock
-import scipy.stats
 
+from benchmarks import auto_study
+from benchmarks.tasks import TASKS, headline, paired_gain, summary
 from cosda_jax.config import load_config, with_overrides
 from cosda_jax.errors import CosdaError
 
-DATA = Path(os.environ.get("COSDA_SHARED", "../shared")) / "data"
-TASKS = {
-    "quarter": {
-        "source": f"gta5:{DATA}/quarter/gta5",
-        "target": f"cityscapes/train:{DATA}/quarter/cityscapes",
-        "val": f"cityscapes/val:{DATA}/quarter/cityscapes",
-    },
-    "camvid": {
-        "source": f"folder:{DATA}/camvid/day",
-        "target": f"folder:{DATA}/camvid/dusk_train",
-        "val": f"folder:{DATA}/camvid/dusk_val",
-        "classes": f"{DATA}/camvid/classes.txt",
-        "ignore-label": "11",
-    },
-    "retina": {
-        "source": f"{DATA}/retina/drive",
-        "target": f"{DATA}/retina/chase_train",
-        "val": f"{DATA}/retina/chase_val",
-        "classes": f"{DATA}/retina/classes.txt",
-    },
-}
 PLUS = ("lite_plus", "cosine.weight=0")
 # Config, then settings.
 RECIPES = {
@@ -126,25 +106,7 @@ def pseudo_labels(args: argparse.Namespace, task: str, seed: int) -> Path:
 
 
 def score(folder: Path) -> float:
-    """Where there are vessels their IoU, since the background's says little; otherwise mIoU."""
-    scores = json.loads((folder / "evaluation.json").read_text())
-    return scores["iou"].get("vessel", scores["miou"])
-
-
-def summary(scores: list[float]) -> str:
-    if len(scores) == 1:
-        return f"{scores[0]:.1f}"
-    each = ", ".join(f"{value:.1f}" for value in scores)
-    return f"{statistics.mean(scores):.1f} ± {statistics.stdev(scores):.1f} ({each})"
-
-
-def paired_gain(scores: list[float], controls: list[float]) -> str:
-    """Runs with one seed share their batches and new weights, so differences vary far less."""
-    gain = statistics.mean(scores) - statistics.mean(controls)
-    if len(scores) == 1:
-        return f"{gain:+.2f}"
-    low, high = scipy.stats.ttest_rel(scores, controls).confidence_interval(0.95)
-    return f"{gain:+.2f} ({low:+.2f} to {high:+.2f})"
+    return headline(json.loads((folder / "evaluation.json").read_text()))
 
 
 def workers(count: int) -> ThreadPoolExecutor:
@@ -164,12 +126,19 @@ def main() -> None:
     parser.add_argument("--workdir", type=Path, default=Path("runs/study"))
     parser.add_argument("--init", default="imagenet", help="of EfficientNet-Lite0")
     parser.add_argument("--vit-init", default="", help="a DINOv2 file, for the `vit` rows")
-    parser.add_argument("--tasks", nargs="+", choices=TASKS, default=["quarter", "camvid"])
+    parser.add_argument(
+        "--tasks", nargs="+", choices=TASKS, help="default: quarter camvid; all with --auto"
+    )
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(STUDY))
     parser.add_argument("--seeds", nargs="+", type=int, default=[0, 1, 2])
     parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE")
     parser.add_argument("--jobs", type=int, default=1, help="runs at a time, on a CPU")
+    parser.add_argument("--auto", nargs="*", choices=auto_study.RUNS, help="its runs; default: all")
     args = parser.parse_args()
+    if args.auto is not None:
+        kinds = args.auto or list(auto_study.RUNS)
+        return print(auto_study.table(args.workdir, args.tasks or list(TASKS), kinds, args.seeds))
+    args.tasks = args.tasks or ["quarter", "camvid"]
     # Seeds go outermost, so that the later ones find their step compiled.
     runs = [(m, task, seed) for seed in args.seeds for m in args.methods for task in args.tasks]
     with workers(args.jobs) as pool:

@@ -141,6 +141,11 @@ def _assemble(flat: Mapping[str, Any]) -> Settings:
 
 
 def _check_together(settings: Settings) -> None:
+    if settings.data.labelled_target and not settings.auto.enabled:
+        raise CosdaError(
+            "This config cannot use --labelled-target (data.labelled_target). Run "
+            "`cosda adapt --config auto`, or leave it out."
+        )
     optimizer = settings.optimizer
     if optimizer.schedule == "poly" and 0 < optimizer.decay_steps < settings.steps:
         raise CosdaError(

@@ -2,6 +2,7 @@
 
 import dataclasses
 import os
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -59,6 +60,9 @@ class DataSettings:
         "", "Translated images that stand in for the source's own (`--source-images`)."
     )
     target: str = _setting("", "Unlabelled images (`--target`).")
+    labelled_target: str = _setting(
+        "", "auto: a few labelled target images that join training (`--labelled-target`)."
+    )
     val: str = _setting("", "Labelled target images, used only for scores (`--val`).")
     pseudo_labels: str = _setting("", "Folder of target pseudo-labels (`--pseudo-labels`).")
     classes: str = _setting("", "Classes file; empty for Cityscapes (`--classes`).", free=True)
@@ -160,7 +164,7 @@ class ModelSettings:
         _between(0, BACKBONE_STAGES - 1),
     )
     batch_norm_momentum: float = _setting(0.1, "Weight of a batch in running statistics.", _SHARE)
-    dropout: float = _setting(0.5, "fcn8s: share of channels dropped.", _between(0, 0.99))
+    dropout: float = _setting(0.5, "fcn8s, light: share of channels dropped.", _between(0, 0.99))
     pool4_scale: float = _setting(0.01, "fcn8s: factor on pool4 before its scorer.", _POSITIVE)
     pool3_scale: float = _setting(0.0001, "fcn8s: factor on pool3 before its scorer.", _POSITIVE)
     dtype: str = _setting(
@@ -253,12 +257,24 @@ class TeacherSettings:
 
 
 @dataclass(frozen=True)
+class AutoSettings:
+    enabled: bool = _setting(False, "`cosda adapt` follows [the auto recipe](auto.md).")
+    look: str = _setting("nearest", "A [look](auto.md#looks) by name, nearest or none.")
+    rounds: int = _setting(3, "Rounds of pseudo-labels.", _between(0, 20))
+    pool_tokens: int = _setting(
+        2**16, "Tokens kept of each set; one of DINOv2 small takes 2.3 kB.", _at_least(1)
+    )
+
+
+@dataclass(frozen=True)
 class Settings:
     steps: int = _setting(120_000, "Updates to make.", _between(1, 2**31 - 1), free=True)
     seed: int = _setting(0, "Decides new weights, batches and dropout.", _between(0, 2**31 - 1))
     batch_size: int = _setting(1, "Images of each domain per step, over all devices.", _at_least(1))
     init: str = _setting(
-        "", "Torch file or checkpoint to start from (`--init`); imagenet is the packaged Lite0."
+        "",
+        "Torch file, checkpoint or DINOv2 on the hub to start from (`--init`); imagenet is the "
+        "packaged Lite0.",
     )
     baseline: str = _setting(
         "", "Another run, for the report to compare with (`--baseline`).", free=True
@@ -300,6 +316,13 @@ class Settings:
     cosine: CosineSettings = dataclasses.field(default_factory=CosineSettings)
     adversarial: AdversarialSettings = dataclasses.field(default_factory=AdversarialSettings)
     teacher: TeacherSettings = dataclasses.field(default_factory=TeacherSettings)
+    auto: AutoSettings = dataclasses.field(default_factory=AutoSettings)
+
+    @property
+    def uses_hub_weights(self) -> bool:
+        """What may be a path, even a mistyped one, never causes a download."""
+        is_name = re.fullmatch(r"\w[\w-]*/[\w-]*dinov2[\w-]*(\.lvd142m)?", self.init, re.I)
+        return bool(is_name) and not os.path.exists(os.path.dirname(self.init))
 
     @property
     def uses_packaged_weights(self) -> bool:

@@ -18,10 +18,12 @@ os.environ["HF_HUB_OFFLINE"] = "1"
 
 import hypothesis
 import pytest
+import safetensors.numpy
 
 from cosda_jax.cli import main
 from cosda_jax.demo import scenes
-from tests.helpers import Result, train_arguments
+from cosda_jax.models.spec import NetworkSpec
+from tests.helpers import Result, auto_arguments, random_arrays, torch_named, train_arguments
 
 gc.set_threshold(100_000)  # at the default, collecting takes a tenth of a compiling test
 
@@ -66,6 +68,24 @@ def finished_run(streets, tmp_path_factory):
     """An uninterrupted run of the tiny config. Copy it before changing it."""
     workdir = tmp_path_factory.mktemp("finished") / "run"
     assert main(train_arguments(streets, workdir)) == 0
+    return workdir
+
+
+@pytest.fixture(scope="session")
+def encoder_file(tmp_path_factory):
+    """A small seeded DINOv2, without a head."""
+    spec = NetworkSpec("dinov2", "light", "meta", blocks=(3,), width=16, position_grid=3)
+    tensors = torch_named(spec, random_arrays(spec))
+    path = tmp_path_factory.mktemp("encoder") / "model.safetensors"
+    safetensors.numpy.save_file({n: t for n, t in tensors.items() if "light." not in n}, path)
+    return path
+
+
+@pytest.fixture(scope="session")
+def auto_run(streets, encoder_file, tmp_path_factory):
+    """An uninterrupted tiny run of the auto recipe."""
+    workdir = tmp_path_factory.mktemp("auto") / "run"
+    assert main(auto_arguments(streets, encoder_file, workdir)) == 0
     return workdir
 
 

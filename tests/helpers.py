@@ -62,6 +62,23 @@ def train_arguments(streets, workdir, *more, command="train"):
     ]  # fmt: skip
 
 
+def auto_arguments(streets, encoder_file, workdir, *more, parts=("source", "target", "val")):
+    """Stages end at steps 4, 7 and 10. A pool holds four images, so every round renews it."""
+    settings = {
+        "steps": 10, "first_stage_share": 0.4, "log_every": 2, "checkpoint_every": 2,
+        "auto.rounds": 2, "auto.look": "matched", "auto.pool_tokens": 60,
+        "augment.crop_size": "28,28", "data.source_scale": 1, "data.target_scale": 1,
+        "optimizer.warmup_steps": 1,
+    }  # fmt: skip
+    return [
+        "adapt", "--config", "auto", "--workdir", str(workdir), "--init", str(encoder_file),
+        "--classes", str(streets / "classes.txt"),
+        *(f"--{part}={streets / part}" for part in parts),
+        *(f"--config.{key}={value}" for key, value in settings.items()),
+        *map(str, more),
+    ]  # fmt: skip
+
+
 def launch(arguments, prelude="", **environment):
     """Start `cosda` as a process of its own, after running `prelude` in it."""
     program = f"{prelude}\nimport sys\nfrom cosda_jax.cli import main\nsys.exit(main())"

@@ -11,7 +11,14 @@ import pytest
 from PIL import Image
 
 from cosda_jax import devices
-from tests.helpers import assert_same_state, launch, logged, outcome, train_arguments
+from tests.helpers import (
+    assert_same_state,
+    auto_arguments,
+    launch,
+    logged,
+    outcome,
+    train_arguments,
+)
 
 # Gloo would listen on the address of the host's name.
 GLOO_ON_LOOPBACK = """
@@ -131,3 +138,14 @@ def test_a_single_host_never_looks_for_a_cluster(cosda, streets, finished_run, m
     command = "evaluate", "--checkpoint", finished_run, "--data", f"folder:{streets / 'val'}"
     cosda(*command).succeeded()
     cosda(*command, "--num-processes=2").failed_with("--coordinator")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("run", [on_two_devices, on_two_processes])
+def test_auto_in_parallel_equals_one_device(streets, encoder_file, auto_run, tmp_path, run):
+    parallel = tmp_path / "parallel"
+    assert "over 3 images\n" in run(auto_arguments(streets, encoder_file, parallel)).out
+    for part in ("", "control"):
+        assert_same_state(parallel / part, auto_run / part, tolerance=1e-3)
+        for ours, theirs in zip(logged(parallel / part), logged(auto_run / part), strict=True):
+            assert ours == pytest.approx(theirs, rel=1e-3)

@@ -42,7 +42,7 @@ def _parser() -> argparse.ArgumentParser:
 
     training = ("training", "labels", "bands", "val", "skip", "hosts")
     command("train", "Train, or resume the run in the work directory.", *training)
-    command("adapt", "Train, pseudo-label, train again, evaluate and report.", *training)
+    command("adapt", "Train, pseudo-label, train again, report. Try --config auto.", *training)
 
     convert = command("convert", "Turn a torch or safetensors file into a checkpoint.")
     convert.add_argument("file", type=Path, metavar="FILE")
@@ -89,17 +89,13 @@ def _add_shared(parser: argparse.ArgumentParser, flags: str) -> None:
     match flags:
         case "training":
             parser.epilog = "Change any setting with --config.KEY=VALUE, as in --config.steps=100."
-            add(
-                "--config",
-                default="default",
-                metavar="NAME|FILE",
-                help="such as vit or gta5_deeplab",
-            )
+            add("--config", metavar="NAME|FILE", help="such as auto, vit or gta5_deeplab")
             add("--workdir", type=Path, required=True, metavar="DIR")
             add("--source", metavar="DATA", help=f"labelled images: {_DATA}")
             add("--target", metavar="DATA", help="unlabelled images")
+            add("--labelled-target", metavar="DATA", help="a few with labels, for --config auto")
             add("--val", metavar="DATA", help="labelled target images, used only for scores")
-            add("--init", metavar="WEIGHTS", help="a torch file or a checkpoint")
+            add("--init", metavar="WEIGHTS", help="a torch file, a checkpoint or a DINOv2 hub name")
             add("--baseline", metavar="DIR", help="another run, for the report to compare with")
             add("--pseudo-labels", metavar="DIR", help="train-id PNGs for the target images")
             add("--source-images", metavar="DIR", help="translated images for the source's labels")

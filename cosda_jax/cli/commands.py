@@ -19,6 +19,7 @@ from cosda_jax.evaluation.labelling import write_pseudo_labels
 from cosda_jax.evaluation.predict import write_predictions
 from cosda_jax.evaluation.segmenter import load_segmenter
 from cosda_jax.kernels.allocator import keep_freed_memory
+from cosda_jax.run.auto.recipe import auto_run
 from cosda_jax.run.loop import train_run
 from cosda_jax.run.recipe import adapt_run
 from cosda_jax.settings import Settings
@@ -30,6 +31,7 @@ _PREVIEW_FORMATS = {".png": "PNG", ".jpg": "JPEG", ".jpeg": "JPEG"}
 _DATA_FLAGS = (
     "source",
     "target",
+    "labelled_target",
     "val",
     "pseudo_labels",
     "source_images",
@@ -61,15 +63,17 @@ def settings_from(args: Namespace) -> Settings:
     flags = {f"data.{name}": getattr(args, name) for name in _DATA_FLAGS}
     flags |= {"init": args.init, "baseline": args.baseline, "data.ignore_labels": args.ignore_label}
     given = {key: value for key, value in flags.items() if value}
-    return resolve(with_overrides(load_config(args.config), given | args.overrides))
+    return resolve(with_overrides(load_config(args.config or "default"), given | args.overrides))
 
 
 def _train(args: Namespace) -> object:
+    settings = settings_from(args)
+    if not args.config:
+        _log.info("`cosda adapt --config auto` is faster than this recipe, and adapts better.")
+    if args.command == "adapt" and settings.auto.enabled:
+        return auto_run(settings, args.workdir)
     action = adapt_run if args.command == "adapt" else train_run
-    return (
-        action(settings_from(args), args.workdir)
-        or f"Trained {args.workdir}. Pass --val for scores."
-    )
+    return action(settings, args.workdir) or f"Trained {args.workdir}. Pass --val for scores."
 
 
 def _convert(args: Namespace) -> object:
@@ -77,11 +81,14 @@ def _convert(args: Namespace) -> object:
     input_size = checked("data.target_size", args.input_size) if args.input_size else ()
     if len(input_size) == 1:
         raise CosdaError("--input-size needs a width and a height, as in 1024,512.")
+    classes = read_classes(args.classes) if args.classes else None
     conversion = convert(
         args.file,
         style=args.style,
         aspp_rates=checked("model.aspp_rates", args.aspp_rates or ()),
-        classes=read_classes(args.classes) if args.classes else None,
+        classes=classes,
+        # A head may have a COCO file's categories without the background that we put first.
+        other_classes=read_classes(args.classes, classes.names[1:]) if classes else None,
         input_size=input_size,
         scale=None if args.scale is None else checked("data.target_scale", args.scale),
     )

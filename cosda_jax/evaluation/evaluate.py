@@ -76,6 +76,11 @@ def _score(pairs: Iterable[tuple[np.ndarray, np.ndarray]], dataset: Dataset) -> 
     for label, prediction in tqdm(pairs, "Evaluating", count, leave=False, disable=None):
         confusion += confusion_matrix(label, prediction, num_classes)
         images += 1
+    return summed_scores(dataset, confusion, images)
+
+
+def summed_scores(dataset: Dataset, confusion: np.ndarray, images: int) -> Scores:
+    """From each process's share."""
     confusion, images = (
         devices.sum_over_processes(confusion),
         int(devices.sum_over_processes(images)),

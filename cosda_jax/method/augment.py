@@ -25,6 +25,15 @@ def jitter_colors(key: Array, images: Array, strength: float) -> Array:
     return jnp.clip(level + (images - level) * (1 + contrast), 0, 255)
 
 
+def jitter_standardized(key: Array, pixels: Array, strength: float) -> Array:
+    """The same for pixels of mean 0 and deviation 1, where a gamma has no meaning."""
+    draws = strength * jax.random.uniform(key, (len(pixels), 1, 1, 9), minval=-1, maxval=1)
+    saturation, contrast, brightness, gains, cast = jnp.split(draws, [1, 2, 3, 6], axis=-1)
+    grey = (pixels[..., :1] + pixels[..., 1:2] + pixels[..., 2:]) / 3
+    pixels = grey + (pixels - grey) * (1 + 2 * saturation)
+    return pixels * jnp.exp(1.5 * contrast + gains / 2) + 2 * brightness + cast
+
+
 def blur(key: Array, images: Array, share: float) -> Array:
     """A Gaussian blur of random width on `share` of the images, as in DACS."""
     if not share:

@@ -23,12 +23,14 @@ class Network(nnx.Module):
         head = HEADS[spec.head]
         self.backbone = BACKBONES[spec.backbone](spec, dilated=head.wants_dilation)
         self.head = head(spec, self.backbone)
-        self.feature_channels = self.backbone.features(self.backbone.channels, (), Mode())
+        self.feature_channels = self.backbone.features(
+            self.head.channels_of(self.backbone), (), Mode()
+        )
 
     def __call__(self, images: Array, mode: Mode) -> Output:
         size = [self.head.backbone_side(n, self.backbone.patch) for n in images.shape[1:3]]
         seen = images if size == list(images.shape[1:3]) else resize_centred(images, *size)
-        maps = self.backbone(seen, mode)
+        maps = self.head.maps_of(self.backbone, seen, mode)
         features = self.backbone.features(maps, images.shape[1:3], mode)
         return Output(*self.head(maps, images, mode), features)
 
@@ -43,6 +45,11 @@ def bind(module: _Module, arrays: Mapping[str, Any]) -> _Module:
     for name, variable in _variables(module).items():
         variable.set_value(arrays[name])
     return module
+
+
+def bound_head(spec: NetworkSpec, arrays: Arrays) -> Any:
+    """`arrays` may be the head's alone, under their names in the whole network."""
+    return bind(Network(spec).head, {n.removeprefix("head."): x for n, x in arrays.items()})
 
 
 def arrays_of(module: nnx.Module) -> Arrays:
@@ -76,6 +83,10 @@ def trained_names(network: Network, *, norms: bool, fixed_weight_stages: int) ->
 
 def is_head(name: str) -> bool:
     return name.startswith("head.")
+
+
+def backbone_part(arrays: Mapping[str, Any]) -> Arrays:
+    return {name: array for name, array in arrays.items() if not is_head(name)}
 
 
 def _variables(module: nnx.Module) -> dict[str, Any]:

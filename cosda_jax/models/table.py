@@ -6,7 +6,7 @@ from cosda_jax.classes import Classes
 from cosda_jax.errors import CosdaError, did_you_mean
 from cosda_jax.models.backbones import dinov2, efficientnet, resnet, vgg
 from cosda_jax.models.backbones.base import Backbone
-from cosda_jax.models.heads import aspp, fcn, fine, vfm
+from cosda_jax.models.heads import aspp, fcn, fine, light, vfm
 from cosda_jax.models.heads.base import Head
 from cosda_jax.models.spec import STANDARD_RATES, NetworkSpec
 from cosda_jax.settings import ModelSettings
@@ -24,6 +24,7 @@ HEADS: dict[str, type[Head]] = {
     "fcn": fcn.SkipHead,
     "vfm": vfm.VFMHead,
     "fine": fine.FineDecoder,
+    "light": light.LightDecoder,
 }
 # What model.network, and a checkpoint of format 1, name in one word.
 PAIRS = {"deeplabv2": ("resnet", "aspp"), "fcn8s": ("vgg16", "fcn"), "lite0": ("lite0", "aspp")}

@@ -35,6 +35,9 @@ td{text-align:right} .bar{width:200px;padding-left:.6em} .bar i{display:block;he
 .confusion td{width:26px;text-align:center;font-size:11px;border:1px solid #eef}
 .turned{writing-mode:vertical-rl;padding:0 0 .4em;text-align:right}
 .pictures{display:flex;gap:4px} .pictures img{min-width:0;flex:0 1 384px}
+.sides{font-size:15px} .sides td,.sides th{padding:.15em 1.2em .15em 0}
+.sides tr:first-child th{font-weight:600;text-align:right} .key{padding:0 .5em;margin-right:.3em}
+.overlays{flex-basis:100%} .overlays div div{flex:0 1 286px;min-width:0} .overlays img{width:100%}
 .wide{flex-basis:100%;margin:0}
 .headline{font-size:1.2em} .gain,.loss{padding-left:.8em} .gain{color:#1a7f37} .loss{color:#c8321e}
 """
@@ -74,23 +77,32 @@ def render(
     config: dict[str, Any],
 ) -> str:
     sections = {
-        "Scores": _score_charts(run.scores, baseline.scores if baseline else None),
-        "Without target labels": _signs(classes, shares, rows) if shares else [],
+        "Scores": score_charts(run.scores, baseline.scores if baseline else None),
+        "Without target labels": label_free_charts(classes, shares, rows) if shares else [],
         "Predictions": _predictions(examples, run, baseline, classes),
-        "Curves": _curves(rows),
+        "Curves": curves_of(rows),
         "Dictionary": [chart for view in dictionaries for chart in _dictionary(view, classes)],
     }
+    opening = (
+        f'<p>{progress}</p><p class="headline">{_verdict(run, baseline)}</p>'
+        f"<p>{_summary(run.scores, best)}</p>"
+    )
+    return document(run.name, opening, sections, config)
+
+
+def document(
+    name: str, opening: str, sections: dict[str, list[str]], config: dict[str, Any]
+) -> str:
     body = "".join(
         f"<h2>{heading}</h2><section>{''.join(parts)}</section>"
         for heading, parts in sections.items()
         if parts
     )
-    title = escape(run.name)
+    title = escape(name)
     return (
         '<!doctype html><html lang="en"><meta charset="utf-8">'
         '<meta name="viewport" content="width=device-width">'
-        f"<title>{title}</title><style>{_STYLE}</style><h1>{title}</h1><p>{progress}</p>"
-        f'<p class="headline">{_verdict(run, baseline)}</p><p>{_summary(run.scores, best)}</p>'
+        f"<title>{title}</title><style>{_STYLE}</style><h1>{title}</h1>{opening}"
         f"{body}<h2>Settings</h2>"
         f"<details><summary>Show</summary><pre>{escape(json.dumps(config, indent=2))}</pre>"
         "</details></html>\n"
@@ -119,7 +131,7 @@ def _summary(scores: Scores | None, best: dict[str, Any]) -> str:
     )
 
 
-def _score_charts(scores: Scores | None, baseline: Scores | None) -> list[str]:
+def score_charts(scores: Scores | None, baseline: Scores | None) -> list[str]:
     if scores is None:
         return []
     caption = "IoU in percent, and its change" if baseline else "IoU in percent"
@@ -129,7 +141,7 @@ def _score_charts(scores: Scores | None, baseline: Scores | None) -> list[str]:
     ]
 
 
-def _curves(rows: Sequence[dict[str, Any]]) -> list[str]:
+def curves_of(rows: Sequence[dict[str, Any]]) -> list[str]:
     curves: dict[str, dict[int, float]] = {}
     for row in rows:
         for name, value in row.items():
@@ -149,7 +161,9 @@ def _curves(rows: Sequence[dict[str, Any]]) -> list[str]:
     ]
 
 
-def _signs(classes: Classes, shares: Shares, rows: Sequence[dict[str, Any]]) -> list[str]:
+def label_free_charts(
+    classes: Classes, shares: Shares, rows: Sequence[dict[str, Any]]
+) -> list[str]:
     signs = "".join(f"<li>{escape(sign)}</li>" for sign in signs_of_trouble(classes, *shares, rows))
     return [
         f'<ul class="wide signs">{signs}</ul>'
@@ -176,7 +190,7 @@ def _predictions(
             kind: colorize(ids, classes) for kind, ids in maps.items() if ids is not None
         }
         size = _PICTURE_WIDTH, max(round(_PICTURE_WIDTH * image.height / image.width), 1)
-        tags = "".join(_embedded(kind, picture, size) for kind, picture in pictures.items())
+        tags = "".join(embedded(kind, picture, size) for kind, picture in pictures.items())
         caption = f"{escape(name)}: {', '.join(pictures)}"
         figures.append(
             f'<figure><figcaption>{caption}</figcaption><div class="pictures">{tags}</div></figure>'
@@ -184,8 +198,10 @@ def _predictions(
     return figures
 
 
-def _embedded(kind: str, picture: Image.Image, size: tuple[int, int]) -> str:
-    is_photo, data = kind == "image", io.BytesIO()
+def embedded(
+    kind: str, picture: Image.Image, size: tuple[int, int], is_overlay: bool = False
+) -> str:
+    is_photo, data = kind == "image" or is_overlay, io.BytesIO()
     form = "jpeg" if is_photo else "png"
     picture.resize(size, None if is_photo else Image.Resampling.NEAREST).save(data, form)
     encoded = base64.b64encode(data.getvalue()).decode()

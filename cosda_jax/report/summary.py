@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax
@@ -76,6 +76,10 @@ class Report:
 
 
 def examples_of(dataset: Dataset, count: int, scale: float) -> list[Example]:
+    return list(spread_examples(dataset, count, scale))
+
+
+def spread_examples(dataset: Dataset, count: int, scale: float) -> Iterator[Example]:
     """Evenly spaced, never picked by score. Of a large tile that is seen in windows, the middle."""
 
     def read(index: int) -> Example:
@@ -90,7 +94,7 @@ def examples_of(dataset: Dataset, count: int, scale: float) -> list[Example]:
         pixels = middle.of(image, Image.Resampling.NEAREST)
         return example._replace(image=Image.fromarray(pixels), label=label)
 
-    return list(read_all(read, spread_over(dataset, count), BadFiles(skip=True, quiet=True)))
+    return read_all(read, spread_over(dataset, count), BadFiles(skip=True, quiet=True))
 
 
 def _middle(whole: tuple[int, ...], size: tuple[int, ...]) -> Crop:

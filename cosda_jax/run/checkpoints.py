@@ -1,6 +1,6 @@
 """Between the state of a run and the named arrays of a checkpoint."""
 
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -11,14 +11,19 @@ from cosda_jax.settings import Settings
 from cosda_jax.step.state import TrainState, abstract_state
 from cosda_jax.weights.store import Checkpoint
 
+_State = TypeVar("_State")
 
-def to_checkpoint(state: TrainState, spec: NetworkSpec) -> Checkpoint:
+
+def to_checkpoint(state: Any, spec: NetworkSpec) -> Checkpoint:
     arrays = {name: np.asarray(leaf) for name, leaf in _named(jax.device_get(state)).items()}
     return Checkpoint(spec, arrays, step=int(arrays["step"]))
 
 
 def from_checkpoint(checkpoint: Checkpoint, settings: Settings) -> TrainState:
-    abstract = abstract_state(settings, checkpoint.spec)
+    return filled(abstract_state(settings, checkpoint.spec), checkpoint)
+
+
+def filled(abstract: _State, checkpoint: Checkpoint) -> _State:
     expected, stored = _named(abstract), checkpoint.arrays
     if unfit := [n for n, x in expected.items() if n not in stored or stored[n].shape != x.shape]:
         raise CosdaError(
@@ -28,7 +33,7 @@ def from_checkpoint(checkpoint: Checkpoint, settings: Settings) -> TrainState:
     return jax.tree.unflatten(jax.tree.structure(abstract), [stored[name] for name in expected])
 
 
-def _named(state: TrainState) -> dict[str, Any]:
+def _named(state: Any) -> dict[str, Any]:
     return {
         jax.tree_util.keystr(path, simple=True, separator="/"): leaf
         for path, leaf in jax.tree.leaves_with_path(state)

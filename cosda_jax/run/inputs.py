@@ -12,6 +12,7 @@ from cosda_jax.class_files import read_classes
 from cosda_jax.classes import CITYSCAPES, Classes
 from cosda_jax.data.bad_files import BadFiles
 from cosda_jax.data.checks import sanity
+from cosda_jax.data.checks.overlap import refuse_overlap
 from cosda_jax.data.checks.survey import quick_check
 from cosda_jax.data.feeding import sampling
 from cosda_jax.data.feeding.batches import Batches, Stream
@@ -43,6 +44,7 @@ class Inputs:
     baseline: Baseline | None
     source_counts: np.ndarray  # pixels of each class, in a sample of its labels
     order: int  # runs begun in format 1 keep their order of images
+    labelled_target: Dataset | None = None
 
     @property
     def contrast(self) -> Contrast:
@@ -72,6 +74,7 @@ class Inputs:
             "scales": [self.source_view.scale, self.target_view.scale],
             "source images": len(self.source),
             "target images": len(self.target or ()),
+            "labelled target images": len(self.labelled_target or ()),
             "contrasts": [list(self.source.contrast), list(self.contrast)],
             "order": self.order,
         }
@@ -99,23 +102,47 @@ def open_inputs(settings: Settings, recorded: Mapping[str, Any] | None = None) -
     if settings.baseline:
         baseline = read_baseline(settings.baseline, classes, views[1].size)
     order = recorded.get("order", 2)
-    return Inputs(
+    inputs = Inputs(
         classes, source, target, val, *views, bad_files, baseline, of_source.counts, order
     )
+    return _with_labelled_target(inputs, data) if data.labelled_target else inputs
+
+
+def _with_labelled_target(inputs: Inputs, data: DataSettings) -> Inputs:
+    dataset = open_dataset(
+        data.labelled_target,
+        inputs.classes,
+        labels="required",
+        ignore_labels=_ignored_in(data.labelled_target, data),
+        contrast=inputs.contrast,
+        bands=inputs.bands,
+    )
+    if data.val_classes:
+        _log.warning("The labels of --labelled-target are read by --classes, not --val-classes.")
+    quick_check(dataset, inputs.bad_files)
+    if inputs.val:
+        refuse_overlap(dataset, inputs.val)
+    return dataclasses.replace(inputs, labelled_target=dataset)
+
+
+def _ignored_in(address: str, data: DataSettings) -> tuple[int, ...]:
+    """A folder's void value may be a real class among a public set's label ids."""
+
+    def has_own_ids(text: str) -> bool:
+        return bool(text) and Address.parse(text).kind.numbering is None
+
+    labelled = data.source, data.val, data.labelled_target
+    return data.ignore_labels if has_own_ids(address) or not any(map(has_own_ids, labelled)) else ()
 
 
 def _open_sets(
     data: DataSettings, classes: Classes, contrasts: Sequence[Sequence[float]]
 ) -> tuple[Dataset, Dataset | None, Dataset | None]:
-    # A folder's void value may be a real class among a public set's label ids.
-    kinds = [Address.parse(text).kind for text in (data.source, data.val) if text]
-    has_own_ids = [kind.numbering is None for kind in kinds]
-    ignored = [data.ignore_labels if own or not any(has_own_ids) else () for own in has_own_ids]
     source = open_dataset(
         data.source,
         classes,
         labels="required",
-        ignore_labels=ignored[0],
+        ignore_labels=_ignored_in(data.source, data),
         images=data.source_images,
         contrast=tuple(contrasts[0]),
         bands=data.bands,
@@ -130,7 +157,8 @@ def _open_sets(
     if data.val:
         stored = read_classes(data.val_classes, classes.names) if data.val_classes else None
         contrast = (target and target.contrast) or source.contrast
-        val = open_validation(data.val, classes, stored, ignored[1], contrast, data.bands)
+        ignored = _ignored_in(data.val, data)
+        val = open_validation(data.val, classes, stored, ignored, contrast, data.bands)
     return source, target, val
 
 

@@ -53,6 +53,8 @@ def train(config: ConfigDict, workdir: str | os.PathLike[str]) -> dict | None:
 
 
 def train_run(settings: Settings, folder: Path, inputs: Inputs | None = None) -> Scores | None:
+    if settings.auto.enabled:
+        raise CosdaError("The auto recipe has several stages. Run `cosda adapt --config auto`.")
     inputs = inputs or open_inputs(settings, workdir.recorded_data(folder))
     with devices.advice_if_out_of_memory(_MEMORY_ADVICE), workdir.claimed(folder, "cosda train"):
         workdir.check_resumable(folder, settings, inputs.fingerprint())

@@ -15,6 +15,7 @@ from cosda_jax.evaluation.labelling import write_pseudo_labels
 from cosda_jax.evaluation.scores import Scores
 from cosda_jax.evaluation.segmenter import load_segmenter
 from cosda_jax.run import workdir
+from cosda_jax.run.auto.recipe import auto_run
 from cosda_jax.run.inputs import open_inputs
 from cosda_jax.run.loop import train_run
 from cosda_jax.settings import Settings
@@ -24,8 +25,10 @@ _log = logging.getLogger(__name__)
 
 
 def adapt(config: ConfigDict, workdir: str | os.PathLike[str]) -> dict | None:
-    """Run both stages in `workdir`, or continue the one reached. Returns what `train` does."""
-    scores = adapt_run(resolve(config), Path(workdir))
+    """Run every stage in `workdir`, or continue the one reached. Returns what `train` does."""
+    settings, folder = resolve(config), Path(workdir)
+    is_auto = settings.auto.enabled
+    scores = auto_run(settings, folder).scores if is_auto else adapt_run(settings, folder)
     return scores.as_json() if scores else None
 
 

@@ -5,11 +5,15 @@ import math
 from typing import NamedTuple
 
 from cosda_jax.data.checks import sanity
+from cosda_jax.data.pictures.pixels import scaled_size
 from cosda_jax.errors import CosdaError
+from cosda_jax.models.backbones.dinov2 import DINOv2
 from cosda_jax.models.discriminator import SMALLEST_INPUT
 from cosda_jax.settings import Settings
 
 _SIDES, _LARGEST_SCENE, _MOST_ENLARGEMENT = (256, 576), 2048, 2.0
+# Attention grows with the square of a tile's area, so a larger image is seen in parts.
+_SMALLEST_TILE, _LARGEST_TILE, _PART_TILE = 224, 644, 448
 
 _log = logging.getLogger(__name__)
 
@@ -26,6 +30,8 @@ class View(NamedTuple):
 def choose_views(
     settings: Settings, source_shape: tuple[int, int], target_shape: tuple[int, int] | None
 ) -> tuple[View, View]:
+    if settings.auto.enabled:
+        return tile_views(settings, source_shape, target_shape or source_shape)
     data, crop = settings.data, settings.augment.crop_size
 
     def view(name: str, shape: tuple[int, int], size: tuple[int, ...], scale: float) -> View:
@@ -53,6 +59,29 @@ def choose_views(
         _log.info("Softening source crops, as the target is enlarged %.3g times more.", softening)
         source = source._replace(softening=softening)
     return source, target
+
+
+def tile_views(
+    settings: Settings, source_shape: tuple[int, int], target_shape: tuple[int, int]
+) -> tuple[View, View]:
+    """For an encoder that sees both domains in tiles of one size: the target's, where it fits."""
+    data, shapes = settings.data, (source_shape, target_shape)
+    sides = [math.sqrt(math.prod(shape)) for shape in shapes]
+    common = min(max(sides[0], _SMALLEST_TILE), _SIDES[1], _MOST_ENLARGEMENT * min(sides))
+    chosen = [1.0 if max(sides) > _LARGEST_SCENE else round(common / side, 2) for side in sides]
+    scales = data.source_scale or chosen[0], data.target_scale or chosen[1]
+    whole = scaled_size(target_shape, scales[1])
+    if math.prod(whole) > _LARGEST_TILE**2:
+        whole = tuple(min(length, _PART_TILE) for length in whole)
+    lengths = map(max, whole, settings.augment.crop_size)
+    size = tuple(-(-length // DINOv2.patch) * DINOv2.patch for length in lengths)
+    _log.info(
+        "Scaling source images by %.3g and target images by %.3g (data.source_scale, "
+        "data.target_scale), into tiles of %dx%d.",
+        *(*scales, *size),
+    )
+    softening = max(scales[1] / max(scales[0], 1), 1)
+    return View(source_shape, size, scales[0], softening), View(target_shape, size, scales[1])
 
 
 def automatic_scales(*shapes: tuple[int, int]) -> tuple[float, ...]:

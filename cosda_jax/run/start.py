@@ -11,7 +11,7 @@ from cosda_jax.models import networks, table
 from cosda_jax.models.networks import Arrays
 from cosda_jax.models.spec import BACKBONE_FIELDS, NetworkSpec
 from cosda_jax.settings import BACKBONE_STAGES, ModelSettings, Settings
-from cosda_jax.weights import store
+from cosda_jax.weights import hub, store
 from cosda_jax.weights.convert import convert
 
 _log = logging.getLogger(__name__)
@@ -70,8 +70,16 @@ def starting_network(settings: Settings, spec: NetworkSpec) -> tuple[NetworkSpec
         return spec, init.network_arrays
     if not (settings.model.aspp_rates or init.trained_head):
         spec = dataclasses.replace(spec, aspp_rates=init.spec.aspp_rates)
-    backbone = {n: array for n, array in init.network_arrays.items() if not networks.is_head(n)}
+    backbone = networks.backbone_part(init.network_arrays)
     return spec, backbone | networks.initial_arrays(networks.Network(spec), settings.seed, "head.")
+
+
+def starting_backbone(settings: Settings, spec: NetworkSpec) -> tuple[NetworkSpec, Arrays]:
+    init = _read_init(settings, spec)
+    if init.trained_head:
+        _log.warning("Only the backbone of %s is used, and not its trained head.", settings.init)
+    spec = _with_backbone_of(settings.init, init.spec, spec, settings.model)
+    return spec, networks.backbone_part(init.network_arrays)
 
 
 def _read_init(settings: Settings, spec: NetworkSpec) -> store.Checkpoint:
@@ -85,11 +93,19 @@ def _read_init(settings: Settings, spec: NetworkSpec) -> store.Checkpoint:
             )
         _log.info("Starting from the ImageNet weights of %s.", backbone.title)
         return convert(packaged, classes=classes).checkpoint
+    if settings.uses_hub_weights:
+        path = hub.fetch(settings.init)
+    elif (path / hub.WEIGHTS_FILE).is_file() and not store.holds_network(path):
+        path /= hub.WEIGHTS_FILE
     if path.is_dir():
         return store.read_network(path)
     style = None if model.style == "auto" else model.style
     conversion = convert(path, style=style, aspp_rates=model.aspp_rates, classes=classes)
-    _log.info("Starting from %s\n%s", path, conversion)
+    if settings.auto.enabled:  # the file's head is of no interest
+        title = table.BACKBONES[conversion.checkpoint.spec.backbone].describe
+        _log.info("Encoding with %s, from %s.", title(conversion.checkpoint.spec), settings.init)
+    else:
+        _log.info("Starting from %s\n%s", path, conversion)
     return conversion.checkpoint
 
 

@@ -26,11 +26,12 @@ from cosda_jax.weights import store
 
 CONFIG_FILE, RUN_FILE, METRICS_FILE = "config.json", "run.json", "metrics.jsonl"
 SCORES_FILE, REPORT_FILE, TENSORBOARD_FOLDER = "evaluation.json", "report.html", "tensorboard"
-LABELS_FOLDER = "pseudo_labels"
+LABELS_FOLDER, STAGES_FILE = "pseudo_labels", "stages.json"
 _OUTPUTS = (
     CONFIG_FILE, METRICS_FILE, SCORES_FILE, REPORT_FILE, TENSORBOARD_FOLDER,
     store.STEPS_FOLDER, store.DESCRIPTION_FILE, *store.STAGE_FOLDERS, LABELS_FOLDER,
 )  # fmt: skip
+AUTO_OUTPUTS = (*_OUTPUTS, store.CONTROL_FOLDER, STAGES_FILE)
 _PACKAGES = (
     "cosda-jax",
     "jax",
@@ -171,7 +172,7 @@ def _mark_as_ours(workdir: Path, command: str, outputs: tuple[str, ...]) -> None
 def with_absolute_paths(settings: Settings) -> dict[str, Any]:
     config = dataclasses.asdict(settings)
     data = config["data"]
-    for key in ("source", "target", "val"):
+    for key in ("source", "target", "labelled_target", "val"):
         data[key] = data[key] and Address.parse(data[key]).absolute()
     for group, key in (
         (data, "source_images"),
@@ -182,6 +183,6 @@ def with_absolute_paths(settings: Settings) -> dict[str, Any]:
         (config, "baseline"),
     ):
         group[key] = group[key] and os.path.abspath(group[key])
-    if settings.uses_packaged_weights:
+    if settings.uses_packaged_weights or settings.uses_hub_weights:
         config["init"] = settings.init
     return config

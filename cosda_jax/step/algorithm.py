@@ -68,7 +68,7 @@ def _train(
     student_key, style_key, teacher_key = jax.random.split(key, 3)
     student = Student(settings, spec, state.model, student_key)
 
-    objective = functools.partial(_source_terms, settings, batch.source_labels)
+    objective = functools.partial(source_terms, settings, batch.source_labels)
     source = student.learn(_restyled_source(settings, batch, style_key), objective)
     # Gated here, because undoing the write afterwards would mean copying the dictionary.
     labels = jnp.where(all_finite(student.terms), batch.source_labels, IGNORE)
@@ -101,7 +101,7 @@ def _restyled_source(settings: Settings, batch: Batch, key: Array) -> Array:
     return augment.jitter_colors(key, images, settings.augment.color)
 
 
-def _source_terms(settings: Settings, labels: Array, source: Output) -> Terms:
+def source_terms(settings: Settings, labels: Array, source: Output) -> Terms:
     terms = {"source_loss": Term(cross_entropy(source.logits, labels))}
     if settings.balanced_weight:
         balanced = balanced_cross_entropy(source.logits, labels)

@@ -1,6 +1,6 @@
 """The losses that read the student's output on plain target images."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import jax
@@ -10,11 +10,12 @@ from jax.sharding import Mesh
 
 from cosda_jax.data.feeding.batches import Batch
 from cosda_jax.method import adversarial, cosine
+from cosda_jax.method.dictionary import FeatureDictionary
 from cosda_jax.method.segmentation import cross_entropy, source_classes, target_classes
 from cosda_jax.models import networks
 from cosda_jax.models.networks import Arrays
 from cosda_jax.models.spec import NetworkSpec, Output
-from cosda_jax.settings import Settings
+from cosda_jax.settings import CosineSettings, Settings
 from cosda_jax.step.state import TrainState, build_discriminator
 from cosda_jax.step.student import Term, Terms
 
@@ -63,13 +64,27 @@ def _cosine(context: Context, target: Output) -> Terms:
 
 
 def _cosine_of(context: Context, target: Output, layer: str, depth: int) -> cosine.CosineTerm:
-    settings, spec, mesh, state, batch, source = context
-    options, features = settings.cosine, target.features[layer]
-    rule = options.threshold_at(depth), options.reduction
-    classes = target_classes(target, layer, batch.pseudo_labels)
+    settings, _, mesh, state, batch, source = context
+    passes = (source, batch.source_labels), (target, batch.pseudo_labels)
+    return cosine_term(settings.cosine, mesh, state.dictionaries, *passes, layer, depth)
+
+
+def cosine_term(
+    options: CosineSettings,
+    mesh: Mesh,
+    dictionaries: Mapping[str, FeatureDictionary],
+    source_pass: tuple[Output, Array],
+    target_pass: tuple[Output, Array | None],
+    layer: str,
+    depth: int,
+) -> cosine.CosineTerm:
+    """A pass is an output with its labels."""
+    (source, labels), (target, pseudo_labels) = source_pass, target_pass
+    features, rule = target.features[layer], (options.threshold_at(depth), options.reduction)
+    classes = target_classes(target, layer, pseudo_labels)
     if options.keeps_dictionary:
-        return cosine.dictionary_term(features, classes, state.dictionaries[layer], *rule, mesh)
-    kept, count = source_classes(source, layer, batch.source_labels), len(spec.classes)
+        return cosine.dictionary_term(features, classes, dictionaries[layer], *rule, mesh)
+    kept, count = source_classes(source, layer, labels), source.logits.shape[-1]
     if not options.split_classes:
         classes, kept, count = jnp.zeros_like(classes), jnp.zeros_like(kept), 1
     return cosine.batch_term(features, classes, source.features[layer], kept, count, *rule)

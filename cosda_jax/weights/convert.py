@@ -56,10 +56,14 @@ def convert(
     classes: Classes | None = None,
     input_size: tuple[int, ...] = (),
     scale: float | None = None,
+    other_classes: Classes | None = None,
 ) -> Conversion:
+    """`other_classes` stand in for `classes` if the file's head has that many outputs."""
     stored = read_torch_checkpoint(path)
     backbone, prefix = recognize.find_backbone(stored, path)
     head, family = recognize.find_head(stored, backbone.name, prefix), BACKBONES[backbone.name]
+    if head and other_classes and len(other_classes) in _output_counts(head):
+        classes = other_classes
     if exported := _exported_spec(path):
         spec, reason = exported, "the file was exported with it"
         if classes and classes.likeness(exported.classes) != "same":
@@ -119,11 +123,14 @@ def _measured_spec(backbone: Part, head: Part | None, style: str, path: Path) ->
         raise recognize.another_architecture(path, error) from None
 
 
+def _output_counts(head: Part) -> list[int]:
+    pattern = HEADS[head.name].classifier
+    return [len(t) for name, t in head.tensors.items() if re.match(pattern, name) and t.ndim == 4]
+
+
 def _head_fits(head: Part, spec: NetworkSpec, path: Path) -> bool:
     kind, tensors = HEADS[head.name], head.tensors
-    counts = [
-        len(t) for name, t in tensors.items() if re.match(kind.classifier, name) and t.ndim == 4
-    ]
+    counts = _output_counts(head)
     if len(spec.classes) in counts:
         try:
             kind.check(spec, tensors)

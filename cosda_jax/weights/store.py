@@ -22,6 +22,7 @@ FORMAT_VERSION = 3
 DESCRIPTION_FILE = "checkpoint.json"
 STEPS_FOLDER = "checkpoints"
 STAGE_FOLDERS = ("stage1", "stage2")  # of `cosda adapt`
+CONTROL_FOLDER = "control"  # of the auto recipe
 _ARRAYS_FOLDER = "arrays"
 # What format 1 left unsaid.
 _SINCE_FORMAT_1 = {
@@ -141,6 +142,11 @@ def read_newest(workdir: Path, groups: tuple[str, ...] = ("",)) -> Checkpoint:
         f"Every checkpoint in {workdir / STEPS_FOLDER} is damaged. Restore one from a backup, or "
         "start again in another work directory."
     )
+
+
+def holds_network(path: Path) -> bool:
+    workdirs = (path, *(path / name for name in STAGE_FOLDERS))
+    return (path / DESCRIPTION_FILE).exists() or any(map(step_folders, workdirs))
 
 
 def read_network(path: Path) -> Checkpoint:

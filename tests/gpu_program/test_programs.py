@@ -17,6 +17,9 @@ from cosda_jax.kernels.attention import attend
 from cosda_jax.kernels.geometry import Geometry, plain_convolution
 from cosda_jax.kernels.scheduling import items_per_turn
 from cosda_jax.method.cosine import tiling
+from cosda_jax.models import networks
+from cosda_jax.step.algorithm import seed_key
+from cosda_jax.step.decoder import initial_decoder_state, jit_decoder_step
 
 SIZES = ["data.source_size=160,96", "data.target_size=128,80", "cosine.dict_size=64"]
 NARROW = {
@@ -56,6 +59,19 @@ def test_narrow_steps(config, more, devices, window, dictionaries):
     assert max(figures["loop_trips"], default=0) <= 12
     assert set(figures["collectives"]) == ({"all-reduce"} if devices > 1 else set())
     assert hlo.count(gpu_program.compile_evaluation(spec).as_text())["host_waits"] == 0
+
+
+def test_the_auto_step_never_waits_for_the_host():
+    settings = shapes.settings_of("auto", [])
+    spec = dataclasses.replace(shapes.spec_and_batch(settings)[0], width=16, blocks=(1,))
+    head = networks.initial_arrays(networks.Network(spec), 0, "head.")
+    crops = shapes.pixels(2, 2, 6, 6, 32, dtype=np.float16), floats(2, 2, 84, 84, 3)
+    crops += (shapes.pixels(2, 2, 84, 84),)
+    step = jit_decoder_step(settings, spec, gpu_program.a100_mesh(2), False)
+    arguments = initial_decoder_state(settings, spec, head), crops, seed_key(0), floats()
+    figures = hlo.count(gpu_program.compile_lowered(step.lower(*arguments)).as_text())
+    assert (figures["largest_window"], figures["host_waits"], figures["loop_trips"]) == (4, 0, [])
+    assert set(figures["collectives"]) == {"all-reduce"}
 
 
 def compiled(function, *arguments):

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import torch
 
+from cosda_jax.evaluation.decoders import Encoder
 from cosda_jax.weights.convert import convert
 from cosda_jax.weights.store import Checkpoint
 from tests.helpers import assert_close_to_peak, backbone_maps, noise, random_arrays
@@ -97,3 +98,16 @@ def test_dinov3_and_the_giant_are_named(cosda, tmp_path):
         cosda("convert", tmp_path / "model.safetensors", "--out", tmp_path / "out").failed_with(
             f"another architecture: {'DINOv2' * (phrase == 'giant')}", phrase
         )
+
+
+def test_two_depths_are_hugging_faces_hidden_states(tmp_path):
+    import transformers
+
+    sizes = {"hidden_size": 64, "num_attention_heads": 1, "num_hidden_layers": 3, "image_size": 42}
+    model = shaken(transformers.Dinov2Model(transformers.Dinov2Config(**sizes)))
+    model.save_pretrained(tmp_path)
+    checkpoint, images = convert(tmp_path / "model.safetensors").checkpoint, noise(1, 42, 42, 3)
+    states = model(imagenet_normalized(images), output_hidden_states=True).hidden_states
+    expected = torch.cat([model.layernorm(states[depth])[0, 1:] for depth in (2, 3)], -1)
+    tokens = Encoder(checkpoint.spec, checkpoint.network_arrays, "float32")(images[0])
+    assert_close_to_peak(tokens.reshape(9, 128), expected.numpy())

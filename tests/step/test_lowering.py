@@ -67,7 +67,7 @@ def test_documented_command_builds_and_traces(command):
         assert traced_losses(in_outline(settings_from(arguments))) == expected
 
 
-@pytest.mark.parametrize("name", sorted(bundled_configs().keys() - PAPER_CONFIGS))
+@pytest.mark.parametrize("name", sorted(bundled_configs().keys() - {*PAPER_CONFIGS, "auto"}))
 def test_other_configs_trace(name):
     assert "source" in traced_losses(in_outline(resolve(load_config(name))))
 

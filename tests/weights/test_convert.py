@@ -229,3 +229,14 @@ def test_export_converts_back_exactly_and_runs_in_torch(cosda, tmp_path, spec):
         assert_close_to_peak(
             cosda_jax.load(tmp_path / "ours").logits(images), expected.detach().numpy()
         )
+
+
+@pytest.mark.parametrize("names", [("a", "b"), ("background", "a", "b")])
+def test_a_coco_file_names_a_head_with_or_without_a_background(cosda, tmp_path, names):
+    spec = dataclasses.replace(DEEPLAB, classes=Classes(names))
+    safetensors.numpy.save_file(trained(spec), tmp_path / "file")
+    categories = '[{"id": 1, "name": "a"}, {"id": 2, "name": "b"}]'
+    (coco := tmp_path / "coco.json").write_text(f'{{"images": [], "categories": {categories}}}')
+    cosda("convert", tmp_path / "file", "--out", tmp_path / "out", "--classes", coco).succeeded()
+    checkpoint = store.read_network(tmp_path / "out")
+    assert (checkpoint.spec.classes.names, checkpoint.trained_head) == (names, True)

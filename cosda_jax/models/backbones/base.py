@@ -45,6 +45,10 @@ class Backbone(nnx.Module):
         """From RGB of 0 to 255."""
         raise NotImplementedError
 
+    def two_depths(self, images: Array, mode: Mode) -> Array:
+        """If it has tokens: those from two thirds of its depth, beside the last ones."""
+        raise NotImplementedError
+
     def by_stage(self) -> list[list[Any]]:
         """Its modules and variables, in five stages."""
         raise NotImplementedError

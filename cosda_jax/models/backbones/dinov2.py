@@ -121,6 +121,13 @@ class DINOv2(Backbone):
         self.channels = {_PATCH: width}
 
     def __call__(self, images: Array, mode: Mode) -> Maps:
+        return {_PATCH: self._tokens_after((len(self.blocks),), images, mode)[0]}
+
+    def two_depths(self, images: Array, mode: Mode) -> Array:
+        depths = -(-2 * len(self.blocks) // 3), len(self.blocks)
+        return jnp.concatenate(self._tokens_after(depths, images, mode), -1)
+
+    def _tokens_after(self, depths: tuple[int, ...], images: Array, mode: Mode) -> list[Array]:
         patches = self.patch_embed(normalize(images, "torchvision").astype(mode.dtype))
         n, rows, columns, width = patches.shape
         if mode.mask_share and mode.dropout_key is not None:
@@ -130,10 +137,13 @@ class DINOv2(Backbone):
         first = [self.cls_token[...] + self.pos_embed[:, :1]]
         first += [] if self.register_tokens is None else [self.register_tokens[...]]
         x = jnp.concatenate([*(t.repeat(n, 0) for t in first), patches.reshape(n, -1, width)], 1)
-        for block in self.blocks:
+        found = []
+        for depth, block in enumerate(self.blocks, 1):
             x = run_block(block, x, mode)
-        tokens = self.norm(x[:, -rows * columns :]).astype(mode.dtype)
-        return {_PATCH: tokens.reshape(patches.shape)}
+            if depth in depths:
+                tokens = self.norm(x[:, -rows * columns :]).astype(mode.dtype)
+                found += [tokens.reshape(patches.shape)] * depths.count(depth)
+        return found
 
     def _positions(self, rows: int, columns: int) -> Array:
         grid = self.pos_embed[0, 1:].reshape(self.grid, self.grid, -1)
@@ -165,7 +175,7 @@ class DINOv2(Backbone):
     @classmethod
     def describe(cls, spec: NetworkSpec) -> str:
         size = _size_of(spec) or f"of width {spec.width} (taken as heads of {_HEAD_WIDTH})"
-        return f"DINOv2 {size}{' with registers' * bool(spec.registers)}"
+        return f"DINOv2 {size}{' with registers' if spec.registers else ''}"
 
     @classmethod
     def standard_name(cls, name: str) -> str:

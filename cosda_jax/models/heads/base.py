@@ -27,6 +27,13 @@ class Head(nnx.Module):
         """The logits and the scores of an `Output`."""
         raise NotImplementedError
 
+    def maps_of(self, backbone: Backbone, images: Array, mode: Mode) -> Maps:
+        return backbone(images, mode)
+
+    def channels_of(self, backbone: Backbone) -> dict[int, int]:
+        """Of those maps."""
+        return backbone.channels
+
     def backbone_side(self, length: int, patch: int) -> int:
         """What a side of the image is resized to for the backbone."""
         return -(-length // patch) * patch

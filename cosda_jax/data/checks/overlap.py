@@ -1,0 +1,36 @@
+"""Keeping the images that are scored out of training."""
+
+import functools
+import hashlib
+
+from cosda_jax.data.bad_files import BadFiles
+from cosda_jax.data.prefetch import read_all
+from cosda_jax.data.sets.dataset import Dataset
+from cosda_jax.data.sets.reading import read_example
+from cosda_jax.errors import CosdaError, some
+
+
+def refuse_overlap(labelled: Dataset, val: Dataset) -> None:
+    """By name, and by pixels, so that a copy shows under any name and in any lossless format."""
+    names = [{each.samples[i].name for i in range(len(each))} for each in (labelled, val)]
+    shared, how = sorted(names[0] & names[1]), "name"
+    if not shared:
+        ours, theirs = map(_names_by_pixels, (labelled, val))
+        shared = [f"{name} as {theirs[key]}" for key, name in ours.items() if key in theirs]
+        how = "content"
+    if shared:
+        raise CosdaError(
+            f"Images of --labelled-target {labelled.name} are also in --val {val.name}, by {how}: "
+            f"{some(shared, 3)}. Their scores would prove nothing. Take them out of one set"
+            f"{', or rename them if they are other images' if how == 'name' else ''}."
+        )
+
+
+def _names_by_pixels(dataset: Dataset) -> dict[bytes, str]:
+    unreported = BadFiles(skip=True, quiet=True)  # they are reported where they are used
+    return dict(read_all(functools.partial(_digest, dataset), range(len(dataset)), unreported))
+
+
+def _digest(dataset: Dataset, index: int) -> tuple[bytes, str]:
+    example = read_example(dataset, index)
+    return hashlib.sha256(example.image.tobytes()).digest(), example.name

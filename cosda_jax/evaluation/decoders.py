@@ -1,0 +1,87 @@
+"""One frozen encoder under several decoders, so that an image is encoded once for all of them."""
+
+import functools
+import itertools
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from PIL import Image
+
+from cosda_jax.data.pictures.pixels import resize_photo, scaled_size
+from cosda_jax.evaluation import windows
+from cosda_jax.kernels.scheduling import compiler_options
+from cosda_jax.kernels.softmax import class_planes_softmax
+from cosda_jax.models.networks import Arrays, Network, bind, bound_head
+from cosda_jax.models.spec import Mode, NetworkSpec
+from cosda_jax.models.table import BACKBONES
+
+
+class Encoder:
+    """On this process's first device.
+
+    It takes one tile at a time, so a tile's tokens cannot depend on which others were due.
+    """
+
+    def __init__(self, spec: NetworkSpec, arrays: Mapping[str, Any], dtype: str) -> None:
+        self.spec, self.arrays = spec, dict(arrays)
+        self.patch = BACKBONES[spec.backbone].patch
+        self._placed = jax.device_put(self.arrays)
+        self._encode = jit_encode(spec, dtype, jax.default_backend())
+
+    def __call__(self, pixels: np.ndarray) -> np.ndarray:
+        """[rows, columns, channels] in float32."""
+        return np.asarray(self._encode(self._placed, pixels[None]))[0]
+
+
+def tile_logits(
+    spec: NetworkSpec, decoder: Arrays, tokens: np.ndarray, pixels: np.ndarray
+) -> Array:
+    """[H, W, C]."""
+    return jit_decode(spec, jax.default_backend())(decoder, tokens.astype(np.float32), pixels)
+
+
+def segment(
+    encoder: Encoder, decoders: Sequence[Arrays], image: Image.Image, shape: tuple[int, ...]
+) -> np.ndarray:
+    """[decoders, H, W] classes, from the windows that `Segmenter` would see."""
+    spec = encoder.spec
+    pixels = resize_photo(image, scaled_size(image.size, spec.scale))
+    window, size = spec.input_size[::-1], pixels.shape[:2]
+    encoded = ((encoder(tile), tile) for tile in windows.cut(pixels, *window))
+
+    def strips(decoder: Arrays, tiles: Iterator[tuple]) -> Iterator[np.ndarray]:
+        answers = (np.asarray(_softmax(tile_logits(spec, decoder, *tile))) for tile in tiles)
+        rows = windows.resized_rows(windows.blended_rows(answers, size, window), size, shape)
+        return (strip.argmax(-1).astype(np.uint8) for strip in rows)
+
+    # In lockstep, so that only one row of windows has its tokens held.
+    streams = map(strips, decoders, itertools.tee(encoded, len(decoders)))
+    return np.concatenate([np.stack(each) for each in zip(*streams, strict=True)], 1)
+
+
+@functools.cache
+def jit_encode(spec: NetworkSpec, dtype: str, platform: str) -> Any:
+    def tokens(arrays: Arrays, images: Array) -> Array:
+        own = {name.removeprefix("backbone."): array for name, array in arrays.items()}
+        backbone = bind(Network(spec).backbone, own)
+        return backbone.two_depths(images, Mode(dtype=dtype)).astype(jnp.float32)
+
+    return jax.jit(tokens, compiler_options=compiler_options(platform))
+
+
+@functools.cache
+def jit_decode(spec: NetworkSpec, platform: str) -> Any:
+    def logits(decoder: Arrays, tokens: Array, pixels: Array) -> Array:
+        head = bound_head(spec, decoder)
+        return head({head.patch: tokens[None]}, pixels[None], Mode())[0][0]
+
+    return jax.jit(logits, compiler_options=compiler_options(platform))
+
+
+@jax.jit
+def _softmax(logits: Array) -> Array:
+    return jnp.moveaxis(class_planes_softmax(logits[None])[0], 0, -1)

@@ -1,0 +1,110 @@
+"""A decoder small enough to train in seconds: tokens say what is where, and pixels draw edges."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from flax import nnx
+from jax import Array, lax
+
+from cosda_jax.kernels.resampling import resample
+from cosda_jax.kernels.scheduling import materialized
+from cosda_jax.models.backbones.base import Backbone, Maps
+from cosda_jax.models.heads.base import Head
+from cosda_jax.models.layers import Conv, LayerNorm, declare, depth_to_space, drop_channels
+from cosda_jax.models.resize import resize_centred
+from cosda_jax.models.spec import Mode, NetworkSpec
+
+WIDTH = 96
+TOKEN_STATISTICS = ("head.token_mean", "head.token_deviation")
+_QUARTER_WIDTH, _HALF_WIDTH = 32, 16  # at strides 4 and 2
+_CONTRAST_REACH = 6  # in pixels, as a Gaussian's deviation
+
+
+def pixel_statistics(images: Any) -> tuple[Any, Any]:
+    """Of float [..., H, W, 3], in NumPy or JAX. One deviation for all channels keeps the hues."""
+    mean = images.mean((-3, -2), keepdims=True)
+    return mean, (((images - mean) ** 2).mean((-3, -2, -1), keepdims=True) + 25) ** 0.5
+
+
+class LightDecoder(Head):
+    title = "the light decoder"
+    fits = ("centred",)
+    classifier = r"light\.coarse\.weight$"
+
+    def __init__(self, spec: NetworkSpec, backbone: Backbone) -> None:
+        classes, ((self.patch, tokens),) = len(spec.classes), self.channels_of(backbone).items()
+        self.token_mean = declare(nnx.BatchStat, (tokens,))
+        self.token_deviation = declare(nnx.BatchStat, (tokens,), mean=1)
+        self.reduce = Conv(tokens, WIDTH, 1, bias=True, std=tokens**-0.5)
+        self.context, self.norm = Conv(WIDTH, WIDTH, 3, bias=True, std=0.02), LayerNorm(WIDTH)
+        self.coarse = Conv(WIDTH, classes, 1, bias=True, std=0.02)
+        self.to_quarter = Conv(WIDTH, 4 * _QUARTER_WIDTH, 1, bias=True, std=WIDTH**-0.5)
+        # Even kernels keep each cell in the middle of its pixels, as the tokens are.
+        self.half_stem = Conv(4, _HALF_WIDTH, 4, stride=2, padding=1, bias=True)
+        self.quarter_stem = Conv(_HALF_WIDTH, _QUARTER_WIDTH, 2, stride=2, padding=0, bias=True)
+        self.quarter = Conv(_QUARTER_WIDTH, _QUARTER_WIDTH, 3, bias=True)
+        self.to_half = Conv(_QUARTER_WIDTH, 4 * _HALF_WIDTH, 1, bias=True, std=_QUARTER_WIDTH**-0.5)
+        self.half = Conv(_HALF_WIDTH, _HALF_WIDTH, 3, bias=True)
+        self.detail = Conv(_HALF_WIDTH, 4 * classes, 1, bias=True, std=0.01)
+
+    def maps_of(self, backbone: Backbone, images: Array, mode: Mode) -> Maps:
+        return {backbone.patch: backbone.two_depths(images, mode)}
+
+    def channels_of(self, backbone: Backbone) -> dict[int, int]:
+        return {backbone.patch: 2 * backbone.channels[backbone.patch]}
+
+    def __call__(self, maps: Maps, images: Array, mode: Mode) -> tuple[Array, Array]:
+        tokens, size = maps[self.patch], images.shape[1:3]
+        seen = tuple(self.patch * count for count in tokens.shape[1:3])
+        images = images.astype(jnp.float32) if seen == size else resize_centred(images, *seen)
+        mean, deviation = pixel_statistics(images)
+        logits, _ = self.decode(tokens, (images - mean) / deviation, mode)
+        logits = logits if seen == size else resize_centred(logits, *size)
+        return logits, logits
+
+    def decode(self, tokens: Array, pixels: Array, mode: Mode) -> tuple[Array, Array]:
+        """The logits, and each token's features.
+
+        Pixels come standardised by their whole tile, so a crop is treated as it is in prediction.
+        """
+        (rows, columns), (height, width) = tokens.shape[1:3], pixels.shape[1:3]
+        tokens, pixels = _in_pairs(tokens, 1), _in_pairs(pixels, self.patch)
+        size = pixels.shape[1:3]
+        x = (tokens.astype(jnp.float32) - self.token_mean[...]) / self.token_deviation[...]
+        x = nnx.relu(self.reduce(drop_channels(x, mode, 0)))
+        features = self.norm(x + nnx.relu(self.context(x)))
+
+        half = nnx.relu(self.half_stem(materialized(_with_local_contrast(pixels))))
+        below = resize_centred(depth_to_space(self.to_quarter(features)), *(n // 4 for n in size))
+        x = nnx.relu(self.quarter_stem(half) + below)
+        x = nnx.relu(half + depth_to_space(self.to_half(x + nnx.relu(self.quarter(x)))))
+        detail = depth_to_space(self.detail(x + nnx.relu(self.half(x))))
+        logits = resize_centred(self.coarse(features), *size) + detail
+        return logits[:, :height, :width], features[:, :rows, :columns]
+
+    @classmethod
+    def torch_name(cls, name: str) -> str:
+        return f"light.{name}"
+
+
+def _in_pairs(x: Array, patch: int) -> Array:
+    """With an even number of patches each way, which a stride of 4 divides."""
+    missing = [(0, length % (2 * patch)) for length in x.shape[1:3]]
+    return jnp.pad(x, [(0, 0), *missing, (0, 0)], "symmetric")
+
+
+def _with_local_contrast(pixels: Array) -> Array:
+    """A fourth channel, in which a faint line looks like a bold one."""
+
+    def weights(length: int) -> np.ndarray:
+        distances = (np.arange(length)[:, None] - np.arange(length)) / _CONTRAST_REACH
+        bell = np.exp(-0.5 * distances**2) * (np.abs(distances) < 2.8)
+        return (bell / bell.sum(1, keepdims=True)).astype(np.float32)
+
+    def blurred(x: Array) -> Array:
+        return resample(x, *map(weights, pixels.shape[1:3]))
+
+    grey = (pixels[..., :1] + pixels[..., 1:2] + pixels[..., 2:]) / 3
+    relief = grey - blurred(grey)
+    return jnp.concatenate([pixels, relief * lax.rsqrt(blurred(relief**2) + 0.05**2)], -1)

@@ -1,0 +1,1 @@
+"""The recipe of `--config auto`: encode once, and train a small decoder and its control."""

@@ -1,0 +1,138 @@
+"""One step of a decoder on tokens that are already encoded."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh
+
+from cosda_jax import devices
+from cosda_jax.kernels.scheduling import compiler_options
+from cosda_jax.method.augment import jitter_standardized
+from cosda_jax.method.dictionary import FeatureDictionary
+from cosda_jax.method.segmentation import source_classes
+from cosda_jax.models import networks
+from cosda_jax.models.heads.light import TOKEN_STATISTICS, WIDTH
+from cosda_jax.models.networks import Arrays
+from cosda_jax.models.spec import Mode, NetworkSpec, Output
+from cosda_jax.settings import AutoSettings, DataSettings, Settings
+from cosda_jax.step import optimizers
+from cosda_jax.step.algorithm import source_terms
+from cosda_jax.step.student import Term, Terms, total
+from cosda_jax.step.target_losses import cosine_term
+
+_LAYER = "decoder"
+# A change of domain moves all of an image's tokens alike, and so does this. In deviations.
+_TOKEN_SHIFT = 0.8
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class DecoderState:
+    """Field names are part of the checkpoint format."""
+
+    step: Array
+    model: Arrays  # the head's alone
+    optimizer: Any
+    dictionaries: dict[str, FeatureDictionary]
+
+
+def initial_decoder_state(settings: Settings, spec: NetworkSpec, model: Arrays) -> DecoderState:
+    """On the host."""
+
+    def create() -> DecoderState:
+        optimizer, cosine = optimizers.network_optimizer(settings.optimizer), settings.cosine
+        sizes = len(spec.classes), cosine.dict_size, WIDTH, cosine.dict_dtype
+        kept = {_LAYER: FeatureDictionary.create(*sizes)} if cosine.keeps_dictionary else {}
+        return DecoderState(jnp.int32(0), {}, optimizer.init(_weights(spec, model)), kept)
+
+    zeros = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), jax.eval_shape(create))
+    return dataclasses.replace(zeros, model=model)
+
+
+def jit_decoder_step(settings: Settings, spec: NetworkSpec, mesh: Mesh, with_cosine: bool) -> Any:
+    """(state, crops, key, factor on the rate) -> (state, metrics). The state is donated.
+
+    Crops are tokens, pixels and labels, each [batch, 2, ...]. In a round, the second of each two
+    is the target's. Both get the same loss, so every stage and the control share one program.
+    """
+    # Without what the step does not read, so that runs in one process share a compilation.
+    bare = dataclasses.replace(settings, seed=0, init="", data=DataSettings(), auto=AutoSettings())
+    return _jitted(bare, spec, mesh, with_cosine)
+
+
+@functools.cache
+def _jitted(settings: Settings, spec: NetworkSpec, mesh: Mesh, with_cosine: bool) -> Any:
+    whole = devices.replicated(mesh)
+    return jax.jit(
+        functools.partial(_train, settings, spec, mesh, with_cosine),
+        donate_argnums=0,
+        in_shardings=(whole, devices.batch_sharded(mesh), whole, whole),
+        out_shardings=whole,
+        compiler_options=compiler_options(mesh.devices.flat[0].platform),
+    )
+
+
+def _train(
+    settings: Settings,
+    spec: NetworkSpec,
+    mesh: Mesh,
+    with_cosine: bool,
+    state: DecoderState,
+    crops: tuple[Array, Array, Array],
+    seed: Array,
+    factor: Array,
+) -> tuple[DecoderState, Arrays]:
+    key = jax.random.fold_in(jax.random.wrap_key_data(seed), state.step)
+    color_key, shift_key, dropout_key = jax.random.split(key, 3)
+    tokens, pixels, labels = (jax.lax.collapse(x, 0, 2) for x in crops)
+    pixels = jitter_standardized(color_key, pixels, settings.augment.color)
+    shifts = jax.random.normal(shift_key, (len(tokens), 1, 1, tokens.shape[-1]))
+    tokens += _TOKEN_SHIFT * shifts * state.model[TOKEN_STATISTICS[1]]
+    mode = Mode(dropout=settings.model.dropout, dropout_key=dropout_key)
+
+    def loss(weights: Arrays) -> tuple[Array, tuple]:
+        decoder = networks.bound_head(spec, state.model | weights)
+        logits, features = decoder.decode(tokens, pixels, mode)
+        output, dictionaries = Output(logits, logits, {_LAYER: features}), state.dictionaries
+        terms = source_terms(settings, labels, output)
+        terms["label_loss"] = terms.pop("source_loss")
+        if with_cosine:
+            dictionaries, pull = _cosine(settings, mesh, dictionaries, output, labels)
+            terms |= pull
+        return total(terms), (terms, dictionaries)
+
+    gradients, (terms, dictionaries) = jax.grad(loss, has_aux=True)(_weights(spec, state.model))
+    optimizer = optimizers.network_optimizer(settings.optimizer)
+    model, moments = optimizers.update(optimizer, state.optimizer, state.model, gradients, factor)
+    metrics = {name: term.value for name, term in terms.items()} | {"loss": total(terms)}
+    return DecoderState(state.step + 1, model, moments, dictionaries), metrics
+
+
+def _cosine(
+    settings: Settings,
+    mesh: Mesh,
+    dictionaries: dict[str, FeatureDictionary],
+    output: Output,
+    labels: Array,
+) -> tuple[dict[str, FeatureDictionary], Terms]:
+    source, target = (
+        jax.tree.map(lambda x, side=side: x.reshape(-1, 2, *x.shape[1:])[:, side], (output, labels))
+        for side in (0, 1)
+    )
+    features, classes = source[0].features[_LAYER], source_classes(source[0], _LAYER, source[1])
+    dictionaries = {layer: old.enqueue(features, classes) for layer, old in dictionaries.items()}
+    term = cosine_term(settings.cosine, mesh, dictionaries, source, target, _LAYER, 0)
+    return dictionaries, {
+        "cosine_loss": Term(term.loss, settings.cosine.weight),
+        "selected_share": Term(term.selected_share, 0),
+    }
+
+
+def _weights(spec: NetworkSpec, model: Arrays) -> Arrays:
+    trained = networks.trained_names(networks.Network(spec), norms=True, fixed_weight_stages=0)
+    return {name: array for name, array in model.items() if name in trained}

@@ -1,0 +1,26 @@
+import numpy as np
+from PIL import Image
+
+from cosda_jax.classes import Classes
+from cosda_jax.evaluation.scores import Scores
+from cosda_jax.report.comparison import Comparison, overlay
+
+CLASSES = Classes(("background", "<cell>"))
+
+
+def test_an_overlay_tints_classes_and_marks_errors():
+    image, ids = Image.new("RGB", (3, 1), (90, 90, 90)), np.array([[0, 1, 1]], np.uint8)
+    plain, tinted, wrong = np.array(overlay(image, CLASSES, ids, np.array([[0, 0, 1]], bool)))[0]
+    assert plain.tolist() == [90, 90, 90]
+    np.testing.assert_allclose(tinted, 90 + (np.array(CLASSES.palette[1]) - 90) * 110 / 255, atol=1)
+    assert wrong[0] > 200 and wrong[1] < 60 and wrong[2] > 200
+
+
+def test_a_loss_is_said_plainly():
+    confusions = {"control": [[2, 0, 0], [0, 2, 0]], "round 1": [[2, 0, 0], [1, 1, 0]]}
+    scores = {name: Scores(CLASSES, np.array(counts), 1) for name, counts in confusions.items()}
+    comparison = Comparison(CLASSES, "none", 0, scores, np.full((3, 2), 0.5), [])
+    page = comparison.page("run", [], {})
+    for text in (str(comparison), page):
+        assert "-41.67" in text and "The control is the better network" in text
+    assert "<cell>" not in page
