@@ -74,7 +74,7 @@ def test_the_report_follows_a_run_and_needs_no_labels(cosda, streets, tmp_path, 
 
 
 def test_a_single_point_is_no_curve():
-    parts = page._curves([{"step": 5, "loss": 2.0}, {"step": 10, "loss": 1.0, "miou": 41.0}])
+    parts = page.curves_of([{"step": 5, "loss": 2.0}, {"step": 10, "loss": 1.0, "miou": 41.0}])
     assert [part.count("<polyline") for part in parts] == [1, 0] and "mIoU 41" in parts[1]
 
 
