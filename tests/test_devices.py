@@ -11,6 +11,7 @@ import pytest
 from PIL import Image
 
 from cosda_jax import devices
+from cosda_jax.weights import store
 from tests.helpers import (
     assert_same_state,
     auto_arguments,
@@ -142,10 +143,17 @@ def test_a_single_host_never_looks_for_a_cluster(cosda, streets, finished_run, m
 
 @pytest.mark.slow
 @pytest.mark.parametrize("run", [on_two_devices, on_two_processes])
-def test_auto_in_parallel_equals_one_device(streets, encoder_file, auto_run, tmp_path, run):
-    parallel = tmp_path / "parallel"
-    assert "over 3 images\n" in run(auto_arguments(streets, encoder_file, parallel)).out
+def test_auto_in_parallel_equals_one_device(cosda, streets, encoder_file, tmp_path, run):
+    parallel, single = tmp_path / "parallel", tmp_path / "single"
+    # Adam would hide a gradient of the wrong size, and make whole steps of rounding errors.
+    sgd = "--config.optimizer.name=sgd", "--config.optimizer.learning_rate=0.01"
+    assert "over 3 images\n" in run(auto_arguments(streets, encoder_file, parallel, *sgd)).out
+    cosda(*auto_arguments(streets, encoder_file, single, *sgd)).succeeded()
     for part in ("", "control"):
-        assert_same_state(parallel / part, auto_run / part, tolerance=1e-3)
-        for ours, theirs in zip(logged(parallel / part), logged(auto_run / part), strict=True):
+        for ours, theirs in zip(logged(parallel / part), logged(single / part), strict=True):
             assert ours == pytest.approx(theirs, rel=1e-3)
+        ours, theirs = (
+            store.read_network(each / part).network_arrays for each in (parallel, single)
+        )
+        for name in ours:
+            np.testing.assert_allclose(ours[name], theirs[name], 0, 1e-4, err_msg=name)
