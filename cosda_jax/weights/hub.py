@@ -18,6 +18,9 @@ def fetch(name: str) -> Path:
     with contextlib.suppress(OSError, ValueError):
         return Path(huggingface_hub.hf_hub_download(name, WEIGHTS_FILE, local_files_only=True))
     _log.info("Downloading %s from the Hugging Face hub. It is kept for later runs.", name)
+    library = logging.getLogger("huggingface_hub")
+    level = library.level
+    library.setLevel(logging.ERROR)  # it would narrate every retry
     try:
         return Path(huggingface_hub.hf_hub_download(name, WEIGHTS_FILE))
     except Exception as error:  # its own types, and those of its HTTP and storage clients
@@ -26,3 +29,5 @@ def fetch(name: str) -> Path:
             f"({type(error).__name__}). Get https://huggingface.co/{name}/resolve/main/"
             f"{WEIGHTS_FILE} elsewhere, and pass that file as --init."
         ) from error
+    finally:
+        library.setLevel(level)

@@ -1,11 +1,12 @@
 import dataclasses
+import socket
 
 import huggingface_hub.constants
 import pytest
 
 from cosda_jax.settings import Settings
 from cosda_jax.weights import hub
-from tests.helpers import auto_arguments
+from tests.helpers import auto_arguments, launch, outcome
 
 
 @pytest.fixture
@@ -17,6 +18,22 @@ def cache(tmp_path, monkeypatch):
 def test_offline_with_an_empty_cache_one_message_says_what_to_get(cosda, streets, tmp_path, cache):
     result = cosda(*auto_arguments(streets, "facebook/dinov2-small", tmp_path / "run"))
     result.failed_with("facebook/dinov2-small/resolve/main/model.safetensors", "--init")
+
+
+def test_without_a_connection_the_retries_are_quiet(streets, tmp_path):
+    with socket.socket() as closed:
+        closed.bind(("127.0.0.1", 0))
+        hub_address = f"http://127.0.0.1:{closed.getsockname()[1]}"
+        process = launch(
+            auto_arguments(streets, "facebook/dinov2-small", tmp_path / "run"),
+            "import time; time.sleep = lambda seconds: None",
+            HF_HUB_OFFLINE="0",
+            HF_HUB_CACHE=str(tmp_path / "hub"),
+            HF_HOME=str(tmp_path / "home"),
+            HF_ENDPOINT=hub_address,
+        )
+        result = outcome(process).failed_with("could not be downloaded", "--init")
+    assert "Retry" not in result.err
 
 
 def test_a_cached_model_needs_no_network(cache):

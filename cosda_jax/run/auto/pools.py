@@ -1,5 +1,6 @@
 """Encoded tiles, held in pools of bounded size."""
 
+import logging
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -11,6 +12,10 @@ from cosda_jax.data.bad_files import BadFiles
 from cosda_jax.data.feeding.tiles import Tiling, images_of_round
 from cosda_jax.data.prefetch import read_all
 from cosda_jax.errors import CosdaError
+
+_WORTH_SAYING = 24  # images
+
+_log = logging.getLogger(__name__)
 
 
 class Encoded(NamedTuple):
@@ -50,9 +55,10 @@ class Pool:
 
     def _tiles_of(self, wanted: list[int]) -> list[Encoded]:
         missing = [index for index in wanted if index not in self._held]
+        if len(missing) >= _WORTH_SAYING:
+            _log.info("Encoding %d images of %s.", len(missing), self._name)
         arriving = read_all(self._encoded, missing, self._bad_files, self._workers)
-        title = f"Encoding {self._name}"
-        self._held.update(tqdm(arriving, title, len(missing), leave=False, disable=None))
+        self._held.update(tqdm(arriving, "Encoding", len(missing), leave=False, disable=None))
         tiles = [tile for index in wanted for tile in self._held.get(index, ())]
         if not any((tile.label != IGNORE).any() for tile in tiles):
             raise CosdaError(
