@@ -69,9 +69,7 @@ def settings_from(args: Namespace) -> Settings:
 def _train(args: Namespace) -> object:
     settings = settings_from(args)
     if not args.config:
-        _log.info(
-            "`cosda adapt --config auto` is the recipe to try first: it is faster, and has a control."
-        )
+        _log.info("`cosda adapt --config auto` is the recipe to try first: it is faster.")
     if args.command == "adapt" and settings.auto.enabled:
         return auto_run(settings, args.workdir)
     action = adapt_run if args.command == "adapt" else train_run
