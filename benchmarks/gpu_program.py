@@ -4,12 +4,15 @@ These are a compiler's plans, not measurements: nothing runs, and cuDNN's worksp
 """
 
 import argparse
+import contextlib
 import json
 import math
 import os
 import sys
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 os.environ["JAX_PLATFORMS"] = "cpu"
 os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "2")
@@ -22,10 +25,12 @@ from benchmarks import hlo, shapes
 from cosda_jax import devices
 from cosda_jax.errors import CosdaError
 from cosda_jax.evaluation import scores, segmenter
+from cosda_jax.kernels import fused_attention
 from cosda_jax.models import networks
 from cosda_jax.models.spec import NetworkSpec
 from cosda_jax.settings import Settings
 from cosda_jax.step.algorithm import jit_step, seed_key
+from cosda_jax.step.decoder import initial_decoder_state, jit_decoder_step
 from cosda_jax.step.state import abstract_state
 
 _A100 = {
@@ -65,6 +70,18 @@ def a100_mesh(count: int = 1) -> jax.sharding.Mesh:
     return devices.batch_mesh(topology._make_compile_only_devices())
 
 
+@contextlib.contextmanager
+def cudnn_attention() -> Iterator[None]:
+    """Trace as if the start-up check of fused attention had passed."""
+    version = "jax._src.cudnn.fused_attention_stablehlo.check_cudnn_version"
+    with (
+        mock.patch.object(fused_attention, "_has_card", return_value=True),
+        mock.patch.object(fused_attention, "_passes_trial", return_value=True),
+        mock.patch(version, return_value=90800),
+    ):
+        yield
+
+
 def compile_for(mesh: jax.sharding.Mesh, function: Any, *arguments: Any) -> Any:
     """Of a jitted function whose arguments all lie on every device."""
 
@@ -83,6 +100,14 @@ def compile_lowered(lowered: Any) -> Any:
 def compile_step(settings: Settings, spec: NetworkSpec, batch: Any, count: int = 1) -> Any:
     arguments = abstract_state(settings, spec), batch, seed_key(0)
     return compile_lowered(jit_step(settings, spec, a100_mesh(count)).lower(*arguments))
+
+
+def compile_auto_step(settings: Settings, spec: NetworkSpec, count: int = 1) -> Any:
+    """Of the last stage."""
+    model, crops = shapes.auto_model_and_crops(settings, spec)
+    state = initial_decoder_state(settings, spec, model)
+    step = jit_decoder_step(settings, spec, a100_mesh(count), settings.cosine.weight > 0)
+    return compile_lowered(step.lower(state, crops, seed_key(0), np.float32(1)))
 
 
 def compile_evaluation(spec: NetworkSpec) -> Any:
@@ -109,6 +134,7 @@ def main() -> None:
     shapes.add_config_arguments(parser)
     parser.add_argument("--devices", type=int, default=1, metavar="N")
     parser.add_argument("--evaluation", action="store_true", help="instead of the training step")
+    parser.add_argument("--plain-attention", action="store_true", help="as without cuDNN's")
     parser.add_argument("--hlo", type=Path, metavar="FILE", help="write the optimised program")
     parser.add_argument("--json", type=Path, metavar="FILE")
     args = parser.parse_args()
@@ -116,10 +142,13 @@ def main() -> None:
     if args.devices < 1 or math.remainder(settings.batch_size, args.devices):
         raise CosdaError("--devices must divide the batch. Add --set batch_size=N.")
     spec, batch = shapes.spec_and_batch(settings)
-    if args.evaluation:
-        compiled = compile_evaluation(spec)
-    else:
-        compiled = compile_step(settings, spec, batch, args.devices)
+    with contextlib.nullcontext() if args.plain_attention else cudnn_attention():
+        if args.evaluation:
+            compiled = compile_evaluation(spec)
+        elif settings.auto.enabled:
+            compiled = compile_auto_step(settings, spec, args.devices)
+        else:
+            compiled = compile_step(settings, spec, batch, args.devices)
     if args.hlo:
         args.hlo.write_text(compiled.as_text())
     text = json.dumps({"config": [args.config, *args.set]} | figures_of(compiled), indent=2)

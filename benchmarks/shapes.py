@@ -11,6 +11,7 @@ import numpy as np
 from cosda_jax.classes import CITYSCAPES
 from cosda_jax.config import load_config, resolve, with_overrides
 from cosda_jax.data.feeding.batches import Batch
+from cosda_jax.models import networks
 from cosda_jax.models.spec import NetworkSpec
 from cosda_jax.run.sizes import choose_views
 from cosda_jax.run.start import network_spec
@@ -50,6 +51,19 @@ def spec_and_batch(settings: Settings) -> tuple[NetworkSpec, Batch]:
     )
     spec = network_spec(settings, CITYSCAPES, views[1].size)
     return dataclasses.replace(spec, scale=views[1].scale), batch
+
+
+def auto_model_and_crops(settings: Settings, spec: NetworkSpec) -> tuple[networks.Arrays, tuple]:
+    """Of the auto recipe's last stage."""
+    network, batch = networks.Network(spec), (settings.batch_size, 2)
+    model, patch = networks.arrays_of(network), network.backbone.patch
+    if settings.auto.encoder_share:
+        tiles = *batch, *spec.input_size[::-1]
+        return model, (pixels(*tiles, 3), pixels(*tiles))
+    width, height = settings.augment.crop_size
+    tokens = pixels(*batch, height // patch, width // patch, 2 * spec.width, dtype=np.float16)
+    crops = tokens, pixels(*batch, height, width, 3, dtype=np.float32), pixels(*batch, height, width)
+    return networks.head_part(model), crops
 
 
 def pixels(*shape: int, dtype: Any = np.uint8) -> jax.ShapeDtypeStruct:

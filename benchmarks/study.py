@@ -53,12 +53,23 @@ FROM_SCRATCH = {
     "small": ("small",),
     "small_bfloat16": ("small", "model.dtype=bfloat16", "cosine.dict_dtype=bfloat16"),
 }
-METHODS = RECIPES | STUDY | ABLATIONS | FROM_SCRATCH
+# The paper's network at half the depth and image size. Its SGD would need far more steps.
+DEEPLAB = (
+    "gta5_deeplab", "model.blocks=3,4,6,3", "data.source_size=241,177", "data.target_size=241,177",
+    "steps=300", "optimizer.name=adam", "optimizer.learning_rate=1e-4", "optimizer.decay_steps=0",
+    "optimizer.weight_decay=0", "cosine.dict_size=256", "cosine.threshold=0.3",
+)  # fmt: skip
+RESNET50 = {
+    "deeplab": (*DEEPLAB, "cosine.weight=0", "target_statistics=true"),
+    "deeplab_cosine": (*DEEPLAB, "cosine.weight=1"),
+}
+METHODS = RECIPES | STUDY | ABLATIONS | FROM_SCRATCH | RESNET50
 CONTROLS = {
     "default": "default_control",
     "default_cosine": "default",
     "vit": "vit_control",
     "vit_cosine": "vit",
+    "deeplab_cosine": "deeplab",
     "cosine": "target_statistics",
     "ssl_cosine": "ssl",
     "plus": "plus_without_cosine",
@@ -79,7 +90,8 @@ def finished_run(args: argparse.Namespace, method: str, task: str, seed: int) ->
     # What defines a method wins over --set.
     overrides = dict(setting.partition("=")[::2] for setting in (*args.set, *own))
     if method not in FROM_SCRATCH:
-        overrides["init"] = args.vit_init if config == "vit" else args.init
+        inits = {"vit": args.vit_init, "gta5_deeplab": args.resnet_init}
+        overrides["init"] = inits.get(config, args.init)
     overrides["eval_every"] = overrides.get("steps", str(load_config(config).steps))
     # Named by its settings, so that a changed config never meets an old result.
     digest = zlib.crc32(with_overrides(load_config(config), overrides).to_json().encode())
@@ -125,7 +137,8 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--workdir", type=Path, default=Path("runs/study"))
     parser.add_argument("--init", default="imagenet", help="of EfficientNet-Lite0")
-    parser.add_argument("--vit-init", default="", help="a DINOv2 file, for the `vit` rows")
+    parser.add_argument("--vit-init", default="facebook/dinov2-small", help="for the `vit` rows")
+    parser.add_argument("--resnet-init", default="timm/resnet50.a1_in1k", help="for `deeplab`'s")
     parser.add_argument(
         "--tasks", nargs="+", choices=TASKS, help="default: quarter camvid; all with --auto"
     )

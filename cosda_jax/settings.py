@@ -264,6 +264,12 @@ class AutoSettings:
     pool_tokens: int = _setting(
         2**16, "Tokens kept of each set; one of DINOv2 small takes 2.3 kB.", _at_least(1)
     )
+    largest_side: int = _setting(
+        576, "Scenes are shrunk until the root of their area is this.", _between(16, 8192)
+    )
+    encoder_share: float = _setting(
+        0.0, "This last share of `steps` trains the encoder too.", _between(0, 0.9)
+    )
 
 
 @dataclass(frozen=True)

@@ -8,10 +8,20 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from cosda_jax.kernels.fused_attention import attend_fused, can_fuse
 from cosda_jax.kernels.products import product, transposed_product
 
 # Scores made in one turn: what a CPU's cache holds, and 1 GiB on a GPU, for two images.
 _CPU_SCORES, _GPU_SCORES = 2**21, 2**28
+
+
+def self_attention(query: Array, key: Array, value: Array) -> Array:
+    """Of [images, tokens, heads, channels], in the best form that works on this device."""
+    return (attend_fused if can_fuse(query, attend_plainly) else attend_plainly)(query, key, value)
+
+
+def attend_plainly(query: Array, key: Array, value: Array) -> Array:
+    return jnp.moveaxis(attend(*(jnp.moveaxis(x, 2, 0) for x in (query, key, value))), 0, 2)
 
 
 @jax.custom_vjp

@@ -67,7 +67,8 @@ def tile_views(
     """For an encoder that sees both domains in tiles of one size: the target's, where it fits."""
     data, shapes = settings.data, (source_shape, target_shape)
     sides = [math.sqrt(math.prod(shape)) for shape in shapes]
-    common = min(max(sides[0], _SMALLEST_TILE), _SIDES[1], _MOST_ENLARGEMENT * min(sides))
+    most = min(settings.auto.largest_side, _MOST_ENLARGEMENT * min(sides))
+    common = min(max(sides[0], _SMALLEST_TILE), most)
     chosen = [1.0 if max(sides) > _LARGEST_SCENE else round(common / side, 2) for side in sides]
     scales = data.source_scale or chosen[0], data.target_scale or chosen[1]
     whole = scaled_size(target_shape, scales[1])

@@ -13,7 +13,7 @@ import numpy as np
 from flax import nnx
 from jax import Array
 
-from cosda_jax.kernels.attention import attend
+from cosda_jax.kernels.attention import self_attention
 from cosda_jax.kernels.resampling import resample
 from cosda_jax.kernels.scheduling import materialized
 from cosda_jax.models.backbones.base import Backbone, Maps, Style, Tensors, width_of
@@ -48,8 +48,8 @@ class Attention(nnx.Module):
 
     def __call__(self, x: Array) -> Array:
         n, tokens, _ = x.shape
-        qkv = self.qkv(x).reshape(n, tokens, 3, self.heads, -1).transpose(2, 3, 0, 1, 4)
-        return self.proj(jnp.moveaxis(attend(*qkv), 0, 2).reshape(x.shape))
+        qkv = self.qkv(x).reshape(n, tokens, 3, self.heads, -1)
+        return self.proj(self_attention(*jnp.unstack(qkv, axis=2)).reshape(x.shape))
 
 
 class Mlp(nnx.Module):

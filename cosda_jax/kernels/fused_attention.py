@@ -1,0 +1,78 @@
+"""cuDNN's attention, which never writes a token-by-token matrix. It is tried before it is used."""
+
+import functools
+import logging
+import threading
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+Attention = Callable[[Array, Array, Array], Array]
+
+# cuDNN's limits: 16-bit numbers, these head sizes, and an Ampere card or a later one.
+_HEAD_SIZES, _OLDEST_CARD = range(8, 129, 8), 8.0
+_TRIAL_TOKENS = 261  # odd, and of several blocks, as a ViT's are
+_TOLERANCE = 0.05  # of the largest value; bfloat16's rounding stays near 0.01
+
+_first_use = threading.Lock()
+_log = logging.getLogger(__name__)
+
+
+def attend_fused(query: Array, key: Array, value: Array) -> Array:
+    """Of [images, tokens, heads, channels]."""
+    images, tokens = query.shape[:2]
+    # JAX differentiates only even lengths, and a class token makes most of them odd.
+    even = (jnp.pad(x, [(0, 0), (0, tokens % 2), (0, 0), (0, 0)]) for x in (query, key, value))
+    lengths = jnp.full(images, tokens, jnp.int32)
+    mixed = jax.nn.dot_product_attention(
+        *even, key_value_seq_lengths=lengths, implementation="cudnn"
+    )
+    return mixed[:, :tokens]
+
+
+def can_fuse(query: Array, plain: Attention) -> bool:
+    """Decided while a program is traced, so the program itself has no branch."""
+    if query.dtype != jnp.bfloat16 or query.shape[-1] not in _HEAD_SIZES or not _has_card():
+        return False
+    with _first_use:
+        return _passes_trial(plain, query.shape[-1])
+
+
+def _has_card() -> bool:
+    device = jax.local_devices()[0]
+    is_nvidia = "cuda" in device.client.platform_version.lower()
+    return is_nvidia and float(device.compute_capability) >= _OLDEST_CARD
+
+
+@functools.cache
+def _passes_trial(plain: Attention, head_size: int) -> bool:
+    try:
+        pairs = zip(_trial(attend_fused, head_size), _trial(plain, head_size), strict=True)
+        error = np.max([np.abs(ours - true).max() / np.abs(true).max() for ours, true in pairs])
+        if error <= _TOLERANCE:
+            return True
+        reason = f"it differs by {error:.0%}"
+    except Exception as failure:  # JAX, XLA and cuDNN each raise their own kinds
+        reason = str(failure).strip().partition("\n")[0][:160] or type(failure).__name__
+    _log.warning("Using plain attention, since cuDNN's failed a check (%s).", reason)
+    return False
+
+
+def _trial(attention: Attention, head_size: int) -> list[np.ndarray]:
+    """Prediction's output, then training's with its gradients, for two images on each device."""
+
+    def both(query: Array, key: Array, value: Array, upstream: Array) -> tuple[Array, ...]:
+        mixed, backward = jax.vjp(attention, query, key, value)
+        return attention(query, key, value), mixed, *backward(upstream)
+
+    devices = np.array(jax.local_devices())
+    shape = 4, 2 * len(devices), _TRIAL_TOKENS, 2, head_size
+    inputs = np.random.default_rng(0).standard_normal(shape).astype(jnp.bfloat16)
+    by_image = NamedSharding(Mesh(devices, "images"), PartitionSpec("images"))
+    # Compiled ahead, since a jitted call would only join the program that is being traced.
+    program = jax.jit(both, in_shardings=by_image).lower(*inputs).compile()
+    return [np.asarray(x).astype(np.float32) for x in program(*inputs)]
