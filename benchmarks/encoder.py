@@ -1,0 +1,84 @@
+"""ViT-S's forward pass beside Hugging Face's, in PyTorch and in ONNX Runtime, on a CPU."""
+
+import io
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+import onnxruntime
+import torch
+import transformers
+
+sys.path.insert(0, str(Path(__file__).parents[1]))
+
+from benchmarks import harness
+from cosda_jax.evaluation.decoders import jit_encode
+from cosda_jax.models import networks
+from cosda_jax.models.spec import NetworkSpec
+
+_WIDTH, _DEPTH, _HEADS, _PATCH = 384, 12, 6, 14
+_SPEC = NetworkSpec("dinov2", "light", "huggingface", blocks=(_DEPTH,), width=_WIDTH)
+_BATCHES = (4, 224), (1, 518)  # images, and their side
+
+
+class Tokens(torch.nn.Module):
+    def __init__(self) -> None:
+        super().__init__()
+        sizes = {"hidden_size": _WIDTH, "num_attention_heads": _HEADS, "image_size": 518}
+        self.model = transformers.Dinov2Model(transformers.Dinov2Config(**sizes)).eval()
+
+    def forward(self, images: torch.Tensor) -> torch.Tensor:
+        return self.model(images).last_hidden_state
+
+
+def in_onnx_runtime(model: Tokens, images: torch.Tensor) -> Callable[[], Any]:
+    file, options = io.BytesIO(), onnxruntime.SessionOptions()
+    torch.onnx.export(model, (images,), dynamo=True, verbose=False).save(file)
+    options.intra_op_num_threads = torch.get_num_threads()
+    options.add_session_config_entry("session.intra_op.allow_spinning", "0")  # others are next
+    session = onnxruntime.InferenceSession(file.getvalue(), options)
+    return lambda: session.run(None, {"images": images.numpy()})
+
+
+def products_alone(count: int, tokens: int) -> Callable[[], Any]:
+    """Every block's six matrix products in XLA, with nothing between them."""
+    rows, heads, head = count * tokens, count * _HEADS, _WIDTH // _HEADS
+    layers = (1, 3), (1, 1), (1, 4), (4, 1)
+    pairs = [((rows, i * _WIDTH), (i * _WIDTH, o * _WIDTH)) for i, o in layers]
+    pairs += [((heads, tokens, head), (heads, head, tokens))]
+    pairs += [((heads, tokens, tokens), (heads, tokens, head))]
+    operands = jax.device_put([[np.ones(shape, np.float32) for shape in pair] for pair in pairs])
+    product = jax.jit(jax.numpy.matmul)
+    return lambda: [product(*pair).block_until_ready() for _ in range(_DEPTH) for pair in operands][-1]
+
+
+def main() -> None:
+    args = harness.argument_parser(__doc__, repeats=9).parse_args()
+    arrays = jax.device_put(networks.initial_arrays(networks.Network(_SPEC), 0, "backbone."))
+    encode, model = jit_encode(_SPEC, "float32", "cpu"), Tokens().requires_grad_(False)
+    figures: dict[str, Any] = {}
+    for count, side in _BATCHES:
+        pixels = np.random.default_rng(0).integers(0, 256, (count, side, side, 3), np.uint8)
+        images = torch.tensor(pixels).permute(0, 3, 1, 2).contiguous() / 255
+        contenders = {
+            "torch": lambda images=images: model(images),
+            "jax": lambda pixels=pixels: encode(arrays, pixels),
+            "onnx_runtime": in_onnx_runtime(model, images),
+            "products_alone": products_alone(count, 1 + (side // _PATCH) ** 2),
+        }
+        times: dict[str, list[float]] = {name: [] for name in contenders}
+        for _ in range(args.repeats):
+            for name, function in contenders.items():
+                harness.seconds(function)  # takes over memory from the last contender
+                times[name].append(harness.seconds(function))
+        base = np.median(times["torch"])
+        ratios = {name: round(np.median(own) / base, 2) for name, own in times.items()}
+        figures[f"{count} x {side}"] = {"torch_seconds": base} | ratios
+    harness.report(figures, args.json)
+
+
+if __name__ == "__main__":
+    main()
