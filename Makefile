@@ -30,7 +30,7 @@ test-slow: install
 # The import comes first so that a broken install fails, where the tests would skip.
 test-torchvision: $(TORCHVISION_VENV)/.installed
 	$(TORCHVISION_VENV)/bin/python -c "import timm, torchvision"
-	$(TORCHVISION_VENV)/bin/pytest -m torchvision tests/models
+	$(TORCHVISION_VENV)/bin/pytest -m torchvision tests/models tests/weights
 
 test-all: test test-slow test-torchvision
 

@@ -2,7 +2,6 @@
 
 import dataclasses
 import os
-import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -273,8 +272,8 @@ class Settings:
     batch_size: int = _setting(1, "Images of each domain per step, over all devices.", _at_least(1))
     init: str = _setting(
         "",
-        "Torch file, checkpoint or DINOv2 on the hub to start from (`--init`); imagenet is the "
-        "packaged Lite0.",
+        "[Weights](weights.md) to start from (`--init`): a name on the hub, a file, a folder or a "
+        "checkpoint; imagenet is the packaged Lite0.",
     )
     baseline: str = _setting(
         "", "Another run, for the report to compare with (`--baseline`).", free=True
@@ -317,12 +316,6 @@ class Settings:
     adversarial: AdversarialSettings = dataclasses.field(default_factory=AdversarialSettings)
     teacher: TeacherSettings = dataclasses.field(default_factory=TeacherSettings)
     auto: AutoSettings = dataclasses.field(default_factory=AutoSettings)
-
-    @property
-    def uses_hub_weights(self) -> bool:
-        """What may be a path, even a mistyped one, never causes a download."""
-        is_name = re.fullmatch(r"\w[\w-]*/[\w-]*dinov2[\w-]*(\.lvd142m)?", self.init, re.I)
-        return bool(is_name) and not os.path.exists(os.path.dirname(self.init))
 
     @property
     def uses_packaged_weights(self) -> bool:

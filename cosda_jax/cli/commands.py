@@ -7,7 +7,7 @@ from pathlib import Path
 from cosda_jax import devices, files
 from cosda_jax.class_files import read_classes
 from cosda_jax.classes import Classes
-from cosda_jax.config import checked, load_config, resolve, with_overrides
+from cosda_jax.config import bundled_configs, checked, load_config, resolve, with_overrides
 from cosda_jax.data.bad_files import BadFiles
 from cosda_jax.data.checks.preview import draw_preview
 from cosda_jax.data.checks.survey import inspect, quick_check
@@ -19,11 +19,13 @@ from cosda_jax.evaluation.labelling import write_pseudo_labels
 from cosda_jax.evaluation.predict import write_predictions
 from cosda_jax.evaluation.segmenter import load_segmenter
 from cosda_jax.kernels.allocator import keep_freed_memory
+from cosda_jax.models.table import HEADS
 from cosda_jax.run.auto.recipe import auto_run
+from cosda_jax.run.idle_settings import own_keys, warn_of_idle_settings
 from cosda_jax.run.loop import train_run
 from cosda_jax.run.recipe import adapt_run
 from cosda_jax.settings import Settings
-from cosda_jax.weights import store
+from cosda_jax.weights import hub, store
 from cosda_jax.weights.convert import convert
 from cosda_jax.weights.export import export
 
@@ -60,16 +62,21 @@ def run(args: Namespace) -> str:
 
 
 def settings_from(args: Namespace) -> Settings:
+    return resolve(with_overrides(load_config(args.config or "default"), _given(args)))
+
+
+def _given(args: Namespace) -> dict[str, object]:
     flags = {f"data.{name}": getattr(args, name) for name in _DATA_FLAGS}
     flags |= {"init": args.init, "baseline": args.baseline, "data.ignore_labels": args.ignore_label}
-    given = {key: value for key, value in flags.items() if value}
-    return resolve(with_overrides(load_config(args.config or "default"), given | args.overrides))
+    return {key: value for key, value in flags.items() if value} | args.overrides
 
 
 def _train(args: Namespace) -> object:
     settings = settings_from(args)
     if not args.config:
         _log.info("`cosda adapt --config auto` is the recipe to try first: it is faster.")
+    in_file = own_keys(settings) if args.config and args.config not in bundled_configs() else ()
+    warn_of_idle_settings(settings, {*_given(args), *in_file}, in_stages=args.command == "adapt")
     if args.command == "adapt" and settings.auto.enabled:
         return auto_run(settings, args.workdir)
     action = adapt_run if args.command == "adapt" else train_run
@@ -82,8 +89,10 @@ def _convert(args: Namespace) -> object:
     if len(input_size) == 1:
         raise CosdaError("--input-size needs a width and a height, as in 1024,512.")
     classes = read_classes(args.classes) if args.classes else None
+    download = hub.fetch(args.file) if hub.is_name(args.file) else None
     conversion = convert(
-        args.file,
+        download.folder if download else hub.local_path(args.file),
+        name=args.file,
         style=args.style,
         aspp_rates=checked("model.aspp_rates", args.aspp_rates or ()),
         classes=classes,
@@ -92,8 +101,14 @@ def _convert(args: Namespace) -> object:
         input_size=input_size,
         scale=None if args.scale is None else checked("data.target_scale", args.scale),
     )
+    spec = conversion.checkpoint.spec
+    if args.style and args.style != spec.style:
+        _log.warning("--style has no effect: the %s backbone has one style.", spec.backbone)
+    if args.aspp_rates and "aspp_rates" not in HEADS[spec.head].keys:
+        _log.warning("--aspp-rates has no effect: the head is %s.", spec.head)
     store.save(args.out, conversion.checkpoint)
-    return f"{conversion}\nWrote {args.out}"
+    revision = f"Revision: {download.revision}\n" if download else ""
+    return f"{revision}{conversion}\nWrote {args.out}"
 
 
 def _export(args: Namespace) -> object:

@@ -25,19 +25,15 @@ from cosda_jax.models.spec import NetworkSpec
 from cosda_jax.report.summary import COUNTED, SHOWN, Report, examples_of
 from cosda_jax.run import interrupts, workdir
 from cosda_jax.run.checkpoints import from_checkpoint, to_checkpoint
+from cosda_jax.run.idle_settings import own_keys, warn_of_idle_settings
 from cosda_jax.run.inputs import Inputs, make_batches, open_inputs
 from cosda_jax.run.logs import Progress, RunLog
+from cosda_jax.run.memory_advice import memory_advice
 from cosda_jax.run.start import network_spec, starting_network
 from cosda_jax.settings import Settings
 from cosda_jax.step.algorithm import jit_step, seed_key
 from cosda_jax.step.state import TrainState, initial_state
 from cosda_jax.weights import store
-
-_MEMORY_ADVICE = (
-    "These settings help: --config.model.remat=true, --config.model.dtype=bfloat16, "
-    "--config.cosine.dict_dtype=bfloat16, and a lower batch_size, cosine.dict_size, "
-    "data.source_size or data.target_size."
-)
 
 _log = logging.getLogger(__name__)
 
@@ -48,7 +44,9 @@ def train(config: ConfigDict, workdir: str | os.PathLike[str]) -> dict | None:
     Returns the last checkpoint's scores on `config.data.val`, as `cosda evaluate` writes them,
     or None without such a set.
     """
-    scores = train_run(resolve(config), Path(workdir))
+    settings = resolve(config)
+    warn_of_idle_settings(settings, own_keys(settings), in_stages=False)
+    scores = train_run(settings, Path(workdir))
     return scores.as_json() if scores else None
 
 
@@ -56,7 +54,8 @@ def train_run(settings: Settings, folder: Path, inputs: Inputs | None = None) ->
     if settings.auto.enabled:
         raise CosdaError("The auto recipe has several stages. Run `cosda adapt --config auto`.")
     inputs = inputs or open_inputs(settings, workdir.recorded_data(folder))
-    with devices.advice_if_out_of_memory(_MEMORY_ADVICE), workdir.claimed(folder, "cosda train"):
+    advice = memory_advice(settings)
+    with devices.advice_if_out_of_memory(advice), workdir.claimed(folder, "cosda train"):
         workdir.check_resumable(folder, settings, inputs.fingerprint())
         run = _Run(settings, inputs, folder)
         with contextlib.closing(run.log):
@@ -237,7 +236,8 @@ def _first_state(
     if not store.step_folders(folder):
         spec = network_spec(settings, inputs.classes, inputs.target_view.size)
         spec = dataclasses.replace(spec, contrast=inputs.contrast, scale=inputs.target_view.scale)
-        spec, model = starting_network(settings, dataclasses.replace(spec, bands=inputs.bands))
+        spec = dataclasses.replace(spec, bands=inputs.bands)
+        spec, model = starting_network(settings, spec, folder)
         return spec, initial_state(settings, spec, model)
     checkpoint = store.read_newest(folder)
     if checkpoint.step > settings.steps:

@@ -16,6 +16,7 @@ from cosda_jax.evaluation.scores import Scores
 from cosda_jax.evaluation.segmenter import load_segmenter
 from cosda_jax.run import workdir
 from cosda_jax.run.auto.recipe import auto_run
+from cosda_jax.run.idle_settings import own_keys, warn_of_idle_settings
 from cosda_jax.run.inputs import open_inputs
 from cosda_jax.run.loop import train_run
 from cosda_jax.settings import Settings
@@ -27,6 +28,7 @@ _log = logging.getLogger(__name__)
 def adapt(config: ConfigDict, workdir: str | os.PathLike[str]) -> dict | None:
     """Run every stage in `workdir`, or continue the one reached. Returns what `train` does."""
     settings, folder = resolve(config), Path(workdir)
+    warn_of_idle_settings(settings, own_keys(settings), in_stages=True)
     is_auto = settings.auto.enabled
     scores = auto_run(settings, folder).scores if is_auto else adapt_run(settings, folder)
     return scores.as_json() if scores else None

@@ -3,6 +3,7 @@
 import dataclasses
 import logging
 from pathlib import Path
+from typing import Any
 
 from cosda_jax.classes import Classes
 from cosda_jax.data.pictures.bands import AS_STORED
@@ -10,8 +11,9 @@ from cosda_jax.errors import CosdaError
 from cosda_jax.models import networks, table
 from cosda_jax.models.networks import Arrays
 from cosda_jax.models.spec import BACKBONE_FIELDS, NetworkSpec
-from cosda_jax.settings import BACKBONE_STAGES, ModelSettings, Settings
-from cosda_jax.weights import hub, store
+from cosda_jax.run.hub_weights import fetch_for_run
+from cosda_jax.settings import BACKBONE_STAGES, Settings
+from cosda_jax.weights import hub, model_folders, store
 from cosda_jax.weights.convert import convert
 
 _log = logging.getLogger(__name__)
@@ -38,13 +40,17 @@ def network_spec(settings: Settings, classes: Classes, input_size: tuple[int, ..
     return spec
 
 
-def starting_network(settings: Settings, spec: NetworkSpec) -> tuple[NetworkSpec, Arrays]:
-    """Whatever the settings leave open follows the initial weights."""
+def starting_network(
+    settings: Settings, spec: NetworkSpec, folder: Path
+) -> tuple[NetworkSpec, Arrays]:
+    """For the run in `folder`. Whatever the settings leave open follows the initial weights."""
     if not settings.init:
         if settings.expects_init:
+            usual = table.BACKBONES[spec.backbone].usual_init(spec)
             _log.warning(
                 "No --init: training starts from random weights. This config is meant to start "
-                "from pretrained weights, and will score far lower without them."
+                "from pretrained weights, and will score far lower without them. Add --init %s.",
+                usual or "FILE",
             )
         model = settings.model
         if model.fixed_weight_stages or model.batch_statistics_stages < BACKBONE_STAGES:
@@ -55,8 +61,8 @@ def starting_network(settings: Settings, spec: NetworkSpec) -> tuple[NetworkSpec
             )
         return spec, networks.initial_arrays(networks.Network(spec), settings.seed)
 
-    init = _read_init(settings, spec)
-    spec = _with_backbone_of(settings.init, init.spec, spec, settings.model)
+    init = _read_init(settings, spec, folder)
+    spec = _with_backbone_of(init.spec, spec, settings)
     if init.trained_head and init.spec.bands not in ((), AS_STORED, spec.bands):
         bands = ",".join(map(str, init.spec.bands))
         _log.warning("%s was trained with --bands %s, and this run is not.", settings.init, bands)
@@ -74,49 +80,64 @@ def starting_network(settings: Settings, spec: NetworkSpec) -> tuple[NetworkSpec
     return spec, backbone | networks.initial_arrays(networks.Network(spec), settings.seed, "head.")
 
 
-def starting_backbone(settings: Settings, spec: NetworkSpec) -> tuple[NetworkSpec, Arrays]:
-    init = _read_init(settings, spec)
+def starting_backbone(
+    settings: Settings, spec: NetworkSpec, folder: Path
+) -> tuple[NetworkSpec, Arrays]:
+    """For a run whose head is given."""
+    init = _read_init(settings, spec, folder)
+    if spec.head not in table.heads_for(init.spec.backbone):
+        have, want = (table.BACKBONES[own.backbone] for own in (init.spec, spec))
+        raise CosdaError(
+            f"{settings.init} is a {have.title}, and this recipe needs a {want.title}. Pass "
+            f"--init {want.usual_init(spec)}, or choose another --config."
+        )
     if init.trained_head:
         _log.warning("Only the backbone of %s is used, and not its trained head.", settings.init)
-    spec = _with_backbone_of(settings.init, init.spec, spec, settings.model)
-    return spec, networks.backbone_part(init.network_arrays)
+    return _with_backbone_of(init.spec, spec, settings), networks.backbone_part(init.network_arrays)
 
 
-def _read_init(settings: Settings, spec: NetworkSpec) -> store.Checkpoint:
-    path, model, classes = Path(settings.init), settings.model, spec.classes
+def _read_init(settings: Settings, spec: NetworkSpec, folder: Path) -> store.Checkpoint:
+    name, model, classes = settings.init, settings.model, spec.classes
+    download = fetch_for_run(name, folder)
     if settings.uses_packaged_weights:
-        backbone = table.BACKBONES[spec.backbone]
-        if not (packaged := backbone.packaged_weights()):
-            raise CosdaError(
-                f"No weights of {backbone.title} come with cosda-jax. Give a file as --init; "
-                "docs/weights.md says where to get one."
-            )
-        _log.info("Starting from the ImageNet weights of %s.", backbone.title)
-        return convert(packaged, classes=classes).checkpoint
-    if settings.uses_hub_weights:
-        path = hub.fetch(settings.init)
-    elif (path / hub.WEIGHTS_FILE).is_file() and not store.holds_network(path):
-        path /= hub.WEIGHTS_FILE
-    if path.is_dir():
+        return _packaged(spec)
+    path = download.folder if download else hub.local_path(name)
+    if path.is_dir() and (store.holds_network(path) or not model_folders.holds_weights(path)):
         return store.read_network(path)
     style = None if model.style == "auto" else model.style
-    conversion = convert(path, style=style, aspp_rates=model.aspp_rates, classes=classes)
-    if settings.auto.enabled:  # the file's head is of no interest
-        title = table.BACKBONES[conversion.checkpoint.spec.backbone].describe
-        _log.info("Encoding with %s, from %s.", title(conversion.checkpoint.spec), settings.init)
-    else:
-        _log.info("Starting from %s\n%s", path, conversion)
+    conversion = convert(path, name=name, style=style, aspp_rates=model.aspp_rates, classes=classes)
+    found = conversion.checkpoint.spec
+    _log.info(
+        "Starting from %s%s: %s\n%s",
+        name,
+        f" at revision {download.revision}" if download else "",
+        table.BACKBONES[found.backbone].describe(found),
+        conversion.account(),
+    )
     return conversion.checkpoint
 
 
-def _with_backbone_of(
-    where: str, have: NetworkSpec, want: NetworkSpec, model: ModelSettings
-) -> NetworkSpec:
-    _require_equal(where, {"backbone": have.backbone}, {"backbone": want.backbone})
+def _packaged(spec: NetworkSpec) -> store.Checkpoint:
+    backbone = table.BACKBONES[spec.backbone]
+    if not (packaged := backbone.packaged_weights()):
+        raise CosdaError(
+            f"No weights of {backbone.title} come with cosda-jax. Pass --init "
+            f"{backbone.usual_init(spec) or 'FILE'}; docs/weights.md lists what loads."
+        )
+    _log.info("Starting from the ImageNet weights of %s.", backbone.title)
+    return convert(packaged, classes=spec.classes).checkpoint
+
+
+def _with_backbone_of(have: NetworkSpec, want: NetworkSpec, settings: Settings) -> NetworkSpec:
+    """One error names every flag that the weights need."""
+    family, model = table.BACKBONES[have.backbone], settings.model
+    theirs = {"backbone": have.backbone, **family.size_settings(have, model)}
+    ours = {"backbone": want.backbone, **family.size_settings(family.sized(want, model), model)}
     if model.style != "auto":
-        _require_equal(where, {"style": have.style}, {"style": want.style})
-    sizes = table.BACKBONES[want.backbone].size_settings
-    _require_equal(where, sizes(have, model), sizes(want, model))
+        theirs["style"], ours["style"] = have.style, want.style
+    if model.head not in ("auto", *table.heads_for(have.backbone)):
+        theirs["head"], ours["head"] = have.head, want.head
+    _require_equal(settings.init, theirs, ours)
     return dataclasses.replace(want, **{key: getattr(have, key) for key in BACKBONE_FIELDS})
 
 
@@ -139,11 +160,17 @@ def _keeps_head(where: str, init: store.Checkpoint, spec: NetworkSpec) -> bool:
     return init.trained_head and likeness != "unlike"
 
 
-def _require_equal(where: str, have: dict[str, object], want: dict[str, object]) -> None:
-    for key, value in have.items():
-        if value != want[key]:
-            typed = ",".join(map(str, value)) if isinstance(value, tuple) else value
-            raise CosdaError(
-                f"{where} has {key}={value}, but the config has {want[key]}. "
-                f"Use another --init or --config, or pass --config.model.{key}={typed}."
-            )
+def _require_equal(where: str, have: dict[str, Any], want: dict[str, Any]) -> None:
+    def typed(values: dict[str, Any]) -> list[str]:
+        return [
+            f"{key}={','.join(map(str, value)) if isinstance(value, tuple) else value}"
+            for key, value in values.items()
+            if have[key] != want[key]
+        ]
+
+    if needed := typed(have):
+        flags = " ".join(f"--config.model.{setting}" for setting in needed)
+        raise CosdaError(
+            f"{where} has {' '.join(needed)}, but the config has {' '.join(typed(want))}. "
+            f"Use another --init or --config, or pass {flags}"
+        )

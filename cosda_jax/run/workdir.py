@@ -22,7 +22,7 @@ from cosda_jax.data.pictures.contrast import HIGH_BYTE
 from cosda_jax.data.sets.address import Address
 from cosda_jax.errors import CosdaError
 from cosda_jax.settings import Settings
-from cosda_jax.weights import store
+from cosda_jax.weights import hub, store
 
 CONFIG_FILE, RUN_FILE, METRICS_FILE = "config.json", "run.json", "metrics.jsonl"
 SCORES_FILE, REPORT_FILE, TENSORBOARD_FOLDER = "evaluation.json", "report.html", "tensorboard"
@@ -80,7 +80,7 @@ def record(workdir: Path, settings: Settings, data: dict[str, object]) -> None:
         "data": data,
     }
     files.write_json(workdir / RUN_FILE, run)
-    files.write_json(workdir / CONFIG_FILE, with_absolute_paths(settings))
+    files.write_json(workdir / CONFIG_FILE, _as_recorded(workdir, settings))
 
 
 def recorded_data(workdir: Path) -> dict[str, Any]:
@@ -111,7 +111,7 @@ def check_resumable(workdir: Path, settings: Settings, data: dict[str, object]) 
         del before["data.val"]  # only a change of set would make the scores incomparable
     differences = [
         f"\n  {key}: was {before[key]!r}, now {value!r}"
-        for key, value in (flatten(with_absolute_paths(settings)) | data).items()
+        for key, value in (flatten(_as_recorded(workdir, settings)) | data).items()
         if before.get(key, value) != value and not (key in FIELDS and FIELDS[key].metadata["free"])
     ]
     if differences:
@@ -169,6 +169,15 @@ def _mark_as_ours(workdir: Path, command: str, outputs: tuple[str, ...]) -> None
     files.write_json(workdir / RUN_FILE, {"made_by": command})
 
 
+def _as_recorded(workdir: Path, settings: Settings) -> dict[str, Any]:
+    """Whether `init` is a path or a name on the hub depends on folders, which come and go."""
+    config, init = with_absolute_paths(settings), settings.init
+    if hub.has_form_of_name(init) and store.step_folders(workdir):
+        before = files.read_json(workdir / CONFIG_FILE).get("init")
+        config["init"] = before if before in (init, os.path.abspath(init)) else config["init"]
+    return config
+
+
 def with_absolute_paths(settings: Settings) -> dict[str, Any]:
     config = dataclasses.asdict(settings)
     data = config["data"]
@@ -183,6 +192,6 @@ def with_absolute_paths(settings: Settings) -> dict[str, Any]:
         (config, "baseline"),
     ):
         group[key] = group[key] and os.path.abspath(group[key])
-    if settings.uses_packaged_weights or settings.uses_hub_weights:
+    if settings.uses_packaged_weights or hub.is_name(settings.init):
         config["init"] = settings.init
     return config

@@ -11,11 +11,13 @@ import numpy as np
 from cosda_jax.classes import Classes
 from cosda_jax.errors import CosdaError, some
 from cosda_jax.models import networks
-from cosda_jax.models.backbones.base import Tensors
+from cosda_jax.models.backbones.base import Style, Tensors
 from cosda_jax.models.spec import NetworkSpec
 from cosda_jax.models.table import BACKBONES, HEADS
-from cosda_jax.weights import naming, recognize
-from cosda_jax.weights.containers import read_metadata, read_torch_checkpoint
+from cosda_jax.weights import model_folders, naming, recognize
+from cosda_jax.weights.containers import read_metadata
+from cosda_jax.weights.leftovers import Leftovers, sort_leftovers
+from cosda_jax.weights.model_configs import CONFIG_FILE, ModelConfig, read_model_config
 from cosda_jax.weights.recognize import Part
 from cosda_jax.weights.store import Checkpoint, parse_spec
 
@@ -29,28 +31,37 @@ class Conversion:
     checkpoint: Checkpoint
     style_reason: str
     loaded: list[str]
-    dropped: list[str]
+    leftovers: Leftovers
     new: list[str]
+
+    @property
+    def dropped(self) -> list[str]:
+        return sorted(name for names in self.leftovers for name in names)
+
+    def account(self) -> str:
+        """Of the file alone, whatever head it then gets."""
+        _, beside, classifier, others = self.leftovers
+        dropped = ["the classifier"] * bool(classifier)
+        dropped += [_counted(beside + others)] * bool(beside or others)
+        return (
+            f"Style: {self.checkpoint.spec.style}, because {self.style_reason}\n"
+            f"Loaded: {_counted(self.loaded)}\nDropped: {', and '.join(dropped) or 'nothing'}"
+        )
 
     def __str__(self) -> str:
         spec = self.checkpoint.spec
         network = f"{BACKBONES[spec.backbone].describe(spec)} under {HEADS[spec.head].title}"
-        lines = [
-            f"Network: {network}, {len(spec.classes)} classes",
-            f"Style: {spec.style}, because {self.style_reason}",
-        ]
+        lines = [f"Network: {network}, {len(spec.classes)} classes"]
         if spec.scale:
             width, height = spec.input_size
             lines.append(f"Predicts in windows of {width}x{height}, at scale {spec.scale:g}")
-        for verb, names in (("Loaded", self.loaded), ("Dropped", self.dropped), ("New", self.new)):
-            examples = f" ({some(names, 4)})" if names else ""
-            lines.append(f"{verb}: {len(names)} tensors{examples}")
-        return "\n".join(lines)
+        return "\n".join([*lines, self.account(), f"New: {_counted(self.new)}"])
 
 
 def convert(
     path: Path,
     *,
+    name: str = "",
     style: str | None = None,
     aspp_rates: tuple[int, ...] = (),
     classes: Classes | None = None,
@@ -58,51 +69,55 @@ def convert(
     scale: float | None = None,
     other_classes: Classes | None = None,
 ) -> Conversion:
-    """`other_classes` stand in for `classes` if the file's head has that many outputs."""
-    stored = read_torch_checkpoint(path)
-    backbone, prefix = recognize.find_backbone(stored, path)
-    head, family = recognize.find_head(stored, backbone.name, prefix), BACKBONES[backbone.name]
+    """From a file or a model's folder, which messages call `name` if that is given.
+
+    `other_classes` stand in for `classes` if the file's head has that many outputs.
+    """
+    file, where = model_folders.weights_file(path), name or str(path)
+    stored, exported = model_folders.read_tensors(file), _exported_spec(file)
+    has_config = not exported and model_folders.is_folders_model(file)
+    config = read_model_config(file.parent, where) if has_config else None
+    backbone = recognize.find_backbone(stored, where)
+    head, family = recognize.find_head(stored, backbone), BACKBONES[backbone.name]
     if head and other_classes and len(other_classes) in _output_counts(head):
         classes = other_classes
-    if exported := _exported_spec(path):
-        spec, reason = exported, "the file was exported with it"
+    if exported:
+        spec, chosen = exported, Style(exported.style, "the file was exported with it")
         if classes and classes.likeness(exported.classes) != "same":
-            _log.warning("%s was trained with other class names, or another order.", path)
+            _log.warning("%s was trained with other class names, or another order.", where)
     else:
-        guess, reason = family.guess_style(path, prefix, recognize.names_under(prefix, stored))
-        spec = _measured_spec(backbone, head, guess, path)
+        spec, chosen = _recognized_spec(stored, backbone, head, config, file, where)
     if style and family.styles[1:]:
         if style not in family.styles:
-            raise CosdaError(f"The styles of {path} are {some(family.styles)}. Name one of them.")
-        spec, reason = dataclasses.replace(spec, style=style), "it was asked for"
+            raise CosdaError(f"The styles of {where} are {some(family.styles)}. Name one of them.")
+        chosen = Style(style, "it was asked for")
     spec = dataclasses.replace(
         spec,
+        style=chosen.name,
         classes=classes or spec.classes,
         aspp_rates=aspp_rates or spec.aspp_rates,
         input_size=input_size or spec.input_size,
         scale=spec.scale if scale is None else scale,
     )
 
-    head = head if head and _head_fits(head, spec, path) else None
+    kept = head if head and _head_fits(head, spec, where) else None
     network = networks.Network(spec)
-    arrays, loaded, new = _gather(networks.arrays_of(network), spec, backbone, head, path)
-    if (
-        not (exported or style)
-        and (other := family.style_of_weights(spec, backbone.tensors)) != spec.style
-    ):
-        _log.warning(
-            "The first layer's statistics in %s look like the %s style. If that is its origin, "
-            "pass --style %s (when training, --config.model.style=%s).",
-            path,
-            *[other] * 3,
-        )
-    if head and not (exported or aspp_rates) and (doubt := HEADS[spec.head].doubt(spec)):
-        _log.warning("%s: %s", path, doubt)
-    new_head = {} if head else networks.initial_arrays(network, seed=0, prefix="head.")
-    # Batch counters hold nothing that a network computes with.
-    dropped = sorted(stored.keys() - loaded, key=lambda name: (name.endswith("_tracked"), name))
-    checkpoint = Checkpoint.of_network(spec, arrays | new_head, trained_head=bool(head))
-    return Conversion(checkpoint, reason, loaded, dropped, [*new, *new_head])
+    arrays, loaded, new = _gather(networks.arrays_of(network), spec, backbone, kept, where)
+    leftovers = sort_leftovers(stored, loaded, spec, backbone, head)
+    _check_leftovers(leftovers, spec, where)
+    if not (exported or config or style):
+        _check_statistics(spec, backbone, where)
+    head_doubt = HEADS[spec.head].doubt(spec) if kept and not (exported or aspp_rates) else ""
+    for doubt in filter(None, (chosen.doubt, head_doubt)):
+        _log.warning("%s: %s", where, doubt)
+    new_head = {} if kept else networks.initial_arrays(network, seed=0, prefix="head.")
+    checkpoint = Checkpoint.of_network(spec, arrays | new_head, trained_head=bool(kept))
+    names = [*loaded["backbone"], *loaded["head"]]
+    return Conversion(checkpoint, chosen.reason, names, leftovers, [*new, *new_head])
+
+
+def _counted(names: list[str]) -> str:
+    return f"{len(names)} tensors" + (f" ({some(names, 4)})" if names else "")
 
 
 def _exported_spec(path: Path) -> NetworkSpec | None:
@@ -113,14 +128,55 @@ def _exported_spec(path: Path) -> NetworkSpec | None:
         raise CosdaError(f"The description inside {path} is damaged. Export it again.") from error
 
 
-def _measured_spec(backbone: Part, head: Part | None, style: str, path: Path) -> NetworkSpec:
-    family = BACKBONES[backbone.name]
-    spec = NetworkSpec(backbone.name, head.name if head else family.usual_head, style)
+def _recognized_spec(
+    stored: Tensors,
+    backbone: Part,
+    head: Part | None,
+    config: ModelConfig | None,
+    file: Path,
+    where: str,
+) -> tuple[NetworkSpec, Style]:
+    family, prefix = BACKBONES[backbone.name], backbone.prefix
+    if config and backbone.name not in config.styles():
+        raise CosdaError(
+            f"The {CONFIG_FILE} of {where} says {config.architecture}, but its tensors are those "
+            f"of {family.title}. Download both again, or move the weights to another folder."
+        )
     try:
+        if config:
+            reason = f"its {CONFIG_FILE} says {config.architecture}, of {config.library}"
+            style = Style(config.styles()[backbone.name], reason)
+        else:
+            style = family.guess_style(file, prefix, recognize.names_under(prefix, stored))
+        spec = NetworkSpec(backbone.name, head.name if head else family.usual_head, style.name)
         spec = HEADS[spec.head].as_published(spec) if head else spec
-        return family.measured(spec, backbone.tensors)
+        spec = family.measured(spec, backbone.tensors)
     except ValueError as error:
-        raise recognize.another_architecture(path, error) from None
+        raise recognize.another_architecture(where, error) from None
+    return config.applied(spec, where) if config else spec, style
+
+
+def _check_leftovers(leftovers: Leftovers, spec: NetworkSpec, where: str) -> None:
+    title = BACKBONES[spec.backbone].title
+    if leftovers.inside:
+        what = f"its layers hold {some(leftovers.inside, 3)}, which our {title} has not"
+        raise recognize.another_architecture(where, what)
+    if leftovers.beside:
+        _log.warning(
+            "%s also holds %s. We take that for a head, and drop it. If it acts between the layers "
+            "of the %s, these weights do not fit ours.",
+            *(where, some(leftovers.beside, 3), title),
+        )
+
+
+def _check_statistics(spec: NetworkSpec, backbone: Part, where: str) -> None:
+    if (other := BACKBONES[spec.backbone].style_of_weights(spec, backbone.tensors)) != spec.style:
+        _log.warning(
+            "The first layer's statistics in %s look like the %s style. If that is its origin, "
+            "pass --style %s (when training, --config.model.style=%s).",
+            where,
+            *[other] * 3,
+        )
 
 
 def _output_counts(head: Part) -> list[int]:
@@ -128,7 +184,7 @@ def _output_counts(head: Part) -> list[int]:
     return [len(t) for name, t in head.tensors.items() if re.match(pattern, name) and t.ndim == 4]
 
 
-def _head_fits(head: Part, spec: NetworkSpec, path: Path) -> bool:
+def _head_fits(head: Part, spec: NetworkSpec, path: str) -> bool:
     kind, tensors = HEADS[head.name], head.tensors
     counts = _output_counts(head)
     if len(spec.classes) in counts:
@@ -148,13 +204,14 @@ def _head_fits(head: Part, spec: NetworkSpec, path: Path) -> bool:
 
 
 def _gather(
-    declared: networks.Arrays, spec: NetworkSpec, backbone: Part, head: Part | None, path: Path
-) -> tuple[Tensors, list[str], list[str]]:
-    """Our arrays, the file's names that they came from, and ours that were filled in.
+    declared: networks.Arrays, spec: NetworkSpec, backbone: Part, head: Part | None, path: str
+) -> tuple[Tensors, dict[str, list[str]], list[str]]:
+    """Our arrays, the file's names that each part came from, and ours that were filled in.
 
     Every fault is reported together.
     """
-    arrays, loaded, new, faults = {}, [], [], []
+    arrays, new, faults = {}, [], []
+    loaded: dict[str, list[str]] = {"backbone": [], "head": []}
     for name, array in declared.items():
         part = head if networks.is_head(name) else backbone
         if part is None:
@@ -172,7 +229,7 @@ def _gather(
             faults.append(f"{reference} holds {tensor.dtype}, not real numbers")
         else:
             arrays[name] = np.ascontiguousarray(naming.from_torch_axes(tensor), np.float32)
-            loaded += part.origins.get(reference, [])
+            loaded[name.partition(".")[0]] += part.origins.get(reference, [])
             new += [] if reference in part.origins else [name]
             if not np.isfinite(arrays[name]).all():
                 faults.append(f"{reference} holds NaN or infinity")

@@ -1,7 +1,6 @@
 """Telling from a file's tensors which backbone and head it holds."""
 
 import re
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +8,7 @@ import numpy as np
 from cosda_jax.errors import CosdaError, some
 from cosda_jax.models.backbones.base import Tensors
 from cosda_jax.models.table import BACKBONES, HEADS, heads_for
+from cosda_jax.weights.state_dicts import warn_of_other_sets
 
 
 class Part(NamedTuple):
@@ -17,10 +17,10 @@ class Part(NamedTuple):
     name: str
     tensors: Tensors
     origins: dict[str, list[str]]  # the file's names for each
+    prefix: str  # before those, such as `module.` or `Scale.`
 
 
-def find_backbone(stored: Tensors, path: Path) -> tuple[Part, str]:
-    """Also the prefix before its names, such as `module.` or `Scale.`."""
+def find_backbone(stored: Tensors, path: object) -> Part:
     for backbone in BACKBONES.values():
         for pattern, other in backbone.relatives.items():
             if any(re.search(pattern, name) for name in stored):
@@ -35,18 +35,19 @@ def find_backbone(stored: Tensors, path: Path) -> tuple[Part, str]:
             origins[whole] = [*(origins.get(whole, []) if is_part else []), prefix + name]
         if backbone.claims(list(origins)):
             tensors = {name: _joined(stored, parts) for name, parts in origins.items()}
-            return Part(key, backbone.standardized(tensors), origins), prefix
+            return Part(key, backbone.standardized(tensors), origins, prefix)
     raise another_architecture(path, f"its tensors are {some(list(stored), 3)}")
 
 
-def find_head(stored: Tensors, backbone: str, prefix: str) -> Part | None:
-    for key in heads_for(backbone):
+def find_head(stored: Tensors, backbone: Part) -> Part | None:
+    for key in heads_for(backbone.name):
         head = HEADS[key]
-        root = prefix.removesuffix(head.backbone_prefix)
+        root = backbone.prefix.removesuffix(head.backbone_prefix)
         names = head.standard_names(names_under(root, stored))
         if any(re.match(head.classifier, name) for name in names):
             tensors = {standard: stored[root + name] for standard, name in names.items()}
-            return Part(key, tensors, {standard: [root + n] for standard, n in names.items()})
+            origins = {standard: [root + name] for standard, name in names.items()}
+            return Part(key, tensors, origins, root)
     return None
 
 
@@ -54,12 +55,12 @@ def names_under(prefix: str, stored: Tensors) -> list[str]:
     return [name.removeprefix(prefix) for name in stored if name.startswith(prefix)]
 
 
-def another_architecture(path: Path, what: object) -> CosdaError:
+def another_architecture(path: object, what: object) -> CosdaError:
     titles = ", ".join(backbone.title for backbone in BACKBONES.values())
     return CosdaError(f"{path} is another architecture: {what}. We read {titles}.")
 
 
-def _prefix(stored: Tensors, kernels: tuple[str, ...], path: Path) -> str | None:
+def _prefix(stored: Tensors, kernels: tuple[str, ...], path: object) -> str | None:
     prefixes = [
         name.removesuffix(kernel)
         for kernel in kernels
@@ -68,10 +69,12 @@ def _prefix(stored: Tensors, kernels: tuple[str, ...], path: Path) -> str | None
     ]
     # A head's own files may keep a teacher beside the network that predicts.
     known = {head.file_prefix + head.backbone_prefix for head in HEADS.values()} - {""}
-    prefixes = [prefix for prefix in prefixes if prefix in known] or prefixes
-    if len(set(prefixes)) > 1:
-        raise CosdaError(f"{path} holds several networks ({some(prefixes)}). Save one alone.")
-    return prefixes[0] if prefixes else None
+    chosen = [prefix for prefix in prefixes if prefix in known] or prefixes
+    if len(set(chosen)) > 1:
+        raise CosdaError(f"{path} holds several networks ({some(chosen)}). Save one alone.")
+    if others := [prefix for prefix in prefixes if prefix not in chosen]:
+        warn_of_other_sets(path, chosen[0], others)
+    return chosen[0] if chosen else None
 
 
 def _joined(stored: Tensors, names: list[str]) -> np.ndarray:

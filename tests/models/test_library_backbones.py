@@ -95,6 +95,7 @@ def test_dinov3_and_the_giant_are_named(cosda, tmp_path):
         "giant": transformers.Dinov2Model(transformers.Dinov2Config(**sizes, use_swiglu_ffn=True)),
     }.items():
         model.save_pretrained(tmp_path)
+        (tmp_path / "config.json").unlink()
         cosda("convert", tmp_path / "model.safetensors", "--out", tmp_path / "out").failed_with(
             f"another architecture: {'DINOv2' * (phrase == 'giant')}", phrase
         )

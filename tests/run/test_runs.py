@@ -206,7 +206,7 @@ def test_a_bad_file_met_late_saves_first_and_can_be_skipped(cosda, own_streets, 
 
 def test_running_out_of_memory_names_the_settings(cosda, streets, tmp_path):
     result = cosda(*train_arguments(streets, tmp_path, "--config.cosine.dict_size=1e12"))
-    result.failed_with("Out of memory", "model.remat", "cosine.dict_size")
+    result.failed_with("Out of memory", "model.remat", "cosine.dict_size", "data.source_size")
 
 
 def test_a_paper_config_without_init_warns(cosda, streets, tmp_path):

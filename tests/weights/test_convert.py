@@ -123,7 +123,7 @@ def test_the_account_of_tensors(convert):
     for line in (
         "caffe, because it was asked for",
         "Loaded: 265",
-        "Dropped: 2 tensors (fc.bias",
+        "Dropped: the classifier\n",
         "New: 8",
     ):
         assert line in result.out
@@ -181,7 +181,7 @@ def start(init, classes=CITYSCAPES, **model):
     model = {"blocks": DEEPLAB.blocks, "width": 2} | model
     overrides = {f"model.{key}": value for key, value in model.items()} | {"init": init}
     settings = resolve(with_overrides(load_config("gta5_deeplab"), overrides))
-    return starting_network(settings, network_spec(settings, classes, (64, 64)))
+    return starting_network(settings, network_spec(settings, classes, (64, 64)), init.parent)
 
 
 def test_init_brings_its_style_and_rates_or_says_why_not(convert, tmp_path):

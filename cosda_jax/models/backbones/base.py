@@ -1,6 +1,6 @@
 """What a backbone declares."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, ClassVar, Literal, NamedTuple
 
@@ -21,6 +21,7 @@ Cells = Literal["aligned", "centred", "padded"]
 class Style(NamedTuple):
     name: str
     reason: str
+    doubt: str = ""  # what the file cannot show
 
 
 class Backbone(nnx.Module):
@@ -28,6 +29,14 @@ class Backbone(nnx.Module):
     styles: ClassVar[tuple[str, ...]]  # the first is that of new weights
     first_kernels: ClassVar[tuple[str, ...]]  # by which its files, and their prefix, are known
     relatives: ClassVar[dict[str, str]] = {}  # a pattern of names, and the other network it shows
+    # Patterns of a file's unused names. Those in a layer that we load show another network, unless
+    # they are spare; so do the inner ones, which lie between those layers.
+    spare_tensors: ClassVar[tuple[str, ...]] = ()
+    inner_tensors: ClassVar[tuple[str, ...]] = ()
+    # A pattern of LIBRARY/ARCHITECTURE as a config.json has it, and the style that it means.
+    architectures: ClassVar[dict[str, str]] = {}
+    fixed_options: ClassVar[dict[str, Any]] = {}  # of a config.json; other values compute otherwise
+    published_normalization: ClassVar = (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)
     size_keys: ClassVar[tuple[str, ...]] = ()  # the settings that initial weights must agree with
     cells: ClassVar[Cells] = "aligned"
     usual_head: ClassVar[str] = "aspp"
@@ -77,6 +86,11 @@ class Backbone(nnx.Module):
         return None
 
     @classmethod
+    def usual_init(cls, spec: NetworkSpec) -> str:
+        """The --init to suggest for these sizes, if there is one."""
+        return ""
+
+    @classmethod
     def claims(cls, names: Sequence[str]) -> bool:
         """For backbones that share a first kernel."""
         return True
@@ -102,7 +116,13 @@ class Backbone(nnx.Module):
         return spec
 
     @classmethod
+    def configured(cls, spec: NetworkSpec, name: str, options: Mapping[str, Any]) -> NetworkSpec:
+        """With the sizes that a config.json gives. Raises ValueError if we compute otherwise."""
+        return spec
+
+    @classmethod
     def guess_style(cls, path: Path, prefix: str, names: Sequence[str]) -> Style:
+        """Without a config.json. Raises ValueError if the path shows a relative."""
         return Style(cls.styles[0], f"{cls.title} has no other")
 
     @classmethod
@@ -114,6 +134,19 @@ class Backbone(nnx.Module):
     def export_remarks(cls, spec: NetworkSpec) -> list[str]:
         """Where it differs from the reference in a way that names cannot show."""
         return []
+
+
+def given_name(path: Path) -> str:
+    """Where a download bears its model's name: the file, its folder, or that in the hub's cache."""
+    *above, folder, file = "", *path.absolute().parts
+    return " ".join([*(part for part in above if part.startswith("models--")), folder, file])
+
+
+def depth_from(value: Any) -> int:
+    """Of a config.json."""
+    if type(value) is not int or not 0 < value < 100:
+        raise ValueError(f"gives a depth of {value}")
+    return value
 
 
 def width_of(tensors: Tensors, name: str, default: int) -> int:

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, ClassVar
@@ -16,7 +16,7 @@ from jax import Array
 from cosda_jax.kernels.attention import attend
 from cosda_jax.kernels.resampling import resample
 from cosda_jax.kernels.scheduling import materialized
-from cosda_jax.models.backbones.base import Backbone, Maps, Style, Tensors, width_of
+from cosda_jax.models.backbones.base import Backbone, Maps, Style, Tensors, depth_from, width_of
 from cosda_jax.models.layers import Conv, LayerNorm, Linear, declare, gelu, normalize, run_block
 from cosda_jax.models.resize import bicubic_matrix
 from cosda_jax.models.spec import Mode, NetworkSpec
@@ -102,6 +102,16 @@ class DINOv2(Backbone):
         ),
         r"mlp\.(w12|weights_in|gate_proj)\.": _GIANT,
     }
+    inner_tensors = (r"norm_pre|pre_norm|ln_pre|rope|rel_pos|pos_|patch_|\w*_tokens?$",)
+    architectures: ClassVar = {
+        r"timm/vit_(small|base|large)_patch14(_reg4)?_dinov2": "timm",
+        r"transformers/dinov2(_with_registers)?": "huggingface",
+    }
+    fixed_options: ClassVar = {
+        "hidden_act": "gelu",
+        "layer_norm_eps": 1e-6,
+        "use_swiglu_ffn": False,
+    }
     cells = "centred"
     usual_head = "vfm"
     has_statistics = False
@@ -178,6 +188,10 @@ class DINOv2(Backbone):
         return f"DINOv2 {size}{' with registers' if spec.registers else ''}"
 
     @classmethod
+    def usual_init(cls, spec: NetworkSpec) -> str:
+        return f"facebook/dinov2-{size}" if (size := _size_of(spec)) else ""
+
+    @classmethod
     def standard_name(cls, name: str) -> str:
         for pattern, replacement in _RENAMINGS:
             name = re.sub(pattern, replacement, name)
@@ -214,6 +228,16 @@ class DINOv2(Backbone):
             registers=rows("register_tokens"),
             position_grid=math.isqrt(rows("pos_embed")) or spec.position_grid,
         )
+
+    @classmethod
+    def configured(cls, spec: NetworkSpec, name: str, options: Mapping[str, Any]) -> NetworkSpec:
+        # transformers' defaults are the base model's.
+        width, depth = next((_SIZES[size] for size in _SIZES if size in name), _SIZES["base"])
+        heads = options.get("num_attention_heads", options.get("num_heads", width // _HEAD_WIDTH))
+        if heads != (ours := max(spec.width // _HEAD_WIDTH, 1)):
+            raise ValueError(f"gives {heads} attention heads, and DINOv2 has {ours} at that width")
+        depth = options.get("num_hidden_layers", options.get("depth", depth))
+        return replace(spec, blocks=(depth_from(depth),))
 
     @classmethod
     def guess_style(cls, path: Path, prefix: str, names: Sequence[str]) -> Style:

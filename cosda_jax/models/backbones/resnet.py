@@ -1,7 +1,7 @@
 """ResNets, plain or dilated to stride 8, in the Caffe and torchvision styles."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, ClassVar
@@ -12,12 +12,28 @@ from jax import Array
 
 from cosda_jax.kernels.scheduling import materialized
 from cosda_jax.models.backbones import caffe
-from cosda_jax.models.backbones.base import Backbone, Maps, Style, Tensors, width_of
+from cosda_jax.models.backbones.base import (
+    Backbone,
+    Maps,
+    Style,
+    Tensors,
+    depth_from,
+    given_name,
+    width_of,
+)
 from cosda_jax.models.layers import BatchNorm, Conv, normalize, relu_and_pool, run_block
 from cosda_jax.models.spec import Mode, NetworkSpec
 from cosda_jax.settings import ModelSettings
 
 _KNOWN_DEPTHS = ((3, 4, 6, 3), (3, 4, 23, 3), (3, 8, 36, 3))
+# By the number in timm's names.
+_TIMM_DEPTHS = dict(zip((50, 101, 152), _KNOWN_DEPTHS, strict=True)) | {
+    18: (2, 2, 2, 2),
+    26: (2, 2, 2, 2),
+    34: (3, 4, 6, 3),
+    200: (3, 24, 36, 3),
+}
+_TIMM_NAME = r"timm/(tv_|ssl_|swsl_|gluon_)?resnet({})(_v1b)?"
 # A first layer that met values of 0 to 255 gives outputs of about this size or more.
 _CAFFE_INPUT_SCALE = 20
 
@@ -77,7 +93,18 @@ class ResNet(Backbone):
         r"stem\.3\.weight$": "a ResNet-V1c (mmsegmentation), whose stem has three convolutions",
         r"layer1\.0\.se\.": "a ResNet with squeeze-and-excitation",
     }
+    inner_tensors = (r"(conv|bn|act|relu|prelu)\d?\.", r"maxpool\.", r"layer0\.")
+    architectures: ClassVar = {
+        _TIMM_NAME.format("26|50|101|152|200"): "torchvision",
+        "transformers/resnet": "torchvision",
+    }
+    fixed_options: ClassVar = {
+        "hidden_act": "relu",
+        "downsample_in_first_stage": False,
+        "downsample_in_bottleneck": False,
+    }
     size_keys: ClassVar[tuple[str, ...]] = ("blocks", "width")
+    numbers: ClassVar[tuple[int, ...]] = (50, 101, 152)  # of those with weights on the hub
     block: ClassVar[Any] = Bottleneck
 
     def __init__(self, spec: NetworkSpec, *, dilated: bool) -> None:
@@ -121,6 +148,11 @@ class ResNet(Backbone):
         return f"ResNet with {cls.block.kind} blocks {'/'.join(map(str, spec.blocks))}"
 
     @classmethod
+    def usual_init(cls, spec: NetworkSpec) -> str:
+        fitting = (n for n in cls.numbers if (_TIMM_DEPTHS[n], 64) == (spec.blocks, spec.width))
+        return next((f"timm/resnet{number}.a1_in1k" for number in fitting), "")
+
+    @classmethod
     def claims(cls, names: Sequence[str]) -> bool:
         return any(".conv3." in name for name in names)
 
@@ -149,7 +181,21 @@ class ResNet(Backbone):
         return replace(spec, blocks=blocks, width=width_of(tensors, "conv1.weight", spec.width))
 
     @classmethod
+    def configured(cls, spec: NetworkSpec, name: str, options: Mapping[str, Any]) -> NetworkSpec:
+        usual = _TIMM_DEPTHS[int(number[0])] if (number := re.search(r"\d+", name)) else spec.blocks
+        depths = options.get("depths", options.get("layers", usual))
+        kind = options.get("layer_type", cls.block.kind)
+        if not isinstance(depths, list | tuple) or len(depths) != 4 or kind != cls.block.kind:
+            raise ValueError(f"gives {kind} blocks {depths}, unlike its tensors")
+        blocks = tuple(map(depth_from, depths))
+        if "blocks" not in cls.size_keys and blocks != spec.blocks:
+            raise ValueError(f"gives {kind} blocks {depths}, which {cls.title} has not")
+        return replace(spec, blocks=blocks)
+
+    @classmethod
     def guess_style(cls, path: Path, prefix: str, names: Sequence[str]) -> Style:
+        if re.search(r"resnet(aa|blur)\d", given_name(path)):
+            raise ValueError("an anti-aliased ResNet, by its name")
         if any(name.startswith(("layer5.", "layer6.")) for name in names):
             return caffe.FIELD_NAMES
         return caffe.style_by_name(path, prefix)
@@ -168,7 +214,11 @@ class ResNet(Backbone):
 
 class ResNet18(ResNet):
     title = "ResNet-18"
+    architectures: ClassVar = dict.fromkeys(
+        (_TIMM_NAME.format(18), "transformers/resnet"), "torchvision"
+    )
     size_keys = ("width",)
+    numbers = (18,)
     block = BasicBlock
     depth: ClassVar[tuple[int, ...]] = (2, 2, 2, 2)
 
@@ -188,6 +238,10 @@ class ResNet18(ResNet):
 
 class ResNet34(ResNet18):
     title = "ResNet-34"
+    architectures: ClassVar = dict.fromkeys(
+        (_TIMM_NAME.format(34), "transformers/resnet"), "torchvision"
+    )
+    numbers = (34,)
     depth = (3, 4, 6, 3)
 
 

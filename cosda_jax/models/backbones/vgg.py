@@ -48,6 +48,9 @@ class VGG16(Backbone):
         r"features\.1\.running_mean$": "a VGG with batch norm",
         r"features\.34\.weight$": "a VGG19",
     }
+    spare_tensors = (r"classifier\.([6-9]|\d\d)\.",)
+    inner_tensors = (r"(conv|bn)\d_\d",)
+    architectures: ClassVar = {"timm/vgg16": "torchvision"}
     size_keys = ("width",)
     cells = "padded"
     usual_head = "fcn"
@@ -90,6 +93,10 @@ class VGG16(Backbone):
     @classmethod
     def sized(cls, spec: NetworkSpec, model: ModelSettings) -> NetworkSpec:
         return replace(spec, width=model.width)
+
+    @classmethod
+    def usual_init(cls, spec: NetworkSpec) -> str:
+        return "timm/vgg16.tv_in1k" if spec.width == 64 else ""
 
     @classmethod
     def torch_name(cls, name: str) -> str:

@@ -101,7 +101,7 @@ def prepare(
         _log.info("Resuming %s from step %d.", folder, resumed.step)
         spec, backbone = resumed.spec, networks.backbone_part(resumed.network_arrays)
     else:
-        spec, backbone = starting_backbone(settings, _spec_of(settings, inputs))
+        spec, backbone = starting_backbone(settings, _spec_of(settings, inputs), folder)
     encoder = Encoder(spec, backbone, settings.model.dtype)
     material = Material(settings, inputs, encoder)
 

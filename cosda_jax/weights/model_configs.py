@@ -1,0 +1,110 @@
+"""What a config.json of timm or transformers says about the weights beside it."""
+
+import logging
+import re
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cosda_jax.errors import CosdaError
+from cosda_jax.files import read_json
+from cosda_jax.models.spec import NetworkSpec
+from cosda_jax.models.table import BACKBONES
+from cosda_jax.texts import glance
+from cosda_jax.weights.recognize import another_architecture
+
+CONFIG_FILE, PREPROCESSOR_FILE = "config.json", "preprocessor_config.json"
+# These change training or the classifier, or show in the tensors' shapes. Any other may change
+# the arithmetic unseen.
+_HARMLESS_TIMM_ARGUMENTS = re.compile(
+    r"num_classes|global_pool|(\w+_)?drop_(\w+_)?rate|zero_init_last|weight_init|init_values"
+    r"|in_chans|(dynamic_)?img_size|dynamic_img_pad|output_stride|features_only|out_indices"
+    r"|pretrained\w*|scriptable|exportable|layers|depth|embed_dim|num_heads"
+)
+_NORMALIZATION_TOLERANCE = 0.01  # of the range of pixel values
+
+_log = logging.getLogger(__name__)
+
+
+class ModelConfig(NamedTuple):
+    library: str
+    architecture: str
+    options: dict[str, Any]
+    normalization: tuple[Any, Any]  # the mean and the deviation, where it gives them
+
+    def styles(self) -> dict[str, str]:
+        """Of each backbone that it may mean."""
+        return {
+            key: style
+            for key, backbone in BACKBONES.items()
+            for pattern, style in backbone.architectures.items()
+            if re.fullmatch(pattern, f"{self.library}/{self.architecture}")
+        }
+
+    def applied(self, spec: NetworkSpec, where: object) -> NetworkSpec:
+        """`spec` is what the tensors show."""
+        backbone = BACKBONES[spec.backbone]
+        try:
+            spec = backbone.configured(spec, self.architecture, self.options)
+        except (TypeError, ValueError) as error:
+            raise another_architecture(where, f"its {CONFIG_FILE} {error}") from None
+        for kind, theirs, ours in zip(
+            ("mean", "deviation"), self.normalization, backbone.published_normalization, strict=True
+        ):
+            if theirs is not None and not _is_close(theirs, ours):
+                _log.warning(
+                    "%s was trained on images of %s %s, and we use %s. Its features will be off "
+                    "until it is trained on; prefer weights with the usual %s.",
+                    *(where, kind, theirs, list(ours), kind),
+                )
+        return spec
+
+
+def read_model_config(folder: Path, where: object) -> ModelConfig | None:
+    """Refuses what no backbone computes. None without a config.json of those two libraries."""
+    file = folder / CONFIG_FILE
+    is_theirs = re.search(r'"(architectures?|model_type)"|\A\Z', glance(file))
+    config = _parsed(read_json(file), folder) if file.is_file() and is_theirs else None
+    if config is None:
+        return None
+    if not (styles := config.styles()):
+        what = f"its {CONFIG_FILE} says {config.architecture}, of {config.library}"
+        raise another_architecture(where, what)
+    if not isinstance(config.options, dict):
+        raise CosdaError(f"The model_args in {file} are damaged. Download it again.")
+    fixed = BACKBONES[next(iter(styles))].fixed_options
+    for key, value in config.options.items():
+        if config.library == "timm" and not _HARMLESS_TIMM_ARGUMENTS.fullmatch(key):
+            raise another_architecture(where, f"its {CONFIG_FILE} sets {key}={value}")
+        if value != fixed.get(key, value):
+            what = f"its {CONFIG_FILE} sets {key}={value}, not {fixed[key]}"
+            raise another_architecture(where, what)
+    return config
+
+
+def _parsed(stored: dict[str, Any], folder: Path) -> ModelConfig | None:
+    if "architecture" in stored and stored.keys() & {"pretrained_cfg", "num_features"}:
+        inputs = stored.get("pretrained_cfg")
+        inputs = inputs if isinstance(inputs, dict) else stored  # older ones are flat
+        normalization = inputs.get("mean"), inputs.get("std")
+        options = stored.get("model_args") or {}
+        return ModelConfig("timm", str(stored["architecture"]), options, normalization)
+    if not ("model_type" in stored and stored.keys() & {"architectures", "transformers_version"}):
+        return None
+    inputs = read_json(file) if (file := folder / PREPROCESSOR_FILE).is_file() else {}
+    normalization = inputs.get("image_mean"), inputs.get("image_std")
+    # A detector or a depth network names the backbone that it is built on.
+    if isinstance(inner := stored.get("backbone_config"), dict):
+        stored = inner
+    if isinstance(name := stored.get("backbone"), str) and stored.get("use_timm_backbone", True):
+        options = stored.get("backbone_kwargs") or {}
+        return ModelConfig("timm", name.removeprefix("timm/").split(".")[0], options, normalization)
+    return ModelConfig("transformers", str(stored.get("model_type")), stored, normalization)
+
+
+def _is_close(theirs: Any, ours: tuple[float, ...]) -> bool:
+    try:
+        return bool(np.allclose(theirs, ours, rtol=0, atol=_NORMALIZATION_TOLERANCE))
+    except (TypeError, ValueError):
+        return False

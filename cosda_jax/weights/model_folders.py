@@ -1,0 +1,84 @@
+"""A model as the hub lays it out: weights in one file or in shards, beside a config.json."""
+
+import re
+from pathlib import Path
+
+from cosda_jax.errors import CosdaError, some
+from cosda_jax.files import read_json
+from cosda_jax.models.backbones.base import Tensors
+from cosda_jax.weights.containers import read_torch_checkpoint
+
+_INDEX_SUFFIX = ".index.json"
+WEIGHTS_FILES = tuple(
+    name + suffix
+    for name in ("model.safetensors", "pytorch_model.bin")
+    for suffix in ("", _INDEX_SUFFIX)
+)
+_WEIGHTS_SUFFIXES = (".safetensors", ".bin", ".pth", ".pt", ".ckpt")
+
+
+def weights_file(path: Path) -> Path:
+    """The file to read, for a folder, a file or one of several shards."""
+    if not path.is_dir():
+        whole = re.sub(r"-\d{5}-of-\d{5}(?=\.)", "", path.name)
+        index = path.parent / (whole + _INDEX_SUFFIX)
+        return index if whole != path.name and path.exists() and index.is_file() else path
+    found = _usual_files(path)[:1] or _candidates(path)
+    if len(found) > 1:
+        names = some([file.name for file in found])
+        raise CosdaError(f"{path} holds several files of weights ({names}). Name one of them.")
+    if not found:
+        raise CosdaError(
+            f"{path} holds no {WEIGHTS_FILES[0]}, and no other weights. Give a file, or the "
+            "folder of a downloaded model."
+        )
+    return found[0]
+
+
+def holds_weights(folder: Path) -> bool:
+    return bool(_usual_files(folder) or _candidates(folder))
+
+
+def is_folders_model(file: Path) -> bool:
+    """Whether a config.json beside it is about this file. A folder of downloads holds others."""
+    return file.name in WEIGHTS_FILES or _candidates(file.parent) == [file]
+
+
+def shards_of(file: Path) -> dict[str, list[str]]:
+    """Each shard's name, with the tensors that an index promises in it. Empty for other files."""
+    if not file.name.endswith(_INDEX_SUFFIX):
+        return {}
+    places, shards = read_json(file).get("weight_map"), dict[str, list[str]]()
+    if not (isinstance(places, dict) and places and all(map(_is_plain_name, places.values()))):
+        raise CosdaError(f"{file} does not list shards that lie beside it. Download it again.")
+    for tensor, shard in places.items():
+        shards.setdefault(shard, []).append(tensor)
+    return shards
+
+
+def read_tensors(file: Path) -> Tensors:
+    shards, tensors = shards_of(file), Tensors()
+    if absent := [shard for shard in shards if not (file.parent / shard).is_file()]:
+        raise CosdaError(f"{file} lists {some(absent)}, which its folder lacks. Download them too.")
+    for shard, promised in shards.items():
+        own = read_torch_checkpoint(file.parent / shard)
+        if disputed := sorted(own.keys() ^ set(promised)):
+            raise CosdaError(
+                f"{file.parent / shard} and {file.name} disagree about {some(disputed, 3)}, so "
+                "they are not of one model. Download them again."
+            )
+        tensors |= own
+    return tensors if shards else read_torch_checkpoint(file)
+
+
+def _usual_files(folder: Path) -> list[Path]:
+    return [folder / name for name in WEIGHTS_FILES if (folder / name).is_file()]
+
+
+def _candidates(folder: Path) -> list[Path]:
+    files = (file for file in folder.glob("[!.]*") if file.suffix in _WEIGHTS_SUFFIXES)
+    return sorted({weights_file(file) for file in files if file.is_file()})
+
+
+def _is_plain_name(shard: object) -> bool:
+    return isinstance(shard, str) and bool(re.fullmatch(r"\w[^/\\:\0]*", shard))
