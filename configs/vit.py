@@ -1,6 +1,6 @@
-"""The recipe for a DINOv2 file, sized for a laptop.
+"""The recipe for a DINOv2, sized for a laptop.
 
-    cosda train --config vit --init dinov2-small/model.safetensors --workdir RUN \\
+    cosda train --config vit --init facebook/dinov2-small --workdir RUN \\
         --classes FILE --source DIR --target DIR
 
 docs/results.md has its scores, and docs/networks.md says how to scale it up for a GPU.

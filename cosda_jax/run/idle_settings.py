@@ -100,9 +100,9 @@ def _of_network(settings: Settings, in_stages: bool) -> _Idle:
     moving = "model.batch_statistics_stages model.batch_norm_momentum source_statistics"
     if not backbone.has_statistics:
         yield f"model.batch_norm {moving}", f"the {spec.backbone} backbone has no batch norm"
-    if model.batch_norm == "frozen":
+    elif model.batch_norm == "frozen":
         yield moving, "model.batch_norm is frozen"
-    if has_target_loss(settings):
+    elif has_target_loss(settings):
         yield "target_statistics", "a loss reads the target images, so they move the statistics"
     elif not (settings.target_statistics or in_stages):  # the second stage has pseudo-labels
         yield "source_statistics", "no loss reads plain target images. Set target_statistics"

@@ -5,6 +5,7 @@ import json
 import logging
 import re
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -58,6 +59,13 @@ class Conversion:
         return "\n".join([*lines, self.account(), f"New: {_counted(self.new)}"])
 
 
+class _Gathered(NamedTuple):
+    arrays: Tensors
+    origins: dict[str, list[str]]  # the file's names, by the part that they belong to
+    filled_in: list[str]
+    faults: list[str]
+
+
 def convert(
     path: Path,
     *,
@@ -102,9 +110,9 @@ def convert(
 
     kept = head if head and _head_fits(head, spec, where) else None
     network = networks.Network(spec)
-    arrays, loaded, new = _gather(networks.arrays_of(network), spec, backbone, kept, where)
+    arrays, loaded, new, faults = _gather(networks.arrays_of(network), spec, backbone, kept)
     leftovers = sort_leftovers(stored, loaded, spec, backbone, head)
-    _check_leftovers(leftovers, spec, where)
+    _check_account(faults, leftovers, spec, where)
     if not (exported or config or style):
         _check_statistics(spec, backbone, where)
     head_doubt = HEADS[spec.head].doubt(spec) if kept and not (exported or aspp_rates) else ""
@@ -156,8 +164,15 @@ def _recognized_spec(
     return config.applied(spec, where) if config else spec, style
 
 
-def _check_leftovers(leftovers: Leftovers, spec: NetworkSpec, where: str) -> None:
+def _check_account(faults: list[str], leftovers: Leftovers, spec: NetworkSpec, where: str) -> None:
+    """Every fault is reported together."""
     title = BACKBONES[spec.backbone].title
+    if faults:
+        unused = f"; left over: {some(leftovers.inside, 3)}" if leftovers.inside else ""
+        raise CosdaError(
+            f"{where} is incomplete or another architecture: {some(faults, 8)}{unused}. "
+            "Use a complete file of a network listed in docs/weights.md."
+        )
     if leftovers.inside:
         what = f"its layers hold {some(leftovers.inside, 3)}, which our {title} has not"
         raise recognize.another_architecture(where, what)
@@ -204,12 +219,8 @@ def _head_fits(head: Part, spec: NetworkSpec, path: str) -> bool:
 
 
 def _gather(
-    declared: networks.Arrays, spec: NetworkSpec, backbone: Part, head: Part | None, path: str
-) -> tuple[Tensors, dict[str, list[str]], list[str]]:
-    """Our arrays, the file's names that each part came from, and ours that were filled in.
-
-    Every fault is reported together.
-    """
+    declared: networks.Arrays, spec: NetworkSpec, backbone: Part, head: Part | None
+) -> _Gathered:
     arrays, new, faults = {}, [], []
     loaded: dict[str, list[str]] = {"backbone": [], "head": []}
     for name, array in declared.items():
@@ -221,6 +232,7 @@ def _gather(
             reference = reference.removeprefix(HEADS[spec.head].backbone_prefix)
         tensor = part.tensors.get(reference)
         shape = naming.to_torch_axes(np.broadcast_to(0, array.shape)).shape
+        loaded[name.partition(".")[0]] += part.origins.get(reference, [])
         if tensor is None:
             faults.append(f"{reference} is missing")
         elif tensor.shape != shape:
@@ -229,13 +241,7 @@ def _gather(
             faults.append(f"{reference} holds {tensor.dtype}, not real numbers")
         else:
             arrays[name] = np.ascontiguousarray(naming.from_torch_axes(tensor), np.float32)
-            loaded[name.partition(".")[0]] += part.origins.get(reference, [])
             new += [] if reference in part.origins else [name]
             if not np.isfinite(arrays[name]).all():
                 faults.append(f"{reference} holds NaN or infinity")
-    if faults:
-        raise CosdaError(
-            f"{path} is incomplete or another architecture: {some(faults, 8)}. "
-            "Use a complete file of a network listed in docs/weights.md."
-        )
-    return arrays, loaded, new
+    return _Gathered(arrays, loaded, new, faults)

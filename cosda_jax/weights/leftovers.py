@@ -57,7 +57,10 @@ def _inside_head(loaded: list[str], spec: NetworkSpec, backbone: Part, head: Par
         return set()
     kind, layers = HEADS[head.name], {_layer(name.removeprefix(head.prefix)) for name in loaded}
     encoder = {kind.backbone_prefix + name: tensor for name, tensor in backbone.tensors.items()}
-    unused = kind.fixed_tensors(spec, encoder | head.tensors)
+    try:
+        unused = kind.fixed_tensors(spec, encoder | head.tensors)
+    except KeyError:  # an incomplete head, which is refused for that
+        return set()
     return {
         name
         for standard, (name,) in head.origins.items()

@@ -1,62 +1,239 @@
-import dataclasses
+"""Weights by name, from a hub on loopback."""
+
+import json
+import shutil
 import socket
+import time
 
-import huggingface_hub.constants
+import huggingface_hub
+import numpy as np
 import pytest
+import torch
+from huggingface_hub import constants
 
-from cosda_jax.settings import Settings
-from cosda_jax.weights import hub
-from tests.helpers import auto_arguments, launch, outcome
+from cosda_jax.models.networks import backbone_part
+from cosda_jax.run import recipe
+from cosda_jax.weights import hub, store
+from tests.helpers import auto_arguments, random_arrays, train_arguments
+from tests.weights.mock_hub import MockHub
+from tests.weights.published import RESNET, TIMM_CONFIG, backbone_tensors, write_model
+
+NAME = "maker/resnet.a1_in1k"
+
+
+def point_at(address, monkeypatch):
+    template = address + "/{repo_id}/resolve/{revision}/{filename}"
+    monkeypatch.setattr(constants, "ENDPOINT", address)
+    monkeypatch.setattr(constants, "HUGGINGFACE_CO_URL_TEMPLATE", template)
 
 
 @pytest.fixture
-def cache(tmp_path, monkeypatch):
-    monkeypatch.setattr(huggingface_hub.constants, "HF_HUB_CACHE", str(tmp_path / "hub"))
-    return tmp_path / "hub/models--facebook--dinov2-small"
+def server(tmp_path, monkeypatch):
+    mock = MockHub()
+    point_at(mock.address, monkeypatch)
+    monkeypatch.setattr(constants, "HF_HUB_CACHE", str(tmp_path / "cache"))
+    monkeypatch.setattr(constants, "HF_HUB_OFFLINE", False)
+    monkeypatch.setattr(constants, "HF_HUB_DISABLE_IMPLICIT_TOKEN", True)
+    monkeypatch.setattr(constants, "HF_HUB_DISABLE_TELEMETRY", True)
+    monkeypatch.chdir(tmp_path)
+    yield mock
+    mock.stop()
 
 
-def test_offline_with_an_empty_cache_one_message_says_what_to_get(cosda, streets, tmp_path, cache):
-    result = cosda(*auto_arguments(streets, "facebook/dinov2-small", tmp_path / "run"))
-    result.failed_with("facebook/dinov2-small/resolve/main/model.safetensors", "--init")
+@pytest.fixture
+def convert(cosda, tmp_path):
+    def run(name=NAME):
+        shutil.rmtree(tmp_path / "out", ignore_errors=True)
+        return cosda("convert", name, "--out", tmp_path / "out")
+
+    return run
 
 
-def test_without_a_connection_the_retries_are_quiet(streets, tmp_path):
-    with socket.socket() as closed:
-        closed.bind(("127.0.0.1", 0))
-        hub_address = f"http://127.0.0.1:{closed.getsockname()[1]}"
-        process = launch(
-            auto_arguments(streets, "facebook/dinov2-small", tmp_path / "run"),
-            "import time; time.sleep = lambda seconds: None",
-            HF_HUB_OFFLINE="0",
-            HF_HUB_CACHE=str(tmp_path / "hub"),
-            HF_HOME=str(tmp_path / "home"),
-            HF_ENDPOINT=hub_address,
-        )
-        result = outcome(process).failed_with("could not be downloaded", "--init")
-    assert "Retry" not in result.err
+def assert_has_backbone(folder, seed=0):
+    arrays = backbone_part(store.read_network(folder).network_arrays)
+    np.testing.assert_equal(arrays, backbone_part(random_arrays(RESNET, seed)))
 
 
-def test_a_cached_model_needs_no_network(cache):
-    file = cache / "snapshots" / ("a" * 40) / "model.safetensors"
-    file.parent.mkdir(parents=True)
-    file.touch()
-    (cache / "refs").mkdir()
-    (cache / "refs/main").write_text("a" * 40)
-    assert hub.fetch("facebook/dinov2-small") == file
+def recorded(run):
+    return json.loads((run / "run.json").read_text()).get("hub")
+
+
+@pytest.mark.parametrize("form", ["whole", "shards", "pickle", "no config"])
+def test_a_name_is_downloaded_once(server, convert, tmp_path, form):
+    config = None if form == "no config" else TIMM_CONFIG
+    folder = write_model(tmp_path / "model", config=config, shards=3 if form == "shards" else 1)
+    if form == "pickle":
+        (folder / "model.safetensors").unlink()
+        tensors = {name: torch.tensor(t) for name, t in backbone_tensors().items()}
+        torch.save(tensors, folder / "pytorch_model.bin")
+    revision = server.publish(NAME, folder)
+    assert f"Revision: {revision}" in convert().succeeded().out
+    assert_has_backbone(tmp_path / "out")
+    server.requests.clear()
+    assert convert().succeeded().err == ""
+    assert not server.requests
 
 
 @pytest.mark.parametrize(
-    ("init", "is_name"),
+    ("refusal", "phrases"),
     [
-        ("facebook/dinov2-with-registers-base", True),
-        ("timm/vit_small_patch14_dinov2.lvd142m", True),
-        ("weights/dinov2-small", False),
-        ("absent/dinov2.pth", False),
-        ("./absent/dinov2-small", False),
-        ("runs/before", False),
+        (None, ["neither a path here nor a model", "spelling"]),
+        ((404, "RepoNotFound"), ["neither a path here nor a model"]),
+        ((404, None), ["neither a path here nor a model"]),
+        ((401, "GatedRepo"), ["gated model", "hf auth login"]),
+        ((403, "GatedRepo"), ["gated model", "Accept its terms"]),
+        ((401, None), ["refuses access", "your token"]),
+        ((403, None), ["refuses access", "HTTP 403"]),
+        ((503, None), ["HTTP 503", "Try again later"]),
     ],
 )
-def test_a_path_never_causes_a_download(tmp_path, monkeypatch, init, is_name):
-    monkeypatch.chdir(tmp_path)
-    (tmp_path / "weights").mkdir()
-    assert dataclasses.replace(Settings(), init=init).uses_hub_weights == is_name
+def test_each_refusal_has_its_message(server, convert, monkeypatch, refusal, phrases):
+    monkeypatch.setattr(time, "sleep", lambda seconds: None)
+    server.refusals |= {NAME: refusal} if refusal else {}
+    convert().failed_with(NAME, *phrases)
+
+
+def test_without_a_connection_the_retries_are_quiet(server, convert, monkeypatch, caplog):
+    monkeypatch.setattr(time, "sleep", lambda seconds: None)
+    with socket.socket() as closed:
+        closed.bind(("127.0.0.1", 0))
+        point_at(f"http://127.0.0.1:{closed.getsockname()[1]}", monkeypatch)
+        convert().failed_with(NAME, "connection to the Hugging Face hub failed", "its folder")
+    assert not [record for record in caplog.records if record.name.startswith("huggingface")]
+
+
+def test_offline_mode_is_named(server, convert, monkeypatch):
+    monkeypatch.setattr(constants, "HF_HUB_OFFLINE", True)
+    convert().failed_with(NAME, "HF_HUB_OFFLINE")
+    assert not server.requests
+
+
+def test_a_cache_that_cannot_be_written_is_not_a_lost_connection(server, convert, tmp_path):
+    server.publish(NAME, write_model(tmp_path / "model"))
+    (tmp_path / "cache").touch()
+    convert().failed_with("Cannot keep", "HF_HUB_CACHE")
+
+
+def test_a_model_without_weights_that_we_find(server, convert, tmp_path):
+    (write_model(tmp_path / "model") / "model.safetensors").rename(tmp_path / "model/best.pth")
+    server.publish(NAME, tmp_path / "model")
+    convert().failed_with("has none of model.safetensors")
+
+
+def test_another_architecture_is_refused_before_its_weights_come(server, convert, tmp_path):
+    config = TIMM_CONFIG | {"architecture": "resnetaa50"}
+    server.publish(NAME, write_model(tmp_path / "model", config=config))
+    convert().failed_with(NAME, "another architecture", "resnetaa50")
+    assert {file for _, file in server.requests} == {"config.json"}
+
+
+def test_weights_cached_without_their_config(server, convert, tmp_path, monkeypatch):
+    """As timm leaves them, and as we once did."""
+    config = TIMM_CONFIG | {"architecture": "resnetblur50"}
+    server.publish(NAME, write_model(tmp_path / "model", config=config))
+    huggingface_hub.hf_hub_download(NAME, "model.safetensors")
+    with monkeypatch.context() as offline:
+        offline.setattr(constants, "HF_HUB_OFFLINE", True)
+        assert "config.json could not be fetched" in convert().succeeded().err
+    convert().failed_with("another architecture", "resnetblur50")
+
+
+def test_a_path_that_exists_wins(server, convert, tmp_path):
+    server.publish(NAME, write_model(tmp_path / "model"))
+    (tmp_path / NAME).parent.mkdir()
+    convert().failed_with(f"There is no {NAME}", "read as a path")
+    write_model(tmp_path / NAME, backbone_tensors(seed=1))
+    convert().succeeded()
+    assert_has_backbone(tmp_path / "out", seed=1)
+    assert not server.requests
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        *(f"absent/resnet.{end}" for end in ("pth", "PT", "safetensors", "pth.tar", "h5", "t7")),
+        "absent/resnet.ckpt-100", "./absent/resnet-50", "/absent/resnet-50", "absent/a/b",
+        "absent/resnet-50/", "~/resnet-50", "../resnet-50", "resnet50", "runs/before",
+        "weights/resnet101",
+    ],
+)  # fmt: skip
+def test_what_looks_like_a_path_never_causes_a_download(server, convert, text):
+    convert(text).failed_with("Cannot read")
+    assert not server.requests
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "facebook/dinov2-with-registers-base", "timm/vit_small_patch14_dinov2.lvd142m",
+        "timm/tf_efficientnet_lite0.in1k", "timm/resnet101.tv_in1k", "someone/resnet-50-v1.5",
+        "timm/resnet50.fb_swsl_ig1b_ft_in1k",
+    ],
+)  # fmt: skip
+def test_names_with_dots_are_not_files(text):
+    assert hub.is_name(text)
+
+
+@pytest.mark.slow
+def test_a_run_records_its_revision_and_resumes_without_the_hub(server, cosda, streets, tmp_path):
+    revision = server.publish(NAME, write_model(tmp_path / "model"))
+    arguments = train_arguments(streets, tmp_path / "run", "--init", NAME)
+    assert f"{NAME} at revision {revision}" in cosda(*arguments, "--config.steps=1").succeeded().err
+    shutil.rmtree(tmp_path / "cache")
+    (tmp_path / NAME).parent.mkdir()  # which would make a new run read the name as a path
+    server.requests.clear()
+    assert "from step 1" in cosda(*arguments, "--config.steps=1").succeeded().err
+    assert recorded(tmp_path / "run") == {"name": NAME, "revision": revision}
+    assert json.loads((tmp_path / "run/config.json").read_text())["init"] == NAME
+    assert not server.requests
+
+
+@pytest.mark.slow
+def test_the_auto_recipe_records_its_revision(server, cosda, streets, encoder_file, tmp_path):
+    revision = server.publish(NAME, encoder_file.parent)
+    cosda(*auto_arguments(streets, NAME, tmp_path / "run")).succeeded()
+    assert recorded(tmp_path / "run") == {"name": NAME, "revision": revision}
+
+
+@pytest.fixture
+def stopped_between_stages(cosda, streets, tmp_path, monkeypatch):
+    def run():
+        flags = "--init", NAME, "--config.steps=1", "--config.optimizer.backbone_multiplier=0"
+        flags += "--config.model.batch_norm=frozen", "--config.cosine.weight=0"
+        arguments = train_arguments(streets, tmp_path / "run", *flags, command="adapt")
+        with monkeypatch.context() as patch:
+            patch.setattr(recipe, "write_pseudo_labels", interrupt)
+            assert cosda(*arguments).code == 130
+        return arguments
+
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    return run
+
+
+@pytest.mark.slow
+def test_a_second_stage_starts_from_the_firsts_weights_without_the_hub(
+    server, cosda, stopped_between_stages, tmp_path
+):
+    revision = server.publish(NAME, write_model(tmp_path / "model", shards=2))
+    arguments = stopped_between_stages()
+    shutil.rmtree(tmp_path / "cache")
+    server.publish(NAME, write_model(tmp_path / "newer", backbone_tensors(seed=1)))
+    server.requests.clear()
+    cosda(*arguments).succeeded()
+    assert_has_backbone(tmp_path / "run/stage2")
+    assert recorded(tmp_path / "run/stage2") == {"name": NAME, "revision": revision}
+    assert not server.requests
+
+
+@pytest.mark.slow
+def test_a_path_that_is_gone_does_not_become_a_name(
+    server, cosda, stopped_between_stages, tmp_path
+):
+    server.publish(NAME, write_model(tmp_path / NAME))
+    arguments = stopped_between_stages()
+    shutil.rmtree((tmp_path / NAME).parent)
+    cosda(*arguments).failed_with("from step 1", f"There is no {NAME}")
+    assert recorded(tmp_path / "run/stage1") is None
+    assert not server.requests

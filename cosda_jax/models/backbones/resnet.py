@@ -104,7 +104,7 @@ class ResNet(Backbone):
         "downsample_in_bottleneck": False,
     }
     size_keys: ClassVar[tuple[str, ...]] = ("blocks", "width")
-    numbers: ClassVar[tuple[int, ...]] = (50, 101, 152)  # of those with weights on the hub
+    hub_tags: ClassVar = {50: "a1_in1k", 101: "tv_in1k", 152: "tv_in1k"}  # of timm, by number
     block: ClassVar[Any] = Bottleneck
 
     def __init__(self, spec: NetworkSpec, *, dilated: bool) -> None:
@@ -149,8 +149,8 @@ class ResNet(Backbone):
 
     @classmethod
     def usual_init(cls, spec: NetworkSpec) -> str:
-        fitting = (n for n in cls.numbers if (_TIMM_DEPTHS[n], 64) == (spec.blocks, spec.width))
-        return next((f"timm/resnet{number}.a1_in1k" for number in fitting), "")
+        fitting = (n for n in cls.hub_tags if (_TIMM_DEPTHS[n], 64) == (spec.blocks, spec.width))
+        return next((f"timm/resnet{n}.{cls.hub_tags[n]}" for n in fitting), "")
 
     @classmethod
     def claims(cls, names: Sequence[str]) -> bool:
@@ -218,7 +218,7 @@ class ResNet18(ResNet):
         (_TIMM_NAME.format(18), "transformers/resnet"), "torchvision"
     )
     size_keys = ("width",)
-    numbers = (18,)
+    hub_tags: ClassVar = {18: "a1_in1k"}
     block = BasicBlock
     depth: ClassVar[tuple[int, ...]] = (2, 2, 2, 2)
 
@@ -241,7 +241,7 @@ class ResNet34(ResNet18):
     architectures: ClassVar = dict.fromkeys(
         (_TIMM_NAME.format(34), "transformers/resnet"), "torchvision"
     )
-    numbers = (34,)
+    hub_tags: ClassVar = {34: "tv_in1k"}
     depth = (3, 4, 6, 3)
 
 
