@@ -93,7 +93,7 @@ def prepare(
         spec = resumed.spec
         backbone = resumed.group(FROZEN_GROUP) or networks.backbone_part(resumed.network_arrays)
     else:
-        spec, backbone = starting_backbone(settings, _spec_of(settings, inputs))
+        spec, backbone = starting_backbone(settings, _spec_of(settings, inputs), folder)
     encoder = Encoder(spec, backbone, settings.model.dtype)
     material = Material(settings, inputs, encoder)
 
