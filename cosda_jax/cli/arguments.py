@@ -53,8 +53,11 @@ def _parser() -> argparse.ArgumentParser:
     convert.add_argument("--input-size", metavar="W,H", help="default: 1024,512")
     convert.add_argument("--scale", metavar="X", help="predict in windows of the input size")
 
-    export = command("export", "Write safetensors with PyTorch's names.", "checkpoint", "overwrite")
-    export.add_argument("--out", type=Path, required=True, metavar="FILE")
+    export = command("export", "Write ONNX, or safetensors for torch.", "checkpoint", "overwrite")
+    export.add_argument(
+        "--out", type=Path, required=True, metavar="FILE", help="model.onnx or model.safetensors"
+    )
+    export.add_argument("--input-size", metavar="W,H", help="for ONNX; default: the checkpoint's")
 
     seeing = ("checkpoint", "bands", "mirror", "skip")
     label = command("pseudo-label", "Label the confident pixels.", *seeing, "hosts")

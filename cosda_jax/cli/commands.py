@@ -1,5 +1,6 @@
 """What each command does. Each returns the text to print."""
 
+import contextlib
 import logging
 from argparse import Namespace
 from pathlib import Path
@@ -98,8 +99,33 @@ def _convert(args: Namespace) -> object:
 
 def _export(args: Namespace) -> object:
     files.refuse_to_overwrite([args.out], args.overwrite)
+    if args.out.suffix.lower() == ".onnx":
+        return _export_onnx(args)
+    if args.input_size is not None:
+        raise CosdaError(f"--input-size is for ONNX. End {args.out} in .onnx, or leave it out.")
     export(store.read_network(args.checkpoint), args.out)
     return f"Wrote {args.out}"
+
+
+def _export_onnx(args: Namespace) -> object:
+    from cosda_jax.weights.onnx_export.writing import export_onnx  # which needs an extra
+
+    size = ()
+    if args.input_size is not None:
+        with contextlib.suppress(CosdaError):
+            size = checked("data.target_size", args.input_size)
+        if len(size) != 2:
+            raise CosdaError(
+                f"--input-size needs a width and a height from 16 to 8192, as in 1024,512, not "
+                f"{args.input_size!r}."
+            )
+    checkpoint = store.read_network(args.checkpoint)
+    width, height = size or checkpoint.spec.input_size
+    difference = export_onnx(checkpoint, args.out, (width, height))
+    return (
+        f"Wrote {args.out}, for uint8 RGB images [N, {height}, {width}, 3]. In ONNX Runtime its "
+        f"logits differ from the network's by {difference:.1g} of the largest."
+    )
 
 
 def _pseudo_label(args: Namespace) -> object:

@@ -33,7 +33,7 @@ def backward(geometry: Geometry, x: Array, kernel: Array, upstream: Array) -> tu
 def _is_product(x: Array, kernel: Array, geometry: Geometry) -> bool:
     """A product needs no transposed kernel. But float32 maps lie channels first, image by image."""
     is_pointwise = kernel.shape[:2] == (1, 1) and geometry.stride == 1 and not geometry.depthwise
-    return is_pointwise and (len(x) == 1 or x.dtype != jnp.float32)
+    return is_pointwise and (x.shape[0] == 1 or x.dtype != jnp.float32)
 
 
 def _gradients(geometry: Geometry, x: Array, kernel: Array, upstream: Array) -> tuple:

@@ -85,7 +85,7 @@ class PatchEmbedding(nnx.Module):
 
     def __call__(self, x: Array) -> Array:
         """Patches do not overlap, so this convolution is one matrix product."""
-        n, rows, columns = len(x), x.shape[1] // _PATCH, x.shape[2] // _PATCH
+        n, rows, columns = x.shape[0], x.shape[1] // _PATCH, x.shape[2] // _PATCH
         patches = x.reshape(n, rows, _PATCH, columns, -1).swapaxes(2, 3)
         kernel = self.proj.weight[...].astype(x.dtype)
         patches = patches.reshape(n, rows, columns, -1)

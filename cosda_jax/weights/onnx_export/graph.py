@@ -1,0 +1,97 @@
+"""An ONNX graph under construction."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import onnx
+from onnx import helper, numpy_helper
+
+OPSET = 18
+INPUT, OUTPUT = "images", "logits"
+
+Value = str | np.ndarray  # the name of a tensor in the graph, or a constant
+Shape = Sequence[Any]  # whole numbers, and at most one multiple of the symbolic batch size
+
+
+class UntranslatableError(Exception):
+    """Says which operation has no ONNX form here."""
+
+
+def integers(values: Any) -> np.ndarray:
+    return np.array(values, np.int64)
+
+
+def is_fixed(length: Any) -> bool:
+    return isinstance(length, int | np.integer)
+
+
+def element_type(dtype: Any) -> int:
+    return helper.np_dtype_to_tensor_dtype(np.dtype(dtype))
+
+
+class Graph:
+    def __init__(self, batch: Any) -> None:
+        self._batch = batch
+        self._nodes: list[onnx.NodeProto] = []
+        self._constants: dict[str, np.ndarray] = {}
+
+    def add(self, operator: str, *inputs: Value, **attributes: Any) -> str:
+        names, name = list(map(self._name, inputs)), f"{operator}_{len(self._nodes)}"
+        self._nodes.append(helper.make_node(operator, names, [name], name, **attributes))
+        return name
+
+    def transpose(self, x: Value, order: Sequence[int]) -> Value:
+        if list(order) == sorted(order):
+            return x
+        if isinstance(x, np.ndarray):
+            return x.transpose(order)
+        return self.add("Transpose", x, perm=list(map(int, order)))
+
+    def reshape(self, x: Value, old: Shape, new: Shape) -> Value:
+        if tuple(old) == tuple(new):
+            return x
+        if isinstance(x, np.ndarray):
+            return x.reshape(new)
+        return self.add("Reshape", x, integers([n if is_fixed(n) else -1 for n in new]))
+
+    def shape_tensor(self, shape: Shape) -> Value:
+        if all(map(is_fixed, shape)):
+            return integers(shape)
+        factors = [0 if is_fixed(n) else n // self._batch for n in shape]
+        fixed = [n - factor * self._batch for n, factor in zip(shape, factors, strict=True)]
+        if not all(map(is_fixed, factors + fixed)):
+            raise UntranslatableError(f"the shape {tuple(shape)}")
+        batch = self.add("Shape", INPUT, end=1)
+        return self.add("Add", self.add("Mul", batch, integers(factors)), integers(fixed))
+
+    def model(self, result: Value, images: Any, logits: Any) -> onnx.ModelProto:
+        """Of what `result` needs. The other two are the shapes and types of input and output."""
+        last = helper.make_node("Identity", [self._name(result)], [OUTPUT], OUTPUT)
+        nodes, needed = [last], set(last.input)
+        for node in reversed(self._nodes):
+            if node.output[0] in needed:
+                nodes.append(node)
+                needed.update(node.input)
+        ends = [_described(INPUT, images)], [_described(OUTPUT, logits)]
+        model = helper.make_model_gen_version(
+            helper.make_graph(nodes[::-1], "segmenter", *ends),
+            opset_imports=[helper.make_opsetid("", OPSET)],
+            producer_name="cosda-jax",
+        )
+        for name, constant in self._constants.items():
+            if name in needed:
+                model.graph.initializer.append(numpy_helper.from_array(constant, name))
+        return model
+
+    def _name(self, value: Value) -> str:
+        if isinstance(value, str):
+            return value
+        name = f"constant_{len(self._constants)}"
+        self._constants[name] = value
+        return name
+
+
+def _described(name: str, array: Any) -> onnx.ValueInfoProto:
+    shape = [int(n) if is_fixed(n) else str(n) for n in array.shape]
+    return helper.make_tensor_value_info(name, element_type(array.dtype), shape)

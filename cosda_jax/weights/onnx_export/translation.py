@@ -1,0 +1,98 @@
+"""Walking a function's trace, and writing each operation into an ONNX graph."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+import onnx
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
+
+from cosda_jax.weights.onnx_export.graph import (
+    INPUT,
+    Graph,
+    UntranslatableError,
+    Value,
+    integers,
+    is_fixed,
+)
+from cosda_jax.weights.onnx_export.operators import RULES
+
+# Primitives that only call a function, with the parameter that holds it.
+_CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}
+# Their rules move a constant without copying or compiling.
+_VIEWS = ("transpose", "reshape", "squeeze")
+
+
+def translate(
+    function: Callable[[Any, Any], Any], arrays: Any, image_shape: tuple[int, ...]
+) -> onnx.ModelProto:
+    """`function(arrays, images)`, for uint8 batches of any length, with `arrays` built in."""
+    (batch,) = jax.export.symbolic_shape("N")
+    images = jax.ShapeDtypeStruct((batch, *image_shape), np.uint8)
+    trace, graph = jax.make_jaxpr(function)(arrays, images), Graph(batch)
+    (result,) = _call(graph, trace, [*map(np.asarray, jax.tree.leaves(arrays)), INPUT])
+    return graph.model(result, images, trace.out_avals[0])
+
+
+def _call(graph: Graph, trace: ClosedJaxpr, inputs: Sequence[Value]) -> list[Value]:
+    body = trace.jaxpr
+    values = dict(zip(body.invars, inputs, strict=True))
+    values.update(zip(body.constvars, map(np.asarray, trace.consts), strict=True))
+
+    def value_of(atom: Any) -> Value:
+        return np.asarray(atom.val, atom.aval.dtype) if isinstance(atom, Literal) else values[atom]
+
+    for equation in _needed(body):
+        results = _apply(graph, equation, list(map(value_of, equation.invars)))
+        values.update(zip(equation.outvars, results, strict=True))
+    return list(map(value_of, body.outvars))
+
+
+def _needed(body: Jaxpr) -> list[JaxprEqn]:
+    """Kernels also note things for their gradients, which need no ONNX form."""
+    equations, wanted = [], set(map(id, body.outvars))
+    for equation in reversed(body.eqns):
+        if wanted.intersection(map(id, equation.outvars)):
+            equations.append(equation)
+            wanted.update(map(id, equation.invars))
+    return equations[::-1]
+
+
+def _apply(graph: Graph, equation: JaxprEqn, inputs: list[Value]) -> list[Value]:
+    name, params = equation.primitive.name, equation.params
+    if name in _CALLS:
+        return _call(graph, params[_CALLS[name]], inputs)
+    if name == "platform_index":  # the default form is the plain one, without the CPU's detours
+        return [np.array(params["platforms"].index(None))]
+    if name == "cond" and isinstance(inputs[0], np.ndarray):
+        return _call(graph, params["branches"][int(inputs[0])], inputs[1:])
+    if name == "scan":
+        return _unrolled(graph, equation, inputs)
+    if name not in _VIEWS and _is_constant(equation, inputs):
+        results = equation.primitive.bind(*inputs, **params)
+        return list(map(np.asarray, results if equation.primitive.multiple_results else [results]))
+    if name not in RULES:
+        raise UntranslatableError(f"JAX's {name}")
+    results = RULES[name](graph, equation, *inputs)
+    return results if isinstance(results, list) else [results]
+
+
+def _is_constant(equation: JaxprEqn, inputs: list[Value]) -> bool:
+    results: list[Any] = [variable.aval for variable in equation.outvars]
+    has_batch = not all(is_fixed(length) for result in results for length in result.shape)
+    return not has_batch and all(isinstance(x, np.ndarray) for x in inputs)
+
+
+def _unrolled(graph: Graph, equation: JaxprEqn, inputs: list[Value]) -> list[Value]:
+    """`lax.map`, by which attention takes a few heads at a time."""
+    params = equation.params
+    if params["num_carry"] or not is_fixed(params["length"]):
+        raise UntranslatableError("a loop with a state, or over the batch")
+    shared, mapped = inputs[: params["num_consts"]], inputs[params["num_consts"] :]
+    turns = []
+    for turn in range(params["length"]):
+        items = [graph.add("Gather", x, integers(turn), axis=0) for x in mapped]
+        results = _call(graph, params["jaxpr"], [*shared, *items])
+        turns.append([graph.add("Unsqueeze", x, integers([0])) for x in results])
+    return [graph.add("Concat", *parts, axis=0) for parts in zip(*turns, strict=True)]
