@@ -37,7 +37,7 @@ def join_processes(coordinator: str | None, count: int | None, index: int | None
     if not port.isdigit():
         raise CosdaError(f"--coordinator must be HOST:PORT, not {coordinator}.")
     # That service would swallow SIGTERM.
-    jax.config.update("jax_enable_preemption_service", False)
+    _turn_off("jax_enable_preemption_service", False)
     # In JAX 0.12.1, CPU processes hang in a step that was cached by an earlier run.
     jax.config.update("jax_enable_compilation_cache", False)
     is_loopback = host in ("localhost", "127.0.0.1", "[::1]")
@@ -57,7 +57,7 @@ def enable_compilation_cache() -> None:
         jax.config.update("jax_compilation_cache_dir", os.path.join(home, "cosda_jax"))
     # XLA's own caches would go in the same folder, and a failed write to them is fatal.
     if "JAX_PERSISTENT_CACHE_ENABLE_XLA_CACHES" not in os.environ:
-        jax.config.update("jax_persistent_cache_enable_xla_caches", "none")
+        _turn_off("jax_persistent_cache_enable_xla_caches", "none")
     warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
     folder = jax.config.values["jax_compilation_cache_dir"]
     if folder and "://" not in folder and jax.config.values["jax_enable_compilation_cache"]:
@@ -73,6 +73,12 @@ def enable_compilation_cache() -> None:
                 error.strerror,
             )
             jax.config.update("jax_enable_compilation_cache", os.path.isdir(folder))
+
+
+def _turn_off(option: str, off: object) -> None:
+    """A later JAX may drop the feature, and its option with it."""
+    if option in jax.config.values:
+        jax.config.update(option, off)
 
 
 @contextlib.contextmanager

@@ -1,11 +1,14 @@
 """Steering when XLA runs things, and whether, to save memory and time."""
 
+import functools
+import logging
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.sharding import SingleDeviceSharding
 
 _CPU_OPTIONS = {
     # The default order runs independent work early, and keeps its results alive.
@@ -15,9 +18,29 @@ _CPU_OPTIONS = {
 }
 _MOST_TURNS = 12
 
+_log = logging.getLogger(__name__)
+
 
 def compiler_options(platform: str) -> dict[str, str]:
-    return _CPU_OPTIONS if platform == "cpu" else {}
+    options = _CPU_OPTIONS if platform == "cpu" else {}
+    return {name: value for name, value in options.items() if _is_accepted(name, value)}
+
+
+@functools.cache
+def _is_accepted(name: str, value: str) -> bool:
+    """XLA's options are no stable interface, and it refuses to compile with one it has lost."""
+    device = SingleDeviceSharding(jax.local_devices(backend="cpu")[0])
+    probe = jax.jit(lambda: 0, out_shardings=device, compiler_options={name: value})
+    try:
+        probe.lower().compile()
+    except (jax.errors.JaxRuntimeError, ValueError):
+        _log.warning(
+            "JAX %s does not take the compiler option %s=%s. Going on without it, which may need "
+            "more memory and time. A newer cosda-jax may mend that.",
+            *(jax.__version__, name, value),
+        )
+        return False
+    return True
 
 
 def materialized(x: Array) -> Array:
