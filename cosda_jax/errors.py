@@ -8,6 +8,13 @@ class CosdaError(Exception):
     """Something the user can mend. The message names the file or setting, and the mend."""
 
 
+def cannot_read(where: object, error: OSError, mend: str) -> str:
+    """`mend` is for a file that is lost. One that is only forbidden needs no restoring."""
+    if isinstance(error, PermissionError):
+        mend = "Change its permissions, or run as a user who may read it."
+    return f"Cannot read {where}: {error.strerror or error}. {mend}"
+
+
 def did_you_mean(word: str, known: Iterable[str]) -> str:
     close = difflib.get_close_matches(word, list(known), n=1)
     return f" Did you mean {close[0]}?" if close else ""

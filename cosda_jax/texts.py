@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import yaml
 
-from cosda_jax.errors import CosdaError
+from cosda_jax.errors import CosdaError, cannot_read
 
 MAX_BYTES = 2**31
 MAX_YAML_BYTES = 2**20
@@ -43,7 +43,7 @@ def read_bytes(path: str | Path, limit: int = MAX_BYTES) -> bytes:
             raise CosdaError(f"{path} is larger than the limit of {limit:,} bytes. Split it up.")
         return Path(path).read_bytes()
     except OSError as error:
-        raise CosdaError(f"Cannot read {path}: {error.strerror}. Restore the file.") from error
+        raise CosdaError(cannot_read(path, error, "Restore the file.")) from error
 
 
 def read_text(path: str | Path, limit: int = MAX_BYTES) -> str:

@@ -155,8 +155,11 @@ def _from_format_2(data: dict[str, Any]) -> dict[str, Any]:
 
 def _mark_as_ours(workdir: Path, command: str, outputs: tuple[str, ...]) -> None:
     owner = None
-    with contextlib.suppress(CosdaError):
+    try:
         owner = files.read_json(workdir / RUN_FILE).get("made_by")
+    except CosdaError as error:
+        if isinstance(error.__cause__, PermissionError):  # it may well be ours
+            raise
     if owner == command:
         return
     if owner:

@@ -1,8 +1,11 @@
 """Named arrays on disk, through Orbax."""
 
 import asyncio
+import ctypes
+import inspect
 import os
 import re
+import sys
 from collections.abc import Awaitable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
@@ -17,8 +20,7 @@ def write_arrays(folder: Path, arrays: Mapping[str, np.ndarray]) -> None:
         with _checkpointer() as checkpointer:
             checkpointer.save(folder, ocp.args.PyTreeSave(dict(arrays)))
     except ValueError as error:  # how TensorStore reports a failed write
-        code = re.search(r"(?:OS error |os_error_code=')(\d+)", str(error))
-        raise OSError(os.strerror(int(code[1])) if code else str(error)[:200]) from error
+        raise system_error(error) or OSError(str(error)[:200]) from error
 
 
 def read_arrays(folder: Path, names: list[str]) -> dict[str, np.ndarray]:
@@ -31,6 +33,17 @@ def read_arrays(folder: Path, names: list[str]) -> dict[str, np.ndarray]:
         return checkpointer.restore(folder.resolve(), wanted)
 
 
+def system_error(error: BaseException | None) -> OSError | None:
+    """The refusal of the system behind `error`. TensorStore only quotes it, and Orbax wraps it."""
+    if error is None or (isinstance(error, OSError) and error.errno):
+        return error
+    if code := re.search(r"(?:OS error |os_error_code=')(\d+)", str(error)):
+        if sys.platform == "win32":  # whose numbers are not errno's
+            return ctypes.WinError(int(code[1]))
+        return OSError(int(code[1]), os.strerror(int(code[1])))
+    return system_error(error.__cause__)
+
+
 def _checkpointer() -> Any:
     # Every process holds the whole state, so each reads or writes without waiting for others.
     process = jax.process_index()
@@ -40,7 +53,7 @@ def _checkpointer() -> Any:
         barrier_sync_key_prefix=f"process{process}",
     )
     registry = ocp.type_handlers.create_type_handler_registry(
-        (np.ndarray, _PatientHandler()),
+        (np.ndarray, _numpy_handler()),
         # Never used, but without it Orbax warns at every save.
         (jax.Array, ocp.type_handlers.ArrayHandler(array_metadata_store=None)),
     )
@@ -50,21 +63,31 @@ def _checkpointer() -> Any:
     return ocp.Checkpointer(handler, multiprocessing_options=alone)
 
 
-class _PatientHandler(ocp.type_handlers.NumpyHandler):
+def _numpy_handler() -> Any:
+    """Without the private method that we know, a failed write is only noisier."""
+    write = getattr(ocp.type_handlers.NumpyHandler, "_background_serialize", None)
+    parameters = inspect.signature(write).parameters if inspect.iscoroutinefunction(write) else ()
+    is_known = list(parameters) == ["self", "values", "infos", "args"]
+    return _PatientWriter() if is_known else _PatientReader()
+
+
+class _PatientReader(ocp.type_handlers.NumpyHandler):
     """Lets every array finish before it reports a failure.
 
-    Orbax's own abandons the others, which go on writing and print tracebacks at any later time.
+    Orbax's own abandons the others, which go on working and print tracebacks at any later time.
     """
-
-    # Private in Orbax, but the public `serialize` only hands this to a thread.
-    async def _background_serialize(self, values: Any, infos: Any, args: Any) -> None:
-        write = super()._background_serialize
-        await _settled(write([v], [i], [a]) for v, i, a in zip(values, infos, args, strict=True))
 
     async def deserialize(self, infos: Any, args: Any) -> list[np.ndarray]:
         read = super().deserialize
         results = await _settled(read([i], [a]) for i, a in zip(infos, args, strict=True))
         return [array for (array,) in results]
+
+
+class _PatientWriter(_PatientReader):
+    # The public `serialize` would take a thread and three descriptors for each array.
+    async def _background_serialize(self, values: Any, infos: Any, args: Any = None) -> None:
+        write, args = super()._background_serialize, args or [ocp.SaveArgs()] * len(values)
+        await _settled(write([v], [i], [a]) for v, i, a in zip(values, infos, args, strict=True))
 
 
 async def _settled(operations: Iterable[Awaitable[Any]]) -> list[Any]:

@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import json
 import logging
+import os
 import zlib
 from collections.abc import Mapping
 from pathlib import Path
@@ -12,11 +13,11 @@ from typing import Any
 import numpy as np
 
 from cosda_jax.classes import Classes
-from cosda_jax.errors import CosdaError
+from cosda_jax.errors import CosdaError, cannot_read
 from cosda_jax.files import all_or_nothing, read_json, write_json
 from cosda_jax.models.spec import NetworkSpec
 from cosda_jax.models.table import PAIRS
-from cosda_jax.weights.arrays import read_arrays, write_arrays
+from cosda_jax.weights.arrays import read_arrays, system_error, write_arrays
 
 FORMAT_VERSION = 3
 DESCRIPTION_FILE = "checkpoint.json"
@@ -34,6 +35,9 @@ _SINCE_FORMAT_1 = {
     "scale": 0.0,
 }
 _SINCE_FORMAT_2 = {"bands": (1, 2, 3), "ranges": ()}  # colour tags were not followed
+# Any other refusal of the system says nothing against a checkpoint.
+_LOST = (FileNotFoundError, NotADirectoryError, IsADirectoryError)
+_TRY_AGAIN = "Run the same command again. If the disk has lost it for good, move it away."
 
 _log = logging.getLogger(__name__)
 
@@ -119,6 +123,10 @@ def read(folder: Path, groups: tuple[str, ...] = ("",)) -> Checkpoint:
     except (CosdaError, MemoryError):
         raise
     except Exception as error:  # Orbax and TensorStore raise many types for a damaged file
+        for refusal in (_refusal_in(folder), system_error(error)):
+            if refusal and not isinstance(refusal, _LOST):
+                where = refusal.filename or folder
+                raise CosdaError(cannot_read(where, refusal, _TRY_AGAIN)) from error
         raise DamagedCheckpointError(folder, error) from error
 
 
@@ -128,7 +136,13 @@ def step_folder(workdir: Path, step: int) -> Path:
 
 def step_folders(workdir: Path) -> list[Path]:
     """Oldest first."""
-    found = (path for path in (workdir / STEPS_FOLDER).glob("*") if path.name.isdecimal())
+    try:
+        found = [path for path in (workdir / STEPS_FOLDER).iterdir() if path.name.isdecimal()]
+    except _LOST:
+        return []
+    except OSError as error:  # it must not pass for a run that has yet to start
+        where = workdir / STEPS_FOLDER if os.path.exists(workdir / STEPS_FOLDER) else workdir
+        raise CosdaError(cannot_read(where, error, "Check the path and its disk.")) from error
     return sorted(found, key=lambda path: int(path.name))
 
 
@@ -146,13 +160,13 @@ def read_newest(workdir: Path, groups: tuple[str, ...] = ("",)) -> Checkpoint:
 
 def holds_network(path: Path) -> bool:
     workdirs = (path, *(path / name for name in STAGE_FOLDERS))
-    return (path / DESCRIPTION_FILE).exists() or any(map(step_folders, workdirs))
+    return os.path.exists(path / DESCRIPTION_FILE) or any(map(step_folders, workdirs))
 
 
 def read_network(path: Path) -> Checkpoint:
     """From a checkpoint, a converted folder, or the work directory of `train` or `adapt`."""
     groups = ("model/", "teacher/")
-    if (path / DESCRIPTION_FILE).exists():
+    if os.path.exists(path / DESCRIPTION_FILE):
         return read(path, groups)
     first, second = (path / name for name in STAGE_FOLDERS)
     for workdir in (path, second, first):
@@ -177,6 +191,17 @@ def trained_bands(path: Path) -> tuple[int, ...]:
             description = read_json(folder / DESCRIPTION_FILE)
             return parse_spec(description, folder).bands if description["trained_head"] else ()
     return ()
+
+
+def _refusal_in(path: Path) -> OSError | None:
+    """Orbax takes a file that it may not open for a missing one, so each is tried here."""
+    try:
+        if path.is_dir():
+            return next(filter(None, map(_refusal_in, path.iterdir())), None)
+        path.open("rb").close()
+    except OSError as error:
+        return None if isinstance(error, _LOST) else error
+    return None
 
 
 def _tuples(value: Any) -> Any:

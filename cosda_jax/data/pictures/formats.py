@@ -20,6 +20,7 @@ from cosda_jax.data.pictures.decoded import (
 )
 from cosda_jax.data.pictures.files import File, Page, Part, Stored, location, path_of
 from cosda_jax.data.pictures.orientation import QUARTER_TURNS, TURNS, turn_of
+from cosda_jax.errors import cannot_read
 
 FORMATS = "PNG, JPEG, TIFF, BMP, WebP or GIF"
 
@@ -43,6 +44,8 @@ def read_picture(file: File) -> Picture:
         ) from None
     except UnidentifiedImageError:
         raise BadFileError(f"{where} is not a {FORMATS} picture. Convert or replace it.") from None
+    except PermissionError as error:
+        raise BadFileError(cannot_read(where, error, "")) from error
     except Exception as error:  # decoders raise many types for a damaged file
         cause = "it ends early" if isinstance(error, struct.error) else error
         raise BadFileError(
@@ -110,9 +113,7 @@ def _bytes_of(file: str | Stored) -> bytes:
     try:
         return file.data if isinstance(file, Stored) else Path(file).read_bytes()
     except OSError as error:
-        raise BadFileError(
-            f"Cannot read {location(file)}: {error.strerror}. Restore the file."
-        ) from error
+        raise BadFileError(cannot_read(location(file), error, "Restore the file.")) from error
 
 
 def _decode(data: bytes) -> Picture:
