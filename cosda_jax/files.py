@@ -1,6 +1,7 @@
 """Writing files so that neither a crash nor a slip of the hand loses anything."""
 
 import contextlib
+import errno
 import json
 import os
 import shutil
@@ -8,9 +9,11 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
-from cosda_jax.errors import CosdaError
+from cosda_jax.errors import CosdaError, cannot_read
 
 PARTIAL_SUFFIX = ".cosda-partial"
+# Windows cannot open a folder, and some network file systems cannot sync one.
+_NO_FOLDER_SYNC = (errno.EACCES, errno.EBADF, errno.EINVAL, errno.ENOTSUP)
 
 
 def refuse_to_overwrite(paths: Iterable[Path], overwrite: bool) -> None:
@@ -25,7 +28,7 @@ def require_vacant(folder: Path) -> None:
     if folder.exists() and not (folder.is_dir() and not any(folder.iterdir())):
         raise CosdaError(f"{folder} exists and is not an empty folder. Choose another, or move it.")
     # The folder is made elsewhere and renamed into place, which these two do not allow.
-    if folder.exists() and (folder.resolve().is_mount() or folder.samefile(".")):
+    if folder.exists() and (os.path.ismount(folder.resolve()) or folder.samefile(".")):
         raise CosdaError(f"{folder} is a mount point or the current folder. Name a folder in it.")
 
 
@@ -51,6 +54,8 @@ def all_or_nothing(path: Path) -> Iterator[Path]:
         yield scratch
         for written in (*scratch.rglob("*"), scratch):
             _flush(written)
+        if scratch.is_dir() and path.is_dir():
+            path.resolve().rmdir()  # Windows replaces no folder, not even an empty one
         scratch.replace(path.resolve())
         _flush(scratch.parent)
     except OSError as error:
@@ -75,7 +80,9 @@ def write_json(path: Path, value: Any) -> None:
 def read_json(path: Path) -> dict[str, Any]:
     try:
         value = json.loads(path.read_bytes())
-    except (OSError, ValueError) as error:
+    except OSError as error:
+        raise CosdaError(cannot_read(path, error, "Restore the file.")) from error
+    except ValueError as error:
         raise CosdaError(f"Cannot read {path} ({error}). Restore or mend the file.") from error
     if not isinstance(value, dict):
         raise CosdaError(f"{path} should hold a JSON object. Restore or mend the file.")
@@ -83,7 +90,18 @@ def read_json(path: Path) -> dict[str, Any]:
 
 
 def _flush(path: Path) -> None:
-    descriptor = os.open(path, os.O_RDONLY)
+    if not path.is_dir():
+        _sync(path, os.O_RDWR)  # Windows syncs only what is open for writing
+        return
+    try:
+        _sync(path, os.O_RDONLY)
+    except OSError as error:
+        if error.errno not in _NO_FOLDER_SYNC:
+            raise
+
+
+def _sync(path: Path, access: int) -> None:
+    descriptor = os.open(path, access)
     try:
         os.fsync(descriptor)
     finally:

@@ -80,7 +80,7 @@ def _generate(data: Path) -> None:
         for seed, (part, count) in enumerate(_SCENES.items()):
             dusk, labels = part != "source", part != "target"
             scenes.write_scenes(scratch / part, count, _SIZE, dusk=dusk, seed=seed, labels=labels)
-        (scratch / "classes.txt").write_text(scenes.classes_file_text())
+        (scratch / "classes.txt").write_text(scenes.classes_file_text(), encoding="utf-8")
 
 
 def _comparison(folder: Path, val: str, classes_file: str) -> Image.Image:

@@ -8,6 +8,9 @@ from types import FrameType
 
 from cosda_jax import devices
 
+# Windows has no hang-up, and only Windows has Ctrl-Break.
+_SIGNALS = ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK")
+
 
 class StopRequest:
     def __init__(self) -> None:
@@ -38,11 +41,11 @@ def deferred(request: StopRequest) -> Iterator[None]:
         request.signal_number = number
 
     in_main_thread = threading.current_thread() is threading.main_thread()
-    numbers = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP) if in_main_thread else ()
+    numbers = {name: getattr(signal, name) for name in _SIGNALS if hasattr(signal, name)}
     previous = {
         number: signal.signal(number, note)
-        for number in numbers
-        if not (number == signal.SIGHUP and signal.getsignal(number) == signal.SIG_IGN)  # nohup
+        for name, number in (numbers.items() if in_main_thread else ())
+        if not (name == "SIGHUP" and signal.getsignal(number) == signal.SIG_IGN)  # nohup
     }
     try:
         yield

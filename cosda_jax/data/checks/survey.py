@@ -55,9 +55,7 @@ class Survey:
             lines.append(f"{noun} of {dataset.name} are read as {dataset.storage.description}.")
             _, image, label = dataset.samples[0]
             if isinstance(image, str) and isinstance(label, str):
-                root = os.path.commonpath([os.path.abspath(path) for path in (image, label)])
-                pair = (os.path.relpath(path, root) for path in (image, label))
-                lines.append("Its files are paired like {} with {}.".format(*pair))
+                lines.append("Its files are paired like {} with {}.".format(*_short(image, label)))
         if dataset.bands and dataset.bands != AS_STORED:
             bands = ",".join(map(str, dataset.bands))
             lines.append(f"Images of {dataset.name} are read from the bands {bands}.")
@@ -149,3 +147,12 @@ def quick_check(dataset: Dataset, bad_files: BadFiles) -> Survey:
 
 def _named_sizes(sizes: Counter[tuple[int, int]]) -> dict[str, int]:
     return {f"{width}x{height}": count for (width, height), count in sizes.most_common()}
+
+
+def _short(*paths: str) -> list[str]:
+    """Without the folders that they share."""
+    try:
+        root = os.path.commonpath([os.path.abspath(path) for path in paths])
+    except ValueError:  # on two of Windows's drives
+        return list(paths)
+    return [os.path.relpath(path, root) for path in paths]

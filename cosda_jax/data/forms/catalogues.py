@@ -5,6 +5,7 @@ import os
 import re
 import unicodedata
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, NamedTuple
 
 from cosda_jax.data.forms.base import Found, Label, LabelReader, Query
@@ -62,7 +63,7 @@ def check_inside(name: str, file: str, query: Query) -> None:
     path = os.path.abspath(os.path.join(os.path.dirname(file), name))
     # A full path of the machine that it was exported on leads nowhere here, and misleads no one.
     is_foreign = _ABSOLUTE.match(name) and ".." not in name.split("/") and not os.path.exists(name)
-    if not is_foreign and os.path.commonpath([root, path]) != root:
+    if not is_foreign and not Path(path).is_relative_to(root):
         raise ShapeError(
             f"names the image {name[:200]!r}, which lies outside {query.place.root}. Give a "
             "folder that holds both, or mend that path."
@@ -178,8 +179,13 @@ def _unlisted(query: Query, pictures: list[str], entries: dict[str, Any]) -> lis
 
 
 def _key(path: str) -> str:
-    name = path.rpartition("/")[2]
+    name = _slashed(path).rpartition("/")[2]
     return _folded(name.rpartition(".")[0] or name)
+
+
+def _slashed(path: str) -> str:
+    """As the names in a catalogue are, also on Windows."""
+    return path.replace(os.sep, "/")
 
 
 def _folded(text: str) -> str:
@@ -194,10 +200,11 @@ def _likeliest(
     words = splits.words_of(catalogue.path, root) | {splits.split_named(entry.subset)}
 
     def fit(path: str) -> tuple[int, ...]:
-        same = [a == b for a, b in zip(parts, _folded(path).split("/")[::-1], strict=False)]
+        slashed = _slashed(path)
+        same = [a == b for a, b in zip(parts, _folded(slashed).split("/")[::-1], strict=False)]
         near = os.path.commonpath([os.path.abspath(p) for p in (path, catalogue.path)])
         shared = splits.words_of(os.path.dirname(path) + "/", root) & words
-        return [*same, False].index(False), path.endswith(name), len(near), len(shared)
+        return [*same, False].index(False), slashed.endswith(name), len(near), len(shared)
 
     fits = list(map(fit, paths))
     return [path for path, own in zip(paths, fits, strict=True) if own == max(fits)]

@@ -70,7 +70,7 @@ def _in_own_folders(query: Query) -> _Masks:
     """NAME/images/NAME.png with NAME/masks/*.png, as in the 2018 Data Science Bowl."""
     pictures: dict[str, list[str]] = {}
     for path in query.files:
-        pictures.setdefault(path.rpartition("/")[0], []).append(path)
+        pictures.setdefault(path.rpartition(os.sep)[0], []).append(path)
     own = {}
     for folder, paths in pictures.items():
         if os.path.basename(folder) == "images" and (images := list(filter(is_picture, paths))):

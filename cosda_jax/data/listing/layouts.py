@@ -1,6 +1,7 @@
 """Finding the folders in which a set keeps its images and labels."""
 
 import itertools
+import os
 import re
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -107,7 +108,7 @@ def _loose_images(place: Place) -> list[str]:
     if not (split or any(map(has_own_pictures, (root, *inner)))):
         return []
     patterns = "|".join(place.layout.labels)
-    labels = tuple(f"{folder}/" for folder in _matches(root, patterns, DEEPEST))
+    labels = tuple(f"{folder}{os.sep}" for folder in _matches(root, patterns, DEEPEST))
     return [path for path in _pictures([root], place) if not path.startswith(labels)]
 
 
