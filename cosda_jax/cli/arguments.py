@@ -56,15 +56,14 @@ def _parser() -> argparse.ArgumentParser:
     export = command("export", "Write safetensors with PyTorch's names.", "checkpoint", "overwrite")
     export.add_argument("--out", type=Path, required=True, metavar="FILE")
 
-    seeing = ("checkpoint", "bands", "mirror", "skip")
+    seeing = ("checkpoint", "bands", "mirror", "dtype", "skip")
     label = command("pseudo-label", "Label the confident pixels.", *seeing, "hosts")
     label.add_argument("--data", required=True, help=_DATA)
     label.add_argument("--out", type=Path, required=True, metavar="DIR")
 
     reading = ("labels", "bands", "json", "overwrite")
-    evaluate = command(
-        "evaluate", "Score a checkpoint or predictions.", *reading, "val", "mirror", "skip", "hosts"
-    )
+    scoring = (*reading, "val", "mirror", "dtype", "skip", "hosts")
+    evaluate = command("evaluate", "Score a checkpoint or predictions.", *scoring)
     subject = evaluate.add_mutually_exclusive_group(required=True)
     subject.add_argument("--checkpoint", type=Path, metavar="DIR")
     subject.add_argument("--predictions", type=Path, metavar="DIR", help="train ids or values")
@@ -110,6 +109,9 @@ def _add_shared(parser: argparse.ArgumentParser, flags: str) -> None:
             add("--checkpoint", type=Path, required=True, metavar="DIR")
         case "mirror":
             add("--mirror", action="store_true", help="average over each image and its mirror")
+        case "dtype":
+            dtypes = ("float32", "bfloat16")
+            add("--dtype", choices=dtypes, default="float32", help="of the network's arithmetic")
         case "json":
             add("--json", type=Path, metavar="FILE", help="also write the result here")
         case "skip":

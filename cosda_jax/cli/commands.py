@@ -17,7 +17,7 @@ from cosda_jax.errors import CosdaError, printable
 from cosda_jax.evaluation.evaluate import evaluate_folder, evaluate_network
 from cosda_jax.evaluation.labelling import write_pseudo_labels
 from cosda_jax.evaluation.predict import write_predictions
-from cosda_jax.evaluation.segmenter import load_segmenter
+from cosda_jax.evaluation.segmenter import Segmenter, load_segmenter
 from cosda_jax.kernels.allocator import keep_freed_memory
 from cosda_jax.run.auto.recipe import auto_run
 from cosda_jax.run.loop import train_run
@@ -103,7 +103,7 @@ def _export(args: Namespace) -> object:
 
 
 def _pseudo_label(args: Namespace) -> object:
-    segmenter = load_segmenter(args.checkpoint, args.mirror, _bands(args))
+    segmenter = _segmenter(args)
     spec = segmenter.spec
     dataset = open_dataset(
         args.data, spec.classes, labels="unread", contrast=spec.contrast, bands=spec.bands
@@ -115,10 +115,11 @@ def _pseudo_label(args: Namespace) -> object:
 
 
 def _evaluate(args: Namespace) -> object:
-    if args.mirror and not args.checkpoint:
-        raise CosdaError("--mirror needs a network. Give --checkpoint, or leave it out.")
+    if (args.mirror or args.dtype != "float32") and not args.checkpoint:
+        flag = "--mirror" if args.mirror else "--dtype"
+        raise CosdaError(f"{flag} needs a network. Give --checkpoint, or leave it out.")
     bands = _bands(args)
-    segmenter = load_segmenter(args.checkpoint, args.mirror, bands) if args.checkpoint else None
+    segmenter = _segmenter(args) if args.checkpoint else None
     classes = read_classes(args.classes, segmenter.spec.classes.names if segmenter else ())
     known = segmenter.spec.classes if segmenter else classes
     stored = read_classes(args.val_classes, known.names) if args.val_classes else None
@@ -160,10 +161,7 @@ def _scored_classes(
 
 
 def _predict(args: Namespace) -> object:
-    segmenter, bad_files = (
-        load_segmenter(args.checkpoint, args.mirror, _bands(args)),
-        BadFiles(args.skip_bad_files),
-    )
+    segmenter, bad_files = _segmenter(args), BadFiles(args.skip_bad_files)
     count = write_predictions(
         segmenter, args.inputs, args.out, args.format, bad_files, args.overwrite
     )
@@ -195,6 +193,10 @@ def _inspect(args: Namespace) -> object:
         print(printable(str(found)), flush=True)
         raise CosdaError(f"Problems in {args.data}: {len(found.problems)}, listed above.")
     return f"{found}\nWrote {args.preview}" if args.preview else found
+
+
+def _segmenter(args: Namespace) -> Segmenter:
+    return load_segmenter(args.checkpoint, args.mirror, _bands(args), args.dtype)
 
 
 def _ignored(args: Namespace) -> tuple[int, ...]:

@@ -1,8 +1,7 @@
 """One frozen encoder under several decoders, so that an image is encoded once for all of them."""
 
 import functools
-import itertools
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
@@ -13,10 +12,13 @@ from PIL import Image
 
 from cosda_jax.data.pictures.pixels import resize_photo, scaled_size
 from cosda_jax.evaluation import windows
+from cosda_jax.evaluation.blending import Band, Blend
+from cosda_jax.evaluation.mode import inference_mode
+from cosda_jax.evaluation.tiles import Prediction
 from cosda_jax.kernels.scheduling import compiler_options
 from cosda_jax.kernels.softmax import class_planes_softmax
 from cosda_jax.models.networks import Arrays, Network, bind, bound_head
-from cosda_jax.models.spec import Mode, NetworkSpec
+from cosda_jax.models.spec import NetworkSpec
 from cosda_jax.models.table import BACKBONES
 
 
@@ -51,37 +53,39 @@ def segment(
     spec = encoder.spec
     pixels = resize_photo(image, scaled_size(image.size, spec.scale))
     window, size = spec.input_size[::-1], pixels.shape[:2]
-    encoded = ((encoder(tile), tile) for tile in windows.cut(pixels, *window))
-
-    def strips(decoder: Arrays, tiles: Iterator[tuple]) -> Iterator[np.ndarray]:
-        answers = (np.asarray(_softmax(tile_logits(spec, decoder, *tile))) for tile in tiles)
-        rows = windows.resized_rows(windows.blended_rows(answers, size, window), size, shape)
-        return (strip.argmax(-1).astype(np.uint8) for strip in rows)
-
-    # In lockstep, so that only one row of windows has its tokens held.
-    streams = map(strips, decoders, itertools.tee(encoded, len(decoders)))
-    return np.concatenate([np.stack(each) for each in zip(*streams, strict=True)], 1)
+    bands = (Band(len(spec.classes), window, jax.local_devices()[0]) for _ in decoders)
+    blends = [Blend(band, size, shape) for band in bands]
+    predictions = [Prediction.blank(shape, confidence=False) for _ in decoders]
+    for tile in windows.cut(pixels, *window):
+        tokens = encoder(tile)
+        for decoder, blend, prediction in zip(decoders, blends, predictions, strict=True):
+            prediction.paste(blend.add(_softmax(tile_logits(spec, decoder, tokens, tile)), 0))
+    return np.stack([prediction.classes for prediction in predictions])
 
 
 @functools.cache
 def jit_encode(spec: NetworkSpec, dtype: str, platform: str) -> Any:
+    mode = inference_mode(dtype)
+
     def tokens(arrays: Arrays, images: Array) -> Array:
         own = {name.removeprefix("backbone."): array for name, array in arrays.items()}
         backbone = bind(Network(spec).backbone, own)
-        return backbone.two_depths(images, Mode(dtype=dtype)).astype(jnp.float32)
+        return backbone.two_depths(images, mode).astype(jnp.float32)
 
     return jax.jit(tokens, compiler_options=compiler_options(platform))
 
 
 @functools.cache
 def jit_decode(spec: NetworkSpec, platform: str) -> Any:
+    mode = inference_mode()
+
     def logits(decoder: Arrays, tokens: Array, pixels: Array) -> Array:
         head = bound_head(spec, decoder)
-        return head({head.patch: tokens[None]}, pixels[None], Mode())[0][0]
+        return head({head.patch: tokens[None]}, pixels[None], mode)[0][0]
 
     return jax.jit(logits, compiler_options=compiler_options(platform))
 
 
 @jax.jit
 def _softmax(logits: Array) -> Array:
-    return jnp.moveaxis(class_planes_softmax(logits[None])[0], 0, -1)
+    return class_planes_softmax(logits[None])

@@ -16,6 +16,7 @@ from cosda_jax.data.prefetch import DEFAULT_WORKERS, read_all
 from cosda_jax.data.sets.dataset import Dataset
 from cosda_jax.data.sets.reading import read_example, read_label
 from cosda_jax.errors import CosdaError
+from cosda_jax.evaluation.background import BackgroundSum
 from cosda_jax.evaluation.scores import Scores, confusion_matrix
 from cosda_jax.evaluation.segmenter import Request, Segmenter
 from cosda_jax.evaluation.stored_predictions import open_predictions
@@ -71,12 +72,13 @@ def evaluate_folder(folder: Path, dataset: Dataset, bad_files: BadFiles) -> Scor
 
 def _score(pairs: Iterable[tuple[np.ndarray, np.ndarray]], dataset: Dataset) -> Scores:
     num_classes, images = len(dataset.classes), 0
-    confusion = np.zeros((num_classes, num_classes + 1), np.int64)
     count = len(devices.own_share(len(dataset)))
-    for label, prediction in tqdm(pairs, "Evaluating", count, leave=False, disable=None):
-        confusion += confusion_matrix(label, prediction, num_classes)
-        images += 1
-    return summed_scores(dataset, confusion, images)
+    # Counting queues behind the network on the device, so this thread must not wait for it.
+    with BackgroundSum(np.zeros((num_classes, num_classes + 1), np.int64)) as confusion:
+        for label, prediction in tqdm(pairs, "Evaluating", count, leave=False, disable=None):
+            confusion.add(confusion_matrix, label, prediction, num_classes, pixels=label.size)
+            images += 1
+    return summed_scores(dataset, confusion.total, images)
 
 
 def summed_scores(dataset: Dataset, confusion: np.ndarray, images: int) -> Scores:

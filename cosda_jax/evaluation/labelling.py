@@ -9,12 +9,15 @@ from PIL import Image
 from tqdm import tqdm
 
 from cosda_jax import devices, files
-from cosda_jax.classes import IGNORE, Classes
+from cosda_jax.classes import Classes
 from cosda_jax.data.bad_files import BadFiles
+from cosda_jax.data.pictures.pixels import count_values
 from cosda_jax.data.prefetch import read_all
 from cosda_jax.data.sets.dataset import Dataset
 from cosda_jax.data.sets.reading import read_example
-from cosda_jax.evaluation.segmenter import Prediction, Request, Segmenter
+from cosda_jax.evaluation.background import BackgroundSum
+from cosda_jax.evaluation.segmenter import Request, Segmenter
+from cosda_jax.evaluation.tiles import Prediction
 from cosda_jax.method import pseudo_labels
 
 
@@ -61,18 +64,22 @@ def write_pseudo_labels(
         answers = segmenter.answer(read_all(read, share, bad_files), confidence=True)
         yield from tqdm(answers, purpose, len(share), leave=False, disable=None)
 
-    histogram = np.zeros((len(classes), pseudo_labels.BINS), np.int64)
-    for _, prediction in predictions("Finding thresholds"):
-        histogram += pseudo_labels.confidence_histogram(*prediction, len(classes))
-    histogram = devices.sum_over_processes(histogram)
+    def write(path: Path, prediction: Prediction) -> np.ndarray:
+        label = pseudo_labels.keep_confident(*prediction, thresholds)
+        Image.fromarray(label).save(path)
+        return count_values(label)[: len(classes)]
+
+    with BackgroundSum(np.zeros((len(classes), pseudo_labels.BINS), np.int64)) as counted:
+        for _, prediction in predictions("Finding thresholds"):
+            count = pseudo_labels.confidence_histogram
+            counted.add(count, *prediction, len(classes), pixels=prediction.classes.size)
+    histogram = devices.sum_over_processes(counted.total)
     thresholds = pseudo_labels.median_thresholds(histogram)
 
-    kept = np.zeros(IGNORE + 1, np.int64)
-    with devices.shared_folder(out) as folder:
+    none_kept = np.zeros(len(classes), np.int64)
+    with devices.shared_folder(out) as folder, BackgroundSum(none_kept) as written:
         for name, prediction in predictions("Labelling"):
-            label = pseudo_labels.keep_confident(*prediction, thresholds)
-            kept += np.bincount(label.ravel(), minlength=len(kept))
-            Image.fromarray(label).save(folder / f"{name}.png")
+            written.add(write, folder / f"{name}.png", prediction, pixels=prediction.classes.size)
     bad_files.summarize(notices)
-    kept = devices.sum_over_processes(kept)[: len(classes)]
+    kept = devices.sum_over_processes(written.total)
     return Coverage(classes, thresholds, histogram.sum(1), kept)

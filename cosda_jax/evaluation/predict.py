@@ -24,6 +24,7 @@ from cosda_jax.data.pictures.stacks import pages_of
 from cosda_jax.data.prefetch import read_all
 from cosda_jax.errors import CosdaError
 from cosda_jax.evaluation import coco_output, outputs
+from cosda_jax.evaluation.background import BackgroundSum
 from cosda_jax.evaluation.outputs import Predicted
 from cosda_jax.evaluation.segmenter import Request, Segmenter
 
@@ -66,14 +67,13 @@ def write_predictions(
             *(maps[0], form),
         )
 
-    predictions, count = _predictions(segmenter, jobs, bad_files, notices), 0
+    predictions = _predictions(segmenter, jobs, bad_files, notices)
     if form == "coco":
         with files.all_or_nothing(coco_file) as scratch:
             named = ((job.name, predicted) for job, predicted in predictions)
             count = coco_output.write_coco(scratch, named, classes)
     else:
-        for job, pairs in itertools.groupby(predictions, key=lambda pair: pair[0]):
-            count += _write(job, (predicted for _, predicted in pairs), form, classes)
+        count = _write_all(predictions, form, classes)
     bad_files.summarize(notices)
     return count
 
@@ -96,6 +96,20 @@ def _predictions(
     answers = segmenter.answer(read_all(read, range(len(images)), bad_files))
     for (job, photo), prediction in tqdm(answers, total=len(images), leave=False, disable=None):
         yield job, Predicted(photo, prediction.classes)
+
+
+def _write_all(predictions: Iterator[tuple[_Job, Predicted]], form: str, classes: Classes) -> int:
+    in_stacks = 0
+    with BackgroundSum() as written:
+        for job, pairs in itertools.groupby(predictions, key=lambda pair: pair[0]):
+            # Asking for one page more could raise the next file's error, and lose this file.
+            pages = (predicted for _, predicted in itertools.islice(pairs, len(job.images)))
+            if job.images[1:]:  # written as its pages come, since a stack may not fit in memory
+                in_stacks += _write(job, pages, form, classes)
+            else:
+                page = next(pages)
+                written.add(_write, job, iter([page]), form, classes, pixels=page.classes.size)
+    return written.total + in_stacks
 
 
 def _write(job: _Job, pages: Iterator[Predicted], form: str, classes: Classes) -> int:

@@ -4,7 +4,6 @@ import dataclasses
 import functools
 import itertools
 import logging
-import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
@@ -12,30 +11,28 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from PIL import Image
 
 from cosda_jax import devices
 from cosda_jax.data.pictures.pixels import resize_photo, scaled_size
-from cosda_jax.evaluation import windows
+from cosda_jax.evaluation import batching, windows
+from cosda_jax.evaluation.blending import Band, Blend
+from cosda_jax.evaluation.mode import inference_mode
+from cosda_jax.evaluation.tiles import Prediction, Tile, on_its_way, spans
 from cosda_jax.kernels.scheduling import compiler_options
-from cosda_jax.kernels.softmax import most_likely
+from cosda_jax.kernels.softmax import class_planes_softmax, most_likely
 from cosda_jax.method.self_training import with_mirror
 from cosda_jax.models.networks import Arrays, forward
 from cosda_jax.models.resize import upsampled_window
 from cosda_jax.models.spec import Mode, NetworkSpec
 from cosda_jax.weights import store
 
-# Outputs are made in tiles, so any size takes one compilation and bounded device memory.
-TILE = (256, 512)
-# Small windows go to a device several at a time, up to these.
-_WINDOW_PIXELS, _MOST_WINDOWS = 2**17, 4
+TILE = (256, 512)  # of a prediction that is made in one pass
 
 _log = logging.getLogger(__name__)
 
 _Tag = TypeVar("_Tag")
-# Waits for work that is under way on the devices, and returns its answers.
-_Fetch = Callable[[], Iterable]
 
 
 class Request(NamedTuple):
@@ -43,18 +40,27 @@ class Request(NamedTuple):
     shape: tuple[int, ...]  # height and width of the answer
 
 
-class Prediction(NamedTuple):
-    classes: np.ndarray
-    confidence: np.ndarray  # empty unless asked for
+class _Input(NamedTuple):
+    """To the network: a resized image, or one of its windows."""
+
+    pixels: np.ndarray
+    decide: Callable[[Array, int], list[Tile]]  # from a batch of answers, and its index there
+    prediction: Prediction  # that those tiles belong to
+    tags: tuple[Any, ...]  # the request's, if this input is its last
+
+    def held_pixels(self) -> int:
+        return self.prediction.classes.size * len(self.tags)
 
 
-def load_segmenter(path: Path, mirror: bool = False, bands: tuple[int, ...] = ()) -> "Segmenter":
+def load_segmenter(
+    path: Path, mirror: bool = False, bands: tuple[int, ...] = (), dtype: str = "float32"
+) -> "Segmenter":
     """`bands` stand in for those that the checkpoint remembers."""
     checkpoint = store.read_network(path)
     if not checkpoint.trained_head:
         _log.warning("%s has a new, untrained head: its predictions mean nothing yet.", path)
     spec = dataclasses.replace(checkpoint.spec, bands=bands or checkpoint.spec.bands)
-    return Segmenter(spec, checkpoint.network_arrays, mirror=mirror)
+    return Segmenter(spec, checkpoint.network_arrays, mirror=mirror, dtype=dtype)
 
 
 class Segmenter:
@@ -64,13 +70,15 @@ class Segmenter:
         arrays: Mapping[str, Any],
         local_devices: Sequence[Any] = (),
         mirror: bool = False,
+        dtype: str = "float32",
     ) -> None:
-        self.spec, self.mirror = spec, mirror
+        self.spec, self.mirror, self.dtype = spec, mirror, dtype
         self._mesh = devices.batch_mesh(local_devices or jax.local_devices())
+        self._first_device = self._mesh.devices.flat[0]  # which turns answers into classes
         self._arrays = jax.device_put(dict(arrays), devices.replicated(self._mesh))
 
     def logits(self, images: Any) -> Array:
-        return _logits(self.spec, self._arrays, images)
+        return _logits(self.spec, inference_mode(self.dtype), self._arrays, images)
 
     def predict(self, image: Image.Image) -> np.ndarray:
         ((_, prediction),) = self.answer([(None, self.request(image))])
@@ -85,99 +93,103 @@ class Segmenter:
     def answer(
         self, requests: Iterable[tuple[_Tag, Request]], *, confidence: bool = False
     ) -> Iterator[tuple[_Tag, Prediction]]:
-        """Predict in order, on every device, with the next batch already under way."""
-        if self.spec.scale:
-            return ((tag, self._in_windows(request, confidence)) for tag, request in requests)
-        return _one_ahead(lambda group: self._launch(group, confidence), requests, self._mesh.size)
+        """Predict in order, on every device. Inputs of different requests share a batch.
 
-    def _in_windows(self, request: Request, confidence: bool) -> Prediction:
-        window, size = self.spec.input_size[::-1], request.pixels.shape[:2]
-        count = self._mesh.size * min(max(_WINDOW_PIXELS // math.prod(window), 1), _MOST_WINDOWS)
-        network = jit_probabilities(self.spec, self.mirror, jax.default_backend())
+        If `requests` raises an error, those before it are still answered.
+        """
+        per_device = batching.inputs_per_device(self.spec.input_size, jax.default_backend())
+        with batching.error_deferred(requests) as sound:
+            inputs = self._inputs(sound, confidence)
+            groups = batching.batches(inputs, _Input.held_pixels, per_device, self._mesh.size)
+            for own, tiles in self._decided(groups):
+                own.prediction.paste(tiles)
+                yield from ((tag, own.prediction) for tag in own.tags)
 
-        def launch(group: list[np.ndarray]) -> _Fetch:
-            batch = np.stack(group + group[-1:] * (count - len(group)))
-            answers = network(
-                self._arrays, jax.device_put(batch, devices.batch_sharded(self._mesh))
-            )
-            return lambda: np.asarray(answers)[: len(group)]
+    def _inputs(
+        self, requests: Iterable[tuple[Any, Request]], confidence: bool
+    ) -> Iterator[_Input]:
+        window = self.spec.input_size[::-1]
+        band = Band(len(self.spec.classes), window, self._first_device)
+        for tag, (pixels, shape) in requests:
+            if self.spec.scale:
+                decide = Blend(band, pixels.shape[:2], shape, confidence).add
+                parts = windows.cut(pixels, *window)
+            else:
+                decide, parts = functools.partial(_upsampled, shape, confidence), iter([pixels])
+            prediction = Prediction.blank(shape, confidence)
+            for part, following in itertools.pairwise(itertools.chain(parts, [None])):
+                yield _Input(part, decide, prediction, (tag,) if following is None else ())
 
-        answers = _one_ahead(launch, windows.cut(request.pixels, *window), count)
-        strips = windows.resized_rows(
-            windows.blended_rows(answers, size, window), size, request.shape
-        )
-        classes = np.empty(request.shape, np.uint8)
-        highest, top = np.empty(request.shape if confidence else (0, 0), np.float32), 0
-        for strip in strips:
-            classes[top : top + len(strip)] = strip.argmax(-1)
-            if confidence:
-                highest[top : top + len(strip)] = strip.max(-1)
-            top += len(strip)
-        return Prediction(classes, highest)
+    def _decided(
+        self, groups: Iterable[tuple[list[_Input], int]]
+    ) -> Iterator[tuple[_Input, list[Tile]]]:
+        """A batch's tiles are queued just before the next batch, and handed on while that runs."""
+        jit = jit_probabilities if self.spec.scale else jit_scores
+        network = jit(self.spec, self.mirror, jax.default_backend(), self.dtype)
+        due: Iterable[tuple[_Input, list[Tile]]] = ()
+        for group, length in groups:
+            batch = np.stack([own.pixels for own in group + group[-1:] * (length - len(group))])
+            images, decided = jax.device_put(batch, devices.batch_sharded(self._mesh)), list(due)
+            due = self._tiles_of(group, network(self._arrays, images))
+            yield from decided
+        yield from list(due)
 
-    def _launch(self, group: list[tuple[_Tag, Request]], confidence: bool) -> _Fetch:
-        requests = [request for _, request in group]
-        requests += requests[-1:] * (self._mesh.size - len(group))  # their answers are dropped
-        pixels, shapes = (np.array(part) for part in zip(*requests, strict=True))
-        sharding = devices.batch_sharded(self._mesh)
-        scores = jit_scores(self.spec, self.mirror, jax.default_backend())(
-            self._arrays, jax.device_put(pixels, sharding)
-        )
-        tops, lefts = (range(0, n, side) for n, side in zip(shapes.max(0), TILE, strict=True))
-        tiles = [
-            [decide_tile(scores, shapes, np.array([top, left]), confidence) for left in lefts]
-            for top in tops
-        ]
-
-        def fetch() -> Iterator[tuple[_Tag, Prediction]]:
-            fetched = jax.device_get(tiles)
-            maps = [np.block([[tile[part] for tile in row] for row in fetched]) for part in (0, 1)]
-            for index, (tag, (_, (height, width))) in enumerate(group):
-                yield tag, Prediction(*(whole[index, :height, :width] for whole in maps))
-
-        return fetch
+    def _tiles_of(self, group: list[_Input], answers: Array) -> Iterator[tuple[_Input, list[Tile]]]:
+        """Device by device: gathering the whole array would take it through the host."""
+        shards = jax.device_put(answers, devices.batch_sharded(self._mesh)).addressable_shards
+        for shard in sorted(shards, key=lambda shard: shard.index[0].start or 0):
+            part = jax.device_put(shard.data, self._first_device)
+            for index, own in enumerate(group[shard.index[0]]):
+                yield own, own.decide(part, index)
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _logits(spec: NetworkSpec, arrays: Arrays, images: Array) -> Array:
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _logits(spec: NetworkSpec, mode: Mode, arrays: Arrays, images: Array) -> Array:
     """Without compiler options, which a caller's own `jit` would refuse."""
-    return forward(spec, arrays, images, Mode())[0].logits
+    return forward(spec, arrays, images, mode)[0].logits
 
 
 @functools.cache
-def jit_scores(spec: NetworkSpec, mirror: bool, platform: str) -> Any:
+def jit_scores(spec: NetworkSpec, mirror: bool, platform: str, dtype: str = "float32") -> Any:
+    mode = inference_mode(dtype)
+
     def scores(arrays: Arrays, images: Array) -> Array:
-        return _pass(spec, mirror, "scores", arrays, images)
+        return _pass(spec, mode, mirror, "scores", arrays, images)
 
     return jax.jit(scores, compiler_options=compiler_options(platform))
 
 
 @functools.cache
-def jit_probabilities(spec: NetworkSpec, mirror: bool, platform: str) -> Any:
+def jit_probabilities(
+    spec: NetworkSpec, mirror: bool, platform: str, dtype: str = "float32"
+) -> Any:
+    """[N, C, H, W]."""
+    mode = inference_mode(dtype)
+
     def probabilities(arrays: Arrays, images: Array) -> Array:
-        return jax.nn.softmax(_pass(spec, mirror, "logits", arrays, images))
+        return class_planes_softmax(_pass(spec, mode, mirror, "logits", arrays, images))
 
     return jax.jit(probabilities, compiler_options=compiler_options(platform))
 
 
-def _pass(spec: NetworkSpec, mirror: bool, field: str, arrays: Arrays, images: Array) -> Array:
+def _pass(
+    spec: NetworkSpec, mode: Mode, mirror: bool, field: str, arrays: Arrays, images: Array
+) -> Array:
     def of(images: Array) -> Array:
-        return getattr(forward(spec, arrays, images, Mode())[0], field)
+        return getattr(forward(spec, arrays, images, mode)[0], field).astype(jnp.float32)
 
     return with_mirror(of(images), of(images[:, :, ::-1])) if mirror else of(images)
 
 
-def _one_ahead(launch: Callable[[list], _Fetch], items: Iterable, count: int) -> Iterator:
-    """Each group is launched before the last one is fetched, so the devices never wait."""
-    remaining = iter(items)
-    fetch: _Fetch | None = None
-    while group := list(itertools.islice(remaining, count)):
-        fetch_next = launch(group)
-        if fetch:
-            yield from fetch()
-        fetch = fetch_next
-    if fetch:
-        yield from fetch()
+def _upsampled(shape: tuple[int, ...], confidence: bool, batch: Array, index: int) -> list[Tile]:
+    scores, shapes = lax.dynamic_slice_in_dim(batch, index, 1), np.array([shape])
+
+    def tile(rows: slice, columns: slice) -> Tile:
+        corner = np.array([rows.start, columns.start])
+        return on_its_way(rows, columns, decide_tile(scores, shapes, corner, confidence))
+
+    down, across = (spans(0, length, side) for length, side in zip(shape, TILE, strict=True))
+    return [tile(rows, columns) for rows in down for columns in across]
 
 
 @functools.partial(jax.jit, static_argnums=3)

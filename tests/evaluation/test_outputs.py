@@ -16,7 +16,7 @@ from cosda_jax.class_files import read_classes
 from cosda_jax.data.bad_files import BadFiles
 from cosda_jax.errors import CosdaError
 from cosda_jax.evaluation.predict import write_predictions
-from cosda_jax.evaluation.segmenter import Prediction
+from cosda_jax.evaluation.tiles import Prediction
 from tests.data.forms.writers import labels_of, opened, save
 from tests.helpers import noise, save_map, save_picture
 

@@ -15,7 +15,9 @@ from cosda_jax.classes import Classes
 from cosda_jax.data.feeding import batches as batches_module
 from cosda_jax.data.feeding import cache, sampling
 from cosda_jax.evaluation import windows
+from cosda_jax.evaluation.blending import Band, Blend
 from cosda_jax.evaluation.segmenter import Segmenter
+from cosda_jax.evaluation.tiles import Prediction
 from cosda_jax.models.spec import NetworkSpec
 from tests.data.feeding.test_batches import batches_of
 from tests.helpers import noise, random_arrays, save_picture
@@ -55,16 +57,51 @@ def plain_loop(segmenter, pixels, shape):
 
 @pytest.mark.parametrize(("scale", "mirror"), [(1, False), (0.6, True), (1.7, False)])
 def test_windows_equal_a_plain_loop_and_compile_once(scale, mirror):
+    def requests(*sizes):
+        return [(size, segmenter.request(Image.fromarray(noise(*size, 3)))) for size in sizes]
+
     segmenter = segmenter_at(scale, mirror)
-    segmenter.predict(Image.fromarray(noise(30, 30, 3)))
-    for size in ((150, 91), (10, 13), (HEIGHT, WIDTH), (9, 100), (1, 1)):
-        request = segmenter.request(Image.fromarray(noise(*size, 3)))
-        with compilations() as seen:
-            ((_, prediction),) = segmenter.answer([(None, request)], confidence=True)
-        assert not seen
+    list(segmenter.answer(requests((60, 70), (1, 1)), confidence=True))
+    mixed = requests((150, 91), (10, 13), (HEIGHT, WIDTH), (9, 100), (1, 1))
+    with compilations() as seen:
+        answers = list(segmenter.answer(mixed, confidence=True))
+    assert not seen
+    for (size, request), (tag, prediction) in zip(mixed, answers, strict=True):
         expected = plain_loop(segmenter, request.pixels, size)
+        assert tag == size
         np.testing.assert_allclose(prediction.confidence, expected.max(0), atol=1e-5)
         assert (prediction.classes != expected.argmax(0)).mean() < 1e-3  # ties in rounding
+
+
+def blended(band, answers, size, shape):
+    blend, prediction = Blend(band, size, shape, confidence=True), Prediction.blank(shape, True)
+    for index in range(len(answers)):
+        prediction.paste(blend.add(answers, index))
+    return prediction
+
+
+def test_one_band_blends_images_of_many_tiles_in_turn():
+    band, rng = Band(3, (70, 300), jax.devices()[0]), np.random.default_rng(0)
+    tent = np.outer(*([min(i + 1, n - i) for i in range(n)] for n in band.window))
+    for size, shape in [
+        ((71, 301), (300, 500)),
+        ((170, 1100), (170, 1100)),
+        ((141, 2048), (150, 2049)),
+        ((200, 2000), (33, 700)),
+        ((5, 7), (130, 1030)),
+        ((70, 1500), (1, 1)),
+    ]:
+        corners = list(itertools.product(*map(windows.starts, size, band.window)))
+        answers = rng.random((len(corners), 3, *band.window), np.float32)
+        total = np.zeros((4, *np.maximum(size, band.window)))  # the last plane sums the weights
+        for (top, left), answer in zip(corners, answers, strict=True):
+            total[:, top : top + 70, left : left + 300] += tent * [*answer, np.ones(band.window)]
+        mean = torch.tensor(total[:3] / total[3])[None, :, : size[0], : size[1]]
+        expected = torch.nn.functional.interpolate(mean, shape, mode="bilinear")[0].numpy()
+        prediction = blended(band, jax.device_put(answers), size, shape)
+        np.testing.assert_allclose(prediction.confidence, expected.max(0), atol=1e-5)
+        assert (prediction.classes != expected.argmax(0)).mean() < 1e-4
+    assert band.sums.shape == (3, 71, 2048)
 
 
 @given(st.integers(1, 3000), st.integers(16, 400))
@@ -75,8 +112,9 @@ def test_windows_cover_the_image_and_overlap_by_a_third(length, window):
 
 
 def test_windows_that_disagree_leave_no_seam():
-    answers = (np.full((60, 60, 1), n % 2, np.float32) for n in itertools.count())
-    whole = np.concatenate(list(windows.blended_rows(answers, (200, 170), (60, 60))))
+    answers = np.ones((20, 1, 60, 60), np.float32)
+    answers[::2] = 0
+    whole = blended(Band(1, (60, 60), jax.devices()[0]), answers, (200, 170), (200, 170)).confidence
     assert np.ptp(whole) == 1
     assert max(np.abs(np.diff(whole, axis=axis)).max() for axis in (0, 1)) < 0.06
 

@@ -1,0 +1,64 @@
+"""How many of the network's inputs go to the devices together."""
+
+import contextlib
+import math
+from collections.abc import Callable, Iterable, Iterator
+from typing import TypeVar
+
+# Pixels and inputs in one device's batch. A CPU gains nothing from more.
+_CPU_LIMITS, _ACCELERATOR_LIMITS = (2**18, 4), (2**21, 32)
+# Of the photos that wait for one device's batch, which may be far larger than what it sees.
+_HELD_PIXELS = 2**26
+
+_Item = TypeVar("_Item")
+
+
+def inputs_per_device(input_size: tuple[int, ...], platform: str) -> int:
+    pixels, most = _CPU_LIMITS if platform == "cpu" else _ACCELERATOR_LIMITS
+    return min(max(pixels // math.prod(input_size), 1), most)
+
+
+def batches(
+    items: Iterable[_Item], held_pixels: Callable[[_Item], int], per_device: int, devices: int
+) -> Iterator[tuple[list[_Item], int]]:
+    """Groups in order, each with the length to pad it to: full, or one for each device.
+
+    A few items are not worth a full batch, unless that spares a compilation.
+    """
+    full, has_run_full = per_device * devices, False
+    for group in _groups(items, held_pixels, full, devices):
+        if 4 * len(group) > full or has_run_full:
+            has_run_full = True
+            yield group, full
+        else:
+            yield from ((group[n : n + devices], devices) for n in range(0, len(group), devices))
+
+
+@contextlib.contextmanager
+def error_deferred(items: Iterable[_Item]) -> Iterator[Iterator[_Item]]:
+    """The items end at an error, which is raised once those before it have been dealt with."""
+    errors = []
+
+    def until_error() -> Iterator[_Item]:
+        try:
+            yield from items
+        except Exception as error:
+            errors.append(error)
+
+    yield until_error()
+    if errors:
+        raise errors[0]
+
+
+def _groups(
+    items: Iterable[_Item], held_pixels: Callable[[_Item], int], full: int, devices: int
+) -> Iterator[list[_Item]]:
+    group, held = [], 0
+    for item in items:
+        group.append(item)
+        held += held_pixels(item)
+        if len(group) == full or held >= _HELD_PIXELS * devices:
+            yield group
+            group, held = [], 0
+    if group:
+        yield group

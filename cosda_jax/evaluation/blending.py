@@ -1,0 +1,145 @@
+"""From windows' probabilities to an image's classes, on the device.
+
+The weighted sum is kept for one row of windows, in a band [C, rows, columns] whose rows form a
+ring: row r of the image lies at r modulo their number. So nothing is ever shifted or cleared.
+"""
+
+import functools
+import itertools
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from cosda_jax.evaluation import windows
+from cosda_jax.evaluation.tiles import Tile, on_its_way, spans
+from cosda_jax.kernels.softmax import most_likely
+
+_TILE_PIXELS, _TILE_WIDTHS = 2**16, (256, 512, 1024)
+
+
+class Band:
+    """Images use it one after another. Its width only grows, and is a power of two.
+
+    So it has few shapes, and whole tiles fit into it.
+    """
+
+    def __init__(self, classes: int, window: tuple[int, ...], device: Any) -> None:
+        self.window, self._classes, self._device = window, classes, device
+        self.rows = window[0] + 1  # resizing also reads the last row above the windows
+        self.sums: Any = None
+
+    def widen_to(self, width: int) -> None:
+        columns = 1 << (max(width, self.window[1], _TILE_WIDTHS[0]) - 1).bit_length()
+        if self.sums is None or self.sums.shape[2] < columns:
+            self.sums = jnp.zeros((self._classes, self.rows, columns), device=self._device)
+
+
+class _Place(NamedTuple):
+    """Of a window along one axis."""
+
+    start: int
+    weights: np.ndarray
+    shared: int  # so many of its first pixels lie in the window before it
+    done: int  # no later window reaches the pixels before this one
+
+
+class Blend:
+    """Of an image that is seen at `size` and answered at `shape`."""
+
+    def __init__(
+        self, band: Band, size: tuple[int, ...], shape: tuple[int, ...], confidence: bool = False
+    ) -> None:
+        self._band, self._size, self._shape, self._confidence = band, size, shape, confidence
+        self._places = itertools.product(*map(_places, size, band.window))
+        self._down, self._across = map(_neighbours, size, shape)
+        self._decided = 0  # rows of the answer
+
+    def add(self, probabilities: Array, index: int) -> list[Tile]:
+        """The next window in `windows.cut`'s order is at `index` of [N, C, H, W].
+
+        Returns the tiles that it completes, without waiting for them.
+        """
+        band, (row, column) = self._band, next(self._places)
+        band.widen_to(self._size[1])
+        # For each row of the ring, the window's row. The spare one is kept, with no weight.
+        own = (np.arange(band.rows) - row.start) % band.rows
+        is_kept = (own < row.shared) | (own == band.rows - 1)
+        rows = _packed(own, np.append(row.weights, 0)[own], is_kept)
+        columns = _packed(column.weights, np.arange(band.window[1]) < column.shared)
+        band.sums = add_window(band.sums, probabilities, index, column.start, rows, columns)
+        return list(self._tiles_above(row.done)) if column.done == self._size[1] else []
+
+    def _tiles_above(self, done: int) -> Iterator[Tile]:
+        (_, seen_width), (_, answer_width) = self._size, self._shape
+        width = next((n for n in _TILE_WIDTHS if n >= answer_width), _TILE_WIDTHS[-1])
+        height, is_resized = _TILE_PIXELS // width, tuple(self._size) != tuple(self._shape)
+        # A tile reads little more than its own width, so it covers less of a reduced answer.
+        step = min(max(width * answer_width // seen_width, 1), width)
+        first, self._decided = self._decided, int(np.searchsorted(self._down[1], done))
+        across = [(s, _padded(self._across[:, s], width)) for s in spans(0, answer_width, step)]
+        for rows in spans(first, self._decided, height):
+            down = _padded(self._down[:, rows], height)
+            for columns, reads in across:
+                maps = decide_blended(self._band.sums, down, reads, is_resized, self._confidence)
+                yield on_its_way(rows, columns, maps)
+
+
+@functools.partial(jax.jit, donate_argnums=0)
+def add_window(
+    sums: Array, probabilities: Array, index: Array, left: Array, rows: Array, columns: Array
+) -> Array:
+    (own_rows, row_weights, kept_rows), (column_weights, kept_columns) = rows, columns
+    answer = probabilities[index].take(own_rows.astype(jnp.int32), 1, mode="clip")
+    before = lax.dynamic_slice_in_dim(sums, left, answer.shape[2], 2)
+    before = jnp.where(kept_rows[:, None] + kept_columns > 0, before, 0)
+    after = before + row_weights[:, None] * column_weights * answer
+    return lax.dynamic_update_slice_in_dim(sums, after, left, 2)
+
+
+@functools.partial(jax.jit, static_argnums=(3, 4))
+def decide_blended(
+    sums: Array, down: Array, across: Array, is_resized: bool, confidence: bool
+) -> tuple[Array, Array]:
+    """One tile, whose rows and columns are given by their `_neighbours`."""
+    _, ring, width = sums.shape
+    rows, columns = down[:2].astype(jnp.int32) % ring, across[:2].astype(jnp.int32)
+    if is_resized:
+        reach = min(across.shape[1] + 2, width)
+        left = jnp.minimum(columns[0, 0], width - reach)
+        x = _between(lax.dynamic_slice_in_dim(sums, left, reach, 2), 1, rows, down[2, :, None])
+        x = _between(x, 2, columns - left, across[2])
+    else:
+        x = lax.dynamic_slice_in_dim(sums, columns[0, 0], across.shape[1], 2)
+        x = x.take(rows[0], 1, mode="clip")
+    classes, _ = most_likely(jnp.moveaxis(x, 0, -1)[None])
+    return classes, x.max(0)[None] if confidence else jnp.zeros((1, 0, 0))
+
+
+def _between(x: Array, axis: int, neighbours: Array, share: Array) -> Array:
+    low, high = (x.take(nearby, axis, mode="clip") for nearby in neighbours)
+    return low + share * (high - low)
+
+
+def _places(length: int, window: int) -> list[_Place]:
+    starts = windows.starts(length, window)
+    shared = [0, *(before + window - start for before, start in itertools.pairwise(starts))]
+    return list(map(_Place, starts, windows.weights(length, window), shared, [*starts[1:], length]))
+
+
+def _neighbours(old: int, new: int) -> np.ndarray:
+    """For a bilinear resize with half-pixel centres: the two pixels, and the second's share."""
+    positions = ((np.arange(new) + 0.5) * old / new - 0.5).clip(0, old - 1)
+    return _packed(np.floor(positions), np.ceil(positions), positions % 1)
+
+
+def _packed(*vectors: np.ndarray) -> np.ndarray:
+    """One array is one transfer, and float32 holds indices exactly."""
+    return np.array(vectors, np.float32)
+
+
+def _padded(neighbours: np.ndarray, length: int) -> np.ndarray:
+    return neighbours.take(np.arange(length), 1, mode="clip")
