@@ -1,22 +1,41 @@
 """Evaluation from files to a confusion matrix, per image, beside PyTorch and NumPy."""
 
+import argparse
 import functools
 import sys
+import tempfile
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
+from PIL import Image
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 
 from benchmarks import harness
 from benchmarks.reference.loading import Pairs
 from benchmarks.reference.networks import load_network
+from cosda_jax.classes import LABEL_IDS
 from cosda_jax.data.bad_files import BadFiles
 from cosda_jax.data.sets.opening import open_dataset
+from cosda_jax.demo import scenes
 from cosda_jax.evaluation.evaluate import evaluate_network
 from cosda_jax.evaluation.segmenter import Segmenter
+
+
+def generated_set(root: Path, count: int) -> str:
+    """Scenes of Cityscapes' size, in its layout and with its label ids."""
+    scenes.write_scenes(root / "scenes", count, (2048, 1024), dusk=False, seed=0)
+    images, labels = (root / "set" / part / "val/town" for part in ("leftImg8bit", "gtFine"))
+    for folder in (images, labels):
+        folder.mkdir(parents=True)
+    for image in sorted((root / "scenes/images").iterdir()):
+        name, label = f"town_000000_00{image.stem}", Image.open(root / "scenes/labels" / image.name)
+        image.rename(images / f"{name}_leftImg8bit.png")
+        ids = np.array(LABEL_IDS, np.uint8)[np.asarray(label)]
+        Image.fromarray(ids).save(labels / f"{name}_gtFine_labelIds.png")
+    return f"cityscapes/val:{root / 'set'}"
 
 
 @torch.inference_mode()
@@ -35,13 +54,10 @@ def torch_confusion(network: Any, loader: Any, layout: Any, classes: int) -> np.
     return confusion.reshape(classes, classes)
 
 
-def main() -> None:
-    parser = harness.argument_parser(__doc__, repeats=3, config=True)
-    parser.add_argument("--data", default=f"cityscapes/val:{harness.SHARED}/data/native/cityscapes")
-    args = parser.parse_args()
-    _, spec, arrays, tensors = harness.experiment(args)
-    dataset = open_dataset(args.data, spec.classes, labels="required")
-    segmenter, results = Segmenter(spec, arrays), {}
+def measure(args: argparse.Namespace, data: str) -> dict[str, Any]:
+    settings, spec, arrays, tensors = harness.experiment(args)
+    dataset = open_dataset(data, spec.classes, labels="required")
+    segmenter, results = Segmenter(spec, arrays, dtype=settings.model.dtype), {}
     # Starting worker processes would cost PyTorch more than they save on a few images.
     workers = 4 if len(dataset) > 16 else 0
     loader = torch.utils.data.DataLoader(Pairs(dataset, spec.input_size), num_workers=workers)
@@ -50,7 +66,8 @@ def main() -> None:
         results["jax"] = evaluate_network(segmenter, dataset, BadFiles(skip=False)).confusion
 
     def theirs(network: Any, layout: Any) -> None:
-        results["torch"] = torch_confusion(network, loader, layout, len(spec.classes))
+        with torch.autocast(harness.TORCH_DEVICE, torch.bfloat16, segmenter.dtype == "bfloat16"):
+            results["torch"] = torch_confusion(network, loader, layout, len(spec.classes))
 
     contenders: dict[str, Any] = {"jax": ours}
     for name, layout in harness.LAYOUTS.items():
@@ -62,7 +79,17 @@ def main() -> None:
     figures["pixels_counted_differently"] = int(
         np.abs(results["jax"][:, :-1] - results["torch"]).sum() // 2
     )
-    harness.report({"config": args.config, **figures}, args.json)
+    return figures
+
+
+def main() -> None:
+    parser = harness.argument_parser(__doc__, repeats=3, config=True)
+    parser.add_argument("--data", default=f"cityscapes/val:{harness.SHARED}/data/native/cityscapes")
+    parser.add_argument("--generate", type=int, metavar="N", help="so many scenes, for --data")
+    args = parser.parse_args()
+    with tempfile.TemporaryDirectory() as folder:
+        data = generated_set(Path(folder), args.generate) if args.generate else args.data
+        harness.report({"config": args.config, **measure(args, data)}, args.json)
 
 
 if __name__ == "__main__":

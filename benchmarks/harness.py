@@ -73,12 +73,12 @@ def seconds(function: Callable[[], Any]) -> float:
 
 
 def interleaved(contenders: dict[str, Callable[[], Any]], repeats: int) -> dict[str, Any]:
-    """Median times, with JAX held against the faster float32 form of PyTorch.
+    """Median times, with JAX held against the faster form of PyTorch in its own type.
 
     Contenders take turns, so that a slow spell of the machine hits all alike. A turn is two calls,
     because the first pays for taking over memory from the last contender, which training never
     does. Each contender keeps the lower of its two medians. After the first round only JAX and its
-    best rival go on.
+    best rival go on. A contender with "bfloat16" in its name is no rival, and is only shown.
     """
     turns: dict[str, list[list[float]]] = {name: [] for name in contenders}
     rivals = [name for name in contenders if name != "jax" and "bfloat16" not in name]

@@ -94,7 +94,7 @@ def main() -> None:
         state, metrics = step(state, batch, seed_key(0))
         return state, metrics
 
-    def torch_step(layout: Any, bfloat16: bool = False) -> Any:
+    def torch_step(layout: Any, bfloat16: bool) -> Any:
         network = load_network(spec, tensors, settings.model.dropout)
         trainer = Trainer(settings, network, len(spec.classes), harness.TORCH_DEVICE, layout)
         trainer.queues = {layer: list(e.to(harness.TORCH_DEVICE)) for layer, e in entries.items()}
@@ -102,8 +102,11 @@ def main() -> None:
 
     contenders = {"jax": jax_step}
     if not args.jax_only:
-        contenders |= {f"torch_{name}": torch_step(form) for name, form in harness.LAYOUTS.items()}
-        contenders["torch_bfloat16"] = torch_step(torch.channels_last, bfloat16=True)
+        is_bfloat16 = settings.model.dtype == "bfloat16"
+        for name, layout in harness.LAYOUTS.items():
+            contenders[f"torch_{name}"] = torch_step(layout, is_bfloat16)
+        if not is_bfloat16:
+            contenders["torch_bfloat16"] = torch_step(torch.channels_last, bfloat16=True)
     harness.report(figures | harness.interleaved(contenders, args.repeats), args.json)
 
 

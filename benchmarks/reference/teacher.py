@@ -43,7 +43,8 @@ class Teacher:
             mixed = torch.where(pasted, labels, taught), torch.where(pasted, 1, weights)
             learn("mix_loss", options.mix_weight, logits, *mixed)
         if options.mask_weight:
-            logits = self.student(target, torch.tensor(draws.masked_tokens))[0]
+            masked = torch.tensor(draws.masked_tokens, device=target.device)
+            logits = self.student(target, masked)[0]
             learn("mask_loss", options.mask_weight, logits, taught, weights)
         return losses
 

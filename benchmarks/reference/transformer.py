@@ -25,18 +25,37 @@ class Block(nn.Module):
         return x + self.ls2.gamma * self.mlp.fc2(F.gelu(self.mlp.fc1(self.norm2(x))))
 
 
-class VFM(nn.Module):
+class DINOv2(nn.Module):
     def __init__(self, spec: Any) -> None:
         super().__init__()
         width, self.grid = spec.width, spec.position_grid
-        self.encoder = holding(
-            patch_embed=holding(proj=nn.Conv2d(3, width, 14, 14)),
-            cls_token=nn.Parameter(torch.zeros(1, 1, width)),
-            mask_token=nn.Parameter(torch.zeros(1, width)),
-            pos_embed=nn.Parameter(torch.zeros(1, 1 + self.grid**2, width)),
-            blocks=nn.Sequential(*(Block(width) for _ in range(spec.blocks[0]))),
-            norm=nn.LayerNorm(width, 1e-6),
-        )
+        self.patch_embed = holding(proj=nn.Conv2d(3, width, 14, 14))
+        self.cls_token = nn.Parameter(torch.zeros(1, 1, width))
+        self.mask_token = nn.Parameter(torch.zeros(1, width))
+        self.pos_embed = nn.Parameter(torch.zeros(1, 1 + self.grid**2, width))
+        self.blocks = nn.Sequential(*(Block(width) for _ in range(spec.blocks[0])))
+        self.norm = nn.LayerNorm(width, 1e-6)
+
+    def embed(self, images: Tensor, masked: Tensor | None = None) -> Tensor:
+        rows, columns = (side // 14 for side in images.shape[2:])
+        x = self.patch_embed.proj(preprocess(images, "torchvision")).flatten(2).transpose(1, 2)
+        if masked is not None:
+            x = torch.where(masked.view(len(x), -1, 1), self.mask_token, x)
+        grid = self.pos_embed[:, 1:].transpose(1, 2).unflatten(2, (self.grid, self.grid))
+        if (rows, columns) != grid.shape[2:]:
+            factors = [(count + 0.1) / self.grid for count in (rows, columns)]
+            grid = F.interpolate(grid, scale_factor=factors, mode="bicubic")
+        first = (self.cls_token + self.pos_embed[:, :1]).expand(len(x), -1, -1)
+        return torch.cat([first, x + grid.flatten(2).transpose(1, 2)], 1)
+
+    def as_map(self, x: Tensor, rows: int) -> Tensor:
+        return self.norm(x)[:, 1:].transpose(1, 2).unflatten(2, (rows, -1))
+
+
+class VFM(nn.Module):
+    def __init__(self, spec: Any) -> None:
+        super().__init__()
+        width, self.encoder = spec.width, DINOv2(spec)
         self.token_masking = holding(mask_token=self.encoder.mask_token)
         half, quarter = width // 2, width // 4
         self.upscale = nn.Sequential(
@@ -54,15 +73,6 @@ class VFM(nn.Module):
         encoder = self.encoder
         rows, columns = (int(1.1 * side // 14) for side in images.shape[2:])
         x = F.interpolate(images, (14 * rows, 14 * columns), mode="bilinear")
-        x = encoder.patch_embed.proj(preprocess(x, "torchvision")).flatten(2).transpose(1, 2)
-        if masked is not None:
-            x = torch.where(masked.view(len(x), -1, 1), encoder.mask_token, x)
-        grid = encoder.pos_embed[:, 1:].transpose(1, 2).unflatten(2, (self.grid, self.grid))
-        if (rows, columns) != grid.shape[2:]:
-            factors = [(count + 0.1) / self.grid for count in (rows, columns)]
-            grid = F.interpolate(grid, scale_factor=factors, mode="bicubic")
-        first = (encoder.cls_token + encoder.pos_embed[:, :1]).expand(len(x), -1, -1)
-        x = encoder.blocks(torch.cat([first, x + grid.flatten(2).transpose(1, 2)], 1))
-        tokens = encoder.norm(x)[:, 1:].transpose(1, 2).unflatten(2, (rows, columns))
+        tokens = encoder.as_map(encoder.blocks(encoder.embed(x, masked)), rows)
         logits = F.interpolate(self.out(self.upscale(tokens)), images.shape[2:], mode="bilinear")
         return logits, logits, {"backbone": tokens}

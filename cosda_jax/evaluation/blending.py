@@ -19,12 +19,12 @@ from cosda_jax.evaluation.tiles import Tile, on_its_way, spans
 from cosda_jax.kernels.softmax import most_likely
 
 _TILE_PIXELS, _TILE_WIDTHS = 2**16, (256, 512, 1024)
+_SPARE_COLUMNS = 16  # rows that lie a power of two apart would evict each other from a cache
 
 
 class Band:
-    """Images use it one after another. Its width only grows, and is a power of two.
-
-    So it has few shapes, and whole tiles fit into it.
+    """Images use it one after another. It only grows, by doubling: so it has few shapes, and
+    whole tiles fit into it.
     """
 
     def __init__(self, classes: int, window: tuple[int, ...], device: Any) -> None:
@@ -34,6 +34,7 @@ class Band:
 
     def widen_to(self, width: int) -> None:
         columns = 1 << (max(width, self.window[1], _TILE_WIDTHS[0]) - 1).bit_length()
+        columns += _SPARE_COLUMNS
         if self.sums is None or self.sums.shape[2] < columns:
             self.sums = jnp.zeros((self._classes, self.rows, columns), device=self._device)
 
@@ -112,10 +113,11 @@ def decide_blended(
         left = jnp.minimum(columns[0, 0], width - reach)
         x = _between(lax.dynamic_slice_in_dim(sums, left, reach, 2), 1, rows, down[2, :, None])
         x = _between(x, 2, columns - left, across[2])
+        classes, _ = most_likely(jnp.moveaxis(x, 0, -1)[None])
     else:
         x = lax.dynamic_slice_in_dim(sums, columns[0, 0], across.shape[1], 2)
         x = x.take(rows[0], 1, mode="clip")
-    classes, _ = most_likely(jnp.moveaxis(x, 0, -1)[None])
+        classes = x.argmax(0)[None].astype(jnp.uint8)  # reads the band itself, with no copy
     return classes, x.max(0)[None] if confidence else jnp.zeros((1, 0, 0))
 
 

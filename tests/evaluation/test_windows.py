@@ -101,7 +101,7 @@ def test_one_band_blends_images_of_many_tiles_in_turn():
         prediction = blended(band, jax.device_put(answers), size, shape)
         np.testing.assert_allclose(prediction.confidence, expected.max(0), atol=1e-5)
         assert (prediction.classes != expected.argmax(0)).mean() < 1e-4
-    assert band.sums.shape == (3, 71, 2048)
+    assert band.sums.size < 1.1 * 3 * 70 * 2048  # one row of windows
 
 
 @given(st.integers(1, 3000), st.integers(16, 400))
