@@ -58,6 +58,8 @@ def timed(folder: Path, name: str, images: list[Path], dtype: str) -> Times:
     program = ours if name == "jax" else (*loop, f"--device={harness.TORCH_DEVICE}")
     command = [sys.executable, "-m", *program, f"--dtype={dtype}", f"--out={name}", *images]
     environment = {"PYTHONPATH": str(ROOT), "JAX_COMPILATION_CACHE_DIR": str(folder / "cache")}
+    if sys.dont_write_bytecode:  # or every start would compile the libraries, as no user's does
+        environment |= {"PYTHONDONTWRITEBYTECODE": "", "PYTHONPYCACHEPREFIX": str(folder / "pyc")}
     start, before = time.perf_counter(), os.times()
     subprocess.run(command, cwd=folder, env=os.environ | environment, stdout=2, check=True)
     after = os.times()
@@ -70,7 +72,7 @@ def timed(folder: Path, name: str, images: list[Path], dtype: str) -> Times:
 def compared_times(folder: Path, images: list[Path], dtype: str, repeats: int) -> dict[str, Any]:
     """A run on a few images tells starting from the time for each further image."""
     few, names = images[: min(_FEW_IMAGES, len(images) // 2)], ("jax", "torch")
-    figures = {"jax_first_run_on_a_few_seconds": timed(folder, "jax", few, dtype).wall}
+    figures = {f"{n}_cold_run_on_a_few_seconds": timed(folder, n, few, dtype).wall for n in names}
     short = {name: timed(folder, name, few, dtype) for name in names}
     turns = [{name: timed(folder, name, images, dtype) for name in names} for _ in range(repeats)]
     for name in names:

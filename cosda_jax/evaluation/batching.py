@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import TypeVar
 
 # Pixels and inputs in one device's batch. A CPU gains nothing from more.
-_CPU_LIMITS, _ACCELERATOR_LIMITS = (2**18, 4), (2**21, 32)
+_CPU_LIMITS, _ACCELERATOR_LIMITS = (2**17, 4), (2**21, 32)
 # Of the photos that wait for one device's batch, which may be far larger than what it sees.
 _HELD_PIXELS = 2**26
 
