@@ -56,6 +56,7 @@ def _of_data(settings: Settings) -> _Idle:
             yield f"data.{name}_size", f"{name} images are scaled and cropped. {mend}"
     if data.source_scale and data.target_scale:
         yield "data.auto_scale", "data.source_scale and data.target_scale are both set"
+        yield "auto.largest_side", "data.source_scale and data.target_scale are both set"
     if not data.val:
         yield "data.val_classes", "there is no --val"
 
@@ -119,6 +120,8 @@ def _of_recipe(settings: Settings, in_stages: bool) -> _Idle:
     if not settings.auto.enabled:
         yield _others_of("auto", "enabled"), "this is not the auto recipe (--config auto)"
         return
-    yield "optimizer.backbone_multiplier", "the auto recipe does not train its encoder"
+    if not settings.auto.encoder_share:
+        yield "optimizer.backbone_multiplier model.remat", "auto.encoder_share is 0"
     if not settings.auto.rounds:
-        yield f"first_stage_share {_others_of('cosine')}", "auto.rounds is 0"
+        cosine = "" if settings.auto.encoder_share else _others_of("cosine")
+        yield f"first_stage_share {cosine}", "auto.rounds is 0"
