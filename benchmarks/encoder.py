@@ -52,7 +52,9 @@ def products_alone(count: int, tokens: int) -> Callable[[], Any]:
     pairs += [((heads, tokens, tokens), (heads, tokens, head))]
     operands = jax.device_put([[np.ones(shape, np.float32) for shape in pair] for pair in pairs])
     product = jax.jit(jax.numpy.matmul)
-    return lambda: [product(*pair).block_until_ready() for _ in range(_DEPTH) for pair in operands][-1]
+    return lambda: [product(*pair).block_until_ready() for _ in range(_DEPTH) for pair in operands][
+        -1
+    ]
 
 
 def main() -> None:

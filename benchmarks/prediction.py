@@ -16,8 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from PIL import Image
 
-ROOT = Path(__file__).parents[1]
-sys.path.insert(0, str(ROOT))
+sys.path.insert(0, str(Path(__file__).parents[1]))
 
 from benchmarks import harness, shapes
 from cosda_jax.classes import Classes
@@ -28,6 +27,7 @@ from cosda_jax.run.start import network_spec
 from cosda_jax.weights import store
 from cosda_jax.weights.export import export
 
+ROOT = Path(__file__).parents[1]
 # Enough for a full batch, so that a run on these compiles what the whole run needs.
 _FEW_IMAGES = 32
 # Seeded weights leave many near ties, which TF32 and bfloat16 decide differently.

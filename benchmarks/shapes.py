@@ -62,7 +62,11 @@ def auto_model_and_crops(settings: Settings, spec: NetworkSpec) -> tuple[network
         return model, (pixels(*tiles, 3), pixels(*tiles))
     width, height = settings.augment.crop_size
     tokens = pixels(*batch, height // patch, width // patch, 2 * spec.width, dtype=np.float16)
-    crops = tokens, pixels(*batch, height, width, 3, dtype=np.float32), pixels(*batch, height, width)
+    crops = (
+        tokens,
+        pixels(*batch, height, width, 3, dtype=np.float32),
+        pixels(*batch, height, width),
+    )
     return networks.head_part(model), crops
 
 

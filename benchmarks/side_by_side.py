@@ -51,7 +51,9 @@ _LINE = "{:<34} {:>11} {:>11} {:>6}"
 def figures_of(row: Row, dtype: str, small: bool) -> dict[str, Any]:
     script = Path(__file__).with_name(f"{row.script}.py")
     arguments = [*row.arguments.split(), *(row.small.split() if small else ())]
-    arguments += [f"--dtype={dtype}" if row.script == "prediction" else f"--set=model.dtype={dtype}"]
+    arguments += [
+        f"--dtype={dtype}" if row.script == "prediction" else f"--set=model.dtype={dtype}"
+    ]
     with tempfile.TemporaryDirectory() as folder:
         file = Path(folder, "figures.json")
         command = [sys.executable, str(script), *arguments, f"--json={file}"]
@@ -90,7 +92,9 @@ def main() -> None:
             args.json.write_text(json.dumps(results, indent=2) + "\n")
     finished = [figures for figures in results.values() if "error" not in figures]
     if finished:
-        print("On {device} with {cores} cores, JAX {jax} and PyTorch {torch}.".format(**finished[0]))
+        print(
+            "On {device} with {cores} cores, JAX {jax} and PyTorch {torch}.".format(**finished[0])
+        )
     sys.exit(len(finished) < len(results))
 
 

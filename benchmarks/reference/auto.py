@@ -50,7 +50,9 @@ class AutoNetwork(DINOv2):
     def forward(self, images: Tensor) -> Tensor:
         depth = -(-2 * len(self.blocks) // 3)
         middle = self.blocks[:depth](self.embed(images))
-        maps = [self.as_map(x, images.shape[2] // 14) for x in (middle, self.blocks[depth:](middle))]
+        maps = [
+            self.as_map(x, images.shape[2] // 14) for x in (middle, self.blocks[depth:](middle))
+        ]
         return self.light(torch.cat(maps, 1), images)
 
 

@@ -13,12 +13,11 @@ from PIL import Image
 from cosda_jax.data.pictures.pixels import resize_photo, scaled_size
 from cosda_jax.evaluation import windows
 from cosda_jax.evaluation.blending import Band, Blend
-from cosda_jax.evaluation.mode import inference_mode
 from cosda_jax.evaluation.tiles import Prediction
 from cosda_jax.kernels.scheduling import compiler_options
 from cosda_jax.kernels.softmax import class_planes_softmax
 from cosda_jax.models.networks import Arrays, Network, bind, bound_head
-from cosda_jax.models.spec import NetworkSpec
+from cosda_jax.models.spec import Mode, NetworkSpec
 from cosda_jax.models.table import BACKBONES
 
 
@@ -65,7 +64,7 @@ def segment(
 
 @functools.cache
 def jit_encode(spec: NetworkSpec, dtype: str, platform: str) -> Any:
-    mode = inference_mode(dtype)
+    mode = Mode(dtype=dtype)
 
     def tokens(arrays: Arrays, images: Array) -> Array:
         own = {name.removeprefix("backbone."): array for name, array in arrays.items()}
@@ -77,11 +76,9 @@ def jit_encode(spec: NetworkSpec, dtype: str, platform: str) -> Any:
 
 @functools.cache
 def jit_decode(spec: NetworkSpec, platform: str) -> Any:
-    mode = inference_mode()
-
     def logits(decoder: Arrays, tokens: Array, pixels: Array) -> Array:
         head = bound_head(spec, decoder)
-        return head({head.patch: tokens[None]}, pixels[None], mode)[0][0]
+        return head({head.patch: tokens[None]}, pixels[None], Mode())[0][0]
 
     return jax.jit(logits, compiler_options=compiler_options(platform))
 

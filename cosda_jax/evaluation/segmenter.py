@@ -18,7 +18,6 @@ from cosda_jax import devices
 from cosda_jax.data.pictures.pixels import resize_photo, scaled_size
 from cosda_jax.evaluation import batching, windows
 from cosda_jax.evaluation.blending import Band, Blend
-from cosda_jax.evaluation.mode import inference_mode
 from cosda_jax.evaluation.tiles import Prediction, Tile, on_its_way, spans
 from cosda_jax.kernels.scheduling import compiler_options
 from cosda_jax.kernels.softmax import class_planes_softmax, most_likely
@@ -78,7 +77,7 @@ class Segmenter:
         self._arrays = jax.device_put(dict(arrays), devices.replicated(self._mesh))
 
     def logits(self, images: Any) -> Array:
-        return _logits(self.spec, inference_mode(self.dtype), self._arrays, images)
+        return _logits(self.spec, Mode(dtype=self.dtype), self._arrays, images)
 
     def predict(self, image: Image.Image) -> np.ndarray:
         ((_, prediction),) = self.answer([(None, self.request(image))])
@@ -151,7 +150,7 @@ def _logits(spec: NetworkSpec, mode: Mode, arrays: Arrays, images: Array) -> Arr
 
 @functools.cache
 def jit_scores(spec: NetworkSpec, mirror: bool, platform: str, dtype: str = "float32") -> Any:
-    mode = inference_mode(dtype)
+    mode = Mode(dtype=dtype)
 
     def scores(arrays: Arrays, images: Array) -> Array:
         return _pass(spec, mode, mirror, "scores", arrays, images)
@@ -164,7 +163,7 @@ def jit_probabilities(
     spec: NetworkSpec, mirror: bool, platform: str, dtype: str = "float32"
 ) -> Any:
     """[N, C, H, W]."""
-    mode = inference_mode(dtype)
+    mode = Mode(dtype=dtype)
 
     def probabilities(arrays: Arrays, images: Array) -> Array:
         return class_planes_softmax(_pass(spec, mode, mirror, "logits", arrays, images))

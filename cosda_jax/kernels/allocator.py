@@ -1,9 +1,12 @@
-"""Keeping the CPU backend's temporary memory from one step to the next."""
+"""Sparing the host needless care of its memory."""
 
+import contextlib
 import ctypes
+import gc
 import importlib.util
 import os
 import platform
+from collections.abc import Iterator
 
 # glibc's mallopt parameters: one arena, no block mapped on its own, and nothing handed back.
 _PARAMETERS = {"M_ARENA_MAX": (-8, 1), "M_MMAP_MAX": (-4, 0), "M_TRIM_THRESHOLD": (-1, -1)}
@@ -20,3 +23,15 @@ def keep_freed_memory() -> None:
     if is_cpu and platform.libc_ver()[0] == "glibc":
         for parameter, value in _PARAMETERS.values():
             ctypes.CDLL(None).mallopt(parameter, value)
+
+
+@contextlib.contextmanager
+def collector_paused() -> Iterator[None]:
+    """For tracing, whose many small objects Python would search for cycles again and again."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()

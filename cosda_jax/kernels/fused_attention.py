@@ -71,7 +71,10 @@ def _trial(attention: Attention, head_size: int) -> list[np.ndarray]:
 
     devices = np.array(jax.local_devices())
     shape = 4, 2 * len(devices), _TRIAL_TOKENS, 2, head_size
-    inputs = np.random.default_rng(0).standard_normal(shape).astype(jnp.bfloat16)
+    inputs = np.random.default_rng(0).standard_normal(shape)
+    # Every score falls alike, so a padded key that is not masked would outweigh the rest.
+    inputs[0, ..., 0], inputs[1, ..., 0] = -2, 3 * head_size**0.5
+    inputs = inputs.astype(jnp.bfloat16)
     by_image = NamedSharding(Mesh(devices, "images"), PartitionSpec("images"))
     # Compiled ahead, since a jitted call would only join the program that is being traced.
     program = jax.jit(both, in_shardings=by_image).lower(*inputs).compile()

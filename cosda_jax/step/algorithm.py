@@ -12,6 +12,7 @@ from jax.sharding import Mesh
 from cosda_jax import devices
 from cosda_jax.classes import IGNORE
 from cosda_jax.data.feeding.batches import Batch
+from cosda_jax.kernels.allocator import collector_paused
 from cosda_jax.kernels.scheduling import compiler_options
 from cosda_jax.method import augment
 from cosda_jax.method.segmentation import (
@@ -55,6 +56,7 @@ def uses_target(settings: Settings) -> bool:
     return has_target_loss(settings) or others
 
 
+@collector_paused()
 def _train(
     settings: Settings,
     spec: NetworkSpec,

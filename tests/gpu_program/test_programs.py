@@ -17,9 +17,6 @@ from cosda_jax.kernels.attention import attend
 from cosda_jax.kernels.geometry import Geometry, plain_convolution
 from cosda_jax.kernels.scheduling import items_per_turn
 from cosda_jax.method.cosine import tiling
-from cosda_jax.models import networks
-from cosda_jax.step.algorithm import seed_key
-from cosda_jax.step.decoder import initial_decoder_state, jit_decoder_step
 
 SIZES = ["data.source_size=160,96", "data.target_size=128,80", "cosine.dict_size=64"]
 NARROW = {
@@ -61,17 +58,23 @@ def test_narrow_steps(config, more, devices, window, dictionaries):
     assert hlo.count(gpu_program.compile_evaluation(spec).as_text())["host_waits"] == 0
 
 
-def test_the_auto_step_never_waits_for_the_host():
-    settings = shapes.settings_of("auto", [])
-    spec = dataclasses.replace(shapes.spec_and_batch(settings)[0], width=16, blocks=(1,))
-    head = networks.initial_arrays(networks.Network(spec), 0, "head.")
-    crops = shapes.pixels(2, 2, 6, 6, 32, dtype=np.float16), floats(2, 2, 84, 84, 3)
-    crops += (shapes.pixels(2, 2, 84, 84),)
-    step = jit_decoder_step(settings, spec, gpu_program.a100_mesh(2), False)
-    arguments = initial_decoder_state(settings, spec, head), crops, seed_key(0), floats()
-    figures = hlo.count(gpu_program.compile_lowered(step.lower(*arguments)).as_text())
-    assert (figures["largest_window"], figures["host_waits"], figures["loop_trips"]) == (4, 0, [])
-    assert set(figures["collectives"]) == {"all-reduce"}
+@pytest.mark.parametrize(
+    ("config", "more", "window"),
+    [("auto", [], 4), ("auto_gpu", ["data.target_scale=0.1"], 4)],
+    ids=["auto", "auto_gpu"],
+)
+def test_the_auto_steps(config, more, window):
+    settings = shapes.settings_of(config, more)
+    spec = dataclasses.replace(shapes.spec_and_batch(settings)[0], width=64, blocks=(1,))
+    with gpu_program.cudnn_attention():
+        step = hlo.count(gpu_program.compile_auto_step(settings, spec, 2).as_text())
+    assert (step["largest_window"], step["host_waits"], step["loop_trips"]) == (window, 0, [])
+    assert set(step["collectives"]) == {"all-reduce"}
+    assert fused_calls(step) == (2 if config == "auto_gpu" else 0)
+
+
+def fused_calls(figures):
+    return sum(n for kind, n in figures["library_calls"].items() if "fmha" in kind)
 
 
 def compiled(function, *arguments):

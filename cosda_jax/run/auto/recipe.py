@@ -79,9 +79,7 @@ def control_stage(material: Material, learner: Learner, stage: Stage) -> None:
     learner.train(stage, labelled, labelled)
 
 
-def prepare(
-    settings: Settings, inputs: Inputs, folder: Path
-) -> tuple[Material, Learner, Learner]:
+def prepare(settings: Settings, inputs: Inputs, folder: Path) -> tuple[Material, Learner, Learner]:
     """The control and the adapted decoder, new or as they were left, with what they share."""
     mesh, folders = (
         devices.training_mesh(settings.batch_size),
