@@ -1,5 +1,6 @@
 """ViT-S's forward pass beside Hugging Face's, in PyTorch and in ONNX Runtime, on a CPU."""
 
+import functools
 import io
 import sys
 from collections.abc import Callable
@@ -47,14 +48,17 @@ def products_alone(count: int, tokens: int) -> Callable[[], Any]:
     """Every block's six matrix products in XLA, with nothing between them."""
     rows, heads, head = count * tokens, count * _HEADS, _WIDTH // _HEADS
     layers = (1, 3), (1, 1), (1, 4), (4, 1)
-    pairs = [((rows, i * _WIDTH), (i * _WIDTH, o * _WIDTH)) for i, o in layers]
+    pairs: list[Any] = [((rows, i * _WIDTH), (i * _WIDTH, o * _WIDTH)) for i, o in layers]
     pairs += [((heads, tokens, head), (heads, head, tokens))]
     pairs += [((heads, tokens, tokens), (heads, tokens, head))]
     operands = jax.device_put([[np.ones(shape, np.float32) for shape in pair] for pair in pairs])
     product = jax.jit(jax.numpy.matmul)
-    return lambda: [product(*pair).block_until_ready() for _ in range(_DEPTH) for pair in operands][
-        -1
-    ]
+
+    def run() -> None:
+        for pair in operands * _DEPTH:
+            product(*pair).block_until_ready()
+
+    return run
 
 
 def main() -> None:
@@ -65,9 +69,9 @@ def main() -> None:
     for count, side in _BATCHES:
         pixels = np.random.default_rng(0).integers(0, 256, (count, side, side, 3), np.uint8)
         images = torch.tensor(pixels).permute(0, 3, 1, 2).contiguous() / 255
-        contenders = {
-            "torch": lambda images=images: model(images),
-            "jax": lambda pixels=pixels: encode(arrays, pixels),
+        contenders: dict[str, Callable[[], Any]] = {
+            "torch": functools.partial(model, images),
+            "jax": functools.partial(encode, arrays, pixels),
             "onnx_runtime": in_onnx_runtime(model, images),
             "products_alone": products_alone(count, 1 + (side // _PATCH) ** 2),
         }

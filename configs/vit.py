@@ -3,7 +3,7 @@
     cosda train --config vit --init facebook/dinov2-small --workdir RUN \\
         --classes FILE --source DIR --target DIR
 
-docs/results.md has its scores, and docs/networks.md says how to scale it up for a GPU.
+docs/results.md has its scores. On a GPU, use auto_gpu.
 """
 
 from ml_collections import ConfigDict

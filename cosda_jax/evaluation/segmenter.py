@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import itertools
 import logging
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
@@ -116,8 +115,11 @@ class Segmenter:
             else:
                 decide, parts = functools.partial(_upsampled, shape, confidence), iter([pixels])
             prediction = Prediction.blank(shape, confidence)
-            for part, following in itertools.pairwise(itertools.chain(parts, [None])):
-                yield _Input(part, decide, prediction, (tag,) if following is None else ())
+            part = next(parts)
+            for following in parts:
+                yield _Input(part, decide, prediction, ())
+                part = following
+            yield _Input(part, decide, prediction, (tag,))
 
     def _decided(
         self, groups: Iterable[tuple[list[_Input], int]]

@@ -99,8 +99,9 @@ def _download_file(name: str, file: str, snapshot: Path | None) -> Path | None:
     """The snapshot that holds it, or None if the model lacks it. All files are of one revision."""
     from huggingface_hub import errors, hf_hub_download
 
+    revision = snapshot.name if snapshot else None
     try:
-        return Path(hf_hub_download(name, file, revision=snapshot and snapshot.name)).parent
+        return Path(hf_hub_download(name, file, revision=revision)).parent
     except Exception as error:  # its own types, and those of its HTTP and storage clients
         is_wrapped = isinstance(error, errors.LocalEntryNotFoundError)
         cause = error.__cause__ if is_wrapped and error.__cause__ else error

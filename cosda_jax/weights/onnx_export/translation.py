@@ -41,7 +41,8 @@ def _call(graph: Graph, trace: ClosedJaxpr, inputs: Sequence[Value]) -> list[Val
     values.update(zip(body.constvars, map(np.asarray, trace.consts), strict=True))
 
     def value_of(atom: Any) -> Value:
-        return np.asarray(atom.val, atom.aval.dtype) if isinstance(atom, Literal) else values[atom]
+        kind = atom.aval.dtype
+        return np.asarray(atom.val, kind) if isinstance(atom, Literal) else values[atom]
 
     for equation in _needed(body):
         results = _apply(graph, equation, list(map(value_of, equation.invars)))
