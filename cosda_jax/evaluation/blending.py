@@ -17,6 +17,7 @@ from jax import Array, lax
 from cosda_jax.evaluation import windows
 from cosda_jax.evaluation.tiles import Tile, on_its_way, spans
 from cosda_jax.kernels.softmax import most_likely
+from cosda_jax.models.resize import centres
 
 _TILE_PIXELS, _TILE_WIDTHS = 2**16, (256, 512, 1024)
 _SPARE_COLUMNS = 16  # rows that lie a power of two apart would evict each other from a cache
@@ -134,7 +135,7 @@ def _places(length: int, window: int) -> list[_Place]:
 
 def _neighbours(old: int, new: int) -> np.ndarray:
     """For a bilinear resize with half-pixel centres: the two pixels, and the second's share."""
-    positions = ((np.arange(new) + 0.5) * old / new - 0.5).clip(0, old - 1)
+    positions = centres(old, new)
     return _packed(np.floor(positions), np.ceil(positions), positions % 1)
 
 

@@ -28,11 +28,12 @@ def upsample(x: Array, height: int, width: int) -> Array:
 
 def resize_centred(x: Array, height: int, width: int) -> Array:
     """Torch's bilinear interpolation with half-pixel centres."""
+    return interpolate(x, centres(x.shape[1], height), centres(x.shape[2], width))
 
-    def positions(old: int, new: int) -> np.ndarray:
-        return ((np.arange(new) + 0.5) * (old / new) - 0.5).clip(0, old - 1)
 
-    return interpolate(x, positions(x.shape[1], height), positions(x.shape[2], width))
+def centres(old: int, new: int) -> np.ndarray:
+    """Where each new pixel's centre lies among the old pixels."""
+    return ((np.arange(new) + 0.5) * (old / new) - 0.5).clip(0, old - 1)
 
 
 # For maps whose cells lie in each of the backbones' ways.

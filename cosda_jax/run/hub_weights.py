@@ -1,5 +1,6 @@
 """A run's initial weights from the hub: which revision it took, and a copy for its second stage."""
 
+import os
 import shutil
 from pathlib import Path
 
@@ -13,10 +14,14 @@ _KEPT_FOLDER, _KEY = "initial_weights", "hub"
 def fetch_for_run(init: str, folder: Path) -> hub.Download | None:
     """None if `init` is no name on the hub. The run in `folder` records the answer."""
     first, second = (folder.parent / name for name in store.STAGE_FOLDERS)
-    if folder == second and (first / CONFIG_FILE).exists():
+    is_second = folder == second and (first / CONFIG_FILE).exists()
+    before = files.read_json(first / CONFIG_FILE).get("init") if is_second else None
+    download: hub.Download | None
+    if before == init and hub.has_form_of_name(init):
         download = _as_first_stage_had(init, first)
     else:
-        download = hub.fetch(init) if hub.is_name(init) else None
+        was_path = before == os.path.abspath(init)
+        download = hub.fetch(init) if hub.is_name(init) and not was_path else None
     if devices.is_lead() and (folder / RUN_FILE).exists():
         run = files.read_json(folder / RUN_FILE)
         run.pop(_KEY, None)  # of an attempt that reached no checkpoint
@@ -27,10 +32,8 @@ def fetch_for_run(init: str, folder: Path) -> hub.Download | None:
     return download
 
 
-def _as_first_stage_had(init: str, first: Path) -> hub.Download | None:
+def _as_first_stage_had(init: str, first: Path) -> hub.Download:
     """By now the hub's cache may be gone, or hold a newer revision."""
-    if files.read_json(first / CONFIG_FILE).get("init") != init or not hub.has_form_of_name(init):
-        return None
     origin = files.read_json(first / RUN_FILE).get(_KEY)
     if origin and (first / _KEPT_FOLDER).is_dir():
         return hub.Download(first / _KEPT_FOLDER, origin["revision"])

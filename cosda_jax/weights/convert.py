@@ -35,10 +35,6 @@ class Conversion:
     leftovers: Leftovers
     new: list[str]
 
-    @property
-    def dropped(self) -> list[str]:
-        return sorted(name for names in self.leftovers for name in names)
-
     def account(self) -> str:
         """Of the file alone, whatever head it then gets."""
         _, beside, classifier, others = self.leftovers
@@ -84,7 +80,8 @@ def convert(
     file, where = model_folders.weights_file(path), name or str(path)
     stored, exported = model_folders.read_tensors(file), _exported_spec(file)
     has_config = not exported and model_folders.is_folders_model(file)
-    config = read_model_config(file.parent, where) if has_config else None
+    prefixes = recognize.backbone_prefixes(stored)
+    config = read_model_config(file.parent, where, prefixes) if has_config else None
     backbone = recognize.find_backbone(stored, where)
     head, family = recognize.find_head(stored, backbone), BACKBONES[backbone.name]
     if head and other_classes and len(other_classes) in _output_counts(head):
@@ -113,7 +110,7 @@ def convert(
     arrays, loaded, new, faults = _gather(networks.arrays_of(network), spec, backbone, kept)
     leftovers = sort_leftovers(stored, loaded, spec, backbone, head)
     _check_account(faults, leftovers, spec, where)
-    if not (exported or config or style):
+    if not (exported or style):
         _check_statistics(spec, backbone, where)
     head_doubt = HEADS[spec.head].doubt(spec) if kept and not (exported or aspp_rates) else ""
     for doubt in filter(None, (chosen.doubt, head_doubt)):

@@ -52,13 +52,18 @@ def local_path(text: str) -> Path:
 
 def fetch(name: str) -> Download:
     """From the hub's cache if it is there, so that only the first use needs a network."""
-    with _quiet_library():
-        folder = _cached(name) or _download(name)
+    from huggingface_hub import errors  # slow to import, and seldom needed
+
+    try:
+        with _quiet_library():
+            folder = _cached(name) or _download(name)
+    except errors.HFValidationError as error:
+        raise _unknown(name) from error
     return Download(folder, revision=folder.name)
 
 
 def _cached(name: str) -> Path | None:
-    from huggingface_hub import try_to_load_from_cache  # slow to import, and seldom needed
+    from huggingface_hub import try_to_load_from_cache
 
     found = (try_to_load_from_cache(name, file) for file in WEIGHTS_FILES)
     weights = next((Path(path) for path in found if isinstance(path, str)), None)
@@ -119,7 +124,7 @@ def _explained(name: str, cause: BaseException, status: int | None) -> CosdaErro
             f"{name} is a gated model. Accept its terms at https://huggingface.co/{name}, then "
             "log in with `hf auth login`, or set HF_TOKEN."
         )
-    if isinstance(cause, errors.RepositoryNotFoundError | errors.HFValidationError):
+    if isinstance(cause, errors.RepositoryNotFoundError):
         return _unknown(name)
     if status in (401, 403):
         return CosdaError(

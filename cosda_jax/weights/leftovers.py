@@ -44,11 +44,15 @@ def sort_leftovers(
             found.inside.append(name)
         elif _CLASSIFIER.match(short if is_under else name.removeprefix(parent)):
             found.classifier.append(name)
-        elif is_under and not (is_spare or head):
+        elif is_under and not (is_spare or (head and _is_of(head, name))):
             found.beside.append(name)
         else:
             found.others.append(name)
     return found
+
+
+def _is_of(head: Part, name: str) -> bool:
+    return bool(re.match(HEADS[head.name].layer_names, name.removeprefix(head.prefix)))
 
 
 def _inside_head(loaded: list[str], spec: NetworkSpec, backbone: Part, head: Part) -> set[str]:

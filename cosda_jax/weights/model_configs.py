@@ -2,6 +2,7 @@
 
 import logging
 import re
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -61,14 +62,25 @@ class ModelConfig(NamedTuple):
         return spec
 
 
-def read_model_config(folder: Path, where: object) -> ModelConfig | None:
-    """Refuses what no backbone computes. None without a config.json of those two libraries."""
+def read_model_config(
+    folder: Path, where: object, prefixes: Iterable[str] = ()
+) -> ModelConfig | None:
+    """Refuses what no backbone computes. None if no config.json describes a backbone.
+
+    `prefixes` stand before the names of what look like backbones in the weights.
+    """
     file = folder / CONFIG_FILE
     is_theirs = re.search(r'"(architectures?|model_type)"|\A\Z', glance(file))
     config = _parsed(read_json(file), folder) if file.is_file() and is_theirs else None
     if config is None:
         return None
     if not (styles := config.styles()):
+        if config.library == "transformers" and set(prefixes) - {"", f"{config.architecture}."}:
+            _log.warning(
+                "The %s of %s says %s, and not what that is built on. Only its tensors tell.",
+                *(CONFIG_FILE, where, config.architecture),
+            )
+            return None
         what = f"its {CONFIG_FILE} says {config.architecture}, of {config.library}"
         raise another_architecture(where, what)
     if not isinstance(config.options, dict):
@@ -77,7 +89,7 @@ def read_model_config(folder: Path, where: object) -> ModelConfig | None:
     for key, value in config.options.items():
         if config.library == "timm" and not _HARMLESS_TIMM_ARGUMENTS.fullmatch(key):
             raise another_architecture(where, f"its {CONFIG_FILE} sets {key}={value}")
-        if value != fixed.get(key, value):
+        if key in fixed and value != fixed[key]:
             what = f"its {CONFIG_FILE} sets {key}={value}, not {fixed[key]}"
             raise another_architecture(where, what)
     return config

@@ -41,7 +41,8 @@ def holds_weights(folder: Path) -> bool:
 
 def is_folders_model(file: Path) -> bool:
     """Whether a config.json beside it is about this file. A folder of downloads holds others."""
-    return file.name in WEIGHTS_FILES or _candidates(file.parent) == [file]
+    plain = re.sub(r"\.(fp16|bf16|fp32)(?=\.)", "", file.name)  # as in model.fp16.safetensors
+    return plain in WEIGHTS_FILES or _candidates(file.parent) == [file]
 
 
 def shards_of(file: Path) -> dict[str, list[str]]:

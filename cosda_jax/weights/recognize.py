@@ -60,13 +60,21 @@ def another_architecture(path: object, what: object) -> CosdaError:
     return CosdaError(f"{path} is another architecture: {what}. We read {titles}.")
 
 
-def _prefix(stored: Tensors, kernels: tuple[str, ...], path: object) -> str | None:
-    prefixes = [
+def backbone_prefixes(stored: Tensors) -> list[str]:
+    return [p for family in BACKBONES.values() for p in _prefixes(stored, family.first_kernels)]
+
+
+def _prefixes(stored: Tensors, kernels: tuple[str, ...]) -> list[str]:
+    return [
         name.removesuffix(kernel)
         for kernel in kernels
         for name in stored
         if f".{name}".endswith(f".{kernel}")
     ]
+
+
+def _prefix(stored: Tensors, kernels: tuple[str, ...], path: object) -> str | None:
+    prefixes = _prefixes(stored, kernels)
     # A head's own files may keep a teacher beside the network that predicts.
     known = {head.file_prefix + head.backbone_prefix for head in HEADS.values()} - {""}
     chosen = [prefix for prefix in prefixes if prefix in known] or prefixes

@@ -28,7 +28,7 @@ def shaken(model):
 
 def assert_same_tokens(path, tokens_of):
     conversion = convert(path)
-    assert not [name for name in conversion.dropped if "classifier" not in name]
+    assert all("classifier" in name for names in conversion.leftovers for name in names)
     for images in IMAGES:
         ours = backbone_maps(conversion.checkpoint, images)[14]
         theirs = tokens_of(imagenet_normalized(images))[:, -ours.shape[1] * ours.shape[2] :]

@@ -149,7 +149,7 @@ def test_from_python(tmp_path, monkeypatch, function):
     assert said == ["data.target_size"]
 
 
-@pytest.mark.parametrize("config", sorted(bundled_configs()))
+@pytest.mark.parametrize("config", sorted(set(bundled_configs()) - {"auto", "auto_gpu"}))
 def test_the_memory_advice_names_only_settings_that_work(config):
     settings = settings_of(config, {})
     words = re.findall(r"[a-z_.]+\w", memory_advice(settings).replace("--config.", ""))
@@ -165,3 +165,9 @@ def test_the_memory_advice_leaves_out_what_is_done_or_useless_on_a_cpu(monkeypat
     assert "--config" not in memory_advice(settings)
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     assert "--config.model.dtype=bfloat16" in memory_advice(settings)
+
+
+def test_an_encoder_that_does_not_fit_gets_advice_that_resumes():
+    assert memory_advice(settings_of("auto_gpu", {})).startswith("Add --config.model.remat=true")
+    assert FIELDS["model.remat"].metadata["free"]
+    assert "remat" not in memory_advice(settings_of("auto", {}))

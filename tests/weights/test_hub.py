@@ -13,6 +13,7 @@ from huggingface_hub import constants
 
 from cosda_jax.models.networks import backbone_part
 from cosda_jax.run import recipe
+from cosda_jax.run.hub_weights import fetch_for_run
 from cosda_jax.weights import hub, store
 from tests.helpers import auto_arguments, random_arrays, train_arguments
 from tests.weights.mock_hub import MockHub
@@ -91,6 +92,19 @@ def test_each_refusal_has_its_message(server, convert, monkeypatch, refusal, phr
     monkeypatch.setattr(time, "sleep", lambda seconds: None)
     server.refusals |= {NAME: refusal} if refusal else {}
     convert().failed_with(NAME, *phrases)
+
+
+@pytest.mark.parametrize("name", ["timm/resnet50.", "timm/resnet50-", "timm/resnet50--a1"])
+def test_a_name_that_the_hub_cannot_have(server, cosda, tmp_path, name):
+    cosda("convert", name, "--out", tmp_path / "out").failed_with(name, "Check its spelling")
+    assert not server.requests
+
+
+def test_a_run_beside_another_first_stage_takes_its_own_weights(server, tmp_path):
+    revision = server.publish(NAME, write_model(tmp_path / "model"))
+    (tmp_path / "stage1").mkdir()
+    (tmp_path / "stage1/config.json").write_text('{"init": "imagenet"}')
+    assert fetch_for_run(NAME, tmp_path / "stage2").revision == revision
 
 
 def test_without_a_connection_the_retries_are_quiet(server, convert, monkeypatch, caplog):

@@ -221,9 +221,46 @@ def test_a_classifier_takes_one_line_and_counters_none(command, tmp_path):
     assert "tracked" not in result.out and result.err == ""
 
 
-def test_unknown_layers_beside_the_backbone_get_a_warning(command, tmp_path):
-    folder = write_model(tmp_path / "model", backbone_tensors() | {"cbam.weight": ONE})
-    assert "also holds cbam.weight" in command(folder).succeeded().err
+@pytest.mark.parametrize("name", ["cbam.weight", "conv2.weight", "bn4.bias"])
+@pytest.mark.parametrize("has_head", [False, True])
+def test_unknown_layers_beside_the_backbone_get_a_warning(command, tmp_path, name, has_head):
+    tensors = torch_named(RESNET, random_arrays(RESNET)) if has_head else backbone_tensors()
+    folder = write_model(tmp_path / "model", tensors | {name: ONE})
+    assert f"also holds {name}. " in command(folder).succeeded().err
+
+
+@pytest.mark.parametrize("spec", [RESNET, dataclasses.replace(RESNET, head="fine"), VGG, VIT])
+@pytest.mark.parametrize("is_replaced", [False, True])
+def test_a_known_head_is_no_unknown_layer(command, streets, tmp_path, spec, is_replaced):
+    folder = write_model(tmp_path / "model", torch_named(spec, random_arrays(spec)), None)
+    flags = ["--classes", streets / "classes.txt"] * is_replaced
+    assert "also holds" not in command(folder, *flags).succeeded().err
+
+
+def test_a_half_precision_copy_shares_the_config(command, tmp_path):
+    folder = write_model(tmp_path / "model", config=TIMM_CONFIG | {"architecture": "resnetaa50"})
+    copy = shutil.copyfile(folder / "model.safetensors", folder / "model.fp16.safetensors")
+    command(copy).failed_with("another architecture", "resnetaa50")
+
+
+def test_a_wrapper_that_names_no_backbone_is_judged_by_its_tensors(command, tmp_path):
+    tensors = {f"backbone.{name}": tensor for name, tensor in backbone_tensors().items()}
+    config = {"model_type": "my_segmenter", "architectures": ["MySegmenter"]}
+    assert "Only its tensors tell" in command(write_model(tmp_path / "a", tensors, config)).err
+    assert (tmp_path / "out").exists()
+
+
+def test_statistics_that_belie_the_config_get_a_warning(command, tmp_path):
+    tensors = backbone_tensors()
+    tensors["bn1.running_var"] *= 1e7
+    assert "look like the caffe style" in command(write_model(tmp_path / "a", tensors)).err
+
+
+def test_an_option_that_is_not_a_number_is_no_fault(command, tmp_path):
+    hugging_face("ResNet").save_pretrained(tmp_path / "a")
+    config = tmp_path / "a/config.json"
+    config.write_text(json.dumps(json.loads(config.read_text()) | {"best_loss": float("nan")}))
+    command(tmp_path / "a").succeeded()
 
 
 def test_the_packaged_weights_load_without_a_warning(command):

@@ -113,7 +113,7 @@ def test_the_others_convert_with_nothing_but_a_classifier_left(
     conversion = convert(saved(name, **options)[1])
     spec = conversion.checkpoint.spec
     assert (spec.backbone, spec.style) == (backbone, style)
-    assert conversion.dropped == conversion.leftovers.classifier
+    assert not (conversion.leftovers.beside or conversion.leftovers.others)
 
 
 def test_the_names_that_we_suggest_are_in_timms_registry(timm):

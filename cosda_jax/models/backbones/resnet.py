@@ -93,7 +93,7 @@ class ResNet(Backbone):
         r"stem\.3\.weight$": "a ResNet-V1c (mmsegmentation), whose stem has three convolutions",
         r"layer1\.0\.se\.": "a ResNet with squeeze-and-excitation",
     }
-    inner_tensors = (r"(conv|bn|act|relu|prelu)\d?\.", r"maxpool\.", r"layer0\.")
+    inner_tensors = (r"(conv|bn|act|relu|prelu)1?\.", r"maxpool\.", r"layer0\.")
     architectures: ClassVar = {
         _TIMM_NAME.format("26|50|101|152|200"): "torchvision",
         "transformers/resnet": "torchvision",

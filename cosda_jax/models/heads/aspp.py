@@ -44,6 +44,7 @@ class ASPP(DilatedSum, Head):
     title = "DeepLabV2's head"
     fits = ("aligned", "centred")
     classifier = r"layer5\."
+    layer_names = r"layer[56]\."
     keys = ("aspp_rates",)
     wants_dilation = True
 

@@ -14,6 +14,7 @@ class Head(nnx.Module):
     title: ClassVar[str]
     fits: ClassVar[tuple[Cells, ...]]
     classifier: ClassVar[str]  # matches the torch names of kernels with one output for each class
+    layer_names: ClassVar[str]  # matches all of its torch names, even those that we drop
     keys: ClassVar[tuple[str, ...]] = ()  # the settings that a trained head must agree with
     wants_dilation: ClassVar[bool] = False
     # What its torch files put before all names, and before the backbone's after that.

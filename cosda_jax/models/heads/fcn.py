@@ -17,6 +17,7 @@ class SkipHead(Head):
     title = "FCN-8s"
     fits = ("padded",)
     classifier = r"score_"
+    layer_names = r"score_|upscore"
     keys = ("pool4_scale", "pool3_scale")
 
     def __init__(self, spec: NetworkSpec, backbone: Backbone) -> None:

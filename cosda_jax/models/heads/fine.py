@@ -34,6 +34,7 @@ class FineDecoder(Head):
     title = "the fine decoder"
     fits = ("aligned", "centred")
     classifier = r"decoder\.coarse\.weight$"
+    layer_names = r"decoder\."
 
     def __init__(self, spec: NetworkSpec, backbone: Backbone) -> None:
         channels, classes = dict(backbone.channels), len(spec.classes)

@@ -31,6 +31,7 @@ class LightDecoder(Head):
     title = "the light decoder"
     fits = ("centred",)
     classifier = r"light\.coarse\.weight$"
+    layer_names = r"light\."
 
     def __init__(self, spec: NetworkSpec, backbone: Backbone) -> None:
         classes, ((self.patch, tokens),) = len(spec.classes), self.channels_of(backbone).items()

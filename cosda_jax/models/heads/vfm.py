@@ -32,6 +32,7 @@ class VFMHead(Head):
     title = "VFM-UDA's head"
     fits = ("centred",)
     classifier = r"out\.weight$"
+    layer_names = r"upscale\.|out\."
     file_prefix, backbone_prefix = "network.", "encoder."
 
     def __init__(self, spec: NetworkSpec, backbone: Backbone) -> None:

@@ -19,11 +19,10 @@ from cosda_jax.run.auto.stages import Stage, stages_of
 from cosda_jax.run.auto.support import check_supported
 from cosda_jax.run.auto.verdict import Verdict, judge
 from cosda_jax.run.inputs import Inputs, open_inputs
+from cosda_jax.run.memory_advice import memory_advice
 from cosda_jax.run.start import network_spec, starting_backbone
 from cosda_jax.settings import Settings
 from cosda_jax.weights import store
-
-_MEMORY_ADVICE = "Lower auto.pool_tokens or batch_size, or give a smaller DINOv2 as --init."
 
 _log = logging.getLogger(__name__)
 
@@ -33,7 +32,7 @@ def auto_run(settings: Settings, folder: Path) -> Verdict:
     stages, inputs = stages_of(settings), open_inputs(settings, workdir.recorded_data(folder))
     fingerprint = inputs.fingerprint() | {"last steps of the stages": [s.end for s in stages]}
     with contextlib.ExitStack() as stack:
-        stack.enter_context(devices.advice_if_out_of_memory(_MEMORY_ADVICE))
+        stack.enter_context(devices.advice_if_out_of_memory(memory_advice(settings)))
         stack.enter_context(
             workdir.claimed(folder, "cosda adapt --config auto", workdir.AUTO_OUTPUTS)
         )
