@@ -82,7 +82,7 @@ def _cached(name: str) -> Path | None:
 
 
 def _download(name: str) -> Path:
-    _log.info("Downloading %s from the Hugging Face hub. It is kept for later runs.", name)
+    _log.info("Asking the Hugging Face hub for %s. A download is kept for later runs.", name)
     folder = _download_file(name, CONFIG_FILE, None)
     # This refuses another architecture before its weights are downloaded.
     if folder and (config := read_model_config(folder, name)) and config.normalization[0] is None:

@@ -57,7 +57,9 @@ def names_under(prefix: str, stored: Tensors) -> list[str]:
 
 def another_architecture(path: object, what: object) -> CosdaError:
     titles = ", ".join(backbone.title for backbone in BACKBONES.values())
-    return CosdaError(f"{path} is another architecture: {what}. We read {titles}.")
+    return CosdaError(
+        f"{path} is another architecture: {what}. We read {titles}; docs/weights.md names models."
+    )
 
 
 def backbone_prefixes(stored: Tensors) -> list[str]:
