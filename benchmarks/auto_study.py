@@ -17,7 +17,7 @@ from cosda_jax.config import load_config, resolve, with_overrides
 from cosda_jax.evaluation.decoders import Encoder
 from cosda_jax.kernels.allocator import keep_freed_memory
 from cosda_jax.run.auto import recipe
-from cosda_jax.run.auto.verdict import score_results
+from cosda_jax.run.auto.verdict import score_decoders
 from cosda_jax.run.inputs import open_inputs
 
 # Each kind of run, with the decoders that are scored and the table's names for them.
@@ -62,7 +62,8 @@ def finished(workdir: Path, task: str, kind: str, seed: int, wait: bool) -> dict
     # Named by its settings, so that a changed config never meets an old result.
     digest = zlib.crc32(load_config("auto").to_json().encode())
     folder = workdir / task / f"auto-{kind}-{digest:08x}" / f"seed{seed}"
-    overrides = data_settings(task) | {"seed": seed}
+    overrides: dict[str, Any] = {f"data.{key}": value for key, value in TASKS[task].items()}
+    overrides |= {"data.ignore_labels": overrides.pop("data.ignore-label", ()), "seed": seed}
     labelled = DATA / "pairs" / task / "target_labelled"
     with filelock.FileLock(f"{folder}.lock", blocking=wait):
         if not (result := folder / "scores.json").exists():
@@ -75,12 +76,6 @@ def finished(workdir: Path, task: str, kind: str, seed: int, wait: bool) -> dict
             each = ", ".join(f"{side} {headline(found[side]):.1f}" for side in RUNS[kind])
             print(f"Finished {folder}: {each}", file=sys.stderr)
     return files.read_json(result)
-
-
-def data_settings(task: str) -> dict[str, Any]:
-    settings: dict[str, Any] = {f"data.{key}": value for key, value in TASKS[task].items()}
-    ignored = settings.pop("data.ignore-label", ())
-    return settings | {"data.ignore_labels": ignored}
 
 
 def keep_encodings(folder: Path) -> None:
@@ -116,18 +111,18 @@ def scores_of(overrides: Mapping[str, Any], sides: tuple[str, ...], folder: Path
     inputs = open_inputs(settings)
     assert inputs.val
     folder.mkdir(parents=True, exist_ok=True)
-    material, control, adapted = recipe.prepare(settings, inputs, folder)
+    encoder, material, control, adapted = recipe.prepare(settings, inputs, folder)
     for stage in recipe.stages_of(settings):
         if "rounds" in sides and adapted.step < stage.end:
             recipe.adapt_stage(settings, material, adapted, stage)
         if "control" in sides and control.step < stage.end:
             recipe.control_stage(material, control, stage)
     ends = {
-        "control": control.results()[-1:],
-        "looks": adapted.results()[:1],
-        "rounds": adapted.results()[-1:],
+        "control": control.stages[-1:],
+        "looks": adapted.stages[:1],
+        "rounds": adapted.stages[-1:],
     }
-    scores = score_results([ends[side][0] for side in sides], inputs.val, settings.data)
+    scores = score_decoders(encoder, [ends[side][0] for side in sides], inputs.val, settings.data)
     for learner in (control, adapted):
         learner.log.close()
         files.remove(learner.folder / "checkpoints")  # each holds a copy of the encoder

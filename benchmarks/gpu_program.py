@@ -24,7 +24,7 @@ import numpy as np
 from benchmarks import hlo, shapes
 from cosda_jax import devices
 from cosda_jax.errors import CosdaError
-from cosda_jax.evaluation import scores, segmenter
+from cosda_jax.evaluation import decoders, scores, segmenter
 from cosda_jax.kernels import fused_attention
 from cosda_jax.models import networks
 from cosda_jax.models.spec import NetworkSpec
@@ -103,11 +103,17 @@ def compile_step(settings: Settings, spec: NetworkSpec, batch: Any, count: int =
 
 
 def compile_auto_step(settings: Settings, spec: NetworkSpec, count: int = 1) -> Any:
-    """Of the last stage."""
-    model, crops = shapes.auto_model_and_crops(settings, spec)
-    state = initial_decoder_state(settings, spec, model)
+    head = networks.initial_arrays(networks.Network(spec), 0, "head.")
+    state, crops = initial_decoder_state(settings, spec, head), shapes.auto_crops(settings, spec)
     step = jit_decoder_step(settings, spec, a100_mesh(count), settings.cosine.weight > 0)
     return compile_lowered(step.lower(state, crops, seed_key(0), np.float32(1)))
+
+
+def compile_encoder(settings: Settings, spec: NetworkSpec) -> Any:
+    """The auto recipe's pass over one tile."""
+    arrays = networks.backbone_part(networks.arrays_of(networks.Network(spec)))
+    encode = decoders.jit_encode(spec, settings.model.dtype, "gpu")
+    return compile_for(a100_mesh(), encode, arrays, shapes.pixels(1, *spec.input_size[::-1], 3))
 
 
 def compile_evaluation(spec: NetworkSpec) -> Any:
@@ -142,16 +148,18 @@ def main() -> None:
     if args.devices < 1 or math.remainder(settings.batch_size, args.devices):
         raise CosdaError("--devices must divide the batch. Add --set batch_size=N.")
     spec, batch = shapes.spec_and_batch(settings)
+    more = {}
     with contextlib.nullcontext() if args.plain_attention else cudnn_attention():
         if args.evaluation:
             compiled = compile_evaluation(spec)
         elif settings.auto.enabled:
             compiled = compile_auto_step(settings, spec, args.devices)
+            more = {"encoder": figures_of(compile_encoder(settings, spec))}
         else:
             compiled = compile_step(settings, spec, batch, args.devices)
     if args.hlo:
         args.hlo.write_text(compiled.as_text())
-    text = json.dumps({"config": [args.config, *args.set]} | figures_of(compiled), indent=2)
+    text = json.dumps({"config": [args.config, *args.set]} | figures_of(compiled) | more, indent=2)
     print(text)
     if args.json:
         args.json.write_text(text + "\n")

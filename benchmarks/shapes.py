@@ -53,21 +53,15 @@ def spec_and_batch(settings: Settings) -> tuple[NetworkSpec, Batch]:
     return dataclasses.replace(spec, scale=views[1].scale), batch
 
 
-def auto_model_and_crops(settings: Settings, spec: NetworkSpec) -> tuple[networks.Arrays, tuple]:
-    """Of the auto recipe's last stage."""
-    network, batch = networks.Network(spec), (settings.batch_size, 2)
-    model, patch = networks.arrays_of(network), network.backbone.patch
-    if settings.auto.encoder_share:
-        tiles = *batch, *spec.input_size[::-1]
-        return model, (pixels(*tiles, 3), pixels(*tiles))
+def auto_crops(settings: Settings, spec: NetworkSpec) -> tuple[jax.ShapeDtypeStruct, ...]:
+    """Tokens, pixels and labels."""
+    batch, patch = (settings.batch_size, 2), networks.Network(spec).backbone.patch
     width, height = settings.augment.crop_size
-    tokens = pixels(*batch, height // patch, width // patch, 2 * spec.width, dtype=np.float16)
-    crops = (
-        tokens,
+    return (
+        pixels(*batch, height // patch, width // patch, 2 * spec.width, dtype=np.float16),
         pixels(*batch, height, width, 3, dtype=np.float32),
         pixels(*batch, height, width),
     )
-    return networks.head_part(model), crops
 
 
 def pixels(*shape: int, dtype: Any = np.uint8) -> jax.ShapeDtypeStruct:

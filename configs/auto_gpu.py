@@ -1,4 +1,4 @@
-"""The auto recipe at a GPU's size: ViT-B, larger images, and a last stage that trains the encoder.
+"""The auto recipe at a GPU's size: ViT-B in bfloat16, larger images and pools, and more steps.
 
     cosda adapt --config auto_gpu --workdir RUN --classes FILE --source DIR --target DIR
 
@@ -15,7 +15,7 @@ def get_config() -> ConfigDict:
     config.auto.enabled = True
     config.auto.largest_side, config.auto.pool_tokens = 1024, 2**19
     config.init = "facebook/dinov2-base"
-    config.steps, config.first_stage_share, config.auto.encoder_share = 4000, 0.4, 0.5
+    config.steps, config.first_stage_share = 4000, 0.4
     config.log_every = 100
     config.batch_size = 4
     config.dice_weight = 2.0
@@ -26,7 +26,6 @@ def get_config() -> ConfigDict:
     config.model.dtype = "bfloat16"
     config.optimizer.name = "adamw"
     config.optimizer.learning_rate, config.optimizer.head_multiplier = 3e-3, 1.0
-    config.optimizer.backbone_multiplier = 0.01
     config.optimizer.weight_decay = 0.05
     config.optimizer.warmup_steps, config.optimizer.decay_steps = 20, 0
     config.cosine.weight, config.cosine.dict_size = 0.0, 256

@@ -266,9 +266,6 @@ class AutoSettings:
     largest_side: int = _setting(
         576, "Scenes are shrunk until the root of their area is this.", _between(16, 8192)
     )
-    encoder_share: float = _setting(
-        0.0, "This last share of `steps` trains the encoder too.", _between(0, 0.9)
-    )
 
 
 @dataclass(frozen=True)

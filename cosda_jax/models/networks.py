@@ -85,10 +85,6 @@ def is_head(name: str) -> bool:
     return name.startswith("head.")
 
 
-def head_part(arrays: Mapping[str, Any]) -> Arrays:
-    return {name: array for name, array in arrays.items() if is_head(name)}
-
-
 def backbone_part(arrays: Mapping[str, Any]) -> Arrays:
     return {name: array for name, array in arrays.items() if not is_head(name)}
 

@@ -120,8 +120,6 @@ def _of_recipe(settings: Settings, in_stages: bool) -> _Idle:
     if not settings.auto.enabled:
         yield _others_of("auto", "enabled"), "this is not the auto recipe (--config auto)"
         return
-    if not settings.auto.encoder_share:
-        yield "optimizer.backbone_multiplier model.remat", "auto.encoder_share is 0"
+    yield "optimizer.backbone_multiplier", "the auto recipe's encoder is frozen"
     if not settings.auto.rounds:
-        cosine = "" if settings.auto.encoder_share else _others_of("cosine")
-        yield f"first_stage_share {cosine}", "auto.rounds is 0"
+        yield f"first_stage_share {_others_of('cosine')}", "auto.rounds is 0"

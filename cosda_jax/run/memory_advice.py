@@ -5,12 +5,17 @@ import jax
 from cosda_jax.settings import Settings
 from cosda_jax.step.algorithm import uses_target
 
+_FOR_AUTO = (
+    "In a new run, use a smaller DINOv2 as --init, a lower batch_size or, for the host's memory, "
+    "fewer auto.pool_tokens."
+)
+
 
 def memory_advice(settings: Settings) -> str:
     """Names only what would make this run's step smaller."""
     model, cosine = settings.model, settings.cosine
     if settings.auto.enabled:
-        return _for_auto(settings)
+        return _FOR_AUTO
     flags, lower = [], []
     if not model.remat:
         flags.append("--config.model.remat=true")
@@ -27,10 +32,3 @@ def memory_advice(settings: Settings) -> str:
         lower += ["data.source_size", "data.target_size"][: 1 + uses_target(settings)]
     changes = ", ".join([*flags, f"a lower {' or '.join(lower)}"])
     return f"These settings help: {changes}."
-
-
-def _for_auto(settings: Settings) -> str:
-    anew = "a lower batch_size, a smaller DINOv2 as --init or, for the host, fewer auto.pool_tokens"
-    if settings.auto.encoder_share and not settings.model.remat:
-        return f"Add --config.model.remat=true, and the run resumes. In a new run, use {anew}."
-    return f"In a new run, use {anew}."

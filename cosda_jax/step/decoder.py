@@ -1,4 +1,4 @@
-"""One step of the auto recipe: of a decoder on stored tokens, or with its encoder on tiles."""
+"""One step of a decoder on tokens that are already encoded."""
 
 import dataclasses
 import functools
@@ -12,11 +12,11 @@ from jax.sharding import Mesh
 
 from cosda_jax import devices
 from cosda_jax.kernels.scheduling import compiler_options
-from cosda_jax.method.augment import jitter_colors, jitter_standardized
+from cosda_jax.method.augment import jitter_standardized
 from cosda_jax.method.dictionary import FeatureDictionary
 from cosda_jax.method.segmentation import source_classes
 from cosda_jax.models import networks
-from cosda_jax.models.heads.light import TOKEN_STATISTICS, WIDTH, pixel_statistics
+from cosda_jax.models.heads.light import TOKEN_STATISTICS, WIDTH
 from cosda_jax.models.networks import Arrays
 from cosda_jax.models.spec import Mode, NetworkSpec, Output
 from cosda_jax.settings import AutoSettings, DataSettings, Settings
@@ -36,7 +36,7 @@ class DecoderState:
     """Field names are part of the checkpoint format."""
 
     step: Array
-    model: Arrays  # the head's alone, until the encoder trains too
+    model: Arrays  # the head's alone
     optimizer: Any
     dictionaries: dict[str, FeatureDictionary]
 
@@ -57,9 +57,8 @@ def initial_decoder_state(settings: Settings, spec: NetworkSpec, model: Arrays) 
 def jit_decoder_step(settings: Settings, spec: NetworkSpec, mesh: Mesh, with_cosine: bool) -> Any:
     """(state, crops, key, factor on the rate) -> (state, metrics). The state is donated.
 
-    Crops are tokens, pixels and labels, each [batch, 2, ...], or images and labels if the state
-    holds the encoder. In a round, the second of each two is the target's. Both get the same loss,
-    so the stages and the control share their programs.
+    Crops are tokens, pixels and labels, each [batch, 2, ...]. In a round, the second of each two
+    is the target's. Both get the same loss, so every stage and the control share one program.
     """
     # Without what the step does not read, so that runs in one process share a compilation.
     bare = dataclasses.replace(settings, seed=0, init="", data=DataSettings(), auto=AutoSettings())
@@ -84,21 +83,21 @@ def _train(
     mesh: Mesh,
     with_cosine: bool,
     state: DecoderState,
-    crops: tuple[Array, ...],
+    crops: tuple[Array, Array, Array],
     seed: Array,
     factor: Array,
 ) -> tuple[DecoderState, Arrays]:
     key = jax.random.fold_in(jax.random.wrap_key_data(seed), state.step)
     color_key, shift_key, dropout_key = jax.random.split(key, 3)
-    *inputs, labels = (jax.lax.collapse(x, 0, 2) for x in crops)
+    tokens, pixels, labels = (jax.lax.collapse(x, 0, 2) for x in crops)
+    pixels = jitter_standardized(color_key, pixels, settings.augment.color)
+    shifts = jax.random.normal(shift_key, (len(tokens), 1, 1, tokens.shape[-1]))
+    tokens += _TOKEN_SHIFT * shifts * state.model[TOKEN_STATISTICS[1]]
     mode = Mode(dropout=settings.model.dropout, dropout_key=dropout_key)
 
     def loss(weights: Arrays) -> tuple[Array, tuple]:
-        arrays = state.model | weights
-        tokens, pixels = _tokens_and_pixels(settings, spec, arrays, inputs, color_key)
-        shifts = jax.random.normal(shift_key, (len(tokens), 1, 1, tokens.shape[-1]))
-        tokens += _TOKEN_SHIFT * shifts * arrays[TOKEN_STATISTICS[1]]
-        logits, features = networks.bound_head(spec, arrays).decode(tokens, pixels, mode)
+        decoder = networks.bound_head(spec, state.model | weights)
+        logits, features = decoder.decode(tokens, pixels, mode)
         output, dictionaries = Output(logits, logits, {_LAYER: features}), state.dictionaries
         terms = source_terms(settings, labels, output)
         terms["label_loss"] = terms.pop("source_loss")
@@ -112,22 +111,6 @@ def _train(
     model, moments = optimizers.update(optimizer, state.optimizer, state.model, gradients, factor)
     metrics = {name: term.value for name, term in terms.items()} | {"loss": total(terms)}
     return DecoderState(state.step + 1, model, moments, dictionaries), metrics
-
-
-def _tokens_and_pixels(
-    settings: Settings, spec: NetworkSpec, arrays: Arrays, inputs: list[Array], key: Array
-) -> tuple[Array, Array]:
-    """With the colours jittered as early as they can be."""
-    if not networks.backbone_part(arrays):
-        tokens, pixels = inputs
-        return tokens, jitter_standardized(key, pixels, settings.augment.color)
-    images = jitter_colors(key, inputs[0].astype(jnp.float32), settings.augment.color)
-    if not settings.optimizer.backbone_multiplier:  # which spares the encoder's backward pass
-        arrays = jax.lax.stop_gradient(arrays)
-    encoder = networks.bind(networks.Network(spec), arrays).backbone
-    mean, deviation = pixel_statistics(images)
-    mode = Mode(dtype=settings.model.dtype, remat=settings.model.remat)
-    return encoder.two_depths(images, mode), (images - mean) / deviation
 
 
 def _cosine(

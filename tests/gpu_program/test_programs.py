@@ -58,19 +58,16 @@ def test_narrow_steps(config, more, devices, window, dictionaries):
     assert hlo.count(gpu_program.compile_evaluation(spec).as_text())["host_waits"] == 0
 
 
-@pytest.mark.parametrize(
-    ("config", "more", "window"),
-    [("auto", [], 4), ("auto_gpu", ["data.target_scale=0.1"], 4)],
-    ids=["auto", "auto_gpu"],
-)
-def test_the_auto_steps(config, more, window):
-    settings = shapes.settings_of(config, more)
-    spec = dataclasses.replace(shapes.spec_and_batch(settings)[0], width=64, blocks=(1,))
+@pytest.mark.parametrize(("config", "fused"), [("auto", 0), ("auto_gpu", 3)])
+def test_the_auto_recipes(config, fused):
+    settings = shapes.settings_of(config, [])
+    spec = dataclasses.replace(shapes.spec_and_batch(settings)[0], width=64, blocks=(3,))
     with gpu_program.cudnn_attention():
         step = hlo.count(gpu_program.compile_auto_step(settings, spec, 2).as_text())
-    assert (step["largest_window"], step["host_waits"], step["loop_trips"]) == (window, 0, [])
+        encoder = hlo.count(gpu_program.compile_encoder(settings, spec).as_text())
+    assert (step["largest_window"], step["host_waits"], step["loop_trips"]) == (4, 0, [])
     assert set(step["collectives"]) == {"all-reduce"}
-    assert fused_calls(step) == (2 if config == "auto_gpu" else 0)
+    assert (encoder["largest_window"], encoder["host_waits"], fused_calls(encoder)) == (0, 0, fused)
 
 
 def fused_calls(figures):

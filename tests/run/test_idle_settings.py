@@ -167,7 +167,7 @@ def test_the_memory_advice_leaves_out_what_is_done_or_useless_on_a_cpu(monkeypat
     assert "--config.model.dtype=bfloat16" in memory_advice(settings)
 
 
-def test_an_encoder_that_does_not_fit_gets_advice_that_resumes():
-    assert memory_advice(settings_of("auto_gpu", {})).startswith("Add --config.model.remat=true")
-    assert FIELDS["model.remat"].metadata["free"]
-    assert "remat" not in memory_advice(settings_of("auto", {}))
+@pytest.mark.parametrize("config", ["auto", "auto_gpu"])
+def test_the_auto_recipes_advice_names_settings_that_it_follows(config):
+    named = set(re.findall(r"[a-z_.]+\w", memory_advice(settings_of(config, {})))) & FIELDS.keys()
+    assert named == {"init", "batch_size", "auto.pool_tokens"}

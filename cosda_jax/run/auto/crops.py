@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 
 from cosda_jax.classes import IGNORE
-from cosda_jax.data.feeding.tiles import Tile
 from cosda_jax.models.heads.light import pixel_statistics
 from cosda_jax.run.auto.pools import Encoded
 
@@ -18,7 +17,7 @@ class Crop(NamedTuple):
     label: np.ndarray
 
 
-Draw = Callable[[np.random.Generator], Crop | Tile]
+Draw = Callable[[np.random.Generator], Crop]
 
 
 def either(usual: Draw, other: Draw, share: float) -> Draw:
@@ -29,15 +28,15 @@ def either(usual: Draw, other: Draw, share: float) -> Draw:
 def pasted(under: Draw, over: Draw) -> Draw:
     """With two thirds of each side from another crop, so that context alone cannot be trusted."""
 
-    def draw(rng: np.random.Generator) -> Crop | Tile:
+    def draw(rng: np.random.Generator) -> Crop:
         below, above = under(rng), over(rng)
-        grid = np.array(below[0].shape[:2])  # the coarsest
+        grid = np.array(below.tokens.shape[:2])
         size = 2 * grid // 3
         start, parts = rng.integers(grid - size + 1), [part.copy() for part in below]
         for part, piece in zip(parts, above, strict=True):
             area = _area(start, size, len(part) // grid[0])
             part[area] = piece[area]
-        return type(below)(*parts)
+        return Crop(*parts)
 
     return draw
 
@@ -48,25 +47,23 @@ def _area(start: np.ndarray, size: np.ndarray, cell: int) -> tuple[slice, ...]:
 
 class Crops:
     def __init__(self, tiles: Sequence[Encoded], patches: Sequence[int]) -> None:
-        """`patches` are a crop's rows and columns. With none, whole tiles come without tokens."""
+        """`patches` are a crop's rows and columns."""
         self._tiles, self._patches = tiles, np.array(patches)
         self._grid = np.array(tiles[0].tokens.shape[:2])
         self._patch = len(tiles[0].pixels) // self._grid[0]
         self._statistics = [pixel_statistics(tile.pixels.astype(np.float32)) for tile in tiles]
 
-    def anywhere(self, rng: np.random.Generator) -> Crop | Tile:
+    def anywhere(self, rng: np.random.Generator) -> Crop:
         """For pseudo-labels, where a rare class is often a mistake and must not be sought out."""
         return self._around(rng.integers(len(self._tiles) * self._grid.prod()), rng)
 
-    def by_class(self, rng: np.random.Generator) -> Crop | Tile:
+    def by_class(self, rng: np.random.Generator) -> Crop:
         """Around a pixel of a class that is drawn evenly from those that the tiles show."""
         running = self._running_counts[rng.integers(len(self._running_counts))]
         return self._around(np.searchsorted(running, rng.integers(running[-1]), "right"), rng)
 
-    def _around(self, place: np.integer, rng: np.random.Generator) -> Crop | Tile:
+    def _around(self, place: np.integer, rng: np.random.Generator) -> Crop:
         index, *patch = np.unravel_index(place, (len(self._tiles), *self._grid))
-        if not self._patches.size:
-            return Tile(*self._tiles[index][1:])
         start = (np.array(patch) - rng.integers(self._patches)).clip(0, self._grid - self._patches)
         coarse, fine = (_area(start, self._patches, cell) for cell in (1, self._patch))
         (tokens, pixels, label), (mean, deviation) = self._tiles[index], self._statistics[index]

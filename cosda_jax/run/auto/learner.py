@@ -15,10 +15,9 @@ from cosda_jax import devices
 from cosda_jax.data.prefetch import prefetched
 from cosda_jax.errors import CosdaError
 from cosda_jax.evaluation.decoders import Encoder
-from cosda_jax.models.networks import Arrays, backbone_part, head_part
+from cosda_jax.models.networks import Arrays
 from cosda_jax.run import interrupts, workdir
 from cosda_jax.run.auto.crops import Draw, pasted
-from cosda_jax.run.auto.stages import Stage
 from cosda_jax.run.checkpoints import filled, to_checkpoint
 from cosda_jax.run.logs import Progress, RunLog
 from cosda_jax.settings import Settings
@@ -27,15 +26,15 @@ from cosda_jax.step.algorithm import seed_key
 from cosda_jax.step.decoder import initial_decoder_state, jit_decoder_step
 from cosda_jax.weights import store
 
-FROZEN_GROUP = "frozen/"  # of a checkpoint: the encoder as it came, once the model's has moved
 _ROUND_RATE = 0.5  # of the base rate: a round refines, and should not start over
 
 _log = logging.getLogger(__name__)
 
 
-class Result(NamedTuple):
-    encoder: Encoder
-    decoder: Arrays
+class Stage(NamedTuple):
+    round: int  # 0 before any pseudo-label
+    start: int
+    end: int
 
 
 class Learner:
@@ -49,9 +48,8 @@ class Learner:
     ) -> None:
         self._settings, self._encoder, self._mesh, self.folder = settings, encoder, mesh, folder
         self.spec = encoder.spec
-        model = start.network_arrays
-        model = model if start.group(FROZEN_GROUP) else head_part(model)
-        state = initial_decoder_state(settings, encoder.spec, model)
+        head = {name: x for name, x in start.network_arrays.items() if name not in encoder.arrays}
+        state = initial_decoder_state(settings, encoder.spec, head)
         state = filled(state, start) if start.step else state
         self._state = devices.place(state, devices.replicated(mesh))
         self.step = start.step
@@ -70,8 +68,6 @@ class Learner:
     def train(self, stage: Stage, first: Draw, second: Draw, with_cosine: bool = False) -> None:
         """To the stage's end, on crops of which `first` gives half, and `second` the rest."""
         settings, mesh, stop = self._settings, self._mesh, interrupts.StopRequest()
-        if stage.trains_encoder and not self._holds_encoder:
-            self._take_encoder()
         program = jit_decoder_step(settings, self.spec, mesh, with_cosine)
         length, steps = stage.end - stage.start, range(self.step, stage.end)
         schedule = optimizers.rate_factor(dataclasses.replace(settings, steps=length))
@@ -91,7 +87,7 @@ class Learner:
                 self.step += 1
                 progress.advance(self.step)
                 if ends := self.step == stage.end:
-                    self.stages.append(jax.tree.map(np.array, head_part(self._state.model)))
+                    self.stages.append(jax.tree.map(np.array, self._state.model))
                 if logs := ends or self.step % settings.log_every == 0:
                     values = {name: float(x) for name, x in jax.device_get(metrics).items()}
                     self.log.add(self.step, values)
@@ -104,25 +100,6 @@ class Learner:
         if stop.is_agreed(at_log_line=True):
             _log.warning("Saved step %d of %s. The same command resumes.", self.step, self.folder)
             stop.honor()
-
-    def results(self) -> list[Result]:
-        """Of each stage, once all have ended."""
-        encoders = [self._encoder] * len(self.stages)
-        if self._holds_encoder:
-            trained = jax.device_get(backbone_part(self._state.model))
-            encoders[-1] = Encoder(self.spec, trained, self._settings.model.dtype)
-        return list(map(Result, encoders, jax.device_put(self.stages)))
-
-    @property
-    def _holds_encoder(self) -> bool:
-        return bool(backbone_part(self._state.model))
-
-    def _take_encoder(self) -> None:
-        """Into the state, with a new optimizer."""
-        old = jax.device_get(self._state)
-        new = initial_decoder_state(self._settings, self.spec, self._encoder.arrays | old.model)
-        state = dataclasses.replace(old, model=new.model, optimizer=new.optimizer)
-        self._state = devices.place(state, devices.replicated(self._mesh))
 
     def _batch(self, step: int, draws: Sequence[Draw]) -> tuple[np.ndarray, ...]:
         """This process's share. Each crop has a seed of its own, which the control's has too."""
@@ -146,9 +123,9 @@ class Learner:
             )
         if not devices.is_lead():
             return
-        groups = {f"stages/{index}/": arrays for index, arrays in enumerate(self.stages)}
-        groups[FROZEN_GROUP if self._holds_encoder else "model/"] = self._encoder.arrays
-        more = {group + n: x for group, arrays in groups.items() for n, x in arrays.items()}
+        groups = {f"stages/{index}": arrays for index, arrays in enumerate(self.stages)}
+        groups["model"] = self._encoder.arrays
+        more = {f"{group}/{n}": x for group, arrays in groups.items() for n, x in arrays.items()}
         whole = dataclasses.replace(checkpoint, arrays={**checkpoint.arrays, **more})
         store.save(store.step_folder(self.folder, self.step), whole)
         workdir.prune(self.folder, self._settings.keep_checkpoints, None)

@@ -12,7 +12,6 @@ from cosda_jax.evaluation.decoders import Encoder
 from cosda_jax.method.looks import LOOKS, nearness
 from cosda_jax.run.auto.crops import Crops, Draw, either
 from cosda_jax.run.auto.pools import Encoded, Pool
-from cosda_jax.run.auto.stages import Stage
 from cosda_jax.run.inputs import Inputs
 from cosda_jax.settings import Settings
 
@@ -41,21 +40,17 @@ class Material:
             self._labelled = self._pool("the labelled target", tiling, 2)
         self._restyled: dict[str, Pool] = {}
 
-    def crops_of(self, tiles: list[Encoded], stage: Stage) -> Crops:
-        """An encoder learns from whole tiles, since it predicts on them."""
-        return Crops(tiles, () if stage.trains_encoder else self._crop)
+    def crops_of(self, tiles: list[Encoded]) -> Crops:
+        return Crops(tiles, self._crop)
 
-    def labelled_crops(self, stage: Stage, look: str = "none") -> Draw:
-        def of(pool: Pool) -> Draw:
-            return self.crops_of(pool.of_round(stage.round), stage).by_class
-
-        draw = of(self.source)
+    def labelled_crops(self, round_: int, look: str = "none") -> Draw:
+        draw: Draw = self.crops_of(self.source.of_round(round_)).by_class
         if look != "none":
-            draw = either(draw, of(self._in_look(look)), 0.5)
+            draw = either(draw, self.crops_of(self._in_look(look).of_round(round_)).by_class, 0.5)
         if self._labelled:
             count = len(self._inputs.labelled_target or ())
             share = count / (count + _HALF_SHARE_IMAGES)
-            draw = either(draw, of(self._labelled), share)
+            draw = either(draw, self.crops_of(self._labelled.of_round(round_)).by_class, share)
         return draw
 
     @functools.cached_property

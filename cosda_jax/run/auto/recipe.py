@@ -2,20 +2,21 @@
 
 import contextlib
 import dataclasses
+import itertools
 import logging
 from pathlib import Path
 
 from cosda_jax import devices
+from cosda_jax.errors import CosdaError
 from cosda_jax.evaluation.decoders import Encoder
 from cosda_jax.models import networks
 from cosda_jax.models.heads.light import TOKEN_STATISTICS
 from cosda_jax.models.spec import NetworkSpec
 from cosda_jax.run import workdir
-from cosda_jax.run.auto.learner import FROZEN_GROUP, Learner
+from cosda_jax.run.auto.learner import Learner, Stage
 from cosda_jax.run.auto.material import Material
 from cosda_jax.run.auto.pools import token_statistics
 from cosda_jax.run.auto.relabelling import pseudo_labelled
-from cosda_jax.run.auto.stages import Stage, stages_of
 from cosda_jax.run.auto.support import check_supported
 from cosda_jax.run.auto.verdict import Verdict, judge
 from cosda_jax.run.inputs import Inputs, open_inputs
@@ -37,7 +38,7 @@ def auto_run(settings: Settings, folder: Path) -> Verdict:
             workdir.claimed(folder, "cosda adapt --config auto", workdir.AUTO_OUTPUTS)
         )
         workdir.check_resumable(folder, settings, fingerprint)
-        material, control, adapted = prepare(settings, inputs, folder)
+        encoder, material, control, adapted = prepare(settings, inputs, folder)
         stack.callback(control.log.close)
         stack.callback(adapted.log.close)
         if devices.is_lead():
@@ -47,38 +48,48 @@ def auto_run(settings: Settings, folder: Path) -> Verdict:
                 adapt_stage(settings, material, adapted, stage)
             if control.step < stage.end:
                 control_stage(material, control, stage)
-        verdict = judge(settings, inputs, control, adapted, material.look)
+        verdict = judge(settings, inputs, encoder, control, adapted, material.look)
         inputs.bad_files.summarize()
         devices.wait_for_processes()
         return verdict
 
 
 def adapt_stage(settings: Settings, material: Material, learner: Learner, stage: Stage) -> None:
-    labelled = material.labelled_crops(stage, material.look)
+    labelled = material.labelled_crops(stage.round, material.look)
     if not stage.round:
         _log.info("Training on the labels.")
         learner.train(stage, labelled, labelled)
         return
-    if stage.trains_encoder:
-        _log.info("Training the encoder too.")
-    else:
-        _log.info("Round %d of %d: training with pseudo-labels.", stage.round, settings.auto.rounds)
+    _log.info("Round %d of %d: training with pseudo-labels.", stage.round, settings.auto.rounds)
     source, target = (
         material.source.of_round(stage.round),
         material.target.of_round(stage.round - 1),
     )
-    tiles = pseudo_labelled(learner.spec, learner.stages, source, target)
-    relabelled = material.crops_of(tiles, stage)
+    relabelled = material.crops_of(pseudo_labelled(learner.spec, learner.stages, source, target))
     learner.train(stage, labelled, relabelled.anywhere, with_cosine=settings.cosine.weight > 0)
 
 
 def control_stage(material: Material, learner: Learner, stage: Stage) -> None:
     _log.info("Training the control for the same steps.")
-    labelled = material.labelled_crops(stage)
+    labelled = material.labelled_crops(stage.round)
     learner.train(stage, labelled, labelled)
 
 
-def prepare(settings: Settings, inputs: Inputs, folder: Path) -> tuple[Material, Learner, Learner]:
+def stages_of(settings: Settings) -> list[Stage]:
+    steps, rounds = settings.steps, settings.auto.rounds
+    first = max(round(steps * settings.first_stage_share), 1) if rounds else steps
+    if steps - first < rounds:
+        raise CosdaError(
+            f"steps={steps} leaves {steps - first} for {rounds} rounds. Raise steps, or lower "
+            "first_stage_share or auto.rounds."
+        )
+    ends = [first + (steps - first) * done // max(rounds, 1) for done in range(rounds + 1)]
+    return [Stage(index, *span) for index, span in enumerate(itertools.pairwise([0, *ends]))]
+
+
+def prepare(
+    settings: Settings, inputs: Inputs, folder: Path
+) -> tuple[Encoder, Material, Learner, Learner]:
     """The control and the adapted decoder, new or as they were left, with what they share."""
     mesh, folders = (
         devices.training_mesh(settings.batch_size),
@@ -87,8 +98,7 @@ def prepare(settings: Settings, inputs: Inputs, folder: Path) -> tuple[Material,
     saved = {own: store.read_newest(own) for own in folders if store.step_folders(own)}
     if resumed := saved.get(folder):  # it holds the encoder, so nothing is downloaded
         _log.info("Resuming %s from step %d.", folder, resumed.step)
-        spec = resumed.spec
-        backbone = resumed.group(FROZEN_GROUP) or networks.backbone_part(resumed.network_arrays)
+        spec, backbone = resumed.spec, networks.backbone_part(resumed.network_arrays)
     else:
         spec, backbone = starting_backbone(settings, _spec_of(settings, inputs), folder)
     encoder = Encoder(spec, backbone, settings.model.dtype)
@@ -105,7 +115,7 @@ def prepare(settings: Settings, inputs: Inputs, folder: Path) -> tuple[Material,
     control, adapted = (
         Learner(settings, encoder, mesh, *pair) for pair in zip(folders, starts, strict=True)
     )
-    return material, control, adapted
+    return encoder, material, control, adapted
 
 
 def _spec_of(settings: Settings, inputs: Inputs) -> NetworkSpec:

@@ -16,8 +16,8 @@ _FOLLOWED = (
     "augment.color", "data.source", "data.source_images", "data.target", "data.labelled_target",
     "data.val", "data.classes", "data.val_classes", "data.ignore_labels", "data.source_scale",
     "data.target_scale", "data.bands", "data.skip_bad_files", "data.workers", "model.backbone",
-    "model.head", "model.style", "model.size", "model.dropout", "model.dtype", "model.remat",
-    "optimizer.", "cosine.",
+    "model.head", "model.style", "model.size", "model.dropout", "model.dtype", "optimizer.",
+    "cosine.",
 )  # fmt: skip
 
 

@@ -2,12 +2,11 @@
 
 import dataclasses
 import heapq
-import itertools
 from collections.abc import Sequence
 from pathlib import Path
 
+import jax
 import numpy as np
-from PIL import Image
 from tqdm import tqdm
 
 from cosda_jax import devices, files
@@ -16,13 +15,14 @@ from cosda_jax.data.pictures.pixels import count_values
 from cosda_jax.data.prefetch import read_all
 from cosda_jax.data.sets.dataset import Dataset
 from cosda_jax.data.sets.reading import read_example
-from cosda_jax.evaluation.decoders import segment
+from cosda_jax.evaluation.decoders import Encoder, segment
 from cosda_jax.evaluation.evaluate import summed_scores
 from cosda_jax.evaluation.scores import Scores, confusion_matrix
+from cosda_jax.models.networks import Arrays
 from cosda_jax.report.comparison import Comparison, Sample
 from cosda_jax.report.summary import SHOWN, spread_examples
 from cosda_jax.run import workdir
-from cosda_jax.run.auto.learner import Learner, Result
+from cosda_jax.run.auto.learner import Learner
 from cosda_jax.run.inputs import Inputs
 from cosda_jax.settings import DataSettings, Settings
 
@@ -45,19 +45,19 @@ class Verdict:
 def judge(
     settings: Settings,
     inputs: Inputs,
+    encoder: Encoder,
     control: Learner,
     adapted: Learner,
     look: str,
 ) -> Verdict:
     assert inputs.target
     names = ["control", "looks" if look != "none" else "labels"]
-    names += [f"round {index}" for index in range(1, settings.auto.rounds + 1)]
-    names += ["encoder"] if settings.auto.encoder_share else []
-    results, scores = [control.results()[-1], *adapted.results()], {}
+    names += [f"round {index}" for index in range(1, len(adapted.stages))]
+    decoders, scores = jax.device_put([control.stages[-1], *adapted.stages]), {}
     if inputs.val:
-        each = score_results(results, inputs.val, settings.data)
+        each = score_decoders(encoder, decoders, inputs.val, settings.data)
         scores = dict(zip(names, each, strict=True))
-    samples, counts = _samples([results[0], results[-1]], inputs.val or inputs.target)
+    samples, counts = _samples(encoder, [decoders[0], decoders[-1]], inputs.val or inputs.target)
     source = inputs.source_counts[: len(inputs.classes)]
     shares = [x / x.sum() for x in (source, *counts)]
     labelled = len(inputs.labelled_target or ())
@@ -74,48 +74,41 @@ def judge(
     return verdict
 
 
-def score_results(results: Sequence[Result], val: Dataset, data: DataSettings) -> list[Scores]:
+def score_decoders(
+    encoder: Encoder, decoders: Sequence[Arrays], val: Dataset, data: DataSettings
+) -> list[Scores]:
     count, indices = len(val.classes), devices.own_share(len(val))
 
     def confusions_of(index: int) -> list[np.ndarray]:
         _, image, label, _ = read_example(val, index)
         assert label is not None
-        predictions = _predictions(results, image, label.shape)
+        predictions = segment(encoder, decoders, image, label.shape)
         return [confusion_matrix(label, prediction, count) for prediction in predictions]
 
     bad_files = BadFiles(data.skip_bad_files)
     bad_files.report(*val.problems)
-    confusions, images = np.zeros((len(results), count, count + 1), np.int64), 0
+    confusions, images = np.zeros((len(decoders), count, count + 1), np.int64), 0
     # Two threads, so that one blends while the other waits for the device.
-    arriving = read_all(confusions_of, indices, bad_files, min(data.workers, 2))
-    for own in tqdm(arriving, "Evaluating", len(indices), leave=False, disable=None):
-        confusions += own
+    results = read_all(confusions_of, indices, bad_files, min(data.workers, 2))
+    for result in tqdm(results, "Evaluating", len(indices), leave=False, disable=None):
+        confusions += result
         images += 1
     return [summed_scores(val, confusion, images) for confusion in confusions]
 
 
-def _predictions(
-    results: Sequence[Result], image: Image.Image, shape: tuple[int, ...]
-) -> list[np.ndarray]:
-    """Neighbours with one encoder share its pass."""
-    return [
-        prediction
-        for encoder, group in itertools.groupby(results, lambda result: result.encoder)
-        for prediction in segment(encoder, [result.decoder for result in group], image, shape)
-    ]
-
-
-def _samples(results: Sequence[Result], dataset: Dataset) -> tuple[list[Sample], np.ndarray]:
+def _samples(
+    encoder: Encoder, decoders: Sequence[Arrays], dataset: Dataset
+) -> tuple[list[Sample], np.ndarray]:
     """Evenly spaced images if they have labels, and else those that changed most.
 
-    Also the pixels of each class, [results, C].
+    Also the pixels of each class, [decoders, C].
     """
-    spec, classes = results[0].encoder.spec, len(dataset.classes)
+    spec, classes = encoder.spec, len(dataset.classes)
     counted = max(_COUNTED_PIXELS // int(np.prod(spec.input_size)), _FEWEST_COUNTED)
-    counts, kept = np.zeros((len(results), classes), np.int64), list[Sample]()
+    counts, kept = np.zeros((len(decoders), classes), np.int64), list[Sample]()
     for example in spread_examples(dataset, SHOWN if dataset.labelled else counted, spec.scale):
         shape = example.image.size[::-1] if example.label is None else example.label.shape
-        predictions = _predictions(results, example.image, shape)
+        predictions = segment(encoder, decoders, example.image, shape)
         counts += [count_values(prediction)[:classes] for prediction in predictions]
         kept.append(Sample(example, *predictions))
         if not dataset.labelled:
