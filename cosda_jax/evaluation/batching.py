@@ -3,7 +3,11 @@
 import contextlib
 import math
 from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
+
+import jax.numpy as jnp
+from jax import Array
 
 # Pixels and inputs in one device's batch. A CPU gains nothing from more.
 _CPU_LIMITS, _ACCELERATOR_LIMITS = (2**17, 4), (2**21, 32)
@@ -32,6 +36,16 @@ def batches(
             yield group, full
         else:
             yield from ((group[n : n + devices], devices) for n in range(0, len(group), devices))
+
+
+def in_halves(network: Callable[[Array], Array], images: Array) -> Array:
+    """On a CPU, cores idle between a pass's operations, unless another thread's pass fills in."""
+    (device, *others) = images.devices()
+    if device.platform != "cpu" or others or len(images) % 2:
+        return network(images)
+    with ThreadPoolExecutor(2) as threads:
+        halves = threads.map(lambda half: network(half).block_until_ready(), jnp.split(images, 2))
+        return jnp.concatenate(list(halves))
 
 
 @contextlib.contextmanager

@@ -126,12 +126,13 @@ class Segmenter:
     ) -> Iterator[tuple[_Input, list[Tile]]]:
         """A batch's tiles are queued just before the next batch, and handed on while that runs."""
         jit = jit_probabilities if self.spec.scale else jit_scores
-        network = jit(self.spec, self.mirror, jax.default_backend(), self.dtype)
+        jitted = jit(self.spec, self.mirror, jax.default_backend(), self.dtype)
+        network = functools.partial(jitted, self._arrays)
         due: Iterable[tuple[_Input, list[Tile]]] = ()
         for group, length in groups:
             batch = np.stack([own.pixels for own in group + group[-1:] * (length - len(group))])
             images, decided = jax.device_put(batch, devices.batch_sharded(self._mesh)), list(due)
-            due = self._tiles_of(group, network(self._arrays, images))
+            due = self._tiles_of(group, batching.in_halves(network, images))
             yield from decided
         yield from list(due)
 

@@ -37,6 +37,7 @@ def passes(monkeypatch):
 
     for name in ("jit_scores", "jit_probabilities"):
         monkeypatch.setattr(segmenter, name, noting(getattr(segmenter, name)))
+    monkeypatch.setattr(batching, "in_halves", lambda network, images: network(images))  # as a GPU
     return seen
 
 
@@ -81,6 +82,19 @@ def test_a_batch_is_full_or_has_one_input_for_each_device(count, devices, length
     groups, padded = zip(*batching.batches(range(count), lambda _: 1, 8, devices), strict=True)
     assert list(padded) == lengths
     assert [item for group in groups for item in group] == list(range(count))
+
+
+@pytest.mark.parametrize(("count", "lengths"), [(1, [1]), (3, [3]), (4, [2, 2])])
+def test_a_cpu_runs_both_halves_of_an_even_batch_at_once(count, lengths):
+    seen, all_started = [], threading.Barrier(len(lengths), timeout=60)
+
+    def network(images):
+        seen.append(len(images))
+        all_started.wait()
+        return -images
+
+    answers = batching.in_halves(network, jax.device_put(np.arange(count)))
+    assert answers.tolist() == [-n for n in range(count)] and seen == lengths
 
 
 def test_huge_photos_do_not_pile_up_for_a_batch():
