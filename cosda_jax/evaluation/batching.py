@@ -19,7 +19,8 @@ _Item = TypeVar("_Item")
 
 def inputs_per_device(input_size: tuple[int, ...], platform: str) -> int:
     pixels, most = _CPU_LIMITS if platform == "cpu" else _ACCELERATOR_LIMITS
-    return min(max(pixels // math.prod(input_size), 1), most)
+    pairs = min(pixels // math.prod(input_size), most) // 2  # for `in_halves`
+    return max(2 * pairs, 1)
 
 
 def batches(

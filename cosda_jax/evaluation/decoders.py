@@ -15,7 +15,7 @@ from cosda_jax.evaluation import windows
 from cosda_jax.evaluation.blending import Band, Blend
 from cosda_jax.evaluation.tiles import Prediction
 from cosda_jax.kernels.scheduling import compiler_options
-from cosda_jax.kernels.softmax import class_planes_softmax
+from cosda_jax.kernels.softmax import plain_class_planes_softmax
 from cosda_jax.models.networks import Arrays, Network, bind, bound_head
 from cosda_jax.models.spec import Mode, NetworkSpec
 from cosda_jax.models.table import BACKBONES
@@ -85,4 +85,4 @@ def jit_decode(spec: NetworkSpec, platform: str) -> Any:
 
 @jax.jit
 def _softmax(logits: Array) -> Array:
-    return class_planes_softmax(logits[None])
+    return plain_class_planes_softmax(logits[None])

@@ -19,7 +19,7 @@ from cosda_jax.evaluation import batching, windows
 from cosda_jax.evaluation.blending import Band, Blend
 from cosda_jax.evaluation.tiles import Prediction, Tile, on_its_way, spans
 from cosda_jax.kernels.scheduling import compiler_options
-from cosda_jax.kernels.softmax import class_planes_softmax, most_likely
+from cosda_jax.kernels.softmax import most_likely, plain_class_planes_softmax
 from cosda_jax.method.self_training import with_mirror
 from cosda_jax.models.networks import Arrays, forward
 from cosda_jax.models.resize import upsampled_window
@@ -165,11 +165,11 @@ def jit_scores(spec: NetworkSpec, mirror: bool, platform: str, dtype: str = "flo
 def jit_probabilities(
     spec: NetworkSpec, mirror: bool, platform: str, dtype: str = "float32"
 ) -> Any:
-    """[N, C, H, W]."""
+    """[N, C, H, W]. The unrolled softmax would make a CPU's pass half as long again."""
     mode = Mode(dtype=dtype)
 
     def probabilities(arrays: Arrays, images: Array) -> Array:
-        return class_planes_softmax(_pass(spec, mode, mirror, "logits", arrays, images))
+        return plain_class_planes_softmax(_pass(spec, mode, mirror, "logits", arrays, images))
 
     return jax.jit(probabilities, compiler_options=compiler_options(platform))
 
