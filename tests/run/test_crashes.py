@@ -107,7 +107,7 @@ for attempt in range(3):
     try:
         write_arrays(folder / str(attempt), arrays)
     except OSError as error:
-        print(error)
+        print(error.strerror)
     try:
         read_arrays(folder / "cut", list(arrays))
     except Exception:
