@@ -96,7 +96,7 @@ def test_every_backbone_and_head_agrees(export, tmp_path, backbone, head):
 @pytest.mark.slow
 def test_an_auto_run_exports_at_its_window(export, auto_run, tmp_path):
     export(auto_run).succeeded()
-    assert_agrees(tmp_path / "model.onnx", auto_run, 28, 28)
+    assert_agrees(tmp_path / "model.onnx", auto_run, 70, 42)  # 64 x 40, in whole patches
     metadata = {p.key: p.value for p in onnx.load(tmp_path / "model.onnx").metadata_props}
     assert json.loads(metadata["scale"]) == 1
 
