@@ -19,8 +19,10 @@ _Item = TypeVar("_Item")
 
 def inputs_per_device(input_size: tuple[int, ...], platform: str) -> int:
     pixels, most = _CPU_LIMITS if platform == "cpu" else _ACCELERATOR_LIMITS
-    pairs = min(pixels // math.prod(input_size), most) // 2  # for `in_halves`
-    return max(2 * pairs, 1)
+    count = min(pixels // math.prod(input_size), most)
+    if platform == "cpu":
+        count -= count % 2  # for `in_halves`
+    return max(count, 1)
 
 
 def batches(

@@ -97,6 +97,14 @@ def test_a_cpu_runs_both_halves_of_an_even_batch_at_once(count, lengths):
     assert answers.tolist() == [-n for n in range(count)] and seen == lengths
 
 
+@pytest.mark.parametrize(
+    ("size", "platform", "count"),
+    [((193, 193), "cpu", 2), ((1025, 513), "cpu", 1), ((1025, 513), "gpu", 3)],
+)
+def test_only_a_cpu_rounds_its_batch_down_to_pairs(size, platform, count):
+    assert batching.inputs_per_device(size, platform) == count
+
+
 def test_huge_photos_do_not_pile_up_for_a_batch():
     groups = batching.batches(range(6), lambda _: 2**25, 32, 1)
     assert max(len(group) for group, _ in groups) <= 2
