@@ -1,4 +1,4 @@
-"""Writing files so that neither a crash nor a slip of the hand loses anything."""
+"""Writes files atomically, so that neither a crash nor a mistyped path loses anything."""
 
 import contextlib
 import errno
@@ -17,6 +17,7 @@ _NO_FOLDER_SYNC = (errno.EACCES, errno.EBADF, errno.EINVAL, errno.ENOTSUP)
 
 
 def refuse_to_overwrite(paths: Iterable[Path], overwrite: bool) -> None:
+    """Raises an error if a path is a folder, or is a file and `overwrite` is off."""
     for path in paths:
         if path.is_dir():
             raise CosdaError(f"{path} is a folder. Name a file instead.")
@@ -25,6 +26,7 @@ def refuse_to_overwrite(paths: Iterable[Path], overwrite: bool) -> None:
 
 
 def require_vacant(folder: Path) -> None:
+    """Raises an error unless `folder` is missing, or is empty and can be replaced."""
     if folder.exists() and not (folder.is_dir() and not any(folder.iterdir())):
         raise CosdaError(f"{folder} exists and is not an empty folder. Choose another, or move it.")
     # The folder is made elsewhere and renamed into place, which these two do not allow.
@@ -33,11 +35,13 @@ def require_vacant(folder: Path) -> None:
 
 
 def partial_path(path: Path) -> Path:
+    """Returns the hidden name under which `path` is written until it is whole."""
     path = path.resolve()
     return path.with_name(f".{path.name}{PARTIAL_SUFFIX}")
 
 
 def remove(path: Path) -> None:
+    """Deletes a file or a whole folder, if it exists."""
     if path.is_dir():
         shutil.rmtree(path)
     else:
@@ -46,7 +50,7 @@ def remove(path: Path) -> None:
 
 @contextlib.contextmanager
 def all_or_nothing(path: Path) -> Iterator[Path]:
-    """Yield a scratch path, whose file or folder becomes `path` only once it is whole on disk."""
+    """Yields a scratch path, whose file or folder becomes `path` only once it is whole on disk."""
     scratch = partial_path(path)
     scratch.parent.mkdir(parents=True, exist_ok=True)
     remove(scratch)
@@ -78,6 +82,7 @@ def write_json(path: Path, value: Any) -> None:
 
 
 def read_json(path: Path) -> dict[str, Any]:
+    """Reads a JSON object that this package wrote, or raises a `CosdaError`."""
     try:
         value = json.loads(path.read_bytes())
     except OSError as error:

@@ -1,4 +1,4 @@
-"""The demo: adapt from generated day scenes to generated dusk scenes."""
+"""Runs `cosda demo`, which adapts from generated day scenes to generated dusk scenes."""
 
 import logging
 from pathlib import Path
@@ -42,7 +42,7 @@ _log = logging.getLogger(__name__)
 
 
 def run_demo(folder: Path) -> str:
-    """Returns what to tell the user."""
+    """Generates scenes in `folder`, trains three networks, and returns the text to print."""
     with workdir.claimed(folder, "cosda demo", outputs=("scenes", *_RUNS, "demo.png")):
         data = folder / "scenes"
         if (folder / "adapted" / store.STAGE_FOLDERS[0]).exists():  # of a two-stage demo

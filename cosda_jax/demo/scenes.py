@@ -1,4 +1,4 @@
-"""Generated street scenes in two domains, by day and at dusk, for the demo and the tests."""
+"""Generates street scenes in two domains, by day and at dusk, for the demo and the tests."""
 
 from pathlib import Path
 
@@ -23,7 +23,7 @@ _DUSK_LIGHT, _DUSK_HAZE = np.array([0.62, 0.42, 0.4]), np.array([42, 14, 38])
 def write_scenes(
     folder: Path, count: int, size: tuple[int, int], *, dusk: bool, seed: int, labels: bool = True
 ) -> None:
-    """Write a `folder` data set."""
+    """Writes `count` scenes to `folder`/images, and their labels to `folder`/labels."""
     rng = np.random.default_rng(seed)
     for index in range(count):
         image, label = _draw_scene(rng, size, dusk)
@@ -38,6 +38,7 @@ def write_scenes(
 
 
 def classes_file_text() -> str:
+    """Returns the scenes' classes file, with the colours of Cityscapes."""
     colors = dict(zip(CITYSCAPES.names, CITYSCAPES.colors, strict=True))
     return "".join(f"{name} #{bytes(colors[name]).hex()}\n" for name in NAMES)
 

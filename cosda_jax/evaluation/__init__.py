@@ -1,1 +1,1 @@
-"""Using a trained network: scores, predictions and pseudo-labels."""
+"""Runs a trained network to make predictions, scores and pseudo-labels."""

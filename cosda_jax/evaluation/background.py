@@ -1,4 +1,4 @@
-"""Writing and counting in threads, while the caller feeds the device."""
+"""Runs writing and counting tasks in threads, so that the caller can keep the device busy."""
 
 import collections
 from collections.abc import Callable
@@ -7,14 +7,14 @@ from typing import Any, Self
 
 from cosda_jax.data.prefetch import DEFAULT_WORKERS
 
-# What may wait its turn: a few batches of small images, or one huge image.
+# The queue holds a few batches of small images, or one huge image.
 _MOST_TASKS, _MOST_PIXELS = 64, 2**25
 
 
 class BackgroundSum:
-    """`total` is the sum of the tasks' results once the block ends.
+    """A context manager that runs tasks in a thread pool and adds their results to `total`.
 
-    Every task that was added is finished by then, even if the block ends in an error.
+    When the block ends, every task has finished, even if the block raised an error.
     """
 
     def __init__(self, start: Any = 0) -> None:
@@ -31,7 +31,10 @@ class BackgroundSum:
             self._take_oldest()
 
     def add(self, task: Callable[..., Any], *arguments: Any, pixels: int) -> None:
-        """Waits if too much is under way, and raises what an earlier task raised."""
+        """Queues `task(*arguments)`, whose arguments hold so many `pixels` in memory.
+
+        It waits while the queue is full, and raises any error of an earlier task.
+        """
         while self._pending and (self._pending[0][0].done() or self._is_full(pixels)):
             self._take_oldest()
         self._pending.append((self._threads.submit(task, *arguments), pixels))

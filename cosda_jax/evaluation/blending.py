@@ -1,7 +1,8 @@
-"""From windows' probabilities to an image's classes, on the device.
+"""Blends the probabilities of overlapping windows into an image's classes, on the device.
 
-The weighted sum is kept for one row of windows, in a band [C, rows, columns] whose rows form a
-ring: row r of the image lies at r modulo their number. So nothing is ever shifted or cleared.
+To bound memory, the weighted sum is kept for only one row of windows, in a band [C, rows, columns].
+The band is a ring buffer: row r of the image lies at r modulo the band's height. So nothing is ever
+shifted or cleared.
 """
 
 import functools
@@ -24,8 +25,9 @@ _SPARE_COLUMNS = 16  # rows that lie a power of two apart would evict each other
 
 
 class Band:
-    """Images use it one after another. It only grows, by doubling: so it has few shapes, and
-    whole tiles fit into it.
+    """The ring buffer of blended probabilities, which one image after another reuses.
+
+    Its width only grows, by doubling, so that it causes few compilations and whole tiles fit in it.
     """
 
     def __init__(self, classes: int, window: tuple[int, ...], device: Any) -> None:
@@ -34,6 +36,7 @@ class Band:
         self.sums: Any = None
 
     def widen_to(self, width: int) -> None:
+        """Makes room for an image of this width. Growing discards the sums."""
         columns = 1 << (max(width, self.window[1], _TILE_WIDTHS[0]) - 1).bit_length()
         columns += _SPARE_COLUMNS
         if self.sums is None or self.sums.shape[2] < columns:
@@ -41,7 +44,7 @@ class Band:
 
 
 class _Place(NamedTuple):
-    """Of a window along one axis."""
+    """The position and blending weights of one window along one axis."""
 
     start: int
     weights: np.ndarray
@@ -50,7 +53,10 @@ class _Place(NamedTuple):
 
 
 class Blend:
-    """Of an image that is seen at `size` and answered at `shape`."""
+    """Blends the windows of one image, and resizes the result.
+
+    The network sees the image at `size`, and the prediction has `shape`; both are (height, width).
+    """
 
     def __init__(
         self, band: Band, size: tuple[int, ...], shape: tuple[int, ...], confidence: bool = False
@@ -58,12 +64,12 @@ class Blend:
         self._band, self._size, self._shape, self._confidence = band, size, shape, confidence
         self._places = itertools.product(*map(_places, size, band.window))
         self._down, self._across = map(_neighbours, size, shape)
-        self._decided = 0  # rows of the answer
+        self._decided = 0  # rows of the prediction
 
     def add(self, probabilities: Array, index: int) -> list[Tile]:
-        """The next window in `windows.cut`'s order is at `index` of [N, C, H, W].
+        """Adds the next window, in `windows.cut`'s order, from `probabilities[index]` [C, H, W].
 
-        Returns the tiles that it completes, without waiting for them.
+        Returns the tiles of the prediction that this window completes, without waiting for them.
         """
         band, (row, column) = self._band, next(self._places)
         band.widen_to(self._size[1])
@@ -76,13 +82,13 @@ class Blend:
         return list(self._tiles_above(row.done)) if column.done == self._size[1] else []
 
     def _tiles_above(self, done: int) -> Iterator[Tile]:
-        (_, seen_width), (_, answer_width) = self._size, self._shape
-        width = next((n for n in _TILE_WIDTHS if n >= answer_width), _TILE_WIDTHS[-1])
+        (_, seen_width), (_, output_width) = self._size, self._shape
+        width = next((n for n in _TILE_WIDTHS if n >= output_width), _TILE_WIDTHS[-1])
         height, is_resized = _TILE_PIXELS // width, tuple(self._size) != tuple(self._shape)
-        # A tile reads little more than its own width, so it covers less of a reduced answer.
-        step = min(max(width * answer_width // seen_width, 1), width)
+        # A tile reads little more than its own width, so it covers less of a shrunken output.
+        step = min(max(width * output_width // seen_width, 1), width)
         first, self._decided = self._decided, int(np.searchsorted(self._down[1], done))
-        across = [(s, _padded(self._across[:, s], width)) for s in spans(0, answer_width, step)]
+        across = [(s, _padded(self._across[:, s], width)) for s in spans(0, output_width, step)]
         for rows in spans(first, self._decided, height):
             down = _padded(self._down[:, rows], height)
             for columns, reads in across:
@@ -94,11 +100,12 @@ class Blend:
 def add_window(
     sums: Array, probabilities: Array, index: Array, left: Array, rows: Array, columns: Array
 ) -> Array:
+    """Adds one window's weighted probabilities to the band, replacing rows that are out of date."""
     (own_rows, row_weights, kept_rows), (column_weights, kept_columns) = rows, columns
-    answer = probabilities[index].take(own_rows.astype(jnp.int32), 1, mode="clip")
-    before = lax.dynamic_slice_in_dim(sums, left, answer.shape[2], 2)
+    window = probabilities[index].take(own_rows.astype(jnp.int32), 1, mode="clip")
+    before = lax.dynamic_slice_in_dim(sums, left, window.shape[2], 2)
     before = jnp.where(kept_rows[:, None] + kept_columns > 0, before, 0)
-    after = before + row_weights[:, None] * column_weights * answer
+    after = before + row_weights[:, None] * column_weights * window
     return lax.dynamic_update_slice_in_dim(sums, after, left, 2)
 
 
@@ -106,7 +113,10 @@ def add_window(
 def decide_blended(
     sums: Array, down: Array, across: Array, is_resized: bool, confidence: bool
 ) -> tuple[Array, Array]:
-    """One tile, whose rows and columns are given by their `_neighbours`."""
+    """Computes one tile's classes, and their confidence if asked, from the band.
+
+    `down` and `across` give the tile's rows and columns, as `_neighbours` returns them.
+    """
     _, ring, width = sums.shape
     rows, columns = down[:2].astype(jnp.int32) % ring, across[:2].astype(jnp.int32)
     if is_resized:
@@ -134,13 +144,16 @@ def _places(length: int, window: int) -> list[_Place]:
 
 
 def _neighbours(old: int, new: int) -> np.ndarray:
-    """For a bilinear resize with half-pixel centres: the two pixels, and the second's share."""
+    """Returns [3, new]: the two pixels that each resized pixel reads, and the second's weight.
+
+    The resize is bilinear, with half-pixel centres.
+    """
     positions = centres(old, new)
     return _packed(np.floor(positions), np.ceil(positions), positions % 1)
 
 
 def _packed(*vectors: np.ndarray) -> np.ndarray:
-    """One array is one transfer, and float32 holds indices exactly."""
+    """Stacks vectors so that they reach the device in one transfer. Indices stay exact."""
     return np.array(vectors, np.float32)
 
 

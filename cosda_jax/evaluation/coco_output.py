@@ -1,4 +1,4 @@
-"""Predictions as one COCO file, for correcting in an annotation tool."""
+"""Writes predictions as one COCO file, to be corrected in an annotation tool."""
 
 import json
 from collections.abc import Iterable
@@ -15,7 +15,7 @@ FILE_NAME = "annotations.json"
 
 
 def write_coco(path: Path, named: Iterable[tuple[str, Predicted]], classes: Classes) -> int:
-    """One mask for each class of an image, but the background. Returns the number of images."""
+    """Writes a mask for each class of each image but the background, and counts the images."""
     images: list[dict[str, Any]] = []
     # Ids count from 1, since importers take 0 for "no category".
     categories = [
@@ -44,7 +44,7 @@ def write_coco(path: Path, named: Iterable[tuple[str, Predicted]], classes: Clas
 
 
 def _mask(inside: np.ndarray) -> dict[str, Any]:
-    """COCO keeps a list of run lengths for crowds, and unlike a polygon it can have holes."""
+    """Encodes a mask as COCO's run lengths for crowds, which unlike polygons can have holes."""
     flat = inside.ravel("F")
     changes = np.flatnonzero(np.diff(flat, prepend=False))
     counts = np.diff(changes, prepend=0, append=flat.size).tolist()

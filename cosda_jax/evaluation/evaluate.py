@@ -1,4 +1,4 @@
-"""Scoring a network, or a folder of predictions, on a labelled set."""
+"""Scores a network, or a folder of predictions, on a labelled data set."""
 
 import dataclasses
 import logging
@@ -27,6 +27,7 @@ _log = logging.getLogger(__name__)
 def evaluate_network(
     segmenter: Segmenter, dataset: Dataset, bad_files: BadFiles, workers: int = DEFAULT_WORKERS
 ) -> Scores:
+    """Predicts every image of `dataset` at its label's size, and scores the predictions."""
     # A baseline may have been trained on other bands than the run that opened the set.
     dataset = dataclasses.replace(dataset, bands=segmenter.spec.bands)
 
@@ -41,7 +42,10 @@ def evaluate_network(
 
 
 def evaluate_folder(folder: Path, dataset: Dataset, bad_files: BadFiles) -> Scores:
-    """`folder` holds pictures of class indices or stored values, named like the images."""
+    """Scores the pictures in `folder`, which are named like the images.
+
+    They may hold class indices, or the values that the labels store.
+    """
     paired = open_predictions(dataset, folder)
     _log.info("Predictions are read as %s.", paired.storage.description)
     predictions = {paired.samples[i].name: paired.samples[i] for i in range(len(paired))}
@@ -82,7 +86,7 @@ def _score(pairs: Iterable[tuple[np.ndarray, np.ndarray]], dataset: Dataset) -> 
 
 
 def summed_scores(dataset: Dataset, confusion: np.ndarray, images: int) -> Scores:
-    """From each process's share."""
+    """Adds up the confusion matrices and image counts of all processes into one `Scores`."""
     confusion, images = (
         devices.sum_over_processes(confusion),
         int(devices.sum_over_processes(images)),

@@ -1,4 +1,4 @@
-"""Writing pseudo-labels: one pass to find the thresholds, and another to apply them."""
+"""Writes pseudo-labels in two passes: one finds each class's threshold, and one applies it."""
 
 import dataclasses
 from collections.abc import Iterator
@@ -23,6 +23,8 @@ from cosda_jax.method import pseudo_labels
 
 @dataclasses.dataclass(frozen=True)
 class Coverage:
+    """The table of each class's confidence threshold, and of how many pixels passed it."""
+
     classes: Classes
     thresholds: np.ndarray
     predicted: np.ndarray  # pixels of each class
@@ -48,7 +50,10 @@ class Coverage:
 def write_pseudo_labels(
     segmenter: Segmenter, dataset: Dataset, out: Path, bad_files: BadFiles
 ) -> Coverage:
-    """The network runs twice, so that nothing is kept per image. `out` appears only when whole."""
+    """Writes a PNG of each image's confident classes to `out`, which appears only when whole.
+
+    The network runs twice, so that no prediction has to be kept in memory.
+    """
     classes, share = segmenter.spec.classes, devices.own_share(len(dataset))
     files.require_vacant(out)
     bad_files.report(*dataset.problems)

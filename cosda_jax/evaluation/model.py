@@ -1,4 +1,4 @@
-"""The model that `cosda_jax.load` gives to users."""
+"""Defines the model that `cosda_jax.load` gives to users."""
 
 import copy
 import os
@@ -15,6 +15,8 @@ from cosda_jax.evaluation.segmenter import Segmenter, load_segmenter
 
 
 class Model:
+    """A trained segmentation network."""
+
     def __init__(self, segmenter: Segmenter) -> None:
         self._segmenter = segmenter
 
@@ -23,11 +25,11 @@ class Model:
         return self._segmenter.spec.classes.names
 
     def logits(self, images: Any) -> Array:
-        """uint8 RGB [N, H, W, 3] -> float32 [N, H, W, C], with no resizing."""
+        """Maps uint8 RGB images [N, H, W, 3] to float32 logits [N, H, W, C], with no resizing."""
         return self._segmenter.logits(_checked(images, "[N, H, W, 3]", 4))
 
     def predict(self, image: Any, *, mirror: bool = False) -> np.ndarray:
-        """uint8 RGB [H, W, 3] or a Pillow image, of any size -> uint8 class ids [H, W].
+        """Segments uint8 RGB [H, W, 3] or a Pillow image, of any size, into class ids [H, W].
 
         A Pillow image is turned upright and given its bands and contrast, as `cosda predict` does
         to a file.

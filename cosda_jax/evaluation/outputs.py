@@ -1,4 +1,4 @@
-"""The files that predictions become: pictures, or the classes' own values on the image's grid."""
+"""Writes a prediction as a PNG, or as a TIFF on its image's map grid."""
 
 from collections.abc import Iterable
 from pathlib import Path
@@ -22,11 +22,14 @@ _UNDONE = {
 
 
 class Predicted(NamedTuple):
+    """An image and its predicted class indices [H, W]."""
+
     photo: Photo
     classes: np.ndarray
 
 
 def write_png(path: Path, form: str, predicted: Predicted, classes: Classes) -> None:
+    """Writes one prediction in `form`, which is a value of `cosda predict --format`."""
     labels, info = predicted.classes, PngImagePlugin.PngInfo()
     if form == "train-ids":
         picture = Image.fromarray(labels)
@@ -45,7 +48,10 @@ def write_png(path: Path, form: str, predicted: Predicted, classes: Classes) -> 
 def write_tiff(
     path: Path, pages: Iterable[Predicted], classes: Classes, tags: list[Any], count: int
 ) -> int:
-    """Values, under the map `tags` of an image of `count` pages. Returns how many there were."""
+    """Writes the classes' stored values as a TIFF, and returns the number of pages written.
+
+    `tags` are the image's GeoTIFF tags, and `count` is the number of pages to expect.
+    """
     values, written = classes.value_of_class, 0
     # A lower value would not be read back as void.
     no_data = next(value for value in (IGNORE, *range(2**16 - 1, 0, -1)) if value not in values)

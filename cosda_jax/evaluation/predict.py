@@ -1,4 +1,4 @@
-"""Predicting for files and folders, and choosing where each prediction goes."""
+"""Predicts for files and folders, and chooses the file that each prediction goes to."""
 
 import contextlib
 import itertools
@@ -32,7 +32,7 @@ _log = logging.getLogger(__name__)
 
 
 class _Job(NamedTuple):
-    """What becomes one file, or one image of a COCO file."""
+    """The images that become one output file, or one entry of a COCO file."""
 
     source: str
     name: str  # below the folder that was given
@@ -42,7 +42,7 @@ class _Job(NamedTuple):
 
 
 class _LostPageError(Exception):
-    """A stack without a skipped page would shift the others."""
+    """Abandons a stack that lost a page, since the later pages would shift."""
 
 
 def write_predictions(

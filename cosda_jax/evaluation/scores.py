@@ -1,4 +1,4 @@
-"""The confusion matrix, and the scores that follow from it."""
+"""Counts the confusion matrix, and computes IoU and accuracy from it."""
 
 import dataclasses
 import functools
@@ -17,13 +17,13 @@ CHUNK = 2**18
 
 @functools.partial(jax.jit, static_argnums=2)
 def count_chunk(labels: Array, predictions: Array, num_classes: int) -> Array:
-    """[truth, prediction]. The last column counts labelled pixels predicted as no class."""
+    """Counts pixels by [true class, predicted class], with a last column for no prediction."""
     counts = jnp.zeros((num_classes, num_classes + 1), jnp.int32)
     return counts.at[labels, jnp.minimum(predictions, num_classes)].add(1, mode="drop")
 
 
 def confusion_matrix(labels: np.ndarray, predictions: np.ndarray, num_classes: int) -> np.ndarray:
-    """In int64, so that sums stay exact at any set size."""
+    """Counts the confusion matrix [C, C + 1] of one image, in int64 so that sums stay exact."""
     chunks = (
         np.pad(x.ravel(), (0, -x.size % CHUNK), constant_values=IGNORE).reshape(-1, CHUNK)
         for x in (labels, predictions)
@@ -34,7 +34,7 @@ def confusion_matrix(labels: np.ndarray, predictions: np.ndarray, num_classes: i
 
 @dataclasses.dataclass(frozen=True)
 class Scores:
-    """In percent."""
+    """A confusion matrix over a data set, and its scores in percent."""
 
     classes: Classes
     confusion: np.ndarray
@@ -43,7 +43,7 @@ class Scores:
 
     @property
     def iou(self) -> list[float | None]:
-        """None for a class that is neither present nor predicted."""
+        """Each class's IoU, or None for a class that is neither present nor predicted."""
         hits = self.confusion.diagonal()
         unions = self.confusion.sum(1) + self.confusion.sum(0)[:-1] - hits
         return [100 * (int(h) / int(u)) if u else None for h, u in zip(hits, unions, strict=True)]
@@ -58,6 +58,7 @@ class Scores:
 
     @property
     def subset_mious(self) -> dict[str, float | None]:
+        """The means over SYNTHIA's 16 and 13 classes. Only the Cityscapes classes have them."""
         means = {}
         for key, members in SUBSETS.items() if self.classes.is_cityscapes else ():
             known = [iou for i, iou in enumerate(self.iou) if i in members and iou is not None]

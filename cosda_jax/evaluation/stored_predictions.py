@@ -1,4 +1,4 @@
-"""Deciding whether a folder of predictions holds class indices, or the values that labels store."""
+"""Decides whether a folder of predictions holds class indices, or the values that labels store."""
 
 import contextlib
 import logging
@@ -26,7 +26,11 @@ _log = logging.getLogger(__name__)
 
 
 def open_predictions(dataset: Dataset, folder: Path) -> Dataset:
-    """As indices, unless the files say otherwise or clearly show it."""
+    """Returns `dataset` with the pictures in `folder` as its labels.
+
+    They are read as class indices, unless their metadata says that they hold stored values, or they
+    fit the true labels far better when read so.
+    """
     indices, codings = with_predictions(dataset, folder), _other_codings(dataset)
     head = texts.glance(path_of(indices.samples[0].label))
     if VALUES_MARK in head and dataset.classes.values:
@@ -58,7 +62,7 @@ def open_predictions(dataset: Dataset, folder: Path) -> Dataset:
 
 
 def _other_codings(dataset: Dataset) -> list[Coding]:
-    """Those of --classes and of --val-classes, where they differ from the indices."""
+    """Lists the ways in which --classes and --val-classes store labels, other than as indices."""
     classes, own = dataset.classes, dataset.coding
     codings = [Coding(classes)] if classes.values else []
     if own and not own.numbering and (own.classes.values or own.classes.names != classes.names):
@@ -67,7 +71,7 @@ def _other_codings(dataset: Dataset) -> list[Coding]:
 
 
 def _some_labels(dataset: Dataset, paired: Dataset) -> dict[int, np.ndarray]:
-    """By their index in `paired`."""
+    """Reads a few true labels, keyed by their index in `paired`."""
     places = {dataset.samples[index].name: index for index in range(len(dataset))}
     labels = {}
     for index in spread_over(paired, _LOOKED_AT):
@@ -79,7 +83,7 @@ def _some_labels(dataset: Dataset, paired: Dataset) -> dict[int, np.ndarray]:
 
 
 def _fit(paired: Dataset, labels: dict[int, np.ndarray]) -> tuple[int, float]:
-    """How many predictions can be read in this way, and their mean IoU."""
+    """Returns how many predictions can be read with `paired`'s coding, and their mean IoU."""
     counts, readable = np.zeros((IGNORE + 1) ** 2, np.int64), 0
     for index, label in labels.items():
         with contextlib.suppress(BadFileError):

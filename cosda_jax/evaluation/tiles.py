@@ -1,4 +1,4 @@
-"""A prediction comes back from the device in tiles, so any size takes few compilations."""
+"""Fetches a prediction from the device in tiles of fixed shapes, to keep compilations few."""
 
 from collections.abc import Iterable
 from typing import NamedTuple
@@ -8,21 +8,26 @@ from jax import Array
 
 
 class Tile(NamedTuple):
+    """A rectangle of a prediction that is still on the device."""
+
     rows: slice
     columns: slice
     maps: tuple[Array, Array]  # as a prediction's, but [1, H, W] and padded at the end
 
 
 class Prediction(NamedTuple):
+    """The class [H, W] of each pixel, and that class's probability."""
+
     classes: np.ndarray
     confidence: np.ndarray  # empty unless asked for
 
     @classmethod
     def blank(cls, shape: tuple[int, ...], confidence: bool) -> "Prediction":
+        """Allocates a prediction for `paste` to fill."""
         return cls(np.empty(shape, np.uint8), np.empty(shape if confidence else (0, 0), np.float32))
 
     def paste(self, tiles: Iterable[Tile]) -> None:
-        """Waits for the device."""
+        """Copies tiles into their places, waiting for the device to finish them."""
         for rows, columns, maps in tiles:
             for whole, part in zip(self, maps, strict=True):
                 if (place := whole[rows, columns]).size:
@@ -30,7 +35,7 @@ class Prediction(NamedTuple):
 
 
 def on_its_way(rows: slice, columns: slice, maps: tuple[Array, Array]) -> Tile:
-    """Copies that are asked for early do not wait for each other."""
+    """Makes a tile and starts its copy to the host, so that copies do not wait for each other."""
     maps[0].copy_to_host_async()
     if maps[1].size:
         maps[1].copy_to_host_async()
@@ -38,4 +43,5 @@ def on_its_way(rows: slice, columns: slice, maps: tuple[Array, Array]) -> Tile:
 
 
 def spans(start: int, stop: int, step: int) -> list[slice]:
+    """Splits the range from `start` to `stop` into slices of at most `step`."""
     return [slice(first, min(first + step, stop)) for first in range(start, stop, step)]

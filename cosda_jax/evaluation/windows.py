@@ -1,4 +1,4 @@
-"""Cutting an image into overlapping windows, and what each counts for where they overlap."""
+"""Cuts an image into overlapping windows, and weights them where they overlap."""
 
 import itertools
 from collections.abc import Iterator
@@ -9,19 +9,22 @@ from cosda_jax.data.pictures.pixels import padded_to
 
 
 def starts(length: int, window: int) -> list[int]:
-    """Evenly spread from edge to edge, overlapping by at least a third."""
+    """Spreads windows evenly along one axis, so that they overlap by at least a third."""
     steps = -(-3 * max(length - window, 0) // (2 * window))
     return [index * (length - window) // max(steps, 1) for index in range(steps + 1)]
 
 
 def cut(pixels: np.ndarray, height: int, width: int) -> Iterator[np.ndarray]:
-    """Row by row."""
+    """Yields the windows row by row. An image smaller than a window is padded."""
     for top, left in itertools.product(starts(len(pixels), height), starts(pixels.shape[1], width)):
         yield padded_to(pixels[top : top + height, left : left + width], height, width)
 
 
 def weights(length: int, window: int) -> list[np.ndarray]:
-    """A tent for each window along one axis, so no seam shows. At every pixel they add up to 1."""
+    """Returns each window's blending weights along one axis. At every pixel they add up to 1.
+
+    A weight falls linearly towards the window's edges, so that no seam shows.
+    """
     tent = np.minimum(np.arange(window, 0, -1), np.arange(1, window + 1)).astype(np.float32)
     total = np.zeros(max(length, window), np.float32)
     for start in starts(length, window):

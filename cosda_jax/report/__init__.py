@@ -1,1 +1,1 @@
-"""The report: one self-contained page about a run."""
+"""Builds the report, a self-contained HTML page about a run."""

@@ -1,4 +1,4 @@
-"""The other run that a report compares with."""
+"""Reads and scores the baseline, the other run that `--baseline` puts in a report."""
 
 import dataclasses
 import logging
@@ -24,6 +24,8 @@ _log = logging.getLogger(__name__)
 
 @dataclasses.dataclass
 class Baseline:
+    """A checkpoint that a run's report compares with."""
+
     name: str
     checkpoint: store.Checkpoint
     _outcome: Outcome | None = None
@@ -35,7 +37,10 @@ class Baseline:
         examples: list[Example],
         devices: Sequence[Any],
     ) -> Outcome:
-        """Scored afresh, since its own validation set may have been another, but only once."""
+        """Scores the baseline on `val` and predicts `examples`, on the first call only.
+
+        Its stored scores are not used, since they may come from another validation set.
+        """
         if self._outcome:
             return self._outcome
         segmenter = Segmenter(self.checkpoint.spec, self.checkpoint.network_arrays, devices)
@@ -48,7 +53,7 @@ class Baseline:
 
 
 def read_baseline(path: str, classes: Classes, input_size: tuple[int, ...]) -> Baseline:
-    """Called before training, so that a mistake does not wait for the report."""
+    """Reads and checks the baseline. Call it before training, so that a mistake shows at once."""
     try:
         checkpoint = store.read_network(Path(path))
     except CosdaError as error:

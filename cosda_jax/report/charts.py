@@ -1,4 +1,4 @@
-"""Small charts as inline SVG and HTML. Every name passes through `escape`."""
+"""Draws small charts as inline SVG and HTML. Every name passes through `escape`."""
 
 import math
 from collections.abc import Sequence
@@ -13,7 +13,7 @@ _MOST_DOTS = 12
 
 
 def line_chart(title: str, steps: Sequence[int], values: Sequence[float]) -> str:
-    """Of at least two points."""
+    """Draws one metric against the step. It needs at least two points."""
     across, up = ticks(0, steps[-1]), ticks(min(values), max(values))
     xs = np.interp(steps, (across[0], across[-1]), (_LEFT, _RIGHT))
     ys = np.interp(values, (up[0], up[-1]), (_BOTTOM, _TOP))
@@ -25,7 +25,7 @@ def line_chart(title: str, steps: Sequence[int], values: Sequence[float]) -> str
 
 
 def ticks(low: float, high: float) -> list[float]:
-    """Three to six round numbers that span the two."""
+    """Returns three to six round numbers that span `low` to `high`."""
     if high - low <= 1e-6 * abs(high):
         low, high = min(low, 0), max(high, 0) if high else 1
     power = 10 ** math.floor(math.log10((high - low) / 4))
@@ -34,6 +34,7 @@ def ticks(low: float, high: float) -> list[float]:
 
 
 def cosine_histogram(title: str, cosines: np.ndarray, threshold: float) -> str:
+    """Draws a histogram of cosine similarities, and highlights those above `threshold`."""
     counts, edges = np.histogram(cosines.clip(-1, 1), bins=80, range=(-1, 1))
     xs = np.interp([*edges, threshold], (-1, 1), (_LEFT, _RIGHT))
     up = ticks(0, max(counts.max(), 4))
@@ -55,6 +56,7 @@ def class_bars(
     percents: Sequence[float | None],
     before: Sequence[float | None] = (),
 ) -> str:
+    """Draws a bar for each class's percentage, with its change from `before` if that is given."""
     columns = classes.names, classes.palette, percents, before or [None] * len(classes)
     rows = "".join(
         f"<tr><th>{escape(name)}</th><td>{'-' if value is None else f'{value:.1f}'}</td>"
@@ -72,6 +74,7 @@ def _change_cell(old: float | None, new: float | None) -> str:
 
 
 def confusion_table(classes: Classes, confusion: np.ndarray) -> str:
+    """Draws the confusion matrix as a shaded table, in percent of each true class."""
     shares = confusion[:, :-1] / np.maximum(confusion.sum(1, keepdims=True), 1)
     names = [escape(name) for name in classes.names]
     header = "".join(f'<th class="turned">{name}</th>' for name in names)

@@ -1,4 +1,4 @@
-"""A run's report: one HTML file with no scripts and no outside resources."""
+"""Lays out a run's report as one HTML file, with no scripts and no outside resources."""
 
 import base64
 import io
@@ -44,6 +44,8 @@ td{text-align:right} .bar{width:200px;padding-left:.6em} .bar i{display:block;he
 
 
 class DictionaryView(NamedTuple):
+    """What the report shows of one layer's feature dictionary."""
+
     layer: str
     fill: np.ndarray  # per class
     cosines: np.ndarray  # of a sample of features with their classes' entries
@@ -51,13 +53,15 @@ class DictionaryView(NamedTuple):
 
 
 class Outcome(NamedTuple):
+    """One network's scores, and its predictions for the images that the report shows."""
+
     name: str
     scores: Scores | None
     predictions: Sequence[np.ndarray]  # one for each example
 
 
 class Shares(NamedTuple):
-    """Of each class."""
+    """The fraction of pixels that each class has, in the source and in the target."""
 
     source: np.ndarray  # in the labels of some source images
     target: np.ndarray  # in the predictions on some target images
@@ -76,6 +80,7 @@ def render(
     dictionaries: Sequence[DictionaryView],
     config: dict[str, Any],
 ) -> str:
+    """Returns the report's HTML. `rows` are the logged metrics, and `best` is the best of them."""
     sections = {
         "Scores": score_charts(run.scores, baseline.scores if baseline else None),
         "Without target labels": label_free_charts(classes, shares, rows) if shares else [],
@@ -84,7 +89,7 @@ def render(
         "Dictionary": [chart for view in dictionaries for chart in _dictionary(view, classes)],
     }
     opening = (
-        f'<p>{progress}</p><p class="headline">{_verdict(run, baseline)}</p>'
+        f'<p>{progress}</p><p class="headline">{_headline(run, baseline)}</p>'
         f"<p>{_summary(run.scores, best)}</p>"
     )
     return document(run.name, opening, sections, config)
@@ -93,6 +98,7 @@ def render(
 def document(
     name: str, opening: str, sections: dict[str, list[str]], config: dict[str, Any]
 ) -> str:
+    """Wraps HTML fragments into a page, with a heading for each section and the settings last."""
     body = "".join(
         f"<h2>{heading}</h2><section>{''.join(parts)}</section>"
         for heading, parts in sections.items()
@@ -109,7 +115,7 @@ def document(
     )
 
 
-def _verdict(run: Outcome, baseline: Outcome | None) -> str:
+def _headline(run: Outcome, baseline: Outcome | None) -> str:
     if baseline is None:
         return "To see whether adaptation helped, give a run without it as <code>--baseline</code>."
     name = escape(baseline.name)
@@ -132,6 +138,7 @@ def _summary(scores: Scores | None, best: dict[str, Any]) -> str:
 
 
 def score_charts(scores: Scores | None, baseline: Scores | None) -> list[str]:
+    """Draws the IoU of each class, with its change from the baseline, and the confusion matrix."""
     if scores is None:
         return []
     caption = "IoU in percent, and its change" if baseline else "IoU in percent"
@@ -142,6 +149,7 @@ def score_charts(scores: Scores | None, baseline: Scores | None) -> list[str]:
 
 
 def curves_of(rows: Sequence[dict[str, Any]]) -> list[str]:
+    """Draws a chart for each logged metric, and lists those that were measured only once."""
     curves: dict[str, dict[int, float]] = {}
     for row in rows:
         for name, value in row.items():
@@ -164,6 +172,7 @@ def curves_of(rows: Sequence[dict[str, Any]]) -> list[str]:
 def label_free_charts(
     classes: Classes, shares: Shares, rows: Sequence[dict[str, Any]]
 ) -> list[str]:
+    """Shows what needs no target labels: signs of trouble, and the classes' shares of pixels."""
     signs = "".join(f"<li>{escape(sign)}</li>" for sign in signs_of_trouble(classes, *shares, rows))
     return [
         f'<ul class="wide signs">{signs}</ul>'
@@ -201,6 +210,7 @@ def _predictions(
 def embedded(
     kind: str, picture: Image.Image, size: tuple[int, int], is_overlay: bool = False
 ) -> str:
+    """Returns an <img> tag that holds the picture: photos as JPEG, and label maps as PNG."""
     is_photo, data = kind == "image" or is_overlay, io.BytesIO()
     form = "jpeg" if is_photo else "png"
     picture.resize(size, None if is_photo else Image.Resampling.NEAREST).save(data, form)

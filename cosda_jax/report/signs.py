@@ -1,4 +1,4 @@
-"""Signs of trouble that need no target labels."""
+"""Detects signs that adaptation went wrong, without target labels."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -15,7 +15,11 @@ _VANISHED, _FLOODED = 1 / 50, 0.95
 def signs_of_trouble(
     classes: Classes, source: np.ndarray, target: np.ndarray, rows: Sequence[dict[str, Any]]
 ) -> list[str]:
-    """From each class's share of the source's labels, and of the predictions on the target."""
+    """Returns a sentence for each sign, such as a class that vanished from the predictions.
+
+    `source` and `target` hold each class's fraction of the source's labels, and of the predictions
+    on the target. `rows` are the logged metrics.
+    """
     signs = []
     gone = np.flatnonzero((source >= _COMMON) & (target < _VANISHED * source))
     if len(gone):

@@ -1,4 +1,4 @@
-"""Gathering what a finished run's report shows."""
+"""Computes the predictions and statistics that a run's report shows."""
 
 import dataclasses
 import functools
@@ -37,7 +37,7 @@ Row = dict[str, Any]
 
 @dataclasses.dataclass(frozen=True)
 class Report:
-    """What stays the same from one writing of a run's report to the next."""
+    """The parts of a report that stay the same each time a run rewrites it."""
 
     title: str
     settings: Settings
@@ -51,6 +51,7 @@ class Report:
     def render(
         self, checkpoint: Checkpoint, scores: Scores | None, rows: list[Row], best: Row
     ) -> str:
+        """Predicts the example images with `checkpoint`, and returns the report's HTML."""
         segmenter = Segmenter(checkpoint.spec, checkpoint.network_arrays, self.devices)
         predictions = [segmenter.predict(example.image) for example in self.examples]
         step, steps = checkpoint.step, self.settings.steps
@@ -76,11 +77,15 @@ class Report:
 
 
 def examples_of(dataset: Dataset, count: int, scale: float) -> list[Example]:
+    """Returns the examples of `spread_examples` as a list."""
     return list(spread_examples(dataset, count, scale))
 
 
 def spread_examples(dataset: Dataset, count: int, scale: float) -> Iterator[Example]:
-    """Evenly spaced, never picked by score. Of a large tile that is seen in windows, the middle."""
+    """Yields `count` evenly spaced examples, which are never picked by score.
+
+    A very large image that would be predicted in windows is cropped to its middle.
+    """
 
     def read(index: int) -> Example:
         example = read_example(dataset, index)
@@ -131,7 +136,7 @@ def _dictionary_views(
 
 
 def _one_input(spec: NetworkSpec, image: Image.Image) -> np.ndarray:
-    """With windows, the one in the middle."""
+    """Returns the resized image, or its middle window if the network predicts in windows."""
     if not spec.scale:
         return resize_photo(image, spec.input_size)
     middle = _middle(scaled_size(image.size, spec.scale), spec.input_size)
@@ -140,7 +145,7 @@ def _one_input(spec: NetworkSpec, image: Image.Image) -> np.ndarray:
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _sample_features(spec: NetworkSpec, mode: Mode, model: Arrays, image: Array) -> Arrays:
-    """Unit features and their classes, as a training pass would see them."""
+    """Samples unit-length features and their classes, as a training pass would see them."""
     output, _ = networks.forward(spec, model, image[None], mode)
     sampled = {}
     for layer, features in output.features.items():
