@@ -1,4 +1,4 @@
-"""Where arrays live: meshes, other processes, and the compilation cache."""
+"""Sets up devices: the mesh that shards a batch, multi-host runs, and the compilation cache."""
 
 import contextlib
 import logging
@@ -76,13 +76,14 @@ def enable_compilation_cache() -> None:
 
 
 def _turn_off(option: str, off: object) -> None:
-    """A later JAX may drop the feature, and its option with it."""
+    """Set a JAX option, unless a later JAX has dropped it together with its feature."""
     if option in jax.config.values:
         jax.config.update(option, off)
 
 
 @contextlib.contextmanager
 def advice_if_out_of_memory(advice: str) -> Iterator[None]:
+    """Turn running out of host or device memory into a CosdaError that ends with `advice`."""
     try:
         yield
     except (MemoryError, ValueError, jax.errors.JaxRuntimeError) as error:
@@ -93,16 +94,17 @@ def advice_if_out_of_memory(advice: str) -> Iterator[None]:
 
 
 def is_lead() -> bool:
-    """Whether this is the one process that writes logs and checkpoints."""
+    """Return whether this is the one process that writes logs and checkpoints."""
     return jax.process_index() == 0
 
 
 def is_alone() -> bool:
+    """Return whether the run has only one process."""
     return jax.process_count() == 1
 
 
 def own_share(count: int) -> range:
-    """This process's part of `count` items. Every item falls to exactly one process."""
+    """Return the indices below `count` that this process handles. No two processes share one."""
     return range(jax.process_index(), count, jax.process_count())
 
 
@@ -117,12 +119,13 @@ def sum_over_processes(counts: Any) -> np.ndarray:
 
 
 def wait_for_processes() -> None:
+    """Block until every process has reached this call."""
     sum_over_processes(0)
 
 
 @contextlib.contextmanager
 def shared_folder(path: Path) -> Iterator[Path]:
-    """A scratch folder for all processes to fill, which becomes `path` once all are done."""
+    """Yield a scratch folder for all processes to fill, and rename it to `path` when all finish."""
     scratch = files.partial_path(path)
     with files.all_or_nothing(path) if is_lead() else contextlib.nullcontext():
         wait_for_processes()
@@ -133,11 +136,15 @@ def shared_folder(path: Path) -> Iterator[Path]:
 
 
 def batch_mesh(devices: Sequence[Any]) -> Mesh:
+    """Return a one-axis mesh for data parallelism over `devices`."""
     return Mesh(np.array(devices), (BATCH_AXIS,))
 
 
 def training_mesh(batch_size: int) -> Mesh:
-    """Every device, or on one host as many as divide the batch."""
+    """Return a mesh of as many devices as divide the batch evenly, and warn of idle ones.
+
+    With several hosts every device must take part, so a batch that does not divide is an error.
+    """
     devices = jax.devices()
     usable = max(n for n in range(1, len(devices) + 1) if batch_size % n == 0)
     if usable < len(devices):
@@ -157,10 +164,12 @@ def training_mesh(batch_size: int) -> Mesh:
 
 
 def replicated(mesh: Mesh) -> NamedSharding:
+    """Return the sharding that gives every device a whole copy of an array."""
     return NamedSharding(mesh, PartitionSpec())
 
 
 def batch_sharded(mesh: Mesh) -> NamedSharding:
+    """Return the sharding that splits an array's first axis between the devices."""
     return NamedSharding(mesh, PartitionSpec(BATCH_AXIS))
 
 

@@ -1,5 +1,5 @@
-"""Operations in the forms that suit XLA's GPU and CPU backends.
+"""Implements each costly operation once for XLA's GPU backend and once for its CPU backend.
 
-This is the only place that knows the platform. The choice is made when a function is lowered,
-so one traced step serves every platform.
+An implementation is chosen when a function is lowered, so one traced step serves every platform.
+Each is tested against the operation's plain JAX version.
 """

@@ -1,4 +1,4 @@
-"""Sparing the host needless care of its memory."""
+"""Tunes the host's memory allocator and Python's garbage collector for speed."""
 
 import contextlib
 import ctypes
@@ -13,10 +13,11 @@ _PARAMETERS = {"M_ARENA_MAX": (-8, 1), "M_MMAP_MAX": (-4, 0), "M_TRIM_THRESHOLD"
 
 
 def keep_freed_memory() -> None:
-    """XLA allocates its temporaries at every step, and glibc would map and zero them afresh.
+    """Tell glibc to reuse freed memory instead of returning it to the system.
 
-    This holds for the whole process, so only the commands that train call it. It must come before
-    JAX starts its threads, and so before JAX can say which platform it found.
+    XLA allocates its temporaries at every step, and glibc would map and zero them afresh. The
+    setting holds for the whole process, so only the commands that train call this. It must come
+    before JAX starts its threads, and so before JAX can say which platform it found.
     """
     has_plugins = importlib.util.find_spec("jax_plugins") is not None
     is_cpu = os.environ.get("JAX_PLATFORMS") == "cpu" or not has_plugins
@@ -27,7 +28,7 @@ def keep_freed_memory() -> None:
 
 @contextlib.contextmanager
 def collector_paused() -> Iterator[None]:
-    """For tracing, whose many small objects Python would search for cycles again and again."""
+    """Pause the garbage collector, which would scan tracing's many small objects repeatedly."""
     was_enabled = gc.isenabled()
     gc.disable()
     try:

@@ -1,4 +1,8 @@
-"""Self-attention that keeps no token-by-token matrix for the gradient, and makes few at a time."""
+"""Computes self-attention in little memory.
+
+Scores are made for a few heads at a time, and the backward pass recomputes them, so no
+token-by-token matrix is stored.
+"""
 
 import functools
 from collections.abc import Callable
@@ -11,54 +15,56 @@ from jax import Array, lax
 from cosda_jax.kernels.fused_attention import attend_fused, can_fuse
 from cosda_jax.kernels.products import product, transposed_product
 
-# Scores made in one turn: what a CPU's cache holds, and 1 GiB on a GPU, for two images.
+# How many scores are made at once: what a CPU's cache holds, and 1 GiB on a GPU, for two images.
 _CPU_SCORES, _GPU_SCORES = 2**21, 2**28
 
 
 def self_attention(query: Array, key: Array, value: Array) -> Array:
-    """Of [images, tokens, heads, channels], in the best form that works on this device."""
+    """Attend over [images, tokens, heads, channels], with cuDNN's fused kernel where it works."""
     return (attend_fused if can_fuse(query, attend_plainly) else attend_plainly)(query, key, value)
 
 
 def attend_plainly(query: Array, key: Array, value: Array) -> Array:
+    """Attend over [images, tokens, heads, channels] with ordinary XLA operations."""
     return jnp.moveaxis(attend(*(jnp.moveaxis(x, 2, 0) for x in (query, key, value))), 0, 2)
 
 
 @jax.custom_vjp
 def attend(query: Array, key: Array, value: Array) -> Array:
-    """Of [heads, images, tokens, channels]."""
+    """Compute scaled dot-product attention on [heads, images, tokens, channels]."""
     return _forward(query, key, value)[0]
 
 
 def _forward(query: Array, key: Array, value: Array) -> tuple[Array, tuple]:
     query *= query.shape[-1] ** -0.5
-    mixed, normalizers = _in_turns(_mix, query, key, value)
-    return mixed, (query, key, value, mixed, normalizers)
+    output, normalizers = _in_head_groups(_output, query, key, value)
+    return output, (query, key, value, output, normalizers)
 
 
 def _backward(saved: tuple, upstream: Array) -> tuple:
     # Without the barrier, XLA would see that the scores were made before, and keep them.
-    query, key, value = _in_turns(_gradients, *lax.optimization_barrier((*saved, upstream)))
+    query, key, value = _in_head_groups(_gradients, *lax.optimization_barrier((*saved, upstream)))
     return query * query.shape[-1] ** -0.5, key, value
 
 
 attend.defvjp(_forward, _backward)
 
 
-def _mix(query: Array, key: Array, value: Array) -> tuple[Array, Array]:
+def _output(query: Array, key: Array, value: Array) -> tuple[Array, Array]:
+    """Return the attention's output, and each query's log-sum-exp for the backward pass."""
     scores = product(query, key.mT)
     highest = scores.max(-1, keepdims=True)
-    odds = jnp.exp(scores - highest)
-    total = odds.sum(-1, keepdims=True)
-    mixed = product(odds.astype(value.dtype), value) / total
-    return mixed.astype(value.dtype), highest + jnp.log(total)
+    exponentials = jnp.exp(scores - highest)
+    total = exponentials.sum(-1, keepdims=True)
+    output = product(exponentials.astype(value.dtype), value) / total
+    return output.astype(value.dtype), highest + jnp.log(total)
 
 
 def _gradients(
-    query: Array, key: Array, value: Array, mixed: Array, normalizers: Array, upstream: Array
+    query: Array, key: Array, value: Array, output: Array, normalizers: Array, upstream: Array
 ) -> tuple[Array, ...]:
     weights = jnp.exp(product(query, key.mT) - normalizers)
-    mean = (mixed.astype(jnp.float32) * upstream).sum(-1, keepdims=True)
+    mean = (output.astype(jnp.float32) * upstream).sum(-1, keepdims=True)
     scores = (weights * (product(upstream, value.mT) - mean)).astype(query.dtype)
     gradients = (
         product(scores, key),
@@ -69,8 +75,11 @@ def _gradients(
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _in_turns(function: Callable[..., Any], *arrays: Array) -> Any:
-    """A few heads at a time. Images stay together, since they may lie on different devices."""
+def _in_head_groups(function: Callable[..., Any], *arrays: Array) -> Any:
+    """Apply `function` to a few heads at a time.
+
+    The images of a batch stay together, since they may lie on different devices.
+    """
     heads, _, tokens, _ = arrays[0].shape
 
     def limited(most_scores: int, *arrays: Array) -> Any:
@@ -78,8 +87,8 @@ def _in_turns(function: Callable[..., Any], *arrays: Array) -> Any:
         together = max((n for n in fitting if 2 * n * tokens**2 <= most_scores), default=1)
         if together == heads:
             return function(*arrays)
-        turns = [x.reshape(-1, together, *x.shape[1:]) for x in arrays]
-        results = lax.map(lambda turn: function(*turn), turns)
+        groups = [x.reshape(-1, together, *x.shape[1:]) for x in arrays]
+        results = lax.map(lambda group: function(*group), groups)
         return tuple(lax.collapse(x, 0, 2) for x in results)
 
     cpu, default = (functools.partial(limited, most) for most in (_CPU_SCORES, _GPU_SCORES))

@@ -1,4 +1,4 @@
-"""Convolution, in each platform's form."""
+"""Dispatches a convolution and its gradients to the CPU's or the GPU's implementation."""
 
 import functools
 
@@ -11,6 +11,7 @@ from cosda_jax.kernels.geometry import Geometry
 
 @functools.partial(jax.custom_vjp, nondiff_argnums=(2,))
 def convolve(x: Array, kernel: Array, geometry: Geometry) -> Array:
+    """Convolve x [N, H, W, in] with a kernel [kh, kw, in, out]."""
     return _forward(x, kernel, geometry)
 
 

@@ -1,4 +1,4 @@
-"""Convolution on a CPU.
+"""Implements convolution for a CPU.
 
 XLA's CPU backend is several times slower than it could be at kernel gradients and at depthwise
 layers, so here they become matrix products and shifted sums.
@@ -23,12 +23,13 @@ _LARGE_KERNEL = 2**24
 
 
 def forward(geometry: Geometry, x: Array, kernel: Array) -> Array:
+    """Convolve x [N, H, W, in] with a kernel [kh, kw, in, out]."""
     dtype = _dtype(kernel, geometry)
     return _convolve(x.astype(dtype), kernel.astype(dtype), geometry).astype(x.dtype)
 
 
 def _dtype(kernel: Array, geometry: Geometry) -> DTypeLike:
-    """Only matrix products gain from bfloat16 here."""
+    """Choose the type to compute in. Depthwise layers gain nothing from bfloat16."""
     return jnp.float32 if geometry.depthwise else kernel.dtype
 
 
@@ -46,6 +47,7 @@ def _convolve(x: Array, kernel: Array, geometry: Geometry) -> Array:
 
 
 def backward(geometry: Geometry, *arrays: Array) -> tuple:
+    """Return the gradients of the input and the kernel, given those two and the output's."""
     x, kernel, upstream = (array.astype(_dtype(arrays[1], geometry)) for array in arrays)
     kernel_gradient = _kernel_gradient(x, kernel, upstream, geometry)
     # Left alone, XLA computes all kernel gradients last, and keeps their inputs until then.
@@ -98,7 +100,7 @@ def _is_size_keeping_3x3(kernel: Array, geometry: Geometry) -> bool:
 
 
 def _suits_winograd(kernel: Array, geometry: Geometry, channels: int) -> bool:
-    """It would magnify the rounding of bfloat16."""
+    """Winograd's method needs float32, since it would magnify the rounding of bfloat16."""
     return (
         kernel.dtype == jnp.float32
         and min(kernel.shape[2:]) >= channels
@@ -107,19 +109,20 @@ def _suits_winograd(kernel: Array, geometry: Geometry, channels: int) -> bool:
 
 
 def _shifts(x: Array, axis: int, size: int, geometry: Geometry) -> list[Array]:
-    """What each of `size` kernel positions sees along one axis of a padded input."""
+    """Return the slice of a padded input that each of `size` kernel positions sees on one axis."""
     reach = x.shape[axis] - (size - 1) * geometry.dilation
     starts = range(0, size * geometry.dilation, geometry.dilation)
     return [lax.slice_in_dim(x, start, start + reach, geometry.stride, axis) for start in starts]
 
 
 def _taps(x: Array, size: int, geometry: Geometry) -> list[Array]:
+    """Return the shifted input that each kernel position multiplies, row by row."""
     rows = _shifts(padded(x, geometry), 1, size, geometry)
     return [tap for row in rows for tap in _shifts(row, 2, size, geometry)]
 
 
 def _patches(x: Array, size: int, geometry: Geometry) -> Array:
-    """[N, h, w, size * size * C], in the order of a kernel's first three axes."""
+    """Unfold x (im2col) to [N, h, w, size * size * C], in the order of a kernel's axes."""
     x = padded(x, geometry)
     for axis in (2, 1):
         x = jnp.concatenate(_shifts(x, axis, size, geometry), axis=-1)

@@ -1,4 +1,4 @@
-"""cuDNN's attention, which never writes a token-by-token matrix. It is tried before it is used."""
+"""Wraps cuDNN's fused attention, and checks it against plain attention before its first use."""
 
 import functools
 import logging
@@ -23,19 +23,22 @@ _log = logging.getLogger(__name__)
 
 
 def attend_fused(query: Array, key: Array, value: Array) -> Array:
-    """Of [images, tokens, heads, channels]."""
+    """Attend over [images, tokens, heads, channels] with cuDNN's fused kernel."""
     images, tokens = query.shape[:2]
     # JAX differentiates only even lengths, and a class token makes most of them odd.
     even = (jnp.pad(x, [(0, 0), (0, tokens % 2), (0, 0), (0, 0)]) for x in (query, key, value))
     lengths = jnp.full(images, tokens, jnp.int32)
-    mixed = jax.nn.dot_product_attention(
+    output = jax.nn.dot_product_attention(
         *even, key_value_seq_lengths=lengths, implementation="cudnn"
     )
-    return mixed[:, :tokens]
+    return output[:, :tokens]
 
 
 def can_fuse(query: Array, plain: Attention) -> bool:
-    """Decided while a program is traced, so the program itself has no branch."""
+    """Return whether cuDNN's kernel takes this query and agrees with `plain` on these devices.
+
+    This is decided while a program is traced, so the program itself has no branch.
+    """
     if query.dtype != jnp.bfloat16 or query.shape[-1] not in _HEAD_SIZES or not _has_card():
         return False
     with _first_use:
@@ -63,11 +66,14 @@ def _passes_trial(plain: Attention, head_size: int) -> bool:
 
 
 def _trial(attention: Attention, head_size: int) -> list[np.ndarray]:
-    """Prediction's output, then training's with its gradients, for two images on each device."""
+    """Run `attention` on two images for each device, and return its outputs and gradients.
+
+    The output is computed twice, since cuDNN has one kernel for inference and one for training.
+    """
 
     def both(query: Array, key: Array, value: Array, upstream: Array) -> tuple[Array, ...]:
-        mixed, backward = jax.vjp(attention, query, key, value)
-        return attention(query, key, value), mixed, *backward(upstream)
+        output, backward = jax.vjp(attention, query, key, value)
+        return attention(query, key, value), output, *backward(upstream)
 
     devices = np.array(jax.local_devices())
     shape = 4, 2 * len(devices), _TRIAL_TOKENS, 2, head_size

@@ -1,4 +1,4 @@
-"""A convolution of [N, H, W, C] inputs with [kh, kw, in, out] kernels, in its plain form."""
+"""Describes a convolution of [N, H, W, C] inputs with [kh, kw, in, out] kernels."""
 
 from typing import NamedTuple
 
@@ -7,6 +7,8 @@ from jax import Array, lax
 
 
 class Geometry(NamedTuple):
+    """The stride, dilation, padding and grouping of a convolution."""
+
     stride: int
     dilation: int
     # Explicit, because cuDNN's fast dilated path needs it so.
@@ -15,6 +17,7 @@ class Geometry(NamedTuple):
 
 
 def plain_convolution(x: Array, kernel: Array, geometry: Geometry) -> Array:
+    """Convolve with XLA's built-in operation."""
     return lax.conv_general_dilated(
         x,
         kernel,
@@ -27,4 +30,5 @@ def plain_convolution(x: Array, kernel: Array, geometry: Geometry) -> Array:
 
 
 def padded(x: Array, geometry: Geometry) -> Array:
+    """Add the convolution's zero padding to x [N, H, W, C]."""
     return jnp.pad(x, ((0, 0), *geometry.padding, (0, 0)))

@@ -1,6 +1,6 @@
-"""Convolution on a GPU, in the shapes that XLA hands to the right cuDNN routine.
+"""Implements convolution for a GPU, in shapes that XLA hands to the right cuDNN routine.
 
-In any other, a kernel's gradient becomes a convolution whose window is the whole feature map.
+In any other shape, a kernel's gradient becomes a convolution whose window is the whole feature map.
 """
 
 import jax
@@ -13,6 +13,7 @@ _NO_PADDING = ((0, 0), (0, 0))
 
 
 def forward(geometry: Geometry, x: Array, kernel: Array) -> Array:
+    """Convolve x [N, H, W, in] with a kernel [kh, kw, in, out]."""
     if _is_product(x, kernel, geometry):
         x = padded(x, geometry)
         return (x.reshape(-1, x.shape[-1]) @ kernel[0, 0]).reshape(*x.shape[:3], -1)
@@ -23,6 +24,7 @@ def forward(geometry: Geometry, x: Array, kernel: Array) -> Array:
 
 
 def backward(geometry: Geometry, x: Array, kernel: Array, upstream: Array) -> tuple:
+    """Return the gradients of the input and the kernel, given the output's (`upstream`)."""
     x_gradient, kernel_gradient = _gradients(geometry, x, kernel, upstream)
     if _is_product(x, kernel, geometry):
         return x_gradient, kernel_gradient
@@ -31,7 +33,11 @@ def backward(geometry: Geometry, x: Array, kernel: Array, upstream: Array) -> tu
 
 
 def _is_product(x: Array, kernel: Array, geometry: Geometry) -> bool:
-    """A product needs no transposed kernel. But float32 maps lie channels first, image by image."""
+    """Return whether a 1x1 convolution is better run as a matrix product.
+
+    A product needs no transposed kernel. But cuDNN keeps float32 maps channels first, image by
+    image, so a float32 batch would have to be transposed.
+    """
     is_pointwise = kernel.shape[:2] == (1, 1) and geometry.stride == 1 and not geometry.depthwise
     return is_pointwise and (x.shape[0] == 1 or x.dtype != jnp.float32)
 
@@ -51,6 +57,7 @@ def _gradients(geometry: Geometry, x: Array, kernel: Array, upstream: Array) -> 
 
 
 def _phases(x: Array, dilation: int) -> Array:
+    """Split each image into dilation**2 subsampled images (space to batch)."""
     n, height, width, channels = x.shape
     x = jnp.pad(x, ((0, 0), (0, -height % dilation), (0, -width % dilation), (0, 0)))
     x = x.reshape(n, -1, dilation, x.shape[2] // dilation, dilation, channels)

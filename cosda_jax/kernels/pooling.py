@@ -1,7 +1,7 @@
-"""Max pooling with stride 2.
+"""Implements max pooling with stride 2.
 
-XLA turns the plain gradient into a scatter, on a CPU and a GPU alike. Here the forward pass notes
-each window's winner, and the gradient is a broadcast.
+XLA turns the plain gradient into a scatter, on a CPU and a GPU alike. Here the forward pass records
+where each window's maximum lies, and the gradient is a broadcast.
 """
 
 import functools
@@ -17,6 +17,7 @@ Padding = tuple[tuple[int, int], ...]
 
 
 def max_pool(x: Array, size: int, padding: Padding) -> Array:
+    """Take the maximum of x [N, H, W, C] over square windows of `size`, with stride 2."""
     return _max_pool(x, x.shape, size, padding)
 
 
@@ -42,7 +43,10 @@ def _forward(x: Array, _: tuple[int, ...], size: int, padding: Padding) -> tuple
 def _backward(
     shape: tuple[int, ...], size: int, padding: Padding, winner: Array, upstream: Array
 ) -> tuple[Array]:
-    """The padded input is cut into 2x2 blocks; a window covers one block, or four."""
+    """Route each gradient to the cell that held its window's maximum.
+
+    The padded input is cut into 2x2 blocks; a window covers one block, or four.
+    """
     reach = -(-size // 2)
     parts = []
     for i, j in itertools.product(range(reach), repeat=2):
@@ -60,6 +64,7 @@ def _backward(
 
 
 def _code(row: Any, column: Any) -> Any:
+    """Pack a position within a window into one byte."""
     return 16 * row + column
 
 

@@ -1,4 +1,4 @@
-"""Matrix products that sum in float32.
+"""Implements matrix products that accumulate in float32.
 
 On a CPU, XLA reaches the matrix units (AMX) only from two bfloat16 operands with a float32 result,
 and only if the left one is not transposed.
@@ -12,21 +12,22 @@ from cosda_jax.kernels.scheduling import materialized
 
 
 def product(left: Array, right: Array) -> Array:
+    """Return left @ right in float32, whatever the operands' type."""
     return jnp.matmul(left, right, preferred_element_type=jnp.float32)
 
 
 def as_rows(x: Array) -> Array:
-    """[..., C] as [rows, C].
+    """Flatten [..., C] to [rows, C], as the input of a matrix product.
 
-    The GPU compiler fuses what comes before a product into it, and then may find no way to tile
-    a broadcast or a join that passes through a reshape. The barrier keeps it out.
+    The GPU compiler fuses what comes before a product into it, and then may find no way to tile a
+    broadcast or a concatenation that passes through a reshape. The barrier prevents that fusion.
     """
     rows = x.reshape(-1, x.shape[-1])
     return lax.platform_dependent(rows, cpu=lambda rows: rows, default=lax.optimization_barrier)
 
 
 def transposed_product(left: Array, right: Array) -> Array:
-    """left.mT @ right, as in every kernel's gradient."""
+    """Return left.mT @ right in float32, which is the shape of every weight gradient."""
 
     def plain(left: Array, right: Array) -> Array:
         return product(left.mT, right)
@@ -44,7 +45,7 @@ def transposed_product(left: Array, right: Array) -> Array:
 
 @jax.custom_vjp
 def linear(rows: Array, weight: Array) -> Array:
-    """rows @ weight.T in the type of the rows, from a float32 weight."""
+    """Return rows @ weight.T in the type of the rows. The weight and its gradient are float32."""
     return product(rows, weight.astype(rows.dtype).T).astype(rows.dtype)
 
 

@@ -1,7 +1,7 @@
-"""Linear resampling of [N, h, w, C] by a fixed [new, old] matrix for each axis, in float32.
+"""Resamples feature maps linearly, by a fixed [new, old] matrix for each axis.
 
-A CPU multiplies by the matrices. A GPU gathers the few cells that each output reads, which needs
-no change of layout and, since the gradient is a gather too, no scatter.
+A CPU multiplies by the matrices. A GPU gathers the few cells (taps) that each output reads, which
+needs no change of layout and, since the gradient is a gather too, no scatter.
 """
 
 import functools
@@ -13,6 +13,7 @@ from jax import Array, lax
 
 
 def resample(x: Array, rows: np.ndarray, columns: np.ndarray) -> Array:
+    """Resample x [N, h, w, C] to float32 [N, H, W, C], by `rows` [H, h] and `columns` [W, w]."""
     cpu, default = (
         functools.partial(f, rows=rows, columns=columns) for f in (by_products, by_taps)
     )

@@ -1,4 +1,4 @@
-"""Steering when XLA runs things, and whether, to save memory and time."""
+"""Steers the order in which XLA runs operations, and what it skips, to save memory and time."""
 
 import functools
 import logging
@@ -22,13 +22,14 @@ _log = logging.getLogger(__name__)
 
 
 def compiler_options(platform: str) -> dict[str, str]:
+    """Return the XLA options to compile a training step with on this platform."""
     options = _CPU_OPTIONS if platform == "cpu" else {}
     return {name: value for name, value in options.items() if _is_accepted(name, value)}
 
 
 @functools.cache
 def _is_accepted(name: str, value: str) -> bool:
-    """XLA's options are no stable interface, and it refuses to compile with one it has lost."""
+    """Try an option, since XLA's are unstable and it refuses to compile with an unknown one."""
     device = SingleDeviceSharding(jax.local_devices(backend="cpu")[0])
     probe = jax.jit(lambda: 0, out_shardings=device, compiler_options={name: value})
     try:
@@ -44,14 +45,18 @@ def _is_accepted(name: str, value: str) -> bool:
 
 
 def materialized(x: Array) -> Array:
-    """Without this, the CPU backend adds up a whole chain of residuals again in every block."""
+    """Return x, and make a CPU write it to memory instead of fusing it into its consumers.
+
+    Without this, the CPU backend adds up a whole chain of residuals again in every block.
+    """
     return lax.platform_dependent(x, cpu=lax.optimization_barrier, default=lambda x: x)
 
 
 def map_where_needed(function: Callable[[Any], Any], items: Any, needed: Array) -> Any:
-    """`lax.map`, for results that are read only where `needed`.
+    """Map `function` over `items` like `lax.map`. Results are valid only where `needed`.
 
-    A CPU skips the others. A GPU would wait for the host to branch, and idles on one small item.
+    A CPU skips the other items. A GPU computes them all, several at a time: it would wait for the
+    host at each branch, and one small item cannot keep it busy.
     """
 
     def cpu(items: Any, needed: Array) -> Any:
@@ -66,6 +71,7 @@ def map_where_needed(function: Callable[[Any], Any], items: Any, needed: Array) 
 
 
 def map_in_few_turns(function: Callable[[Any], Any], items: Any) -> Any:
+    """Map `function` over `items` in a few vectorised loop iterations."""
     count = len(jax.tree.leaves(items)[0])
     together = items_per_turn(count)
     filled = jax.tree.map(
@@ -75,4 +81,5 @@ def map_in_few_turns(function: Callable[[Any], Any], items: Any) -> Any:
 
 
 def items_per_turn(count: int) -> int:
+    """Return how many of `count` items one iteration of `map_in_few_turns` takes."""
     return -(-count // _MOST_TURNS)

@@ -1,7 +1,7 @@
-"""Reductions over the classes of [N, H, W, C] logits.
+"""Implements softmax, argmax and cross-entropy over the classes of [N, H, W, C] logits.
 
-XLA's CPU reductions are slow over so short an axis, so there it is unrolled into one loop over
-the pixels.
+XLA's CPU reductions are slow over so short an axis, so there it is unrolled into one loop over the
+pixels. Other platforms use the `plain_` functions.
 """
 
 import functools
@@ -25,7 +25,7 @@ def plain_class_planes_softmax(logits: Array) -> Array:
 
 
 def most_likely(logits: Array) -> tuple[Array, Array]:
-    """Each pixel's winning class, and that class's probability. No gradient."""
+    """Return each pixel's most likely class (uint8) and its probability, without a gradient."""
 
     def cpu(logits: Array) -> tuple[Array, Array]:
         planes = _planes(logits)
@@ -44,7 +44,7 @@ def surprisal(logits: Array, labels: Array) -> Array:
 
 
 def class_planes_softmax(logits: Array) -> Array:
-    """[N, C, H, W]."""
+    """Return the softmax of logits [N, H, W, C] with the classes first, as [N, C, H, W]."""
     return lax.platform_dependent(logits, cpu=_cpu_softmax, default=plain_class_planes_softmax)
 
 

@@ -1,4 +1,4 @@
-"""Winograd's F(4x4, 3x3): a 3x3 convolution as 36 matrix products with a quarter of the work."""
+"""Computes a 3x3 convolution by Winograd's F(4x4, 3x3), with a quarter of the multiplications."""
 
 import jax
 import jax.numpy as jnp
@@ -23,7 +23,7 @@ _OUTPUT = _in_two_dimensions(_evaluation(_TILE))
 
 
 def convolve(x: jax.Array, kernel: jax.Array, dilation: int) -> jax.Array:
-    """Stride 1, padded by `dilation` so that the size is kept."""
+    """Convolve with a 3x3 kernel at stride 1, padded by `dilation` so that the size is kept."""
     n, height, width, channels = x.shape
     rows, columns = _tile_counts(x, dilation)
     windows = _transform(_INPUT, _tiles(x, dilation, overlapping=True))
@@ -36,6 +36,7 @@ def convolve(x: jax.Array, kernel: jax.Array, dilation: int) -> jax.Array:
 
 
 def kernel_gradient(x: jax.Array, upstream: jax.Array, dilation: int) -> jax.Array:
+    """Return the gradient of `convolve`'s kernel, given its input and its output's gradient."""
     products = jnp.einsum(
         "pti,pto->pio",
         _transform(_INPUT, _tiles(x, dilation, overlapping=True)),
@@ -54,7 +55,7 @@ def _tile_counts(x: jax.Array, dilation: int) -> tuple[int, int]:
 
 
 def _tiles(x: jax.Array, dilation: int, *, overlapping: bool) -> jax.Array:
-    """[cells of a tile, tiles, C]. Each phase of the dilation has tiles of its own."""
+    """Cut x into [cells of a tile, tiles, C]. Each phase of the dilation has its own tiles."""
     n, height, width, channels = x.shape
     rows, columns = (count + overlapping for count in _tile_counts(x, dilation))
     span, before = _TILE * dilation, dilation * overlapping

@@ -1,1 +1,1 @@
-"""Flax NNX networks and their layers."""
+"""Defines the segmentation networks and their layers, in Flax NNX."""

@@ -1,4 +1,4 @@
-"""The adversarial baseline's discriminator: class probabilities in, a map of logits out."""
+"""Defines the discriminator of the adversarial baseline."""
 
 import itertools
 import math
@@ -12,6 +12,8 @@ SMALLEST_INPUT = 32
 
 
 class Discriminator(nnx.Module):
+    """Maps class probabilities [N, H, W, C] to a coarse map of source-or-target logits."""
+
     def __init__(self, classes: int, width: int) -> None:
         channels = (classes, width, 2 * width, 4 * width, 8 * width, 1)
         # The deviation of torch's default initialiser.

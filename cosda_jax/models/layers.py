@@ -1,6 +1,6 @@
-"""Layers with torch's arithmetic and names.
+"""Defines layers with torch's arithmetic and parameter names.
 
-They only declare their arrays; `networks.bind` supplies the values.
+They only declare the shapes of their arrays; `networks.bind` supplies the values.
 """
 
 import functools
@@ -28,11 +28,12 @@ class NormParam(nnx.Param):
 
 
 def declare(kind: type, shape: tuple[int, ...], mean: float = 0, std: float = 0) -> Any:
+    """Make a variable that has a shape and an initial normal distribution, but no value yet."""
     return kind(jax.ShapeDtypeStruct(shape, jnp.float32), initial_mean=mean, initial_std=std)
 
 
 def normalize(images: Array, style: str) -> Array:
-    """RGB from 0 to 255 to what weights of this style were trained on."""
+    """Normalise RGB from 0 to 255 as the training images of this style of weights were."""
     images = images.astype(jnp.float32)
     if style == "caffe":
         return images[..., ::-1] - jnp.array(_CAFFE_MEAN_BGR)
@@ -40,14 +41,14 @@ def normalize(images: Array, style: str) -> Array:
 
 
 def run_block(block: Any, x: Any, mode: Mode) -> Array:
-    """Call a module; with rematerialisation only its input is kept for the gradient."""
+    """Call a module. With `mode.remat`, the backward pass recomputes it from its input."""
     if mode.remat:
         return nnx.remat(lambda block, x: block(x, mode))(block, x)
     return block(x, mode)
 
 
 class Conv(nnx.Module):
-    """By default the padding keeps the size, and new weights have He's variance."""
+    """A 2D convolution. By default it keeps the size, and new weights have He's variance."""
 
     def __init__(
         self,
@@ -85,7 +86,7 @@ class Conv(nnx.Module):
 
 
 class Linear(nnx.Module):
-    """Its weight is [outputs, inputs], as in torch."""
+    """A dense layer, whose weight is [outputs, inputs] as in torch."""
 
     def __init__(self, inputs: int, outputs: int) -> None:
         self.weight = declare(nnx.Param, (outputs, inputs), std=0.02)
@@ -108,18 +109,18 @@ class LayerNorm(nnx.Module):
 
 
 def gelu(x: Array) -> Array:
-    """The exact form; Flax's default is an approximation."""
+    """Compute the exact GELU; Flax's default is an approximation."""
     return x * (0.5 + 0.5 * lax.erf(x * 0.5**0.5))
 
 
 def depth_to_space(x: Array) -> Array:
-    """Each cell's channels become its 2x2 pixels."""
+    """Rearrange [N, H, W, 4 * C] to [N, 2 * H, 2 * W, C]."""
     n, height, width, _ = x.shape
     return x.reshape(n, height, width, 2, -1).swapaxes(2, 3).reshape(n, 2 * height, 2 * width, -1)
 
 
 class BatchNorm(nnx.Module):
-    """Unlike Flax's, it keeps the unbiased variance, as torch does."""
+    """Batch normalisation. Unlike Flax's, it keeps the unbiased running variance, as torch does."""
 
     def __init__(self, channels: int, epsilon: float = 1e-5) -> None:
         self.weight = declare(NormParam, (channels,), mean=1)
@@ -153,7 +154,10 @@ def _standardize_forward(x: Array, weight: Array, bias: Array, epsilon: float) -
 
 @functools.partial(jax.jit, static_argnums=0)
 def _standardize_backward(_: float, saved: tuple, cotangents: tuple) -> tuple:
-    """Written out so that only the input is kept. Nothing differentiates the statistics."""
+    """Compute batch norm's gradient from its input alone, so that nothing else is stored.
+
+    The mean and the variance that the forward pass returns get no gradient.
+    """
     x, mean, inverse_std, weight = saved
     upstream = cotangents[0].astype(jnp.float32)
     count = math.prod(x.shape[:3])
@@ -173,6 +177,7 @@ _standardize.defvjp(_standardize_forward, _standardize_backward)
 
 
 def drop_channels(x: Array, mode: Mode, layer: int) -> Array:
+    """Apply dropout to whole channels. Each `layer` number draws a mask of its own."""
     if mode.dropout_key is None or not mode.dropout:
         return x
     key = jax.random.fold_in(mode.dropout_key, layer)
@@ -181,11 +186,12 @@ def drop_channels(x: Array, mode: Mode, layer: int) -> Array:
 
 
 def crop(x: Array, offset: int, height: int, width: int) -> Array:
+    """Cut a window from [N, H, W, C] that starts `offset` cells from the top and the left."""
     return x[:, offset : offset + height, offset : offset + width]
 
 
 def relu_and_pool(x: Array, size: int, padding: int, *, ceil: bool) -> Array:
-    """Max pooling with stride 2. In ceil mode a last, partial window counts too."""
+    """Apply ReLU and max pooling with stride 2. With `ceil`, a last partial window counts too."""
     pads = [(padding, padding + (ceil and (length - size) % 2)) for length in x.shape[1:3]]
     # The two commute, and this way round a quarter as much is kept for the gradient.
     return nnx.relu(max_pool(x, size, tuple(pads)))

@@ -1,4 +1,4 @@
-"""Networks, and moving between them and flat dictionaries of named arrays."""
+"""Joins a backbone and a head into a network, whose weights are a flat dictionary of arrays."""
 
 from collections.abc import Mapping
 from typing import Any, TypeVar
@@ -17,7 +17,7 @@ _Module = TypeVar("_Module", bound=nnx.Module)
 
 
 class Network(nnx.Module):
-    """Its arrays have shapes, but no values until they are bound."""
+    """A backbone with a head. Its arrays have shapes, but no values until `bind` gives them."""
 
     def __init__(self, spec: NetworkSpec) -> None:
         head = HEADS[spec.head]
@@ -36,28 +36,30 @@ class Network(nnx.Module):
 
 
 def forward(spec: NetworkSpec, arrays: Arrays, images: Array, mode: Mode) -> tuple[Output, Arrays]:
-    """The output, and the arrays with their running statistics moved on."""
+    """Run a network. Return its output, and its arrays with updated batch-norm statistics."""
     network = bind(Network(spec), arrays)
     return network(images, mode), arrays_of(network)
 
 
 def bind(module: _Module, arrays: Mapping[str, Any]) -> _Module:
+    """Set each of the module's variables to the array of its name, and return the module."""
     for name, variable in _variables(module).items():
         variable.set_value(arrays[name])
     return module
 
 
 def bound_head(spec: NetworkSpec, arrays: Arrays) -> Any:
-    """`arrays` may be the head's alone, under their names in the whole network."""
+    """Return the head with its weights set. `arrays` needs only the names under `head.`."""
     return bind(Network(spec).head, {n.removeprefix("head."): x for n, x in arrays.items()})
 
 
 def arrays_of(module: nnx.Module) -> Arrays:
+    """Return the module's variables by their dotted names."""
     return {name: variable.get_value() for name, variable in _variables(module).items()}
 
 
 def initial_arrays(module: nnx.Module, seed: int, prefix: str = "") -> Arrays:
-    """New values for the names under `prefix`, drawn on the host so that nothing compiles."""
+    """Draw initial values for the names under `prefix`, on the host so that nothing compiles."""
     rng = np.random.default_rng(seed)
     return {
         name: variable.initial_mean
@@ -68,6 +70,11 @@ def initial_arrays(module: nnx.Module, seed: int, prefix: str = "") -> Arrays:
 
 
 def trained_names(network: Network, *, norms: bool, fixed_weight_stages: int) -> set[str]:
+    """Return the names of the arrays that the optimizer updates.
+
+    The first `fixed_weight_stages` stages of the backbone are left out, and so are batch norm's
+    scales and shifts unless `norms` is set.
+    """
     stages = nnx.List(
         [nnx.List(stage) for stage in network.backbone.by_stage()[:fixed_weight_stages]]
     )
@@ -86,6 +93,7 @@ def is_head(name: str) -> bool:
 
 
 def backbone_part(arrays: Mapping[str, Any]) -> Arrays:
+    """Return the arrays without the head's."""
     return {name: array for name, array in arrays.items() if not is_head(name)}
 
 

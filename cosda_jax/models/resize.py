@@ -1,4 +1,4 @@
-"""Resampling as torch does it, which `jax.image.resize` does not offer."""
+"""Resizes feature maps exactly as torch does, which `jax.image.resize` does not."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -18,7 +18,7 @@ def interpolate(x: Array, rows: np.ndarray, columns: np.ndarray) -> Array:
 
 
 def upsample(x: Array, height: int, width: int) -> Array:
-    """Torch's bilinear interpolation with aligned corners, in its float32 arithmetic."""
+    """Resize [N, h, w, C] bilinearly, as torch does in float32 with align_corners=True."""
 
     def positions(old: int, new: int) -> np.ndarray:
         return np.arange(new, dtype=np.float32) * np.float32((old - 1) / max(new - 1, 1))
@@ -27,16 +27,16 @@ def upsample(x: Array, height: int, width: int) -> Array:
 
 
 def resize_centred(x: Array, height: int, width: int) -> Array:
-    """Torch's bilinear interpolation with half-pixel centres."""
+    """Resize [N, h, w, C] bilinearly, as torch does with align_corners=False."""
     return interpolate(x, centres(x.shape[1], height), centres(x.shape[2], width))
 
 
 def centres(old: int, new: int) -> np.ndarray:
-    """Where each new pixel's centre lies among the old pixels."""
+    """Return the position of each new pixel's centre, in the old pixels' coordinates."""
     return ((np.arange(new) + 0.5) * (old / new) - 0.5).clip(0, old - 1)
 
 
-# For maps whose cells lie in each of the backbones' ways.
+# The upsampling that suits each value of `Backbone.cells`.
 UPSAMPLERS = {"aligned": upsample, "centred": resize_centred}
 
 
@@ -50,7 +50,7 @@ def doubled(x: Array, height: int, width: int) -> Array:
 
 
 def bicubic_matrix(old: int, new: int, offset: float, antialias: bool) -> np.ndarray:
-    """[new, old], as torch's bicubic resize by the factor (new + offset) / old."""
+    """Return the matrix [new, old] of torch's bicubic resize by the factor (new + offset) / old."""
 
     def cubic(distances: np.ndarray, a: float) -> np.ndarray:
         d = np.abs(distances)
@@ -67,7 +67,11 @@ def bicubic_matrix(old: int, new: int, offset: float, antialias: bool) -> np.nda
 
 
 def upsampled_window(x: Array, shape: Array, corner: Array, window: tuple[int, int]) -> Array:
-    """A window of [h, w, C] upsampled to a traced `shape`, by gathers: it needs no gradient."""
+    """Return the `window` at `corner` of x [h, w, C], as if x were upsampled to `shape`.
+
+    Corners are aligned, and `shape` may be traced. It uses gathers, so it suits only values that
+    need no gradient.
+    """
     for axis in (0, 1):
         last = x.shape[axis] - 1
         indices = corner[axis] + jnp.arange(window[axis])
@@ -80,7 +84,7 @@ def upsampled_window(x: Array, shape: Array, corner: Array, window: tuple[int, i
 
 
 def resize_nearest(labels: Array, height: int, width: int) -> Array:
-    """Torch's `nearest` on [N, H, W]: floor(i * scale), in its float32 arithmetic."""
+    """Resize labels [N, H, W] as torch's `nearest` does: by floor(i * scale), in float32."""
 
     def indices(old: int, new: int) -> np.ndarray:
         scaled = np.arange(new, dtype=np.float32) * (np.float32(old) / np.float32(new))

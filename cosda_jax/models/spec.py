@@ -1,4 +1,4 @@
-"""What a checkpoint must say about its network, and how a network is called."""
+"""Defines the description of a network, the options of one pass, and what a pass returns."""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -13,7 +13,10 @@ BACKBONE_FIELDS = ("style", "blocks", "width", "registers", "position_grid")
 
 @dataclass(frozen=True)
 class NetworkSpec:
-    """Everything but the arrays that decides predictions. A network reads the fields it has."""
+    """Holds everything that decides a network's predictions, apart from its weights.
+
+    Checkpoints store it. Each backbone and head reads only the fields that apply to it.
+    """
 
     backbone: str
     head: str
@@ -35,7 +38,7 @@ class NetworkSpec:
 
 @dataclass(frozen=True)
 class Mode:
-    """How one pass runs. The defaults are evaluation."""
+    """Holds the options of one forward pass. The defaults are those of evaluation."""
 
     dtype: str = "float32"
     batch_statistics_stages: int = 0  # how many of the first stages normalise by the batch
@@ -47,7 +50,10 @@ class Mode:
     crop_features: bool = False
 
     def in_stage(self, index: int) -> "Mode":
-        """Counted from that stage on, so a layer only asks whether any is left."""
+        """Return the mode for the layers of the backbone's stage `index`.
+
+        Its `batch_statistics_stages` is above 0 only if that stage normalises by the batch.
+        """
         return replace(self, batch_statistics_stages=max(self.batch_statistics_stages - index, 0))
 
 

@@ -1,4 +1,4 @@
-"""Every backbone and head, by the name that settings and checkpoints use."""
+"""Lists every backbone and head, by the name that settings and checkpoints use."""
 
 from collections.abc import Collection
 
@@ -31,12 +31,14 @@ PAIRS = {"deeplabv2": ("resnet", "aspp"), "fcn8s": ("vgg16", "fcn"), "lite0": ("
 
 
 def heads_for(backbone: str) -> list[str]:
+    """Return the names of the heads that fit this backbone."""
     return [name for name, head in HEADS.items() if BACKBONES[backbone].cells in head.fits]
 
 
 def network_spec(
     model: ModelSettings, classes: Classes, input_size: tuple[int, ...]
 ) -> NetworkSpec:
+    """Describe the network that the settings ask for, or refuse parts that do not fit together."""
     backbone, head = PAIRS[model.network]
     if model.backbone != "auto":
         backbone = _one_of("backbone", model.backbone, BACKBONES)

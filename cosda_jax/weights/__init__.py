@@ -1,1 +1,1 @@
-"""Weights on disk: torch files, our checkpoints, and the way between them."""
+"""Reads and writes weights: our checkpoints, torch and safetensors files, and ONNX exports."""

@@ -1,4 +1,4 @@
-"""Named arrays on disk, through Orbax."""
+"""Writes and reads a flat dictionary of named arrays with Orbax."""
 
 import asyncio
 import ctypes
@@ -34,7 +34,10 @@ def read_arrays(folder: Path, names: list[str]) -> dict[str, np.ndarray]:
 
 
 def system_error(error: BaseException | None) -> OSError | None:
-    """The refusal of the system behind `error`. TensorStore only quotes it, and Orbax wraps it."""
+    """Find the operating system's error behind `error`, if there is one.
+
+    TensorStore only quotes it in a message, and Orbax wraps it in errors of its own.
+    """
     if error is None or (isinstance(error, OSError) and error.errno):
         return error
     if code := re.search(r"(?:OS error |os_error_code=')(\d+)", str(error)):
@@ -64,7 +67,10 @@ def _checkpointer() -> Any:
 
 
 def _numpy_handler() -> Any:
-    """Without the private method that we know, a failed write is only noisier."""
+    """Override Orbax's private write method only if its signature is the one that we know.
+
+    Without the override, a failed write is only noisier.
+    """
     write = getattr(ocp.type_handlers.NumpyHandler, "_background_serialize", None)
     parameters = inspect.signature(write).parameters if inspect.iscoroutinefunction(write) else ()
     is_known = list(parameters) == ["self", "values", "infos", "args"]

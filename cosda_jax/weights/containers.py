@@ -1,4 +1,4 @@
-"""Torch's three containers and safetensors, told apart by their bytes."""
+"""Reads safetensors and torch's three file formats (zip, pickle stream, tar), without torch."""
 
 import io
 import json
@@ -72,7 +72,7 @@ def read_torch_checkpoint(path: str | os.PathLike[str]) -> dict[str, np.ndarray]
 
 
 def read_metadata(path: Path) -> dict[str, str]:
-    """The text that a readable safetensors file carries beside its tensors."""
+    """Return the text metadata of a readable safetensors file. Other formats have none."""
     with path.open("rb") as file:
         if not _is_safetensors(file.read(9)):
             return {}

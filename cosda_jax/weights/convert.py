@@ -1,4 +1,4 @@
-"""From a torch file to a checkpoint of ours, with an account of every tensor."""
+"""Converts torch or safetensors weights to our checkpoint, and accounts for every tensor."""
 
 import dataclasses
 import json
@@ -29,6 +29,8 @@ _log = logging.getLogger(__name__)
 
 @dataclasses.dataclass(frozen=True)
 class Conversion:
+    """A converted checkpoint, with the names of the tensors loaded, dropped and newly made."""
+
     checkpoint: Checkpoint
     style_reason: str
     loaded: list[str]
@@ -36,7 +38,7 @@ class Conversion:
     new: list[str]
 
     def account(self) -> str:
-        """Of the file alone, whatever head it then gets."""
+        """Report the file's style and what was loaded and dropped, without any new head."""
         _, beside, classifier, others = self.leftovers
         dropped = ["the classifier"] * bool(classifier)
         dropped += [_counted(beside + others)] * bool(beside or others)
@@ -73,9 +75,10 @@ def convert(
     scale: float | None = None,
     other_classes: Classes | None = None,
 ) -> Conversion:
-    """From a file or a model's folder, which messages call `name` if that is given.
+    """Convert a file of weights or a model's folder. Messages call it `name`, if that is given.
 
-    `other_classes` stand in for `classes` if the file's head has that many outputs.
+    The other arguments override what the file says or implies. `other_classes` replace `classes` if
+    the file's head has that many outputs.
     """
     file, where = model_folders.weights_file(path), name or str(path)
     stored, exported = model_folders.read_tensors(file), _exported_spec(file)
@@ -112,9 +115,9 @@ def convert(
     _check_account(faults, leftovers, spec, where)
     if not (exported or style):
         _check_statistics(spec, backbone, where)
-    head_doubt = HEADS[spec.head].doubt(spec) if kept and not (exported or aspp_rates) else ""
-    for doubt in filter(None, (chosen.doubt, head_doubt)):
-        _log.warning("%s: %s", where, doubt)
+    head_caveat = HEADS[spec.head].caveat(spec) if kept and not (exported or aspp_rates) else ""
+    for caveat in filter(None, (chosen.caveat, head_caveat)):
+        _log.warning("%s: %s", where, caveat)
     new_head = {} if kept else networks.initial_arrays(network, seed=0, prefix="head.")
     checkpoint = Checkpoint.of_network(spec, arrays | new_head, trained_head=bool(kept))
     names = [*loaded["backbone"], *loaded["head"]]
@@ -162,7 +165,7 @@ def _recognized_spec(
 
 
 def _check_account(faults: list[str], leftovers: Leftovers, spec: NetworkSpec, where: str) -> None:
-    """Every fault is reported together."""
+    """Refuse a file with missing, misshapen or unexplained tensors, naming them all together."""
     title = BACKBONES[spec.backbone].title
     if faults:
         unused = f"; left over: {some(leftovers.inside, 3)}" if leftovers.inside else ""

@@ -1,4 +1,4 @@
-"""From a checkpoint of ours to safetensors that the reference PyTorch networks load."""
+"""Exports a checkpoint as a safetensors file that the reference PyTorch networks can load."""
 
 import json
 import logging
@@ -17,6 +17,7 @@ _log = logging.getLogger(__name__)
 
 
 def reference_tensors(checkpoint: Checkpoint) -> dict[str, np.ndarray]:
+    """Return the network's weights under the reference code's names, and in torch's layout."""
     spec = checkpoint.spec
     tensors = {
         naming.reference_name(spec, name): np.ascontiguousarray(naming.to_torch_axes(array))
@@ -28,6 +29,7 @@ def reference_tensors(checkpoint: Checkpoint) -> dict[str, np.ndarray]:
 
 
 def export(checkpoint: Checkpoint, path: Path) -> None:
+    """Write the weights to `path`, with the network's description in the file's metadata."""
     spec = checkpoint.spec
     metadata = {"format": "pt", METADATA_KEY: json.dumps(describe_spec(spec))}
     with all_or_nothing(path) as scratch:

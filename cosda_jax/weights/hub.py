@@ -1,4 +1,4 @@
-"""Weights that the Hugging Face hub holds, by their name there."""
+"""Downloads weights from the Hugging Face hub, and tells a model's name there from a path."""
 
 import contextlib
 import logging
@@ -31,17 +31,21 @@ class Download(NamedTuple):
 
 
 def has_form_of_name(text: str) -> bool:
+    """Return whether the text looks like OWNER/MODEL, and not like a usual folder or file."""
     match = _NAME.fullmatch(text)
     return bool(match and not _USUAL_FOLDERS.fullmatch(match[1]) and not _FILE_SUFFIX.search(text))
 
 
 def is_name(text: str) -> bool:
-    """What may be a path, even a mistyped one, never causes a download."""
+    """Return whether the text names a model on the hub.
+
+    Text that may be a path, even a mistyped one, does not, so it never causes a download.
+    """
     return has_form_of_name(text) and not os.path.exists(os.path.dirname(text))
 
 
 def local_path(text: str) -> Path:
-    """For what is not a name."""
+    """Return the text as a path. If it is missing and looks like a hub name, explain that."""
     if has_form_of_name(text) and not os.path.exists(text):
         raise CosdaError(
             f"There is no {text}. It was read as a path, since {os.path.dirname(text)} is or was "
@@ -51,7 +55,7 @@ def local_path(text: str) -> Path:
 
 
 def fetch(name: str) -> Download:
-    """From the hub's cache if it is there, so that only the first use needs a network."""
+    """Return the model's folder in the hub's cache, downloading it only if it is not there."""
     from huggingface_hub import errors  # slow to import, and seldom needed
 
     try:
@@ -101,7 +105,10 @@ def _download(name: str) -> Path:
 
 
 def _download_file(name: str, file: str, snapshot: Path | None) -> Path | None:
-    """The snapshot that holds it, or None if the model lacks it. All files are of one revision."""
+    """Download one file at the revision of `snapshot`, and return the folder that holds it.
+
+    The result is None if the model has no such file.
+    """
     from huggingface_hub import errors, hf_hub_download
 
     revision = snapshot.name if snapshot else None
@@ -160,7 +167,7 @@ def _unknown(name: str) -> CosdaError:
 
 @contextlib.contextmanager
 def _quiet_library() -> Iterator[None]:
-    """It would narrate every retry."""
+    """Silence huggingface_hub, which would log every retry."""
     from huggingface_hub import logging as library
 
     level = library.get_verbosity()

@@ -1,4 +1,4 @@
-"""Accounting for the tensors of a file that no array of ours was read from."""
+"""Classifies the tensors of a file that conversion did not use."""
 
 import re
 from collections.abc import Iterable
@@ -14,7 +14,7 @@ _CLASSIFIER = re.compile(r"(_?fc|fc8|classifier|head|linear_head|last_linear)\."
 
 
 class Leftovers(NamedTuple):
-    """By the file's names."""
+    """The file's names for its unused tensors, grouped by what they mean for the conversion."""
 
     inside: list[str]  # in the layers that we run, so the file's network computes something else
     beside: list[str]  # unknown layers, which may follow the backbone or lie between its layers
@@ -29,7 +29,11 @@ def sort_leftovers(
     backbone: Part,
     head: Part | None,
 ) -> Leftovers:
-    """`loaded` has the file's names by their part. `head` is the file's, even if it is replaced."""
+    """Group the `stored` tensor names that were not loaded.
+
+    `loaded` lists the loaded names under "backbone" and "head". `head` is the file's head, even if
+    a new one replaces it.
+    """
     family, prefix, found = BACKBONES[spec.backbone], backbone.prefix, Leftovers([], [], [], [])
     layers = {_layer(name.removeprefix(prefix)) for name in loaded["backbone"]}
     in_head = _inside_head(loaded["head"], spec, backbone, head) if head else set()
@@ -56,7 +60,7 @@ def _is_of(head: Part, name: str) -> bool:
 
 
 def _inside_head(loaded: list[str], spec: NetworkSpec, backbone: Part, head: Part) -> set[str]:
-    """The names in the layers of a loaded head, but for those that its reference stores unused."""
+    """Return the names in a loaded head's layers, except the constants of `fixed_tensors`."""
     if not loaded:
         return set()
     kind, layers = HEADS[head.name], {_layer(name.removeprefix(head.prefix)) for name in loaded}

@@ -1,4 +1,4 @@
-"""What a config.json of timm or transformers says about the weights beside it."""
+"""Reads the config.json of timm or transformers, and checks it against our backbones."""
 
 import logging
 import re
@@ -35,7 +35,7 @@ class ModelConfig(NamedTuple):
     normalization: tuple[Any, Any]  # the mean and the deviation, where it gives them
 
     def styles(self) -> dict[str, str]:
-        """Of each backbone that it may mean."""
+        """Map each backbone that this config may describe to the style of its weights."""
         return {
             key: style
             for key, backbone in BACKBONES.items()
@@ -44,7 +44,10 @@ class ModelConfig(NamedTuple):
         }
 
     def applied(self, spec: NetworkSpec, where: object) -> NetworkSpec:
-        """`spec` is what the tensors show."""
+        """Return `spec`, as measured from the tensors, with this config's sizes.
+
+        It warns if the weights expect another normalisation of the input than ours.
+        """
         backbone = BACKBONES[spec.backbone]
         try:
             spec = backbone.configured(spec, self.architecture, self.options)
@@ -65,9 +68,10 @@ class ModelConfig(NamedTuple):
 def read_model_config(
     folder: Path, where: object, prefixes: Iterable[str] = ()
 ) -> ModelConfig | None:
-    """Refuses what no backbone computes. None if no config.json describes a backbone.
+    """Read a folder's config.json, and refuse an architecture that we do not implement.
 
-    `prefixes` stand before the names of what look like backbones in the weights.
+    The result is None if no config.json describes a backbone. `prefixes` are the name prefixes
+    under which the weights seem to hold a backbone.
     """
     file = folder / CONFIG_FILE
     is_theirs = re.search(r'"(architectures?|model_type)"|\A\Z', glance(file))

@@ -1,4 +1,4 @@
-"""A model as the hub lays it out: weights in one file or in shards, beside a config.json."""
+"""Reads a model's folder as the hub lays it out: one file or shards, beside a config.json."""
 
 import re
 from pathlib import Path
@@ -18,7 +18,7 @@ _WEIGHTS_SUFFIXES = (".safetensors", ".bin", ".pth", ".pt", ".ckpt")
 
 
 def weights_file(path: Path) -> Path:
-    """The file to read, for a folder, a file or one of several shards."""
+    """Return the file or shard index to read, given a folder, a file or one of several shards."""
     if not path.is_dir():
         whole = re.sub(r"-\d{5}-of-\d{5}(?=\.)", "", path.name)
         index = path.parent / (whole + _INDEX_SUFFIX)
@@ -40,13 +40,13 @@ def holds_weights(folder: Path) -> bool:
 
 
 def is_folders_model(file: Path) -> bool:
-    """Whether a config.json beside it is about this file. A folder of downloads holds others."""
+    """Return whether a config.json beside the file describes it, and not another download."""
     plain = re.sub(r"\.(fp16|bf16|fp32)(?=\.)", "", file.name)  # as in model.fp16.safetensors
     return plain in WEIGHTS_FILES or _candidates(file.parent) == [file]
 
 
 def shards_of(file: Path) -> dict[str, list[str]]:
-    """Each shard's name, with the tensors that an index promises in it. Empty for other files."""
+    """Map each shard that an index file lists to its tensors' names. Other files have no shards."""
     if not file.name.endswith(_INDEX_SUFFIX):
         return {}
     places, shards = read_json(file).get("weight_map"), dict[str, list[str]]()
@@ -58,6 +58,7 @@ def shards_of(file: Path) -> dict[str, list[str]]:
 
 
 def read_tensors(file: Path) -> Tensors:
+    """Read all tensors of a file, or of the shards that an index file lists."""
     shards, tensors = shards_of(file), Tensors()
     if absent := [shard for shard in shards if not (file.parent / shard).is_file()]:
         raise CosdaError(f"{file} lists {some(absent)}, which its folder lacks. Download them too.")

@@ -1,4 +1,4 @@
-"""How torch files name and lay out each of our arrays."""
+"""Translates our arrays' names and axis order to torch's, and back."""
 
 import numpy as np
 
@@ -7,7 +7,7 @@ from cosda_jax.models.table import BACKBONES, HEADS
 
 
 def reference_name(spec: NetworkSpec, name: str) -> str:
-    """Without the head's `file_prefix`."""
+    """Return the reference PyTorch code's name for an array, without the head's `file_prefix`."""
     part, _, rest = name.partition(".")
     head = HEADS[spec.head]
     if part == "head":

@@ -1,4 +1,4 @@
-"""Telling from a file's tensors which backbone and head it holds."""
+"""Recognises from a file's tensor names which backbone and head it holds."""
 
 import re
 from typing import NamedTuple
@@ -21,6 +21,7 @@ class Part(NamedTuple):
 
 
 def find_backbone(stored: Tensors, path: object) -> Part:
+    """Return the backbone that the tensors hold, or refuse an unknown architecture."""
     for backbone in BACKBONES.values():
         for pattern, other in backbone.relatives.items():
             if any(re.search(pattern, name) for name in stored):
@@ -40,6 +41,7 @@ def find_backbone(stored: Tensors, path: object) -> Part:
 
 
 def find_head(stored: Tensors, backbone: Part) -> Part | None:
+    """Return the segmentation head that is stored with the backbone, if there is one."""
     for key in heads_for(backbone.name):
         head = HEADS[key]
         root = backbone.prefix.removesuffix(head.backbone_prefix)
@@ -52,10 +54,12 @@ def find_head(stored: Tensors, backbone: Part) -> Part | None:
 
 
 def names_under(prefix: str, stored: Tensors) -> list[str]:
+    """Return the tensor names that start with `prefix`, without it."""
     return [name.removeprefix(prefix) for name in stored if name.startswith(prefix)]
 
 
 def another_architecture(path: object, what: object) -> CosdaError:
+    """Make the error for weights that none of our backbones can load, with `what` as the cause."""
     titles = ", ".join(backbone.title for backbone in BACKBONES.values())
     return CosdaError(
         f"{path} is another architecture: {what}. We read {titles}; docs/weights.md names models."
@@ -63,6 +67,7 @@ def another_architecture(path: object, what: object) -> CosdaError:
 
 
 def backbone_prefixes(stored: Tensors) -> list[str]:
+    """Return every name prefix under which the tensors hold some backbone's first kernel."""
     return [p for family in BACKBONES.values() for p in _prefixes(stored, family.first_kernels)]
 
 

@@ -1,4 +1,4 @@
-"""Finding the weights among whatever else a training checkpoint holds."""
+"""Finds the state dict among whatever else a torch training checkpoint holds."""
 
 import logging
 from collections.abc import Iterator
@@ -29,6 +29,7 @@ def _all_sets(node: Any, trail: str, depth: int) -> Iterator[str]:
 
 
 def warn_of_other_sets(path: object, taken: str, others: list[str]) -> None:
+    """Warn that the file holds several sets of weights, and say which was taken."""
     first, *rest = (trail.removesuffix(".") or "the top level" for trail in (taken, *others))
     _log.warning(
         "%s holds several sets of weights. Taking %s, and not %s. To use another, save it as a "
@@ -38,6 +39,11 @@ def warn_of_other_sets(path: object, taken: str, others: list[str]) -> None:
 
 
 def pick_state_dict(root: Any, path: Path, foreign: set[str]) -> dict[str, Tensor]:
+    """Return the network's tensors from an unpickled file, or refuse if none or several qualify.
+
+    `foreign` names the classes that unpickling replaced by stand-ins, for the error message.
+    """
+
     def candidates(node: Any, trail: str, depth: int) -> dict[str, dict[str, Tensor]]:
         if depth == 0 or not isinstance(node, dict):
             return {}

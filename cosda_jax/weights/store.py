@@ -1,4 +1,4 @@
-"""Our checkpoints: a folder with a description in JSON and named arrays saved by Orbax."""
+"""Saves and reads our checkpoints: folders with a JSON description and arrays saved by Orbax."""
 
 import contextlib
 import dataclasses
@@ -25,7 +25,7 @@ STEPS_FOLDER = "checkpoints"
 STAGE_FOLDERS = ("stage1", "stage2")  # of `cosda adapt`
 CONTROL_FOLDER = "control"  # of the auto recipe
 _ARRAYS_FOLDER = "arrays"
-# What format 1 left unsaid.
+# The values of the fields that format 1 did not store.
 _SINCE_FORMAT_1 = {
     "values": (),
     "more_colors": (),
@@ -35,7 +35,7 @@ _SINCE_FORMAT_1 = {
     "scale": 0.0,
 }
 _SINCE_FORMAT_2 = {"bands": (1, 2, 3), "ranges": ()}  # colour tags were not followed
-# Any other refusal of the system says nothing against a checkpoint.
+# These errors mean lost files. Any other, such as a denied permission, does not mean damage.
 _LOST = (FileNotFoundError, NotADirectoryError, IsADirectoryError)
 _TRY_AGAIN = "Run the same command again. If the disk has lost it for good, move it away."
 
@@ -50,6 +50,8 @@ class DamagedCheckpointError(CosdaError):
 
 @dataclasses.dataclass(frozen=True)
 class Checkpoint:
+    """A network's description and arrays, with the rest of a run's state if a run saved it."""
+
     spec: NetworkSpec
     arrays: Mapping[str, np.ndarray]  # named GROUP/NAME
     step: int = 0
@@ -57,19 +59,22 @@ class Checkpoint:
 
     @classmethod
     def of_network(cls, spec: NetworkSpec, arrays: Mapping, *, trained_head: bool) -> "Checkpoint":
+        """Make a checkpoint that holds only a network's weights."""
         named = {f"model/{name}": array for name, array in arrays.items()}
         return cls(spec, named, trained_head=trained_head)
 
     @property
     def network_arrays(self) -> dict[str, np.ndarray]:
-        """The network to predict with: the averaged teacher if the run had one."""
+        """The weights to predict with, which are the averaged teacher's if the run had one."""
         return self.group("teacher/") or self.group("model/")
 
     def group(self, prefix: str) -> dict[str, np.ndarray]:
+        """Return the arrays whose names start with `prefix`, without it."""
         return {n.removeprefix(prefix): a for n, a in self.arrays.items() if n.startswith(prefix)}
 
 
 def describe_spec(spec: NetworkSpec) -> dict[str, Any]:
+    """Return the network's description as JSON values, in the current format."""
     description = dataclasses.asdict(spec)
     classes = description["classes"]
     return (
@@ -81,6 +86,7 @@ def describe_spec(spec: NetworkSpec) -> dict[str, Any]:
 
 
 def parse_spec(description: Mapping[str, Any], where: Path) -> NetworkSpec:
+    """Read a description that `describe_spec` wrote, in this release or any earlier one."""
     if description["format_version"] > FORMAT_VERSION:
         raise CosdaError(
             f"{where} has format version {description['format_version']}, and this release reads "
@@ -99,6 +105,7 @@ def parse_spec(description: Mapping[str, Any], where: Path) -> NetworkSpec:
 
 
 def save(folder: Path, checkpoint: Checkpoint) -> None:
+    """Write a checkpoint atomically, with a checksum of each array."""
     description = describe_spec(checkpoint.spec) | {
         "step": checkpoint.step,
         "trained_head": checkpoint.trained_head,
@@ -135,7 +142,7 @@ def step_folder(workdir: Path, step: int) -> Path:
 
 
 def step_folders(workdir: Path) -> list[Path]:
-    """Oldest first."""
+    """List a work directory's checkpoint folders, oldest first."""
     try:
         found = [path for path in (workdir / STEPS_FOLDER).iterdir() if path.name.isdecimal()]
     except _LOST:
@@ -147,6 +154,7 @@ def step_folders(workdir: Path) -> list[Path]:
 
 
 def read_newest(workdir: Path, groups: tuple[str, ...] = ("",)) -> Checkpoint:
+    """Read a work directory's newest checkpoint that is not damaged."""
     for folder in reversed(step_folders(workdir)):
         try:
             return read(folder, groups)
@@ -159,12 +167,13 @@ def read_newest(workdir: Path, groups: tuple[str, ...] = ("",)) -> Checkpoint:
 
 
 def holds_network(path: Path) -> bool:
+    """Return whether the folder is a checkpoint, or a work directory that has one."""
     workdirs = (path, *(path / name for name in STAGE_FOLDERS))
     return os.path.exists(path / DESCRIPTION_FILE) or any(map(step_folders, workdirs))
 
 
 def read_network(path: Path) -> Checkpoint:
-    """From a checkpoint, a converted folder, or the work directory of `train` or `adapt`."""
+    """Read the network of a checkpoint, a converted folder, or a run's work directory."""
     groups = ("model/", "teacher/")
     if os.path.exists(path / DESCRIPTION_FILE):
         return read(path, groups)
@@ -184,7 +193,10 @@ def read_network(path: Path) -> Checkpoint:
 
 
 def trained_bands(path: Path) -> tuple[int, ...]:
-    """Of the network that `read_network` finds, if it is trained. Its faults are told there."""
+    """Return the image bands that the network at `path` was trained on, if it is trained.
+
+    An unreadable checkpoint gives none here; `read_network` reports it.
+    """
     workdirs = (path, *(path / name for name in reversed(STAGE_FOLDERS)))
     for folder in (path, *(step for workdir in workdirs for step in step_folders(workdir)[::-1])):
         with contextlib.suppress(CosdaError, KeyError, TypeError):
@@ -194,7 +206,7 @@ def trained_bands(path: Path) -> tuple[int, ...]:
 
 
 def _refusal_in(path: Path) -> OSError | None:
-    """Orbax takes a file that it may not open for a missing one, so each is tried here."""
+    """Try to open each file, since Orbax reports one that it may not open as missing."""
     try:
         if path.is_dir():
             return next(filter(None, map(_refusal_in, path.iterdir())), None)

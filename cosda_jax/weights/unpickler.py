@@ -1,4 +1,4 @@
-"""Reading torch's pickles without torch, and without running anything that they name."""
+"""Reads torch's pickles without torch, and without running anything that they name."""
 
 import collections
 import io
@@ -38,7 +38,7 @@ class Storage(NamedTuple):
 
 
 class Tensor(NamedTuple):
-    """Where a tensor's numbers lie. Nothing is read until the weights have been picked out."""
+    """Says where a tensor's numbers lie. Nothing is read until the weights have been picked out."""
 
     storage: Storage
     offset: int
@@ -111,7 +111,10 @@ def unpickle(
 
 
 def _allowed(module: str, name: str) -> Any:
-    """Always a new or an immutable object, since a pickle can set attributes on what it gets."""
+    """Return our stand-in for a name on the allow-list, or None.
+
+    It is always a new or an immutable object, since a pickle can set attributes on what it gets.
+    """
     if (module, name) == ("collections", "OrderedDict"):
         return collections.OrderedDict
     if module in ("torch", "torch.cuda") and name.removesuffix("Storage") in _DTYPES:

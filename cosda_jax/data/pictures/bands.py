@@ -1,4 +1,4 @@
-"""Which bands of a picture become red, green and blue, and which pixels hold no data."""
+"""Selects the bands that become red, green and blue, and finds the pixels that hold no data."""
 
 import numpy as np
 from PIL import Image
@@ -12,6 +12,7 @@ AS_STORED: Bands = (1, 2, 3)  # whatever the tags say. It lets a grey image stay
 
 
 def with_bands(picture: Picture, bands: Bands) -> Picture:
+    """Return the picture with only `bands` or, if none are given, those that its tags name."""
     content, bands = picture.content, bands or picture.color_bands
     if not bands:
         return picture
@@ -31,9 +32,9 @@ def with_bands(picture: Picture, bands: Bands) -> Picture:
 
 
 def gaps_in(picture: Picture) -> np.ndarray | None:
-    """bool [H, W], as GDAL has it: by the file's mask, or where no band has data.
+    """Return the no-data pixels as bool [H, W], or None if the file cannot mark any.
 
-    None if the file has no way to mark them.
+    As in GDAL, they are those of the file's mask, or else those where no band has data.
     """
     if picture.masked is not None:
         return picture.masked

@@ -1,4 +1,4 @@
-"""From 16-bit and float pixels to 8 bits, by one range for a whole set."""
+"""Maps 16-bit and float ("deep") pixels to 8 bits, by one range of values for a whole set."""
 
 import contextlib
 import math
@@ -23,6 +23,7 @@ _ROWS = 256
 
 
 def choose_contrast(deep: Sequence[File], bands: Bands = ()) -> Contrast:
+    """Choose a set's range from a sample of its deep files. It is empty if none can be read."""
     samples = []
     for file in deep[:: math.ceil(len(deep) / _FILES) or 1]:
         with contextlib.suppress(BadFileError, RefusedError):
@@ -31,6 +32,7 @@ def choose_contrast(deep: Sequence[File], bands: Bands = ()) -> Contrast:
 
 
 def contrast_of(values: np.ndarray) -> Contrast:
+    """Choose the range for these pixel values: their high byte, or else two percentiles."""
     if not values.size:
         return HIGH_BYTE
     if values.dtype == np.uint16 and not (values % 257).any():
@@ -44,20 +46,21 @@ def contrast_of(values: np.ndarray) -> Contrast:
 
 
 def describe(contrast: Contrast) -> str:
+    """Say in a clause, for messages, how deep images are mapped to 8 bits."""
     if contrast == HIGH_BYTE:
         return "16-bit images are read by their high byte"
     return f"deep images are stretched from {contrast[0]:.6g} (black) to {contrast[1]:.6g} (white)"
 
 
 def shown_bands(values: np.ndarray) -> np.ndarray:
-    """[H, W] or [H, W, 3]."""
+    """Keep the first three bands as [H, W, 3] or, if there are fewer, the first as [H, W]."""
     if values.ndim == 2:
         return values
     return values[..., :3] if values.shape[2] >= 3 else values[..., 0]
 
 
 def sampled(picture: Picture) -> np.ndarray:
-    """Some of its values, without those that mean "no data"."""
+    """Return a flat, evenly spaced sample of the picture's values, without no-data values."""
     values = shown_bands(np.asarray(picture.content))
     step = math.ceil(math.sqrt(values.size / _PIXELS))
     values = values[::step, ::step].ravel()
@@ -65,6 +68,7 @@ def sampled(picture: Picture) -> np.ndarray:
 
 
 def stretched(picture: Picture, contrast: Contrast) -> np.ndarray:
+    """Map a deep picture linearly to uint8. Refuse one that would be all black or all white."""
     values, (low, high) = shown_bands(np.asarray(picture.content)), contrast
     _refuse_another_scale(sampled(picture), contrast)
     result = np.empty(values.shape, np.uint8)
@@ -76,7 +80,7 @@ def stretched(picture: Picture, contrast: Contrast) -> np.ndarray:
 
 
 def _without_fill(values: np.ndarray) -> np.ndarray:
-    """A lowest or highest value far from all others, such as -9999, only fills gaps."""
+    """Drop a lowest or highest value far from all others, such as -9999, which marks no data."""
     rest = values[(values > values.min()) & (values < values.max())]
     if rest.size < values.size / 4 or not (span := np.ptp(rest)):
         return values

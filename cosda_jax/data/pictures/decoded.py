@@ -1,4 +1,4 @@
-"""What a decoder hands back, and the limits that it checks before it decodes."""
+"""Defines what a decoder returns, and the size limits that it checks before it decodes."""
 
 from typing import NamedTuple
 
@@ -10,10 +10,12 @@ MAX_BYTES = 2**30
 
 
 class RefusedError(Exception):
-    """The message goes on from the file's name."""
+    """A file cannot be used. The message is a sentence without its subject, the file's name."""
 
 
 class Picture(NamedTuple):
+    """A file's pixels as stored, with what its header says about how to show them."""
+
     # An array, [H, W] or [H, W, bands], where Pillow would lose depth or bands.
     content: Image.Image | np.ndarray
     turn: Image.Transpose | None = None  # what would make it upright
@@ -28,6 +30,7 @@ class Picture(NamedTuple):
 
 
 def check_size(width: int, height: int, bytes_per_pixel: int = 1) -> None:
+    """Refuse an image that exceeds the limit of pixels or of decoded bytes."""
     if width * height > MAX_PIXELS:
         raise Image.DecompressionBombError
     if width * height * bytes_per_pixel > MAX_BYTES:
@@ -35,5 +38,6 @@ def check_size(width: int, height: int, bytes_per_pixel: int = 1) -> None:
 
 
 def check_single(pages: int) -> None:
+    """Refuse a file of several pages or frames, where one image is expected."""
     if pages > 1:
         raise RefusedError("holds several pages or frames. Save each as a file of its own.")

@@ -1,4 +1,4 @@
-"""Where a picture is kept."""
+"""Defines the places where a picture can be kept: a file, bytes, or a part or page of a file."""
 
 import os
 from collections.abc import Callable
@@ -42,9 +42,10 @@ File = str | Stored | Part | Page
 
 
 def path_of(file: File | None) -> str:
-    """Empty if no file of its own holds it."""
+    """Return the path of the image file, or "" if the picture is embedded in something else."""
     return file if isinstance(file, str) else file.path if isinstance(file, Page) else ""
 
 
 def location(file: File) -> str:
+    """Return how messages name the picture."""
     return file if isinstance(file, str) else file.where

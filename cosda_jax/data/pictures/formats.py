@@ -1,4 +1,4 @@
-"""From a file to a decoded picture, or to the reason why not. Its bytes tell its format."""
+"""Decodes a picture file with the decoder that its first bytes call for."""
 
 import contextlib
 import io
@@ -29,6 +29,7 @@ warnings.filterwarnings("ignore", category=Image.DecompressionBombWarning)
 
 
 def read_picture(file: File) -> Picture:
+    """Decode a picture, or raise a BadFileError that names the file and says what to do."""
     where = location(file)
     try:
         if isinstance(file, Page):
@@ -54,7 +55,7 @@ def read_picture(file: File) -> Picture:
 
 
 def is_deep(file: File) -> bool:
-    """Whether it has over 8 bits a channel, by its header. A bad file is reported when read."""
+    """Return whether the header declares over 8 bits a channel. A bad file gives False."""
     if isinstance(file, Part):
         return file.is_deep
     if isinstance(file, Stored):
@@ -71,16 +72,18 @@ def is_tiff(path: str) -> bool:
 
 
 def stored_size(file: File) -> tuple[int, int]:
+    """Return the width and height as stored, ignoring any orientation tag."""
     return _size_and_turn(file)[0]
 
 
 def upright_size(file: File) -> tuple[int, int]:
+    """Return the width and height after the orientation tag is applied."""
     (width, height), turn = _size_and_turn(file)
     return (height, width) if turn in QUARTER_TURNS else (width, height)
 
 
 def _size_and_turn(file: File) -> tuple[tuple[int, int], Image.Transpose | None]:
-    """By its header where that tells, since the picture is decoded once more as a photo."""
+    """Read only the header where that suffices, since the pixels are decoded later anyway."""
     with contextlib.suppress(Exception):  # decoding it says what is wrong
         if isinstance(file, str) and (header := _from_header(file)):
             check_size(*header[0])

@@ -1,4 +1,4 @@
-"""Where a picture lies on the ground, from its GeoTIFF tags or its world file."""
+"""Reads a picture's georeferencing from its GeoTIFF tags or its world file."""
 
 import contextlib
 import os
@@ -18,6 +18,8 @@ _PIXEL_IS_POINT, _USER_DEFINED = 2, 32767
 
 
 class Grid(NamedTuple):
+    """The pixel grid of a georeferenced picture: its size, affine transform and EPSG code."""
+
     path: str
     size: tuple[int, int]
     # x = a * column + b * row + c and y = d * column + e * row + f, of a pixel's corner.
@@ -26,17 +28,18 @@ class Grid(NamedTuple):
 
     @property
     def corners(self) -> np.ndarray:
-        """[4, 2]."""
+        """The map coordinates of the four corners, as [4, 2]."""
         width, height = self.size
         pixels = np.array([[0, 0, 1], [width, 0, 1], [width, height, 1], [0, height, 1]])
         return pixels @ np.reshape(self.transform, (2, 3)).T
 
     @property
     def bounds(self) -> tuple[float, ...]:
+        """The bounding box in map coordinates: least x, least y, greatest x, greatest y."""
         return (*self.corners.min(0), *self.corners.max(0))
 
     def covers_the_same(self, other: "Grid") -> bool:
-        """To half a pixel of this grid, whatever the other's resolution."""
+        """Return whether the corners agree to half a pixel of this grid, at any resolution."""
         if self.epsg and other.epsg and self.epsg != other.epsg:
             return False
         steps = np.reshape(self.transform, (2, 3))[:, :2]
@@ -48,12 +51,13 @@ class Grid(NamedTuple):
 
 
 def describe(bounds: tuple[float, ...], system: str) -> str:
+    """Write a bounding box and its coordinate system as text for messages."""
     text = "x {0:.10g} to {2:.10g}, y {1:.10g} to {3:.10g}".format(*bounds)
     return f"{text} in {system}" if system else text
 
 
 def grid_of(file: File) -> Grid | None:
-    """By its header. A bad file has none here, and is reported when it is read."""
+    """Return the picture's grid, or None if it has none. A bad file is reported when it is read."""
     if not (path := path_of(file)):
         return None
     with contextlib.suppress(Exception):  # decoders raise many types
@@ -72,7 +76,7 @@ def grid_of(file: File) -> Grid | None:
 
 
 def map_tags(file: File) -> list[tuple[Any, ...]]:
-    """What puts another TIFF of its size on the same ground, as tifffile's `extratags`."""
+    """Return the tags that georeference a TIFF as this file is, as tifffile's `extratags`."""
     tags: dict[int, tuple[Any, ...]] = {}
     with contextlib.suppress(Exception):
         tags = _header(path_of(file))[0]
@@ -121,4 +125,5 @@ def _from_world_file(path: str) -> tuple[float, ...]:
 
 
 def _from_centre(a: float, b: float, c: float, d: float, e: float, f: float) -> tuple[float, ...]:
+    """Shift a transform of pixel centres to one of pixel corners."""
     return a, b, c - (a + b) / 2, d, e, f - (d + e) / 2

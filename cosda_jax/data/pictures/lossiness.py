@@ -1,4 +1,4 @@
-"""Whether a codec that has both modes was used in its lossy one, by the header of its stream."""
+"""Tells from a stream's header whether it is lossy, for codecs that can also be lossless."""
 
 import struct
 import zlib
@@ -7,6 +7,7 @@ import imagecodecs
 
 
 def of_webp(data: bytes) -> bool:
+    """Return whether a WebP file is lossy, which it is unless it has a VP8L chunk."""
     start = 12
     while start < len(data) and data[start : start + 4] not in (b"VP8 ", b"VP8L"):
         length = int.from_bytes(data[start + 4 : start + 8], "little")
@@ -15,7 +16,10 @@ def of_webp(data: bytes) -> bool:
 
 
 def of_jpeg_2000(data: bytes) -> bool:
-    """By its wavelet. A reversible stream that was cut short has the header of a whole one."""
+    """Return whether a JPEG 2000 stream uses the irreversible wavelet.
+
+    A reversible stream that was cut short is lossy too, but its header does not show it.
+    """
     start = data.index(b"\xff\x4f\xff\x51") + 2
     while data[start : start + 2] != b"\xff\x52":  # the marker of the coding style
         start += 2 + struct.unpack_from(">H", data, start + 2)[0]
@@ -23,7 +27,7 @@ def of_jpeg_2000(data: bytes) -> bool:
 
 
 def of_lerc(data: bytes) -> bool:
-    """An error of up to a half leaves whole numbers as they were."""
+    """Return whether a LERC stream allows an error above a half, which can change integers."""
     if not data.startswith((b"Lerc2", b"CntZ")):
         is_zstd = data.startswith(b"\x28\xb5\x2f\xfd")
         data = bytes(imagecodecs.zstd_decode(data)) if is_zstd else zlib.decompress(data)
@@ -35,7 +39,7 @@ def of_lerc(data: bytes) -> bool:
 
 
 def of_jpeg_xl(data: bytes) -> bool:
-    """Lossy encoding moves the pixels to the XYB colour space, which the header declares."""
+    """Return whether a JPEG XL header declares the XYB colour space, as lossy encoding does."""
     bits = _Bits(data[data.index(b"\xff\x0a") + 2 :][:4096])
     is_small = bits.take(1)
     side = ((0, 5),) if is_small else ((0, 9), (0, 13), (0, 18), (0, 30))
@@ -63,7 +67,7 @@ class _Bits:
         return taken
 
     def number(self, *ways: tuple[int, int]) -> int:
-        """Two bits choose among four pairs of an offset and a length."""
+        """Read a JPEG XL integer: two bits choose among four pairs of an offset and a length."""
         offset, count = ways[self.take(2) if ways[1:] else 0]
         return offset + self.take(count)
 

@@ -1,4 +1,4 @@
-"""NumPy's .npy files, as labels. Nothing is ever unpickled."""
+"""Decodes NumPy's .npy files as labels. Nothing is ever unpickled."""
 
 import io
 import math

@@ -1,4 +1,4 @@
-"""Photos as the network sees them: upright, RGB, with 8 bits a channel."""
+"""Prepares photos as the network sees them: upright, RGB, with 8 bits a channel."""
 
 import contextlib
 from typing import NamedTuple
@@ -27,6 +27,7 @@ class Photo(NamedTuple):
 
 
 def read_photo(file: File, contrast: Contrast = (), bands: Bands = ()) -> Photo:
+    """Read a photo, select its `bands`, and map deep pixels to 8 bits by `contrast`."""
     picture, where = read_picture(file), location(file)
     photo = _as_photo(_chosen(picture, bands, where), where, contrast or contrasts.HIGH_BYTE)
     gaps = gaps_in(picture)
@@ -34,7 +35,10 @@ def read_photo(file: File, contrast: Contrast = (), bands: Bands = ()) -> Photo:
 
 
 def photo_from_memory(image: Image.Image, contrast: Contrast, bands: Bands = ()) -> Photo:
-    """Without a contrast, a deep image is a set of its own."""
+    """Prepare a Pillow image as `read_photo` does a file.
+
+    Without a `contrast`, a deep image is stretched by the range of its own values.
+    """
     picture = _chosen(_in_memory(image), bands, "The image")
     if not contrast and isinstance(picture.content, np.ndarray) and picture.content.itemsize > 1:
         contrast = contrasts.contrast_of(contrasts.sampled(picture))

@@ -1,4 +1,4 @@
-"""Resizing, counting and colouring decoded images and labels."""
+"""Resizes, pads, counts and colours decoded images and labels. Sizes are (width, height)."""
 
 import numpy as np
 from PIL import Image
@@ -17,6 +17,7 @@ def resize_label(label: np.ndarray, size: tuple[int, ...]) -> np.ndarray:
 
 
 def turned(label: np.ndarray, turn: Image.Transpose | None) -> np.ndarray:
+    """Apply an orientation tag's rotation or flip to an array."""
     return label if turn is None else np.asarray(Image.fromarray(label).transpose(turn))
 
 
@@ -25,7 +26,7 @@ def scaled_size(size: tuple[int, ...], scale: float) -> tuple[int, ...]:
 
 
 def padded_to(pixels: np.ndarray, height: int, width: int) -> np.ndarray:
-    """Mirrored beyond the bottom and the right, which looks more like an image than black does."""
+    """Pad the bottom and the right by mirroring, which looks more like an image than black does."""
     missing = [
         (0, max(want - have, 0))
         for want, have in zip((height, width), pixels.shape[:2], strict=True)
@@ -34,13 +35,14 @@ def padded_to(pixels: np.ndarray, height: int, width: int) -> np.ndarray:
 
 
 def count_values(values: np.ndarray) -> np.ndarray:
-    """Of [H, W], with at least 256 entries."""
+    """Count how often each value occurs in [H, W]. The result has at least 256 entries."""
     if values.dtype == np.uint8:
         return np.array(Image.fromarray(values).histogram())  # far faster than NumPy
     return np.bincount(values.ravel(), minlength=IGNORE + 1)
 
 
 def colorize(labels: np.ndarray, classes: Classes) -> Image.Image:
+    """Paint class indices [H, W] in their classes' colours, and void pixels black."""
     palette = np.zeros((IGNORE + 1, 3), np.uint8)
     palette[: len(classes)] = classes.palette
     image = Image.fromarray(labels)

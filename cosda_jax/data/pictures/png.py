@@ -1,4 +1,4 @@
-"""PNG, with its checksums verified and its text left unread."""
+"""Decodes PNG files. Their checksums are verified, and their text chunks are left unread."""
 
 import io
 import struct
@@ -18,6 +18,7 @@ _EXIF_TEXTS = (b"Raw profile type exif\0", b"exif\0")
 
 
 def is_deep(head: bytes) -> bool:
+    """Return whether a file's first bytes are those of a 16-bit PNG."""
     return head.startswith(SIGNATURE) and head[_DEPTH_OFFSET : _DEPTH_OFFSET + 1] == b"\x10"
 
 
@@ -41,7 +42,10 @@ def decode(data: bytes) -> Picture:
 
 
 def _without_metadata(data: bytes) -> tuple[bytes, bytes]:
-    """Decoders skip the checksums, and would read a damaged file as other pixels."""
+    """Return the file without its text chunks, and its EXIF chunks apart. Verify the rest.
+
+    Decoders skip the checksums, and would read a damaged file as other pixels.
+    """
     view, start, kind = memoryview(data), len(SIGNATURE), b""
     kept, exif, has_metadata = [view[:start]], [], False
     while kind != b"IEND":
@@ -60,7 +64,7 @@ def _without_metadata(data: bytes) -> tuple[bytes, bytes]:
 
 
 def _turn(exif_chunks: bytes) -> Image.Transpose | None:
-    """Pillow reads the chunks from a one-pixel PNG, where a flaw in them costs nothing."""
+    """Read the orientation from a one-pixel PNG with these chunks, where a flaw does no harm."""
     file = io.BytesIO()
     Image.new("L", (1, 1)).save(file, "PNG")
     header, rest = file.getvalue()[:33], file.getvalue()[33:]

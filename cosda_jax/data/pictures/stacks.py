@@ -1,4 +1,4 @@
-"""Which pages of a TIFF make up which image. Channels that are stored as pages belong together."""
+"""Groups the pages of a TIFF into images. Channels that are stored as pages make one image."""
 
 import contextlib
 import os
@@ -16,12 +16,12 @@ SUFFIXES = (".tif", ".tiff")
 
 
 def opened(source: Any) -> Any:
-    """OME's metadata may name other files, which are never followed."""
+    """Open a TIFF with tifffile, without following OME metadata to other files."""
     return tifffile.TiffFile(source, _multifile=False)
 
 
 def pages_of(path: str) -> list[Page]:
-    """Empty unless it holds several images. A bad file is reported when it is read."""
+    """List the images of a stack. Any other file gives none, and is checked when it is read."""
     if not path.lower().endswith(SUFFIXES):
         return []
     with contextlib.suppress(Exception):  # tifffile raises many types
@@ -33,7 +33,7 @@ def pages_of(path: str) -> list[Page]:
 
 
 def images_in(file: Any) -> list[tuple[int, ...]]:
-    """The pages of each image, without overviews, thumbnails and masks."""
+    """Return the page indices of each image, leaving out overviews, thumbnails and masks."""
     first, seen, pages = file.pages.first, set(), list[int]()
     for index, page in enumerate(file.pages):
         if page.offset in seen:
@@ -63,7 +63,7 @@ def images_in(file: Any) -> list[tuple[int, ...]]:
 
 
 def glance_at(page: Page) -> bytes:
-    """A little of its stored pixels, which pages of one content share."""
+    """Return a few of a page's stored bytes, as a cheap first test for duplicate images."""
     with contextlib.suppress(Exception), opened(page.path) as file:
         stored = file.pages[page.indices[0]]
         middle = len(stored.dataoffsets) // 2
@@ -94,7 +94,7 @@ def _goes_on_past_its_end(file: Any) -> bool:
 
 
 def _has_second_page(path: str) -> bool:
-    """In a tenth of tifffile's time, since every TIFF of a set is asked."""
+    """Follow the first page's link, in a tenth of tifffile's time: every TIFF of a set is asked."""
     with open(path, "rb") as file:
         head = file.read(16)
         order, is_big = "<" if head.startswith(b"II") else ">", b"+" in head[2:4]

@@ -1,4 +1,4 @@
-"""TIFF in all its kinds: compressed, tiled, georeferenced, deep, or with many bands."""
+"""Decodes TIFF files of all kinds: compressed, tiled, georeferenced, deep, or with many bands."""
 
 import contextlib
 import io
@@ -44,6 +44,7 @@ def is_deep(path: str) -> bool:
 
 
 def decode(data: bytes) -> Picture:
+    """Decode a TIFF that holds one image."""
     with stacks.opened(io.BytesIO(data)) as file:
         _check(file.pages.first, len(data), 1)
         images = stacks.images_in(file)
@@ -52,6 +53,7 @@ def decode(data: bytes) -> Picture:
 
 
 def decode_page(page: Page) -> Picture:
+    """Decode one image of a stack."""
     with stacks.opened(page.path) as file:
         return _picture(file, page.indices, page.path)
 
@@ -92,7 +94,7 @@ def _picture(file: Any, indices: tuple[int, ...], source: Any) -> Picture:
 
 
 def _values(page: Any) -> np.ndarray:
-    """[H, W, bands]."""
+    """Return the page's pixels as [H, W, bands]."""
     photometric = page.photometric
     has_jpeg_planes = page.compression in _JPEGS and page.planarconfig == PLANARCONFIG.SEPARATE
     if has_jpeg_planes:  # each is a grey JPEG, which tifffile would decode as a colour one
@@ -128,14 +130,14 @@ def _is_lossy(page: Any) -> bool:
 
 
 def _no_data(page: Any) -> float | None:
-    """Not tifffile's, which is 0 wherever the declared value does not fit the type."""
+    """Read GDAL's no-data value. tifffile's own gives 0 if the value does not fit the type."""
     with contextlib.suppress(ValueError):
         return float(str(page.tags.valueof("GDAL_NODATA")).replace(",", "."))
     return None
 
 
 def _masked(file: Any, index: int, page: Any) -> np.ndarray | None:
-    """GDAL's mask of valid pixels, which may come after the overviews."""
+    """Return the pixels that GDAL's mask page marks as invalid. It may follow the overviews."""
     for later in itertools.count(index + 1):
         try:
             other = file.pages[later].aspage()
@@ -150,7 +152,7 @@ def _masked(file: Any, index: int, page: Any) -> np.ndarray | None:
 
 
 def _color_bands(page: Any, count: int) -> tuple[int, ...]:
-    """GDAL lists the colours that TIFF's own tags cannot state."""
+    """Return the bands that GDAL's metadata names as red, green and blue, counted from 1."""
     tagged = _COLOR_TAG.findall(str(page.tags.valueof("GDAL_METADATA", "")))
     colors = dict(enumerate(_COLORS)) if tagged and page.photometric == PHOTOMETRIC.RGB else {}
     colors |= {int(band): color.lower() for band, color in tagged if int(band) < count}

@@ -1,1 +1,1 @@
-"""Backbones. Each file holds all about one: layers, sizes, input style and torch names."""
+"""Defines the backbones. Each file has one family's layers, sizes, styles and torch names."""

@@ -1,4 +1,4 @@
-"""The Caffe and torchvision styles, which ResNets and VGG both come in under the same names."""
+"""Tells Caffe weights from torchvision's. ResNets and VGG come in both, under the same names."""
 
 from pathlib import Path
 
@@ -6,10 +6,11 @@ from cosda_jax.models.backbones.base import Style
 from cosda_jax.models.spec import NetworkSpec
 
 STYLES = ("torchvision", "caffe")
-FIELD_NAMES = Style("caffe", "it has the layer names of BDL, AdaptSegNet and their kin")
+BY_BDL_NAMES = Style("caffe", "it has the layer names of BDL, AdaptSegNet and their kin")
 
 
 def style_by_name(path: Path, prefix: str) -> Style:
+    """Guess the style from the file's name and the prefix of its tensor names."""
     if "Scale" in prefix:
         return Style("caffe", f"the prefix {prefix!r} marks DeepLab's Caffe weights")
     if "caffe" in path.name.lower():

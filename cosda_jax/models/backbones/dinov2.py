@@ -1,4 +1,4 @@
-"""DINOv2's vision transformers, with or without registers."""
+"""Defines DINOv2's vision transformers, with or without register tokens."""
 
 import math
 import re
@@ -156,6 +156,7 @@ class DINOv2(Backbone):
         return found
 
     def _positions(self, rows: int, columns: int) -> Array:
+        """Resize the position embeddings to this grid of patches, as the weights' library does."""
         grid = self.pos_embed[0, 1:].reshape(self.grid, self.grid, -1)
         if rows == columns == self.grid:
             return grid
@@ -165,7 +166,7 @@ class DINOv2(Backbone):
         return resample(grid[None], down, across)[0]
 
     def by_stage(self) -> list[list[Any]]:
-        """The embedding, then each quarter of the blocks."""
+        """The embedding is the first stage, and each quarter of the blocks is another."""
         tokens = self.cls_token, self.mask_token, self.pos_embed, self.register_tokens
         quarters = np.array_split(range(len(self.blocks)), BACKBONE_STAGES - 1)
         return [

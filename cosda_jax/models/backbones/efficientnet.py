@@ -1,4 +1,4 @@
-"""The first 11 blocks of EfficientNet-Lite0: 112 channels at stride 16."""
+"""Defines the first 11 blocks of EfficientNet-Lite0, which give 112 channels at stride 16."""
 
 import re
 from collections.abc import Sequence
@@ -95,7 +95,7 @@ class EfficientNetLite(Backbone):
 
     @classmethod
     def torch_name(cls, name: str) -> str:
-        """As in efficientnet_lite_pytorch."""
+        """The reference is efficientnet_lite_pytorch."""
         return re.sub(r"\b(blocks|conv_stem|bn\d|[a-z]+_conv)\b", r"_\1", name)
 
     @classmethod
@@ -104,7 +104,7 @@ class EfficientNetLite(Backbone):
 
     @classmethod
     def standard_name(cls, name: str) -> str:
-        """From timm's."""
+        """Translate timm's names."""
         if match := re.fullmatch(r"blocks\.([0-4])\.(\d)\.(\w+)\.(\w+)", name):
             stage, place, layer = int(match[1]), int(match[2]), match[3]
             layers = _TIMM_LAYERS if stage else _TIMM_FIRST_LAYERS
@@ -121,7 +121,7 @@ class EfficientNetLite(Backbone):
         if re.search(r"efficientnet_lite0[._]ra", given_name(path)):
             raise ValueError("timm's own efficientnet_lite0 by its name, which pads otherwise")
         return style._replace(
-            doubt="Taken as timm's tf_efficientnet_lite0. Its efficientnet_lite0 has the same "
+            caveat="Taken as timm's tf_efficientnet_lite0. Its efficientnet_lite0 has the same "
             "tensors, but would load wrongly. Keep its config.json beside it, which tells."
         )
 

@@ -1,4 +1,4 @@
-"""ResNets, plain or dilated to stride 8, in the Caffe and torchvision styles."""
+"""Defines ResNets, plain or dilated to stride 8, in the Caffe and torchvision styles."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -158,7 +158,7 @@ class ResNet(Backbone):
 
     @classmethod
     def standard_name(cls, name: str) -> str:
-        """From Hugging Face's."""
+        """Translate Hugging Face's names."""
         name = re.sub(r"^encoder\.stages\.(\d)\.layers", lambda m: f"layer{int(m[1]) + 1}", name)
         name = name.replace("embedder.embedder.", "layer.0.")
         name = re.sub(
@@ -197,7 +197,7 @@ class ResNet(Backbone):
         if re.search(r"resnet(aa|blur)\d", given_name(path)):
             raise ValueError("an anti-aliased ResNet, by its name")
         if any(name.startswith(("layer5.", "layer6.")) for name in names):
-            return caffe.FIELD_NAMES
+            return caffe.BY_BDL_NAMES
         return caffe.style_by_name(path, prefix)
 
     @classmethod

@@ -1,4 +1,4 @@
-"""VGG16 as FCN-8s has it: padded by 100, with its classifier as convolutions."""
+"""Defines VGG16 as FCN-8s uses it: padded by 100 pixels, with its classifier as convolutions."""
 
 import re
 from collections.abc import Sequence
@@ -72,7 +72,7 @@ class VGG16(Backbone):
         self.fc7 = Conv(64 * width, 64 * width, 1, bias=True)
 
     def __call__(self, images: Array, mode: Mode) -> Maps:
-        """pool3, pool4, and fc7 before its dropout."""
+        """Return pool3, pool4, and fc7 before its dropout."""
         x, pools = normalize(images, self.style).astype(mode.dtype), []
         for stage in self.stages:
             x = run_block(stage, x, mode)
@@ -100,7 +100,7 @@ class VGG16(Backbone):
 
     @classmethod
     def torch_name(cls, name: str) -> str:
-        """As in BDL."""
+        """The reference is BDL's FCN-8s."""
         stage_and_place = r"stages\.(\d)\.convs\.(\d)"
         return re.sub(stage_and_place, lambda m: f"conv{int(m[1]) + 1}_{int(m[2]) + 1}", name)
 
@@ -111,7 +111,7 @@ class VGG16(Backbone):
 
     @classmethod
     def standardized(cls, tensors: Tensors) -> Tensors:
-        """A classifier's matrices become kernels."""
+        """Reshape the classifier's matrices to convolution kernels."""
         return tensors | {
             name: tensors[name].reshape(len(tensors[name]), -1, side, side)
             for name, side in (("fc6.weight", 7), ("fc7.weight", 1))
@@ -126,7 +126,7 @@ class VGG16(Backbone):
     @classmethod
     def guess_style(cls, path: Path, prefix: str, names: Sequence[str]) -> Style:
         if "conv1_1.weight" in names:
-            return caffe.FIELD_NAMES
+            return caffe.BY_BDL_NAMES
         if "classifier.1.weight" in names or _CAFFE_FILE in path.name:
             return Style("caffe", f"it is the Caffe model known as {_CAFFE_FILE}")
         return caffe.style_by_name(path, prefix)

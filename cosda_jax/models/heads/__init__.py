@@ -1,1 +1,1 @@
-"""Heads. Each file holds all about one: its layers, what it fits, and its torch names."""
+"""Defines the heads. Each file has one head's layers, compatible backbones and torch names."""

@@ -1,4 +1,4 @@
-"""DeepLabV2's head: a sum of dilated 3x3 classifiers."""
+"""Defines DeepLabV2's head, atrous spatial pyramid pooling: a sum of dilated 3x3 classifiers."""
 
 import itertools
 import re
@@ -18,13 +18,15 @@ from cosda_jax.models.spec import STANDARD_RATES, Mode, NetworkSpec
 
 
 class DilatedSum(nnx.Module):
+    """Adds up parallel 3x3 convolutions, one for each dilation rate."""
+
     def __init__(self, inputs: int, outputs: int, rates: tuple[int, ...], std: float) -> None:
         self.conv2d_list = nnx.List(
             [Conv(inputs, outputs, 3, dilation=rate, bias=True, std=std) for rate in rates]
         )
 
     def summed(self, x: Array) -> Array:
-        """One product for every tap, then shifted sums: the wide input is read only once."""
+        """Apply all branches as one matrix product and shifted sums, which reads x only once."""
         n, height, width, inputs = x.shape
         kernels = jnp.stack([conv.weight[...] for conv in self.conv2d_list]).astype(x.dtype)
         kernels = jnp.moveaxis(kernels, 3, 0)
@@ -69,7 +71,7 @@ class ASPP(DilatedSum, Head):
         return {re.sub(r"^layer6\.", "layer5.", name): name for name in names}
 
     @classmethod
-    def doubt(cls, spec: NetworkSpec) -> str:
+    def caveat(cls, spec: NetworkSpec) -> str:
         return (
             f"Adding all {len(spec.aspp_rates)} ASPP branches. AdaptSegNet, SIM and BDL before "
             "July 2020 store four but use two, and the file cannot tell: for those pass "

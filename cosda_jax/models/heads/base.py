@@ -1,4 +1,4 @@
-"""What a head declares."""
+"""Defines the interface that every head implements."""
 
 from collections.abc import Sequence
 from typing import ClassVar
@@ -11,6 +11,8 @@ from cosda_jax.models.spec import Mode, NetworkSpec
 
 
 class Head(nnx.Module):
+    """Turns a backbone's feature maps into logits. Its class members say how to import weights."""
+
     title: ClassVar[str]
     fits: ClassVar[tuple[Cells, ...]]
     classifier: ClassVar[str]  # matches the torch names of kernels with one output for each class
@@ -25,48 +27,54 @@ class Head(nnx.Module):
         raise NotImplementedError
 
     def __call__(self, maps: Maps, images: Array, mode: Mode) -> tuple[Array, Array]:
-        """The logits and the scores of an `Output`."""
+        """Return the `logits` and the `scores` of an `Output`."""
         raise NotImplementedError
 
     def maps_of(self, backbone: Backbone, images: Array, mode: Mode) -> Maps:
+        """Run the backbone, and return the feature maps that this head reads."""
         return backbone(images, mode)
 
     def channels_of(self, backbone: Backbone) -> dict[int, int]:
-        """Of those maps."""
+        """Return the number of channels in each map of `maps_of`, by stride."""
         return backbone.channels
 
     def backbone_side(self, length: int, patch: int) -> int:
-        """What a side of the image is resized to for the backbone."""
+        """Return the length that a side of the image is resized to for the backbone."""
         return -(-length // patch) * patch
 
     @classmethod
     def torch_name(cls, name: str) -> str:
+        """Translate the name of one of our arrays to the reference PyTorch code's."""
         return name
 
     @classmethod
     def standard_names(cls, names: Sequence[str]) -> dict[str, str]:
-        """The reference's names, each with the file's."""
+        """Map the reference's name for each tensor to the name that the file gives it."""
         return {name: name for name in names}
 
     @classmethod
     def as_published(cls, spec: NetworkSpec) -> NetworkSpec:
-        """With the way in which others' trained files of this head predict."""
+        """Return `spec` with the window size and scale that this head's authors predict with."""
         return spec
 
     @classmethod
     def check(cls, spec: NetworkSpec, tensors: Tensors) -> None:
-        """Raises ValueError if the file's head computes something else than ours."""
+        """Raise ValueError if the file's head computes something other than ours."""
 
     @classmethod
-    def doubt(cls, spec: NetworkSpec) -> str:
-        """What a file cannot tell about this head, unless the user gives its rates."""
+    def caveat(cls, spec: NetworkSpec) -> str:
+        """Return a warning about what a file cannot tell about this head, if there is one."""
         return ""
 
     @classmethod
     def fixed_tensors(cls, spec: NetworkSpec, tensors: Tensors) -> Tensors:
-        """What the reference stores beside ours. Names are without `file_prefix`."""
+        """Return the constant tensors that the reference stores and we do not.
+
+        Their names are without `file_prefix`.
+        """
         return {}
 
     @classmethod
     def export_remarks(cls, spec: NetworkSpec) -> list[str]:
+        """List how this head differs from the reference in ways that its tensors do not show."""
         return []

@@ -1,4 +1,4 @@
-"""FCN-8s's head, with the original's crop offsets."""
+"""Defines the head of FCN-8s, with the original's crop offsets."""
 
 import numpy as np
 from jax import Array
@@ -63,13 +63,13 @@ class SkipHead(Head):
 
 
 def _upscore(x: Array, stride: int, offset: int, height: int, width: int) -> Array:
-    """A crop of the transposed convolution with a bilinear kernel of twice the stride."""
+    """Compute a crop of the transposed convolution with a bilinear kernel of twice the stride."""
     rows, columns = ((np.arange(n) + offset + 0.5) / stride - 1 for n in (height, width))
     return interpolate(x, rows, columns)
 
 
 def _bilinear_upsampler(classes: int, size: int) -> np.ndarray:
-    """The transposed convolution's weight that `_upscore` equals."""
+    """Return the weight of the transposed convolution that `_upscore` equals."""
     ramp = (2 * np.arange(size // 2) + 1) / size
     taps = np.concatenate([ramp, ramp[::-1]])
     return np.einsum("io,h,w->iohw", np.eye(classes), taps, taps).astype(np.float32)

@@ -1,4 +1,4 @@
-"""A decoder with skip connections, for structures two or three pixels wide."""
+"""Defines a decoder with skip connections, for structures two or three pixels wide."""
 
 import jax.numpy as jnp
 from flax import nnx
@@ -17,7 +17,10 @@ _CONTEXT_RATES = (1, 3, 6)
 
 
 class Level(nnx.Module):
-    """Joins what comes from below with one skip. Its norms keep no statistics of a domain."""
+    """Merges the coarser level's output with one skip connection.
+
+    It uses layer norms, which store no statistics of the source domain.
+    """
 
     def __init__(self, skip: int, width: int, outputs: int, std: float) -> None:
         self.skip, self.skip_norm = Conv(skip, width, 1), LayerNorm(width)

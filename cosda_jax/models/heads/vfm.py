@@ -1,4 +1,4 @@
-"""VFM-UDA's head: two transposed convolutions on a transformer's tokens."""
+"""Defines VFM-UDA's head: two transposed convolutions on a transformer's tokens."""
 
 from dataclasses import replace
 

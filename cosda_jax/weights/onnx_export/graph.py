@@ -1,4 +1,4 @@
-"""An ONNX graph under construction."""
+"""Builds an ONNX graph node by node."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -23,6 +23,7 @@ def integers(values: Any) -> np.ndarray:
 
 
 def is_fixed(length: Any) -> bool:
+    """Return whether a length is a plain number, and so independent of the batch size."""
     return isinstance(length, int | np.integer)
 
 
@@ -37,6 +38,7 @@ class Graph:
         self._constants: dict[str, np.ndarray] = {}
 
     def add(self, operator: str, *inputs: Value, **attributes: Any) -> str:
+        """Append a node, and return the name of its output."""
         names, name = list(map(self._name, inputs)), f"{operator}_{len(self._nodes)}"
         self._nodes.append(helper.make_node(operator, names, [name], name, **attributes))
         return name
@@ -56,6 +58,7 @@ class Graph:
         return self.add("Reshape", x, integers([n if is_fixed(n) else -1 for n in new]))
 
     def shape_tensor(self, shape: Shape) -> Value:
+        """Return `shape` as an int64 tensor, computed from the input's batch size if need be."""
         if all(map(is_fixed, shape)):
             return integers(shape)
         factors = [0 if is_fixed(n) else n // self._batch for n in shape]
@@ -66,7 +69,10 @@ class Graph:
         return self.add("Add", self.add("Mul", batch, integers(factors)), integers(fixed))
 
     def model(self, result: Value, images: Any, logits: Any) -> onnx.ModelProto:
-        """Of what `result` needs. The other two are the shapes and types of input and output."""
+        """Return the model that computes `result`, without the nodes that it does not need.
+
+        `images` and `logits` give the shapes and types of the input and the output.
+        """
         last = helper.make_node("Identity", [self._name(result)], [OUTPUT], OUTPUT)
         nodes, needed = [last], set(last.input)
         for node in reversed(self._nodes):

@@ -1,4 +1,7 @@
-"""JAX's primitives as ONNX operators. A rule takes the graph, the equation and its inputs."""
+"""Translates JAX's primitives to ONNX operators.
+
+Each rule takes the graph, the jaxpr equation and its inputs, and returns the output.
+"""
 
 import math
 from collections.abc import Callable
@@ -101,7 +104,7 @@ def _unstack(graph: Graph, equation: JaxprEqn, x: Value) -> list[Value]:
 
 
 def _cut(graph: Graph, x: Value, cuts: list[tuple[int, int, int, int]]) -> Value:
-    """Each is a start, an end, an axis and a step."""
+    """Slice x. Each cut is a start, an end, an axis and a step."""
     return graph.add("Slice", x, *map(integers, zip(*cuts, strict=True))) if cuts else x
 
 
@@ -127,7 +130,7 @@ def _pad(graph: Graph, equation: JaxprEqn, x: Value, fill: Value) -> Value:
 
 
 def _gather(graph: Graph, equation: JaxprEqn, x: Value, indices: Value) -> Value:
-    """Where fixed indices pick along each axis on its own, as in `take` and in strided slices."""
+    """Translate a gather whose constant indices pick along each axis on its own, as `take` does."""
     if not isinstance(indices, np.ndarray):
         raise UntranslatableError("a gather by computed indices")
     numbers, sizes = equation.params["dimension_numbers"], equation.params["slice_sizes"]

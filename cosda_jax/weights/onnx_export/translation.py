@@ -1,4 +1,4 @@
-"""Walking a function's trace, and writing each operation into an ONNX graph."""
+"""Walks a function's jaxpr, and writes each operation into an ONNX graph."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -27,7 +27,7 @@ _VIEWS = ("transpose", "reshape", "squeeze")
 def translate(
     function: Callable[[Any, Any], Any], arrays: Any, image_shape: tuple[int, ...]
 ) -> onnx.ModelProto:
-    """`function(arrays, images)`, for uint8 batches of any length, with `arrays` built in."""
+    """Translate `function(arrays, images)` for any number of uint8 images, with fixed `arrays`."""
     (batch,) = jax.export.symbolic_shape("N")
     images = jax.ShapeDtypeStruct((batch, *image_shape), np.uint8)
     trace, graph = jax.make_jaxpr(function)(arrays, images), Graph(batch)
@@ -51,7 +51,7 @@ def _call(graph: Graph, trace: ClosedJaxpr, inputs: Sequence[Value]) -> list[Val
 
 
 def _needed(body: Jaxpr) -> list[JaxprEqn]:
-    """Kernels also note things for their gradients, which need no ONNX form."""
+    """Drop the equations that only save values for a gradient, which need no ONNX form."""
     equations, wanted = [], set(map(id, body.outvars))
     for equation in reversed(body.eqns):
         if wanted.intersection(map(id, equation.outvars)):
@@ -86,7 +86,7 @@ def _is_constant(equation: JaxprEqn, inputs: list[Value]) -> bool:
 
 
 def _unrolled(graph: Graph, equation: JaxprEqn, inputs: list[Value]) -> list[Value]:
-    """`lax.map`, by which attention takes a few heads at a time."""
+    """Unroll a `lax.map`, by which attention takes a few heads at a time."""
     params = equation.params
     if params["num_carry"] or not is_fixed(params["length"]):
         raise UntranslatableError("a loop with a state, or over the batch")

@@ -1,4 +1,4 @@
-"""Writing the ONNX file, which is kept only if ONNX Runtime agrees with the network."""
+"""Writes an ONNX file, and keeps it only if ONNX Runtime agrees with the network."""
 
 import json
 import logging
@@ -36,7 +36,7 @@ _log = logging.getLogger(__name__)
 
 
 def export_onnx(checkpoint: Checkpoint, path: Path, input_size: tuple[int, ...]) -> float:
-    """Returns how far the file's logits are from the network's, as a share of the largest."""
+    """Write the file. Return its logits' greatest error, as a share of the largest logit."""
     spec, arrays = checkpoint.spec, checkpoint.network_arrays
     width, height = input_size
     _check_weights(arrays, path)
@@ -94,7 +94,10 @@ def _serialized(
 
 
 def _test_images(height: int, width: int) -> np.ndarray:
-    """Noise, which shows any shift, and flat patches. Two, so that a mix-up of images shows."""
+    """Make one image of noise, which shows any shift, and one of flat patches.
+
+    There are two so that a mix-up within the batch shows.
+    """
     noise, colors = np.random.default_rng(0).integers(0, 256, (2, height, width, 3), np.uint8)
     return np.stack([noise, colors[np.arange(height) // 12][:, np.arange(width) // 12]])
 
