@@ -1,4 +1,4 @@
-"""Class names and colours, and how the public data sets number the Cityscapes classes."""
+"""Defines class names and colours, and how the public data sets number the Cityscapes classes."""
 
 import colorsys
 import unicodedata
@@ -45,6 +45,8 @@ SUBSETS = {"miou16": _SIXTEEN, "miou13": tuple(i for i in _SIXTEEN if i not in (
 
 @dataclass(frozen=True)
 class Classes:
+    """The classes of a task, with the pixel values and colours by which labels store them."""
+
     names: tuple[str, ...]
     colors: tuple[Color, ...] = ()  # empty unless labels may be stored in these colours
     # Pairs of what a label stores and its class, or IGNORE.
@@ -62,34 +64,36 @@ class Classes:
 
     @property
     def palette(self) -> tuple[Color, ...]:
-        """Colours to draw with."""
+        """Return a colour to draw each class with."""
         return self.colors or tuple(_distinct_color(index) for index in range(len(self)))
 
     @property
     def class_of_value(self) -> dict[int, int]:
+        """Map each stored pixel value to its class index, or to IGNORE."""
         return dict(self.values) or {index: index for index in range(len(self))}
 
     @property
     def value_of_class(self) -> tuple[int, ...]:
-        """Of merged rows and of ranges, the lowest."""
+        """Return each class's stored value: the lowest, if it has several."""
         lowest = {index: value for value, index in sorted(self.class_of_value.items())[::-1]}
         return tuple(lowest[index] for index in range(len(self)))
 
     @property
     def background(self) -> int | None:
-        """The class that is named so."""
+        """Return the index of the class named `background`, or None."""
         return Classes((BACKGROUND,)).places_in(self)[0]
 
     @property
     def class_of_color(self) -> dict[Color, int]:
+        """Map each stored colour to its class index, or to IGNORE."""
         return {color: index for index, color in enumerate(self.colors)} | dict(self.more_colors)
 
     def stored_as_indices(self) -> "Classes":
-        """As in predictions and pseudo-labels, whatever the labels of the set store."""
+        """Return these classes as predictions and pseudo-labels store them: by index."""
         return replace(self, values=(), ranges=())
 
     def likeness(self, other: "Classes") -> Literal["same", "reordered", "renamed", "unlike"]:
-        """Renamed classes are as many, so they can be matched by position."""
+        """Compare two lists of classes. "renamed" ones are equally many, so match by position."""
         if self.names == other.names:
             return "same"
         if len(self) != len(other):
@@ -97,7 +101,7 @@ class Classes:
         return "reordered" if set(self.places_in(other)) == set(range(len(self))) else "renamed"
 
     def places_in(self, other: "Classes") -> list[int | None]:
-        """Each class's index in `other`, by name. An exact spelling wins over a loose one."""
+        """Return each class's index in `other` by name, or None. An exact spelling wins."""
         loose = {name_key(name): index for index, name in enumerate(other.names)}
         exact = {name: index for index, name in enumerate(other.names)}
         return [exact.get(name, loose.get(name_key(name))) for name in self.names]
@@ -107,7 +111,7 @@ CITYSCAPES = Classes(tuple(row[0] for row in _TABLE), tuple(row[1] for row in _T
 
 
 def name_key(name: str) -> str:
-    """The same for `Traffic Light` and `traffic_light`."""
+    """Normalise a class name, so that `Traffic Light` equals `traffic_light`."""
     return " ".join(unicodedata.normalize("NFC", name).casefold().replace("_", " ").split())
 
 

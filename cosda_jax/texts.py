@@ -1,4 +1,4 @@
-"""Text, JSON and YAML files that other tools wrote, in any Unicode encoding and within limits."""
+"""Reads other tools' text, JSON and YAML files, in any Unicode encoding and within size limits."""
 
 import codecs
 import gc
@@ -23,7 +23,7 @@ _STEPS = np.array([(byte in b"[{") - (byte in b"]}") for byte in range(256)], np
 
 
 def decoded(data: bytes) -> str | None:
-    """None if it is not Unicode. Other encodings cannot be told apart."""
+    """Decode UTF-8, UTF-16 or UTF-32. Returns None for other encodings, which look alike."""
     encoding, head = "utf-8-sig", data[:GLANCE]
     if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         encoding = "utf-32"
@@ -38,6 +38,7 @@ def decoded(data: bytes) -> str | None:
 
 
 def read_bytes(path: str | Path, limit: int = MAX_BYTES) -> bytes:
+    """Read a file, refusing one of more than `limit` bytes."""
     try:
         if os.path.getsize(path) > limit:
             raise CosdaError(f"{path} is larger than the limit of {limit:,} bytes. Split it up.")
@@ -47,13 +48,14 @@ def read_bytes(path: str | Path, limit: int = MAX_BYTES) -> bytes:
 
 
 def read_text(path: str | Path, limit: int = MAX_BYTES) -> str:
+    """Read a Unicode text file, refusing one of more than `limit` bytes."""
     if (text := decoded(read_bytes(path, limit))) is None:
         raise CosdaError(f"{path} is not UTF-8 or UTF-16 text. Save it as UTF-8.")
     return text
 
 
 def glance(path: str | Path) -> str:
-    """The ASCII at both ends of a file, which tells its kind. Empty if it cannot be read."""
+    """Return the ASCII text at both ends of a file, to tell its format, or "" if unreadable."""
     if not os.path.isfile(path):  # a pipe must not be drained
         return ""
     try:
@@ -66,6 +68,7 @@ def glance(path: str | Path) -> str:
 
 
 def read_json(path: str | Path) -> Any:
+    """Parse a JSON file, refusing one that is too large or too deeply nested."""
     text = read_text(path)
     if _is_too_deep(text):
         raise too_deep(path)
@@ -83,7 +86,7 @@ def read_json(path: str | Path) -> Any:
 
 
 def read_yaml(path: str | Path) -> Any:
-    """Every scalar stays text, so no object is built, and a class called `no` keeps its name."""
+    """Parse a YAML file with every scalar as text, so that a class called `no` keeps its name."""
     text, depth = read_text(path, MAX_YAML_BYTES), 0
     try:
         for event in yaml.parse(text, yaml.BaseLoader):
@@ -99,11 +102,12 @@ def read_yaml(path: str | Path) -> Any:
 
 
 def too_deep(path: str | Path) -> CosdaError:
+    """Return the error for a file that is nested beyond the limit."""
     return CosdaError(f"{path} nests deeper than the limit of {MAX_NESTING}. Export it again.")
 
 
 def _is_too_deep(text: str) -> bool:
-    """By the brackets outside strings, before the parser recurses."""
+    """Measure nesting by the brackets outside strings, before the parser can recurse."""
     depth = quotes = start = 0
     while start < len(text):
         chunk = text[start : start + _CHUNK].encode("utf-8", "replace").replace(b"\\\\", b"")

@@ -1,4 +1,4 @@
-"""Classes files, as people and labelling tools write them."""
+"""Reads classes files, in the many formats that people and labelling tools write."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -11,7 +11,10 @@ from cosda_jax.errors import CosdaError
 
 
 def read_classes(path: str | Path | None, trained: Sequence[str] = ()) -> Classes:
-    """`trained` are the classes of a network that exists, to which no background can be added."""
+    """Read a classes file of any format. Without a path, return the Cityscapes classes.
+
+    `trained` holds the class names of an existing network, to which no background may be added.
+    """
     if not path:
         return CITYSCAPES
     try:

@@ -1,4 +1,4 @@
-"""The classes of an annotation export: a COCO file's categories, or YOLO's data.yaml."""
+"""Reads the classes of an annotation export: a COCO file's categories, or YOLO's data.yaml."""
 
 import contextlib
 import dataclasses
@@ -20,12 +20,13 @@ _BLACK = (0, 0, 0)
 
 
 def may_be_coco(path: str | Path) -> bool:
+    """Tell from the two ends of a file whether it may be COCO JSON."""
     text = texts.glance(path)
     return text.startswith("{") and bool(_COCO_LIST.search(text))
 
 
 def yolo_names(path: str | Path) -> dict[int, str] | None:
-    """By their numbers in the label files. None if the file has no `names`."""
+    """Return the `names` of a YOLO data.yaml by class number, or None if it has none."""
     if not _YOLO_NAMES.search(texts.glance(path)):
         return None
     content = texts.read_yaml(path)
@@ -46,7 +47,7 @@ def yolo_names(path: str | Path) -> dict[int, str] | None:
 
 
 def read_classes(path: Path, trained: tuple[str, ...]) -> Classes | None:
-    """None if the file is no such export."""
+    """Read an export's classes, adding a background. Returns None if the file is no export."""
     if path.suffix.lower() in YAML_SUFFIXES and (names := yolo_names(path)):
         shift = not _has_background(names.values())
         rows = [Row(name, number + shift) for number, name in names.items()]
@@ -85,7 +86,7 @@ def _value(row: Row) -> int:
 
 
 def _has_placeholder(content: dict[str, Any]) -> bool:
-    """Roboflow makes the project's name category 0, and the parent of all others."""
+    """Detect Roboflow's unused category 0, which has the project's name and is every parent."""
     categories, annotations = content["categories"], content.get("annotations")
     parents = [category.get("supercategory") for category in categories]
     return (
@@ -97,7 +98,7 @@ def _has_placeholder(content: dict[str, Any]) -> bool:
 
 
 def _with_background(rows: list[Row]) -> Classes:
-    """The categories keep their ids as values, so that masks of those ids are read rightly."""
+    """Put a background first. Categories keep their ids as values, for masks of those ids."""
     if any(row.color == _BLACK for row in rows):
         rows = [row._replace(color=None) for row in rows]
     color = _BLACK if any(row.color for row in rows) else None

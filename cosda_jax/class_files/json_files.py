@@ -1,4 +1,4 @@
-"""Classes files in JSON: ids to names, names to ids or colours, or a list of records."""
+"""Reads classes files in JSON: ids to names, names to ids or colours, or a list of records."""
 
 import json
 import re
@@ -13,10 +13,12 @@ _MEND = 'Write it like {"0": "background", "1": "road"}.'
 
 
 def looks_like_json(text: str) -> bool:
+    """Tell whether text starts as a JSON object or list does."""
     return bool(re.match(r'\s*(\{|\[\s*["{\[\]])', text))
 
 
 def read_rows(text: str) -> list[Row]:
+    """Parse JSON text into one row for each class."""
     try:
         content = json.loads(text, object_pairs_hook=_without_repeats)
     except (ValueError, RecursionError) as error:
@@ -25,6 +27,7 @@ def read_rows(text: str) -> list[Row]:
 
 
 def rows_of(content: Any) -> list[Row]:
+    """Turn parsed JSON into one row for each class."""
     if isinstance(content, dict):
         wrapped = (content.get(key) for key in _WRAPPERS)
         content = next((inner for inner in wrapped if isinstance(inner, dict | list)), content)

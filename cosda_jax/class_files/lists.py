@@ -1,4 +1,4 @@
-"""Classes files without a header: plain lists, LabelMe's labels.txt and CVAT's labelmap.txt."""
+"""Reads classes files without a header: plain lists, and LabelMe's and CVAT's label files."""
 
 import re
 from collections import Counter
@@ -24,7 +24,7 @@ _LONGEST_LINE = 300
 
 
 def read_labelmap(lines: list[str]) -> list[Row]:
-    """CVAT's `name:r,g,b:parts:actions`. Empty if the lines are something else."""
+    """Parse CVAT's lines of `name:r,g,b:parts:actions`. Returns [] for other lines."""
     entries = [line.strip() for line in lines if not line.lstrip().startswith("#")]
     matches = [_LABELMAP_LINE.fullmatch(entry[:_LONGEST_LINE]) for entry in entries]
     if not any(match and (match[2] or match[0].endswith(":::")) for match in matches):
@@ -39,6 +39,10 @@ def read_labelmap(lines: list[str]) -> list[Row]:
 
 
 def read_rows(lines: list[str], *, is_sheet: bool) -> list[Row]:
+    """Parse one class on each line, refusing a line that could shift the classes after it.
+
+    `is_sheet` says that the file came from a spreadsheet, so may have padding and a heading.
+    """
     lines = [_lone_cell(line) if is_sheet else line.strip() for line in lines]
     lines = [line for line in lines if line]
     starts_below = [name_key(line) for line in lines[1:2]] in [[name] for name in _BACKGROUNDS]
@@ -73,7 +77,7 @@ def read_rows(lines: list[str], *, is_sheet: bool) -> list[Row]:
 
 
 def with_values(rows: list[Row], *, strictly: bool = True) -> list[Row]:
-    """Split names such as `3,road` or `road = 3`. Empty unless all rows are numbered alike."""
+    """Split names such as `3,road` or `road = 3`. Returns [] unless all are numbered alike."""
     for pattern in (*_MARKED, *_SPACED):
         matches = [(m, row) for row in rows if (m := re.fullmatch(pattern, row.name))]
         numbered = [Row(m["name"].strip(), int(m["value"]), row.color) for m, row in matches]
@@ -92,7 +96,7 @@ def with_values(rows: list[Row], *, strictly: bool = True) -> list[Row]:
 
 
 def _with_ranges(rows: list[Row]) -> list[Row]:
-    """`1-65535,cell` among lines such as `0,background`. Ranges alone may be part of the names."""
+    """Parse `1-65535,cell` among lines like `0,background`. Ranges alone are taken as names."""
     matches = [re.fullmatch(RANGE + _MARK + _NAME, row.name) for row in rows]
     if all(matches) or not any(matches):
         return []
@@ -103,7 +107,7 @@ def _with_ranges(rows: list[Row]) -> list[Row]:
 
 
 def _lone_cell(line: str) -> str:
-    """A spreadsheet pads rows with empty cells, and may quote the rest."""
+    """Strip the empty cells and quotes that a spreadsheet puts around a row's one cell."""
     return re.sub(r'^"([^"]*)"$', r"\1", line.strip(" \t,;")).strip()
 
 
@@ -116,7 +120,7 @@ def _refuse_columns(names: list[str], is_sheet: bool) -> None:
 
 
 def _distinct(rows: list[Row], field: str) -> list[Row]:
-    """Where its line gives a row's value, a repeated line is a slip that shifts the rest."""
+    """Number the rows by position, refusing a repeat, which would shift the later classes."""
     rows = [row._replace(value=place) for place, row in enumerate(rows)]
     counts = Counter(getattr(row, field) or row.name for row in rows if not row.is_void)
     for repeated, count in counts.items():

@@ -1,4 +1,4 @@
-"""What every kind of classes file comes down to: rows of a name, a value and a colour."""
+"""Turns rows of a name, a value and a colour into classes. Every format is parsed to such rows."""
 
 import logging
 import re
@@ -20,10 +20,12 @@ _log = logging.getLogger(__name__)
 
 
 class UnreadableError(Exception):
-    """The message goes on from the file's name."""
+    """A classes file is invalid. The message is a sentence without its subject, the file."""
 
 
 class Row(NamedTuple):
+    """One line of a classes file."""
+
     name: str
     value: int | None = None
     color: Color | None = None
@@ -31,23 +33,26 @@ class Row(NamedTuple):
 
     @property
     def is_void(self) -> bool:
+        """Tell whether the row marks pixels to ignore, and not a class."""
         is_void_255 = self.value == IGNORE and name_key(self.name) in _VOID_WORDS
         return self.name.lower() == VOID_NAME or is_void_255 or (self.value or 0) < 0
 
 
 def whole_number(text: str) -> int | None:
+    """Parse an integer, also when written as `3.0`. Returns None for other text."""
     match = re.fullmatch(r"([+-]?[0-9]{1,9})(?:[.,]0+)?", text.strip())
     return int(match[1]) if match else None
 
 
 def value_range(text: str) -> tuple[int, int | None] | None:
-    """A value, with the last one if it is a range such as `1-65535`."""
+    """Parse `3` to (3, None) and `1-65535` to (1, 65535). Returns None for other text."""
     if match := re.fullmatch(RANGE, text.strip()):
         return int(match[1]), int(match[2])
     return None if (value := whole_number(text)) is None else (value, None)
 
 
 def parse_color(text: str) -> Color | None:
+    """Parse a colour such as `#804080` or `128,64,128`. Returns None for other text."""
     text = re.sub(r"^(?:0x)?(?=[0-9a-f]{6}$)", "#", text.lower()).removeprefix("rgb")
     if not (match := re.fullmatch(COLOR, re.sub(r"(?<=[(\[])\s+|\s+(?=[)\]])", "", text))):
         return None
@@ -55,7 +60,7 @@ def parse_color(text: str) -> Color | None:
 
 
 def as_classes(rows: Sequence[Row]) -> Classes:
-    """Classes follow their lowest values, or else the rows. Rows with one name merge."""
+    """Build classes, ordered by lowest value or else by row. Rows with one name merge."""
     rows = [row for row in dict.fromkeys(rows) if (row.value or 0) >= 0]
     _check(rows)
     gives_values = any(row.value is not None for row in rows)

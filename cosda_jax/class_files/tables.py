@@ -1,4 +1,4 @@
-"""Classes files with a header: CSV, TSV and their kin."""
+"""Reads classes files with a header, such as CSV and TSV."""
 
 import csv
 import re
@@ -20,7 +20,7 @@ _HEADER_MEND = "Name the columns value, name and colour."
 
 
 def read_rows(lines: list[str]) -> list[Row]:
-    """Empty if no line is a header. What stands above the header is a title."""
+    """Find the header, passing over a title, and parse the rows below. Returns [] without one."""
     for start, line in enumerate(lines[:50]):
         for separator in _SEPARATORS:
             header = _cells(line.lstrip("# "), separator)
@@ -32,6 +32,7 @@ def read_rows(lines: list[str]) -> list[Row]:
 
 
 def rows_under(header: Sequence[str], body: list[list[str]]) -> list[Row]:
+    """Find the name, value and colour columns by their headings, and parse each row."""
     keys = [_key(cell) for cell in header]
     while keys and not keys[-1]:
         keys.pop()
@@ -59,7 +60,7 @@ def rows_under(header: Sequence[str], body: list[list[str]]) -> list[Row]:
 
 
 def _holds_values(cells: list[str]) -> bool:
-    """Ranges alone may be names, as of age groups."""
+    """Tell whether a column holds label values. Ranges alone may be names, as of age groups."""
     return all(map(value_range, cells)) and any(whole_number(cell) is not None for cell in cells)
 
 
@@ -92,7 +93,7 @@ def _has_role(key: str, patterns: Sequence[str]) -> bool:
 
 
 def _is_header(cells: list[str], *, strictly: bool) -> bool:
-    """Between spaces, every word must be a heading: a title may mention classes and colours."""
+    """Tell whether cells are a header. `strictly` requires that every cell is a known heading."""
     keys = [key for key in map(_key, cells) if key]
     others = [key for key in keys if _has_role(key, (*_VALUE, *_COLOR, *_CHANNELS))]
     names = [key for key in keys if _has_role(key, _NAME)]

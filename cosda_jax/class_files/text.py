@@ -1,4 +1,4 @@
-"""The text of a classes file, in whichever Unicode encoding it was saved."""
+"""Reads the text of a classes file, in whichever Unicode encoding it was saved."""
 
 import re
 from pathlib import Path
@@ -10,6 +10,7 @@ _MAX_BYTES = 2**22
 
 
 def read_text(path: Path) -> str:
+    """Read a classes file, refusing one that is too large or is not text."""
     try:
         with path.open("rb") as file:
             data = file.read(_MAX_BYTES + 1)

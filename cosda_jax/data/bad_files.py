@@ -1,4 +1,4 @@
-"""What happens when a file cannot be used."""
+"""Handles files that cannot be used: stops at the first, or skips and counts them."""
 
 import logging
 from collections.abc import Iterable
@@ -9,11 +9,11 @@ _log = logging.getLogger(__name__)
 
 
 class BadFileError(CosdaError):
-    """One file cannot be used. Skipping it is the user's choice."""
+    """One file cannot be used. The user may choose to skip it with --skip-bad-files."""
 
 
 class BadFiles:
-    """Stops at a bad file or, if the user chose so, names and counts it."""
+    """Applies the user's choice for bad files: stop, or name and count them and go on."""
 
     def __init__(self, skip: bool, quiet: bool = False) -> None:
         self.skip, self.quiet = skip, quiet
@@ -23,6 +23,7 @@ class BadFiles:
         return len(self.messages)
 
     def report(self, *messages: str) -> None:
+        """Raise the first message or, when skipping, log each that is new."""
         if messages and not self.skip:
             more = f" {len(messages) - 1} more files have problems." if messages[1:] else ""
             raise BadFileError(
@@ -36,7 +37,7 @@ class BadFiles:
                     _log.warning("Skipping: %s", message)
 
     def summarize(self, notices: Iterable[str] = ()) -> None:
-        """`notices` are what was left out of files that were not bad."""
+        """Log the number of skipped files, after `notices` about files that were read."""
         for notice in sorted(filter(None, notices)):
             _log.warning(notice)
         if self.messages:

@@ -1,4 +1,4 @@
-"""Reading ahead in threads."""
+"""Reads ahead in threads, and chooses indices that sample a whole set evenly."""
 
 import math
 import os
@@ -16,11 +16,12 @@ _Result = TypeVar("_Result")
 
 
 def spread_over(items: Sized, most: int) -> range:
+    """Return at most `most` evenly spaced indices into `items`."""
     return range(0, len(items), math.ceil(len(items) / most))
 
 
 def spread_first(items: Sized) -> list[int]:
-    """Every index, in an order whose start already covers the whole set."""
+    """Return every index, in an order whose first 32 already span the whole set."""
     stride = math.ceil(len(items) / 32)
     return [index for start in range(stride) for index in range(start, len(items), stride)]
 
@@ -28,7 +29,7 @@ def spread_first(items: Sized) -> list[int]:
 def prefetched(
     function: Callable[[int], _Result], indices: Sequence[int], workers: int
 ) -> Generator[_Result, None, None]:
-    """`map`, running ahead in threads. Decoders release the interpreter lock."""
+    """Map `function` over `indices` in order, running ahead in `workers` threads."""
 
     def guarded(index: int) -> tuple[Any, CosdaError | None]:
         try:
@@ -55,7 +56,7 @@ def read_all(
     bad_files: BadFiles,
     workers: int = DEFAULT_WORKERS,
 ) -> Iterator[_Result]:
-    """`prefetched`, with bad files left to the user's policy."""
+    """Map like `prefetched`, but report each bad file to `bad_files` and leave it out."""
 
     def attempt(index: int) -> list[_Result]:
         try:

@@ -1,1 +1,1 @@
-"""Checking a set: what `cosda inspect` shows, and what a run warns of."""
+"""Checks a data set, for `cosda inspect` and for the warnings at the start of a run."""

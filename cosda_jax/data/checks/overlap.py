@@ -1,4 +1,4 @@
-"""Keeping the images that are scored out of training."""
+"""Keeps validation images out of the labelled target images that a run trains on."""
 
 import functools
 import hashlib
@@ -11,7 +11,7 @@ from cosda_jax.errors import CosdaError, some
 
 
 def refuse_overlap(labelled: Dataset, val: Dataset) -> None:
-    """By name, and by pixels, so that a copy shows under any name and in any lossless format."""
+    """Raise if the two sets share an image, by name or by its decoded pixels."""
     names = [{each.samples[i].name for i in range(len(each))} for each in (labelled, val)]
     shared, how = sorted(names[0] & names[1]), "name"
     if not shared:

@@ -1,4 +1,4 @@
-"""A sheet of a few samples as they are read, where a shifted name is obvious."""
+"""Draws a few samples as they are read, so that a user can spot a name on the wrong class."""
 
 import functools
 
@@ -15,7 +15,7 @@ _SAMPLES, _SIDE, _GAP, _LINE, _LEGEND = 4, 360, 6, 20, 240
 
 
 def draw_preview(dataset: Dataset) -> Image.Image:
-    """A row for each sample: the image, its label, one over the other, and the classes in it."""
+    """Draw a row for each of a few samples: its image, label, overlay and legend."""
 
     def row(index: int) -> Image.Image:
         name, image, label, _ = read_example(dataset, index)

@@ -1,4 +1,4 @@
-"""Signs that files which all read well still do not hold what the user thinks."""
+"""Looks for signs that a set whose files all decode still does not hold what the user thinks."""
 
 import contextlib
 import filecmp
@@ -28,7 +28,10 @@ _STRONG_SHRINKING, _STRONG_STRETCHING = 3, 1.4
 
 
 def fault_of_labels(dataset: Dataset, counts: np.ndarray, indices: Sequence[int]) -> str:
-    """`counts` are the pixels of each class in the labels at `indices`."""
+    """Explain why a set's labels are useless as a whole, or return "".
+
+    `counts` holds the pixels of each class in the labels at `indices`.
+    """
     present = np.flatnonzero(counts[:IGNORE])
     if not len(present):
         return (
@@ -56,6 +59,7 @@ def fault_of_labels(dataset: Dataset, counts: np.ndarray, indices: Sequence[int]
 
 
 def absent_classes(dataset: Dataset, counts: np.ndarray) -> list[str]:
+    """Return a warning that names the classes with no pixel in `counts`, if any."""
     absent = [dataset.classes.names[i] for i in _expected_classes(dataset) if not counts[i]]
     if not absent:
         return []
@@ -66,7 +70,7 @@ def absent_classes(dataset: Dataset, counts: np.ndarray) -> list[str]:
 
 
 def search_for_classes(dataset: Dataset, counts: np.ndarray) -> np.ndarray:
-    """Add to `counts` until every class has shown itself, or the labels end."""
+    """Return whether each class occurs, reading labels until those not in `counts` are seen."""
     counts, expected = counts[: len(dataset.classes)] > 0, _expected_classes(dataset)
     if counts[expected].all():
         return counts
@@ -80,16 +84,16 @@ def search_for_classes(dataset: Dataset, counts: np.ndarray) -> np.ndarray:
 
 
 def shared_images(source: Dataset, val: Dataset) -> list[str]:
-    """Files, and pages of stacks, of one content, whatever their names."""
+    """Return a warning if validation images are copies of source images, under any name."""
     ours, theirs = _by_length(source), _by_length(val)
     shared = _shared_pages(source, val)
     for length in sorted(ours.keys() & theirs.keys()):
-        # Uncompressed files all have one length, so a glance at each comes before a whole read.
-        glances: dict[int, list[str]] = {}
+        # Uncompressed files all have one length, so a few bytes are compared before the rest.
+        similar: dict[int, list[str]] = {}
         for path in ours[length]:
-            glances.setdefault(_glance(path, length), []).append(path)
+            similar.setdefault(_excerpt(path, length), []).append(path)
         for path in theirs[length]:
-            alike = glances.get(_glance(path, length), ())
+            alike = similar.get(_excerpt(path, length), ())
             with contextlib.suppress(OSError):  # it is reported when it is read
                 if any(filecmp.cmp(path, other, shallow=False) for other in alike):
                     shared.append(path)
@@ -102,7 +106,10 @@ def shared_images(source: Dataset, val: Dataset) -> list[str]:
 
 
 def distortion(name: str, shape: Sequence[int], size: Sequence[int]) -> list[str]:
-    """Of images of `shape` that data.NAME_size resizes to `size`."""
+    """Warn if resizing images of `shape` to `size` shrinks or stretches them strongly.
+
+    `name` is "source" or "target", as in the setting data.NAME_size.
+    """
     across, down = shape[0] / size[0], shape[1] / size[1]
     change = f"{name} images of {shape[0]}x{shape[1]} to {size[0]}x{size[1]}"
     notes = []
@@ -138,12 +145,12 @@ def _could_be_train_ids(dataset: Dataset, index: int) -> bool:
 
 
 def _shared_pages(source: Dataset, val: Dataset) -> list[str]:
-    """Two stacks may share only some of their pages."""
+    """Return the pages of validation stacks that are also pages of source stacks."""
     if not (theirs := _pages(val)):
         return []
-    glances: dict[bytes, list[Page]] = {}
+    similar: dict[bytes, list[Page]] = {}
     for page in _pages(source):
-        glances.setdefault(stacks.glance_at(page), []).append(page)
+        similar.setdefault(stacks.glance_at(page), []).append(page)
 
     @functools.cache
     def digest(page: Page) -> object:
@@ -155,7 +162,7 @@ def _shared_pages(source: Dataset, val: Dataset) -> list[str]:
     return [
         page.where
         for page in theirs
-        if any(digest(page) == digest(other) for other in glances.get(stacks.glance_at(page), ()))
+        if any(digest(page) == digest(other) for other in similar.get(stacks.glance_at(page), ()))
     ]
 
 
@@ -176,7 +183,7 @@ def _by_length(dataset: Dataset) -> dict[int, list[str]]:
     return files
 
 
-def _glance(path: str, length: int) -> int:
+def _excerpt(path: str, length: int) -> int:
     with contextlib.suppress(OSError), open(path, "rb") as file:
         file.seek(length // 2)
         return hash(file.read(4096))

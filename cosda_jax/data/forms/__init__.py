@@ -1,1 +1,4 @@
-"""The ways in which sets store their labels: one file each, and one row of `table`."""
+"""Recognises and reads each way of storing labels, such as mask folders, COCO or YOLO.
+
+Each way is called a label form. It has one module here, and one row in `table.FORMS`.
+"""

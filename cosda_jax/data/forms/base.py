@@ -1,4 +1,4 @@
-"""What a label form is asked, and what it answers."""
+"""Defines the interface of a label form: it takes a `Query`, and returns what it `Found`."""
 
 import dataclasses
 import functools
@@ -19,14 +19,14 @@ from cosda_jax.errors import CosdaError
 
 
 class Kind(NamedTuple):
-    """What a user writes before a path. Several forms may share one."""
+    """The prefix of a data set's address, such as `gta5` in `gta5:PATH`, and what it implies."""
 
     name: str
     layout: Layout = layouts.INFORMAL
     numbering: Numbering | None = None  # as in `Coding`
     has_splits: bool = True
     needs_split: bool = False  # without one, the command's default is taken
-    in_records: bool = False  # so its images are too dear to look over beforehand
+    in_records: bool = False  # in TFDS records, which are too slow to scan beforehand
 
 
 FOLDER = Kind("folder")
@@ -34,44 +34,45 @@ FOLDER = Kind("folder")
 
 @dataclasses.dataclass(frozen=True)
 class Query:
-    """A set to be opened. Its pictures are searched for once, however many forms ask."""
+    """Describes the set to be opened, and caches the file searches that several forms need."""
 
     name: str  # as the user wrote it
     place: Place
     coding: Coding | None  # None if labels are not to be read
     stand_in: str = ""  # a folder that replaces the set's own images
-    # What a form that only narrows the set has found.
+    # These are set by a form that only selects images, as a split list does.
     left_out: frozenset[str] = frozenset()  # images of other splits
     problems: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
 
     @property
     def pictures(self) -> Pictures:
+        """Return the pictures in the set's image folder, or raise if it has none."""
         if isinstance(self._pictures, CosdaError):
             raise self._pictures
         return self._pictures
 
     @property
     def has_pictures(self) -> bool:
-        """Whether they lie where its layout has them. An export may say where else they are."""
+        """Tell whether images lie in the usual folders. An export may name other folders."""
         return not isinstance(self._pictures, CosdaError)
 
     @functools.cached_property
     def masks(self) -> set[str]:
-        """The pictures that are named as the labels of others."""
+        """Return the pictures among the images that are named as masks, like a_mask.png."""
         is_informal = self.place.layout.is_informal and self.has_pictures
         return names.masks_among(self.pictures.paths) if is_informal else set()
 
     @functools.cached_property
     def label_pictures(self) -> Pictures | None:
-        """Those in its folder of labels."""
+        """Return the pictures in the set's label folder, or None if it has none."""
         found = layouts.find_labels(self.place) if self.has_pictures else None
         paths = self._listed(found.paths) if found else []
         return found._replace(paths=paths or found.paths) if found else None
 
     @functools.cached_property
     def arrays(self) -> Pictures | None:
-        """The .npy files in a folder of labels, or else those beside images of their names."""
+        """Return the .npy files in a label folder, or else those beside same-named images."""
         paths = self.documents(".npy") if self.has_pictures else []
         found = [path for path in paths if layouts.is_among_labels(path, self.place)]
         if paths and not found:
@@ -81,18 +82,20 @@ class Query:
 
     @functools.cached_property
     def files(self) -> list[str]:
-        """Of every kind and every split."""
+        """Return every file of the set, whatever its type and split."""
         return folders.files_in(self.place.root)
 
     def documents(self, *suffixes: str) -> list[str]:
+        """Return the files of the chosen split that end in one of `suffixes`."""
         return self.of_split([path for path in self.files if path.lower().endswith(suffixes)])
 
     def of_split(self, paths: list[str]) -> list[str]:
-        """Without those that a folder, their name or a list gives to another split."""
+        """Drop the paths that a folder, a file name or a list assigns to another split."""
         root, split = self.place.root, self.place.split
         return self._listed(splits.not_of_others(paths, root, split) if split else paths)
 
     def images(self) -> Listing:
+        """List the set's images as samples without labels."""
         photos = [path for path in self.pictures.paths if path not in self.masks]
         return pairing.list_images(photos, self.pictures.notes)
 
@@ -118,31 +121,40 @@ class Query:
 
 
 class Label(NamedTuple):
+    """One image's class map, with what is needed to align it with the image."""
+
     classes: np.ndarray  # uint8 [H, W]: indices into the coding's classes, or IGNORE
     was_turned: bool = False  # upright already, whatever its image's orientation tag says
     is_exact: bool = False  # drawn in its image's own pixels, so another size is a fault
-    notice: str = ""  # what was left out of it, or is in doubt
+    notice: str = ""  # what was left out of it, or is in warning
 
     @classmethod
     def drawn(cls, query: Query, classes: np.ndarray, *notices: str) -> "Label":
-        """From an annotation tool, which shows photos upright. Stand-ins may have any size."""
+        """Wrap a label drawn from an annotation tool's shapes. Such tools show photos upright.
+
+        Its size must be its image's, unless `--source-images` replaces the images.
+        """
         return cls(classes, True, not query.stand_in, " ".join(filter(None, notices)))
 
 
 class LabelReader(NamedTuple):
-    """How one set's labels are made, decided once for all of them."""
+    """Reads the labels of one set, by a rule that was decided once for all of them."""
 
     read: Callable[[Sample], Label]  # called from several threads; it may raise BadFileError
     storage: Storage  # its description ends the line "Labels of SET are read as ..."
 
 
 class Found(NamedTuple):
+    """What a form returns for a set that it recognises: the samples, and their label reader."""
+
     listing: Listing
     reader: LabelReader | None = None  # None if there are no labels, or they are not to be read
     used: Sequence[str] = ()  # the files that it reads, beside each sample's image and label
 
 
 class Form(NamedTuple):
-    # None if the set is not stored in this form, or a narrower query for the forms below it.
+    """One way of storing labels: a function that recognises it, and its address prefix."""
+
+    # Returns None if the set is not stored in this form. A returned query goes to later forms.
     find: Callable[[Query], Found | Query | None]
     kind: Kind = FOLDER

@@ -1,4 +1,7 @@
-"""What forms share whose one file lists many images with their shapes."""
+"""Matches a catalogue with the images of a set, and draws their labels.
+
+A catalogue is one annotation file that lists many images with their shapes, as in COCO and CVAT.
+"""
 
 import contextlib
 import os
@@ -10,7 +13,7 @@ from typing import Any, NamedTuple
 
 from cosda_jax.data.forms.base import Found, Label, LabelReader, Query
 from cosda_jax.data.labels.legend import Legend, only_boxes
-from cosda_jax.data.labels.shapes import Canvas, ShapeError, blaming, checked_size
+from cosda_jax.data.labels.shapes import Canvas, ShapeError, checked_size, errors_in
 from cosda_jax.data.listing import splits
 from cosda_jax.data.listing.folders import is_picture
 from cosda_jax.data.listing.pairing import Listing, Unused, list_images
@@ -22,6 +25,8 @@ _ABSOLUTE = re.compile(r"/|\w+:/")
 
 
 class Entry(NamedTuple):
+    """One image of a catalogue, with its shapes in the format's own representation."""
+
     name: str  # of its image, as the file spells it
     width: Any  # both empty if the file does not say
     height: Any
@@ -30,6 +35,8 @@ class Entry(NamedTuple):
 
 
 class Catalogue(NamedTuple):
+    """A parsed annotation file, with the function that draws its shapes."""
+
     path: str
     entries: list[Entry]
     used_names: set[str]
@@ -44,7 +51,11 @@ def find(
     form: str,
     overlaps: str,
 ) -> Found | None:
-    """`read` gives None for a file that turns out to be something else."""
+    """Open the set that the annotation files at `paths` label. Returns None if none does.
+
+    `read` parses one file, or returns None if it is of another format. `form` names the format and
+    `overlaps` its rule for overlapping shapes, both for the line that `inspect` prints.
+    """
     if query.coding:
         return _labelled(query, _catalogues(paths, read), Legend(query.coding), form, overlaps)
     # The file may be all that tells where the images are. Its faults never stop a target.
@@ -56,7 +67,7 @@ def find(
 
 
 def check_inside(name: str, file: str, query: Query) -> None:
-    """Images are only ever looked for in the set, so one of that name there may be another."""
+    """Refuse an image path that leaves the set: an image of that name inside may be another."""
     if ".." not in name and not _ABSOLUTE.match(name):
         return
     root = os.path.abspath(query.place.root)
@@ -73,7 +84,7 @@ def check_inside(name: str, file: str, query: Query) -> None:
 def _catalogues(paths: list[str], read: Callable[[str], Catalogue | None]) -> list[Catalogue]:
     found: list[Catalogue] = []
     for path in paths:
-        with blaming(path, CosdaError):
+        with errors_in(path, CosdaError):
             found += filter(None, [read(path)])
     return found
 
@@ -94,18 +105,18 @@ def _labelled(
         )
     used = {catalogue.path: catalogue for catalogue, _ in entries.values()}
     for catalogue in used.values():
-        with blaming(catalogue.path, CosdaError):
+        with errors_in(catalogue.path, CosdaError):
             for name in sorted(catalogue.used_names):
                 legend.index(name)
 
     def read(sample: Sample) -> Label:
         catalogue, entry = entries[str(sample.image)]
-        with blaming(f"{catalogue.path}, for {entry.name[:200]},"):
+        with errors_in(f"{catalogue.path}, for {entry.name[:200]},"):
             is_sized = bool(entry.width or entry.height)
             size = checked_size(entry.width, entry.height) if is_sized else None
             canvas = Canvas(size or upright_size(sample.image), legend.blank)
             left_out = catalogue.draw(canvas, entry.shapes, legend)
-        return Label.drawn(query, *legend.finished(canvas.pixels()), left_out)
+        return Label.drawn(query, *legend.finish(canvas.pixels()), left_out)
 
     images = list_images(sorted(entries), notes + _merged(query, list(used), list(entries)))
     listed = (images.samples[index] for index in range(len(images.samples)))
@@ -119,7 +130,7 @@ def _labelled(
 def _by_image(
     query: Query, catalogues: list[Catalogue]
 ) -> tuple[dict[str, tuple[Catalogue, Entry]], list[str], list[str]]:
-    """Each image's entry, then problems and notes."""
+    """Match entries with image files. Returns the entries by path, the problems and the notes."""
     root, split = query.place.root, query.place.split
     pictures = query.pictures.paths if query.stand_in else list(filter(is_picture, query.files))
     by_stem: dict[str, list[str]] = {}
@@ -133,7 +144,7 @@ def _by_image(
         if not (has_split or query.stand_in):  # one file for all splits, which folders tell apart
             others = frozenset(pictures).difference(splits.within(pictures, root, split))
         missing = []
-        with blaming(catalogue.path, CosdaError):
+        with errors_in(catalogue.path, CosdaError):
             for entry in catalogue.entries:
                 name = entry.name.replace("\\", "/")
                 check_inside(name, catalogue.path, query)
@@ -184,7 +195,7 @@ def _key(path: str) -> str:
 
 
 def _slashed(path: str) -> str:
-    """As the names in a catalogue are, also on Windows."""
+    """Use forward slashes, as catalogues do, also on Windows."""
     return path.replace(os.sep, "/")
 
 
@@ -195,7 +206,7 @@ def _folded(text: str) -> str:
 def _likeliest(
     paths: list[str], name: str, entry: Entry, catalogue: Catalogue, query: Query
 ) -> list[str]:
-    """Of pictures with one stem, those that fit the name, and the file's place and split, best."""
+    """Of pictures with one stem, keep those that best fit the entry's path, folder and split."""
     root, parts = query.place.root, _folded(name).split("/")[::-1]
     words = splits.words_of(catalogue.path, root) | {splits.split_named(entry.subset)}
 

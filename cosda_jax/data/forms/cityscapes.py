@@ -1,4 +1,4 @@
-"""Cityscapes, as its archives unzip."""
+"""Reads Cityscapes, as its archives unzip."""
 
 from cosda_jax.data.forms import label_folders
 from cosda_jax.data.forms.base import Form, Kind

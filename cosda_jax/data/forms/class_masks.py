@@ -1,4 +1,4 @@
-"""A mask for each class of an image: in a folder named as the class, or ending in its name."""
+"""Reads labels stored as one binary mask for each class: masks/crop/a.png, or a_crop.png."""
 
 import contextlib
 import re
@@ -11,8 +11,8 @@ from cosda_jax.data.bad_files import BadFileError
 from cosda_jax.data.forms.base import Form, Found, Label, LabelReader, Query
 from cosda_jax.data.labels import masks
 from cosda_jax.data.labels.legend import Legend
-from cosda_jax.data.labels.placing import placed
-from cosda_jax.data.labels.shapes import blaming
+from cosda_jax.data.labels.placing import reproject
+from cosda_jax.data.labels.shapes import errors_in
 from cosda_jax.data.labels.stored import StoredLabel, read_stored_label
 from cosda_jax.data.listing import names, splits
 from cosda_jax.data.listing.folders import is_picture
@@ -30,6 +30,7 @@ _LOOKED_AT = 32
 
 
 def find(query: Query) -> Found | None:
+    """Open a set whose masks are named after classes. Returns None for any other set."""
     if not query.coding or not query.has_pictures:
         return None
     legend, labels = Legend(query.coding), query.label_pictures or query.arrays
@@ -38,7 +39,7 @@ def find(query: Query) -> Found | None:
     if not paths:
         return None
     owners, root, folders = Owners(photos), query.place.root, dict[Path, int | None]()
-    own, orphans, strangers = dict[str, list[tuple[int, str]]](), [], []
+    own, orphans, unclassed = dict[str, list[tuple[int, str]]](), [], []
     for path in paths:
         if (folder := Path(path).parent) not in folders:
             folders[folder] = _class_of_folder(folder.relative_to(root), legend)
@@ -47,19 +48,19 @@ def find(query: Query) -> Found | None:
         if not image:
             orphans.append(path)
         elif index is None:
-            strangers.append((path, image))
+            unclassed.append((path, image))
         else:
             own.setdefault(image, []).append((index, path))
     if not own:
         return None
-    if labels and (rivals := [path for path, image in strangers if image in own]):
-        with blaming(rivals[0], CosdaError):
+    if labels and (rivals := [path for path, image in unclassed if image in own]):
+        with errors_in(rivals[0], CosdaError):
             named = Path(rivals[0]).parent.name
             if not re.fullmatch("|".join(query.place.layout.labels), named, re.IGNORECASE):
                 legend.index(named)
     # Labels of the usual kind may be sorted into folders by what they show.
     is_plain = not any(found[1:] for found in own.values())
-    if labels and strangers:
+    if labels and unclassed:
         return None
     usual = _usual_values(own, legend) if is_plain else set()
     if usual is None:
@@ -75,7 +76,7 @@ def find(query: Query) -> Found | None:
                     f"{path} holds the values {some(stored.used.tolist(), 8)}, but the set's other "
                     "labels are masks of one class each. Save it like them."
                 )
-            on, notice = placed(_covered(stored).astype(np.uint8), path, sample.image)
+            on, notice = reproject(_covered(stored).astype(np.uint8), path, sample.image)
             on, was_turned = turned(on, stored.turn), stored.turn is not None
             drawn = np.full(on.shape, legend.blank, np.uint8) if drawn is None else drawn
             if on.shape != drawn.shape:
@@ -84,8 +85,8 @@ def find(query: Query) -> Found | None:
             drawn[on == 1] = index
         if drawn is None:
             drawn = np.full(upright_size(sample.image)[::-1], legend.blank, np.uint8)
-        classes, doubt = legend.finished(drawn)
-        return Label(classes, was_turned, notice=doubt or notice)
+        classes, warning = legend.finish(drawn)
+        return Label(classes, was_turned, notice=warning or notice)
 
     images, where = query.images(), str(Path(paths[0]).parent.parent)
     listed = [images.samples[index] for index in range(len(images.samples))]
@@ -103,13 +104,13 @@ def _other_pictures(query: Query, photos: list[str]) -> list[str]:
 
 
 def _class_of_folder(folder: Path, legend: Legend) -> int | None:
-    """A split may be named like a class, as Cityscapes' `train` is."""
+    """Return the class that a folder is named after. The split `train` is not the class."""
     parts = [name for name in folder.parts[::-1] if not splits.is_usual(name)]
     return next((i for name in parts if (i := _class_named(name, legend)) is not None), None)
 
 
 def _class_named(text: str, legend: Legend) -> int | None:
-    """A class may be called `mask`, but a folder or an ending of that name says nothing."""
+    """Return the class that `text` names. Words such as `mask` or `label` never name one."""
     if not text or names.is_label_suffix("_" + text.lstrip("_-. ")):
         return None
     if (index := legend.find(text.lstrip("-. "))) is not None:
@@ -119,7 +120,7 @@ def _class_named(text: str, legend: Legend) -> int | None:
 
 
 def _usual_values(own: dict[str, list[tuple[int, str]]], legend: Legend) -> set[int] | None:
-    """That mark a class in these masks. None if their values tell the classes themselves."""
+    """Return the pixel values that mean "present", or None if the files are class maps."""
     paths, usual = [found[0][1] for found in own.values()], {1, 255}
     seen = set[int]()
     for index in spread_over(paths, _LOOKED_AT):
@@ -137,14 +138,14 @@ def _marks(stored: StoredLabel) -> set[int]:
 
 
 def _is_smoothed(stored: StoredLabel) -> bool:
-    return stored.palette is None and masks.look_of(stored, ()) == "smeared"
+    return stored.palette is None and masks.kind_of(stored, ()) == "smeared"
 
 
 def _covered(stored: StoredLabel) -> np.ndarray:
     alpha = stored.alpha
     if alpha is not None and np.ptp(alpha) and not np.ptp(stored.values, axis=(0, 1)).any():
         return alpha >= masks.THRESHOLD
-    levels = masks.grey_levels(stored) or stored.holding(stored.values.max(2))
+    levels = masks.grey_levels(stored) or stored.with_values(stored.values.max(2))
     is_smeared = stored.is_lossy or _is_smoothed(levels)
     return levels.values >= (masks.THRESHOLD if is_smeared else 1)
 

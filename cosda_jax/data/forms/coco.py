@@ -1,4 +1,4 @@
-"""COCO JSON: polygons, run lengths or boxes, for many images in one file."""
+"""Reads COCO JSON: polygons, run-length masks or boxes, for many images in one file."""
 
 import functools
 import os
@@ -19,6 +19,7 @@ _OTHER_TASKS = re.compile(r"(captions|person_keypoints|panoptic|stuff|image_info
 
 
 def find(query: Query) -> Found | None:
+    """Open a set that COCO files label. Returns None if it has none."""
     if not query.coding and query.has_pictures:
         return None
     paths = list(filter(may_be_coco, query.documents(".json")))
@@ -58,7 +59,7 @@ def _read(path: str) -> Catalogue | None:
 
 
 def _name_of(image: dict[str, Any]) -> str:
-    """LVIS has only the address."""
+    """Return an image's file name. LVIS gives only its URL."""
     if "file_name" not in image and "coco_url" in image:
         return image["coco_url"].rpartition("/")[2]
     return image["file_name"].strip()

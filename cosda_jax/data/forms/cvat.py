@@ -1,4 +1,4 @@
-"""CVAT for images: one XML file of polygons, masks, boxes and ellipses."""
+"""Reads the format "CVAT for images": one XML file of polygons, masks, boxes and ellipses."""
 
 import io
 import re
@@ -22,6 +22,7 @@ _WITH_AREA = ("polygon", "mask", *_OUTLINES)
 
 
 def find(query: Query) -> Found | None:
+    """Open a set that CVAT's XML files label. Returns None if it has none."""
     if not query.coding and query.has_pictures:
         return None
     paths = [path for path in query.documents(".xml") if _may_be_cvat(path)]
@@ -79,7 +80,7 @@ def _draw(canvas: Canvas, elements: list[Any], legend: Legend) -> str:
             # One pixel is allowed for the rounding of its box.
             if left + size[0] > canvas.size[0] + 1 or top + size[1] > canvas.size[1] + 1:
                 raise ShapeError("has a mask that goes past the edge of its image. Redraw it.")
-            canvas.draw_patch(shapes.expanded(runs).reshape(size[::-1]), left, top, index)
+            canvas.draw_patch(shapes.decode_runs(runs).reshape(size[::-1]), left, top, index)
         else:
             outline, keys = _OUTLINES[element.tag]
             numbers = [*(fields[key] for key in keys), fields.get("rotation", 0)]

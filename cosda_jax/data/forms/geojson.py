@@ -1,4 +1,4 @@
-"""GeoJSON over georeferenced images: each image gets the features that lie on its ground."""
+"""Reads GeoJSON over georeferenced images: each image gets the features that overlap it."""
 
 import re
 from collections.abc import Iterator
@@ -10,11 +10,11 @@ from cosda_jax import texts
 from cosda_jax.classes import name_key
 from cosda_jax.data.bad_files import BadFileError
 from cosda_jax.data.forms.base import Form, Found, Label, LabelReader, Query
-from cosda_jax.data.forms.stacks import unstacked
+from cosda_jax.data.forms.stacks import split_stacks
 from cosda_jax.data.labels import placing, shapes
 from cosda_jax.data.labels.legend import Legend, without_area
 from cosda_jax.data.labels.lookup import INVALID, value_table
-from cosda_jax.data.labels.shapes import ShapeError, blaming
+from cosda_jax.data.labels.shapes import ShapeError, errors_in
 from cosda_jax.data.labels.storage import Coding
 from cosda_jax.data.listing.pairing import Listing
 from cosda_jax.data.listing.samples import Sample
@@ -40,13 +40,14 @@ class _Layer(NamedTuple):
     left_out: set[str]
 
 
-class _Ground(NamedTuple):
+class _Footprint(NamedTuple):
     grid: Grid
     system: Any
     places: list[np.ndarray]  # the polygons that it may show, of each layer
 
 
 def find(query: Query) -> Found | None:
+    """Open a set that GeoJSON files label. Returns None if it has none."""
     if not query.coding or not query.has_pictures:
         return None
     paths = query.documents(".geojson", ".json")
@@ -56,7 +57,7 @@ def find(query: Query) -> Found | None:
     rasterio = placing.import_rasterio(f"{paths[0]} must be drawn on the grids of the images.")
     legend, images, layers = (
         Legend(query.coding),
-        unstacked(query.images()),
+        split_stacks(query.images()),
         list(map(_read, paths)),
     )
     grounds, problems = _grounds(rasterio, images, layers)
@@ -81,10 +82,10 @@ def find(query: Query) -> Found | None:
                 pairs = zip(polygons, classes[index][places[index]].tolist(), strict=True)
                 transform = rasterio.Affine(*grid.transform)
                 rasterio.features.rasterize(pairs, out=drawn, transform=transform)
-        labels, notice = legend.finished(drawn)
+        labels, notice = legend.finish(drawn)
         return Label(labels, notice=notice)
 
-    def holder(ground: _Ground) -> str:
+    def holder(ground: _Footprint) -> str:
         return layers[max(used, key=lambda index: len(ground.places[index]))].path
 
     grounds = {sample._replace(label=holder(ground)): ground for sample, ground in grounds.items()}
@@ -108,7 +109,7 @@ def find(query: Query) -> Found | None:
 
 def _read(path: str) -> _Layer:
     polygons, properties, left_out = [], [], set[str]()
-    with blaming(path, CosdaError):
+    with errors_in(path, CosdaError):
         content = texts.read_json(path)
         features = content["features"] if content["type"] == "FeatureCollection" else [content]
         for feature in features:
@@ -140,7 +141,7 @@ def _polygons(geometry: Any, left_out: set[str]) -> Iterator[list[np.ndarray]]:
 
 
 def _ring(points: list[Any]) -> np.ndarray:
-    """Closed, and without heights."""
+    """Return a polygon's ring as closed [N, 2] coordinates, dropping any heights."""
     if any(len(point) < 2 for point in points):
         raise ShapeError("has a polygon with an odd number of coordinates. Redraw it.")
     ring = shapes.finite([(x, y) for x, y, *_ in points]).reshape(len(points), 2)
@@ -168,7 +169,7 @@ def _system(content: dict[str, Any], bounds: np.ndarray) -> str:
 
 def _grounds(
     rasterio: Any, images: Listing, layers: list[_Layer]
-) -> tuple[dict[Sample, _Ground], list[str]]:
+) -> tuple[dict[Sample, _Footprint], list[str]]:
     grounds, problems = {}, []
     # Searched all at once, since a set may have a file for each tile.
     systems = {layer.system: layer.path for layer in layers}
@@ -192,7 +193,7 @@ def _grounds(
         except BadFileError as error:
             problems.append(str(error))
         else:
-            grounds[sample] = _Ground(grid, system, places)
+            grounds[sample] = _Footprint(grid, system, places)
     return grounds, problems
 
 
@@ -211,7 +212,7 @@ def _extent(bounds: np.ndarray, system: str) -> str:
     return grids.describe(_around(bounds), system)
 
 
-def _apart(layers: list[_Layer], grounds: dict[Sample, _Ground]) -> str:
+def _apart(layers: list[_Layer], grounds: dict[Sample, _Footprint]) -> str:
     layer, grid = max(layers, key=lambda x: len(x.polygons)), next(iter(grounds.values())).grid
     if not layer.polygons:
         return f"{layer.path} has no polygon. Give lines and points an area, with a buffer."
@@ -222,7 +223,7 @@ def _apart(layers: list[_Layer], grounds: dict[Sample, _Ground]) -> str:
 
 
 def _class_key(properties: list[dict[str, Any]], legend: Legend) -> str:
-    """The property that holds the class; empty if none does."""
+    """Return the name of the property that holds the class, or "" if none does."""
     hits: dict[str, int] = {}
     for feature in properties:
         for key, value in feature.items():
@@ -253,12 +254,12 @@ def _classes(layer: _Layer, key: str, legend: Legend, coding: Coding) -> np.ndar
                 return index
         return legend.index(name)
 
-    with blaming(layer.path, CosdaError):
+    with errors_in(layer.path, CosdaError):
         return np.array(list(map(class_of, layer.properties)))
 
 
 def _other(legend: Legend) -> int:
-    """Of two classes, the one that is not the background."""
+    """Return the one of two classes that is not the background."""
     return int(legend.background == 0)
 
 

@@ -1,4 +1,4 @@
-"""GTA5, in one folder or with its parts unzipped side by side."""
+"""Reads GTA5, in one folder or with its parts unzipped side by side."""
 
 from cosda_jax.data.forms import label_folders
 from cosda_jax.data.forms.base import Form, Kind

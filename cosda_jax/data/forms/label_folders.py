@@ -1,4 +1,4 @@
-"""A folder of label pictures, named like the images."""
+"""Reads a folder of label pictures that are named like the images."""
 
 from cosda_jax.data.forms.base import Form, Found, Query
 from cosda_jax.data.forms.label_pictures import paired_by_name
@@ -6,6 +6,7 @@ from cosda_jax.data.listing import names, pairing
 
 
 def find(query: Query) -> Found | None:
+    """Pair the set's images with its label folder. Returns None if it has no such folder."""
     if not query.coding or not (labels := query.label_pictures):
         return None
     paths, _, notes = query.pictures

@@ -1,4 +1,4 @@
-"""What forms share whose labels are one picture for each image."""
+"""Pairs and decodes labels for the forms that store one label picture for each image."""
 
 import contextlib
 from collections.abc import Iterator
@@ -7,11 +7,11 @@ from tqdm import tqdm
 
 from cosda_jax.data.bad_files import BadFileError
 from cosda_jax.data.forms.base import Found, Label, LabelReader
-from cosda_jax.data.forms.stacks import unstacked
+from cosda_jax.data.forms.stacks import split_stacks
 from cosda_jax.data.labels import census, instances
 from cosda_jax.data.labels.decode import decode
 from cosda_jax.data.labels.evidence import Evidence, examine
-from cosda_jax.data.labels.placing import placed
+from cosda_jax.data.labels.placing import reproject
 from cosda_jax.data.labels.storage import Coding
 from cosda_jax.data.labels.stored import StoredLabel, read_stored_label
 from cosda_jax.data.listing import pairing
@@ -26,8 +26,12 @@ from cosda_jax.data.prefetch import DEFAULT_WORKERS, prefetched, spread_first, s
 def paired_by_name(
     images: Listing, labels: list[str], where: str, coding: Coding, name: str
 ) -> Found:
+    """Pair each image with the label file of its name, and build their reader.
+
+    `where` names the labels' folder and `name` the set, for messages.
+    """
     train_ids = not coding.numbering and not coding.classes.values
-    listing = unstacked(pairing.pair(images, labels, where, "label", train_ids=train_ids))
+    listing = split_stacks(pairing.pair(images, labels, where, "label", train_ids=train_ids))
     return Found(listing, picture_reader(listing.samples, coding, name))
 
 
@@ -39,7 +43,11 @@ def picture_reader(
     masks_allowed: bool = True,
     are_ours: bool = False,
 ) -> LabelReader:
-    """Looks at as many labels as it takes to tell how the set stores them."""
+    """Decide how the samples' label pictures encode classes, and return their reader.
+
+    `masks_allowed` permits reading 0 and 255 as two classes. `are_ours` marks predictions and
+    pseudo-labels, which hold class indices.
+    """
 
     used: set[int] = set()
 
@@ -57,14 +65,14 @@ def picture_reader(
 
     if not (are_ours or storage.mask) and instances.are_possible(coding, used):  # noqa: SIM102
         if as_ids := instances.as_ids(_some_labels(samples), coding):
-            read_ids, storage = picture_reader(samples, as_ids, name)
-            return LabelReader(read_ids, storage._replace(doubts=(instances.doubt(name, coding),)))
+            ids, storage = picture_reader(samples, as_ids, name)
+            return LabelReader(ids, storage._replace(warnings=(instances.warning(name, coding),)))
 
     def read(sample: Sample) -> Label:
         assert sample.label
         stored = read_stored_label(sample.label)
         classes = decode(stored, _coding_of(coding, sample.label), storage)
-        classes, notice = placed(classes, sample.label, sample.image)
+        classes, notice = reproject(classes, sample.label, sample.image)
         return Label(turned(classes, stored.turn), stored.turn is not None, notice=notice)
 
     return LabelReader(read, storage)

@@ -1,4 +1,4 @@
-"""LabelMe: a JSON file of shapes for each photo, drawn with Pillow as LabelMe draws them."""
+"""Reads LabelMe's JSON file for each photo, and draws its shapes with Pillow as LabelMe does."""
 
 import base64
 import contextlib
@@ -18,7 +18,7 @@ from cosda_jax.data.forms.base import Form, Found, Label, LabelReader, Query
 from cosda_jax.data.forms.catalogues import check_inside
 from cosda_jax.data.labels import shapes
 from cosda_jax.data.labels.legend import Legend, only_boxes, without_area
-from cosda_jax.data.labels.shapes import ShapeError, blaming
+from cosda_jax.data.labels.shapes import ShapeError, errors_in
 from cosda_jax.data.listing import splits
 from cosda_jax.data.listing.folders import is_picture
 from cosda_jax.data.listing.names import stem_of
@@ -36,12 +36,13 @@ _WITHOUT_AREA = ("line", "linestrip", "point", "points")
 
 
 def find(query: Query) -> Found | None:
+    """Open a set that LabelMe files label. Returns None if it has none."""
     if not query.coding or not any(map(_may_be_labelme, paths := query.documents(".json"))):
         return None
     legend, listing = Legend(query.coding), _paired(query, paths)
 
     def read(sample: Sample) -> Label:
-        with blaming(path := str(sample.label)):
+        with errors_in(path := str(sample.label)):
             content = texts.read_json(path)
             if not (content.get("imageData") or _were_moved_together(content, sample)):
                 check_inside(_image_path(content), path, query)
@@ -50,10 +51,10 @@ def find(query: Query) -> Found | None:
             image = Image.new("L", size, legend.blank)
             kinds = {_draw(image, shape, legend) for shape in content["shapes"]}
         left_out = without_area(kinds & set(_WITHOUT_AREA))
-        return Label.drawn(query, *legend.finished(np.asarray(image)), left_out)
+        return Label.drawn(query, *legend.finish(np.asarray(image)), left_out)
 
-    doubt = only_boxes(query.name) * _has_only_boxes(listing)
-    storage = legend.storage("LabelMe shapes", "the later in the file wins", doubt)
+    warning = only_boxes(query.name) * _has_only_boxes(listing)
+    storage = legend.storage("LabelMe shapes", "the later in the file wins", warning)
     return Found(listing, LabelReader(read, storage))
 
 
@@ -66,14 +67,14 @@ def _image_path(content: dict[str, Any]) -> str:
 
 
 def _were_moved_together(content: dict[str, Any], sample: Sample) -> bool:
-    """The photo of that name lies beside the file, and nothing lies where its path leads."""
+    """Tell whether the photo lies beside its JSON file, and `imagePath` leads nowhere."""
     folder, path = os.path.dirname(str(sample.label)), _image_path(content)
     is_beside = sample.image == os.path.join(folder, os.path.basename(path))
     return is_beside and not os.path.exists(os.path.join(folder, path))
 
 
 def _paired(query: Query, paths: list[str]) -> Listing:
-    """By stem, as LabelMe finds them. Failing that, by the name or the picture in the file."""
+    """Pair photos with JSON files by stem, or else by `imagePath` or the embedded image."""
     photos, root = labelme_folders.other_pictures(query), query.place.root
     if query.has_pictures or query.stand_in:
         notes = query.pictures.notes
@@ -88,7 +89,7 @@ def _paired(query: Query, paths: list[str]) -> Listing:
             labels.setdefault(image, []).append(path)
     for path in sorted(set(paths).difference(*labels.values())):
         if _may_be_labelme(path):
-            with blaming(path, CosdaError):
+            with errors_in(path, CosdaError):
                 content = texts.read_json(path)
                 if image := owners.named_as(stem_of(_image_path(content))):
                     labels.setdefault(image, []).append(path)
@@ -120,7 +121,7 @@ def _paired(query: Query, paths: list[str]) -> Listing:
 
 
 def _embedded(path: str) -> Picture:
-    with blaming(path):
+    with errors_in(path):
         data = base64.b64decode(texts.read_json(path)["imageData"])
     return read_picture(Stored(f"The image in {path}", data))
 
@@ -129,7 +130,7 @@ def _has_only_boxes(listing: Listing) -> bool:
     kinds = set()
     for index in range(len(listing.samples)):
         path = str(listing.samples[index].label)
-        with contextlib.suppress(BadFileError), blaming(path):  # it is reported when it is read
+        with contextlib.suppress(BadFileError), errors_in(path):  # it is reported when it is read
             kinds |= {shape.get("shape_type") for shape in texts.read_json(path)["shapes"]}
         if kinds - {"rectangle", *_WITHOUT_AREA}:
             return False
@@ -137,7 +138,7 @@ def _has_only_boxes(listing: Listing) -> bool:
 
 
 def _draw(image: Image.Image, shape: dict[str, Any], legend: Legend) -> str:
-    """Returns its kind."""
+    """Draw one shape into `image`, and return the shape's type."""
     kind, draw = shape.get("shape_type") or "polygon", ImageDraw.Draw(image)
     if kind in _WITHOUT_AREA:
         return kind

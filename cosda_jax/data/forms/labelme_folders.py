@@ -1,4 +1,4 @@
-"""The folder that LabelMe exports for each photo. Each numbers its own classes."""
+"""Reads the NAME_json folders that LabelMe exports. Each numbers its classes in its own way."""
 
 import os
 
@@ -7,7 +7,7 @@ import numpy as np
 from cosda_jax import texts
 from cosda_jax.data.forms.base import Form, Found, Label, LabelReader, Query
 from cosda_jax.data.labels.legend import Legend
-from cosda_jax.data.labels.shapes import ShapeError, blaming
+from cosda_jax.data.labels.shapes import ShapeError, errors_in
 from cosda_jax.data.labels.stored import read_stored_label
 from cosda_jax.data.listing import splits
 from cosda_jax.data.listing.names import stem_of
@@ -21,6 +21,7 @@ _MAX_BYTES = 2**20
 
 
 def find(query: Query) -> Found | None:
+    """Open a set of LabelMe's exported folders. Returns None if it has none."""
     if not (folders := _folders(query)):
         return None
     photos = other_pictures(query)
@@ -49,7 +50,7 @@ def find(query: Query) -> Found | None:
 
     def read(sample: Sample) -> Label:
         stored = read_stored_label(str(sample.label))
-        with blaming(file := os.path.join(os.path.dirname(stored.where), _NAMES)):
+        with errors_in(file := os.path.join(os.path.dirname(stored.where), _NAMES)):
             lines = texts.read_text(file, _MAX_BYTES).splitlines()
             names = [line.strip() for line in lines if line.strip()]
             if stored.values.ndim == 3 or stored.used[-1] >= len(names):
@@ -58,7 +59,7 @@ def find(query: Query) -> Found | None:
             classes[stored.used] = [legend.index(names[value]) for value in stored.used]
         if names[0] == "_background_":
             classes[0] = legend.blank
-        return Label.drawn(query, *legend.finished(classes[stored.values]))
+        return Label.drawn(query, *legend.finish(classes[stored.values]))
 
     problems = [
         f"{path} has no folder from LabelMe. Export it, or move it away." for path in others
@@ -69,13 +70,13 @@ def find(query: Query) -> Found | None:
 
 
 def other_pictures(query: Query) -> list[str]:
-    """Those outside such folders."""
+    """Return the set's photos that lie outside LabelMe's exported folders."""
     folders, paths = _folders(query), query.pictures.paths if query.has_pictures else []
     return [p for p in paths if os.path.dirname(p) not in folders and p not in query.masks]
 
 
 def _folders(query: Query) -> dict[str, None]:
-    """In order. Newer versions leave `_json` out of their names."""
+    """Return the exported folders, in order. Newer versions leave `_json` out of their names."""
     root, split = query.place.root, query.place.split
     labels = [path for path in query.files if path.endswith(f"/{_LABEL}")]
     folders = map(os.path.dirname, splits.within(labels, root, split) if split else labels)

@@ -1,4 +1,4 @@
-"""Naming the files of a set that could hold labels, and that its form did not use."""
+"""Finds the files of a set that could hold labels but were not used, to warn of them."""
 
 import dataclasses
 import os
@@ -29,14 +29,14 @@ _ROW_OF_NUMBERS = re.compile(r"\d+([ \t,]+[-.\d]+){4}")
 
 
 def notes(query: Query, found: Found) -> list[str]:
-    """One note, or none. A public set's other files are known, and nobody expects them read."""
+    """Return a warning that names the unused files, if any. Public sets such as GTA5 get none."""
     if not query.coding or not query.place.layout.is_informal:
         return []
     samples = [found.listing.samples[index] for index in range(len(found.listing.samples))]
     images = [path_of(sample.image) for sample in samples]
     known = {*images, *(path_of(sample.label) for sample in samples), *found.used, *query.left_out}
     known.update(*(note.paths for note in found.listing.notes if isinstance(note, Unused)))
-    if query.stand_in:  # the images that it stands in for are no labels
+    if query.stand_in:  # the images that it replaces are not labels
         own = dataclasses.replace(query, stand_in="")
         known.update(own.pictures.paths if own.has_pictures else ())
     if not (others := [path for path in query.files if path not in known]):

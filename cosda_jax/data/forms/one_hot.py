@@ -1,4 +1,4 @@
-"""TIFF or .npy labels with a band for each class."""
+"""Reads one-hot labels: TIFF or .npy files with a binary band for each class."""
 
 import contextlib
 
@@ -8,7 +8,7 @@ from cosda_jax.classes import IGNORE
 from cosda_jax.data.bad_files import BadFileError
 from cosda_jax.data.forms.base import Form, Found, Label, LabelReader, Query
 from cosda_jax.data.labels.legend import Legend
-from cosda_jax.data.labels.placing import placed
+from cosda_jax.data.labels.placing import reproject
 from cosda_jax.data.labels.storage import Storage
 from cosda_jax.data.listing import pairing
 from cosda_jax.data.listing.samples import Sample
@@ -22,6 +22,7 @@ from cosda_jax.errors import some
 
 
 def find(query: Query) -> Found | None:
+    """Open a set with one-hot labels. Returns None for any other set."""
     if not query.coding or not (labels := query.label_pictures or query.arrays):
         return None
     if not labels.paths[0].lower().endswith((*stacks.SUFFIXES, ".npy")):
@@ -43,7 +44,7 @@ def find(query: Query) -> Found | None:
         drawn = np.full(values.shape[:2], IGNORE if has_all else legend.blank, np.uint8)
         for band, index in enumerate(classes):
             drawn[values[..., band] != 0] = index
-        drawn, notice = placed(legend.finished(drawn)[0], path, sample.image)
+        drawn, notice = reproject(legend.finish(drawn)[0], path, sample.image)
         return Label(turned(drawn, picture.turn), picture.turn is not None, notice=notice)
 
     listing = pairing.pair(query.images(), labels.paths, labels.where, "label", train_ids=False)
@@ -55,7 +56,7 @@ def find(query: Query) -> Found | None:
 
 
 def _picture(path: str, most: int) -> Picture:
-    """Bands may be stored as plain pages too."""
+    """Read a label, taking up to `most` TIFF pages as its bands."""
     pages = stacks.pages_of(path)
     indices = tuple(index for page in pages for index in page.indices)
     return read_picture(Page(path, 0, indices) if 0 < len(indices) <= most else path)
@@ -67,7 +68,7 @@ def _is_binary(values: np.ndarray) -> bool:
 
 
 def _bands(paths: list[str], legend: Legend) -> int:
-    """0 unless the first label that can tell is one-hot, and has no other reading."""
+    """Return the number of one-hot bands, or 0 if the labels could be ordinary pictures."""
     classes = legend.classes
     for index in spread_first(paths):
         with contextlib.suppress(BadFileError):  # it is reported when it is read

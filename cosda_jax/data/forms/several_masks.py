@@ -1,4 +1,4 @@
-"""Several masks for one image, joined: a_mask and a_mask_1, or a folder of them for each image."""
+"""Joins several masks into one label: a_mask with a_mask_1, or a folder for each image."""
 
 import os
 import re
@@ -27,6 +27,7 @@ _Masks = dict[str, list[str]]  # by image
 
 
 def find(query: Query) -> Found | None:
+    """Open a set in which some image has several masks. Returns None for any other set."""
     if own := _in_own_folders(query):
         images, orphans = pairing.list_images(list(own), []), list[str]()
     elif query.coding and (query.label_pictures or query.arrays or query.masks):
@@ -67,7 +68,7 @@ def find(query: Query) -> Found | None:
 
 
 def _in_own_folders(query: Query) -> _Masks:
-    """NAME/images/NAME.png with NAME/masks/*.png, as in the 2018 Data Science Bowl."""
+    """Find NAME/images/NAME.png with NAME/masks/*.png, as in the 2018 Data Science Bowl."""
     pictures: dict[str, list[str]] = {}
     for path in query.files:
         pictures.setdefault(path.rpartition(os.sep)[0], []).append(path)
@@ -84,7 +85,7 @@ def _in_own_folders(query: Query) -> _Masks:
 
 
 def _by_name(query: Query) -> tuple[_Masks, list[str]]:
-    """With the masks that have no image."""
+    """Group masks by the image that they are named after. Also returns those with no image."""
     labels = query.label_pictures or query.arrays
     paths = labels.paths if labels else sorted(query.masks)
     owners = Owners(path for path in query.pictures.paths if path not in query.masks)
@@ -95,7 +96,7 @@ def _by_name(query: Query) -> tuple[_Masks, list[str]]:
             own.setdefault(image, []).append(path)
         else:
             orphans.append(path)
-    # a.png beside a_mask.png, or one name in two folders, are rival labels.
+    # a.png beside a_mask.png, or one name in two folders, are alternatives and not parts.
     for image, masks in own.items():
         stems = list(map(stem_of, masks))
         is_numbered = any(stem[-1] in "0123456789)" and stem != stem_of(image) for stem in stems)

@@ -1,4 +1,4 @@
-"""Splits that files such as train.txt list. The other forms then read the listed images alone."""
+"""Reads split lists such as train.txt, so that later forms see only the listed images."""
 
 import dataclasses
 import os
@@ -20,6 +20,7 @@ _MAX_BYTES = 2**28
 
 
 def find(query: Query) -> Query | None:
+    """Narrow the query to the images that its split's list names. Returns None without a list."""
     root, split = query.place.root, query.place.split
     whole = dataclasses.replace(query, place=query.place._replace(split="")) if split else query
     if not (lists := _lists(query)) or (split and splits.within(query.files, root, split)):
@@ -48,7 +49,7 @@ def find(query: Query) -> Query | None:
 
 
 def _lists(query: Query) -> dict[str, list[str]]:
-    """By split."""
+    """Return the set's list files, by the split that each is named after."""
     lists: dict[str, list[str]] = {}
     for path in query.files:
         if path.lower().endswith(_SUFFIXES) and (name := _NAME.fullmatch(stem_of(path).lower())):
@@ -60,7 +61,7 @@ def _lists(query: Query) -> dict[str, list[str]]:
 
 
 def _listed(file: str, photos: list[str]) -> tuple[set[str], list[str]]:
-    """The images that it names, and the lines that name none."""
+    """Return the images that a list names, and the lines that name none."""
     owners, by_stem = Owners(photos), dict[str, list[str]]()
     for path in photos:
         by_stem.setdefault(stem_of(path), []).append(path)

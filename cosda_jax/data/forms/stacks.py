@@ -1,4 +1,4 @@
-"""TIFF stacks, of which each page is a sample."""
+"""Turns stacks, which are files of several images, into one sample for each page."""
 
 import os
 
@@ -13,14 +13,14 @@ from cosda_jax.errors import CosdaError
 
 
 def find(query: Query) -> Found | None:
-    """Images without labels. With labels, stacks are first paired by name, like any pictures."""
+    """Open unlabelled stacks. Labelled ones are paired by name and split by other forms."""
     images = query.images()
-    pages = unstacked(images)
+    pages = split_stacks(images)
     return None if pages is images else Found(pages)
 
 
-def unstacked(listing: Listing) -> Listing:
-    """The same listing if it has no stack."""
+def split_stacks(listing: Listing) -> Listing:
+    """Replace each stack by its pages. Returns `listing` itself if it has no stack."""
     samples, problems, has_stacks = [], [], False
     for index in range(len(listing.samples)):
         _, image, label = sample = listing.samples[index]
@@ -41,7 +41,7 @@ def unstacked(listing: Listing) -> Listing:
 
 
 def by_page_name(paths: list[str]) -> dict[str, File]:
-    """Each page under the path that it would have as a file of its own, to be paired by it."""
+    """Map paths to files, giving each page of a stack a path of its own to be paired by."""
     files: dict[str, File] = {}
     for path in paths:
         folder = os.path.dirname(path)

@@ -1,4 +1,4 @@
-"""SYNTHIA-RAND-CITYSCAPES, with its own labels or BDL's."""
+"""Reads SYNTHIA-RAND-CITYSCAPES, with its own labels or BDL's."""
 
 from cosda_jax.classes import SYNTHIA_IDS
 from cosda_jax.data.forms import label_folders

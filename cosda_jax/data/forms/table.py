@@ -1,4 +1,4 @@
-"""Every label form. Of the forms of a set's kind, the first that finds it reads it."""
+"""Lists every label form. A set is read by the first form of its kind that recognises it."""
 
 from cosda_jax.data.forms import (
     arrays,
@@ -50,20 +50,22 @@ FORMS: dict[str, Form] = {
 
 
 def kinds() -> dict[str, Kind]:
+    """Return the address prefixes, such as `folder` and `gta5`, by name."""
     return {form.kind.name: form.kind for form in FORMS.values()}
 
 
 def find(kind: Kind, query: Query) -> Found:
-    """A set that no form finds is images without labels."""
+    """Try the forms of `kind` in order. A set that none recognises is images without labels."""
     for form in FORMS.values():
-        answer = form.find(query) if form.kind == kind else None
-        if isinstance(answer, Found):
-            return _accounted(query, answer)
-        query = answer or query
-    return _accounted(query, Found(query.images()))
+        result = form.find(query) if form.kind == kind else None
+        if isinstance(result, Found):
+            return _with_notes(query, result)
+        query = result or query
+    return _with_notes(query, Found(query.images()))
 
 
-def _accounted(query: Query, found: Found) -> Found:
+def _with_notes(query: Query, found: Found) -> Found:
+    """Add the query's own problems and notes, and a warning of unused label files."""
     samples, problems, notes = found.listing
     notes = [*query.notes, *notes, *leftovers.notes(query, found)]
     return found._replace(listing=Listing(samples, [*query.problems, *problems], notes))

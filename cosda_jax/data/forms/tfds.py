@@ -1,4 +1,4 @@
-"""Cityscapes as prepared by tensorflow-datasets, read without TensorFlow or the network."""
+"""Reads Cityscapes as tensorflow-datasets prepares it, without TensorFlow or the network."""
 
 from pathlib import Path
 from typing import Any
@@ -16,6 +16,7 @@ _FEATURES = ("image_id", "image_left", "segmentation_label")
 
 
 def find(query: Query) -> Found:
+    """Open the prepared records of the query's split."""
     if query.stand_in:
         raise CosdaError("--source-images needs labels in folders, not in TFDS records.")
     records = _Records(query.place.root, query.place.split, labelled=query.coding is not None)

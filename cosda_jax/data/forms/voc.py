@@ -1,4 +1,4 @@
-"""Pascal VOC, whose splits are listed in ImageSets/Segmentation."""
+"""Reads Pascal VOC, whose splits are listed in ImageSets/Segmentation."""
 
 import dataclasses
 import glob
@@ -12,6 +12,7 @@ _LISTS = "ImageSets/Segmentation"
 
 
 def find(query: Query) -> Found | None:
+    """Open the images that VOC's lists name. Returns None if the set has no such lists."""
     if not _has_lists(query.place.root):
         return None
     layout = query.place.layout._replace(split_lists=_split_lists)
@@ -26,7 +27,7 @@ def _has_lists(root: Path) -> bool:
 
 
 def _split_lists(folder: Path) -> dict[str, set[str]]:
-    """The stems of each split. VOC keeps the images of its other tasks in the same folder."""
+    """Return the stems of each split. VOC keeps other tasks' images in the same folder."""
     if folder.name not in ("JPEGImages", "SegmentationClass"):
         return {}
     return {

@@ -1,4 +1,4 @@
-"""YOLO: a text file for each image, with a class's number and a polygon or a box on each line."""
+"""Reads YOLO labels: a text file for each image, with a class and a polygon or box on each line."""
 
 import contextlib
 import os
@@ -14,7 +14,7 @@ from cosda_jax.data.bad_files import BadFileError
 from cosda_jax.data.forms.base import Form, Found, Label, LabelReader, Query
 from cosda_jax.data.labels import shapes
 from cosda_jax.data.labels.legend import Legend, only_boxes
-from cosda_jax.data.labels.shapes import Canvas, ShapeError, blaming
+from cosda_jax.data.labels.shapes import Canvas, ShapeError, errors_in
 from cosda_jax.data.listing.names import stem_of
 from cosda_jax.data.listing.owners import Owners
 from cosda_jax.data.listing.pairing import Listing
@@ -29,6 +29,7 @@ _MAX_BYTES = 2**28
 
 
 def find(query: Query) -> Found | None:
+    """Open a set that YOLO text files label. Returns None if it has none."""
     if not query.coding or not query.has_pictures or not (paths := query.documents(".txt")):
         return None
     images, owners, files = query.images(), Owners(query.pictures.paths), dict[str, list[str]]()
@@ -39,16 +40,16 @@ def find(query: Query) -> Found | None:
     if not any(_in_labels(path) or _ROW.search(texts.glance(path)) for path in own.values()):
         return None
     legend = Legend(query.coding)
-    names, source, doubt = _names(query, legend)
+    names, source, warning = _names(query, legend)
 
     def read(sample: Sample) -> Label:
         canvas = Canvas(upright_size(sample.image), legend.blank)
         if path := own.get(str(sample.image)):
-            with blaming(path):
+            with errors_in(path):
                 drawn = [_shape(row, canvas.size, names, source, legend) for row in _rows(path)]
             for runs, index in sorted(drawn, key=lambda shape: -shape[0][1::2].sum()):
                 canvas.draw_runs(runs, index)
-        return Label.drawn(query, *legend.finished(canvas.pixels()))
+        return Label.drawn(query, *legend.finish(canvas.pixels()))
 
     folder = os.path.dirname(next(iter(own.values())))
     listed = [images.samples[index] for index in range(len(images.samples))]
@@ -58,7 +59,7 @@ def find(query: Query) -> Found | None:
         notes.append(f"{len(bare)} images have no label file, so are background: {some(bare, 3)}.")
     boxes = only_boxes(query.name) * _has_only_boxes(list(own.values()))
     form = f"YOLO shapes, numbered as in {source}"
-    storage = legend.storage(form, "the smaller wins, as in Ultralytics", doubt, boxes)
+    storage = legend.storage(form, "the smaller wins, as in Ultralytics", warning, boxes)
     return Found(Listing(samples, images.problems, notes), LabelReader(read, storage), [source])
 
 
@@ -67,13 +68,13 @@ def _in_labels(path: str) -> bool:
 
 
 def _likeliest(paths: list[str], image: str) -> str:
-    """Ultralytics looks where the image's path has `labels` for `images`. Others go unused."""
+    """Choose the label file where Ultralytics looks: under `labels` in place of `images`."""
     usual = "labels".join(os.path.dirname(image).lower().rsplit("images", 1))
     return max(paths, key=lambda path: (os.path.dirname(path).lower() == usual, _in_labels(path)))
 
 
 def _names(query: Query, legend: Legend) -> tuple[dict[int, str], str, str]:
-    """By number, with where they come from and any doubt about that."""
+    """Return the class names by YOLO's numbers, the file that gave them, and any warning."""
     inside = [path for path in query.files if path.lower().endswith(YAML_SUFFIXES)]
     above = Path(os.path.abspath(query.place.root)).parent  # as when train/ is given
     for paths in (inside, [str(above / f"{name}.yaml") for name in ("data", "dataset")]):
@@ -94,11 +95,11 @@ def _names(query: Query, legend: Legend) -> tuple[dict[int, str], str, str]:
                 return dict(enumerate(listed)), path, ""
     classes = legend.classes
     listed = [name for index, name in enumerate(classes.names) if index != classes.background]
-    doubt = (
+    warning = (
         f"{query.name} has no data.yaml, so YOLO's class 0 is taken to be {listed[0]}, and so on "
         "down the classes. If it is not, add a data.yaml with its `names`."
     )
-    return dict(enumerate(listed)), "the classes", doubt
+    return dict(enumerate(listed)), "the classes", warning
 
 
 def _rows(path: str) -> list[list[str]]:
@@ -133,7 +134,7 @@ def _shape(
 def _has_only_boxes(paths: list[str]) -> bool:
     lengths = set()
     for path in paths:
-        with contextlib.suppress(BadFileError), blaming(path):  # it is reported when it is read
+        with contextlib.suppress(BadFileError), errors_in(path):  # it is reported when it is read
             lengths |= set(map(len, _rows(path)))
         if lengths - {5}:
             return False

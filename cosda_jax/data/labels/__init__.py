@@ -1,1 +1,4 @@
-"""From label files to class indices. How a set stores them is decided once, in `census`."""
+"""Turns label files and shapes into class indices.
+
+`census` decides once how a set's label pictures encode classes, and `decode` applies that to each.
+"""

@@ -1,4 +1,7 @@
-"""What to tell a user whose labels hold other values than the classes. No mend may misread."""
+"""Words the errors for labels whose values are not the classes.
+
+Each suggested fix must be safe: following it may not lead to labels being misread.
+"""
 
 from collections.abc import Collection, Sequence
 
@@ -16,12 +19,12 @@ _TABLE_MEND = "give each value its class in a classes file under the header `val
 
 
 def for_set(used: Collection[int], coding: Coding) -> str:
-    """If no single file is at fault, but the classes file. `used` is of the set's labels."""
+    """Explain how the classes file fails to fit the values `used` in a set, or return ""."""
     classes, count = coding.classes, len(coding.classes)
     used = sorted(set(used) - set(coding.ignored))
-    if coding.numbering or classes.values or not _strays(used, coding):
+    if coding.numbering or classes.values or not _unknown(used, coding):
         return ""
-    if 0 not in used and _strays(used, coding) == [count]:
+    if 0 not in used and _unknown(used, coding) == [count]:
         return (
             f"seem to count from 1: they hold {count}, one past the last class, and no class 0. "
             f"If so, give this as the classes file:\n{_table(range(1, count + 1), coding)}"
@@ -36,8 +39,9 @@ def for_set(used: Collection[int], coding: Coding) -> str:
 
 
 def for_values(used: list[int], coding: Coding) -> str:
+    """Explain what to do about one label, some of whose `used` values have no class."""
     classes, numbering, _ = coding
-    wrong = _strays(used, coding)
+    wrong = _unknown(used, coding)
     void_mend = f"If {wrong[0]} means void, pass --ignore-label {wrong[0]}."
     if numbering:
         # Ignoring 255 would let train ids pass as label ids, so that is not offered.
@@ -82,13 +86,14 @@ def for_values(used: list[int], coding: Coding) -> str:
 
 
 def for_mask(used: list[int]) -> str:
+    """Explain that a label with the values `used` does not fit a set of binary masks."""
     return (
         f"holds the values {some(used, 8)}, but the set's other labels are masks of 0 and 255 for "
         "the two classes. Save it like them."
     )
 
 
-def _strays(used: Sequence[int], coding: Coding) -> list[int]:
+def _unknown(used: Sequence[int], coding: Coding) -> list[int]:
     return [value for value in used if value_table(coding)[value] == INVALID]
 
 

@@ -1,4 +1,4 @@
-"""One label's class indices, by its set's storage. A file that contradicts it is refused."""
+"""Decodes one label picture to class indices, by the encoding that was decided for its set."""
 
 import numpy as np
 
@@ -6,7 +6,7 @@ from cosda_jax.classes import IGNORE
 from cosda_jax.data.bad_files import BadFileError
 from cosda_jax.data.labels import advice, masks, palettes
 from cosda_jax.data.labels.lookup import INVALID, look_up_colors, value_table
-from cosda_jax.data.labels.readings import readings_of, unstretched
+from cosda_jax.data.labels.readings import readings_of, undo_scaling
 from cosda_jax.data.labels.storage import Coding, Storage
 from cosda_jax.data.labels.stored import StoredLabel, red_channel
 
@@ -14,10 +14,11 @@ _ROWS = 256
 
 
 def decode(label: StoredLabel, coding: Coding, storage: Storage) -> np.ndarray:
+    """Return uint8 class indices [H, W]. A label that contradicts `storage` is refused."""
     if label.blank is not None and label.blank.all():
         return np.full(label.blank.shape, IGNORE, np.uint8)
     label = _in_channel(label, storage)
-    label = unstretched(label, coding)
+    label = undo_scaling(label, coding)
     classes = _from_mask(label, coding, storage) if storage.mask else None
     if classes is None:
         if label.is_lossy:
@@ -31,6 +32,7 @@ def decode(label: StoredLabel, coding: Coding, storage: Storage) -> np.ndarray:
 
 
 def from_colors(label: StoredLabel, coding: Coding) -> np.ndarray:
+    """MaskKind up the class of each pixel's colour. A colour that no class has is refused."""
     result = np.empty(label.values.shape[:2], np.uint8)
     for top in range(0, len(result), _ROWS):  # in strips, to spare memory
         colors = label.values[top : top + _ROWS]
@@ -59,26 +61,26 @@ def _in_channel(label: StoredLabel, storage: Storage) -> StoredLabel:
             f"{label.where} has no mask in its alpha channel, where the set's other labels have "
             "theirs. Save all of them in one way."
         )
-    return label.holding(label.alpha)
+    return label.with_values(label.alpha)
 
 
 def _from_mask(label: StoredLabel, coding: Coding, storage: Storage) -> np.ndarray | None:
-    """None if it holds classes in another way that cannot be mistaken."""
+    """Decode a binary mask, or return None if the label plainly holds class values."""
     levels, bright = masks.grey_levels(label), masks.bright_class(coding)
     if levels is None or bright is None:
         return None
-    look = masks.look_of(levels, coding.ignored)
-    if look in (None, "ones") and value_table(coding)[label.used].min(initial=0) != INVALID:
+    kind = masks.kind_of(levels, coding.ignored)
+    if kind in (None, "ones") and value_table(coding)[label.used].min(initial=0) != INVALID:
         if IGNORE not in label.used:
             return None
-    elif look is None and (levels.is_lossy or IGNORE not in levels.used):
+    elif kind is None and (levels.is_lossy or IGNORE not in levels.used):
         return None
-    if look not in ("dark", "white", "ones", "exact") and (
-        look in (None, "void") or storage.mask == "exact"
+    if kind not in ("dark", "white", "ones", "exact") and (
+        kind in (None, "void") or storage.mask == "exact"
     ):
         raise BadFileError(f"{label.where} {advice.for_mask(levels.used.tolist())}")
     lookup = np.full(2**16, 1 - bright, np.uint8)
-    lookup[1 if look == "ones" else masks.THRESHOLD :] = bright
+    lookup[1 if kind == "ones" else masks.THRESHOLD :] = bright
     lookup[list(coding.ignored)] = IGNORE
     return lookup[levels.values]
 
@@ -88,8 +90,8 @@ def _from_numbers(label: StoredLabel, coding: Coding, storage: Storage) -> np.nd
     form = form or storage.form
     if form not in readings:
         form = next(iter(readings))
-    if form == "number" and storage.swatches:  # noqa: SIM102
-        if fault := palettes.disagreement(storage.swatches, palettes.swatches_of(label)):
+    if form == "number" and storage.entries:  # noqa: SIM102
+        if fault := palettes.disagreement(storage.entries, palettes.used_entries(label)):
             raise BadFileError(fault)
     result = readings[form]
     if result.min() == INVALID:

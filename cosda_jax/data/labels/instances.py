@@ -1,4 +1,4 @@
-"""Telling labels that number their objects from labels that have more classes than were named."""
+"""Tells instance labels, which number each object, from labels with unnamed classes."""
 
 import dataclasses
 from collections.abc import Iterable
@@ -14,7 +14,7 @@ _WHOLE_SHARE = 0.9  # an object may be cut in two by another
 
 
 def are_possible(coding: Coding, used: set[int]) -> bool:
-    """Only a background and one other name leave no doubt about which class an id has."""
+    """Tell whether the values `used` could be instance ids of a single foreground class."""
     classes = coding.classes
     is_plain = not (classes.values or classes.colors or coding.numbering)
     has_ids = len(used - {0, *coding.ignored}) >= _FEWEST_OBJECTS
@@ -22,7 +22,11 @@ def are_possible(coding: Coding, used: set[int]) -> bool:
 
 
 def as_ids(labels: Iterable[StoredLabel], coding: Coding) -> Coding | None:
-    """If every label counts from 1 without a gap, and each number is one connected patch."""
+    """Return a coding that maps every id to the foreground, or None if these are not ids.
+
+    They are ids if every label counts from 1 without a gap, and nearly every number is one
+    connected component.
+    """
     from scipy import ndimage  # slow to import, and seldom needed
 
     are_whole, most = [], 0
@@ -43,7 +47,8 @@ def as_ids(labels: Iterable[StoredLabel], coding: Coding) -> Coding | None:
     )
 
 
-def doubt(name: str, coding: Coding) -> str:
+def warning(name: str, coding: Coding) -> str:
+    """Word the warning that the labels of the set `name` are read as instance ids."""
     background, thing = coding.classes.names
     return (
         f"The labels of {name} seem to give each object an id, so every value above 0 is read as "

@@ -1,4 +1,4 @@
-"""Matching the names of shapes and masks with the classes."""
+"""Matches the names of shapes and masks with the classes."""
 
 import numpy as np
 
@@ -13,6 +13,11 @@ _LABELMES_BACKGROUND = "_background_"
 
 
 class Legend:
+    """Maps annotation names to class indices, and says what uncovered pixels become.
+
+    Draw on a canvas filled with `blank`, then pass the result through `finish`.
+    """
+
     def __init__(self, coding: Coding) -> None:
         self.classes = classes = coding.classes
         self.background = classes.background or 0
@@ -29,6 +34,7 @@ class Legend:
         self._is_plain = self.blank == self.background and set(self._exact.values()) <= set(shown)
 
     def find(self, name: str) -> int | None:
+        """Return the class called `name`, ignoring case and underscores, or None."""
         if (index := self._exact.get(name)) is not None:
             return index
         if name.strip().lower() == VOID_NAME:
@@ -37,6 +43,7 @@ class Legend:
         return self._loose.get(name_key(name), default)
 
     def index(self, name: str) -> int:
+        """Return the class called `name`, or raise a ShapeError if there is none."""
         if (index := self.find(name)) is None:
             hint = did_you_mean(name[:80], self.classes.names)
             raise ShapeError(
@@ -45,8 +52,8 @@ class Legend:
             )
         return index
 
-    def finished(self, drawn: np.ndarray) -> tuple[np.ndarray, str]:
-        """The classes of what was drawn on `blank`, and any doubt about them."""
+    def finish(self, drawn: np.ndarray) -> tuple[np.ndarray, str]:
+        """Turn a drawn canvas into class indices. Also returns a warning, or ""."""
         if self._is_plain:
             return drawn, ""
         notice = ""
@@ -58,14 +65,16 @@ class Legend:
             )
         return self._final[drawn], notice
 
-    def storage(self, form: str, overlaps: str, *doubts: str, noun: str = "shape") -> Storage:
+    def storage(self, form: str, overlaps: str, *warnings: str, noun: str = "shape") -> Storage:
+        """Describe a set of shapes for `inspect`: its format, overlap rule and warnings."""
         is_void = self._final[self.background] == IGNORE
         rest = "void" if is_void else self.classes.names[self.background]
         text = f"{form}: where they overlap, {overlaps}; what no {noun} covers is {rest}"
-        return Storage(description=text, doubts=tuple(filter(None, doubts)))
+        return Storage(description=text, warnings=tuple(filter(None, warnings)))
 
 
 def only_boxes(name: str) -> str:
+    """Word the warning that every shape of the set `name` is a box."""
     return (
         f"The labels of {name} are all boxes, so the network will learn to draw boxes. For "
         "outlines, export polygons or masks."
@@ -73,5 +82,6 @@ def only_boxes(name: str) -> str:
 
 
 def without_area(kinds: set[str]) -> str:
+    """Word the warning that shapes of these types were left out, or return "" for none."""
     shown = ", ".join(sorted(kinds))
     return f"Some shapes have no area, and are left out: {shown}." if kinds else ""

@@ -1,4 +1,4 @@
-"""The class of each stored value and colour."""
+"""Looks up the class of each stored pixel value and colour."""
 
 import functools
 
@@ -12,6 +12,7 @@ INVALID = -1
 
 @functools.cache
 def value_table(coding: Coding) -> np.ndarray:
+    """Return the class of every 16-bit value: an index, IGNORE or INVALID."""
     table = np.full(2**16, INVALID, np.int16)
     if coding.numbering is None:
         table[IGNORE] = IGNORE
@@ -28,6 +29,8 @@ def value_table(coding: Coding) -> np.ndarray:
 
 
 def look_up_colors(colors: np.ndarray, classes: Classes) -> np.ndarray:
+    """Return the class of each colour in [..., 3]: an index, IGNORE or INVALID."""
+
     def packed(rgb: np.ndarray) -> np.ndarray:
         red, green, blue = np.moveaxis(rgb.astype(np.int64), -1, 0)
         return red << 32 | green << 16 | blue

@@ -1,4 +1,4 @@
-"""Two classes stored as dark and bright."""
+"""Recognises binary masks, which store two classes as dark and bright pixels."""
 
 import functools
 from typing import Literal
@@ -11,8 +11,8 @@ from cosda_jax.data.labels.stored import StoredLabel
 from cosda_jax.data.pictures.pixels import count_values
 
 # dark: only 0. white: only 255. ones: 0 and 1. exact: 0 and 255. void: 1 beside 255.
-# faint: smeared, and never bright.
-Look = Literal["dark", "white", "ones", "exact", "void", "smeared", "faint"] | None
+# smeared: 0 and 255, blurred by JPEG or resizing. faint: smeared, and never bright.
+MaskKind = Literal["dark", "white", "ones", "exact", "void", "smeared", "faint"] | None
 
 THRESHOLD = 128
 _BLACK, _WHITE = (0, 0, 0), (255, 255, 255)
@@ -22,7 +22,7 @@ _PLATEAU_SHARE = 0.001
 
 
 def bright_class(coding: Coding) -> int | None:
-    """None if these labels cannot be such masks."""
+    """Return the class that bright pixels mean, or None if binary masks are ruled out."""
     classes, values = coding.classes, coding.classes.class_of_value
     if len(classes) != 2 or coding.numbering or {0, IGNORE} & set(coding.ignored):
         return None
@@ -36,10 +36,10 @@ def bright_class(coding: Coding) -> int | None:
 
 
 def grey_levels(label: StoredLabel) -> StoredLabel | None:
-    """The label by its brightness. None if it is in colour."""
+    """Return the label as its grey levels, or None if it is in colour."""
     if label.values.ndim == 3:
         is_tinted = label.is_lossy and np.ptp(label.values, axis=2).max() < _MARGIN
-        return label.holding(label.values[..., 1]) if is_tinted else None
+        return label.with_values(label.values[..., 1]) if is_tinted else None
     if label.palette is None:
         return label
     greys = label.colors[:, 0]
@@ -47,11 +47,12 @@ def grey_levels(label: StoredLabel) -> StoredLabel | None:
     # Black and white for 0 and 1 are a mask. Among other colours, they only draw two indices.
     is_renumbered = label.is_compact or (label.palette == label.palette[:, :1]).all()
     if is_grey and ((is_renumbered and label.used[-1] > 1) or label.is_compact):
-        return label.holding(label.palette[:, 0].astype(np.uint8).take(label.values, mode="clip"))
+        return label.with_values(label.palette[:, 0].astype("u1").take(label.values, mode="clip"))
     return label
 
 
-def look_of(levels: StoredLabel, ignored: tuple[int, ...]) -> Look:
+def kind_of(levels: StoredLabel, ignored: tuple[int, ...]) -> MaskKind:
+    """Classify a grey label by the levels that it holds. Returns None if it is no binary mask."""
     used = set(levels.used.tolist()) - set(ignored)
     if used <= {0}:
         return "dark"
@@ -70,7 +71,7 @@ def look_of(levels: StoredLabel, ignored: tuple[int, ...]) -> Look:
 
 
 def _has_third_level(label: StoredLabel) -> bool:
-    """Whether there are even patches of grey, where a smeared edge would be a slope."""
+    """Tell whether there are flat patches of grey. A blurred edge would be a slope."""
     for side, step in _PLATEAUS:
         height, width = (length // side * side for length in label.values.shape)
         cells = [label.values[i:height:side, j:width:side] for i, j in np.ndindex(side, side)]

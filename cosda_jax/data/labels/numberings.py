@@ -1,4 +1,4 @@
-"""Ids of a public set's own, which its labels store in place of the Cityscapes classes."""
+"""Describes the label ids by which public data sets store the Cityscapes classes."""
 
 from typing import NamedTuple
 
@@ -6,6 +6,8 @@ from cosda_jax.classes import LABEL_IDS
 
 
 class Numbering(NamedTuple):
+    """One public set's label ids, such as Cityscapes' 7 for road."""
+
     name: str  # for messages
     ids: tuple[int | None, ...]  # of each class, or None if the set lacks it
     highest: int  # the other ids up to this are void

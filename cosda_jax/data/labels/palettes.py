@@ -1,10 +1,10 @@
-"""Palettes that disagree: each file numbers its colours anew, so an index means nothing."""
+"""Detects label palettes that were renumbered file by file, so that an index means nothing."""
 
 from collections.abc import Iterable
 
 import numpy as np
 
-from cosda_jax.data.labels.storage import Swatch
+from cosda_jax.data.labels.storage import PaletteEntry
 from cosda_jax.data.labels.stored import StoredLabel
 
 _MEND = (
@@ -13,19 +13,23 @@ _MEND = (
 )
 
 
-def swatches_of(label: StoredLabel) -> list[Swatch]:
-    """The entries that it uses, if its colours tell them apart."""
+def used_entries(label: StoredLabel) -> list[PaletteEntry]:
+    """Return the palette entries that a label uses, if their colours are distinct."""
     if label.palette is None or len(np.unique(label.colors, axis=0)) < len(label.used):
         return []
     # A lone entry of a palette that draws everything alike says nothing either.
     if len(label.palette) > 2 and not np.ptp(label.palette, axis=0).any() and label.used[0]:
         return []
     pairs = zip(label.used.tolist(), map(tuple, label.colors.tolist()), strict=True)
-    return [Swatch(number, color, label.where, label.is_compact) for number, color in pairs]
+    return [PaletteEntry(number, color, label.where, label.is_compact) for number, color in pairs]
 
 
-def disagreement(known: Iterable[Swatch], own: list[Swatch]) -> str:
-    """Whole colour maps may differ, as two tools' do. Only renumbering shows as this."""
+def disagreement(known: Iterable[PaletteEntry], own: list[PaletteEntry]) -> str:
+    """Explain how one label's palette entries conflict with the `known` ones, or return "".
+
+    Two tools may draw the same indices in different colours. Only signs of renumbering count as a
+    conflict.
+    """
     numbers, colors = {s.number: s for s in own}, {s.color: s for s in own}
     for other in known:
         if (same := colors.get(other.color)) and same.number != other.number:

@@ -1,4 +1,4 @@
-"""Placing a georeferenced label on the grid of its image. rasterio does the projecting."""
+"""Reprojects a georeferenced label onto the pixel grid of its image, with rasterio."""
 
 import contextlib
 import logging
@@ -19,6 +19,7 @@ logging.getLogger("rasterio").setLevel(logging.CRITICAL)  # we report its errors
 
 
 def import_rasterio(need: str) -> Any:
+    """Import rasterio, or fail with the sentence `need` and how to install it."""
     try:
         import rasterio.features
         import rasterio.warp
@@ -29,6 +30,7 @@ def import_rasterio(need: str) -> Any:
 
 @contextlib.contextmanager
 def projecting(rasterio: Any, label: str, image: str) -> Iterator[None]:
+    """Turn GDAL's errors inside the block into one that names the label and the image."""
     try:
         with rasterio.Env():  # outside one, GDAL prints its errors
             yield
@@ -41,21 +43,21 @@ def projecting(rasterio: Any, label: str, image: str) -> Iterator[None]:
 
 
 def system_of(rasterio: Any, grid: Grid) -> Any:
-    """None if the file names none."""
+    """Return the coordinate reference system of the grid's file, or None if it names none."""
     if not is_tiff(grid.path):
         return None
     with rasterio.open(Path(grid.path).absolute(), driver="GTiff") as file:
         return file.crs or None
 
 
-def placed(classes: np.ndarray, label: File, image: File) -> tuple[np.ndarray, str]:
-    """The classes on the image's ground, and any doubt about them."""
+def reproject(classes: np.ndarray, label: File, image: File) -> tuple[np.ndarray, str]:
+    """Reproject `classes` onto the image's grid if the two differ. Also returns any warning."""
     if not (own := grid_of(label)):
         return classes, ""
     if not (wanted := grid_of(image)):
-        doubt = "Some labels have coordinates and another size than their images, which have none. "
-        doubt += "They are taken to cover the same ground."
-        return classes, doubt * (own.size != stored_size(image))
+        notice = "Some labels have coordinates and another size than their images, which have none."
+        notice += " They are taken to cover the same ground."
+        return classes, notice * (own.size != stored_size(image))
     if wanted.covers_the_same(own):
         return classes, ""
     both = f"{location(label)} covers {own}, but {location(image)} covers {wanted}"

@@ -1,4 +1,7 @@
-"""Drawing shapes into a label. pycocotools rasterises; what it would trust is checked first."""
+"""Rasterises polygons, boxes and run-length masks into a label.
+
+pycocotools does the rasterising. It trusts its input, so everything is validated here first.
+"""
 
 import contextlib
 from collections.abc import Iterator
@@ -21,12 +24,12 @@ Size = tuple[int, int]
 
 
 class ShapeError(Exception):
-    """The message goes on from the file's name."""
+    """An annotation is invalid. The message is a sentence without its subject, the file's name."""
 
 
 @contextlib.contextmanager
-def blaming(where: str, kind: type[CosdaError] = BadFileError) -> Iterator[None]:
-    """Whatever a file holds in place of the expected lists and numbers becomes one error."""
+def errors_in(where: str, kind: type[CosdaError] = BadFileError) -> Iterator[None]:
+    """Turn any error from parsing an annotation inside the block into one that names `where`."""
     try:
         yield
     except ShapeError as error:
@@ -41,6 +44,7 @@ def blaming(where: str, kind: type[CosdaError] = BadFileError) -> Iterator[None]
 
 
 def checked_size(width: Any, height: Any) -> Size:
+    """Parse an image's size from an annotation file, refusing one that is empty or too large."""
     size = int(float(width)), int(float(height))
     if min(size) < 1 or size[0] * size[1] > MAX_PIXELS:
         raise ShapeError(
@@ -51,6 +55,7 @@ def checked_size(width: Any, height: Any) -> Size:
 
 
 def finite(numbers: Any) -> np.ndarray:
+    """Convert coordinates to a float array, refusing NaN, infinity and too many."""
     if len(numbers) > 2 * MAX_VERTICES:
         raise too_many_vertices()
     values = np.asarray(numbers, np.float64)
@@ -60,11 +65,12 @@ def finite(numbers: Any) -> np.ndarray:
 
 
 def too_many_vertices() -> ShapeError:
+    """Return the error for a shape over the limit of vertices."""
     return ShapeError(f"has a shape over the limit of {MAX_VERTICES:,} vertices. Simplify it.")
 
 
 def checked_points(numbers: Any, size: Size) -> np.ndarray:
-    """[N, 2], from pairs or from x and y in turns."""
+    """Validate a polygon given as pairs or as x, y, x, y, and return its points [N, 2]."""
     values = finite(numbers)
     if values.size % 2 or values.shape[1:] not in ((), (2,)):
         raise ShapeError("has a polygon with an odd number of coordinates. Redraw it.")
@@ -82,16 +88,18 @@ def checked_points(numbers: Any, size: Size) -> np.ndarray:
 
 
 def box(left: float, top: float, right: float, bottom: float, degrees: float = 0) -> np.ndarray:
-    return _turned(finite([[left, top], [right, top], [right, bottom], [left, bottom]]), degrees)
+    """Return the corners [4, 2] of a box, rotated clockwise about its centre."""
+    return _rotate(finite([[left, top], [right, top], [right, bottom], [left, bottom]]), degrees)
 
 
 def ellipse(x: float, y: float, across: float, down: float, degrees: float = 0) -> np.ndarray:
+    """Return a polygon [360, 2] for an ellipse with the given centre, radii and rotation."""
     centre, radii = finite([[x, y], [across, down]])
-    return _turned(centre + radii * np.stack([np.cos(_CIRCLE), np.sin(_CIRCLE)], 1), degrees)
+    return _rotate(centre + radii * np.stack([np.cos(_CIRCLE), np.sin(_CIRCLE)], 1), degrees)
 
 
-def _turned(points: np.ndarray, degrees: float) -> np.ndarray:
-    """Clockwise on the screen, about their centre."""
+def _rotate(points: np.ndarray, degrees: float) -> np.ndarray:
+    """Rotate points about their centre, clockwise on the screen."""
     if not degrees:
         return points
     angle, centre = np.radians(finite([degrees])[0]), points.mean(0)
@@ -100,16 +108,16 @@ def _turned(points: np.ndarray, degrees: float) -> np.ndarray:
 
 
 def polygon_runs(numbers: Any, size: Size) -> np.ndarray:
-    """Lengths of runs down the columns, off and on in turns, as COCO has them."""
+    """Rasterise a polygon to COCO's run lengths: down the columns, off and on in turns."""
     points = checked_points(numbers, size)
     if len(points) < 3:  # no area, and pycocotools would take two points for a box
         return np.array([size[0] * size[1]])
-    return _unpacked(coco_mask.frPyObjects([points.ravel()], size[1], size[0])[0]["counts"])
+    return _parse_runs(coco_mask.frPyObjects([points.ravel()], size[1], size[0])[0]["counts"])
 
 
 def checked_runs(counts: Any, size: Size) -> np.ndarray:
-    """From a list, or from COCO's text form. pycocotools decodes either without a check."""
-    runs = _unpacked(counts.encode()) if isinstance(counts, str) else np.asarray(counts, np.int64)
+    """Parse COCO's run lengths from a list or a string, and check that they fill `size`."""
+    runs = _parse_runs(counts.encode()) if isinstance(counts, str) else np.asarray(counts, np.int64)
     pixels = size[0] * size[1]
     if runs.ndim != 1 or runs.min(initial=0) < 0:
         raise ShapeError("has a mask with a negative or damaged run length. Export it again.")
@@ -121,12 +129,17 @@ def checked_runs(counts: Any, size: Size) -> np.ndarray:
     return runs
 
 
-def expanded(runs: np.ndarray) -> np.ndarray:
+def decode_runs(runs: np.ndarray) -> np.ndarray:
+    """Expand run lengths, off and on in turns, to a flat boolean mask."""
     return np.repeat(np.arange(len(runs)) % 2 == 1, runs)
 
 
-def _unpacked(text: bytes) -> np.ndarray:
-    """Five bits a character, lowest first. From the fourth on, a run is told by its change."""
+def _parse_runs(text: bytes) -> np.ndarray:
+    """Decode COCO's compressed run lengths. Damaged text gives a negative run.
+
+    Each character holds five bits, lowest first. From the fourth run on, the text holds the
+    difference from the run two before.
+    """
     codes = np.frombuffer(text, np.uint8) - np.uint8(48)
     ends = np.flatnonzero(codes < 32)
     if not len(ends) or ends[-1] != len(codes) - 1 or codes.max() > 63:
@@ -143,26 +156,33 @@ def _unpacked(text: bytes) -> np.ndarray:
 
 
 class Canvas:
-    """Each shape covers those before it. Kept by columns, so a shape costs only its own width."""
+    """A label that shapes are drawn on, each covering those before it.
+
+    It is stored by columns, like COCO's runs, so drawing a shape touches only the columns it spans.
+    """
 
     def __init__(self, size: Size, blank: int) -> None:
         self.size = size
         self._columns = np.full(size, blank, np.uint8)
 
     def draw_runs(self, runs: np.ndarray, index: int) -> None:
+        """Paint the "on" runs of a column-major run-length mask with the class `index`."""
         drawn = runs[: len(runs) // 2 * 2].copy()
         if len(drawn):
             start, drawn[0] = drawn[0], 0
-            inside = expanded(drawn)
+            inside = decode_runs(drawn)
             np.copyto(self._columns.ravel()[start : start + len(inside)], index, where=inside)
 
     def draw_polygon(self, numbers: Any, index: int) -> None:
+        """Fill a polygon with the class `index`."""
         self.draw_runs(polygon_runs(numbers, self.size), index)
 
     def draw_patch(self, mask: np.ndarray, left: int, top: int, index: int) -> None:
+        """Paint a boolean mask with the class `index`, its top left corner at (left, top)."""
         mask = mask[max(-top, 0) :, max(-left, 0) :]
         under = self._columns.T[max(top, 0) :, max(left, 0) :][: len(mask), : mask.shape[1]]
         under[mask[: len(under), : under.shape[1]]] = index
 
     def pixels(self) -> np.ndarray:
+        """Return what was drawn, as uint8 [H, W]."""
         return np.asarray(Image.fromarray(self._columns).transpose(Image.Transpose.TRANSPOSE))

@@ -1,4 +1,4 @@
-"""How a set stores its labels."""
+"""Defines the records that say how a set's label pictures encode classes."""
 
 from typing import Literal, NamedTuple
 
@@ -6,21 +6,21 @@ from cosda_jax.classes import Classes, Color
 from cosda_jax.data.labels.numberings import Numbering
 
 # What holds the class: the stored number, its palette entry's grey level, or its colour.
-Form = Literal["number", "grey", "color"] | None
+Encoding = Literal["number", "grey", "color"] | None
 Channel = Literal["red", "alpha"] | None
 Mask = Literal["exact", "smeared"] | None
 
 
 class Coding(NamedTuple):
-    """What the user says: the classes file, the kind of set, and --ignore-label."""
+    """What the user declares about labels: the classes file, the kind of set and --ignore-label."""
 
     classes: Classes
     numbering: Numbering | None = None  # None if the classes say what is stored
     ignored: tuple[int, ...] = ()
 
 
-class Swatch(NamedTuple):
-    """A palette entry that a file uses."""
+class PaletteEntry(NamedTuple):
+    """A palette entry that a label file uses."""
 
     number: int
     color: Color
@@ -29,11 +29,11 @@ class Swatch(NamedTuple):
 
 
 class Storage(NamedTuple):
-    """What the files show."""
+    """What the label files themselves show about their encoding, decided once for a set."""
 
-    form: Form = None  # settles files that can be read in two ways, as an all-black one can
+    form: Encoding = None  # settles files that can be read in two ways, as an all-black one can
     channel: Channel = None
     mask: Mask = None  # two classes, as dark and bright
-    swatches: tuple[Swatch, ...] = ()  # which every palette must agree with
+    entries: tuple[PaletteEntry, ...] = ()  # which every palette must agree with
     description: str = ""
-    doubts: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()

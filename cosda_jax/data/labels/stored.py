@@ -1,4 +1,4 @@
-"""A label's numbers exactly as its file stores them, and the channel that holds them."""
+"""Reads a label's pixel values exactly as its file stores them, before any class is assigned."""
 
 from typing import NamedTuple
 
@@ -16,6 +16,8 @@ _BLACK_AND_WHITE = np.array([[0] * 3, [255] * 3])
 
 
 class StoredLabel(NamedTuple):
+    """The raw pixel values of a label file, with its palette, alpha and orientation."""
+
     where: str
     values: np.ndarray  # uint8 or uint16; [H, W], or [H, W, 3] if its channels differ
     used: np.ndarray  # the distinct values, ascending; empty for [H, W, 3]
@@ -28,14 +30,14 @@ class StoredLabel(NamedTuple):
 
     @property
     def colors(self) -> np.ndarray:
-        """How each used value looks."""
+        """Return the RGB colour [len(used), 3] in which each used value is shown."""
         if self.palette is None:
             return np.tile(self.used[:, None], 3)
         return self.palette.take(self.used, 0, mode="clip")
 
     @property
     def is_compact(self) -> bool:
-        """Whether its palette holds only what it uses, and perhaps padding."""
+        """Tell whether the palette holds only used entries, as a PNG optimiser leaves it."""
         if self.palette is None or self.used[-1] != len(self.used) - 1:
             return False
         spare = self.palette[len(self.used) :]
@@ -43,12 +45,13 @@ class StoredLabel(NamedTuple):
         is_black = not spare.any() and len(np.unique(self.colors, axis=0)) == len(self.used)
         return not len(spare) or is_black or (len(self.palette) == 256 and (spare == ramp).all())
 
-    def holding(self, values: np.ndarray) -> "StoredLabel":
-        """With other values, which are plain numbers."""
+    def with_values(self, values: np.ndarray) -> "StoredLabel":
+        """Return a copy that holds `values` as plain numbers, without a palette."""
         return self._replace(values=values, used=_used(values), palette=None, has_channels=False)
 
 
 def read_stored_label(file: File) -> StoredLabel:
+    """Read a label file's raw values, refusing fractions and extra bands."""
     picture, where = read_picture(file), location(file)
     content, palette, alpha = picture.content, None, None
     if isinstance(content, np.ndarray):
@@ -79,12 +82,12 @@ def read_stored_label(file: File) -> StoredLabel:
 
 
 def red_channel(label: StoredLabel) -> StoredLabel | None:
-    """None if it has any green or blue."""
+    """Return the label's red channel, or None if it has any green or blue."""
     if label.palette is not None and not label.colors[:, 1:].any():
         reds = label.palette[:, 0].astype(np.uint8)
-        return label.holding(reds.take(label.values, mode="clip"))
+        return label.with_values(reds.take(label.values, mode="clip"))
     if label.values.ndim == 3 and not label.values[..., 1:].any():
-        return label.holding(label.values[..., 0])
+        return label.with_values(label.values[..., 0])
     return None
 
 

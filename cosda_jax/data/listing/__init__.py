@@ -1,1 +1,1 @@
-"""Finding the pictures in a folder, and pairing them by name. Nothing here opens one."""
+"""Finds the pictures in a folder, and pairs them by name. Nothing here opens a picture."""

@@ -1,4 +1,4 @@
-"""Finding pictures in folders as users have them: nested, linked and littered."""
+"""Walks folders as users have them: nested, linked, and with hidden files to pass over."""
 
 import os
 from collections.abc import Iterator
@@ -16,7 +16,7 @@ _DEEPEST = 6
 
 
 def pictures_in(folder: Path) -> Iterator[str]:
-    """Every picture below `folder`, in a fixed order. Links are followed, but not in circles."""
+    """Yield every picture below `folder` in a fixed order, following links but not cycles."""
 
     def fail(error: OSError) -> None:
         raise CosdaError(f"Cannot list {error.filename}: {error.strerror}. Check the path.")
@@ -26,10 +26,10 @@ def pictures_in(folder: Path) -> Iterator[str]:
 
 
 def files_in(folder: Path) -> list[str]:
-    """Whatever can be listed, down to the depth at which a set's files may lie."""
+    """List the files up to six levels below `folder`, passing over folders that cannot be read."""
     found, top = [], os.path.join(folder, "").count(os.sep)
     for parent, subfolders, names in _walk(folder, None):
-        found += [parent + name for name in names if not _is_litter(name)]
+        found += [parent + name for name in names if not _is_hidden(name)]
         if parent.count(os.sep) - top >= _DEEPEST:
             subfolders.clear()
     return found
@@ -42,24 +42,27 @@ def _walk(folder: Path, fail: Any) -> Iterator[tuple[str, list[str], list[str]]]
             subfolders.clear()
             continue
         visited.add(os.path.realpath(parent))
-        subfolders[:] = sorted(name for name in subfolders if not _is_litter(name))
+        subfolders[:] = sorted(name for name in subfolders if not _is_hidden(name))
         # By way of Path, a file is spelled alike whichever folder above it is walked.
         yield os.path.join(Path(parent), ""), subfolders, sorted(names)
 
 
 def subfolders(folder: Path) -> list[Path]:
+    """List the visible subfolders, sorted by name."""
     with os.scandir(folder) as entries:
-        names = [entry.name for entry in entries if entry.is_dir() and not _is_litter(entry.name)]
+        names = [entry.name for entry in entries if entry.is_dir() and not _is_hidden(entry.name)]
     return [folder / name for name in sorted(names)]
 
 
 def has_own_pictures(folder: Path) -> bool:
+    """Tell whether a picture lies directly in `folder`."""
     return any(map(is_picture, os.listdir(folder)))
 
 
 def is_picture(path: str) -> bool:
-    return path.lower().endswith(_PICTURES) and not _is_litter(path.rpartition(os.sep)[2])
+    """Tell by its name whether a path is a visible picture file."""
+    return path.lower().endswith(_PICTURES) and not _is_hidden(path.rpartition(os.sep)[2])
 
 
-def _is_litter(name: str) -> bool:
+def _is_hidden(name: str) -> bool:
     return name.startswith(".") or name == "__MACOSX"

@@ -1,4 +1,4 @@
-"""Finding the folders in which a set keeps its images and labels."""
+"""Finds the folders in which a set keeps its images and labels."""
 
 import itertools
 import os
@@ -14,7 +14,10 @@ from cosda_jax.errors import CosdaError, some
 
 
 class Layout(NamedTuple):
-    """Patterns of folder names, in any letter case. An earlier one that is found wins."""
+    """The names of a set's image and label folders, as regular expressions in any letter case.
+
+    An earlier pattern that matches a folder wins over later ones.
+    """
 
     images: tuple[str, ...]
     labels: tuple[str, ...]
@@ -25,7 +28,7 @@ class Layout(NamedTuple):
 
 
 class Place(NamedTuple):
-    """Where to look for a set."""
+    """Where to look for a set: its root folder, split and layout."""
 
     root: Path
     split: str
@@ -54,13 +57,15 @@ _PART = re.compile(r"\d+_(images|labels)")  # GTA5 comes in ten archives of each
 
 
 class Pictures(NamedTuple):
+    """The picture files that were found, their folder for messages, and any warnings."""
+
     paths: list[str]
     where: str
     notes: list[str]
 
 
 def find_images(place: Place, stand_in: str) -> Pictures:
-    """With any masks that lie among them. `stand_in` replaces the set's folder."""
+    """Find the set's images, with any masks among them. A `stand_in` is searched instead."""
     if stand_in:
         found = Pictures(list(pictures_in(Path(stand_in))), stand_in, [])
     else:
@@ -71,11 +76,13 @@ def find_images(place: Place, stand_in: str) -> Pictures:
 
 
 def find_labels(place: Place) -> Pictures | None:
+    """Find the pictures in the set's label folder. Returns None if it has no such folder."""
     folders = _folders_named(place.layout.labels, place)
     return Pictures(_pictures(folders, place), some(folders, 2), []) if folders else None
 
 
 def is_among_labels(path: str, place: Place) -> bool:
+    """Tell whether a file lies below a folder that is named as a label folder."""
     folders, names = Path(path).parent.relative_to(place.root).parts, "|".join(place.layout.labels)
     return any(re.fullmatch(names, folder, re.IGNORECASE) for folder in folders)
 
@@ -102,7 +109,7 @@ def _own_images(place: Place) -> Pictures:
 
 
 def _loose_images(place: Place) -> list[str]:
-    """Pictures in the folder itself, or in its splits, with no folder of their own."""
+    """Return the pictures that lie directly in the set's folder or in its splits' folders."""
     root, split = place.root, place.split
     inner = [folder for folder in subfolders(root) if splits.is_usual(folder.name)]
     if not (split or any(map(has_own_pictures, (root, *inner)))):
@@ -121,7 +128,7 @@ def _pictures(folders: list[Path], place: Place) -> list[str]:
 
 
 def _folders_named(patterns: tuple[str, ...], place: Place) -> list[Path]:
-    """The shallowest that hold pictures of the split."""
+    """Return the shallowest folders that match a pattern and hold pictures of the split."""
     for depth, pattern in itertools.product(range(DEEPEST + 1), patterns):
         found = [
             folder
@@ -151,7 +158,7 @@ def _require_one_set(folders: list[Path], place: Place) -> None:
 
 
 def _matches(folder: Path, pattern: str, depth: int) -> Iterator[Path]:
-    """Folders named so, up to `depth` levels below `folder`'s own."""
+    """Yield the subfolders that match `pattern`, searching `depth` further levels down."""
     for child in subfolders(folder):
         if re.fullmatch(pattern, child.name, re.IGNORECASE):
             yield child

@@ -1,4 +1,4 @@
-"""What file names tell: which image a label belongs to, and which pictures are labels."""
+"""Tells from file names which image a label belongs to, and which pictures are labels."""
 
 import os
 import re
@@ -19,17 +19,23 @@ _MOST_SUFFIX_WORDS = 3
 
 
 def stem_of(path: str) -> str:
+    """Return a file's name without its folder and extension."""
     return os.path.splitext(os.path.basename(path))[0]
 
 
 def frame_of(stem: str) -> str:
-    """What an image's name shares with its label's. macOS spells accents differently."""
+    """Return the frame: the part of a stem that an image shares with its label.
+
+    It lacks Cityscapes' suffixes, and its accents are normalised, since macOS spells them
+    differently.
+    """
     for suffix in _CITYSCAPES_SUFFIXES:
         stem = stem.removesuffix(suffix)
     return unicodedata.normalize("NFC", stem)
 
 
 def by_frame(paths: Iterable[str]) -> dict[str, list[str]]:
+    """Group paths by the frames of their stems."""
     frames: dict[str, list[str]] = {}
     for path in paths:
         frames.setdefault(frame_of(stem_of(path)), []).append(path)
@@ -37,20 +43,22 @@ def by_frame(paths: Iterable[str]) -> dict[str, list[str]]:
 
 
 def holds_train_ids(file: File) -> bool:
+    """Tell whether a file is named *_labelTrainIds."""
     return isinstance(file, str) and stem_of(file).endswith(_TRAIN_IDS_SUFFIX)
 
 
 def is_beside_a_label(name: str) -> bool:
-    """Cityscapes and ACDC keep other pictures beside each label."""
+    """Tell whether this is one of the extra pictures that Cityscapes and ACDC keep by labels."""
     return "_gtfine_" in name.lower() or "_gt_" in name
 
 
 def is_label_suffix(suffix: str) -> bool:
+    """Tell whether a suffix such as `_mask` or `-gt` marks a label."""
     return bool(_LABEL_SUFFIX.fullmatch(suffix))
 
 
 def likeliest_suffixes(images: Collection[str], labels: Collection[str]) -> list[tuple[str, str]]:
-    """The endings of images and of labels that pair the most frames. Several if they tie."""
+    """Return the (image suffix, label suffix) that pairs the most frames, or all that tie."""
     endings: dict[str, list[str]] = {}
     for frame in labels:
         for base, suffix in cuts(frame):
@@ -68,7 +76,7 @@ def likeliest_suffixes(images: Collection[str], labels: Collection[str]) -> list
 
 
 def masks_among(paths: list[str]) -> set[str]:
-    """The pictures that are named as the labels of others beside them."""
+    """Return the pictures that are named as the labels of other pictures in `paths`."""
     stems = {path: unicodedata.normalize("NFC", stem_of(path)) for path in paths}
     suspects = {}
     for path, stem in stems.items():
@@ -86,7 +94,7 @@ def masks_among(paths: list[str]) -> set[str]:
 
 
 def cuts(frame: str) -> Iterator[tuple[str, str]]:
-    """Each way to see a base and a suffix. A number is part of the base: a_1 is not a_2."""
+    """Yield each cut of a name into base and suffix. A number is no suffix: a_1 is not a_2."""
     yield frame, ""
     for mark in list(re.finditer(r"[_\-. ]", frame))[::-1][:_MOST_SUFFIX_WORDS]:
         base, suffix = frame[: mark.start()], frame[mark.start() :]

@@ -1,4 +1,4 @@
-"""Which image a file is named after."""
+"""Finds a file's owner: the image that the file is named after."""
 
 import functools
 import re
@@ -10,16 +10,18 @@ _NUMBERED = re.compile(r"(.+?)[_\-. ]+\(?\d+\)?")
 
 
 class Owners:
+    """An index of images by name, for finding the image that a label file belongs to."""
+
     def __init__(self, images: Iterable[str]) -> None:
         self._frames = {frame_of(stem_of(path)): path for path in images}
 
     def named_as(self, stem: str) -> str | None:
-        """Windows does not tell letter cases apart, so neither do the tools that ran on it."""
+        """Return the image with this stem. Letter case may differ, as it may on Windows."""
         frame = frame_of(stem)
         return self._frames.get(frame) or self._folded.get(frame.casefold())
 
     def with_suffix(self, stem: str) -> tuple[str, str] | None:
-        """The image, and the words that the stem adds to its name."""
+        """Return the image that `stem` is named after, and the suffix that it adds."""
         if image := self.named_as(stem):
             return image, ""
         frame = frame_of(stem)
@@ -33,11 +35,12 @@ class Owners:
         return None
 
     def with_number(self, stem: str) -> str | None:
-        """As a_2 may be the second mask of a, or the label of an image that is gone."""
+        """Return the image `a` for a stem such as `a_2`, which may be its second mask."""
         numbered = _NUMBERED.fullmatch(frame_of(stem))
         return self._frames.get(numbered[1]) if numbered else None
 
     def of(self, path: str) -> str | None:
+        """Return the image that the file at `path` is named after, with or without a suffix."""
         found = self.with_suffix(stem_of(path))
         return found[0] if found else None
 
@@ -47,7 +50,7 @@ class Owners:
 
     @functools.cached_property
     def _bases(self) -> dict[str, str | None]:
-        """Images may have a suffix of their own: 7_sat goes with 7_mask."""
+        """Index images by their names less a suffix, so that 7_sat goes with 7_mask."""
         frames = self._frames.items()
         return _unique((base, path) for frame, path in frames for base, end in cuts(frame) if end)
 

@@ -1,4 +1,4 @@
-"""Listing a set's images, and pairing each with the label that is named like it."""
+"""Lists a set's images, and pairs each with the label that is named like it."""
 
 import dataclasses
 import difflib
@@ -15,7 +15,7 @@ _MOST_SUGGESTIONS, _MOST_CANDIDATES = 20, 2000
 
 
 class Unused(str):
-    """A note on labels that were not used. "No problems" is never said over one."""
+    """A warning that labels were not used. With one, `inspect` does not say "No problems"."""
 
     paths: Sequence[str]
 
@@ -26,6 +26,8 @@ class Unused(str):
 
 
 class Listing(NamedTuple):
+    """A set's samples, with the problems and warnings that came up in listing them."""
+
     samples: Samples
     problems: list[str]  # one for each image that is not among the samples
     notes: list[str]
@@ -33,7 +35,7 @@ class Listing(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class _Images:
-    """Samples are made on demand, so that a large set costs no more memory than its paths."""
+    """Makes samples on demand, so that a large set costs no more memory than its paths."""
 
     paths: list[str]
 
@@ -58,6 +60,7 @@ class _Paired:
 
 
 def list_images(paths: list[str], notes: list[str]) -> Listing:
+    """List pictures as samples without labels. Two that share a stem are both problems."""
     unique, problems = [], []
     for first, *others in names.by_frame(paths).values():
         if others:
@@ -74,7 +77,11 @@ def list_images(paths: list[str], notes: list[str]) -> Listing:
 
 
 def pair(images: Listing, paths: list[str], where: str, noun: str, *, train_ids: bool) -> Listing:
-    """`train_ids` says which of a label and its *_labelTrainIds twin is wanted."""
+    """Give each image the file among `paths` that is named like it.
+
+    `train_ids` prefers a *_labelTrainIds file to another label of the same image. `where` and
+    `noun` name the files' folder and role in messages.
+    """
     stems = [images.samples[index].name for index in range(len(images.samples))]
     frames, candidates = list(map(names.frame_of, stems)), names.by_frame(paths)
     found = {i: candidates.pop(frame) for i, frame in enumerate(frames) if frame in candidates}
@@ -103,13 +110,14 @@ def pair(images: Listing, paths: list[str], where: str, noun: str, *, train_ids:
 
 
 def without_images(paths: list[str], noun: str) -> list[str]:
+    """Return a warning that these files have no image, or no warning if `paths` is empty."""
     return (
         [Unused(f"{len(paths)} {noun}s have no image: {some(paths, 3)}.", paths)] if paths else []
     )
 
 
 def _suffixes(images: dict, labels: dict, where: str, *, are_all: bool) -> tuple[str, str]:
-    """One pair of endings for the whole set. An unusual one must fit most of it."""
+    """Choose one image suffix and one label suffix for the set. Unusual ones must fit most."""
     best = names.likeliest_suffixes(images, labels) if images and labels else []
     if not best:
         return "", ""

@@ -1,4 +1,4 @@
-"""Which way up a picture is."""
+"""Reads a picture's EXIF orientation, as the Pillow transpose that makes it upright."""
 
 import warnings
 
@@ -21,7 +21,10 @@ warnings.filterwarnings("ignore", category=UserWarning, module=r"PIL\.(TiffImage
 
 
 def turn_of(image: Image.Image) -> Image.Transpose | None:
-    """Of a loaded image. Like a viewer, it passes over broken EXIF, and over XMP in a PNG."""
+    """Return the transpose that makes a loaded image upright, or None if it needs none.
+
+    Like an image viewer, this ignores broken EXIF, and XMP in a PNG.
+    """
     if _PNG_XMP in image.info:
         info = {key: value for key, value in image.info.items() if key not in (_PNG_XMP, "xmp")}
         image = Image.new("L", (1, 1))

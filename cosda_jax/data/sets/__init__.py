@@ -1,1 +1,1 @@
-"""Opening a data set, and reading its samples."""
+"""Opens a data set by its address, and reads its samples."""

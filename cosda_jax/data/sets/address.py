@@ -1,4 +1,4 @@
-"""How a user names a data set: PATH, or KIND[/SPLIT]:PATH."""
+"""Parses the address by which a user names a data set: PATH, or KIND[/SPLIT]:PATH."""
 
 import os
 import re
@@ -11,12 +11,15 @@ from cosda_jax.errors import CosdaError, did_you_mean
 
 
 class Address(NamedTuple):
+    """A data set's kind, split and folder."""
+
     kind: Kind
     split: str
     path: Path
 
     @classmethod
     def parse(cls, text: str) -> "Address":
+        """Parse an address. A plain path is of the kind `folder`."""
         head, colon, path = text.partition(":")
         kind, _, split = head.partition("/")
         kinds, names_kind = table.kinds(), colon and re.fullmatch(r"\w\w+", kind)
@@ -32,5 +35,6 @@ class Address(NamedTuple):
         return cls(kinds[kind], split, Path(os.path.expanduser(path)))
 
     def absolute(self) -> str:
+        """Spell the address with an absolute path, so that it holds from any directory."""
         head = f"{self.kind.name}/{self.split}" if self.split else self.kind.name
         return f"{head}:{os.path.abspath(self.path)}"

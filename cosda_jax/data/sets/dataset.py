@@ -1,4 +1,4 @@
-"""What every data set looks like once it is open."""
+"""Defines the record that describes an open data set, whatever its label form."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -13,6 +13,8 @@ from cosda_jax.data.pictures.contrast import Contrast
 
 @dataclass(frozen=True, eq=False)
 class Dataset:
+    """An open data set: its samples, and how to read their images and labels."""
+
     name: str  # as the user wrote it
     samples: Samples
     classes: Classes

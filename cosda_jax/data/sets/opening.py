@@ -1,4 +1,4 @@
-"""Opening a data set: find its form, its contrast, and what it gives cause to doubt."""
+"""Opens a data set: finds its label form, chooses its contrast, and gathers its warnings."""
 
 import dataclasses
 from pathlib import Path
@@ -37,10 +37,11 @@ def open_dataset(
     contrast: Contrast = (),
     bands: Bands = (),
 ) -> Dataset:
-    """`images` is a folder that stands in for the set's own.
+    """Open the data set at the address `text`.
 
-    Labels that are stored as `stored_classes` are matched with `classes` by name. Without a
-    `contrast`, deep images get the one that suits this set.
+    `images` is a folder that replaces the set's own images. Labels that are stored as
+    `stored_classes` are matched with `classes` by name. Without a `contrast`, images of over 8 bits
+    get the range that suits this set.
     """
     kind, split, root = Address.parse(text)
     split = split or (default_split if kind.needs_split else "")
@@ -60,7 +61,7 @@ def open_dataset(
             f"{root / kind.layout.usual_labels / split}.{unused}"
         )
     if coding and reader:
-        notes = [*notes, *reader.storage.doubts, *_hidden_classes(coding)]
+        notes = [*notes, *reader.storage.warnings, *_hidden_classes(coding)]
     looked_at = () if kind.in_records else spread_over(samples, _HEADERS_READ)
     deep = list(filter(is_deep, (samples[index].image for index in looked_at)))
     contrast = contrast or choose_contrast(deep, bands)
@@ -88,6 +89,7 @@ def open_validation(
     contrast: Contrast,
     bands: Bands = (),
 ) -> Dataset:
+    """Open a labelled set for scoring. `stored_classes` are those of --val-classes."""
     if stored_classes:  # the source's void value may be one of these classes
         named, ranges = stored_classes.class_of_value, stored_classes.ranges
         ignore_labels = tuple(
@@ -108,12 +110,12 @@ def open_validation(
 
 
 def with_pseudo_labels(dataset: Dataset, folder: Path) -> Dataset:
-    """In ours, 255 is always an unsure pixel."""
+    """Label a set with the pseudo-labels in `folder`, in which 255 is an unsure pixel."""
     return _paired(dataset, folder, "pseudo-label", None, masks_allowed=False)
 
 
 def with_predictions(dataset: Dataset, folder: Path, coding: Coding | None = None) -> Dataset:
-    """Without a `coding`, they hold class indices."""
+    """Label a set with the predictions in `folder`: class indices, unless `coding` is given."""
     return _paired(dataset, folder, "prediction", coding, masks_allowed=True)
 
 
@@ -138,7 +140,7 @@ def _paired(
         make_label=reader.read,
         pseudo_labelled=True,
         problems=problems,
-        notes=[*notes, *reader.storage.doubts],
+        notes=[*notes, *reader.storage.warnings],
     )
 
 

@@ -1,4 +1,4 @@
-"""Reading samples: an upright image with the label that lines up with it."""
+"""Reads samples: an upright image, and a label that lines up with it."""
 
 from typing import NamedTuple
 
@@ -17,6 +17,8 @@ from cosda_jax.data.sets.dataset import Dataset
 
 
 class Example(NamedTuple):
+    """A sample that has been read into memory."""
+
     name: str
     image: Image.Image
     label: np.ndarray | None  # class indices, at the label's own size
@@ -24,6 +26,7 @@ class Example(NamedTuple):
 
 
 def read_label(dataset: Dataset, sample: Sample) -> Label:
+    """Read a sample's label, as indices into the data set's classes."""
     assert dataset.coding and dataset.make_label
     label = dataset.make_label(sample)
     if dataset.coding.classes.names != dataset.classes.names:
@@ -35,6 +38,7 @@ def read_label(dataset: Dataset, sample: Sample) -> Label:
 
 
 def read_example(dataset: Dataset, index: int) -> Example:
+    """Read one image and its label, aligned, with the image's no-data pixels void."""
     name, image_file, label_file = sample = dataset.samples[index]
     photo = read_photo(image_file, dataset.contrast, dataset.bands)
     if label_file is None:
@@ -52,7 +56,7 @@ def read_example(dataset: Dataset, index: int) -> Example:
 
 
 def _aligned(label: Label, photo: Photo, image_file: File, label_file: File) -> np.ndarray:
-    """A label may follow the photo as shown or as stored. Only its shape can tell which."""
+    """Turn a label to match its upright photo, or refuse one that cannot be matched."""
     height, width = label.classes.shape
     if label.is_exact and (width, height) != photo.image.size:
         if photo.turn in QUARTER_TURNS and (height, width) == photo.image.size:
