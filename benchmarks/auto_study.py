@@ -14,11 +14,12 @@ import numpy as np
 from benchmarks.tasks import DATA, PAIRS, TASKS, headline, paired_gain, summary
 from cosda_jax import devices, files
 from cosda_jax.config import load_config, resolve, with_overrides
-from cosda_jax.evaluation.decoders import Encoder
+from cosda_jax.encoded.encoder import DecodersSegmenter, Encoder
+from cosda_jax.evaluation.evaluate import evaluate_heads
 from cosda_jax.kernels.allocator import keep_freed_memory
-from cosda_jax.run.auto import recipe
-from cosda_jax.run.auto.verdict import score_decoders
+from cosda_jax.recipes.auto import recipe
 from cosda_jax.run.inputs import open_inputs
+from cosda_jax.run.sizes import tile_views
 
 # Each kind of run, with the decoders that are scored and the table's names for them.
 RUNS = {
@@ -108,23 +109,24 @@ def labelled_sample(labelled: Path, count: int, seed: int, folder: Path) -> Path
 def scores_of(overrides: Mapping[str, Any], sides: tuple[str, ...], folder: Path) -> dict:
     """The recipe's own stages, but only for the `sides` that the table needs."""
     settings = resolve(with_overrides(load_config("auto"), overrides))
-    inputs = open_inputs(settings)
+    inputs = open_inputs(settings, None, tile_views)
     assert inputs.val
     folder.mkdir(parents=True, exist_ok=True)
-    encoder, material, control, adapted = recipe.prepare(settings, inputs, folder)
+    encoder, pools, control, adapted = recipe.prepare(settings, inputs, folder)
     for stage in recipe.stages_of(settings):
         if "rounds" in sides and adapted.step < stage.end:
-            recipe.adapt_stage(settings, material, adapted, stage)
+            (recipe.train_round if stage.round else recipe.train_on_labels)(pools, adapted, stage)
         if "control" in sides and control.step < stage.end:
-            recipe.control_stage(material, control, stage)
+            recipe.train_control(pools, control, stage)
     ends = {
         "control": control.stages[-1:],
         "looks": adapted.stages[:1],
         "rounds": adapted.stages[-1:],
     }
-    scores = score_decoders(encoder, [ends[side][0] for side in sides], inputs.val, settings.data)
-    for learner in (control, adapted):
-        learner.log.close()
-        files.remove(learner.folder / "checkpoints")  # each holds a copy of the encoder
+    segmenter = DecodersSegmenter(encoder, [ends[side][0] for side in sides])
+    scores = evaluate_heads(segmenter, inputs.val, inputs.bad_files, 2)
+    for trainer in (control, adapted):
+        trainer.log.close()
+        files.remove(trainer.folder / "checkpoints")  # each holds a copy of the encoder
     found: dict = {side: own.as_json() for side, own in zip(sides, scores, strict=True)}
-    return found | {"look": material.look if "rounds" in sides else "none"}
+    return found | {"look": pools.look if "rounds" in sides else "none"}

@@ -53,7 +53,7 @@ def milliseconds_per_megapixel(classes: int, scale: float, repeats: int) -> dict
     with stubbed(spec):
         for _ in range(repeats + 2):
             readings.append([clock() for clock in CLOCKS.values()])
-            answered = sum(answer.classes.size for _, answer in predictor.answer(requests))
+            answered = sum(answer.classes.size for _, answer in predictor.predict_all(requests))
     seconds = np.median(np.diff(readings, axis=0)[1:], axis=0)  # the first turn compiles
     return dict(zip(CLOCKS, np.round(1e9 * seconds / answered, 1).tolist(), strict=True))
 

@@ -13,7 +13,7 @@ sys.path.insert(0, str(Path(__file__).parents[1]))
 from benchmarks import harness
 from benchmarks.reference import trainer
 from cosda_jax import FeatureDictionary, cosine_loss
-from cosda_jax.method.cosine import tiling
+from cosda_jax.method.cosine_tiles import tiling
 
 CLASSES, DICT_SIZE, FEATURES, ROWS, THRESHOLD = 19, 2500, 2048, 65 * 129, 0.6
 # Rows of each feature map at 1024x512.

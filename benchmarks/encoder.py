@@ -16,7 +16,7 @@ import transformers
 sys.path.insert(0, str(Path(__file__).parents[1]))
 
 from benchmarks import harness
-from cosda_jax.evaluation.decoders import jit_encode
+from cosda_jax.encoded.encoder import jit_encode
 from cosda_jax.models import networks
 from cosda_jax.models.spec import NetworkSpec
 

@@ -23,14 +23,16 @@ import numpy as np
 
 from benchmarks import hlo, shapes
 from cosda_jax import devices
+from cosda_jax.encoded.encoder import jit_encode
 from cosda_jax.errors import CosdaError
-from cosda_jax.evaluation import decoders, scores, segmenter
+from cosda_jax.evaluation import scores, segmenter
 from cosda_jax.kernels import fused_attention
 from cosda_jax.models import networks
 from cosda_jax.models.spec import NetworkSpec
 from cosda_jax.settings import Settings
-from cosda_jax.step.algorithm import jit_step, seed_key
+from cosda_jax.step.algorithm import jit_step
 from cosda_jax.step.decoder import initial_decoder_state, jit_decoder_step
+from cosda_jax.step.program import seed_key
 from cosda_jax.step.state import abstract_state
 
 _A100 = {
@@ -112,7 +114,7 @@ def compile_auto_step(settings: Settings, spec: NetworkSpec, count: int = 1) -> 
 def compile_encoder(settings: Settings, spec: NetworkSpec) -> Any:
     """The auto recipe's pass over one tile."""
     arrays = networks.backbone_part(networks.arrays_of(networks.Network(spec)))
-    encode = decoders.jit_encode(spec, settings.model.dtype, "gpu")
+    encode = jit_encode(spec, settings.model.dtype, "gpu")
     return compile_for(a100_mesh(), encode, arrays, shapes.pixels(1, *spec.input_size[::-1], 3))
 
 

@@ -13,7 +13,7 @@ from cosda_jax.config import load_config, resolve, with_overrides
 from cosda_jax.data.feeding.batches import Batch
 from cosda_jax.models import networks
 from cosda_jax.models.spec import NetworkSpec
-from cosda_jax.run.sizes import choose_views
+from cosda_jax.run.sizes import choose_views, tile_views
 from cosda_jax.run.start import network_spec
 from cosda_jax.settings import Settings
 from cosda_jax.step.algorithm import uses_target
@@ -35,7 +35,7 @@ def spec_and_batch(settings: Settings) -> tuple[NetworkSpec, Batch]:
     """For GTA5 to Cityscapes. The batch holds shapes alone."""
     logger = logging.getLogger("cosda_jax.run.sizes")
     logger.disabled = True  # its remarks are about real data
-    views = choose_views(settings, _GTA5, _CITYSCAPES)
+    views = (tile_views if settings.auto.enabled else choose_views)(settings, _GTA5, _CITYSCAPES)
     logger.disabled = False
     source, target = (
         (settings.batch_size, *(settings.augment.crop_size or view.size)[::-1]) for view in views

@@ -22,7 +22,8 @@ from cosda_jax import FeatureDictionary, devices
 from cosda_jax.data.feeding.batches import Batch
 from cosda_jax.models.spec import NetworkSpec
 from cosda_jax.settings import Settings
-from cosda_jax.step.algorithm import jit_step, seed_key
+from cosda_jax.step.algorithm import jit_step
+from cosda_jax.step.program import seed_key
 from cosda_jax.step.state import abstract_state, initial_state
 
 

@@ -12,8 +12,7 @@ if TYPE_CHECKING:
     from cosda_jax.evaluation.model import load
     from cosda_jax.method.cosine import cosine_loss
     from cosda_jax.method.dictionary import FeatureDictionary
-    from cosda_jax.run.loop import train
-    from cosda_jax.run.recipe import adapt
+    from cosda_jax.recipes.table import adapt, train
     from cosda_jax.weights.containers import read_torch_checkpoint
 
 __all__ = [
@@ -32,13 +31,13 @@ __all__ = [
 _MODULES = {
     "CosdaError": "errors",
     "FeatureDictionary": "method.dictionary",
-    "adapt": "run.recipe",
+    "adapt": "recipes.table",
     "cosine_loss": "method.cosine",
     "default_config": "config",
     "load": "evaluation.model",
     "load_config": "config",
     "read_torch_checkpoint": "weights.containers",
-    "train": "run.loop",
+    "train": "recipes.table",
 }
 
 

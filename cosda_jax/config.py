@@ -1,4 +1,4 @@
-"""Configs: finding them, overriding them, and checking them into typed `Settings`."""
+"""Finds configs, overrides their keys, and checks them into typed `Settings`."""
 
 import dataclasses
 import math
@@ -48,41 +48,56 @@ def load_config(name: str | os.PathLike[str]) -> ConfigDict:
             f"Give a file, or one of: {', '.join(bundled)}."
         )
     if path.suffix == ".json":
-        return with_overrides(default_config(), flatten(read_json(path)))
+        return as_config(_assemble(flatten(read_json(path))))
     try:
-        values = flatten(runpy.run_path(str(path))["get_config"]())
+        config = runpy.run_path(str(path))["get_config"]()
+        values = flatten(config)
     except Exception as error:
         raise CosdaError(
             f"{path} must be a Python file whose get_config() returns a config, but: "
             f"{type(error).__name__}: {error}"
         ) from error
-    return with_overrides(default_config(), values)
+    return as_config(_assemble(values), None if str(name) in bundled else _origin(config))
 
 
 def bundled_configs() -> dict[str, Path]:
+    """Returns the files of the configs that come with the package, by name."""
     package = Path(__file__).parent
     in_wheel = package / "configs"
     folder = in_wheel if in_wheel.is_dir() else package.parent / "configs"
     return {path.stem: path for path in sorted(folder.glob("*.py"))}
 
 
-def as_config(settings: Settings) -> ConfigDict:
-    return ConfigDict(dataclasses.asdict(settings), type_safe=False).lock()
+def as_config(settings: Settings, origin: Mapping[str, Any] | None = None) -> ConfigDict:
+    """Makes a locked config, which remembers the values that it began with for `changed_keys`."""
+    config = ConfigDict(dataclasses.asdict(settings), type_safe=False).lock()
+    vars(config)["_origin"] = origin or flatten(config)
+    return config
 
 
 def with_overrides(config: ConfigDict, overrides: Mapping[str, Any]) -> ConfigDict:
-    """Return a copy with dotted keys replaced. Values may be text, as typed in a shell."""
-    return as_config(_assemble(flatten(config) | dict(overrides)))
+    """Returns a copy with dotted keys replaced. Values may be text, as typed in a shell."""
+    return as_config(_assemble(flatten(config) | dict(overrides)), _origin(config))
+
+
+def changed_keys(config: ConfigDict) -> set[str]:
+    """Returns what the user changed since taking a bundled config, a run's, or the defaults."""
+    return {key for key, value in flatten(config).items() if value != _origin(config)[key]}
+
+
+def _origin(config: Any) -> Mapping[str, Any]:
+    return getattr(config, "_origin", {key: field.default for key, field in FIELDS.items()})
 
 
 def resolve(config: ConfigDict) -> Settings:
-    """Check every value and their combination."""
+    """Checks every value and their combination, and returns them as `Settings`."""
     settings = _assemble(flatten(config))
     _check_together(settings)
     return settings
 
 
 def flatten(nested: Any, prefix: str = "") -> dict[str, Any]:
+    """Turns nested groups into one dictionary with dotted keys."""
     flat: dict[str, Any] = {}
     for key, value in nested.items():
         if isinstance(value, Mapping | ConfigDict):
@@ -141,11 +156,6 @@ def _assemble(flat: Mapping[str, Any]) -> Settings:
 
 
 def _check_together(settings: Settings) -> None:
-    if settings.data.labelled_target and not settings.auto.enabled:
-        raise CosdaError(
-            "This config cannot use --labelled-target (data.labelled_target). Run "
-            "`cosda adapt --config auto`, or leave it out."
-        )
     optimizer = settings.optimizer
     if optimizer.schedule == "poly" and 0 < optimizer.decay_steps < settings.steps:
         raise CosdaError(

@@ -10,6 +10,8 @@ BACKBONE_STAGES = 5
 
 
 class Rule(NamedTuple):
+    """The values that a setting may take, in words and as a test."""
+
     wording: str
     holds: Callable[[Any], bool]
 
@@ -46,7 +48,7 @@ _DTYPE = _one_of("float32", "bfloat16")
 
 
 def _setting(default: Any, meaning: str, rule: Rule = _ANY, *, free: bool = False) -> Any:
-    """`free` marks a setting that may differ when a run is resumed."""
+    """Declares a setting. `free` marks one that may differ when a run is resumed."""
     return dataclasses.field(
         default=default, metadata={"meaning": meaning, "rule": rule, "free": free}
     )
@@ -213,7 +215,7 @@ class CosineSettings:
         return self.weight > 0 and self.use_dictionary and self.split_classes
 
     def threshold_at(self, depth: int) -> float:
-        """For the feature map `depth` places before the deepest."""
+        """Returns the threshold of the feature map `depth` places before the deepest."""
         return self.threshold + depth * self.threshold_step
 
 
@@ -270,6 +272,9 @@ class AutoSettings:
 
 @dataclass(frozen=True)
 class Settings:
+    """Every setting of a run, typed and checked."""
+
+    recipe: str = _setting("", "The [recipe](architecture.md#recipes) that `cosda adapt` follows.")
     steps: int = _setting(120_000, "Updates to make.", _between(1, 2**31 - 1), free=True)
     seed: int = _setting(0, "Decides new weights, batches and dropout.", _between(0, 2**31 - 1))
     batch_size: int = _setting(1, "Images of each domain per step, over all devices.", _at_least(1))
@@ -322,6 +327,6 @@ class Settings:
 
     @property
     def uses_packaged_weights(self) -> bool:
-        """Unless a file or a converted folder has that name. ImageNet's own folder is neither."""
+        """Tells whether `init` is the word imagenet, and no file or checkpoint has that name."""
         own = (self.init, os.path.join(self.init, "checkpoint.json"))
         return self.init == "imagenet" and not any(map(os.path.isfile, own))

@@ -169,3 +169,19 @@ def save_map(path, pixels, at=(500_000, 4_100_000), step=1, crs="EPSG:32633", **
 
 def noise(*shape, high=256, seed=0):
     return np.random.default_rng(seed).integers(0, high, shape, np.uint8)
+
+
+def write_discs(root, count=12):
+    """A pair whose discs are bright on dark in the source, and dark on bright in the target."""
+    rng, places = np.random.default_rng(0), np.indices((56, 56)).transpose(1, 2, 0)
+    for part in ("source", "target", "val"):
+        for index in range(count):
+            centres = rng.uniform(6, 50, (3, 1, 1, 2))
+            label = (np.linalg.norm(places - centres, axis=-1) < 8).any(0)
+            pixels = np.where(label == (part == "source"), 190, 60)[..., None]
+            pixels = pixels + rng.integers(-25, 26, (56, 56, 3))
+            save_picture(root / part / f"images/{index}.png", pixels.astype(np.uint8))
+            if part != "target":
+                save_picture(root / part / f"labels/{index}.png", label.astype(np.uint8))
+    (root / "classes.txt").write_text("background\ndisc\n")
+    return root

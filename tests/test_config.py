@@ -6,7 +6,7 @@ import pytest
 
 import cosda_jax
 from cosda_jax.cli.arguments import parse
-from cosda_jax.cli.commands import settings_from
+from cosda_jax.cli.commands import config_from
 from cosda_jax.config import bundled_configs, flatten, resolve
 from cosda_jax.step.optimizers import rate_factor
 from tests.helpers import ROOT
@@ -62,7 +62,7 @@ def test_schedules():
 def test_overrides_as_typed():
     typed = "--config.steps 1e3 --config.data.source_size=640x360 --config.model.remat=True"
     typed += " --config.model.aspp_rates=(6,12) --ignore-label 11 --ignore-label 0"
-    s = settings_from(parse(f"train --config small --workdir w {typed}".split()))
+    s = resolve(config_from(parse(f"train --config small --workdir w {typed}".split())))
     assert (s.steps, s.data.source_size, s.model.remat) == (1000, (640, 360), True)
     assert (s.model.aspp_rates, s.data.ignore_labels) == ((6, 12), (11, 0))
 

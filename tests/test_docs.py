@@ -1,3 +1,4 @@
+import ast
 import re
 
 import pytest
@@ -47,3 +48,19 @@ def test_the_own_loop_example_learns():
     exec(example, variables := {})
     assert variables["accuracy"] > 0.8
     assert variables["dictionary"].valid.all()
+
+
+def test_every_equation_leads_to_a_function_that_cites_it_and_to_a_test():
+    def function(folder, name):
+        path, name = name.split("::")
+        nodes = ast.parse((ROOT / folder / path).read_text()).body
+        (found,) = (node for node in nodes if getattr(node, "name", "") == name)
+        return found
+
+    page, seen = (ROOT / "docs/method.md").read_text(), []
+    for numbers, code, test in re.findall(r"^\| ([\d, ]+) \|.*\| `(.*)` \| `(.*)` \|", page, re.M):
+        cited = ast.get_docstring(function("cosda_jax", code)).partition("equation")[2]
+        assert set(numbers.split(", ")) <= set(re.findall(r"\d+", cited)), code
+        function("tests", test)
+        seen += map(int, numbers.split(", "))
+    assert sorted(seen) == list(range(1, 21))

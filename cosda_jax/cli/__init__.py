@@ -12,6 +12,7 @@ from cosda_jax.errors import CosdaError, printable
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    """Runs one command and returns its exit code. A user's mistake prints one line of error."""
     try:
         arguments = parse(sys.argv[1:] if argv is None else argv)
         # Imported late, so that --help does not wait for JAX.

@@ -1,4 +1,4 @@
-"""Every command's arguments."""
+"""Declares and parses every command's arguments."""
 
 import argparse
 from collections.abc import Sequence
@@ -7,10 +7,15 @@ from pathlib import Path
 from cosda_jax.errors import CosdaError
 
 _DATA = "a folder, or KIND[/SPLIT]:PATH with KIND folder, gta5, synthia, cityscapes or tfds"
+_START = """Domain adaptation for semantic segmentation. With your own images, start here:
+
+  cosda adapt --config auto --workdir RUN --classes FILE --source DIR --target DIR
+  cosda predict --checkpoint RUN IMAGES --out DIR"""
 _OVERRIDE = "--config."
 
 
 def parse(argv: Sequence[str]) -> argparse.Namespace:
+    """Parses the command line, and gathers each `--config.KEY=VALUE` in `overrides`."""
     overrides, rest = {}, []
     words = iter(argv)
     for word in words:
@@ -26,7 +31,7 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
 
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
-        prog="cosda", description="Domain adaptation for semantic segmentation in JAX."
+        prog="cosda", description=_START, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
@@ -37,12 +42,11 @@ def _parser() -> argparse.ArgumentParser:
             _add_shared(own, flags)
         return own
 
-    demo = command("demo", "Adapt between generated scenes, in a few minutes on a CPU.")
-    demo.add_argument("--workdir", type=Path, default=Path("runs/demo"), metavar="DIR")
-
     training = ("training", "labels", "bands", "val", "skip", "hosts")
-    command("train", "Train, or resume the run in the work directory.", *training)
-    command("adapt", "Train, pseudo-label, train again, report. Try --config auto.", *training)
+    command("adapt", "Start here: adapt from labelled to unlabelled images.", *training)
+    command("train", "Train a single stage of another config, or resume it.", *training)
+    demo = command("demo", "Try it without data, on generated scenes, in a few minutes.")
+    demo.add_argument("--workdir", type=Path, default=Path("runs/demo"), metavar="DIR")
 
     convert = command("convert", "Turn torch or safetensors weights into a checkpoint.")
     convert.add_argument("file", metavar="WEIGHTS", help="a Hugging Face name, file or folder")

@@ -1,14 +1,16 @@
-"""What each command does. Each returns the text to print."""
+"""Carries out each command. Each function returns what to print."""
 
 import contextlib
 import logging
 from argparse import Namespace
 from pathlib import Path
 
+from ml_collections import ConfigDict
+
 from cosda_jax import devices, files
 from cosda_jax.class_files import read_classes
 from cosda_jax.classes import Classes
-from cosda_jax.config import bundled_configs, checked, load_config, resolve, with_overrides
+from cosda_jax.config import checked, load_config, with_overrides
 from cosda_jax.data.bad_files import BadFiles
 from cosda_jax.data.checks.preview import draw_preview
 from cosda_jax.data.checks.survey import inspect, quick_check
@@ -21,11 +23,7 @@ from cosda_jax.evaluation.predict import write_predictions
 from cosda_jax.evaluation.segmenter import Segmenter, load_segmenter
 from cosda_jax.kernels.allocator import keep_freed_memory
 from cosda_jax.models.table import HEADS
-from cosda_jax.run.auto.recipe import auto_run
-from cosda_jax.run.idle_settings import own_keys, warn_of_idle_settings
-from cosda_jax.run.loop import train_run
-from cosda_jax.run.recipe import adapt_run
-from cosda_jax.settings import Settings
+from cosda_jax.recipes.table import run_recipe
 from cosda_jax.weights import hub, store
 from cosda_jax.weights.convert import convert
 from cosda_jax.weights.export import export
@@ -48,6 +46,7 @@ _log = logging.getLogger(__name__)
 
 
 def run(args: Namespace) -> str:
+    """Sets up the devices, runs the command that `args` names, and returns its output."""
     if args.command in ("train", "adapt", "demo"):
         keep_freed_memory()
     if "coordinator" in args:
@@ -62,8 +61,9 @@ def run(args: Namespace) -> str:
     return f"{result}\n" if devices.is_lead() else ""
 
 
-def settings_from(args: Namespace) -> Settings:
-    return resolve(with_overrides(load_config(args.config or "default"), _given(args)))
+def config_from(args: Namespace) -> ConfigDict:
+    """Loads the config that `train` or `adapt` names, and applies the other flags to it."""
+    return with_overrides(load_config(args.config or "default"), _given(args))
 
 
 def _given(args: Namespace) -> dict[str, object]:
@@ -73,15 +73,11 @@ def _given(args: Namespace) -> dict[str, object]:
 
 
 def _train(args: Namespace) -> object:
-    settings = settings_from(args)
+    config = config_from(args)
     if not args.config:
         _log.info("`cosda adapt --config auto` is the recipe to try first: it is faster.")
-    in_file = own_keys(settings) if args.config and args.config not in bundled_configs() else ()
-    warn_of_idle_settings(settings, {*_given(args), *in_file}, in_stages=args.command == "adapt")
-    if args.command == "adapt" and settings.auto.enabled:
-        return auto_run(settings, args.workdir)
-    action = adapt_run if args.command == "adapt" else train_run
-    return action(settings, args.workdir) or f"Trained {args.workdir}. Pass --val for scores."
+    result = run_recipe(config, args.workdir, args.command, _given(args))
+    return result or f"Trained {args.workdir}. Pass --val for scores."
 
 
 def _convert(args: Namespace) -> object:
@@ -181,7 +177,7 @@ def _evaluate(args: Namespace) -> object:
 def _scored_classes(
     args: Namespace, trained: Classes, given: Classes, stored: Classes | None
 ) -> tuple[Classes, Classes | None]:
-    """The network's classes, and those that the labels store if they are others."""
+    """Returns the network's classes, and those that the labels store if they are others."""
     if not args.classes:
         return trained, stored
     likeness = given.likeness(trained)

@@ -1,4 +1,4 @@
-"""How many of the network's inputs go to the devices together."""
+"""Chooses how many of the network's inputs go to the devices together."""
 
 import contextlib
 import math
@@ -18,6 +18,7 @@ _Item = TypeVar("_Item")
 
 
 def inputs_per_device(input_size: tuple[int, ...], platform: str) -> int:
+    """Returns the size of one device's batch, for inputs of this size."""
     pixels, most = _CPU_LIMITS if platform == "cpu" else _ACCELERATOR_LIMITS
     count = min(pixels // math.prod(input_size), most)
     if platform == "cpu":
@@ -28,7 +29,7 @@ def inputs_per_device(input_size: tuple[int, ...], platform: str) -> int:
 def batches(
     items: Iterable[_Item], held_pixels: Callable[[_Item], int], per_device: int, devices: int
 ) -> Iterator[tuple[list[_Item], int]]:
-    """Groups in order, each with the length to pad it to: full, or one for each device.
+    """Yields groups in order, each with the length to pad it to: full, or one for each device.
 
     A few items are not worth a full batch, unless that spares a compilation.
     """
@@ -42,7 +43,7 @@ def batches(
 
 
 def in_halves(network: Callable[[Array], Array], images: Array) -> Array:
-    """On a CPU, cores idle between a pass's operations, unless another thread's pass fills in."""
+    """Runs a CPU's batch as two halves in two threads, so that cores do not idle between steps."""
     (device, *others) = images.devices()
     if device.platform != "cpu" or others or len(images) % 2:
         return network(images)
@@ -53,7 +54,7 @@ def in_halves(network: Callable[[Array], Array], images: Array) -> Array:
 
 @contextlib.contextmanager
 def error_deferred(items: Iterable[_Item]) -> Iterator[Iterator[_Item]]:
-    """The items end at an error, which is raised once those before it have been dealt with."""
+    """Ends the items at an error, and raises it once those before it have been dealt with."""
     errors = []
 
     def until_error() -> Iterator[_Item]:

@@ -28,6 +28,13 @@ def evaluate_network(
     segmenter: Segmenter, dataset: Dataset, bad_files: BadFiles, workers: int = DEFAULT_WORKERS
 ) -> Scores:
     """Predicts every image of `dataset` at its label's size, and scores the predictions."""
+    return evaluate_heads(segmenter, dataset, bad_files, workers)[0]
+
+
+def evaluate_heads(
+    segmenter: Segmenter, dataset: Dataset, bad_files: BadFiles, workers: int
+) -> list[Scores]:
+    """Scores each of the segmenter's heads, in one pass over `dataset`."""
     # A baseline may have been trained on other bands than the run that opened the set.
     dataset = dataclasses.replace(dataset, bands=segmenter.spec.bands)
 
@@ -37,8 +44,10 @@ def evaluate_network(
         return label, segmenter.request(image, label.shape)
 
     bad_files.report(*dataset.problems)
-    answers = segmenter.answer(read_all(read, devices.own_share(len(dataset)), bad_files, workers))
-    return _score(((label, prediction.classes) for label, prediction in answers), dataset)
+    results = segmenter.predict_all(
+        read_all(read, devices.own_share(len(dataset)), bad_files, workers)
+    )
+    return _score(((label, own.classes) for label, own in results), dataset, segmenter.heads)
 
 
 def evaluate_folder(folder: Path, dataset: Dataset, bad_files: BadFiles) -> Scores:
@@ -71,30 +80,33 @@ def evaluate_folder(folder: Path, dataset: Dataset, bad_files: BadFiles) -> Scor
     for note in paired.notes:
         _log.warning(note)
     results = read_all(read, devices.own_share(len(dataset)), bad_files)
-    return _score((pair for pairs in results for pair in pairs), dataset)
+    return _score((pair for pairs in results for pair in pairs), dataset)[0]
 
 
-def _score(pairs: Iterable[tuple[np.ndarray, np.ndarray]], dataset: Dataset) -> Scores:
-    num_classes, images = len(dataset.classes), 0
-    count = len(devices.own_share(len(dataset)))
+def _score(
+    pairs: Iterable[tuple[np.ndarray, np.ndarray]], dataset: Dataset, heads: int = 1
+) -> list[Scores]:
+    """Counts pairs of a label and a prediction, in which the heads take turns."""
+    classes, seen = len(dataset.classes), 0
+
+    def count(head: int, label: np.ndarray, prediction: np.ndarray) -> np.ndarray:
+        return (np.arange(heads) == head)[:, None, None] * confusion_matrix(
+            label, prediction, classes
+        )
+
+    total = heads * len(devices.own_share(len(dataset)))
     # Counting queues behind the network on the device, so this thread must not wait for it.
-    with BackgroundSum(np.zeros((num_classes, num_classes + 1), np.int64)) as confusion:
-        for label, prediction in tqdm(pairs, "Evaluating", count, leave=False, disable=None):
-            confusion.add(confusion_matrix, label, prediction, num_classes, pixels=label.size)
-            images += 1
-    return summed_scores(dataset, confusion.total, images)
-
-
-def summed_scores(dataset: Dataset, confusion: np.ndarray, images: int) -> Scores:
-    """Adds up the confusion matrices and image counts of all processes into one `Scores`."""
-    confusion, images = (
-        devices.sum_over_processes(confusion),
-        int(devices.sum_over_processes(images)),
-    )
+    with BackgroundSum(np.zeros((heads, classes, classes + 1), np.int64)) as counted:
+        for label, prediction in tqdm(pairs, "Evaluating", total, leave=False, disable=None):
+            counted.add(count, seen % heads, label, prediction, pixels=label.size)
+            seen += 1
+    confusion = devices.sum_over_processes(counted.total)
+    images = int(devices.sum_over_processes(seen // heads))
     if not confusion.any():
         raise CosdaError(
             f"{dataset.name} has no labelled pixel to score. Run `cosda inspect` on it."
         )
-    if blank := confusion[:, -1].sum():
+    if blank := confusion[..., -1].sum():
         _log.warning("%d labelled pixels are predicted as 255, and count as wrong.", blank)
-    return Scores(dataset.classes, confusion, images, len(dataset) + len(dataset.problems) - images)
+    skipped = len(dataset) + len(dataset.problems) - images
+    return [Scores(dataset.classes, own, images, skipped) for own in confusion]

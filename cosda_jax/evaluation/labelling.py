@@ -66,7 +66,7 @@ def write_pseudo_labels(
         return name, segmenter.request(image, segmenter.seen_size(image)[::-1])
 
     def predictions(purpose: str) -> Iterator[tuple[str, Prediction]]:
-        answers = segmenter.answer(read_all(read, share, bad_files), confidence=True)
+        answers = segmenter.predict_all(read_all(read, share, bad_files), confidence=True)
         yield from tqdm(answers, purpose, len(share), leave=False, disable=None)
 
     def write(path: Path, prediction: Prediction) -> np.ndarray:

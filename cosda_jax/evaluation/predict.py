@@ -93,7 +93,7 @@ def _predictions(
         notices.add(photo.notice)
         return (job, photo), segmenter.request(photo.image)
 
-    answers = segmenter.answer(read_all(read, range(len(images)), bad_files))
+    answers = segmenter.predict_all(read_all(read, range(len(images)), bad_files))
     for (job, photo), prediction in tqdm(answers, total=len(images), leave=False, disable=None):
         yield job, Predicted(photo, prediction.classes)
 

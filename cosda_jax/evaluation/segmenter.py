@@ -1,7 +1,8 @@
-"""A trained network, ready to predict on this process's devices."""
+"""Predicts with a trained network on this process's devices."""
 
 import dataclasses
 import functools
+import itertools
 import logging
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
@@ -31,29 +32,38 @@ TILE = (256, 512)  # of a prediction that is made in one pass
 _log = logging.getLogger(__name__)
 
 _Tag = TypeVar("_Tag")
+_Decided = tuple[Prediction, list[Tile], tuple[Any, ...]]  # with the tags of its input
 
 
 class Request(NamedTuple):
+    """An image to predict."""
+
     pixels: np.ndarray  # at the size that the network sees
-    shape: tuple[int, ...]  # height and width of the answer
+    shape: tuple[int, ...]  # height and width of the prediction
+
+
+class _Output(NamedTuple):
+    """Where one of the network's outputs goes."""
+
+    decide: Callable[[Array, int], list[Tile]]  # from a batch of outputs, and its index there
+    prediction: Prediction  # that those tiles belong to
 
 
 class _Input(NamedTuple):
-    """To the network: a resized image, or one of its windows."""
+    """One input of the network: a resized image, or one of its windows."""
 
     pixels: np.ndarray
-    decide: Callable[[Array, int], list[Tile]]  # from a batch of answers, and its index there
-    prediction: Prediction  # that those tiles belong to
+    outputs: list[_Output]  # one for each head
     tags: tuple[Any, ...]  # the request's, if this input is its last
 
     def held_pixels(self) -> int:
-        return self.prediction.classes.size * len(self.tags)
+        return sum(own.prediction.classes.size for own in self.outputs) * len(self.tags)
 
 
 def load_segmenter(
     path: Path, mirror: bool = False, bands: tuple[int, ...] = (), dtype: str = "float32"
 ) -> "Segmenter":
-    """`bands` stand in for those that the checkpoint remembers."""
+    """Loads a checkpoint. `bands`, if given, replace those that it remembers."""
     checkpoint = store.read_network(path)
     if not checkpoint.trained_head:
         _log.warning("%s has a new, untrained head: its predictions mean nothing yet.", path)
@@ -62,6 +72,10 @@ def load_segmenter(
 
 
 class Segmenter:
+    """Turns images of any size into classes, whole or in overlapping windows."""
+
+    heads = 1  # predictions for each request
+
     def __init__(
         self,
         spec: NetworkSpec,
@@ -76,83 +90,86 @@ class Segmenter:
         self._arrays = jax.device_put(dict(arrays), devices.replicated(self._mesh))
 
     def logits(self, images: Any) -> Array:
+        """Runs the network on a batch as it is, with no resizing or windows."""
         return _logits(self.spec, Mode(dtype=self.dtype), self._arrays, images)
 
     def predict(self, image: Image.Image) -> np.ndarray:
-        ((_, prediction),) = self.answer([(None, self.request(image))])
+        """Predicts one image's class indices, at its own size."""
+        ((_, prediction),) = self.predict_all([(None, self.request(image))])
         return prediction.classes
 
     def seen_size(self, image: Image.Image) -> tuple[int, ...]:
+        """Returns the width and height to which an image is resized for the network."""
         return scaled_size(image.size, self.spec.scale) if self.spec.scale else self.spec.input_size
 
     def request(self, image: Image.Image, shape: tuple[int, ...] = ()) -> Request:
+        """Resizes an image for `predict_all`. `shape` is the prediction's, if not the image's."""
         return Request(resize_photo(image, self.seen_size(image)), shape or image.size[::-1])
 
-    def answer(
+    def predict_all(
         self, requests: Iterable[tuple[_Tag, Request]], *, confidence: bool = False
     ) -> Iterator[tuple[_Tag, Prediction]]:
-        """Predict in order, on every device. Inputs of different requests share a batch.
+        """Predicts in order, on every device. Inputs of different requests share a batch.
 
-        If `requests` raises an error, those before it are still answered.
+        If `requests` raises an error, those before it are still predicted.
         """
-        per_device = batching.inputs_per_device(self.spec.input_size, jax.default_backend())
+        most = batching.inputs_per_device(self.spec.input_size, jax.default_backend())
         with batching.error_deferred(requests) as sound:
-            inputs = self._inputs(sound, confidence)
+            inputs, per_device = self._inputs(sound, confidence), max(most // self.heads, 1)
             groups = batching.batches(inputs, _Input.held_pixels, per_device, self._mesh.size)
-            for own, tiles in self._decided(groups):
-                own.prediction.paste(tiles)
-                yield from ((tag, own.prediction) for tag in own.tags)
+            for prediction, tiles, tags in self._decided(groups):
+                prediction.paste(tiles)
+                yield from ((tag, prediction) for tag in tags)
+
+    def _network(self, images: Array) -> Array:
+        """Returns `heads` consecutive outputs for each image."""
+        jit = jit_probabilities if self.spec.scale else jit_scores
+        return jit(self.spec, self.mirror, jax.default_backend(), self.dtype)(self._arrays, images)
 
     def _inputs(
         self, requests: Iterable[tuple[Any, Request]], confidence: bool
     ) -> Iterator[_Input]:
-        window = self.spec.input_size[::-1]
-        band = Band(len(self.spec.classes), window, self._first_device)
+        window, classes = self.spec.input_size[::-1], len(self.spec.classes)
+        bands = [Band(classes, window, self._first_device) for _ in range(self.heads)]
         for tag, (pixels, shape) in requests:
             if self.spec.scale:
-                decide = Blend(band, pixels.shape[:2], shape, confidence).add
+                decides = [Blend(band, pixels.shape[:2], shape, confidence).add for band in bands]
                 parts = windows.cut(pixels, *window)
             else:
-                decide, parts = functools.partial(_upsampled, shape, confidence), iter([pixels])
-            prediction = Prediction.blank(shape, confidence)
-            part = next(parts)
-            for following in parts:
-                yield _Input(part, decide, prediction, ())
-                part = following
-            yield _Input(part, decide, prediction, (tag,))
+                decides, parts = [functools.partial(_upsampled, shape, confidence)], iter([pixels])
+            outputs = [_Output(decide, Prediction.blank(shape, confidence)) for decide in decides]
+            for part, following in itertools.pairwise(itertools.chain(parts, [None])):
+                yield _Input(part, outputs, (tag,) if following is None else ())
 
-    def _decided(
-        self, groups: Iterable[tuple[list[_Input], int]]
-    ) -> Iterator[tuple[_Input, list[Tile]]]:
-        """A batch's tiles are queued just before the next batch, and handed on while that runs."""
-        jit = jit_probabilities if self.spec.scale else jit_scores
-        jitted = jit(self.spec, self.mirror, jax.default_backend(), self.dtype)
-        network = functools.partial(jitted, self._arrays)
-        due: Iterable[tuple[_Input, list[Tile]]] = ()
+    def _decided(self, groups: Iterable[tuple[list[_Input], int]]) -> Iterator[_Decided]:
+        """Queues a batch's tiles just before the next batch, and hands them on while that runs."""
+        due: Iterable[_Decided] = ()
         for group, length in groups:
             batch = np.stack([own.pixels for own in group + group[-1:] * (length - len(group))])
             images, decided = jax.device_put(batch, devices.batch_sharded(self._mesh)), list(due)
-            due = self._tiles_of(group, batching.in_halves(network, images))
+            due = self._tiles_of(group, batching.in_halves(self._network, images))
             yield from decided
         yield from list(due)
 
-    def _tiles_of(self, group: list[_Input], answers: Array) -> Iterator[tuple[_Input, list[Tile]]]:
-        """Device by device: gathering the whole array would take it through the host."""
-        shards = jax.device_put(answers, devices.batch_sharded(self._mesh)).addressable_shards
+    def _tiles_of(self, group: list[_Input], outputs: Array) -> Iterator[_Decided]:
+        """Goes device by device, since gathering the whole array would take it through the host."""
+        shards = jax.device_put(outputs, devices.batch_sharded(self._mesh)).addressable_shards
+        places = [(*output, own.tags) for own in group for output in own.outputs]
         for shard in sorted(shards, key=lambda shard: shard.index[0].start or 0):
             part = jax.device_put(shard.data, self._first_device)
-            for index, own in enumerate(group[shard.index[0]]):
-                yield own, own.decide(part, index)
+            for index, (decide, prediction, tags) in enumerate(places[shard.index[0]]):
+                yield prediction, decide(part, index), tags
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _logits(spec: NetworkSpec, mode: Mode, arrays: Arrays, images: Array) -> Array:
-    """Without compiler options, which a caller's own `jit` would refuse."""
+    """Runs without compiler options, which a caller's own `jit` would refuse."""
     return forward(spec, arrays, images, mode)[0].logits
 
 
 @functools.cache
 def jit_scores(spec: NetworkSpec, mirror: bool, platform: str, dtype: str = "float32") -> Any:
+    """Compiles the pass that gives logits before their last upsampling."""
     mode = Mode(dtype=dtype)
 
     def scores(arrays: Arrays, images: Array) -> Array:
@@ -165,7 +182,10 @@ def jit_scores(spec: NetworkSpec, mirror: bool, platform: str, dtype: str = "flo
 def jit_probabilities(
     spec: NetworkSpec, mirror: bool, platform: str, dtype: str = "float32"
 ) -> Any:
-    """[N, C, H, W]. The unrolled softmax would make a CPU's pass half as long again."""
+    """Compiles the pass that gives probabilities [N, C, H, W].
+
+    It takes the plain softmax, since the unrolled one makes a CPU's pass half as long again.
+    """
     mode = Mode(dtype=dtype)
 
     def probabilities(arrays: Arrays, images: Array) -> Array:
@@ -196,7 +216,7 @@ def _upsampled(shape: tuple[int, ...], confidence: bool, batch: Array, index: in
 
 @functools.partial(jax.jit, static_argnums=3)
 def decide_tile(scores: Array, shapes: Array, corner: Array, confidence: bool) -> tuple:
-    """One tile of each image's prediction, after upsampling its scores to its own shape."""
+    """Upsamples each image's scores to its own shape, and returns one tile of its classes."""
     logits = jax.vmap(lambda x, shape: upsampled_window(x, shape, corner, TILE))(scores, shapes)
     classes, probabilities = most_likely(logits)
     return classes, probabilities if confidence else jnp.zeros((len(scores), 0, 0))

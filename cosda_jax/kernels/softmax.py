@@ -15,7 +15,7 @@ def plain_most_likely(logits: Array) -> tuple[Array, Array]:
     return logits.argmax(-1).astype(jnp.uint8), jax.nn.softmax(logits).max(-1)
 
 
-def plain_surprisal(logits: Array, labels: Array) -> Array:
+def plain_pixel_cross_entropy(logits: Array, labels: Array) -> Array:
     is_label = labels[..., None] == jnp.arange(logits.shape[-1])
     return jax.nn.logsumexp(logits, axis=-1) - jnp.where(is_label, logits, 0).sum(-1)
 
@@ -38,9 +38,11 @@ def most_likely(logits: Array) -> tuple[Array, Array]:
     return lax.platform_dependent(lax.stop_gradient(logits), cpu=cpu, default=plain_most_likely)
 
 
-def surprisal(logits: Array, labels: Array) -> Array:
+def pixel_cross_entropy(logits: Array, labels: Array) -> Array:
     """Each pixel's -log softmax at its label. A label outside the classes has a logit of 0."""
-    return lax.platform_dependent(logits, labels, cpu=_cpu_surprisal, default=plain_surprisal)
+    return lax.platform_dependent(
+        logits, labels, cpu=_cpu_cross_entropy, default=plain_pixel_cross_entropy
+    )
 
 
 def class_planes_softmax(logits: Array) -> Array:
@@ -64,25 +66,25 @@ def _normalizer(planes: list[Array]) -> Array:
 
 
 @jax.custom_vjp
-def _cpu_surprisal(logits: Array, labels: Array) -> Array:
-    return _surprisal_forward(logits, labels)[0]
+def _cpu_cross_entropy(logits: Array, labels: Array) -> Array:
+    return _cross_entropy_forward(logits, labels)[0]
 
 
-def _surprisal_forward(logits: Array, labels: Array) -> tuple:
+def _cross_entropy_forward(logits: Array, labels: Array) -> tuple:
     planes = _planes(logits)
     normalizer = _normalizer(planes)
     picked = sum(jnp.where(labels == index, plane, 0) for index, plane in enumerate(planes))
     return normalizer - picked, (jnp.moveaxis(logits, -1, 1), labels, normalizer)
 
 
-def _surprisal_backward(saved: tuple, upstream: Array) -> tuple:
+def _cross_entropy_backward(saved: tuple, upstream: Array) -> tuple:
     logits, labels, normalizer = saved
     is_label = labels[:, None] == jnp.arange(logits.shape[1])[:, None, None]
     gradient = (jnp.exp(logits - normalizer[:, None]) - is_label) * upstream[:, None]
     return jnp.moveaxis(gradient, 1, -1), None
 
 
-_cpu_surprisal.defvjp(_surprisal_forward, _surprisal_backward)
+_cpu_cross_entropy.defvjp(_cross_entropy_forward, _cross_entropy_backward)
 
 
 @jax.custom_vjp

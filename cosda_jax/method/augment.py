@@ -1,4 +1,4 @@
-"""Changes of appearance, on RGB batches from 0 to 255."""
+"""Random changes of appearance, on RGB batches [N, H, W, 3] from 0 to 255."""
 
 import functools
 
@@ -12,7 +12,7 @@ _BLUR_REACH = 3
 
 
 def jitter_colors(key: Array, images: Array, strength: float) -> Array:
-    """Change each image's gamma, brightness, contrast, saturation and colour cast at random."""
+    """Changes each image's gamma, brightness, contrast, saturation and colour cast at random."""
     if not strength:
         return images
     draws = strength * jax.random.uniform(key, (len(images), 1, 1, 7), minval=-1, maxval=1)
@@ -26,7 +26,7 @@ def jitter_colors(key: Array, images: Array, strength: float) -> Array:
 
 
 def jitter_standardized(key: Array, pixels: Array, strength: float) -> Array:
-    """The same for pixels of mean 0 and deviation 1, where a gamma has no meaning."""
+    """Jitters the colours of pixels with mean 0 and deviation 1, where a gamma has no meaning."""
     draws = strength * jax.random.uniform(key, (len(pixels), 1, 1, 9), minval=-1, maxval=1)
     saturation, contrast, brightness, gains, cast = jnp.split(draws, [1, 2, 3, 6], axis=-1)
     grey = (pixels[..., :1] + pixels[..., 1:2] + pixels[..., 2:]) / 3
@@ -35,7 +35,7 @@ def jitter_standardized(key: Array, pixels: Array, strength: float) -> Array:
 
 
 def blur(key: Array, images: Array, share: float) -> Array:
-    """A Gaussian blur of random width on `share` of the images, as in DACS."""
+    """Applies a Gaussian blur of random width to `share` of the images, as in DACS."""
     if not share:
         return images
     choice, width = jax.random.uniform(key, (2, len(images), 1, 1, 1))

@@ -11,7 +11,7 @@ from cosda_jax.errors import CosdaError
 
 
 def unit_vectors(features: Array) -> Array:
-    """In float32. A zero vector has no direction: it stays zero and gets no gradient."""
+    """Scales features to length 1, in float32. A zero vector stays zero and gets no gradient."""
     features = features.astype(jnp.float32)
     squared = jnp.square(features).sum(-1, keepdims=True)
     is_zero = squared < 1e-20
@@ -19,7 +19,7 @@ def unit_vectors(features: Array) -> Array:
 
 
 def as_rows(features: ArrayLike, labels: ArrayLike, feature_dim: int) -> tuple[Array, Array]:
-    """[..., k] and [...] as [N, k] and [N]."""
+    """Flattens features [..., k] and labels [...] to [N, k] and [N], and checks their shapes."""
     features, labels = jnp.asarray(features), jnp.asarray(labels)
     if features.shape != (*labels.shape, feature_dim) or labels.dtype.kind not in "iu":
         raise CosdaError(
@@ -31,7 +31,7 @@ def as_rows(features: ArrayLike, labels: ArrayLike, feature_dim: int) -> tuple[A
 
 
 def rank_in_class(labels: Array, num_classes: int) -> tuple[Array, Array]:
-    """How many earlier rows share each row's class (-1 if it has none), and each class's size."""
+    """Counts the earlier rows of each row's class (-1 if it has none), and each class's rows."""
     members = labels[:, None] == jnp.arange(num_classes)
     return (jnp.cumsum(members, axis=0) * members).sum(1) - 1, members.sum(0)
 
@@ -39,7 +39,10 @@ def rank_in_class(labels: Array, num_classes: int) -> tuple[Array, Array]:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class FeatureDictionary:
-    """The newest `dict_size` features of each class. A pytree; donate it to update in place."""
+    """The paper's dictionary D, which keeps the newest `dict_size` source features of each class.
+
+    It is a pytree. Donate it to a jitted step to update it in place.
+    """
 
     entries: Array  # [C, dict_size, k], as unit vectors: only cosines are ever taken
     valid: Array  # [C, dict_size]
@@ -49,6 +52,7 @@ class FeatureDictionary:
     def create(
         cls, num_classes: int, dict_size: int, feature_dim: int, dtype: DTypeLike = jnp.float32
     ) -> "FeatureDictionary":
+        """Creates an empty dictionary."""
         if not (0 < num_classes <= 255 and dict_size > 0 and feature_dim > 0):
             raise CosdaError(
                 "A dictionary needs 1 to 255 classes and sizes above 0, not "

@@ -1,4 +1,4 @@
-"""Looks: a source image restyled toward a target image. Both are RGB, [H, W, 3] in uint8."""
+"""Looks restyle a source image toward a target image. Both are RGB, [H, W, 3] in uint8."""
 
 from collections.abc import Callable
 
@@ -9,8 +9,8 @@ Look = Callable[[np.ndarray, np.ndarray], np.ndarray]
 _MOST_TOKENS = 4096  # of each side that `nearness` compares
 
 
-def matched(source: np.ndarray, target: np.ndarray) -> np.ndarray:
-    """Each channel takes the histogram of the target's."""
+def match_histograms(source: np.ndarray, target: np.ndarray) -> np.ndarray:
+    """Gives each channel of the source the histogram of the target's."""
     channels = []
     for ours, theirs in zip(np.moveaxis(source, -1, 0), np.moveaxis(target, -1, 0), strict=True):
         shares = np.bincount(ours.ravel(), minlength=256) / ours.size
@@ -20,16 +20,16 @@ def matched(source: np.ndarray, target: np.ndarray) -> np.ndarray:
     return np.stack(channels, -1)
 
 
-def inverted(source: np.ndarray, target: np.ndarray) -> np.ndarray:
-    """For what is bright on dark in one domain and dark on bright in the other."""
-    return matched(255 - source, target)
+def match_inverted(source: np.ndarray, target: np.ndarray) -> np.ndarray:
+    """Inverts first, for what is bright on dark in one domain and the reverse in the other."""
+    return match_histograms(255 - source, target)
 
 
-LOOKS: dict[str, Look] = {"matched": matched, "inverted": inverted}
+LOOKS: dict[str, Look] = {"matched": match_histograms, "inverted": match_inverted}
 
 
 def nearness(tokens: np.ndarray, target: np.ndarray) -> float:
-    """The mean, over the target's tokens, of the highest cosine to any of `tokens`."""
+    """Averages, over the target's tokens, the highest cosine to any of `tokens`."""
 
     def units(x: np.ndarray) -> np.ndarray:
         rows = x.reshape(-1, x.shape[-1])

@@ -1,4 +1,9 @@
-"""Class-median confidence thresholds, from a histogram whose size never grows."""
+"""The paper's pseudo-label rule (equation 4): keep the predictions that are confident enough.
+
+A pixel keeps its predicted class if its confidence is above that class's threshold, and is void
+otherwise. The threshold is the class's median confidence over the target set, capped at 0.9.
+Medians come from a histogram, whose size does not grow with the set.
+"""
 
 import numpy as np
 
@@ -11,14 +16,14 @@ HIGHEST_THRESHOLD = 0.9
 def confidence_histogram(
     classes: np.ndarray, confidence: np.ndarray, num_classes: int
 ) -> np.ndarray:
-    """[C, BINS] counts. A bin holds its upper edge, so pixels above an edge are whole bins."""
+    """Counts pixels by class and confidence, as [C, BINS]. A bin includes its upper edge."""
     bins = np.clip(np.ceil(confidence * BINS).astype(np.int64) - 1, 0, BINS - 1)
     cells = classes.astype(np.int64) * BINS + bins
     return np.bincount(cells.ravel(), minlength=num_classes * BINS).reshape(num_classes, BINS)
 
 
 def median_thresholds(histogram: np.ndarray) -> np.ndarray:
-    """Each class's median, rounded up to a bin edge and capped. Unseen classes get the cap."""
+    """Returns each class's median, rounded up to a bin edge and capped (the cap if unseen)."""
     cumulative = histogram.cumsum(1)
     total = cumulative[:, -1:]
     middles = [((cumulative <= rank).sum(1) + 1) / BINS for rank in ((total - 1) // 2, total // 2)]
@@ -29,4 +34,5 @@ def median_thresholds(histogram: np.ndarray) -> np.ndarray:
 def keep_confident(
     classes: np.ndarray, confidence: np.ndarray, thresholds: np.ndarray
 ) -> np.ndarray:
+    """Sets the pixels at or below their class's threshold to void (equations 4 and 13)."""
     return np.where(confidence > thresholds[classes], classes, IGNORE).astype(np.uint8)

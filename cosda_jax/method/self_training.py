@@ -1,4 +1,4 @@
-"""Learning from an averaged teacher by class mixing (DACS)."""
+"""Self-training from a teacher with averaged weights, by class mixing (DACS)."""
 
 from typing import NamedTuple
 
@@ -9,40 +9,42 @@ from jax import Array
 from cosda_jax.kernels.softmax import most_likely
 
 
-class Lesson(NamedTuple):
+class LabelledImages(NamedTuple):
+    """Images with a label and a loss weight for each pixel."""
+
     images: Array  # [N, H, W, 3]
     labels: Array  # [N, H, W]
     weights: Array  # broadcasts to the labels
 
 
-def label_online(images: Array, teacher_logits: Array, confidence: float) -> Lesson:
-    """Every pixel gets the teacher's class, weighted by its image's share of confident pixels."""
+def label_online(images: Array, teacher_logits: Array, confidence: float) -> LabelledImages:
+    """Gives each pixel the teacher's class, weighted by its image's share of confident pixels."""
     labels, probabilities = most_likely(teacher_logits)
-    return Lesson(images, labels, (probabilities > confidence).mean((1, 2), keepdims=True))
+    return LabelledImages(images, labels, (probabilities > confidence).mean((1, 2), keepdims=True))
 
 
-def with_mirror(logits: Array, mirrors_logits: Array) -> Array:
-    """Logits whose softmax is the mean of an image's and its mirror's."""
-    return jnp.logaddexp(jax.nn.log_softmax(logits), jax.nn.log_softmax(mirrors_logits)[:, :, ::-1])
+def with_mirror(logits: Array, mirror_logits: Array) -> Array:
+    """Returns logits whose softmax is the mean of an image's and its mirror's."""
+    return jnp.logaddexp(jax.nn.log_softmax(logits), jax.nn.log_softmax(mirror_logits)[:, :, ::-1])
 
 
 def mix_classes(
-    key: Array, source_images: Array, source_labels: Array, target: Lesson, num_classes: int
-) -> Lesson:
-    """Paste a random half of each source image's classes, rounded up, onto a target image."""
+    key: Array, source_images: Array, source_labels: Array, target: LabelledImages, num_classes: int
+) -> LabelledImages:
+    """Pastes a random half of each source image's classes, rounded up, onto a target image."""
     members = source_labels[:, None] == jnp.arange(num_classes)[:, None, None]
     present = members.any((2, 3))
     draws = jnp.where(present, jax.random.uniform(key, present.shape), jnp.inf)
     ranks = (draws[:, :, None] > draws[:, None]).sum(2)  # sorting would cost a GPU more
     chosen = 2 * ranks < present.sum(1, keepdims=True)
-    pasted = (members & chosen[:, :, None, None]).any(1)
-    return Lesson(
-        jnp.where(pasted[..., None], source_images, target.images),
-        jnp.where(pasted, source_labels, target.labels),
-        jnp.where(pasted, 1.0, target.weights),
+    from_source = (members & chosen[:, :, None, None]).any(1)
+    return LabelledImages(
+        jnp.where(from_source[..., None], source_images, target.images),
+        jnp.where(from_source, source_labels, target.labels),
+        jnp.where(from_source, 1.0, target.weights),
     )
 
 
-def averaged(teacher: Array, student: Array, step: Array, decay: float) -> Array:
-    """A plain mean at first, so that the initial weights fade at once."""
+def ema_update(teacher: Array, student: Array, step: Array, decay: float) -> Array:
+    """Updates an exponential moving average. It starts as a plain mean, to forget its start."""
     return student + jnp.minimum(step / (step + 1), decay) * (teacher - student)

@@ -36,7 +36,10 @@ class Network(nnx.Module):
 
 
 def forward(spec: NetworkSpec, arrays: Arrays, images: Array, mode: Mode) -> tuple[Output, Arrays]:
-    """Run a network. Return its output, and its arrays with updated batch-norm statistics."""
+    """Runs the backbone, the head and the upsampling (the paper's equation 5).
+
+    Returns the output, and the arrays with their running statistics updated.
+    """
     network = bind(Network(spec), arrays)
     return network(images, mode), arrays_of(network)
 

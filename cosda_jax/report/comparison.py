@@ -1,4 +1,4 @@
-"""An adapted network beside its control, as text and as a page."""
+"""Shows an adapted network beside its control, as text and as a page."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -22,17 +22,22 @@ Table = list[list[str]]
 
 
 class Sample(NamedTuple):
+    """An image with the control's and the adapted network's classes."""
+
     example: Example
     control: np.ndarray
     result: np.ndarray
 
     @property
     def changed(self) -> float:
+        """The share of pixels on which the two disagree."""
         return float((self.control != self.result).mean())
 
 
 @dataclasses.dataclass(frozen=True)
 class Comparison:
+    """Everything that the end of an auto run reports."""
+
     classes: Classes
     look: str
     labelled_images: int  # of the target
@@ -50,6 +55,7 @@ class Comparison:
         return "\n".join([caption, *lines, *self._signs(), self._headline()])
 
     def page(self, title: str, rows: Sequence[dict[str, Any]], config: dict[str, Any]) -> str:
+        """Renders report.html."""
         caption, (header, *body) = self._table()
         table = "<tr>" + "".join(f"<th>{escape(cell)}</th>" for cell in header) + "</tr>"
         for name, *cells in body:
@@ -148,6 +154,7 @@ class Comparison:
 def overlay(
     image: Image.Image, classes: Classes, ids: np.ndarray | None, marked: np.ndarray | None
 ) -> Image.Image:
+    """Tints an image by its classes, and paints the `marked` pixels magenta."""
     if ids is not None:
         ids = resize_label(ids, image.size)
         tinted = np.isin(ids, _tinted_classes(classes)) * np.uint8(110)

@@ -1,1 +1,1 @@
-"""The run around the step: its inputs, loop, work directory, logs and stages."""
+"""What every recipe needs: its inputs, the trainer, and the work directory."""

@@ -1,30 +1,28 @@
-"""Between the state of a run and the named arrays of a checkpoint."""
+"""Converts between a training state and the named arrays of a checkpoint."""
 
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import numpy as np
 
 from cosda_jax.errors import CosdaError, some
 from cosda_jax.models.spec import NetworkSpec
-from cosda_jax.settings import Settings
-from cosda_jax.step.state import TrainState, abstract_state
+from cosda_jax.step.state import TrainState
 from cosda_jax.weights.store import Checkpoint
 
-_State = TypeVar("_State")
+# Decoders were once trained without these counters.
+_NO_SKIPS = dict.fromkeys(("skipped_steps", "skipped_in_a_row"), np.zeros((), np.int32))
 
 
 def to_checkpoint(state: Any, spec: NetworkSpec) -> Checkpoint:
+    """Copies a state to the host, with each array named by its path in the state."""
     arrays = {name: np.asarray(leaf) for name, leaf in _named(jax.device_get(state)).items()}
     return Checkpoint(spec, arrays, step=int(arrays["step"]))
 
 
-def from_checkpoint(checkpoint: Checkpoint, settings: Settings) -> TrainState:
-    return filled(abstract_state(settings, checkpoint.spec), checkpoint)
-
-
-def filled(abstract: _State, checkpoint: Checkpoint) -> _State:
-    expected, stored = _named(abstract), checkpoint.arrays
+def filled(abstract: TrainState, checkpoint: Checkpoint) -> TrainState:
+    """Fills a state of the right shapes with a checkpoint's arrays."""
+    expected, stored = _named(abstract), _NO_SKIPS | dict(checkpoint.arrays)
     if unfit := [n for n, x in expected.items() if n not in stored or stored[n].shape != x.shape]:
         raise CosdaError(
             f"The checkpoint does not fit this config at {some(unfit, 3)}. Use the config it was "

@@ -1,4 +1,4 @@
-"""A run's initial weights from the hub: which revision it took, and a copy for its second stage."""
+"""Downloads a run's initial weights, records their revision, and keeps them for a second stage."""
 
 import os
 import shutil
@@ -12,7 +12,7 @@ _KEPT_FOLDER, _KEY = "initial_weights", "hub"
 
 
 def fetch_for_run(init: str, folder: Path) -> hub.Download | None:
-    """None if `init` is no name on the hub. The run in `folder` records the answer."""
+    """Downloads `init` for the run in `folder`. Returns None if it is no name on the hub."""
     first, second = (folder.parent / name for name in store.STAGE_FOLDERS)
     is_second = folder == second and (first / CONFIG_FILE).exists()
     before = files.read_json(first / CONFIG_FILE).get("init") if is_second else None
@@ -33,7 +33,7 @@ def fetch_for_run(init: str, folder: Path) -> hub.Download | None:
 
 
 def _as_first_stage_had(init: str, first: Path) -> hub.Download:
-    """By now the hub's cache may be gone, or hold a newer revision."""
+    """Uses the kept copy, since the hub's cache may be gone by now, or hold a newer revision."""
     origin = files.read_json(first / RUN_FILE).get(_KEY)
     if origin and (first / _KEPT_FOLDER).is_dir():
         return hub.Download(first / _KEPT_FOLDER, origin["revision"])

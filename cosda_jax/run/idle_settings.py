@@ -1,57 +1,70 @@
-"""Settings that have no effect, given the others."""
+"""Finds the settings that have no effect, given the recipe and the other settings.
+
+Every recipe has the same policy: such a setting gets a warning if the user gave it, and the run
+goes on without it.
+"""
 
 import dataclasses
 import logging
 from collections.abc import Collection, Iterator
 
 from cosda_jax.classes import CITYSCAPES
-from cosda_jax.config import FIELDS, bundled_configs, default_config, flatten, load_config
+from cosda_jax.config import FIELDS
 from cosda_jax.models import networks, table
 from cosda_jax.settings import Settings
 from cosda_jax.step.target_losses import has_target_loss
 
 _HEADS_WITH_DROPOUT = ("fcn", "light")
-_Idle = Iterator[tuple[str, str]]  # keys separated by spaces, and why
+Idle = Iterator[tuple[str, str]]  # keys separated by spaces, and why
 
 _log = logging.getLogger(__name__)
 
 
-def warn_of_idle_settings(settings: Settings, given: Collection[str], *, in_stages: bool) -> None:
-    keys_by_reason: dict[str, list[str]] = {}
-    for key, reason in idle_settings(settings, in_stages=in_stages).items():
-        if key in given:
-            keys_by_reason.setdefault(reason, []).append(key)
-    for reason, keys in keys_by_reason.items():
-        _log.warning("%s %s no effect: %s.", ", ".join(keys), "have" if keys[1:] else "has", reason)
+def warn(idle: Idle, given: Collection[str]) -> None:
+    """Warns of each idle setting that the user has given, with its first reason."""
+    left = set(given)
+    for keys, reason in idle:
+        if own := [key for key in keys.split() if key in left]:
+            _log.warning(
+                "%s %s no effect: %s.", ", ".join(own), "have" if own[1:] else "has", reason
+            )
+            left -= set(own)
 
 
-def idle_settings(settings: Settings, *, in_stages: bool) -> dict[str, str]:
-    """Each with its first reason. `in_stages` is for `cosda adapt`."""
-    idle: dict[str, str] = {}
-    groups = _of_data(settings), _of_losses(settings), _of_network(settings, in_stages)
-    for group in (*groups, _of_recipe(settings, in_stages)):
-        for keys, reason in group:
-            idle |= {key: reason for key in keys.split() if key not in idle}
-    return idle
+def of_any_recipe(settings: Settings) -> Idle:
+    """Yields the settings of the data, the losses and the network that others make idle."""
+    yield from (*_of_data(settings), *_of_losses(settings), *_of_network(settings))
+    schedule = settings.optimizer.schedule
+    other = "step_factor" if schedule == "poly" else "poly_power"
+    yield f"optimizer.{other}", f"optimizer.schedule is {schedule}"
+    if settings.init:
+        yield "expects_init", "init is set"
 
 
-def own_keys(settings: Settings) -> set[str]:
-    """What a user's config changes. It does not say what it began as, so we take the nearest."""
-    values = flatten(dataclasses.asdict(settings))
-    bases = map(flatten, (default_config(), *map(load_config, bundled_configs())))
-    changes = ({key for key in values if values[key] != base[key]} for base in bases)
-    return {key for key in min(changes, key=len) if values[key] != FIELDS[key].default}
+def of_whole_network(settings: Settings) -> Idle:
+    """Yields the idle settings of a recipe that trains a whole network."""
+    yield from of_any_recipe(settings)
+    yield others_of("auto", "enabled"), "this is not the auto recipe (--config auto)"
 
 
-def _others_of(group: str, *but: str) -> str:
+def of_one_stage(settings: Settings) -> Idle:
+    """Yields the idle settings of `cosda train`."""
+    yield from of_whole_network(settings)
+    yield "first_stage_share", "only `cosda adapt` has stages"
+    if not (has_target_loss(settings) or settings.target_statistics):
+        yield "source_statistics", "no loss reads plain target images. Set target_statistics"
+
+
+def others_of(group: str, *but: str) -> str:
+    """Lists the keys of a group of settings, without those named in `but`."""
     keys = (key for key in FIELDS if key.startswith(f"{group}."))
     return " ".join(key for key in keys if key.partition(".")[2] not in but)
 
 
-def _of_data(settings: Settings) -> _Idle:
+def _of_data(settings: Settings) -> Idle:
     data = settings.data
     for name, scale in (("source", data.source_scale), ("target", data.target_scale)):
-        if scale or data.auto_scale or settings.auto.enabled:
+        if scale or data.auto_scale:
             mend = f"Change data.{name}_scale or augment.crop_size instead"
             yield f"data.{name}_size", f"{name} images are scaled and cropped. {mend}"
     if data.source_scale and data.target_scale:
@@ -61,25 +74,25 @@ def _of_data(settings: Settings) -> _Idle:
         yield "data.val_classes", "there is no --val"
 
 
-def _of_losses(settings: Settings) -> _Idle:
+def _of_losses(settings: Settings) -> Idle:
     cosine, teacher = settings.cosine, settings.teacher
     if not cosine.weight:
-        yield _others_of("cosine", "weight"), "cosine.weight is 0"
+        yield others_of("cosine", "weight"), "cosine.weight is 0"
     if not cosine.split_classes:
         yield "cosine.use_dictionary", "cosine.split_classes is false"
     if not cosine.keeps_dictionary:
         reason = "a dictionary needs cosine.use_dictionary and cosine.split_classes"
         yield "cosine.dict_size cosine.dict_dtype", reason
     if not settings.adversarial.weight:
-        yield _others_of("adversarial", "weight"), "adversarial.weight is 0"
+        yield others_of("adversarial", "weight"), "adversarial.weight is 0"
     if not teacher.mask_weight:
         yield "teacher.mask_share", "teacher.mask_weight is 0"
     if not teacher.enabled:
-        keys = f"{_others_of('teacher', 'mix_weight', 'mask_weight')} augment.blur"
+        keys = f"{others_of('teacher', 'mix_weight', 'mask_weight')} augment.blur"
         yield keys, "there is no teacher, as teacher.mix_weight and teacher.mask_weight are 0"
 
 
-def _of_network(settings: Settings, in_stages: bool) -> _Idle:
+def _of_network(settings: Settings) -> Idle:
     model = settings.model
     spec = table.network_spec(model, CITYSCAPES, ())
     backbone, head = table.BACKBONES[spec.backbone], table.HEADS[spec.head]
@@ -105,21 +118,3 @@ def _of_network(settings: Settings, in_stages: bool) -> _Idle:
         yield moving, "model.batch_norm is frozen"
     elif has_target_loss(settings):
         yield "target_statistics", "a loss reads the target images, so they move the statistics"
-    elif not (settings.target_statistics or in_stages):  # the second stage has pseudo-labels
-        yield "source_statistics", "no loss reads plain target images. Set target_statistics"
-
-
-def _of_recipe(settings: Settings, in_stages: bool) -> _Idle:
-    schedule = settings.optimizer.schedule
-    other = "step_factor" if schedule == "poly" else "poly_power"
-    yield f"optimizer.{other}", f"optimizer.schedule is {schedule}"
-    if settings.init:
-        yield "expects_init", "init is set"
-    if not in_stages:
-        yield "first_stage_share", "only `cosda adapt` has stages"
-    if not settings.auto.enabled:
-        yield _others_of("auto", "enabled"), "this is not the auto recipe (--config auto)"
-        return
-    yield "optimizer.backbone_multiplier", "the auto recipe's encoder is frozen"
-    if not settings.auto.rounds:
-        yield f"first_stage_share {_others_of('cosine')}", "auto.rounds is 0"

@@ -1,10 +1,9 @@
-"""What a run reads: opened, checked and ready to be batched."""
+"""Opens and checks everything that a run reads, and batches it."""
 
 import dataclasses
 import logging
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -22,7 +21,9 @@ from cosda_jax.data.sets.address import Address
 from cosda_jax.data.sets.dataset import Dataset
 from cosda_jax.data.sets.opening import open_dataset, open_validation, with_pseudo_labels
 from cosda_jax.errors import CosdaError
+from cosda_jax.models.spec import NetworkSpec
 from cosda_jax.report.baseline import Baseline, read_baseline
+from cosda_jax.run import workdir
 from cosda_jax.run.sizes import View, choose_views
 from cosda_jax.run.start import network_spec
 from cosda_jax.settings import DataSettings, Settings
@@ -34,6 +35,8 @@ _log = logging.getLogger(__name__)
 
 @dataclasses.dataclass(frozen=True)
 class Inputs:
+    """A run's data sets, with the sizes at which it sees them."""
+
     classes: Classes
     source: Dataset
     target: Dataset | None
@@ -48,22 +51,31 @@ class Inputs:
 
     @property
     def contrast(self) -> Contrast:
-        """What predictions repeat."""
+        """The range of deep pixel values that the network is shown, now and in predictions."""
         return (self.target and self.target.contrast) or self.source.contrast
 
     @property
     def bands(self) -> Bands:
-        """Of every set, and of what is predicted later."""
+        """The bands that are read from every set, and from what is predicted later."""
         return self.source.bands
 
+    def new_spec(self, settings: Settings) -> NetworkSpec:
+        """Describes a new network for these inputs."""
+        spec, scale = (
+            network_spec(settings, self.classes, self.target_view.size),
+            self.target_view.scale,
+        )
+        return dataclasses.replace(spec, contrast=self.contrast, bands=self.bands, scale=scale)
+
     def with_pseudo_labels(self, folder: Path) -> "Inputs":
+        """Returns these inputs with the target labelled from `folder`."""
         assert self.target
         target = with_pseudo_labels(self.target, folder)
         quick_check(target, self.bad_files)
         return dataclasses.replace(self, target=target)
 
     def fingerprint(self) -> dict[str, object]:
-        """What must not change during a run, since batches and labels depend on it."""
+        """Lists what must not change during a run, since batches and labels depend on it."""
         return {
             "classes": list(self.classes.names),
             "class colours": list(map(list, self.classes.colors)),
@@ -80,9 +92,11 @@ class Inputs:
         }
 
 
-def open_inputs(settings: Settings, recorded: Mapping[str, Any] | None = None) -> Inputs:
-    """`recorded` is the fingerprint of a run under way, whose decisions stand."""
-    data, recorded = settings.data, recorded or {}
+def open_inputs(
+    settings: Settings, folder: Path | None = None, choose_views: Callable = choose_views
+) -> Inputs:
+    """Opens and checks a run's data sets. What a run under way in `folder` decided still stands."""
+    data, recorded = settings.data, workdir.recorded_data(folder) if folder else {}
     network_spec(settings, CITYSCAPES, ())  # so that a mistake in it need not wait for the data
     if not data.source or (uses_target(settings) and not data.target):
         name = "target" if data.source else "source"
@@ -126,7 +140,7 @@ def _with_labelled_target(inputs: Inputs, data: DataSettings) -> Inputs:
 
 
 def _ignored_in(address: str, data: DataSettings) -> tuple[int, ...]:
-    """A folder's void value may be a real class among a public set's label ids."""
+    """Returns a set's void values. A folder's may be a real class among a public set's ids."""
 
     def has_own_ids(text: str) -> bool:
         return bool(text) and Address.parse(text).kind.numbering is None
@@ -163,6 +177,8 @@ def _open_sets(
 
 
 def make_batches(settings: Settings, inputs: Inputs) -> Batches:
+    """Builds the batches of a whole network's training, as a function of the step's number."""
+
     def stream(dataset: Dataset, view: View, seed: int, temperature: float = 0) -> Stream:
         if temperature:
             shares = sampling.class_shares(dataset, settings.data.workers)

@@ -1,4 +1,4 @@
-"""Putting off SIGTERM, a hang-up and Ctrl-C until the state is saved."""
+"""Puts off SIGTERM, a hang-up and Ctrl-C until the state is saved."""
 
 import contextlib
 import signal
@@ -13,11 +13,13 @@ _SIGNALS = ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK")
 
 
 class StopRequest:
+    """Remembers a signal that asked the run to stop."""
+
     def __init__(self) -> None:
         self.signal_number = 0
 
     def is_agreed(self, at_log_line: bool) -> bool:
-        """Processes must stop at one step, and only talk to each other at log lines."""
+        """Tells whether to stop now. Several processes only agree on that at log lines."""
         if devices.is_alone():
             return bool(self.signal_number)
         if not (at_log_line and devices.sum_over_processes(self.signal_number)):
@@ -26,6 +28,7 @@ class StopRequest:
         return True
 
     def honor(self) -> None:
+        """Ends the process as the signal would have."""
         if self.signal_number == signal.SIGINT:
             raise KeyboardInterrupt
         raise SystemExit(128 + self.signal_number)
@@ -33,7 +36,7 @@ class StopRequest:
 
 @contextlib.contextmanager
 def deferred(request: StopRequest) -> Iterator[None]:
-    """Note signals in `request`. A second Ctrl-C stops at once."""
+    """Notes signals in `request` instead of acting on them. A second Ctrl-C stops at once."""
 
     def note(number: int, _: FrameType | None) -> None:
         if request.signal_number == number == signal.SIGINT:

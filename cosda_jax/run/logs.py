@@ -1,4 +1,4 @@
-"""What a run tells: metrics.jsonl, TensorBoard events and the progress bar."""
+"""Writes a run's metrics.jsonl and TensorBoard events, and shows its progress."""
 
 import json
 import logging
@@ -20,7 +20,7 @@ Row = dict[str, Any]
 
 
 class RunLog:
-    """One row for each logged step. Every process keeps the rows; only the lead writes them."""
+    """Keeps one row for each logged step. Every process has the rows; only the lead writes them."""
 
     def __init__(self, workdir: Path, resumed_step: int) -> None:
         self._path = workdir / METRICS_FILE
@@ -34,6 +34,7 @@ class RunLog:
                 self._events.write(row)
 
     def add(self, step: int, values: dict[str, float]) -> None:
+        """Appends a step's values, or adds them to that step's row if it has one."""
         # JSON has no NaN.
         finite = {name: value if math.isfinite(value) else None for name, value in values.items()}
         row = {"step": step, "time": round(time.time(), 3), **finite}
@@ -48,6 +49,7 @@ class RunLog:
             self._events.write(row)
 
     def best(self) -> Row:
+        """Returns the row with the highest mIoU, or an empty one."""
         return max((row for row in self.rows if "miou" in row), key=lambda r: r["miou"], default={})
 
     def close(self) -> None:
@@ -59,7 +61,7 @@ class RunLog:
 
 
 def read_rows(path: Path) -> list[Row]:
-    """A line that a kill cut short has no newline, and is left out."""
+    """Reads metrics.jsonl, without a last line that a kill cut short."""
     lines = path.read_bytes().split(b"\n")[:-1] if path.exists() else []
     rows = []
     for line in lines:
@@ -71,7 +73,7 @@ def read_rows(path: Path) -> list[Row]:
 
 
 class _Events:
-    """Written without a background thread, so that a full disk is an ordinary error."""
+    """Writes TensorBoard events without a thread, so that a full disk is an ordinary error."""
 
     def __init__(self, folder: Path) -> None:
         folder.mkdir(exist_ok=True)
@@ -99,7 +101,7 @@ class _Events:
 
 
 class Progress:
-    """A bar on a terminal, and plain lines elsewhere."""
+    """Shows a bar on a terminal, and plain lines elsewhere."""
 
     def __init__(self, start: int, steps: int) -> None:
         hidden = None if devices.is_lead() else True
@@ -115,9 +117,11 @@ class Progress:
             self._last = step, time.monotonic()
 
     def expect_compilation(self, after_step: int) -> None:
+        """Leaves the next step out of the estimate of the time left."""
         self._compiling_step = after_step + 1
 
     def show(self, step: int, metrics: dict[str, float]) -> None:
+        """Shows the latest losses."""
         text = ", ".join(
             f"{name.removesuffix('_loss')} {value:.3g}"
             for name, value in metrics.items()

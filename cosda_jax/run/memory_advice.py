@@ -1,21 +1,14 @@
-"""What to change when a step does not fit into memory."""
+"""Says what to change when a whole network's step does not fit into memory."""
 
 import jax
 
 from cosda_jax.settings import Settings
 from cosda_jax.step.algorithm import uses_target
 
-_FOR_AUTO = (
-    "In a new run, use a smaller DINOv2 as --init, a lower batch_size or, for the host's memory, "
-    "fewer auto.pool_tokens."
-)
-
 
 def memory_advice(settings: Settings) -> str:
-    """Names only what would make this run's step smaller."""
+    """Names only the settings that would make this run's step smaller."""
     model, cosine = settings.model, settings.cosine
-    if settings.auto.enabled:
-        return _FOR_AUTO
     flags, lower = [], []
     if not model.remat:
         flags.append("--config.model.remat=true")

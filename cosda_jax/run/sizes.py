@@ -1,13 +1,14 @@
-"""The sizes at which a run sees its images."""
+"""Chooses the sizes at which a run sees its images."""
 
 import logging
 import math
 from typing import NamedTuple
 
+from cosda_jax.classes import CITYSCAPES
 from cosda_jax.data.checks import sanity
 from cosda_jax.data.pictures.pixels import scaled_size
 from cosda_jax.errors import CosdaError
-from cosda_jax.models.backbones.dinov2 import DINOv2
+from cosda_jax.models import table
 from cosda_jax.models.discriminator import SMALLEST_INPUT
 from cosda_jax.settings import Settings
 
@@ -19,9 +20,9 @@ _log = logging.getLogger(__name__)
 
 
 class View(NamedTuple):
-    """Of one domain."""
+    """How the images of one domain are resized or scaled."""
 
-    shape: tuple[int, int]  # of its usual image
+    shape: tuple[int, int]  # width and height of its usual image
     size: tuple[int, ...]  # that images are resized to or, with a scale, of the crops
     scale: float
     softening: float = 1.0
@@ -30,8 +31,7 @@ class View(NamedTuple):
 def choose_views(
     settings: Settings, source_shape: tuple[int, int], target_shape: tuple[int, int] | None
 ) -> tuple[View, View]:
-    if settings.auto.enabled:
-        return tile_views(settings, source_shape, target_shape or source_shape)
+    """Chooses the views of the source and the target for training a whole network."""
     data, crop = settings.data, settings.augment.crop_size
 
     def view(name: str, shape: tuple[int, int], size: tuple[int, ...], scale: float) -> View:
@@ -62,9 +62,13 @@ def choose_views(
 
 
 def tile_views(
-    settings: Settings, source_shape: tuple[int, int], target_shape: tuple[int, int]
+    settings: Settings, source_shape: tuple[int, int], target_shape: tuple[int, int] | None
 ) -> tuple[View, View]:
-    """For an encoder that sees both domains in tiles of one size: the target's, where it fits."""
+    """Chooses views for an encoder that sees both domains in tiles of one size.
+
+    A tile is the whole scaled target image, unless that is too large.
+    """
+    target_shape, patch = target_shape or source_shape, patch_size(settings)
     data, shapes = settings.data, (source_shape, target_shape)
     sides = [math.sqrt(math.prod(shape)) for shape in shapes]
     most = min(settings.auto.largest_side, _MOST_ENLARGEMENT * min(sides))
@@ -75,7 +79,7 @@ def tile_views(
     if math.prod(whole) > _LARGEST_TILE**2:
         whole = tuple(min(length, _PART_TILE) for length in whole)
     lengths = map(max, whole, settings.augment.crop_size)
-    size = tuple(-(-length // DINOv2.patch) * DINOv2.patch for length in lengths)
+    size = tuple(-(-length // patch) * patch for length in lengths)
     _log.info(
         "Scaling source images by %.3g and target images by %.3g (data.source_scale, "
         "data.target_scale), into tiles of %dx%d.",
@@ -85,11 +89,17 @@ def tile_views(
     return View(source_shape, size, scales[0], softening), View(target_shape, size, scales[1])
 
 
-def automatic_scales(*shapes: tuple[int, int]) -> tuple[float, ...]:
-    """Of the source and the target. An image's side is the root of its area.
+def patch_size(settings: Settings) -> int:
+    """Returns the side of the square of pixels that one of the encoder's tokens covers."""
+    return table.BACKBONES[table.network_spec(settings.model, CITYSCAPES, ()).backbone].patch
 
-    Whole scenes are taken to show about as much in both domains, so they get one side. Tiles too
-    large to be scenes are taken to share a resolution, and keep it.
+
+def automatic_scales(*shapes: tuple[int, int]) -> tuple[float, ...]:
+    """Chooses the scales of the source and the target from their usual sizes.
+
+    An image's side here is the square root of its area. Whole scenes are taken to show about as
+    much in both domains, so they get one side. Images too large to be scenes are taken to share a
+    resolution, and keep it.
     """
     sides = [math.sqrt(math.prod(shape)) for shape in shapes]
     if max(sides) > _LARGEST_SCENE:
@@ -112,7 +122,7 @@ def _completed(
 
 
 def _aligned(length: float) -> int:
-    """The nearest 16n + 1, which aligned corners fit."""
+    """Rounds to the nearest 16n + 1, which aligned corners fit."""
     return 16 * max(round((length - 1) / 16), 1) + 1
 
 

@@ -1,4 +1,4 @@
-"""The network that a new run starts from."""
+"""Builds the network that a new run starts from."""
 
 import dataclasses
 import logging
@@ -20,7 +20,7 @@ _log = logging.getLogger(__name__)
 
 
 def network_spec(settings: Settings, classes: Classes, input_size: tuple[int, ...]) -> NetworkSpec:
-    """Refuses settings that this network cannot follow."""
+    """Describes the network that the settings ask for, and refuses those it cannot follow."""
     model, cosine = settings.model, settings.cosine
     spec = table.network_spec(model, classes, input_size)
     network = networks.Network(spec)
@@ -43,7 +43,7 @@ def network_spec(settings: Settings, classes: Classes, input_size: tuple[int, ..
 def starting_network(
     settings: Settings, spec: NetworkSpec, folder: Path
 ) -> tuple[NetworkSpec, Arrays]:
-    """For the run in `folder`. Whatever the settings leave open follows the initial weights."""
+    """Returns a new run's network. Whatever the settings leave open follows `init`."""
     if not settings.init:
         if settings.expects_init:
             usual = table.BACKBONES[spec.backbone].usual_init(spec)
@@ -83,7 +83,7 @@ def starting_network(
 def starting_backbone(
     settings: Settings, spec: NetworkSpec, folder: Path
 ) -> tuple[NetworkSpec, Arrays]:
-    """For a run whose head is given."""
+    """Returns the backbone of `init`, for a recipe that brings its own head."""
     init = _read_init(settings, spec, folder)
     if spec.head not in table.heads_for(init.spec.backbone):
         have, want = (table.BACKBONES[own.backbone] for own in (init.spec, spec))
@@ -129,7 +129,7 @@ def _packaged(spec: NetworkSpec) -> store.Checkpoint:
 
 
 def _with_backbone_of(have: NetworkSpec, want: NetworkSpec, settings: Settings) -> NetworkSpec:
-    """One error names every flag that the weights need."""
+    """Adopts the weights' backbone, or names in one error every flag that they need."""
     family, model = table.BACKBONES[have.backbone], settings.model
     theirs = {"backbone": have.backbone, **family.size_settings(have, model)}
     ours = {"backbone": want.backbone, **family.size_settings(family.sized(want, model), model)}

@@ -50,7 +50,7 @@ _log = logging.getLogger(__name__)
 
 @contextlib.contextmanager
 def claimed(workdir: Path, command: str, outputs: tuple[str, ...] = _OUTPUTS) -> Iterator[None]:
-    """Hold the directory against other runs. The lock dies with the process."""
+    """Holds the directory against other runs. The lock dies with the process."""
     with contextlib.ExitStack() as stack:
         if devices.is_lead():
             try:
@@ -70,6 +70,9 @@ def claimed(workdir: Path, command: str, outputs: tuple[str, ...] = _OUTPUTS) ->
 
 
 def record(workdir: Path, settings: Settings, data: dict[str, object]) -> None:
+    """Writes the run's settings, the fingerprint of its data, and the versions in use."""
+    if not devices.is_lead():
+        return
     versions = {}
     for name in _PACKAGES:
         with contextlib.suppress(importlib.metadata.PackageNotFoundError):  # as in a checkout
@@ -84,7 +87,7 @@ def record(workdir: Path, settings: Settings, data: dict[str, object]) -> None:
 
 
 def recorded_data(workdir: Path) -> dict[str, Any]:
-    """What a run under way, or the first stage of one, has recorded of its inputs."""
+    """Reads what a run under way, or the first stage of one, has recorded of its inputs."""
     for folder in (workdir, workdir / store.STAGE_FOLDERS[0]):
         if store.step_folders(folder) and (folder / RUN_FILE).exists():
             data = files.read_json(folder / RUN_FILE).get("data", {})
@@ -94,7 +97,7 @@ def recorded_data(workdir: Path) -> dict[str, Any]:
 
 
 def check_resumable(workdir: Path, settings: Settings, data: dict[str, object]) -> None:
-    """Until a run has a checkpoint, there is nothing for new settings to conflict with."""
+    """Refuses to resume a run whose settings or data have changed since its first checkpoint."""
     if not store.step_folders(workdir):
         if any((workdir / name).exists() for name in (SCORES_FILE, REPORT_FILE)):
             raise CosdaError(
@@ -123,7 +126,7 @@ def check_resumable(workdir: Path, settings: Settings, data: dict[str, object]) 
 
 
 def set_aside_after(workdir: Path, step: int) -> None:
-    """Move the damaged checkpoints past `step` out of the way, and clear half-written ones."""
+    """Moves the damaged checkpoints past `step` out of the way, and clears half-written ones."""
     for leftover in (workdir / store.STEPS_FOLDER).glob(f".*{files.PARTIAL_SUFFIX}"):
         files.remove(leftover)
     for folder in store.step_folders(workdir):
@@ -133,6 +136,7 @@ def set_aside_after(workdir: Path, step: int) -> None:
 
 
 def prune(workdir: Path, keep: int, best_step: int | None) -> None:
+    """Removes all checkpoints but the newest `keep` and that of `best_step`."""
     for folder in store.step_folders(workdir)[:-keep]:
         if int(folder.name) != best_step:
             # Renamed first, so that a kill never leaves half a checkpoint under a real name.
@@ -140,14 +144,14 @@ def prune(workdir: Path, keep: int, best_step: int | None) -> None:
 
 
 def _from_format_1(data: dict[str, Any]) -> dict[str, Any]:
-    """It had one order and one contrast, and took a numbered line whole for a class's name."""
+    """Migrates format 1, which had one order and one contrast, and kept numbers in class names."""
     rows = with_values([Row(name) for name in data.get("classes", ())], strictly=False)
     renamed = {"classes": [row.name for row in rows]} if rows else {}
     return data | renamed | {"order": 1, "contrasts": [list(HIGH_BYTE)] * 2}
 
 
 def _from_format_2(data: dict[str, Any]) -> dict[str, Any]:
-    """It ignored colour tags, and counted a whole stack, or a second mask, as an image."""
+    """Migrates format 2, which ignored colour tags and counted a whole stack as one image."""
     counts = {key: data[key] for key in _COUNTS if key in data}
     rest = {key: value for key, value in data.items() if key not in counts}
     return rest | {"bands": list(AS_STORED), "class ranges": [], "former counts": counts}
@@ -173,7 +177,7 @@ def _mark_as_ours(workdir: Path, command: str, outputs: tuple[str, ...]) -> None
 
 
 def _as_recorded(workdir: Path, settings: Settings) -> dict[str, Any]:
-    """Whether `init` is a path or a name on the hub depends on folders, which come and go."""
+    """Keeps `init` as first recorded: whether it is a path or a hub's name can change later."""
     config, init = with_absolute_paths(settings), settings.init
     if hub.has_form_of_name(init) and store.step_folders(workdir):
         before = files.read_json(workdir / CONFIG_FILE).get("init")
@@ -182,6 +186,7 @@ def _as_recorded(workdir: Path, settings: Settings) -> dict[str, Any]:
 
 
 def with_absolute_paths(settings: Settings) -> dict[str, Any]:
+    """Returns the settings as nested dictionaries, with paths that work from any folder."""
     config = dataclasses.asdict(settings)
     data = config["data"]
     for key in ("source", "target", "labelled_target", "val"):

@@ -1,1 +1,1 @@
-"""The training step: a pure function from a state and a batch, free of files and logging."""
+"""Training steps: pure functions of a state and a batch, free of files and logging."""

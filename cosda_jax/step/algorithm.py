@@ -9,11 +9,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.sharding import Mesh
 
-from cosda_jax import devices
 from cosda_jax.classes import IGNORE
 from cosda_jax.data.feeding.batches import Batch
 from cosda_jax.kernels.allocator import collector_paused
-from cosda_jax.kernels.scheduling import compiler_options
 from cosda_jax.method import augment
 from cosda_jax.method.segmentation import (
     balanced_cross_entropy,
@@ -21,37 +19,27 @@ from cosda_jax.method.segmentation import (
     dice_loss,
     source_classes,
 )
-from cosda_jax.models.networks import Arrays, forward
+from cosda_jax.models.networks import forward
 from cosda_jax.models.spec import NetworkSpec, Output
 from cosda_jax.settings import Settings
+from cosda_jax.step.program import Update, all_finite, jit_guarded
 from cosda_jax.step.state import TrainState
 from cosda_jax.step.student import Student, Term, Terms, training_mode
 from cosda_jax.step.target_losses import Context, has_target_loss, target_terms
 from cosda_jax.step.teacher import teach
-from cosda_jax.step.update import all_finite, update
+from cosda_jax.step.update import update
 
 
 def jit_step(settings: Settings, spec: NetworkSpec, mesh: Mesh, teacher_waits: bool = False) -> Any:
-    """(state, batch, key) -> (state, metrics). The state is donated, and so updated in place.
+    """Compiles the step of a whole network: (state, batch, seed) -> (state, metrics).
 
     The steps in which the teacher waits are a program of their own: a branch would stall a GPU.
     """
-    whole = devices.replicated(mesh)
-    return jax.jit(
-        functools.partial(_train, settings, spec, mesh, teacher_waits),
-        donate_argnums=0,
-        in_shardings=(whole, devices.batch_sharded(mesh), whole),
-        out_shardings=whole,
-        compiler_options=compiler_options(mesh.devices.flat[0].platform),
-    )
-
-
-def seed_key(seed: int) -> Any:
-    """An argument and not a constant of the step, so that all seeds share one compilation."""
-    return jax.device_get(jax.random.key_data(jax.random.key(seed)))
+    return jit_guarded(functools.partial(_train, settings, spec, mesh, teacher_waits), mesh)
 
 
 def uses_target(settings: Settings) -> bool:
+    """Tells whether any part of the step reads target images."""
     others = settings.target_statistics or settings.teacher.enabled or settings.augment.fourier > 0
     return has_target_loss(settings) or others
 
@@ -64,9 +52,12 @@ def _train(
     teacher_waits: bool,
     state: TrainState,
     batch: Batch,
-    seed: Array,
-) -> tuple[TrainState, Arrays]:
-    key = jax.random.fold_in(jax.random.wrap_key_data(seed), state.step)
+    key: Array,
+) -> Update:
+    """Runs the source pass, fills the dictionary, runs the target passes, and updates once.
+
+    The passes' losses add up to the paper's equation 11, or with pseudo-labels to 3 and 12.
+    """
     student_key, style_key, teacher_key = jax.random.split(key, 3)
     student = Student(settings, spec, state.model, student_key)
 
@@ -104,6 +95,7 @@ def _restyled_source(settings: Settings, batch: Batch, key: Array) -> Array:
 
 
 def source_terms(settings: Settings, labels: Array, source: Output) -> Terms:
+    """Returns the supervised losses: cross-entropy, and the balanced and Dice losses if on."""
     terms = {"source_loss": Term(cross_entropy(source.logits, labels))}
     if settings.balanced_weight:
         balanced = balanced_cross_entropy(source.logits, labels)

@@ -1,4 +1,4 @@
-"""One step of a decoder on tokens that are already encoded."""
+"""The training step of a decoder, on tokens that a frozen encoder has already computed."""
 
 import dataclasses
 import functools
@@ -7,11 +7,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from jax import Array
 from jax.sharding import Mesh
 
-from cosda_jax import devices
-from cosda_jax.kernels.scheduling import compiler_options
 from cosda_jax.method.augment import jitter_standardized
 from cosda_jax.method.dictionary import FeatureDictionary
 from cosda_jax.method.segmentation import source_classes
@@ -22,6 +21,8 @@ from cosda_jax.models.spec import Mode, NetworkSpec, Output
 from cosda_jax.settings import AutoSettings, DataSettings, Settings
 from cosda_jax.step import optimizers
 from cosda_jax.step.algorithm import source_terms
+from cosda_jax.step.program import Update, jit_guarded
+from cosda_jax.step.state import TrainState
 from cosda_jax.step.student import Term, Terms, total
 from cosda_jax.step.target_losses import cosine_term
 
@@ -30,32 +31,22 @@ _LAYER = "decoder"
 _TOKEN_SHIFT = 0.8
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class DecoderState:
-    """Field names are part of the checkpoint format."""
+def initial_decoder_state(settings: Settings, spec: NetworkSpec, head: Arrays) -> TrainState:
+    """Creates, on the host, a state whose model is the decoder alone."""
 
-    step: Array
-    model: Arrays  # the head's alone
-    optimizer: Any
-    dictionaries: dict[str, FeatureDictionary]
-
-
-def initial_decoder_state(settings: Settings, spec: NetworkSpec, model: Arrays) -> DecoderState:
-    """On the host."""
-
-    def create() -> DecoderState:
+    def create() -> TrainState:
         optimizer, cosine = optimizers.network_optimizer(settings.optimizer), settings.cosine
         sizes = len(spec.classes), cosine.dict_size, WIDTH, cosine.dict_dtype
         kept = {_LAYER: FeatureDictionary.create(*sizes)} if cosine.keeps_dictionary else {}
-        return DecoderState(jnp.int32(0), {}, optimizer.init(_weights(spec, model)), kept)
+        zero, moments = jnp.int32(0), optimizer.init(_weights(spec, head))
+        return TrainState(zero, zero, zero, {}, moments, kept, {}, {}, {})
 
     zeros = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), jax.eval_shape(create))
-    return dataclasses.replace(zeros, model=model)
+    return dataclasses.replace(zeros, model=head)
 
 
 def jit_decoder_step(settings: Settings, spec: NetworkSpec, mesh: Mesh, with_cosine: bool) -> Any:
-    """(state, crops, key, factor on the rate) -> (state, metrics). The state is donated.
+    """Compiles a decoder's step: (state, crops, seed, factor on the rate) -> (state, metrics).
 
     Crops are tokens, pixels and labels, each [batch, 2, ...]. In a round, the second of each two
     is the target's. Both get the same loss, so every stage and the control share one program.
@@ -67,14 +58,7 @@ def jit_decoder_step(settings: Settings, spec: NetworkSpec, mesh: Mesh, with_cos
 
 @functools.cache
 def _jitted(settings: Settings, spec: NetworkSpec, mesh: Mesh, with_cosine: bool) -> Any:
-    whole = devices.replicated(mesh)
-    return jax.jit(
-        functools.partial(_train, settings, spec, mesh, with_cosine),
-        donate_argnums=0,
-        in_shardings=(whole, devices.batch_sharded(mesh), whole, whole),
-        out_shardings=whole,
-        compiler_options=compiler_options(mesh.devices.flat[0].platform),
-    )
+    return jit_guarded(functools.partial(_train, settings, spec, mesh, with_cosine), mesh, 1)
 
 
 def _train(
@@ -82,12 +66,11 @@ def _train(
     spec: NetworkSpec,
     mesh: Mesh,
     with_cosine: bool,
-    state: DecoderState,
+    state: TrainState,
     crops: tuple[Array, Array, Array],
-    seed: Array,
+    key: Array,
     factor: Array,
-) -> tuple[DecoderState, Arrays]:
-    key = jax.random.fold_in(jax.random.wrap_key_data(seed), state.step)
+) -> Update:
     color_key, shift_key, dropout_key = jax.random.split(key, 3)
     tokens, pixels, labels = (jax.lax.collapse(x, 0, 2) for x in crops)
     pixels = jitter_standardized(color_key, pixels, settings.augment.color)
@@ -110,7 +93,8 @@ def _train(
     optimizer = optimizers.network_optimizer(settings.optimizer)
     model, moments = optimizers.update(optimizer, state.optimizer, state.model, gradients, factor)
     metrics = {name: term.value for name, term in terms.items()} | {"loss": total(terms)}
-    return DecoderState(state.step + 1, model, moments, dictionaries), metrics
+    metrics["gradient_norm"] = optax.tree.norm(gradients)
+    return {"model": model, "optimizer": moments, "dictionaries": dictionaries}, metrics
 
 
 def _cosine(

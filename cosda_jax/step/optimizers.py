@@ -13,7 +13,7 @@ _SECOND_BETAS = {"adam": 0.99, "adamw": 0.999}
 
 
 def rate_factor(settings: Settings) -> optax.Schedule:
-    """The share of the base rate at each step, for the network and the discriminator alike."""
+    """Returns the schedule, as a share of the base rate. The discriminator follows it too."""
     optimizer = settings.optimizer
     horizon = optimizer.decay_steps or settings.steps
     warmup = optimizer.warmup_steps
@@ -26,6 +26,8 @@ def rate_factor(settings: Settings) -> optax.Schedule:
 
 
 def network_optimizer(optimizer: OptimizerSettings) -> optax.GradientTransformation:
+    """Builds SGD, Adam or AdamW, with separate rates for the backbone, the head and biases."""
+
     def rate(name: str) -> float:
         part = optimizer.head_multiplier if is_head(name) else optimizer.backbone_multiplier
         kind = optimizer.bias_multiplier if name.endswith(".bias") else 1
@@ -56,7 +58,7 @@ def update(
     gradients: Arrays,
     factor: jax.typing.ArrayLike,
 ) -> tuple[Arrays, optax.OptState]:
-    """Move the arrays that have a gradient, at `factor` times their rate."""
+    """Moves the arrays that have a gradient, at `factor` times their rate."""
     weights = {name: arrays[name] for name in gradients}
     updates, state = optimizer.update(gradients, state, weights)
     return arrays | optax.tree.add_scale(weights, factor, updates), state

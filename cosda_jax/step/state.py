@@ -1,4 +1,4 @@
-"""Everything that a step changes, as one pytree."""
+"""The training state: everything that a step changes, as one pytree."""
 
 import dataclasses
 from typing import Any
@@ -20,7 +20,10 @@ from cosda_jax.step import optimizers
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class TrainState:
-    """Field names are part of the checkpoint format. What is switched off is empty."""
+    """The state of any recipe. Its field names are part of the checkpoint format.
+
+    A part that is switched off is empty.
+    """
 
     step: Array
     skipped_steps: Array  # steps whose loss or gradient was not finite
@@ -34,6 +37,7 @@ class TrainState:
 
 
 def trained_part(settings: Settings, spec: NetworkSpec, model: Arrays) -> Arrays:
+    """Picks the arrays that the optimizer moves."""
     names = networks.trained_names(
         networks.Network(spec),
         norms=settings.model.batch_norm == "trainable",
@@ -47,7 +51,7 @@ def build_discriminator(settings: Settings, spec: NetworkSpec) -> Discriminator:
 
 
 def abstract_state(settings: Settings, spec: NetworkSpec) -> TrainState:
-    """Shapes and types alone."""
+    """Returns the shapes and types of a whole network's state, without values."""
     network, cosine = networks.Network(spec), settings.cosine
     adversary = build_discriminator(settings, spec)
 
@@ -78,7 +82,7 @@ def abstract_state(settings: Settings, spec: NetworkSpec) -> TrainState:
 
 
 def initial_state(settings: Settings, spec: NetworkSpec, model: Arrays) -> TrainState:
-    """On the host. Counters, moments and dictionaries all start as zeros."""
+    """Creates the state on the host. Counters, moments and dictionaries start as zeros."""
     state = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), abstract_state(settings, spec))
     adversary = networks.initial_arrays(build_discriminator(settings, spec), settings.seed + 1)
     return dataclasses.replace(

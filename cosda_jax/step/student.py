@@ -1,4 +1,4 @@
-"""The network during one step: it takes passes one after another and adds up their gradients."""
+"""The network that a step trains, which adds up the gradients of one pass after another."""
 
 import dataclasses
 from collections.abc import Callable
@@ -25,6 +25,7 @@ Terms = dict[str, Term]
 
 
 def training_mode(settings: Settings) -> Mode:
+    """Returns how a training pass runs: its type, batch norm, dropout and rematerialisation."""
     model = settings.model
     return Mode(
         dtype=model.dtype,
@@ -39,6 +40,8 @@ def training_mode(settings: Settings) -> Mode:
 
 
 class Student:
+    """Holds the network's arrays, and the gradients and loss terms of this step so far."""
+
     def __init__(self, settings: Settings, spec: NetworkSpec, arrays: Arrays, key: Array) -> None:
         self._spec, self._mode, self._key = spec, training_mode(settings), key
         self._weights = trained_part(settings, spec, arrays)
@@ -49,6 +52,7 @@ class Student:
     def learn(
         self, images: Array, objective: Callable[[Output], Terms], mask_share: float = 0.0
     ) -> Output:
+        """Runs one forward and backward pass, and adds the gradient of the objective's terms."""
         self._key, dropout_key = jax.random.split(self._key)
         mode = dataclasses.replace(self._mode, dropout_key=dropout_key, mask_share=mask_share)
         # The last pass must finish first, so that only one pass's activations are ever alive.
@@ -65,9 +69,10 @@ class Student:
         return output
 
     def observe(self, images: Array) -> None:
-        """Update the running statistics, and nothing else."""
+        """Runs a forward pass that only updates the batch-norm statistics."""
         _, self.arrays = forward(self._spec, self.arrays, images, self._mode)
 
 
 def total(terms: Terms) -> Array:
+    """Adds up the terms, each times its weight."""
     return optax.tree.sum([term.weight * term.value for term in terms.values() if term.weight])

@@ -32,6 +32,7 @@ class Context(NamedTuple):
 
 
 def target_terms(context: Context, target: Output) -> Terms:
+    """Computes every target loss that is switched on."""
     return {
         name: term
         for is_on, loss in _LOSSES
@@ -45,6 +46,7 @@ def has_target_loss(settings: Settings) -> bool:
 
 
 def discriminate(context: Context, arrays: Arrays, output: Output) -> Array:
+    """Returns the discriminator's logits for a pass's class probabilities."""
     discriminator = networks.bind(build_discriminator(context.settings, context.spec), arrays)
     return discriminator(jax.nn.softmax(output.logits).astype(context.settings.model.dtype))
 
@@ -54,6 +56,7 @@ def _pseudo_labels(context: Context, target: Output) -> Terms:
 
 
 def _cosine(context: Context, target: Output) -> Terms:
+    """Averages the cosine loss over the network's feature maps (equation 20)."""
     layers = networks.Network(context.spec).feature_channels
     terms = [_cosine_of(context, target, layer, depth) for depth, layer in enumerate(layers)]
     loss, selected_share = jnp.array(terms).mean(0)
@@ -78,7 +81,10 @@ def cosine_term(
     layer: str,
     depth: int,
 ) -> cosine.CosineTerm:
-    """A pass is an output with its labels."""
+    """Computes the cosine loss on one feature map. A pass is an output with its labels.
+
+    `depth` counts maps from the deepest. For FCN-8s, the caller averages three such terms.
+    """
     (source, labels), (target, pseudo_labels) = source_pass, target_pass
     features, rule = target.features[layer], (options.threshold_at(depth), options.reduction)
     classes = target_classes(target, layer, pseudo_labels)

@@ -1,4 +1,4 @@
-"""The averaged teacher's part of a step."""
+"""Self-training: a teacher with averaged weights labels target images for the student."""
 
 import jax
 from jax import Array
@@ -6,7 +6,7 @@ from jax import Array
 from cosda_jax.data.feeding.batches import Batch
 from cosda_jax.method import augment, self_training
 from cosda_jax.method.segmentation import cross_entropy
-from cosda_jax.method.self_training import Lesson
+from cosda_jax.method.self_training import LabelledImages
 from cosda_jax.models.networks import Arrays, forward
 from cosda_jax.models.spec import NetworkSpec, Output
 from cosda_jax.settings import Settings
@@ -21,7 +21,10 @@ def teach(
     batch: Batch,
     key: Array,
 ) -> Arrays:
-    """Returns the teacher, whose statistics follow the plain target images alone."""
+    """Trains the student on the teacher's labels, by class mixing and by token masking.
+
+    Returns the teacher, whose batch-norm statistics follow the plain target images alone.
+    """
     options, images, mode = settings.teacher, batch.target_images, training_mode(settings)
     mix_key, color_key = jax.random.split(key)
     output, moved_on = forward(spec, teacher, images, mode)
@@ -34,11 +37,13 @@ def teach(
     if batch.inside_margins is not None:
         plain = plain._replace(weights=plain.weights * batch.inside_margins)
 
-    def learn(name: str, weight: float, lesson: Lesson, key: Array, mask_share: float = 0) -> None:
+    def learn(
+        name: str, weight: float, data: LabelledImages, key: Array, mask_share: float = 0
+    ) -> None:
         def objective(output: Output) -> Terms:
-            return {name: Term(cross_entropy(output.logits, lesson.labels, lesson.weights), weight)}
+            return {name: Term(cross_entropy(output.logits, data.labels, data.weights), weight)}
 
-        jittered = augment.jitter_colors(key, lesson.images, settings.augment.color)
+        jittered = augment.jitter_colors(key, data.images, settings.augment.color)
         blurred = augment.blur(jax.random.fold_in(key, 1), jittered, settings.augment.blur)
         student.learn(blurred, objective, mask_share)
 

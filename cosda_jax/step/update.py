@@ -1,28 +1,27 @@
-"""The one update at the end of a step, which a non-finite step does not get."""
+"""The one update at the end of a step, of the network, the discriminator and the teacher."""
 
-import dataclasses
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import optax
-from jax import Array
 
 from cosda_jax.method import adversarial, self_training
 from cosda_jax.models.networks import Arrays
 from cosda_jax.models.spec import Output
 from cosda_jax.step import optimizers
-from cosda_jax.step.state import TrainState
+from cosda_jax.step.program import Update
 from cosda_jax.step.student import Student, total
 from cosda_jax.step.target_losses import Context, discriminate
 
 
 def update(
     context: Context, student: Student, teacher: Arrays | None, target: Output | None
-) -> tuple[TrainState, Arrays]:
+) -> Update:
+    """Applies the student's summed gradients, and returns the state's new fields and metrics."""
     settings, state = context.settings, context.state
     factor = optimizers.rate_factor(settings)(state.step)
-    new: dict[str, Any] = {}
+    new: dict[str, Any] = {"dictionaries": state.dictionaries}
     new["model"], new["optimizer"] = optimizers.update(
         optimizers.network_optimizer(settings.optimizer),
         state.optimizer,
@@ -51,7 +50,7 @@ def update(
         )
     if teacher is not None:
         new["teacher"] = teacher | {
-            name: self_training.averaged(
+            name: self_training.ema_update(
                 teacher[name], new["model"][name], state.step, settings.teacher.decay
             )
             for name in student.gradients
@@ -59,27 +58,4 @@ def update(
     if state.dictionaries:
         fills = [dictionary.valid.mean() for dictionary in state.dictionaries.values()]
         metrics["dictionary_fill"] = jnp.array(fills).mean()
-
-    variances = [
-        array
-        for arrays in (student.arrays, teacher or {})
-        for name, array in arrays.items()
-        if name.endswith("running_var")
-    ]
-    return _advance(state, new, all_finite((metrics, variances))), metrics
-
-
-def all_finite(tree: Any) -> Array:
-    return jnp.isfinite(jnp.concatenate([jnp.ravel(x) for x in jax.tree.leaves(tree)])).all()
-
-
-def _advance(state: TrainState, new: dict[str, Any], is_sound: Array) -> TrainState:
-    """Take the new values only if the step was finite; count it either way."""
-    old = {field: getattr(state, field) for field in new}
-    return dataclasses.replace(
-        state,
-        **optax.tree.where(is_sound, new, old),
-        step=state.step + 1,
-        skipped_steps=state.skipped_steps + ~is_sound,
-        skipped_in_a_row=jnp.where(is_sound, 0, state.skipped_in_a_row + 1),
-    )
+    return new, metrics

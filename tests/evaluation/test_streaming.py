@@ -45,11 +45,11 @@ def passes(monkeypatch):
 def test_files_share_batches_and_get_their_own_answers(passes, scale, inputs):
     network = segmenter_at(scale)
     requests = requests_for(network, [(9, 9), (HEIGHT, WIDTH), (HEIGHT, 90), *[(20, 30)] * 3])
-    together = dict(network.answer(requests, confidence=True))
+    together = dict(network.predict_all(requests, confidence=True))
     assert [length for length, _ in passes] == [4, 4] and list(together) == list(range(6))
     passes.clear()
     for request in requests:
-        ((tag, alone),) = network.answer([request], confidence=True)
+        ((tag, alone),) = network.predict_all([request], confidence=True)
         np.testing.assert_allclose(together[tag].confidence, alone.confidence, atol=1e-5)
         assert (together[tag].classes != alone.classes).mean() < 1e-2  # ties in rounding
     assert len(passes) == 6 and inputs <= sum(length for length, _ in passes) <= inputs + 1
@@ -57,7 +57,7 @@ def test_files_share_batches_and_get_their_own_answers(passes, scale, inputs):
 
 def test_the_next_batch_runs_before_an_answer_is_awaited(passes):
     network = segmenter_at(1)
-    answers = network.answer(requests_for(network, [(9, 9)] * 16))
+    answers = network.predict_all(requests_for(network, [(9, 9)] * 16))
     assert [len(passes) for _ in answers] == [2] * 4 + [3] * 4 + [4] * 8
 
 
@@ -118,7 +118,7 @@ def test_images_before_a_bad_one_are_still_answered():
         raise CosdaError("bad")
 
     with pytest.raises(CosdaError, match="bad"):
-        answered.extend(tag for tag, _ in network.answer(requests()))
+        answered.extend(tag for tag, _ in network.predict_all(requests()))
     assert answered == list(range(6))
 
 

@@ -61,10 +61,10 @@ def test_windows_equal_a_plain_loop_and_compile_once(scale, mirror):
         return [(size, segmenter.request(Image.fromarray(noise(*size, 3)))) for size in sizes]
 
     segmenter = segmenter_at(scale, mirror)
-    list(segmenter.answer(requests((60, 70), (1, 1)), confidence=True))
+    list(segmenter.predict_all(requests((60, 70), (1, 1)), confidence=True))
     mixed = requests((150, 91), (10, 13), (HEIGHT, WIDTH), (9, 100), (1, 1))
     with compilations() as seen:
-        answers = list(segmenter.answer(mixed, confidence=True))
+        answers = list(segmenter.predict_all(mixed, confidence=True))
     assert not seen
     for (size, request), (tag, prediction) in zip(mixed, answers, strict=True):
         expected = plain_loop(segmenter, request.pixels, size)

@@ -16,7 +16,7 @@ from cosda_jax import FeatureDictionary, cosine_loss
 from cosda_jax.kernels.attention import attend
 from cosda_jax.kernels.geometry import Geometry, plain_convolution
 from cosda_jax.kernels.scheduling import items_per_turn
-from cosda_jax.method.cosine import tiling
+from cosda_jax.method.cosine_tiles import tiling
 
 SIZES = ["data.source_size=160,96", "data.target_size=128,80", "cosine.dict_size=64"]
 NARROW = {

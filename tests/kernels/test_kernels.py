@@ -104,7 +104,9 @@ def test_reductions_over_classes():
     logits, labels = 30 * normal(2, 5, 6, 7).round(), noise(2, 5, 6, high=7)
     labels[0, 0] = 255
     assert_same_with_gradients(
-        lambda x: softmax.surprisal(x, labels), lambda x: softmax.plain_surprisal(x, labels), logits
+        lambda x: softmax.pixel_cross_entropy(x, labels),
+        lambda x: softmax.plain_pixel_cross_entropy(x, labels),
+        logits,
     )
     assert_same_with_gradients(
         softmax.class_planes_softmax, softmax.plain_class_planes_softmax, logits / 10

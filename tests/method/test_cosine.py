@@ -7,7 +7,7 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 
 from cosda_jax import FeatureDictionary, cosine_loss
-from cosda_jax.method import cosine
+from cosda_jax.method import cosine, cosine_tiles
 
 CLASSES, ROWS, SOURCE_ROWS, FEATURES = 4, 130, 30, 6
 loss_and_gradient = jax.jit(jax.value_and_grad(cosine_loss), static_argnames="reduction")
@@ -112,6 +112,6 @@ def test_bfloat16_entries_give_nearly_the_same_loss():
 
 @given(st.lists(st.integers(0, 3000), min_size=1, max_size=30).filter(sum))
 def test_the_static_tile_count_always_suffices_and_wastes_little(sizes):
-    tile, count = cosine.tiling(sum(sizes), len(sizes))
+    tile, count = cosine_tiles.tiling(sum(sizes), len(sizes))
     assert sum(-(-size // tile) for size in sizes) <= count
     assert tile == 1 or tile * count <= 1.4 * sum(sizes)

@@ -24,7 +24,7 @@ def test_online_labels_are_weighted_by_the_confident_share():
 def test_mixing_pastes_half_of_the_present_classes_whole():
     labels = np.uint8([1, 4, 6, 255])[noise(8, 6, 6, high=4)]
     source, plain = noise(8, 6, 6, 3), noise(8, 6, 6, 3, seed=1)
-    target = self_training.Lesson(plain, np.zeros_like(labels), np.full((8, 1, 1), 0.25))
+    target = self_training.LabelledImages(plain, np.zeros_like(labels), np.full((8, 1, 1), 0.25))
     mixed = jax.device_get(self_training.mix_classes(jax.random.key(0), source, labels, target, 7))
     choices = [tuple(np.setdiff1d(image, 0)) for image in mixed.labels]
     assert set(choices) <= {(1, 4), (1, 6), (4, 6)}

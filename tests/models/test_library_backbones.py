@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import torch
 
-from cosda_jax.evaluation.decoders import Encoder
+from cosda_jax.encoded.encoder import Encoder
 from cosda_jax.weights.convert import convert
 from cosda_jax.weights.store import Checkpoint
 from tests.helpers import assert_close_to_peak, backbone_maps, noise, random_arrays

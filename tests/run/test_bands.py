@@ -89,14 +89,14 @@ def settings_for(version, data, streets, **more):
 
 
 def test_a_run_follows_tags_unless_it_resumes_or_starts_from_other_bands(tagged, streets):
-    for recorded, more, shown in [
-        ({}, {}, [1, 0, 2]),
-        (workdir.recorded_data(FIXTURES / "format2/run"), {}, [0, 1, 2]),
-        ({}, {"init": FIXTURES / "format2/run"}, [0, 1, 2]),
-        ({}, {"init": FIXTURES / "format3/run"}, [2, 1, 0]),
-        ({}, {"init": FIXTURES / "format3/run", "data.bands": "2"}, [1, 1, 1]),
+    for folder, more, shown in [
+        (None, {}, [1, 0, 2]),
+        (FIXTURES / "format2/run", {}, [0, 1, 2]),
+        (None, {"init": FIXTURES / "format2/run"}, [0, 1, 2]),
+        (None, {"init": FIXTURES / "format3/run"}, [2, 1, 0]),
+        (None, {"init": FIXTURES / "format3/run", "data.bands": "2"}, [1, 1, 1]),
     ]:
-        inputs = open_inputs(settings_for(2, tagged, streets, **more), recorded)
+        inputs = open_inputs(settings_for(2, tagged, streets, **more), folder)
         for dataset in (inputs.source, inputs.target, inputs.val):
             np.testing.assert_array_equal(read_example(dataset, 0).image, STORED[..., shown])
 

@@ -9,8 +9,16 @@ import numpy as np
 import pytest
 
 import cosda_jax
-from cosda_jax.config import FIELDS, bundled_configs, flatten, load_config, resolve, with_overrides
-from cosda_jax.run.idle_settings import idle_settings, own_keys
+from cosda_jax.config import (
+    FIELDS,
+    bundled_configs,
+    changed_keys,
+    flatten,
+    load_config,
+    resolve,
+    with_overrides,
+)
+from cosda_jax.recipes.table import RECIPES
 from cosda_jax.run.memory_advice import memory_advice
 from tests.step.test_lowering import step_and_arguments
 
@@ -40,6 +48,10 @@ def settings_of(config, overrides):
     return resolve(with_overrides(load_config(config), overrides))
 
 
+def idle_keys(settings):
+    return {key for keys, _ in RECIPES["one_stage"].idle_settings(settings) for key in keys.split()}
+
+
 def program(settings):
     _, step, arguments = step_and_arguments(settings)
     traced = step.trace(*arguments).jaxpr
@@ -67,7 +79,7 @@ def with_other(settings, keys):
 )
 def test_what_is_called_idle_leaves_the_step_as_it_is(config, overrides):
     settings = settings_of(config, overrides)
-    idle = idle_settings(settings, in_stages=False).keys() & VALUES.keys()
+    idle = idle_keys(settings) & VALUES.keys()
     assert len(idle) > 10
     assert program(with_other(settings, idle)) == program(settings)
 
@@ -76,7 +88,7 @@ def test_what_is_called_idle_leaves_the_step_as_it_is(config, overrides):
 def test_every_other_setting_changes_the_step():
     settings = settings_of("small", NARROW | {"cosine.weight": 0})
     before = program(settings)
-    for key in sorted(VALUES.keys() - idle_settings(settings, in_stages=False).keys()):
+    for key in sorted(VALUES.keys() - idle_keys(settings)):
         if key != "data.target_size":  # this step reads no target, but predictions have that size
             assert program(with_other(settings, [key])) != before, key
 
@@ -117,6 +129,7 @@ def test_sizes_under_a_scale(warnings, config):
         ("train", "lite", "teacher.wait_share=0.1", "teacher.wait_share"),
         ("adapt", "default", "auto.rounds=1", "auto.rounds"),
         ("adapt", "auto", "auto.rounds=1 model.dropout=0.1 cosine.weight=1", None),
+        ("adapt", "auto", "teacher.mix_weight=1 baseline=other", "baseline, teacher.mix_weight"),
         ("adapt", "auto", "auto.rounds=0 cosine.weight=1", "cosine.weight"),
         ("adapt", "auto", "optimizer.backbone_multiplier=2", "optimizer.backbone_multiplier"),
     ],
@@ -129,7 +142,7 @@ def test_a_given_setting(warnings, command, config, given, idle):
 
 def test_a_config_of_ones_own_is_given_but_a_bundled_one_is_not(warnings, tmp_path):
     for name in bundled_configs():
-        assert not own_keys(settings_of(name, {}))
+        assert not changed_keys(load_config(name))
     assert not warnings()
     (path := tmp_path / "mine.py").write_text(
         "import cosda_jax\ndef get_config():\n config = cosda_jax.load_config('default')\n"
@@ -154,7 +167,7 @@ def test_the_memory_advice_names_only_settings_that_work(config):
     settings = settings_of(config, {})
     words = re.findall(r"[a-z_.]+\w", memory_advice(settings).replace("--config.", ""))
     named = set(words) & FIELDS.keys()
-    assert not named & idle_settings(settings, in_stages=False).keys()
+    assert not named & idle_keys(settings)
     assert ("augment.crop_size" in named) == bool(settings.augment.crop_size)
     assert ("data.source_size" in named) != bool(settings.augment.crop_size)
     assert ("batch_size" in named) == (settings.batch_size > 1)
@@ -169,5 +182,13 @@ def test_the_memory_advice_leaves_out_what_is_done_or_useless_on_a_cpu(monkeypat
 
 @pytest.mark.parametrize("config", ["auto", "auto_gpu"])
 def test_the_auto_recipes_advice_names_settings_that_it_follows(config):
-    named = set(re.findall(r"[a-z_.]+\w", memory_advice(settings_of(config, {})))) & FIELDS.keys()
+    advice = RECIPES["auto"].memory_advice(settings_of(config, {}))
+    named = set(re.findall(r"[a-z_.]+\w", advice)) & FIELDS.keys()
     assert named == {"init", "batch_size", "auto.pool_tokens"}
+
+
+def test_no_other_config_is_run_to_find_what_was_given(tmp_path, monkeypatch):
+    config = load_config("vit")
+    monkeypatch.delattr("runpy.run_path")
+    with pytest.raises(cosda_jax.CosdaError, match="--source"):
+        cosda_jax.train(config, tmp_path)

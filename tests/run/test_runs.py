@@ -15,7 +15,7 @@ import cosda_jax
 from cosda_jax.class_files import read_classes
 from cosda_jax.data.feeding.sampling import shuffled_epochs
 from cosda_jax.demo import scenes
-from cosda_jax.run import loop, workdir
+from cosda_jax.run import logs, workdir
 from cosda_jax.weights import store
 from tests.helpers import (
     assert_same_state,
@@ -103,7 +103,7 @@ def test_later_steps_compile_nothing_and_read_nothing_back(
         lambda a, *r, **k: (isinstance(a, array_type) and reads.append(1)) or buffer(a, *r, **k),
     )
     monkeypatch.setattr(
-        loop.Progress, "advance", lambda *_: history.append((len(seen), len(reads)))
+        logs.Progress, "advance", lambda *_: history.append((len(seen), len(reads)))
     )
     rarely = [f"--config.{key}_every=10" for key in ("log", "eval", "checkpoint")]
     with compilations() as seen:

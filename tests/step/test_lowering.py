@@ -11,17 +11,22 @@ import jax.extend
 import numpy as np
 import pytest
 
-from benchmarks.shapes import pixels, spec_and_batch
+from benchmarks.shapes import auto_crops, pixels, spec_and_batch
 from cosda_jax import devices
 from cosda_jax.cli.arguments import parse
-from cosda_jax.cli.commands import settings_from
+from cosda_jax.cli.commands import config_from
 from cosda_jax.config import bundled_configs, load_config, resolve, with_overrides
+from cosda_jax.encoded.encoder import jit_encode
 from cosda_jax.evaluation import scores, segmenter
-from cosda_jax.step.algorithm import jit_step, seed_key
+from cosda_jax.models import networks
+from cosda_jax.step.algorithm import jit_step
+from cosda_jax.step.decoder import initial_decoder_state, jit_decoder_step
+from cosda_jax.step.program import seed_key
 from cosda_jax.step.state import abstract_state
 from tests.helpers import ROOT
 
 PAPER_CONFIGS = ("gta5_deeplab", "gta5_fcn", "synthia_deeplab", "synthia_fcn")
+AUTO_CONFIGS = ("auto", "auto_gpu")
 PAGE = (ROOT / "docs/reproducing.md").read_text()
 VARIABLES = dict(re.findall(r'^(\w+)="(.*)"$', PAGE, re.MULTILINE))
 COMMANDS = sorted(set(re.findall(r"`cosda (\S+ --[^`]*)`", PAGE)))
@@ -64,10 +69,10 @@ def test_documented_command_builds_and_traces(command):
         expected |= {"target"} if "--pseudo-labels" in command else set()
         expected |= {"cosine"} if "cosine.weight=0" not in command else set()
         expected |= {"adversarial", "discriminator"} if "adversarial.weight" in command else set()
-        assert traced_losses(in_outline(settings_from(arguments))) == expected
+        assert traced_losses(in_outline(resolve(config_from(arguments)))) == expected
 
 
-@pytest.mark.parametrize("name", sorted(bundled_configs().keys() - {*PAPER_CONFIGS, "auto"}))
+@pytest.mark.parametrize("name", sorted(bundled_configs().keys() - {*PAPER_CONFIGS, *AUTO_CONFIGS}))
 def test_other_configs_trace(name):
     assert "source" in traced_losses(in_outline(resolve(load_config(name))))
 
@@ -123,6 +128,26 @@ def test_paper_steps_export_for_cuda(name):
         segmenter.decide_tile, logits, np.array([[1024, 2048]]), np.zeros(2, int), True
     )
     exported_for_cuda(scores.count_chunk, pixels(scores.CHUNK), pixels(scores.CHUNK), 19)
+
+
+@pytest.mark.parametrize("name", AUTO_CONFIGS)
+def test_the_auto_recipes_own_programs_export_for_cuda(name):
+    settings = resolve(load_config(name))
+    spec = dataclasses.replace(spec_and_batch(settings)[0], blocks=(2,))
+    arrays = networks.initial_arrays(networks.Network(spec), 0)
+    backbone = networks.backbone_part(arrays)
+    state = initial_decoder_state(settings, spec, {n: arrays[n] for n in arrays.keys() - backbone})
+    mesh, crops = devices.batch_mesh(jax.devices()[:1]), auto_crops(settings, spec)
+    step = jit_decoder_step(settings, spec, mesh, settings.cosine.weight > 0)
+    arguments = state, crops, seed_key(0), np.float32(1)
+    assert "stablehlo.convolution" in exported_for_cuda(step, *arguments)
+    new, metrics = step.eval_shape(*arguments)
+    assert jax.tree.map(np.shape, new) == jax.tree.map(np.shape, state)
+    assert {"label_loss", "dice_loss", "gradient_norm"} <= metrics.keys()
+
+    encode = jit_encode(spec, settings.model.dtype, "cuda")
+    text = exported_for_cuda(encode, backbone, pixels(1, *spec.input_size[::-1], 3))
+    assert ("bf16" in text) == (name == "auto_gpu")
 
 
 def test_a_loss_that_is_off_costs_nothing():

@@ -14,7 +14,8 @@ from cosda_jax.classes import Classes
 from cosda_jax.config import load_config, resolve, with_overrides
 from cosda_jax.data.feeding.batches import Batch
 from cosda_jax.run.start import network_spec
-from cosda_jax.step.algorithm import jit_step, seed_key
+from cosda_jax.step.algorithm import jit_step
+from cosda_jax.step.program import seed_key
 from cosda_jax.step.state import initial_state
 from cosda_jax.weights.naming import to_torch_axes
 from tests.helpers import noise, random_arrays, torch_named

@@ -12,7 +12,7 @@ import torch
 from huggingface_hub import constants
 
 from cosda_jax.models.networks import backbone_part
-from cosda_jax.run import recipe
+from cosda_jax.recipes import two_stages
 from cosda_jax.run.hub_weights import fetch_for_run
 from cosda_jax.weights import hub, store
 from tests.helpers import auto_arguments, random_arrays, train_arguments
@@ -216,7 +216,7 @@ def stopped_between_stages(cosda, streets, tmp_path, monkeypatch):
         flags += "--config.model.batch_norm=frozen", "--config.cosine.weight=0"
         arguments = train_arguments(streets, tmp_path / "run", *flags, command="adapt")
         with monkeypatch.context() as patch:
-            patch.setattr(recipe, "write_pseudo_labels", interrupt)
+            patch.setattr(two_stages, "write_pseudo_labels", interrupt)
             assert cosda(*arguments).code == 130
         return arguments
 

@@ -1,1 +1,1 @@
-"""Feeding the step: which image comes next, its crop, and the batch."""
+"""Feeds the step: which image comes next, its crop or its tiles, and the batch."""

@@ -1,4 +1,4 @@
-"""Cutting a set into tiles of one size, and choosing those that a bounded pool holds."""
+"""Cuts a set into tiles of one size, and chooses the images that a bounded pool holds."""
 
 import dataclasses
 import itertools
@@ -20,12 +20,16 @@ _RENEWED_SHARE = 0.25  # of a pool in each round: encoding is most of a run's ti
 
 
 class Tile(NamedTuple):
+    """A window of a scaled image, with its label."""
+
     pixels: np.ndarray
     label: np.ndarray  # void beyond the image; within it, 0 throughout if the set has no labels
 
 
 @dataclasses.dataclass(frozen=True)
 class Tiling:
+    """How one set is scaled, restyled and cut into tiles."""
+
     dataset: Dataset
     usual_size: tuple[int, ...]
     window: tuple[int, ...]
@@ -34,12 +38,12 @@ class Tiling:
     restyle: Callable[[int, np.ndarray], np.ndarray] | None = None  # of an index and its image
 
     def images_in(self, tiles: int) -> int:
-        """How many images share a pool of so many tiles."""
+        """Returns how many images share a pool of so many tiles."""
         each = len(_corners(scaled_size(self.usual_size, self.scale), self.window))
         return min(max(tiles // each, _FEWEST_IMAGES), tiles, len(self.dataset))
 
     def tiles(self, index: int, most: int, draw: Sequence[int]) -> list[Tile]:
-        """If the image has more than `most`, the seed `draw` picks among them."""
+        """Reads an image and cuts it up. If it has over `most` tiles, the seed `draw` picks."""
         _, image, label, _ = read_example(self.dataset, index)
         size, (width, height) = scaled_size(image.size, self.scale), self.window
         pixels = resize_photo(image, size)
@@ -59,13 +63,13 @@ class Tiling:
         return tiles
 
     def thumbnail(self, index: int) -> np.ndarray:
-        """Sampled, not averaged, so that it keeps the image's histogram."""
+        """Shrinks an image by sampling, not averaging, so that it keeps its histogram."""
         image = read_example(self.dataset, index).image
         return np.asarray(image.resize((256, 256), Image.Resampling.NEAREST))
 
 
 def images_of_round(order: np.ndarray, count: int, round_: int) -> list[int]:
-    """A window that slides along `order`, so that a round keeps most of the last one's images."""
+    """Slides a window along `order`, so that a round keeps most of the last one's images."""
     start = round_ * math.ceil(count * _RENEWED_SHARE) if count < len(order) else 0
     return np.take(order, range(start, start + count), mode="wrap").tolist()
 

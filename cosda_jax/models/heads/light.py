@@ -22,12 +22,17 @@ _CONTRAST_REACH = 6  # in pixels, as a Gaussian's deviation
 
 
 def pixel_statistics(images: Any) -> tuple[Any, Any]:
-    """Of float [..., H, W, 3], in NumPy or JAX. One deviation for all channels keeps the hues."""
+    """Returns each channel's mean and one deviation, of float [..., H, W, 3] in NumPy or JAX.
+
+    One deviation for all channels keeps the hues.
+    """
     mean = images.mean((-3, -2), keepdims=True)
     return mean, (((images - mean) ** 2).mean((-3, -2, -1), keepdims=True) + 25) ** 0.5
 
 
 class LightDecoder(Head):
+    """Scores classes from the tokens, and refines them to single pixels from the image."""
+
     title = "the light decoder"
     fits = ("centred",)
     classifier = r"light\.coarse\.weight$"
@@ -65,7 +70,7 @@ class LightDecoder(Head):
         return logits, logits
 
     def decode(self, tokens: Array, pixels: Array, mode: Mode) -> tuple[Array, Array]:
-        """The logits, and each token's features.
+        """Returns the logits, and each token's features.
 
         Pixels come standardised by their whole tile, so a crop is treated as it is in prediction.
         """
@@ -90,13 +95,13 @@ class LightDecoder(Head):
 
 
 def _in_pairs(x: Array, patch: int) -> Array:
-    """With an even number of patches each way, which a stride of 4 divides."""
+    """Pads to an even number of patches each way, which a stride of 4 divides."""
     missing = [(0, length % (2 * patch)) for length in x.shape[1:3]]
     return jnp.pad(x, [(0, 0), *missing, (0, 0)], "symmetric")
 
 
 def _with_local_contrast(pixels: Array) -> Array:
-    """A fourth channel, in which a faint line looks like a bold one."""
+    """Adds a fourth channel of local contrast, in which a faint line looks like a bold one."""
 
     def weights(length: int) -> np.ndarray:
         distances = (np.arange(length)[:, None] - np.arange(length)) / _CONTRAST_REACH

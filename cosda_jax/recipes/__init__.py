@@ -1,0 +1,1 @@
+"""Recipes say what a run does, and in which order. `table` names them all."""

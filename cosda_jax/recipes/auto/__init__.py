@@ -1,0 +1,1 @@
+"""The recipe of `--config auto`. Start reading at `recipe.py`."""

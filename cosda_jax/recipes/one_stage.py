@@ -1,0 +1,96 @@
+"""The recipe of `cosda train`: one network is trained, and validated every `eval_every` steps."""
+
+import contextlib
+import functools
+import logging
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+
+from cosda_jax import devices, files
+from cosda_jax.data.bad_files import BadFiles
+from cosda_jax.evaluation.evaluate import evaluate_network
+from cosda_jax.evaluation.scores import Scores
+from cosda_jax.evaluation.segmenter import Segmenter
+from cosda_jax.report.summary import COUNTED, SHOWN, Report, examples_of
+from cosda_jax.run import workdir
+from cosda_jax.run.inputs import Inputs, make_batches, open_inputs
+from cosda_jax.run.trainer import Trainer, open_trainer
+from cosda_jax.settings import Settings
+from cosda_jax.step.algorithm import jit_step
+from cosda_jax.weights.store import STAGE_FOLDERS
+
+_log = logging.getLogger(__name__)
+
+
+def train_run(settings: Settings, folder: Path, inputs: Inputs | None = None) -> Scores | None:
+    """Trains in `folder`, or resumes there. Returns the last scores, if there is a `--val`."""
+    inputs = inputs or open_inputs(settings, folder)
+    with open_trainer(settings, inputs, folder, "cosda train") as trainer:
+        program, batches = _program(trainer), make_batches(settings, inputs)
+        report = functools.cache(functools.partial(_make_report, trainer, inputs))
+        trainer.names_at, steps, every = batches.names_at, settings.steps, settings.eval_every
+        process = jax.process_index(), jax.process_count()
+        stream = batches.over(range(trainer.step, steps), settings.data.workers, *process)
+        with contextlib.closing(stream):
+            # This may start where the last attempt stopped, since it may have been validating.
+            for end in (*(n for n in range(every, steps, every) if n >= trainer.step), steps):
+                trainer.train(program, stream, end)
+                scores = _validate(trainer, inputs)
+                _write_report(trainer, report(), scores)
+        if best := trainer.log.best():
+            means = (f"{name} {value:.2f}" for name, value in best.items() if "miou" in name)
+            _log.info("Best validation, at step %d: %s", best["step"], ", ".join(means))
+    return scores
+
+
+def _program(trainer: Trainer) -> Callable:
+    """Returns the step, which is another program for as long as the teacher waits."""
+    settings, teacher = trainer.settings, trainer.settings.teacher
+    waiting_steps = int(teacher.wait_share * settings.steps) if teacher.enabled else 0
+    programs = functools.cache(functools.partial(jit_step, settings, trainer.spec, trainer.mesh))
+
+    def step(*arguments: Any) -> Any:
+        if 0 < trainer.step == waiting_steps:
+            _log.info("Compiling again: from here on, the teacher labels the target.")
+            trainer.progress.expect_compilation(trainer.step)
+        return programs(trainer.step < waiting_steps)(*arguments)
+
+    return step
+
+
+def _validate(trainer: Trainer, inputs: Inputs) -> Scores | None:
+    if inputs.val is None:
+        return None
+    data, arrays = trainer.settings.data, trainer.state.teacher or trainer.state.model
+    segmenter = Segmenter(trainer.spec, jax.device_get(arrays), trainer.mesh.local_devices)
+    scores = evaluate_network(segmenter, inputs.val, BadFiles(data.skip_bad_files), data.workers)
+    subsets = {name: value for name, value in scores.subset_mious.items() if value is not None}
+    row = {"miou": scores.miou, **subsets, "pixel_accuracy": scores.pixel_accuracy}
+    trainer.log.add(trainer.step, row)
+    _log.info("Step %d: mIoU %.2f", trainer.step, scores.miou)
+    if devices.is_lead():
+        files.write_json(trainer.folder / workdir.SCORES_FILE, scores.as_json())
+        trainer.prune()
+    return scores
+
+
+def _make_report(trainer: Trainer, inputs: Inputs) -> Report:
+    """Gathers the report's fixed parts. Every process must call it, to help score a baseline."""
+    settings, scale, own = trainer.settings, trainer.spec.scale, trainer.mesh.local_devices
+    shown = examples_of(inputs.val or inputs.target or inputs.source, SHOWN, scale)
+    counted = examples_of(inputs.target, COUNTED, scale) if inputs.target else []
+    other, folder = inputs.baseline, trainer.folder.resolve()
+    baseline = other.outcome(settings.data, inputs.val, shown, own) if other else None
+    title = f"{folder.parent.name}/" * (folder.name in STAGE_FOLDERS) + folder.name
+    config = workdir.with_absolute_paths(settings)
+    return Report(title, settings, config, shown, baseline, own, inputs.source_counts, counted)
+
+
+def _write_report(trainer: Trainer, report: Report, scores: Scores | None) -> None:
+    if devices.is_lead():
+        path, log = trainer.folder / workdir.REPORT_FILE, trainer.log
+        files.write_text(path, report.render(trainer.checkpoint(), scores, log.rows, log.best()))
+        _log.info("Report: %s", path)

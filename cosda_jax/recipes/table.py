@@ -1,0 +1,78 @@
+"""The table of recipes, and the one function that chooses and runs one."""
+
+import os
+from collections.abc import Callable, Collection
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from ml_collections import ConfigDict
+
+from cosda_jax import devices
+from cosda_jax.config import changed_keys, resolve
+from cosda_jax.errors import CosdaError
+from cosda_jax.recipes.auto import recipe as auto
+from cosda_jax.recipes.auto import support
+from cosda_jax.recipes.one_stage import train_run
+from cosda_jax.recipes.two_stages import adapt_run
+from cosda_jax.run.idle_settings import Idle, of_one_stage, of_whole_network, warn
+from cosda_jax.run.memory_advice import memory_advice
+from cosda_jax.settings import Settings
+
+
+class Recipe(NamedTuple):
+    """A way to train. `run` returns None, or a result that has `as_json` and can be printed."""
+
+    run: Callable[[Settings, Path], Any]
+    idle_settings: Callable[[Settings], Idle] = of_whole_network
+    memory_advice: Callable[[Settings], str] = memory_advice
+    takes_labelled_target: bool = False
+
+
+RECIPES = {
+    "one_stage": Recipe(train_run, of_one_stage),
+    "two_stages": Recipe(adapt_run),
+    "auto": Recipe(auto.auto_run, support.idle_settings, support.memory_advice, True),
+}
+
+
+def train(config: ConfigDict, workdir: str | os.PathLike[str]) -> dict | None:
+    """Trains in `workdir`, or resumes the run that is there.
+
+    Returns the last checkpoint's scores on `config.data.val`, as `cosda evaluate` writes them,
+    or None without such a set.
+    """
+    result = run_recipe(config, Path(workdir), "train")
+    return result and result.as_json()
+
+
+def adapt(config: ConfigDict, workdir: str | os.PathLike[str]) -> dict | None:
+    """Runs every stage in `workdir`, or goes on with the one reached. Returns what `train` does."""
+    result = run_recipe(config, Path(workdir), "adapt")
+    return result and result.as_json()
+
+
+def run_recipe(config: ConfigDict, folder: Path, command: str, given: Collection[str] = ()) -> Any:
+    """Runs the config's recipe. `given` are keys that the user set, even to their old values."""
+    settings = resolve(config)
+    recipe = recipe_of(settings, command)
+    warn(recipe.idle_settings(settings), {*given, *changed_keys(config)})
+    with devices.advice_if_out_of_memory(recipe.memory_advice(settings)):
+        return recipe.run(settings, folder)
+
+
+def recipe_of(settings: Settings, command: str) -> Recipe:
+    """Looks up the recipe that the settings name, or else the usual one of `train` or `adapt`."""
+    usual = "one_stage" if command == "train" else "two_stages"
+    name = settings.recipe or ("auto" if settings.auto.enabled else usual)
+    if name not in RECIPES:
+        raise CosdaError(f"Setting recipe must be one of {', '.join(RECIPES)}, not {name!r}.")
+    if command == "train" and name != usual:
+        raise CosdaError(
+            f"The {name} recipe has several stages. Run `cosda adapt --config {name}`."
+        )
+    if settings.data.labelled_target and not RECIPES[name].takes_labelled_target:
+        raise CosdaError(
+            "This config cannot use --labelled-target (data.labelled_target). Run "
+            "`cosda adapt --config auto`, or leave it out."
+        )
+    return RECIPES[name]

@@ -1,1 +1,0 @@
-"""The recipe of `--config auto`: encode once, and train a small decoder and its control."""

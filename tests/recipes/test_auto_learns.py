@@ -1,0 +1,52 @@
+"""The auto recipe on a generated pair that it can solve, and that wrong pseudo-labels spoil."""
+
+import json
+
+import numpy as np
+import pytest
+
+from cosda_jax.classes import IGNORE
+from cosda_jax.recipes.auto import recipe
+from tests.helpers import auto_arguments, write_discs
+
+
+@pytest.fixture(scope="module")
+def discs(tmp_path_factory):
+    return write_discs(tmp_path_factory.mktemp("discs"))
+
+
+def shuffled(tiles):
+    return [
+        tile._replace(label=other.label)
+        for tile, other in zip(tiles, tiles[1:] + tiles[:1], strict=True)
+    ]
+
+
+def shifted(tiles):
+    return [tile._replace(label=np.roll(tile.label, 14, 1)) for tile in tiles]
+
+
+@pytest.mark.parametrize(
+    "spoil", [list, *(pytest.param(own, marks=pytest.mark.slow) for own in (shuffled, shifted))]
+)
+def test_it_beats_its_control_unless_pseudo_labels_are_spoilt(
+    cosda, discs, encoder_file, tmp_path, monkeypatch, spoil
+):
+    label, agreements = recipe.with_pseudo_labels, []
+
+    def watched(*arguments):
+        tiles = spoil(label(*arguments))
+        # The target's discs are dark, so a tile's own pixels give its truth.
+        pairs = [(t.label[t.label != IGNORE], t.pixels[t.label != IGNORE, 0] < 128) for t in tiles]
+        labels, truth = map(np.concatenate, zip(*pairs, strict=True))
+        agreements.append((labels & truth).sum() / (labels | truth).sum())
+        return tiles
+
+    monkeypatch.setattr(recipe, "with_pseudo_labels", watched)
+    settings = "steps=160", "auto.look=inverted", "auto.pool_tokens=400", "checkpoint_every=999"
+    flags = (f"--config.{setting}" for setting in (*settings, "log_every=999"))
+    cosda(*auto_arguments(discs, encoder_file, tmp_path, *flags)).succeeded()
+    stages = json.loads((tmp_path / "stages.json").read_text()).values()
+    control, *_, result = (stage["iou"]["disc"] for stage in stages)
+    lines_up, wins = min(agreements) > 0.9, result > max(control + 30, 85)
+    assert (lines_up, wins) == (spoil is list,) * 2, (agreements, control, result)
