@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import itertools
 import logging
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
@@ -138,8 +137,11 @@ class Segmenter:
             else:
                 decides, parts = [functools.partial(_upsampled, shape, confidence)], iter([pixels])
             outputs = [_Output(decide, Prediction.blank(shape, confidence)) for decide in decides]
-            for part, following in itertools.pairwise(itertools.chain(parts, [None])):
-                yield _Input(part, outputs, (tag,) if following is None else ())
+            part = next(parts)
+            for following in parts:
+                yield _Input(part, outputs, ())
+                part = following
+            yield _Input(part, outputs, (tag,))
 
     def _decided(self, groups: Iterable[tuple[list[_Input], int]]) -> Iterator[_Decided]:
         """Queues a batch's tiles just before the next batch, and hands them on while that runs."""

@@ -93,7 +93,9 @@ class Inputs:
 
 
 def open_inputs(
-    settings: Settings, folder: Path | None = None, choose_views: Callable = choose_views
+    settings: Settings,
+    folder: Path | None = None,
+    choose_views: Callable[..., tuple[View, View]] = choose_views,
 ) -> Inputs:
     """Opens and checks a run's data sets. What a run under way in `folder` decided still stands."""
     data, recorded = settings.data, workdir.recorded_data(folder) if folder else {}
