@@ -53,6 +53,19 @@ class Scores:
         return float(np.mean([iou for iou in self.iou if iou is not None]))
 
     @property
+    def foreground_miou(self) -> float | None:
+        """The mean IoU without the background, or None if no class is the background."""
+        background = self.classes.background
+        known = [iou for i, iou in enumerate(self.iou) if i != background and iou is not None]
+        return float(np.mean(known)) if known and background is not None else None
+
+    @property
+    def headline(self) -> tuple[str, float]:
+        """The one figure that sums the scores up, with its name."""
+        foreground = self.foreground_miou
+        return ("mIoU", self.miou) if foreground is None else ("foreground mIoU", foreground)
+
+    @property
     def pixel_accuracy(self) -> float:
         return 100 * int(self.confusion.trace()) / int(self.confusion.sum())
 
@@ -69,6 +82,7 @@ class Scores:
         return {
             "miou": self.miou,
             **self.subset_mious,
+            **({} if self.foreground_miou is None else {"foreground_miou": self.foreground_miou}),
             "iou": dict(zip(self.classes.names, self.iou, strict=True)),
             "pixel_accuracy": self.pixel_accuracy,
             "images": self.images,
@@ -76,7 +90,9 @@ class Scores:
         }
 
     def summary_rows(self) -> list[tuple[str, float | None]]:
+        foreground = self.foreground_miou
         return [
+            *([] if foreground is None else [("Foreground mIoU", foreground)]),
             (f"mIoU ({len(self.classes)} classes)", self.miou),
             *((f"mIoU{key[4:]} ({key[4:]} classes)", v) for key, v in self.subset_mious.items()),
             ("Pixel accuracy", self.pixel_accuracy),
