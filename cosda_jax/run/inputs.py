@@ -83,6 +83,7 @@ class Inputs:
             "class ranges": list(map(list, self.classes.ranges)),
             "bands": list(self.bands),
             "input sizes": [list(self.source_view.size), list(self.target_view.size)],
+            "usual sizes": [list(self.source_view.shape), list(self.target_view.shape)],
             "scales": [self.source_view.scale, self.target_view.scale],
             "source images": len(self.source),
             "target images": len(self.target or ()),
@@ -113,13 +114,28 @@ def open_inputs(
     notes += sanity.shared_images(source, val) if val else []
     for note in notes:
         _log.warning(note)
-    views = choose_views(settings, of_source.usual_size, others[0].usual_size if target else None)
+    surveys = of_source, others[0] if target else of_source
+    shapes = recorded.get("usual sizes") or [
+        # A run that began without this record keeps the rule by which its sizes were chosen.
+        own.image_sizes.most_common(1)[0][0] if recorded else own.usual_size
+        for own in surveys
+    ]
+    views = choose_views(settings, tuple(shapes[0]), tuple(shapes[1]) if target else None)
     baseline = None
     if settings.baseline:
         baseline = read_baseline(settings.baseline, classes, views[1].size)
     order = recorded.get("order", 2)
     inputs = Inputs(
-        classes, source, target, val, *views, bad_files, baseline, of_source.counts, order
+        classes,
+        source,
+        target,
+        val,
+        views[0],
+        views[1],
+        bad_files,
+        baseline,
+        of_source.counts,
+        order,
     )
     return _with_labelled_target(inputs, data) if data.labelled_target else inputs
 

@@ -44,7 +44,12 @@ class Survey:
 
     @property
     def usual_size(self) -> tuple[int, int]:
-        return self.image_sizes.most_common(1)[0][0]
+        """The size that most images share, or else the size of the median image by area."""
+        ((size, count),) = self.image_sizes.most_common(1)
+        if 2 * count > self.images:
+            return size
+        by_area = sorted(self.image_sizes.elements(), key=lambda own: (own[0] * own[1], own))
+        return by_area[len(by_area) // 2]
 
     @property
     def decisions(self) -> list[str]:
