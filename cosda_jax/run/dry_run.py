@@ -1,0 +1,233 @@
+"""Estimates a run's time, memory and disk by rehearsing its recipe in a scratch folder."""
+
+import contextlib
+import dataclasses
+import logging
+import shutil
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.extend
+import numpy as np
+
+from cosda_jax import devices, rehearsal
+from cosda_jax.errors import CosdaError
+from cosda_jax.rehearsal import Rehearsal
+from cosda_jax.run import disk, workdir
+from cosda_jax.run.trainer import Trainer
+from cosda_jax.weights import store
+
+_WARM_UP_STEPS = 3  # which compile, and fill the queue of batches
+# Timing ends once either pair of steps and seconds is reached.
+_ENOUGH = ((12, 1.5), (3, 15.0))
+_COMPILATION = "/jax/core/compile/backend_compile_duration"
+
+_log = logging.getLogger(__name__)
+
+
+@dataclasses.dataclass(frozen=True)
+class Estimate:
+    """What a run is expected to take, in seconds and bytes."""
+
+    seconds: float
+    steps: int  # of all stages
+    step_seconds: float
+    planned_memory: int  # of the largest compiled program, on each device
+    peak_memory: int  # of this process, or 0 if the system does not tell
+    checkpoint: float
+    disk: float  # at the end
+    peak_disk: float
+    free_disk: int
+
+    def __str__(self) -> str:
+        size, minutes = disk.in_words, round(self.seconds / 60)
+        duration = f"{minutes // 60} h {minutes % 60} min" if minutes >= 60 else f"{minutes} min"
+        peak = f"; this process took up to {size(self.peak_memory)}" if self.peak_memory else ""
+        short = " That is too little." if self.peak_disk > self.free_disk else ""
+        return (
+            f"Dry run on {jax.device_count()} x {jax.devices()[0].device_kind}. The data and the "
+            "weights passed their checks, and nothing was kept.\n"
+            f"Time:   about {duration if minutes >= 10 else f'{self.seconds:.0f} s'} for all "
+            f"stages, with {self.steps:,} steps at {self.step_seconds:.3g} s each\n"
+            f"Memory: {size(self.planned_memory)} planned on each device{peak}\n"
+            f"Disk:   {size(self.disk)} at the end, and up to {size(self.peak_disk)} on the way, "
+            f"with checkpoints of {size(self.checkpoint)}. {size(self.free_disk)} is free.{short}"
+        )
+
+
+def dry_run(run: Callable[[Path], object], folder: Path) -> Estimate:
+    """Rehearses `run`, which trains in the folder that it is given, in place of `folder`."""
+    if not devices.is_alone():
+        raise CosdaError("--dry-run times one host. Leave out --coordinator, and run it on one.")
+    place = next(path for path in (folder, *folder.absolute().parents) if path.exists())
+    if store.holds_network(folder):
+        _log.warning("%s holds a run. The estimate is for a whole run, from its start.", folder)
+    try:  # on the run's own disk, so that saving takes as long as it will
+        scratch = tempfile.TemporaryDirectory(prefix=".cosda-dry-run-", dir=place)
+    except OSError as error:
+        raise CosdaError(
+            f"Cannot use {folder}: {error.strerror}. Choose another --workdir."
+        ) from error
+    timer, free = _StepTimer(), shutil.disk_usage(place).free
+    clock = Rehearsal(timer.on_step)
+    with (
+        scratch,
+        rehearsal.of(clock),
+        _without_cached_compilations(clock),
+        timer.quiet_afterwards(),
+    ):
+        start = clock.now()
+        run(Path(scratch.name))
+        seconds = clock.now() - start
+        sizes = np.array([own.disk() for own in timer.trainers.values()])
+        at_end = disk.size_of(Path(scratch.name)) + sizes[:, 1].sum()
+    steps = sum(own.trainer.step for own in timer.trainers.values())
+    return Estimate(
+        seconds=seconds,
+        steps=steps,
+        step_seconds=timer.step_seconds / steps,
+        planned_memory=timer.planned_memory,
+        peak_memory=_peak_memory(),
+        checkpoint=sizes[:, 0].max(),
+        disk=at_end,
+        peak_disk=at_end + sizes[:, 2].sum() + sizes[:, 3].max(),
+        free_disk=free,
+    )
+
+
+@dataclasses.dataclass
+class _Watched:
+    """A trainer in rehearsal."""
+
+    trainer: Trainer
+    saves: set[int] = dataclasses.field(default_factory=set)  # the steps of a real run's
+    save_seconds: float | None = None
+
+    def disk(self) -> tuple[float, float, float, float]:
+        """Returns the bytes of a checkpoint, and three amounts that a real run takes in addition.
+
+        Those are: for good; if its best checkpoint is an early one; and while it saves.
+        """
+        trainer, settings = self.trainer, self.trainer.settings
+        present = list(map(disk.size_of, store.step_folders(trainer.folder))) or [0]
+        # The dictionaries are still nearly empty, and zeros take no room.
+        arrays = jax.tree.leaves(trainer.state.dictionaries)
+        empty = sum(int((x == 0).sum()) * x.itemsize for x in arrays)
+        each = present[-1] + disk.STORED_SHARE * empty
+        saves = len(self.saves | set(_periodic_saves(settings.checkpoint_every, 0, trainer.step)))
+        kept, rows = min(saves, settings.keep_checkpoints), trainer.log.rows
+        logs = (trainer.folder / n for n in (workdir.METRICS_FILE, workdir.TENSORBOARD_FOLDER))
+        more_rows = max(trainer.step / settings.log_every / len(rows) - 1, 0)
+        for_good = kept * each - sum(present) + more_rows * sum(map(disk.size_of, logs))
+        has_best = saves > kept and bool(trainer.log.best())
+        return each, for_good, each * has_best, each * (saves > kept + has_best)
+
+
+class _StepTimer:
+    """Times a few steps of each stage, and skips the others."""
+
+    def __init__(self) -> None:
+        self.trainers: dict[Path, _Watched] = {}
+        self.step_seconds, self.planned_memory = 0.0, 0
+        self._stretch: tuple[Path, int] | None = None
+        self._times: list[float] = []
+
+    def on_step(self, clock: Rehearsal, trainer: Trainer, end: int) -> None:
+        watched = self.trainers.setdefault(trainer.folder, _Watched(trainer))
+        watched.saves |= {end, *clock.validations}
+        # Once the teacher has waited, the step is another program.
+        settings, teacher = trainer.settings, trainer.settings.teacher
+        waiting = int(teacher.wait_share * settings.steps) if teacher.enabled else 0
+        goal = waiting if trainer.step <= waiting < end else end
+        if self._stretch != (trainer.folder, goal):
+            self._stretch, self._times = (trainer.folder, goal), []
+        self._times.append(time.monotonic())
+        timed = self._times[min(_WARM_UP_STEPS, len(self._times)) - 1 :]
+        count, seconds = len(timed) - 1, timed[-1] - timed[0]
+        if trainer.step < goal and not any(count >= n and seconds >= s for n, s in _ENOUGH):
+            return
+        pace = _pace(np.diff(timed if count else self._times))
+        self.step_seconds += pace * (len(self._times) + goal - trainer.step)
+        self.planned_memory = max(self.planned_memory, _planned_memory())
+        saves = set(_periodic_saves(settings.checkpoint_every, trainer.step, goal))
+        saves -= {goal, *clock.validations}
+        if saves and watched.save_seconds is None:
+            jax.block_until_ready(trainer.state)
+            start = time.monotonic()
+            trainer.save()
+            watched.save_seconds = time.monotonic() - start
+            clock.skipped_seconds -= watched.save_seconds
+        clock.skipped_seconds += pace * (goal - trainer.step)
+        clock.skipped_seconds += len(saves) * (watched.save_seconds or 0)
+        trainer.step = goal
+
+    @contextlib.contextmanager
+    def quiet_afterwards(self) -> Iterator[None]:
+        """Shows the checks' messages, but no losses or scores, which mean nothing here."""
+
+        def is_before_training(_: logging.LogRecord) -> bool:
+            return not self.trainers
+
+        handlers = logging.getLogger("cosda_jax").handlers
+        for handler in handlers:
+            handler.addFilter(is_before_training)
+        try:
+            yield
+        finally:
+            for handler in handlers:
+                handler.removeFilter(is_before_training)
+
+
+def _pace(durations: np.ndarray) -> float:
+    """Returns the mean time of a step, without the odd one that also saved a checkpoint."""
+    if not len(durations):
+        return 0
+    return float(durations[durations <= 5 * np.percentile(durations, 75)].mean())
+
+
+def _periodic_saves(every: int, start: int, end: int) -> range:
+    return range(-(-max(start, 1) // every) * every, end + 1, every)
+
+
+@contextlib.contextmanager
+def _without_cached_compilations(clock: Rehearsal) -> Iterator[None]:
+    """Takes compiling off the clock, where the real run will find the result in the cache."""
+    config: Any = jax.config
+    is_cached = config.jax_enable_compilation_cache and config.jax_compilation_cache_dir
+
+    def note(event: str, duration_secs: float, **_: Any) -> None:
+        is_long = duration_secs >= max(config.jax_persistent_cache_min_compile_time_secs, 1)
+        if event == _COMPILATION and is_cached and is_long:
+            clock.skipped_seconds -= duration_secs
+
+    jax.monitoring.register_event_duration_secs_listener(note)
+    try:
+        yield
+    finally:
+        jax.monitoring.unregister_event_duration_listener(note)
+
+
+def _planned_memory() -> int:
+    programs = jax.extend.backend.get_backend().live_executables()
+    return max(
+        plan.argument_size_in_bytes
+        + plan.temp_size_in_bytes
+        + plan.output_size_in_bytes
+        - plan.alias_size_in_bytes
+        for plan in (program.get_compiled_memory_stats() for program in programs)
+    )
+
+
+def _peak_memory() -> int:
+    if sys.platform == "win32":
+        return 0
+    import resource  # which Windows lacks
+
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
+        1 if sys.platform == "darwin" else 1024
+    )
