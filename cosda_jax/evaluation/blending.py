@@ -16,7 +16,8 @@ import numpy as np
 from jax import Array, lax
 
 from cosda_jax.evaluation import windows
-from cosda_jax.evaluation.tiles import Tile, on_its_way, spans
+from cosda_jax.evaluation.probabilities import Receiver
+from cosda_jax.evaluation.tiles import Tile, deliver, on_its_way, spans
 from cosda_jax.kernels.softmax import most_likely
 from cosda_jax.models.resize import centres
 
@@ -56,11 +57,18 @@ class Blend:
     """Blends the windows of one image, and resizes the result.
 
     The network sees the image at `size`, and the prediction has `shape`; both are (height, width).
+    A `receiver` is given every class's probabilities, one tile at a time.
     """
 
     def __init__(
-        self, band: Band, size: tuple[int, ...], shape: tuple[int, ...], confidence: bool = False
+        self,
+        band: Band,
+        size: tuple[int, ...],
+        shape: tuple[int, ...],
+        confidence: bool = False,
+        receiver: Receiver | None = None,
     ) -> None:
+        self._receiver = receiver
         self._band, self._size, self._shape, self._confidence = band, size, shape, confidence
         self._places = itertools.product(*map(_places, size, band.window))
         self._down, self._across = map(_neighbours, size, shape)
@@ -93,6 +101,9 @@ class Blend:
             down = _padded(self._down[:, rows], height)
             for columns, reads in across:
                 maps = decide_blended(self._band.sums, down, reads, is_resized, self._confidence)
+                if self._receiver is not None:
+                    tile = blended_probabilities(self._band.sums, down, reads, is_resized)
+                    deliver(self._receiver, rows, columns, tile)
                 yield on_its_way(rows, columns, maps)
 
 
@@ -117,19 +128,30 @@ def decide_blended(
 
     `down` and `across` give the tile's rows and columns, as `_neighbours` returns them.
     """
-    _, ring, width = sums.shape
-    rows, columns = down[:2].astype(jnp.int32) % ring, across[:2].astype(jnp.int32)
+    x = _read_tile(sums, down, across, is_resized)
     if is_resized:
-        reach = min(across.shape[1] + 2, width)
-        left = jnp.minimum(columns[0, 0], width - reach)
-        x = _between(lax.dynamic_slice_in_dim(sums, left, reach, 2), 1, rows, down[2, :, None])
-        x = _between(x, 2, columns - left, across[2])
         classes, _ = most_likely(jnp.moveaxis(x, 0, -1)[None])
     else:
-        x = lax.dynamic_slice_in_dim(sums, columns[0, 0], across.shape[1], 2)
-        x = x.take(rows[0], 1, mode="clip")
         classes = x.argmax(0)[None].astype(jnp.uint8)  # reads the band itself, with no copy
     return classes, x.max(0)[None] if confidence else jnp.zeros((1, 0, 0))
+
+
+@functools.partial(jax.jit, static_argnums=3)
+def blended_probabilities(sums: Array, down: Array, across: Array, is_resized: bool) -> Array:
+    """Returns the probabilities [H, W, C] that `decide_blended` takes its classes from."""
+    return jnp.moveaxis(_read_tile(sums, down, across, is_resized), 0, -1).clip(0, 1)
+
+
+def _read_tile(sums: Array, down: Array, across: Array, is_resized: bool) -> Array:
+    _, ring, width = sums.shape
+    rows, columns = down[:2].astype(jnp.int32) % ring, across[:2].astype(jnp.int32)
+    if not is_resized:
+        x = lax.dynamic_slice_in_dim(sums, columns[0, 0], across.shape[1], 2)
+        return x.take(rows[0], 1, mode="clip")
+    reach = min(across.shape[1] + 2, width)
+    left = jnp.minimum(columns[0, 0], width - reach)
+    x = _between(lax.dynamic_slice_in_dim(sums, left, reach, 2), 1, rows, down[2, :, None])
+    return _between(x, 2, columns - left, across[2])
 
 
 def _between(x: Array, axis: int, neighbours: Array, share: Array) -> Array:

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from cosda_jax.classes import IGNORE, Classes
-from cosda_jax.data.pictures.pixels import count_values
+from cosda_jax.classes import Classes
+from cosda_jax.evaluation import objects, stamps
 from cosda_jax.evaluation.outputs import Predicted
 
 FILE_NAME = "annotations.json"
@@ -26,14 +26,11 @@ def write_coco(path: Path, named: Iterable[tuple[str, Predicted]], classes: Clas
         head = {"info": {"description": "Predicted by cosda-jax"}, "licenses": []}
         file.write(json.dumps(head | {"categories": categories})[:-1] + ', "annotations": [')
         count = 0
-        for name, (photo, labels) in named:  # written as they come, since masks are large
-            width, height = photo.image.size
+        for name, predicted in named:  # written as they come, since masks are large
+            (width, height), labels = predicted.photo.image.size, predicted.with_void()
             image = {"id": len(images) + 1, "file_name": name, "width": width, "height": height}
-            images.append(image)
-            labels = (
-                labels if photo.gaps is None else np.where(photo.gaps, np.uint8(IGNORE), labels)
-            )
-            for index in np.flatnonzero(count_values(labels)[:IGNORE]).tolist():
+            images.append(image | {stamps.KEY: stamps.stamp_of(labels)})
+            for index in objects.classes_in(labels):
                 if index != classes.background:
                     count += 1
                     ids = {"id": count, "image_id": image["id"], "category_id": index + 1}

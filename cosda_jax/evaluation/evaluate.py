@@ -2,13 +2,13 @@
 
 import dataclasses
 import logging
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
 from tqdm import tqdm
 
-from cosda_jax import devices
+from cosda_jax import devices, rehearsal
 from cosda_jax.data.bad_files import BadFileError, BadFiles
 from cosda_jax.data.pictures.files import location
 from cosda_jax.data.pictures.pixels import resize_label
@@ -17,11 +17,14 @@ from cosda_jax.data.sets.dataset import Dataset
 from cosda_jax.data.sets.reading import read_example, read_label
 from cosda_jax.errors import CosdaError
 from cosda_jax.evaluation.background import BackgroundSum
+from cosda_jax.evaluation.image_scores import ImageScores
 from cosda_jax.evaluation.scores import Scores, confusion_matrix
 from cosda_jax.evaluation.segmenter import Request, Segmenter
 from cosda_jax.evaluation.stored_predictions import open_predictions
 
 _log = logging.getLogger(__name__)
+
+_Pair = tuple[int, np.ndarray, np.ndarray]  # an image's index, its label and its prediction
 
 
 def evaluate_network(
@@ -38,16 +41,18 @@ def evaluate_heads(
     # A baseline may have been trained on other bands than the run that opened the set.
     dataset = dataclasses.replace(dataset, bands=segmenter.spec.bands)
 
-    def read(index: int) -> tuple[np.ndarray, Request]:
+    def read(index: int) -> tuple[tuple[int, np.ndarray], Request]:
         _, image, label, _ = read_example(dataset, index)
         assert label is not None
-        return label, segmenter.request(image, label.shape)
+        return (index, label), segmenter.request(image, label.shape)
+
+    def predicted(indices: Sequence[int]) -> Iterator[_Pair]:
+        for tag, own in segmenter.predict_all(read_all(read, indices, bad_files, workers)):
+            yield *tag, own.classes
 
     bad_files.report(*dataset.problems)
-    results = segmenter.predict_all(
-        read_all(read, devices.own_share(len(dataset)), bad_files, workers)
-    )
-    return _score(((label, own.classes) for label, own in results), dataset, segmenter.heads)
+    pairs = rehearsal.shortened(predicted, devices.own_share(len(dataset)), segmenter.timed_images)
+    return _score(pairs, dataset, segmenter.heads)
 
 
 def evaluate_folder(folder: Path, dataset: Dataset, bad_files: BadFiles) -> Scores:
@@ -59,7 +64,7 @@ def evaluate_folder(folder: Path, dataset: Dataset, bad_files: BadFiles) -> Scor
     _log.info("Predictions are read as %s.", paired.storage.description)
     predictions = {paired.samples[i].name: paired.samples[i] for i in range(len(paired))}
 
-    def read(index: int) -> list[tuple[np.ndarray, np.ndarray]]:
+    def read(index: int) -> list[_Pair]:
         sample = predictions.get(dataset.samples[index].name)
         label = read_example(dataset, index).label
         if sample is None or sample.label is None or label is None:
@@ -74,7 +79,7 @@ def evaluate_folder(folder: Path, dataset: Dataset, bad_files: BadFiles) -> Scor
             raise BadFileError(
                 f"{location(sample.label)} seems rotated against its label. Save it upright."
             )
-        return [(label, resize_label(prediction, label.shape[::-1]))]
+        return [(index, label, resize_label(prediction, label.shape[::-1]))]
 
     bad_files.report(*paired.problems)
     for note in paired.notes:
@@ -83,22 +88,21 @@ def evaluate_folder(folder: Path, dataset: Dataset, bad_files: BadFiles) -> Scor
     return _score((pair for pairs in results for pair in pairs), dataset)[0]
 
 
-def _score(
-    pairs: Iterable[tuple[np.ndarray, np.ndarray]], dataset: Dataset, heads: int = 1
-) -> list[Scores]:
+def _score(pairs: Iterable[_Pair], dataset: Dataset, heads: int = 1) -> list[Scores]:
     """Counts pairs of a label and a prediction, in which the heads take turns."""
     classes, seen = len(dataset.classes), 0
+    by_image = ImageScores(dataset, heads)
 
-    def count(head: int, label: np.ndarray, prediction: np.ndarray) -> np.ndarray:
-        return (np.arange(heads) == head)[:, None, None] * confusion_matrix(
-            label, prediction, classes
-        )
+    def count(head: int, index: int, label: np.ndarray, prediction: np.ndarray) -> np.ndarray:
+        confusion = confusion_matrix(label, prediction, classes)
+        by_image.add(head, index, label, confusion)
+        return (np.arange(heads) == head)[:, None, None] * confusion
 
     total = heads * len(devices.own_share(len(dataset)))
     # Counting queues behind the network on the device, so this thread must not wait for it.
     with BackgroundSum(np.zeros((heads, classes, classes + 1), np.int64)) as counted:
-        for label, prediction in tqdm(pairs, "Evaluating", total, leave=False, disable=None):
-            counted.add(count, seen % heads, label, prediction, pixels=label.size)
+        for index, label, prediction in tqdm(pairs, "Evaluating", total, leave=False, disable=None):
+            counted.add(count, seen % heads, index, label, prediction, pixels=label.size)
             seen += 1
     confusion = devices.sum_over_processes(counted.total)
     images = int(devices.sum_over_processes(seen // heads))
@@ -109,4 +113,5 @@ def _score(
     if blank := confusion[..., -1].sum():
         _log.warning("%d labelled pixels are predicted as 255, and count as wrong.", blank)
     skipped = len(dataset) + len(dataset.problems) - images
-    return [Scores(dataset.classes, own, images, skipped) for own in confusion]
+    each = zip(confusion, by_image.finish(), strict=True)
+    return [Scores(dataset.classes, own, images, skipped, per_image) for own, per_image in each]

@@ -8,7 +8,7 @@ import numpy as np
 from PIL import Image
 from tqdm import tqdm
 
-from cosda_jax import devices, files
+from cosda_jax import devices, files, rehearsal
 from cosda_jax.classes import Classes
 from cosda_jax.data.bad_files import BadFiles
 from cosda_jax.data.pictures.pixels import count_values
@@ -16,6 +16,7 @@ from cosda_jax.data.prefetch import read_all
 from cosda_jax.data.sets.dataset import Dataset
 from cosda_jax.data.sets.reading import read_example
 from cosda_jax.evaluation.background import BackgroundSum
+from cosda_jax.evaluation.outputs import stamped
 from cosda_jax.evaluation.segmenter import Request, Segmenter
 from cosda_jax.evaluation.tiles import Prediction
 from cosda_jax.method import pseudo_labels
@@ -66,12 +67,17 @@ def write_pseudo_labels(
         return name, segmenter.request(image, segmenter.seen_size(image)[::-1])
 
     def predictions(purpose: str) -> Iterator[tuple[str, Prediction]]:
-        answers = segmenter.predict_all(read_all(read, share, bad_files), confidence=True)
-        yield from tqdm(answers, purpose, len(share), leave=False, disable=None)
+        results = rehearsal.shortened(
+            lambda part: segmenter.predict_all(read_all(read, part, bad_files), confidence=True),
+            share,
+            segmenter.timed_images,
+            key=lambda index: dataset.samples[index].name,
+        )
+        yield from tqdm(results, purpose, len(share), leave=False, disable=None)
 
     def write(path: Path, prediction: Prediction) -> np.ndarray:
         label = pseudo_labels.keep_confident(*prediction, thresholds)
-        Image.fromarray(label).save(path)
+        Image.fromarray(label).save(path, pnginfo=stamped(label))
         return count_values(label)[: len(classes)]
 
     with BackgroundSum(np.zeros((len(classes), pseudo_labels.BINS), np.int64)) as counted:

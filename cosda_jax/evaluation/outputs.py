@@ -1,36 +1,62 @@
-"""Writes a prediction as a PNG, or as a TIFF on its image's map grid."""
+"""Writes a prediction's classes as a PNG, or as a page of a TIFF on its image's map grid."""
 
-from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-import tifffile
 from PIL import Image, PngImagePlugin
+from tifffile import TiffWriter
 
 from cosda_jax.classes import IGNORE, LABEL_IDS, Classes
+from cosda_jax.data.pictures.orientation import QUARTER_TURNS
 from cosda_jax.data.pictures.photos import Photo
-from cosda_jax.data.pictures.pixels import colorize, turned
+from cosda_jax.data.pictures.pixels import colorize
+from cosda_jax.evaluation import stamps
+from cosda_jax.evaluation.outlines import with_outlines
+from cosda_jax.evaluation.probabilities import ScratchFile
+
+Tags = list[tuple[Any, ...]]  # a TIFF's further tags, as tifffile takes them
 
 # Small values and indices look alike, so each file says which it holds.
 VALUES_MARK, INDICES_MARK = "cosda-jax: stored values", "cosda-jax: class indices"
-_TILE = (256, 256)
-_UNDONE = {
-    Image.Transpose.ROTATE_90: Image.Transpose.ROTATE_270,
-    Image.Transpose.ROTATE_270: Image.Transpose.ROTATE_90,
+TILE = (256, 256)
+_GDAL_NODATA = 42113
+# The steps along rows and columns that undo a turn. A quarter turn is then transposed too.
+_STEPS_BACK = {
+    None: (1, 1),
+    Image.Transpose.FLIP_LEFT_RIGHT: (1, -1),
+    Image.Transpose.FLIP_TOP_BOTTOM: (-1, 1),
+    Image.Transpose.ROTATE_180: (-1, -1),
+    Image.Transpose.TRANSPOSE: (1, 1),
+    Image.Transpose.ROTATE_90: (-1, 1),
+    Image.Transpose.ROTATE_270: (1, -1),
+    Image.Transpose.TRANSVERSE: (-1, -1),
 }
 
 
 class Predicted(NamedTuple):
-    """An image and its predicted class indices [H, W]."""
+    """An image, its predicted class indices [H, W], and their probabilities if those are wanted."""
 
     photo: Photo
     classes: np.ndarray
+    probabilities: ScratchFile | None = None
+
+    def with_void(self) -> np.ndarray:
+        """Returns the classes, with the void label where the image has no data."""
+        gaps = self.photo.gaps
+        return self.classes if gaps is None else np.where(gaps, np.uint8(IGNORE), self.classes)
+
+
+def as_stored(upright: np.ndarray, turn: Image.Transpose | None) -> np.ndarray:
+    """Returns a view of [H, W, ...] that undoes the turn which made its image upright."""
+    down, across = _STEPS_BACK[turn]
+    flipped = upright[::down, ::across]
+    return flipped.swapaxes(0, 1) if turn in QUARTER_TURNS else flipped
 
 
 def write_png(path: Path, form: str, predicted: Predicted, classes: Classes) -> None:
     """Writes one prediction in `form`, which is a value of `cosda predict --format`."""
-    labels, info = predicted.classes, PngImagePlugin.PngInfo()
+    labels, info = predicted.classes, stamped(predicted.with_void())
     if form == "train-ids":
         picture = Image.fromarray(labels)
         info.add_text("Software", INDICES_MARK)
@@ -39,45 +65,45 @@ def write_png(path: Path, form: str, predicted: Predicted, classes: Classes) -> 
         info.add_text("Software", VALUES_MARK)
     elif form == "label-ids":
         picture = Image.fromarray(_table(LABEL_IDS)[labels])
-    else:
+    elif form == "color":
         picture = colorize(labels, classes)
-        picture = Image.blend(predicted.photo.image, picture, 0.5) if form == "overlay" else picture
+    else:
+        tinted = Image.blend(predicted.photo.image, colorize(labels, classes), 0.5)
+        picture = with_outlines(tinted, labels, classes.background)
     picture.save(path, "PNG", pnginfo=info)
 
 
-def write_tiff(
-    path: Path, pages: Iterable[Predicted], classes: Classes, tags: list[Any], count: int
-) -> int:
-    """Writes the classes' stored values as a TIFF, and returns the number of pages written.
+def stamped(labels: np.ndarray) -> PngImagePlugin.PngInfo:
+    """Returns PNG metadata that holds the stamp of `labels`."""
+    info = PngImagePlugin.PngInfo()
+    info.add_text(stamps.KEY, stamps.stamp_of(labels))
+    return info
 
-    `tags` are the image's GeoTIFF tags, and `count` is the number of pages to expect.
-    """
-    values, written = classes.value_of_class, 0
-    # A lower value would not be read back as void.
-    no_data = next(value for value in (IGNORE, *range(2**16 - 1, 0, -1)) if value not in values)
-    pages = iter(pages)
-    if (page := next(pages, None)) is None:
-        return 0
-    is_big = count * page.classes.size > 2**30  # uncompressed, it could pass TIFF's 4 GB
-    with tifffile.TiffWriter(path, bigtiff=is_big) as writer:
-        while page is not None:
-            photo, stored, own_tags = page.photo, _table(values)[page.classes], tags
-            if photo.gaps is not None:
-                stored = np.where(photo.gaps, _table((*values, no_data))[-1], stored)
-                own_tags = [*tags, (42113, "s", 0, str(no_data), False)]  # GDAL_NODATA
-            if tags and photo.turn is not None:  # the grid is that of the pixels as stored
-                stored = turned(stored, _UNDONE.get(photo.turn, photo.turn))
-            writer.write(
-                stored,
-                photometric="minisblack",
-                compression="zlib",
-                tile=_TILE if tags else None,
-                software=VALUES_MARK,
-                metadata=None,
-                extratags=own_tags,
-            )
-            page, written = next(pages, None), written + 1
-    return written
+
+def write_values_page(writer: TiffWriter, page: Predicted, classes: Classes, tags: Tags) -> None:
+    """Adds the classes' stored values to a TIFF. `tags` put it on its image's map grid."""
+    values, photo = classes.value_of_class, page.photo
+    stored, own_tags = _table(values)[page.classes], tags
+    if photo.gaps is not None:
+        # A lower value would not be read back as void.
+        no_data = next(value for value in (IGNORE, *range(2**16 - 1, 0, -1)) if value not in values)
+        stored = np.where(photo.gaps, _table((*values, no_data))[-1], stored)
+        own_tags = [*tags, no_data_tag(str(no_data))]
+    writer.write(
+        as_stored(stored, photo.turn) if tags else stored,  # a grid is that of the stored pixels
+        photometric="minisblack",
+        compression="zlib",
+        tile=TILE if tags else None,
+        software=VALUES_MARK,
+        description=stamps.stamp_of(page.with_void()),
+        metadata=None,
+        extratags=own_tags,
+    )
+
+
+def no_data_tag(value: str) -> tuple[Any, ...]:
+    """Returns the TIFF tag that tells a GIS which value means "no data"."""
+    return _GDAL_NODATA, "s", 0, value, False
 
 
 def _table(values: tuple[int, ...]) -> np.ndarray:

@@ -1,44 +1,37 @@
-"""Predicts for files and folders, and chooses the file that each prediction goes to."""
+"""Runs `cosda predict`: streams images through the network, and writes what is asked for."""
 
 import contextlib
+import dataclasses
+import functools
 import itertools
 import logging
-import os
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
 
+import numpy as np
+import tifffile
 from tqdm import tqdm
 
 from cosda_jax import files
-from cosda_jax.classes import Classes
+from cosda_jax.classes import IGNORE, Classes
 from cosda_jax.data.bad_files import BadFiles
-from cosda_jax.data.listing.folders import pictures_in
-from cosda_jax.data.listing.names import masks_among, stem_of
-from cosda_jax.data.pictures.contrast import choose_contrast, describe
+from cosda_jax.data.pictures.contrast import Contrast, choose_contrast, describe
 from cosda_jax.data.pictures.files import File, Page
 from cosda_jax.data.pictures.formats import is_deep
-from cosda_jax.data.pictures.grids import map_tags
-from cosda_jax.data.pictures.photos import Photo, read_photo
-from cosda_jax.data.pictures.stacks import pages_of
+from cosda_jax.data.pictures.photos import read_photo
 from cosda_jax.data.prefetch import read_all
 from cosda_jax.errors import CosdaError
-from cosda_jax.evaluation import coco_output, outputs
+from cosda_jax.evaluation import coco_output, measurements, objects
 from cosda_jax.evaluation.background import BackgroundSum
+from cosda_jax.evaluation.formats import FORMATS, Format
+from cosda_jax.evaluation.jobs import Job, plan_jobs
 from cosda_jax.evaluation.outputs import Predicted
+from cosda_jax.evaluation.pixel_sizes import pixel_size
+from cosda_jax.evaluation.probabilities import ScratchFile
 from cosda_jax.evaluation.segmenter import Request, Segmenter
+from cosda_jax.models.spec import NetworkSpec
 
 _log = logging.getLogger(__name__)
-
-
-class _Job(NamedTuple):
-    """The images that become one output file, or one entry of a COCO file."""
-
-    source: str
-    name: str  # below the folder that was given
-    images: Sequence[File]
-    destination: Path
-    tags: list[Any]  # that put it on a map
 
 
 class _LostPageError(Exception):
@@ -52,112 +45,133 @@ def write_predictions(
     form: str,
     bad_files: BadFiles,
     overwrite: bool,
+    *,
+    min_area: int = 0,
+    measure: Path | None = None,
 ) -> int:
-    """Write `out`/STEM.png or .tif for each image, or one COCO file. Returns how many images."""
+    """Writes a file in `out` for each image or stack, or one COCO file, and counts the images.
+
+    Objects of fewer than `min_area` pixels are removed first. `measure` is a CSV file to write.
+    """
     classes, notices = segmenter.spec.classes, set[str]()
     if form == "label-ids" and not classes.is_cityscapes:
         raise CosdaError("Only the Cityscapes classes have label ids. Use --format train-ids.")
-    jobs = _plan(inputs, out, form)
+    jobs = plan_jobs(inputs, out, form)
     coco_file = out if out.suffix.lower() == ".json" else out / coco_output.FILE_NAME
     destinations = [coco_file] if form == "coco" else [job.destination for job in jobs]
-    files.refuse_to_overwrite(destinations, overwrite)
-    if form != "values" and (maps := [job.source for job in jobs if job.tags]):
+    files.refuse_to_overwrite([*destinations, *filter(None, [measure])], overwrite)
+    if not FORMATS[form].write_page and (maps := [job.source for job in jobs if job.tags]):
         _log.warning(
             "%s has map coordinates, which --format %s loses. --format values keeps them.",
             *(maps[0], form),
         )
 
-    predictions = _predictions(segmenter, jobs, bad_files, notices)
-    if form == "coco":
-        with files.all_or_nothing(coco_file) as scratch:
-            named = ((job.name, predicted) for job, predicted in predictions)
-            count = coco_output.write_coco(scratch, named, classes)
-    else:
-        count = _write_all(predictions, form, classes)
+    writer = _Writer(FORMATS[form], classes, min_area, measures=bool(measure))
+    predictions = _predictions(segmenter, jobs, writer.format, bad_files, notices)
+    count = (
+        writer.write_coco(predictions, coco_file) if form == "coco" else writer.write(predictions)
+    )
+    if measure:
+        rows = (row for job in jobs for row in writer.measured.get(job.destination, ()))
+        measurements.write_csv(measure, rows)
     bad_files.summarize(notices)
     return count
 
 
-def _predictions(
-    segmenter: Segmenter, jobs: list[_Job], bad_files: BadFiles, notices: set[str]
-) -> Iterator[tuple[_Job, Predicted]]:
-    images = [(job, image) for job in jobs for image in job.images]
-    contrast, bands = segmenter.spec.contrast, segmenter.spec.bands
-    deep = [] if contrast else [image for _, image in images if is_deep(image)]
-    if deep and (contrast := choose_contrast(deep, bands)):
+def contrast_for(spec: NetworkSpec, images: Sequence[File]) -> Contrast:
+    """Returns the range that maps 16-bit and float pixels to 8 bits.
+
+    That is the network's own, or else one that is taken from `images`.
+    """
+    deep = [] if spec.contrast else list(filter(is_deep, images))
+    if deep and (contrast := choose_contrast(deep, spec.bands)):
         _log.info("The network has seen no deep images. Here %s.", describe(contrast))
+        return contrast
+    return spec.contrast
 
-    def read(index: int) -> tuple[tuple[_Job, Photo], Request]:
+
+def _predictions(
+    segmenter: Segmenter, jobs: list[Job], form: Format, bad_files: BadFiles, notices: set[str]
+) -> Iterator[tuple[Job, Predicted]]:
+    spec, images = segmenter.spec, [(job, image) for job in jobs for image in job.images]
+    contrast = contrast_for(spec, [image for _, image in images])
+
+    def read(index: int) -> tuple[tuple, Request]:
         job, image = images[index]
-        photo = read_photo(image, contrast, bands)
+        photo = read_photo(image, contrast, spec.bands)
         notices.add(photo.notice)
-        return (job, photo), segmenter.request(photo.image)
+        request, scratch = segmenter.request(photo.image), None
+        if form.bands:
+            scratch = ScratchFile(request.shape, form.bands(spec.classes), job.destination.parent)
+            request = request._replace(probabilities=scratch)
+        return (job, photo, scratch), request
 
-    answers = segmenter.predict_all(read_all(read, range(len(images)), bad_files))
-    for (job, photo), prediction in tqdm(answers, total=len(images), leave=False, disable=None):
-        yield job, Predicted(photo, prediction.classes)
-
-
-def _write_all(predictions: Iterator[tuple[_Job, Predicted]], form: str, classes: Classes) -> int:
-    in_stacks = 0
-    with BackgroundSum() as written:
-        for job, pairs in itertools.groupby(predictions, key=lambda pair: pair[0]):
-            # Asking for one page more could raise the next file's error, and lose this file.
-            pages = (predicted for _, predicted in itertools.islice(pairs, len(job.images)))
-            if job.images[1:]:  # written as its pages come, since a stack may not fit in memory
-                in_stacks += _write(job, pages, form, classes)
-            else:
-                page = next(pages)
-                written.add(_write, job, iter([page]), form, classes, pixels=page.classes.size)
-    return written.total + in_stacks
+    results = segmenter.predict_all(read_all(read, range(len(images)), bad_files))
+    for (job, photo, scratch), own in tqdm(results, total=len(images), leave=False, disable=None):
+        yield job, Predicted(photo, own.classes, scratch)
 
 
-def _write(job: _Job, pages: Iterator[Predicted], form: str, classes: Classes) -> int:
-    with contextlib.suppress(_LostPageError), files.all_or_nothing(job.destination) as scratch:
-        count = len(job.images)
-        if job.destination.suffix == ".png":
-            outputs.write_png(scratch, form, next(pages), classes)
-        elif outputs.write_tiff(scratch, pages, classes, job.tags, count) < count:
-            _log.warning("%s is not written, as a page of its stack is bad.", job.destination)
-            raise _LostPageError
-        return count
-    return 0
+@dataclasses.dataclass
+class _Writer:
+    """Removes specks from each prediction, measures it, and writes it."""
 
+    format: Format
+    classes: Classes
+    min_area: int
+    measures: bool
+    measured: dict[Path, list[measurements.Measurement]] = dataclasses.field(default_factory=dict)
 
-def _plan(inputs: Sequence[Path], out: Path, form: str) -> list[_Job]:
-    plan: dict[str, _Job] = {}
-    for given in inputs:
-        sources = list(pictures_in(given)) if given.is_dir() else [str(given)]
-        if not sources or not given.exists():
-            raise CosdaError(f"No images at {given}. Give pictures, or folders of them.")
-        masks = masks_among(sources)
-        if masks:
-            _log.info("Leaving out %d masks that lie among the images of %s.", len(masks), given)
-        folder = given if given.is_dir() else given.parent
-        for job in (j for s in sources if s not in masks for j in _jobs(s, folder, out, form)):
-            first, destination = plan.setdefault(job.destination.stem, job), job.destination
-            if not os.path.samefile(first.source, job.source):
-                raise CosdaError(
-                    f"{first.source} and {job.source} share a stem, so both would become "
-                    f"{destination.stem if form == 'coco' else destination}. Rename one, or "
-                    "predict them separately."
-                )
-            if form != "coco" and destination.exists() and destination.samefile(job.source):
-                raise CosdaError(
-                    f"The prediction would replace {job.source}. Choose another --out."
-                )
-    return list(plan.values())
+    def write_coco(self, predictions: Iterator[tuple[Job, Predicted]], path: Path) -> int:
+        named = ((job.name, self._finished(job, job.source, own)) for job, own in predictions)
+        with files.all_or_nothing(path) as scratch:
+            return coco_output.write_coco(scratch, named, self.classes)
 
+    def write(self, predictions: Iterator[tuple[Job, Predicted]]) -> int:
+        in_stacks = 0
+        with BackgroundSum() as written:
+            for job, pairs in itertools.groupby(predictions, key=lambda pair: pair[0]):
+                # Asking for one page more could raise the next file's error, and lose this file.
+                pages = (predicted for _, predicted in itertools.islice(pairs, len(job.images)))
+                if job.images[1:]:  # written as its pages come, since it may not fit in memory
+                    in_stacks += self._write_job(job, pages)
+                else:
+                    page = next(pages)
+                    written.add(self._write_job, job, iter([page]), pixels=page.classes.size)
+        return written.total + in_stacks
 
-def _jobs(source: str, folder: Path, out: Path, form: str) -> list[_Job]:
-    name, tags = Path(source).relative_to(folder).as_posix(), map_tags(source)
-    pages: Sequence[Page] = pages_of(source)
-    if pages and form == "coco":
-        raise CosdaError(
-            f"{source} is a stack, and a COCO file can name only whole files. Use --format values, "
-            "or save each page as a file."
-        )
-    if pages and form != "values":
-        return [_Job(source, name, [page], out / f"{page.name}.png", tags) for page in pages]
-    suffix = ".tif" if form == "values" and (pages or tags) else ".png"
-    return [_Job(source, name, pages or [source], out / f"{stem_of(source)}{suffix}", tags)]
+    def _write_job(self, job: Job, pages: Iterator[Predicted]) -> int:
+        pages = map(functools.partial(self._finished, job), job.images, pages)
+        with contextlib.suppress(_LostPageError), files.all_or_nothing(job.destination) as scratch:
+            if self.format.write and job.destination.suffix == self.format.suffix:
+                self.format.write(scratch, next(pages), self.classes, job.source)
+            elif self._write_tiff(scratch, job, pages) < len(job.images):
+                _log.warning("%s is not written, as a page of its stack is bad.", job.destination)
+                self.measured.pop(job.destination, None)
+                raise _LostPageError
+            return len(job.images)
+        return 0
+
+    def _write_tiff(self, path: Path, job: Job, pages: Iterator[Predicted]) -> int:
+        assert self.format.write_page
+        page, written = next(pages, None), 0
+        bytes_per_pixel = 4 * self.format.bands(self.classes) if self.format.bands else 2
+        # Uncompressed, it could pass TIFF's 4 GB.
+        is_big = page is not None and len(job.images) * page.classes.size * bytes_per_pixel > 2**31
+        with tifffile.TiffWriter(path, bigtiff=is_big) as writer:
+            while page is not None:
+                self.format.write_page(writer, page, self.classes, job.tags)
+                page, written = next(pages, None), written + 1
+        return written
+
+    def _finished(self, job: Job, image: File, page: Predicted) -> Predicted:
+        if self.min_area > 1:
+            kept = objects.without_specks(page.with_void(), self.min_area, self.classes.background)
+            page = page._replace(classes=np.where(kept == IGNORE, page.classes, kept))
+        if self.measures:
+            name = image.name if isinstance(image, Page) else job.name
+            rows = measurements.measure(name, page, self.classes, self._pixel_size(job.source))
+            self.measured.setdefault(job.destination, []).extend(rows)
+        return page
+
+    def __post_init__(self) -> None:
+        self._pixel_size = functools.lru_cache(64)(pixel_size)  # a stack's header is read once

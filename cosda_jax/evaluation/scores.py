@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Iterable
 from typing import Any
 
 import jax
@@ -32,6 +33,23 @@ def confusion_matrix(labels: np.ndarray, predictions: np.ndarray, num_classes: i
     return np.array(jax.device_get(counts), np.int64).sum(0)
 
 
+def ious_of(hits: np.ndarray, true: np.ndarray, predicted: np.ndarray) -> list[float | None]:
+    """Computes each class's IoU in percent from its pixel counts, or None if it has no pixels."""
+    unions = true + predicted - hits
+    return [100 * (int(h) / int(u)) if u else None for h, u in zip(hits, unions, strict=True)]
+
+
+def mean_of(ious: Iterable[float | None]) -> float | None:
+    """Averages the classes that have an IoU, if any has."""
+    known = [iou for iou in ious if iou is not None]
+    return float(np.mean(known)) if known else None
+
+
+def foreground_mean(classes: Classes, ious: Iterable[float | None]) -> float | None:
+    """Averages the IoUs of all classes but the background."""
+    return mean_of(iou for index, iou in enumerate(ious) if index != classes.background)
+
+
 @dataclasses.dataclass(frozen=True)
 class Scores:
     """A confusion matrix over a data set, and its scores in percent."""
@@ -40,13 +58,13 @@ class Scores:
     confusion: np.ndarray
     images: int
     skipped: int = 0
+    per_image: dict[str, dict[str, Any]] = dataclasses.field(default_factory=dict)  # by name
 
     @property
     def iou(self) -> list[float | None]:
         """Each class's IoU, or None for a class that is neither present nor predicted."""
-        hits = self.confusion.diagonal()
-        unions = self.confusion.sum(1) + self.confusion.sum(0)[:-1] - hits
-        return [100 * (int(h) / int(u)) if u else None for h, u in zip(hits, unions, strict=True)]
+        counts = self.confusion
+        return ious_of(counts.diagonal(), counts.sum(1), counts.sum(0)[:-1])
 
     @property
     def miou(self) -> float:
@@ -55,9 +73,7 @@ class Scores:
     @property
     def foreground_miou(self) -> float | None:
         """The mean IoU without the background, or None if no class is the background."""
-        background = self.classes.background
-        known = [iou for i, iou in enumerate(self.iou) if i != background and iou is not None]
-        return float(np.mean(known)) if known and background is not None else None
+        return None if self.classes.background is None else foreground_mean(self.classes, self.iou)
 
     @property
     def headline(self) -> tuple[str, float]:
@@ -72,11 +88,8 @@ class Scores:
     @property
     def subset_mious(self) -> dict[str, float | None]:
         """The means over SYNTHIA's 16 and 13 classes. Only the Cityscapes classes have them."""
-        means = {}
-        for key, members in SUBSETS.items() if self.classes.is_cityscapes else ():
-            known = [iou for i, iou in enumerate(self.iou) if i in members and iou is not None]
-            means[key] = float(np.mean(known)) if known else None
-        return means
+        subsets = SUBSETS if self.classes.is_cityscapes else {}
+        return {key: mean_of(self.iou[i] for i in members) for key, members in subsets.items()}
 
     def as_json(self) -> dict[str, Any]:
         return {
@@ -87,6 +100,10 @@ class Scores:
             "pixel_accuracy": self.pixel_accuracy,
             "images": self.images,
             "skipped": self.skipped,
+            "label_pixels": dict(
+                zip(self.classes.names, self.confusion.sum(1).tolist(), strict=True)
+            ),
+            "per_image": self.per_image,
         }
 
     def summary_rows(self) -> list[tuple[str, float | None]]:

@@ -17,7 +17,8 @@ from cosda_jax import devices
 from cosda_jax.data.pictures.pixels import resize_photo, scaled_size
 from cosda_jax.evaluation import batching, windows
 from cosda_jax.evaluation.blending import Band, Blend
-from cosda_jax.evaluation.tiles import Prediction, Tile, on_its_way, spans
+from cosda_jax.evaluation.probabilities import Receiver, match_argmax
+from cosda_jax.evaluation.tiles import Prediction, Tile, deliver, on_its_way, spans
 from cosda_jax.kernels.scheduling import compiler_options
 from cosda_jax.kernels.softmax import most_likely, plain_class_planes_softmax
 from cosda_jax.method.self_training import with_mirror
@@ -39,6 +40,7 @@ class Request(NamedTuple):
 
     pixels: np.ndarray  # at the size that the network sees
     shape: tuple[int, ...]  # height and width of the prediction
+    probabilities: Receiver | None = None  # is given every class's, before the prediction ends
 
 
 class _Output(NamedTuple):
@@ -85,8 +87,14 @@ class Segmenter:
     ) -> None:
         self.spec, self.mirror, self.dtype = spec, mirror, dtype
         self._mesh = devices.batch_mesh(local_devices or jax.local_devices())
-        self._first_device = self._mesh.devices.flat[0]  # which turns answers into classes
+        self._first_device = self._mesh.devices.flat[0]  # which turns outputs into classes
         self._arrays = jax.device_put(dict(arrays), devices.replicated(self._mesh))
+
+    @property
+    def timed_images(self) -> int:
+        """How many images a dry run should time, so that they fill whole batches."""
+        batch = batching.inputs_per_device(self.spec.input_size, jax.default_backend())
+        return max(2 * batch * self._mesh.size, 8)
 
     def logits(self, images: Any) -> Array:
         """Runs the network on a batch as it is, with no resizing or windows."""
@@ -96,6 +104,14 @@ class Segmenter:
         """Predicts one image's class indices, at its own size."""
         ((_, prediction),) = self.predict_all([(None, self.request(image))])
         return prediction.classes
+
+    def probabilities(self, image: Image.Image) -> np.ndarray:
+        """Predicts one image's float32 probabilities [H, W, C], whose argmax is `predict`."""
+        whole = np.empty((image.height, image.width, len(self.spec.classes)), np.float32)
+        request = self.request(image)._replace(probabilities=whole)
+        ((_, prediction),) = self.predict_all([(None, request)])
+        match_argmax(whole, prediction.classes)
+        return whole
 
     def seen_size(self, image: Image.Image) -> tuple[int, ...]:
         """Returns the width and height to which an image is resized for the network."""
@@ -130,12 +146,13 @@ class Segmenter:
     ) -> Iterator[_Input]:
         window, classes = self.spec.input_size[::-1], len(self.spec.classes)
         bands = [Band(classes, window, self._first_device) for _ in range(self.heads)]
-        for tag, (pixels, shape) in requests:
+        for tag, (pixels, shape, receiver) in requests:
+            wanted = shape, confidence, receiver
             if self.spec.scale:
-                decides = [Blend(band, pixels.shape[:2], shape, confidence).add for band in bands]
+                decides = [Blend(band, pixels.shape[:2], *wanted).add for band in bands]
                 parts = windows.cut(pixels, *window)
             else:
-                decides, parts = [functools.partial(_upsampled, shape, confidence)], iter([pixels])
+                decides, parts = [functools.partial(_upsampled, *wanted)], iter([pixels])
             outputs = [_Output(decide, Prediction.blank(shape, confidence)) for decide in decides]
             part = next(parts)
             for following in parts:
@@ -205,15 +222,24 @@ def _pass(
     return with_mirror(of(images), of(images[:, :, ::-1])) if mirror else of(images)
 
 
-def _upsampled(shape: tuple[int, ...], confidence: bool, batch: Array, index: int) -> list[Tile]:
+def _upsampled(
+    shape: tuple[int, ...], confidence: bool, receiver: Receiver | None, batch: Array, index: int
+) -> list[Tile]:
     scores, shapes = lax.dynamic_slice_in_dim(batch, index, 1), np.array([shape])
 
     def tile(rows: slice, columns: slice) -> Tile:
         corner = np.array([rows.start, columns.start])
+        if receiver is not None:
+            deliver(receiver, rows, columns, _tile_probabilities(scores[0], shapes[0], corner))
         return on_its_way(rows, columns, decide_tile(scores, shapes, corner, confidence))
 
     down, across = (spans(0, length, side) for length, side in zip(shape, TILE, strict=True))
     return [tile(rows, columns) for rows in down for columns in across]
+
+
+@jax.jit
+def _tile_probabilities(scores: Array, shape: Array, corner: Array) -> Array:
+    return jax.nn.softmax(upsampled_window(scores, shape, corner, TILE))
 
 
 @functools.partial(jax.jit, static_argnums=3)

@@ -6,6 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
+from cosda_jax.evaluation.probabilities import Receiver
+
 
 class Tile(NamedTuple):
     """A rectangle of a prediction that is still on the device."""
@@ -40,6 +42,12 @@ def on_its_way(rows: slice, columns: slice, maps: tuple[Array, Array]) -> Tile:
     if maps[1].size:
         maps[1].copy_to_host_async()
     return Tile(rows, columns, maps)
+
+
+def deliver(receiver: Receiver, rows: slice, columns: slice, probabilities: Array) -> None:
+    """Hands over a tile's probabilities [H, W, C] at once, so that such tiles never pile up."""
+    height, width = rows.stop - rows.start, columns.stop - columns.start
+    receiver[rows, columns] = np.asarray(probabilities)[:height, :width]
 
 
 def spans(start: int, stop: int, step: int) -> list[slice]:

@@ -29,7 +29,7 @@ GAPS = np.tri(30, 40, -20, bool)
 def predict(tmp_path):
     """With a network that reads each pixel's class off its brightness."""
 
-    def answer(requests):
+    def predict_all(requests):
         for tag, image in requests:
             yield tag, Prediction(np.asarray(image)[..., 0].clip(1) - 1, None)
 
@@ -37,7 +37,7 @@ def predict(tmp_path):
         rows = map("{},{}\n".format, values, ("background", "crop", "weed"))
         classes = read_classes(save(tmp_path / "classes.csv", "value,name\n" + "".join(rows)))
         spec = SimpleNamespace(classes=classes, contrast=(), bands=())
-        network = SimpleNamespace(spec=spec, request=lambda image: image, answer=answer)
+        network = SimpleNamespace(spec=spec, request=lambda image: image, predict_all=predict_all)
         inputs = [tmp_path / "set/images"]
         return write_predictions(network, inputs, tmp_path / "out", form, BadFiles(skip), True)
 

@@ -248,10 +248,13 @@ def test_predict_formats(cosda, finished_run, streets, tmp_path):
     for form, expected in {
         "train-ids": model.predict(image),
         "color": colors,
-        "overlay": (image / 2 + colors / 2) // 1,
     }.items():
         assert "Wrote 3" in cosda(*command, "--format", form, "--overwrite").succeeded().out
         np.testing.assert_array_equal(Image.open(tmp_path / "0001.png"), expected)
+    cosda(*command, "--overwrite").succeeded()
+    overlay = np.array(Image.open(tmp_path / "0001.png"))
+    is_tinted = (overlay == (image / 2 + colors / 2) // 1).all(2)
+    assert 0.3 < is_tinted.mean() < 1 and set(overlay[~is_tinted].ravel()) <= {0, 255}  # outlines
     cosda(*command).failed_with("--overwrite")
     cosda(*command, "--format", "label-ids").failed_with("Only the Cityscapes classes")
     cosda(*command[:3], tmp_path, "--out", tmp_path, "--overwrite").failed_with("would replace")

@@ -1,0 +1,87 @@
+"""Scores each image of a set on its own, and notices labels that are only predictions."""
+
+import functools
+import logging
+import statistics
+from typing import Any
+
+import numpy as np
+
+from cosda_jax import devices
+from cosda_jax.data.pictures.files import path_of
+from cosda_jax.data.sets.dataset import Dataset
+from cosda_jax.errors import some
+from cosda_jax.evaluation import stamps
+from cosda_jax.evaluation.scores import Scores, foreground_mean, ious_of, mean_of
+
+_WORST = 5
+_IDENTICAL = 99.9  # mIoU; rounding may flip a few pixels between two runs of one network
+
+_log = logging.getLogger(__name__)
+
+
+class ImageScores:
+    """Gathers the scores of a data set's images. Threads may add to it at the same time."""
+
+    def __init__(self, dataset: Dataset, heads: int) -> None:
+        self._dataset, self._stamps_in = dataset, functools.lru_cache(64)(stamps.stamps_in)
+        # Each class's hits, true pixels and predicted pixels, which are all that the scores need.
+        self._counts = np.zeros((heads, len(dataset), 3, len(dataset.classes)), np.int64)
+        self._is_stamped = np.zeros(len(dataset), np.int64)
+
+    def add(self, head: int, index: int, label: np.ndarray, confusion: np.ndarray) -> None:
+        self._counts[head, index] = confusion.diagonal(), confusion.sum(1), confusion.sum(0)[:-1]
+        if not head and (found := self._stamps_in(path_of(self._dataset.samples[index].label))):
+            self._is_stamped[index] = stamps.stamp_of(label) in found
+
+    def finish(self) -> list[dict[str, dict[str, Any]]]:
+        """Joins all processes' images, and returns each head's scores by the image's name."""
+        counts, stamped = map(devices.sum_over_processes, (self._counts, self._is_stamped))
+        scored = np.flatnonzero(counts[0, :, 1].any(1)).tolist()
+        names = {index: self._dataset.samples[index].name for index in scored}
+        heads = [{names[i]: self._scores(*own[i]) for i in scored} for own in counts]
+        best = {i: max(own[names[i]]["miou"] for own in heads) for i in scored}
+        copied = [index for index in scored if stamped[index] or best[index] >= _IDENTICAL]
+        # A label of one class may well be right, and equal its prediction.
+        if copied and (copied == scored or (counts[0, copied, 1] > 0).sum(1).max() > 1):
+            _log.warning(
+                "%d of the %d labels in %s are predictions, unchanged: %s. A score against them "
+                "shows agreement, and not accuracy. Correct them, or score on other labels.",
+                *(
+                    len(copied),
+                    len(scored),
+                    self._dataset.name,
+                    some([names[i] for i in copied], 3),
+                ),
+            )
+        return heads
+
+    def _scores(self, hits: np.ndarray, true: np.ndarray, predicted: np.ndarray) -> dict[str, Any]:
+        classes, ious = self._dataset.classes, ious_of(hits, true, predicted)
+        means = {"miou": mean_of(ious)}
+        if classes.background is not None:
+            means["foreground_miou"] = foreground_mean(classes, ious)
+        return means | {
+            "iou": dict(zip(classes.names, ious, strict=True)),
+            "pixel_accuracy": 100 * int(hits.sum()) / int(true.sum()),
+        }
+
+
+def describe_worst(scores: Scores) -> str:
+    """Words the range of the images' scores, and lists the worst images."""
+    has_background = scores.classes.background is not None
+    key = "foreground_miou" if has_background else "miou"
+    known = {name: own[key] for name, own in scores.per_image.items() if own[key] is not None}
+    if len(known) < 2:
+        return ""
+    ranked = sorted(known, key=known.__getitem__)
+    width = max(map(len, ranked[:_WORST]))
+    return "\n".join(
+        [
+            f"\n\nBy image, {'foreground ' * has_background}mIoU runs from "
+            f"{known[ranked[0]]:.2f} to {known[ranked[-1]]:.2f}, with a median of "
+            f"{statistics.median(known.values()):.2f}. The worst:",
+            *(f"{name:<{width}}  {known[name]:6.2f}" for name in ranked[:_WORST]),
+            "--json FILE writes every image's scores.",
+        ]
+    )

@@ -1,0 +1,48 @@
+"""Writes a prediction as a LabelMe file, with a polygon for each object."""
+
+import json
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from PIL import Image
+
+from cosda_jax.classes import Classes
+from cosda_jax.evaluation import objects, outlines, stamps
+from cosda_jax.evaluation.outputs import Predicted
+
+_VERSION = "5.0.1"  # of the file format, which LabelMe compares with its own
+
+
+def write_labelme(path: Path, predicted: Predicted, classes: Classes, image: str) -> None:
+    """Writes every object but those of the background. `image` is the path of the image's file."""
+    labels, shapes = predicted.with_void(), list[dict[str, Any]]()
+    drawn = Image.new("L", labels.shape[::-1], classes.background or 0)
+    for index in objects.classes_in(labels):
+        if index == classes.background:
+            continue
+        for mask, left, top in objects.objects_in(labels == index):
+            polygon = outlines.polygon_of(mask) + np.array([left, top])
+            outlines.draw_polygon(drawn, polygon, index)
+            shape = {"label": classes.names[index], "points": polygon.astype(float).tolist()}
+            shapes.append(shape | {"group_id": None, "shape_type": "polygon", "flags": {}})
+    content: dict[str, Any] = {
+        "version": _VERSION,
+        "flags": {},
+        "shapes": shapes,
+        "imagePath": _relative(image, path.parent),
+        "imageData": None,
+        "imageHeight": drawn.height,
+        "imageWidth": drawn.width,
+        stamps.KEY: stamps.stamp_of(predicted._replace(classes=np.asarray(drawn)).with_void()),
+    }
+    path.write_text(json.dumps(content) + "\n", encoding="utf-8")
+
+
+def _relative(image: str, folder: Path) -> str:
+    real = Path(image).parent.resolve() / Path(image).name
+    try:
+        return Path(os.path.relpath(real, folder)).as_posix()
+    except ValueError:  # on another drive of Windows
+        return real.as_posix()

@@ -1,0 +1,64 @@
+"""Finds objects in a map of classes. An object is a connected region of one class.
+
+Pixels that touch at a side or at a corner are connected. Void pixels belong to no object.
+"""
+
+import itertools
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import ndimage
+
+from cosda_jax.classes import IGNORE
+from cosda_jax.data.pictures.pixels import count_values
+
+_NEIGHBOURS = np.ones((3, 3), bool)
+
+
+def classes_in(labels: np.ndarray) -> list[int]:
+    """Lists the classes that have pixels in `labels` [H, W]."""
+    return np.flatnonzero(count_values(labels)[:IGNORE]).tolist()
+
+
+def numbered(mask: np.ndarray) -> tuple[np.ndarray, int]:
+    """Numbers the objects of a mask from 1, and returns those numbers [H, W] and their count."""
+    return ndimage.label(mask, _NEIGHBOURS)
+
+
+def objects_in(mask: np.ndarray) -> Iterator[tuple[np.ndarray, int, int]]:
+    """Yields each object's own mask, cropped to its box, with the box's left and top."""
+    numbers, _ = numbered(mask)
+    for number, (rows, columns) in enumerate(ndimage.find_objects(numbers), 1):
+        yield numbers[rows, columns] == number, columns.start, rows.start
+
+
+def without_specks(labels: np.ndarray, min_area: int, background: int | None) -> np.ndarray:
+    """Gives each object of fewer than `min_area` pixels the class that most surrounds it.
+
+    Specks that touch are replaced as one, so that no new speck arises. One that touches no larger
+    object becomes `background`, or the commonest class if there is no background.
+    """
+    specks = np.zeros(labels.shape, bool)
+    for index in classes_in(labels):
+        numbers, _ = numbered(mask := labels == index)
+        is_small = np.bincount(numbers[mask], minlength=1) < min_area
+        specks |= mask & is_small[numbers]
+    if not specks.any():
+        return labels
+    numbers, count = numbered(specks)
+    kept = np.pad(np.where(specks, np.uint8(IGNORE), labels), 1, constant_values=IGNORE)
+    rows, columns = np.nonzero(specks)
+    own = numbers[rows, columns].astype(np.int64)
+    contacts = []
+    for down, across in itertools.product(range(3), repeat=2):
+        beside = kept[rows + down, columns + across]
+        contacts.append((own << 8 | beside)[beside != IGNORE])
+    pairs, votes = np.unique(np.concatenate(contacts), return_counts=True)
+    pairs = pairs[np.argsort(-votes, stable=True)]
+    touching, winners = np.unique(pairs >> 8, return_index=True)
+    fallback = count_values(labels)[:IGNORE].argmax() if background is None else background
+    replacements = np.full(count + 1, fallback, np.uint8)
+    replacements[touching] = pairs[winners] & 0xFF
+    cleaned = labels.copy()
+    cleaned[rows, columns] = replacements[own]
+    return cleaned

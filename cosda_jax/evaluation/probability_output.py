@@ -1,0 +1,69 @@
+"""Writes class probabilities, or the confidence, as a float32 TIFF, one tile at a time."""
+
+import html
+
+import numpy as np
+from tifffile import TiffWriter
+
+from cosda_jax.classes import Classes
+from cosda_jax.evaluation import outputs
+from cosda_jax.evaluation.outputs import Predicted, Tags
+from cosda_jax.evaluation.probabilities import Region, match_argmax
+from cosda_jax.evaluation.tiles import spans
+
+_GDAL_METADATA = 42112
+_MOST_UNTILED = 2**22  # numbers; ImageJ opens no tiled TIFF, so small images are written whole
+
+
+def write_page(writer: TiffWriter, page: Predicted, classes: Classes, tags: Tags) -> None:
+    """Adds one image to a TIFF. Pixels without data are NaN."""
+    assert page.probabilities
+    source, gaps = page.probabilities, page.photo.gaps
+    turn = page.photo.turn if tags else None  # a map's grid is that of the pixels as stored
+    bands = source.shape[2]
+    # For each pixel to be written, its row and its column in the upright image.
+    upright = np.broadcast_arrays(*np.indices(page.classes.shape, sparse=True))
+    places = [outputs.as_stored(axis, turn) for axis in upright]
+    height, width = places[0].shape
+
+    def block(region: Region) -> np.ndarray:
+        rows, columns = (slice(int(x[region].min()), int(x[region].max()) + 1) for x in places)
+        values = source[rows, columns]
+        if bands > 1:
+            match_argmax(values, page.classes[rows, columns])
+        if gaps is not None:
+            values[gaps[rows, columns]] = np.nan
+        return outputs.as_stored(values if bands > 1 else values[..., 0], turn)
+
+    is_tiled = bool(tags) or height * width * bands > _MOST_UNTILED
+    tile_height, tile_width = outputs.TILE
+    tiles = (
+        block((rows, columns))
+        for rows in spans(0, height, tile_height)
+        for columns in spans(0, width, tile_width)
+    )
+    own_tags = [_band_names(classes.names if bands > 1 else ("confidence",))]
+    own_tags += [] if gaps is None else [outputs.no_data_tag("nan")]
+    writer.write(
+        tiles if is_tiled else block((slice(0, height), slice(0, width))),
+        shape=(height, width, bands) if bands > 1 else (height, width),
+        dtype=np.float32,
+        photometric="minisblack",
+        planarconfig="contig" if bands > 1 else None,
+        compression="zlib",
+        tile=outputs.TILE if is_tiled else None,
+        maxworkers=1,  # with more, tifffile gathers hundreds of megabytes of tiles
+        metadata=None,
+        extratags=[*tags, *own_tags],
+    )
+    source.close()
+
+
+def _band_names(names: tuple[str, ...]) -> tuple:
+    """Returns the tag from which a GIS takes the bands' names. GDAL unescapes each name twice."""
+    items = "".join(
+        f'<Item name="DESCRIPTION" sample="{band}" role="description">'
+        f"{html.escape(html.escape(name, quote=False), quote=False)}</Item>"
+        for band, name in enumerate(names)
+    )
+    return _GDAL_METADATA, "s", 0, f"<GDALMetadata>{items}</GDALMetadata>".encode(), False
