@@ -1,6 +1,7 @@
 """Declares and parses every command's arguments."""
 
 import argparse
+import importlib.metadata
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -11,6 +12,7 @@ _START = """Domain adaptation for semantic segmentation. With your own images, s
 
   cosda adapt --config auto --workdir RUN --classes FILE --source DIR --target DIR
   cosda predict --checkpoint RUN IMAGES --out DIR"""
+_CHECKPOINT = "a work directory, a checkpoint, a converted folder or an exported .safetensors"
 _OVERRIDE = "--config."
 
 
@@ -33,6 +35,7 @@ def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="cosda", description=_START, formatter_class=argparse.RawDescriptionHelpFormatter
     )
+    parser.add_argument("--version", action="version", version=f"cosda {_version()}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
     def command(name: str, summary: str, *shared: str) -> argparse.ArgumentParser:
@@ -72,15 +75,28 @@ def _parser() -> argparse.ArgumentParser:
     scoring = (*reading, "val", "mirror", "dtype", "skip", "hosts")
     evaluate = command("evaluate", "Score a checkpoint or predictions.", *scoring)
     subject = evaluate.add_mutually_exclusive_group(required=True)
-    subject.add_argument("--checkpoint", type=Path, metavar="DIR")
+    subject.add_argument("--checkpoint", type=Path, metavar="RUN", help=_CHECKPOINT)
     subject.add_argument("--predictions", type=Path, metavar="DIR", help="train ids or values")
     evaluate.add_argument("--data", required=True, help=_DATA)
 
     predict = command("predict", "Segment images.", *seeing, "overwrite")
     predict.add_argument("inputs", type=Path, nargs="+", metavar="IMAGE|FOLDER")
     predict.add_argument("--out", type=Path, required=True, metavar="DIR")
-    forms = ("overlay", "color", "train-ids", "label-ids", "values", "coco")
+    forms: tuple[str, ...] = ("overlay", "color", "train-ids", "label-ids", "values")
+    forms += ("probabilities", "confidence", "labelme", "coco")
     predict.add_argument("--format", choices=forms, default="overlay")
+    predict.add_argument(
+        "--measure", type=Path, metavar="FILE.csv", help="each class's area and number of objects"
+    )
+    predict.add_argument(
+        "--min-area", type=int, default=0, metavar="PIXELS", help="remove smaller objects"
+    )
+
+    compare = command("compare", "Put the scores of runs side by side.", "json", "overwrite")
+    compare.add_argument(
+        "runs", type=Path, nargs="+", metavar="RUN", help="gains are over the first"
+    )
+    compare.add_argument("--out", type=Path, metavar="FILE.html", help="a page, with curves")
 
     inspect = command("inspect", "Check every file of a data set.", *reading)
     inspect.add_argument("data", metavar="DATA", help=_DATA)
@@ -88,6 +104,13 @@ def _parser() -> argparse.ArgumentParser:
     inspect.add_argument("--pseudo-labels", type=Path, metavar="DIR", help="or predictions")
     inspect.add_argument("--preview", type=Path, metavar="FILE", help="draw a few samples here")
     return parser
+
+
+def _version() -> str:
+    try:
+        return importlib.metadata.version("cosda-jax")
+    except importlib.metadata.PackageNotFoundError:
+        return "(a checkout that is not installed)"
 
 
 def _add_shared(parser: argparse.ArgumentParser, flags: str) -> None:
@@ -113,7 +136,7 @@ def _add_shared(parser: argparse.ArgumentParser, flags: str) -> None:
         case "val":
             add("--val-classes", metavar="FILE", help="if the scored labels are stored differently")
         case "checkpoint":
-            add("--checkpoint", type=Path, required=True, metavar="DIR")
+            add("--checkpoint", type=Path, required=True, metavar="RUN", help=_CHECKPOINT)
         case "mirror":
             add("--mirror", action="store_true", help="average over each image and its mirror")
         case "dtype":

@@ -18,12 +18,16 @@ from cosda_jax.data.sets.opening import open_dataset, open_validation, with_pseu
 from cosda_jax.demo import run_demo
 from cosda_jax.errors import CosdaError, printable
 from cosda_jax.evaluation.evaluate import evaluate_folder, evaluate_network
+from cosda_jax.evaluation.image_scores import describe_worst
 from cosda_jax.evaluation.labelling import write_pseudo_labels
 from cosda_jax.evaluation.predict import write_predictions
 from cosda_jax.evaluation.segmenter import Segmenter, load_segmenter
 from cosda_jax.kernels.allocator import keep_freed_memory
 from cosda_jax.models.table import HEADS
 from cosda_jax.recipes.table import run_recipe
+from cosda_jax.report.compare import page as compare_page
+from cosda_jax.report.compare.table import RunTable
+from cosda_jax.run.results import read_results
 from cosda_jax.weights import hub, store
 from cosda_jax.weights.convert import convert
 from cosda_jax.weights.export import export
@@ -171,7 +175,7 @@ def _evaluate(args: Namespace) -> object:
     else:
         scores = evaluate_folder(args.predictions, dataset, bad_files)
     _write_json(args.json, scores.as_json())
-    return scores
+    return f"{scores}{describe_worst(scores)}"
 
 
 def _scored_classes(
@@ -198,12 +202,30 @@ def _scored_classes(
 
 
 def _predict(args: Namespace) -> object:
+    if args.min_area < 0:
+        raise CosdaError(f"--min-area counts pixels, so it cannot be {args.min_area}.")
+    if args.measure and args.measure.suffix.lower() != ".csv":
+        raise CosdaError(f"--measure writes a table. End {args.measure} in .csv.")
     segmenter, bad_files = _segmenter(args), BadFiles(args.skip_bad_files)
+    options = {"min_area": args.min_area, "measure": args.measure}
     count = write_predictions(
-        segmenter, args.inputs, args.out, args.format, bad_files, args.overwrite
+        segmenter, args.inputs, args.out, args.format, bad_files, args.overwrite, **options
     )
-    what = f"one COCO file of {count} images" if args.format == "coco" else f"{count} pictures"
-    return f"Wrote {what} to {args.out}"
+    what = {"coco": f"one COCO file of {count} images", "labelme": f"{count} LabelMe files"}
+    wrote = f"Wrote {what.get(args.format, f'{count} pictures')} to {args.out}"
+    return f"{wrote}, and their measurements to {args.measure}" if args.measure else wrote
+
+
+def _compare(args: Namespace) -> object:
+    if args.out:
+        if args.out.suffix.lower() not in (".html", ".htm"):
+            raise CosdaError(f"--out writes a page. End {args.out} in .html, or use --json.")
+        files.refuse_to_overwrite([args.out], args.overwrite)
+    table = RunTable(read_results(args.runs))
+    _write_json(args.json, table.as_json())
+    if args.out:
+        files.write_text(args.out, compare_page.render(table))
+    return f"{table}\nWrote {args.out}" if args.out else table
 
 
 def _inspect(args: Namespace) -> object:
@@ -258,5 +280,6 @@ _COMMANDS = {
     "pseudo-label": _pseudo_label,
     "evaluate": _evaluate,
     "predict": _predict,
+    "compare": _compare,
     "inspect": _inspect,
 }

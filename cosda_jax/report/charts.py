@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from html import escape
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,16 +13,41 @@ _LEFT, _RIGHT, _TOP, _BOTTOM = 58, 328, 10, 150
 _MOST_DOTS = 12
 
 
+class Line(NamedTuple):
+    name: str
+    color: str
+    values: dict[int, float]  # by step
+
+
 def line_chart(title: str, steps: Sequence[int], values: Sequence[float]) -> str:
     """Draws one metric against the step. It needs at least two points."""
     across, up = ticks(0, steps[-1]), ticks(min(values), max(values))
+    marks = _line(steps, values, across, up)
+    return _figure(f"{title}: {values[-1]:.3g}", marks, across, up, "step")
+
+
+def overlaid_lines(title: str, lines: Sequence[Line]) -> str:
+    """Draws one metric of several runs on the same axes."""
+    values = [value for line in lines for value in line.values.values()]
+    across, up = ticks(0, max(max(line.values) for line in lines)), ticks(min(values), max(values))
+    marks = "".join(
+        f'<g style="--line:{color}"><title>{escape(name)}</title>'
+        f"{_line(list(own), list(own.values()), across, up)}</g>"
+        for name, color, own in lines
+    )
+    return _figure(title, marks, across, up, "step")
+
+
+def _line(
+    steps: Sequence[int], values: Sequence[float], across: Sequence[float], up: Sequence[float]
+) -> str:
     xs = np.interp(steps, (across[0], across[-1]), (_LEFT, _RIGHT))
     ys = np.interp(values, (up[0], up[-1]), (_BOTTOM, _TOP))
     points = [(f"{x:.1f}", f"{y:.1f}") for x, y in zip(xs, ys, strict=True)]
     marks = f'<polyline points="{" ".join(map(",".join, points))}"/>'
     for x, y in points if len(points) <= _MOST_DOTS else points[-1:]:
         marks += f'<circle cx="{x}" cy="{y}" r="2.5"/>'
-    return _figure(f"{title}: {values[-1]:.3g}", marks, across, up, "step")
+    return marks
 
 
 def ticks(low: float, high: float) -> list[float]:

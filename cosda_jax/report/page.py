@@ -25,7 +25,8 @@ section{display:flex;flex-wrap:wrap;gap:1.2em 2em}
 figure{margin:0;min-width:min(352px,100%);max-width:100%;overflow-x:auto}
 figure:has(svg){width:352px}
 figcaption{font-weight:600;margin-bottom:.3em}
-svg{font-size:11px} polyline{fill:none;stroke:#1e5ac8;stroke-width:1.5} circle,.on{fill:#1e5ac8}
+svg{font-size:11px;--line:#1e5ac8} polyline{fill:none;stroke:var(--line);stroke-width:1.5}
+circle,.on{fill:var(--line)}
 .grid{stroke:#e4e8ee} .signs{color:#9a3412}
 .off{fill:#b8c0cc} .axes{fill:none;stroke:#8892a0}
 .limit{stroke:#c8321e;stroke-dasharray:4 3}
@@ -148,18 +149,23 @@ def score_charts(scores: Scores | None, baseline: Scores | None) -> list[str]:
     ]
 
 
-def curves_of(rows: Sequence[dict[str, Any]]) -> list[str]:
-    """Draws a chart for each logged metric, and lists those that were measured only once."""
+def curves_in(rows: Sequence[dict[str, Any]]) -> dict[str, dict[int, float]]:
+    """Returns each logged metric's values by step, under the name that its chart shows."""
     curves: dict[str, dict[int, float]] = {}
     for row in rows:
         for name, value in row.items():
             if name not in ("step", "time") and value is not None:
                 curves.setdefault(name, {})[row["step"]] = value
-    shown = {
+    return {
         name.replace("_", " ").replace("miou", "mIoU"): curve
         for name, curve in curves.items()
         if name != "skipped_steps" or any(curve.values())
     }
+
+
+def curves_of(rows: Sequence[dict[str, Any]]) -> list[str]:
+    """Draws a chart for each logged metric, and lists those that were measured only once."""
+    shown = curves_in(rows)
     lone = [
         f"{name} {value:.3g}" for name, c in shown.items() if len(c) == 1 for value in c.values()
     ]
