@@ -9,7 +9,7 @@ import tempfile
 import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.extend
@@ -84,8 +84,8 @@ def dry_run(run: Callable[[Path], object], folder: Path) -> Estimate:
         start = clock.now()
         run(Path(scratch.name))
         seconds = clock.now() - start
-        sizes = np.array([own.disk() for own in timer.trainers.values()])
-        at_end = disk.size_of(Path(scratch.name)) + sizes[:, 1].sum()
+        sizes = [own.disk() for own in timer.trainers.values()]
+        at_end = disk.size_of(Path(scratch.name)) + sum(own.for_good for own in sizes)
     steps = sum(own.trainer.step for own in timer.trainers.values())
     return Estimate(
         seconds=seconds,
@@ -93,11 +93,20 @@ def dry_run(run: Callable[[Path], object], folder: Path) -> Estimate:
         step_seconds=timer.step_seconds / steps,
         planned_memory=timer.planned_memory,
         peak_memory=_peak_memory(),
-        checkpoint=sizes[:, 0].max(),
+        checkpoint=max(own.checkpoint for own in sizes),
         disk=at_end,
-        peak_disk=at_end + sizes[:, 2].sum() + sizes[:, 3].max(),
+        peak_disk=at_end + sum(x.for_best for x in sizes) + max(x.while_saving for x in sizes),
         free_disk=free,
     )
+
+
+class _Disk(NamedTuple):
+    """The bytes of one trainer's checkpoint, and those that a real run adds to the rehearsal's."""
+
+    checkpoint: float
+    for_good: float
+    for_best: float  # if the best checkpoint is not among the newest
+    while_saving: float
 
 
 @dataclasses.dataclass
@@ -108,11 +117,16 @@ class _Watched:
     saves: set[int] = dataclasses.field(default_factory=set)  # the steps of a real run's
     save_seconds: float | None = None
 
-    def disk(self) -> tuple[float, float, float, float]:
-        """Returns the bytes of a checkpoint, and three amounts that a real run takes in addition.
+    def time_of_saves(self, count: int) -> float:
+        """Returns the seconds to add for `count` saves. The very first is made, to time it."""
+        if self.save_seconds is None:
+            jax.block_until_ready(self.trainer.state)
+            start = time.monotonic()
+            self.trainer.save()
+            self.save_seconds, count = time.monotonic() - start, count - 1
+        return count * self.save_seconds
 
-        Those are: for good; if its best checkpoint is an early one; and while it saves.
-        """
+    def disk(self) -> _Disk:
         trainer, settings = self.trainer, self.trainer.settings
         present = list(map(disk.size_of, store.step_folders(trainer.folder))) or [0]
         # The dictionaries are still nearly empty, and zeros take no room.
@@ -125,7 +139,7 @@ class _Watched:
         more_rows = max(trainer.step / settings.log_every / len(rows) - 1, 0)
         for_good = kept * each - sum(present) + more_rows * sum(map(disk.size_of, logs))
         has_best = saves > kept and bool(trainer.log.best())
-        return each, for_good, each * has_best, each * (saves > kept + has_best)
+        return _Disk(each, for_good, each * has_best, each * (saves > kept + has_best))
 
 
 class _StepTimer:
@@ -138,6 +152,7 @@ class _StepTimer:
         self._times: list[float] = []
 
     def on_step(self, clock: Rehearsal, trainer: Trainer, end: int) -> None:
+        """Notes a step. Once enough are timed, it moves the trainer and the clock on."""
         watched = self.trainers.setdefault(trainer.folder, _Watched(trainer))
         watched.saves |= {end, *clock.validations}
         # Once the teacher has waited, the step is another program.
@@ -147,23 +162,24 @@ class _StepTimer:
         if self._stretch != (trainer.folder, goal):
             self._stretch, self._times = (trainer.folder, goal), []
         self._times.append(time.monotonic())
-        timed = self._times[min(_WARM_UP_STEPS, len(self._times)) - 1 :]
-        count, seconds = len(timed) - 1, timed[-1] - timed[0]
-        if trainer.step < goal and not any(count >= n and seconds >= s for n, s in _ENOUGH):
+        # A step that follows a save would seem slow, unless every step does.
+        every, durations = settings.checkpoint_every, np.diff(self._times)
+        follows_save = np.arange(trainer.step - len(durations), trainer.step) % every == 0
+        is_timed = (np.arange(len(durations)) >= _WARM_UP_STEPS - 1) & (
+            ~follows_save | (every == 1)
+        )
+        timed = durations[is_timed]
+        if trainer.step < goal and not any(
+            len(timed) >= n and timed.sum() >= s for n, s in _ENOUGH
+        ):
             return
-        pace = _pace(np.diff(timed if count else self._times))
+        pace = float(np.mean(timed if len(timed) else durations[-1:] if len(durations) else 0))
         self.step_seconds += pace * (len(self._times) + goal - trainer.step)
         self.planned_memory = max(self.planned_memory, _planned_memory())
-        saves = set(_periodic_saves(settings.checkpoint_every, trainer.step, goal))
-        saves -= {goal, *clock.validations}
-        if saves and watched.save_seconds is None:
-            jax.block_until_ready(trainer.state)
-            start = time.monotonic()
-            trainer.save()
-            watched.save_seconds = time.monotonic() - start
-            clock.skipped_seconds -= watched.save_seconds
         clock.skipped_seconds += pace * (goal - trainer.step)
-        clock.skipped_seconds += len(saves) * (watched.save_seconds or 0)
+        saves = set(_periodic_saves(every, trainer.step, goal)) - {goal, *clock.validations}
+        if saves and every > 1:
+            clock.skipped_seconds += watched.time_of_saves(len(saves))
         trainer.step = goal
 
     @contextlib.contextmanager
@@ -181,13 +197,6 @@ class _StepTimer:
         finally:
             for handler in handlers:
                 handler.removeFilter(is_before_training)
-
-
-def _pace(durations: np.ndarray) -> float:
-    """Returns the mean time of a step, without the odd one that also saved a checkpoint."""
-    if not len(durations):
-        return 0
-    return float(durations[durations <= 5 * np.percentile(durations, 75)].mean())
 
 
 def _periodic_saves(every: int, start: int, end: int) -> range:
