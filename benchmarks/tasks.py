@@ -1,10 +1,11 @@
 """The real data that methods are compared on, and how scores are summed up."""
 
 import os
-import statistics
 from pathlib import Path
 
-import scipy.stats
+from cosda_jax.classes import Classes
+from cosda_jax.evaluation.scores import foreground_mean
+from cosda_jax.report.compare import statistics
 
 DATA = Path(os.environ.get("COSDA_SHARED", "../shared")) / "data"
 PAIRS = ("cracks", "wbc", "nuclei", "roads", "disc")  # only these have labels for the target
@@ -35,22 +36,14 @@ TASKS = {
 
 
 def headline(scores: dict) -> float:
-    """The mean IoU without a background, whose own says little."""
-    ious = [iou for name, iou in scores["iou"].items() if name != "background" and iou is not None]
-    return statistics.mean(ious)
+    """Returns the mean IoU without a background, whose own says little."""
+    return foreground_mean(Classes(tuple(scores["iou"])), scores["iou"].values()) or 0
 
 
 def summary(scores: list[float]) -> str:
-    if len(scores) == 1:
-        return f"{scores[0]:.1f}"
-    each = ", ".join(f"{value:.1f}" for value in scores)
-    return f"{statistics.mean(scores):.1f} ± {statistics.stdev(scores):.1f} ({each})"
+    each = f" ({', '.join(f'{value:.1f}' for value in scores)})" if scores[1:] else ""
+    return statistics.spread(scores).text(digits=1) + each
 
 
 def paired_gain(scores: list[float], controls: list[float]) -> str:
-    """Runs with one seed share their batches and new weights, so differences vary far less."""
-    gain = statistics.mean(scores) - statistics.mean(controls)
-    if len(scores) == 1:
-        return f"{gain:+.2f}"
-    low, high = scipy.stats.ttest_rel(scores, controls).confidence_interval(0.95)
-    return f"{gain:+.2f} ({low:+.2f} to {high:+.2f})"
+    return str(statistics.paired_gain(scores, controls))

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from tqdm import tqdm
 
+from cosda_jax import rehearsal
 from cosda_jax.classes import IGNORE
 from cosda_jax.data.bad_files import BadFiles
 from cosda_jax.data.feeding.tiles import Tiling, images_of_round
@@ -63,7 +64,11 @@ class Pool:
         missing = [index for index in wanted if index not in self._held]
         if len(missing) >= _WORTH_SAYING:
             _log.info("Encoding %d images of %s.", len(missing), self._name)
-        arriving = read_all(self._encoded, missing, self._bad_files, self._workers)
+        arriving = rehearsal.shortened(
+            lambda part: read_all(self._encoded, part, self._bad_files, self._workers),
+            missing,
+            key=int,
+        )
         self._held.update(tqdm(arriving, "Encoding", len(missing), leave=False, disable=None))
         tiles = [tile for index in wanted for tile in self._held.get(index, ())]
         if not any((tile.label != IGNORE).any() for tile in tiles):

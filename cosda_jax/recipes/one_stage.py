@@ -9,7 +9,7 @@ from typing import Any
 
 import jax
 
-from cosda_jax import devices, files
+from cosda_jax import devices, files, rehearsal
 from cosda_jax.data.bad_files import BadFiles
 from cosda_jax.evaluation.evaluate import evaluate_network
 from cosda_jax.evaluation.scores import Scores
@@ -36,7 +36,8 @@ def train_run(settings: Settings, folder: Path, inputs: Inputs | None = None) ->
         stream = batches.over(range(trainer.step, steps), settings.data.workers, *process)
         with contextlib.closing(stream):
             # This may start where the last attempt stopped, since it may have been validating.
-            for end in (*(n for n in range(every, steps, every) if n >= trainer.step), steps):
+            ends = *(n for n in range(every, steps, every) if n >= trainer.step), steps
+            for end in rehearsal.validations(ends):
                 trainer.train(program, stream, end)
                 scores = _validate(trainer, inputs)
                 _write_report(trainer, report(), scores)

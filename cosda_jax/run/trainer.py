@@ -10,12 +10,12 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from cosda_jax import devices
+from cosda_jax import devices, rehearsal
 from cosda_jax.data.bad_files import BadFileError
 from cosda_jax.errors import CosdaError, some
 from cosda_jax.models.networks import Arrays
 from cosda_jax.models.spec import NetworkSpec
-from cosda_jax.run import interrupts, workdir
+from cosda_jax.run import disk, interrupts, workdir
 from cosda_jax.run.checkpoints import filled, to_checkpoint
 from cosda_jax.run.inputs import Inputs
 from cosda_jax.run.logs import Progress, RunLog
@@ -65,6 +65,7 @@ class Trainer:
                 # Stay one step ahead of the device, no more, so that a signal is acted on soon.
                 jax.block_until_ready(previous)
                 self.step += 1
+                rehearsal.after_step(self, end)
                 self.progress.advance(self.step)
                 if logs := self.step == end or self.step % settings.log_every == 0:
                     values = {name: float(x) for name, x in jax.device_get(metrics).items()}
@@ -138,6 +139,8 @@ def open_trainer(
         trainer = Trainer(settings, folder, mesh, *_first_state(settings, inputs, folder))
         with contextlib.closing(trainer.log):
             workdir.record(folder, settings, inputs.fingerprint())
+            to_come = 2 if folder.name == store.STAGE_FOLDERS[0] else 1
+            disk.warn_if_short(settings, folder, trainer.state, trainers=to_come)
             yield trainer
         inputs.bad_files.summarize()
         devices.wait_for_processes()

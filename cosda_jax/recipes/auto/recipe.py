@@ -24,7 +24,7 @@ from cosda_jax.recipes.auto.decoder_trainer import DecoderTrainer, Stage
 from cosda_jax.recipes.auto.outcome import Outcome, compare_with_control
 from cosda_jax.recipes.auto.support import supported
 from cosda_jax.recipes.auto.training_pools import TrainingPools
-from cosda_jax.run import workdir
+from cosda_jax.run import disk, workdir
 from cosda_jax.run.inputs import Inputs, open_inputs
 from cosda_jax.run.sizes import tile_views
 from cosda_jax.run.start import starting_backbone
@@ -44,6 +44,7 @@ def auto_run(settings: Settings, folder: Path) -> Outcome:
         encoder, pools, control, adapted = prepare(settings, inputs, folder)
         with contextlib.closing(control.log), contextlib.closing(adapted.log):
             workdir.record(folder, settings, fingerprint)
+            disk.warn_if_short(settings, folder, (adapted.state, encoder.arrays), 2, len(stages))
             for stage in stages:
                 if adapted.step < stage.end:
                     (train_round if stage.round else train_on_labels)(pools, adapted, stage)
