@@ -1,8 +1,12 @@
-"""ViT-S's forward pass beside Hugging Face's, in PyTorch and in ONNX Runtime, on a CPU."""
+"""ViT-S's forward pass beside Hugging Face's, in PyTorch and in ONNX Runtime, on a CPU.
+
+With --bfloat16, it is ours in bfloat16 beside ours in float32, by the process's CPU time.
+"""
 
 import functools
 import io
 import sys
+import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -12,11 +16,13 @@ import numpy as np
 import onnxruntime
 import torch
 import transformers
+from numpy.linalg import norm
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 
 from benchmarks import harness
 from cosda_jax.encoded.encoder import jit_encode
+from cosda_jax.kernels.precision import has_fast_bfloat16
 from cosda_jax.models import networks
 from cosda_jax.models.spec import NetworkSpec
 
@@ -61,9 +67,32 @@ def products_alone(count: int, tokens: int) -> Callable[[], Any]:
     return run
 
 
+def bfloat16_shares(arrays: Any, repeats: int) -> dict[str, Any]:
+    """Time both types in alternating turns, and give the median ratio of neighbouring turns."""
+    figures: dict[str, Any] = {"has_fast_bfloat16": has_fast_bfloat16()}
+    encoders = [jit_encode(_SPEC, dtype, "cpu") for dtype in ("float32", "bfloat16")]
+    for count, side in (1, 224), *_BATCHES:
+        pixels = np.random.default_rng(0).integers(0, 256, (count, side, side, 3), np.uint8)
+        times, tokens = np.zeros((1 + repeats, 2)), {}
+        for turn, index in np.ndindex(times.shape):  # the first turn compiles
+            start = time.process_time()
+            tokens[index] = np.asarray(encoders[index](arrays, pixels))
+            times[turn, index] = time.process_time() - start
+        figures[f"{count} x {side}"] = {
+            "float32_cpu_seconds": np.median(times[1:, 0]),
+            "bfloat16": round(np.median(times[1:, 1] / times[1:, 0]), 3),
+            "relative_error": float(norm(tokens[1] - tokens[0]) / norm(tokens[0])),
+        }
+    return figures
+
+
 def main() -> None:
-    args = harness.argument_parser(__doc__, repeats=9).parse_args()
+    parser = harness.argument_parser(__doc__, repeats=9)
+    parser.add_argument("--bfloat16", action="store_true")
+    args = parser.parse_args()
     arrays = jax.device_put(networks.initial_arrays(networks.Network(_SPEC), 0, "backbone."))
+    if args.bfloat16:
+        return harness.report(bfloat16_shares(arrays, args.repeats), args.json)
     encode, model = jit_encode(_SPEC, "float32", "cpu"), Tokens().requires_grad_(False)
     figures: dict[str, Any] = {}
     for count, side in _BATCHES:

@@ -13,7 +13,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from cosda_jax.kernels.fused_attention import attend_fused, can_fuse
-from cosda_jax.kernels.products import product, transposed_product
+from cosda_jax.kernels.products import product, product_with_transpose, transposed_product
+from cosda_jax.kernels.scheduling import materialized
 
 # How many scores are made at once: what a CPU's cache holds, and 1 GiB on a GPU, for two images.
 _CPU_SCORES, _GPU_SCORES = 2**21, 2**28
@@ -52,11 +53,13 @@ attend.defvjp(_forward, _backward)
 
 def _output(query: Array, key: Array, value: Array) -> tuple[Array, Array]:
     """Return the attention's output, and each query's log-sum-exp for the backward pass."""
-    scores = product(query, key.mT)
+    scores = product_with_transpose(query, key)
     highest = scores.max(-1, keepdims=True)
-    exponentials = jnp.exp(scores - highest)
-    total = exponentials.sum(-1, keepdims=True)
-    output = product(exponentials.astype(value.dtype), value) / total
+    exponentials = jnp.exp(scores - highest).astype(value.dtype)
+    if value.dtype == jnp.bfloat16:  # or a CPU computes them twice, for the sum and the product
+        exponentials = materialized(exponentials)
+    total = exponentials.sum(-1, jnp.float32, keepdims=True)
+    output = product(exponentials, value) / total
     return output.astype(value.dtype), highest + jnp.log(total)
 
 

@@ -1,12 +1,13 @@
 """Implements matrix products that accumulate in float32.
 
-On a CPU, XLA reaches the matrix units (AMX) only from two bfloat16 operands with a float32 result,
-and only if the left one is not transposed.
+On a CPU, XLA uses the bfloat16 units only for two bfloat16 operands with a float32 result, and
+only if neither operand is transposed. Otherwise it widens them to float32.
 """
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.experimental.layout import Layout, with_layout_constraint
 
 from cosda_jax.kernels.scheduling import materialized
 
@@ -14,6 +15,24 @@ from cosda_jax.kernels.scheduling import materialized
 def product(left: Array, right: Array) -> Array:
     """Return left @ right in float32, whatever the operands' type."""
     return jnp.matmul(left, right, preferred_element_type=jnp.float32)
+
+
+def product_with_transpose(left: Array, right: Array) -> Array:
+    """Return left @ right.mT in float32, as dense layers and attention's scores need."""
+
+    def plain(left: Array, right: Array) -> Array:
+        return product(left, right.mT)
+
+    def cpu(left: Array, right: Array) -> Array:
+        # The layout forces a real copy. The barriers keep that copy out of any fusion, where it
+        # would take three times as long, and stop XLA from folding it back into the product.
+        row_major = Layout(tuple(range(right.ndim)))
+        transposed = with_layout_constraint(lax.optimization_barrier(right).mT, row_major)
+        return product(left, lax.optimization_barrier(transposed))
+
+    if right.dtype != jnp.bfloat16:
+        return plain(left, right)
+    return lax.platform_dependent(left, right, cpu=cpu, default=plain)
 
 
 def as_rows(x: Array) -> Array:
@@ -46,7 +65,7 @@ def transposed_product(left: Array, right: Array) -> Array:
 @jax.custom_vjp
 def linear(rows: Array, weight: Array) -> Array:
     """Return rows @ weight.T in the type of the rows. The weight and its gradient are float32."""
-    return product(rows, weight.astype(rows.dtype).T).astype(rows.dtype)
+    return product_with_transpose(rows, weight.astype(rows.dtype)).astype(rows.dtype)
 
 
 def _linear_backward(inputs: tuple[Array, Array], upstream: Array) -> tuple[Array, Array]:

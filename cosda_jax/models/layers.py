@@ -94,7 +94,7 @@ class Linear(nnx.Module):
 
     def __call__(self, x: Array) -> Array:
         rows = linear(as_rows(x), self.weight[...])
-        return (rows + self.bias[...].astype(x.dtype)).reshape(*x.shape[:-1], -1)
+        return (rows + self.bias[...]).astype(x.dtype).reshape(*x.shape[:-1], -1)
 
 
 class LayerNorm(nnx.Module):
@@ -110,7 +110,8 @@ class LayerNorm(nnx.Module):
 
 def gelu(x: Array) -> Array:
     """Compute the exact GELU; Flax's default is an approximation."""
-    return x * (0.5 + 0.5 * lax.erf(x * 0.5**0.5))
+    wide = x.astype(jnp.float32)  # a CPU would round to bfloat16 after every operation
+    return (wide * (0.5 + 0.5 * lax.erf(wide * 0.5**0.5))).astype(x.dtype)
 
 
 def depth_to_space(x: Array) -> Array:
