@@ -28,7 +28,8 @@ def with_bands(picture: Picture, bands: Bands) -> Picture:
             f"{','.join(map(str, bands))}. Give others as --bands, or images that have these."
         )
     chosen = values[..., bands[0] - 1] if len(bands) == 1 else values[..., np.subtract(bands, 1)]
-    return picture._replace(content=np.ascontiguousarray(chosen), unused_bands=0)
+    levels = tuple(picture.levels[band - 1] for band in bands) if picture.levels else ()
+    return picture._replace(content=np.ascontiguousarray(chosen), unused_bands=0, levels=levels)
 
 
 def gaps_in(picture: Picture) -> np.ndarray | None:

@@ -7,10 +7,22 @@ from PIL import Image
 
 MAX_PIXELS = 2**27
 MAX_BYTES = 2**30
+SLICES_AS_CHANNELS = (
+    "The TIFF marks its pages as channels. If they are slices, mark them so: in ImageJ under "
+    "Image > Properties, or with tifffile by metadata={'axes': 'ZYX'}."
+)
 
 
 class RefusedError(Exception):
     """A file cannot be used. The message is a sentence without its subject, the file's name."""
+
+
+class Levels(NamedTuple):
+    """What one band's values are like in a whole volume."""
+
+    low: float  # the values that become black and white, if the volume is stretched on its own
+    high: float
+    has_air: bool  # whether many lie near -1000, as air does in a CT's Hounsfield units
 
 
 class Picture(NamedTuple):
@@ -27,6 +39,8 @@ class Picture(NamedTuple):
     masked: np.ndarray | None = None  # bool [H, W], where a map's mask or alpha says "no data"
     color_bands: tuple[int, ...] = ()  # those tagged red, green and blue, counted from 1
     white: int = 255  # lower in a TIFF of under 8 bits, whose numbers are left as they are
+    levels: tuple[Levels, ...] = ()  # for each band, if it is a slice of a volume
+    may_be_slices: bool = False  # its bands are pages that the file marks as channels
 
 
 def check_size(width: int, height: int, bytes_per_pixel: int = 1) -> None:

@@ -6,6 +6,8 @@ from typing import NamedTuple
 
 from cosda_jax.data.pictures.decoded import Picture
 
+VOLUME_SUFFIXES = (".nii", ".nii.gz")
+
 
 class Stored(NamedTuple):
     """An encoded picture that is not a file of its own."""
@@ -23,7 +25,7 @@ class Part(NamedTuple):
 
 
 class Page(NamedTuple):
-    """One image of a TIFF stack."""
+    """One image of a TIFF stack, or one slice of a NIfTI volume."""
 
     path: str
     number: int  # from 1
@@ -35,14 +37,32 @@ class Page(NamedTuple):
 
     @property
     def name(self) -> str:
-        return f"{os.path.splitext(os.path.basename(self.path))[0]}_page{self.number:04d}"
+        name = os.path.basename(self.path)
+        stem = os.path.splitext(name[:-3] if name.lower().endswith(".nii.gz") else name)[0]
+        return f"{stem}_page{self.number:04d}"
 
 
-File = str | Stored | Part | Page
+class Channels(NamedTuple):
+    """An image whose bands are kept in separate files, or in a page of each."""
+
+    files: tuple[str | Page, ...]
+
+    @property
+    def where(self) -> str:
+        others = ", ".join(os.path.basename(path_of(file)) for file in self.files[1:])
+        return f"{location(self.files[0])} (with {others})"
+
+
+File = str | Stored | Part | Page | Channels
 
 
 def path_of(file: File | None) -> str:
-    """Return the path of the image file, or "" if the picture is embedded in something else."""
+    """Return the path of the image file, or "" if the picture is embedded in something else.
+
+    For an image of several files, it is the first one's path.
+    """
+    if isinstance(file, Channels):
+        return path_of(file.files[0])
     return file if isinstance(file, str) else file.path if isinstance(file, Page) else ""
 
 

@@ -10,7 +10,7 @@ import tifffile
 from PIL import Image, UnidentifiedImageError
 
 from cosda_jax.data.bad_files import BadFileError
-from cosda_jax.data.pictures import lossiness, npy, png, tiff
+from cosda_jax.data.pictures import channels, lossiness, nifti, npy, png, stacks, tiff, volumes
 from cosda_jax.data.pictures.decoded import (
     MAX_PIXELS,
     Picture,
@@ -18,11 +18,20 @@ from cosda_jax.data.pictures.decoded import (
     check_single,
     check_size,
 )
-from cosda_jax.data.pictures.files import File, Page, Part, Stored, location, path_of
+from cosda_jax.data.pictures.files import Channels, File, Page, Part, Stored, location, path_of
 from cosda_jax.data.pictures.orientation import QUARTER_TURNS, TURNS, turn_of
-from cosda_jax.errors import cannot_read
+from cosda_jax.errors import CosdaError, cannot_read
 
 FORMATS = "PNG, JPEG, TIFF, BMP, WebP or GIF"
+# Medical formats that are not read, by suffix, and what to do with them.
+OTHER_VOLUMES = {
+    ".dcm": "DICOM", ".dicom": "DICOM", ".ima": "DICOM", ".nrrd": "NRRD", ".nhdr": "NRRD",
+    ".mha": "MetaImage", ".mhd": "MetaImage", ".mgz": "MGH", ".mnc": "MINC",
+}  # fmt: skip
+CONVERT_VOLUMES = (
+    "Convert it to NIfTI (.nii.gz), for example with 3D Slicer or, for a DICOM series, dcm2niix."
+)
+_DICOM_MAGIC = slice(128, 132)
 
 # Pillow warns well below MAX_PIXELS, which is checked here.
 warnings.filterwarnings("ignore", category=Image.DecompressionBombWarning)
@@ -32,10 +41,17 @@ def read_picture(file: File) -> Picture:
     """Decode a picture, or raise a BadFileError that names the file and says what to do."""
     where = location(file)
     try:
+        if isinstance(file, Channels):
+            return _read_channels(file)
+        if isinstance(file, str | Page) and volumes.is_volume(file):
+            return volumes.decode(file)
         if isinstance(file, Page):
             return tiff.decode_page(file)
-        return file.decode() if isinstance(file, Part) else _decode(_bytes_of(file))
-    except (BadFileError, MemoryError):
+        if isinstance(file, Part):
+            return file.decode()
+        _refuse_other_volumes(path_of(file))
+        return _decode(_bytes_of(file))
+    except (CosdaError, MemoryError):
         raise
     except RefusedError as error:
         raise BadFileError(f"{where} {error}") from None
@@ -45,6 +61,8 @@ def read_picture(file: File) -> Picture:
         ) from None
     except UnidentifiedImageError:
         raise BadFileError(f"{where} is not a {FORMATS} picture. Convert or replace it.") from None
+    except FileNotFoundError as error:
+        raise BadFileError(cannot_read(where, error, "Restore the file.")) from error
     except PermissionError as error:
         raise BadFileError(cannot_read(where, error, "")) from error
     except Exception as error:  # decoders raise many types for a damaged file
@@ -55,13 +73,18 @@ def read_picture(file: File) -> Picture:
 
 
 def is_deep(file: File) -> bool:
-    """Return whether the header declares over 8 bits a channel. A bad file gives False."""
+    """Return whether the header declares over 8 bits a channel. A bad file gives False.
+
+    A grey volume counts as deep whatever its type, since its values have a scale of their own.
+    """
     if isinstance(file, Part):
         return file.is_deep
     if isinstance(file, Stored):
         return png.is_deep(file.data)
     try:
-        head = _head(path := path_of(file))
+        if volumes.is_volume(path := path_of(file)):
+            return not nifti.layout_of(path).is_color
+        head = _head(path)
         return tiff.is_deep(path) if head.startswith(tiff.SIGNATURES) else png.is_deep(head)
     except Exception:
         return False
@@ -69,6 +92,13 @@ def is_deep(file: File) -> bool:
 
 def is_tiff(path: str) -> bool:
     return _head(path).startswith(tiff.SIGNATURES)
+
+
+def is_dicom(path: str) -> bool:
+    """Return whether the file's first bytes are DICOM's. Scanners often give it no suffix."""
+    with contextlib.suppress(OSError):
+        return _head(path)[_DICOM_MAGIC] == b"DICM"
+    return False
 
 
 def stored_size(file: File) -> tuple[int, int]:
@@ -82,9 +112,26 @@ def upright_size(file: File) -> tuple[int, int]:
     return (height, width) if turn in QUARTER_TURNS else (width, height)
 
 
+def _read_channels(image: Channels) -> Picture:
+    first, *others = image.files
+    if mismatch := next(filter(None, (stacks.grid_mismatch(first, each) for each in others)), ""):
+        raise BadFileError(mismatch)
+    return channels.joined([read_picture(file) for file in image.files])
+
+
+def _refuse_other_volumes(path: str) -> None:
+    name = "DICOM" if is_dicom(path) else OTHER_VOLUMES.get(Path(path).suffix.lower())
+    # Some DICOM slides are valid TIFF files too.
+    if name and not (Path(path).is_file() and is_tiff(path)):
+        raise RefusedError(f"is a {name} file, a format that is not read. {CONVERT_VOLUMES}")
+
+
 def _size_and_turn(file: File) -> tuple[tuple[int, int], Image.Transpose | None]:
     """Read only the header where that suffices, since the pixels are decoded later anyway."""
     with contextlib.suppress(Exception):  # decoding it says what is wrong
+        if volumes.is_volume(file):
+            _, height, width = nifti.layout_of(path_of(file)).shape
+            return (width, height), None
         if isinstance(file, str) and (header := _from_header(file)):
             check_size(*header[0])
             return header
@@ -100,7 +147,7 @@ def _from_header(path: str) -> tuple[tuple[int, int], Image.Transpose | None] | 
         return None if may_be_turned else (struct.unpack_from(">II", head, 16), None)
     if head.startswith(tiff.SIGNATURES):
         with tifffile.TiffFile(path) as file:
-            page = file.pages.first
+            page = stacks.main_page(file)
             turn = TURNS.get(page.tags.valueof("Orientation", 1))
             return (page.imagewidth, page.imagelength), turn
     with Image.open(path, formats=("JPEG", "BMP")) as image:
@@ -109,7 +156,7 @@ def _from_header(path: str) -> tuple[tuple[int, int], Image.Transpose | None] | 
 
 def _head(path: str) -> bytes:
     with open(path, "rb") as stream:
-        return stream.read(32)
+        return stream.read(_DICOM_MAGIC.stop)
 
 
 def _bytes_of(file: str | Stored) -> bytes:

@@ -1,7 +1,9 @@
 """Reads a picture's georeferencing from its GeoTIFF tags or its world file."""
 
 import contextlib
+import functools
 import os
+import re
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -10,11 +12,13 @@ import tifffile
 
 from cosda_jax.data.pictures.files import File, path_of
 from cosda_jax.data.pictures.formats import is_tiff, stored_size
+from cosda_jax.data.pictures.stacks import main_page
 
 _SCALE, _TIEPOINTS, _MATRIX, _KEYS, _RPC = 33550, 33922, 34264, 34735, 50844
 _TAGS = (_SCALE, _TIEPOINTS, _MATRIX, _KEYS, 34736, 34737, _RPC)
 _RASTER_TYPE, _GEOGRAPHIC, _PROJECTED = 1025, 2048, 3072
 _PIXEL_IS_POINT, _USER_DEFINED = 2, 32767
+_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?", re.IGNORECASE)
 
 
 class Grid(NamedTuple):
@@ -92,7 +96,7 @@ def _header(path: str) -> tuple[dict[int, tuple[Any, ...]], tuple[int, int] | No
     if not is_tiff(path):
         return {}, None
     with tifffile.TiffFile(path) as file:
-        page: Any = file.pages.first
+        page = main_page(file)
         tags = {}
         for tag in filter(None, map(page.tags.get, _TAGS)):
             # Text is kept byte for byte, since the keys point into it.
@@ -104,8 +108,9 @@ def _header(path: str) -> tuple[dict[int, tuple[Any, ...]], tuple[int, int] | No
 
 
 def _from_tags(tags: dict[int, tuple[Any, ...]], codes: dict[int, int]) -> tuple[float, ...]:
-    if _SCALE in tags and _TIEPOINTS in tags:
+    if _SCALE in tags and _TIEPOINTS in tags and all(tags[_SCALE][2][:2]):
         (across, down), (column, row, _, x, y) = tags[_SCALE][2][:2], tags[_TIEPOINTS][2][:5]
+        down = abs(down)  # GDAL takes a negative one for a writer's slip, and keeps north up
         transform = (across, 0.0, x - column * across, 0.0, -down, y + row * down)
     elif _MATRIX in tags:
         transform = tuple(tags[_MATRIX][2][index] for index in (0, 1, 3, 4, 5, 7))
@@ -115,13 +120,34 @@ def _from_tags(tags: dict[int, tuple[Any, ...]], codes: dict[int, int]) -> tuple
 
 
 def _from_world_file(path: str) -> tuple[float, ...]:
-    stem, suffix = os.path.splitext(path)
+    """Read the first six numbers, as GDAL does. Comments and further lines are passed over."""
+    if not (world := _world_file(path)):
+        return ()
+    text = Path(world).read_text("utf-8-sig", "replace").replace(",", ".")
+    lines = [line for line in map(str.strip, text.splitlines()) if line]
+    numbers = map(_NUMBER.match, lines[:6] if lines[5:] else text.split()[:6])
+    a, d, b, e, c, f = (float(number[0]) for number in numbers if number)
+    return _from_centre(a, b, c, d, e, f)
+
+
+def _world_file(path: str) -> str | None:
+    """Find the picture's world file, whatever the letter case of its name."""
+    folder, name = os.path.split(os.path.abspath(path))
+    stem, suffix = os.path.splitext(name)
     for ending in (f"{suffix[:2]}{suffix[-1:]}w", f"{suffix}w", ".wld"):
-        if os.path.isfile(world := stem + (ending.upper() if suffix.isupper() else ending)):
-            text = Path(world).read_text("utf-8-sig").replace(",", ".")
-            a, d, b, e, c, f = map(float, text.split())
-            return _from_centre(a, b, c, d, e, f)
-    return ()
+        wanted = stem + ending
+        if not os.path.isfile(os.path.join(folder, wanted)):
+            wanted = _world_files_in(folder, os.stat(folder).st_mtime_ns).get(wanted.lower(), "")
+        if wanted:
+            return os.path.join(folder, wanted)
+    return None
+
+
+@functools.lru_cache(maxsize=256)
+def _world_files_in(folder: str, _modified: int) -> dict[str, str]:
+    """List a folder once, and not once for each picture in it."""
+    names = sorted(os.listdir(folder))
+    return {name.lower(): name for name in names if name.lower().endswith(("w", ".wld"))}
 
 
 def _from_centre(a: float, b: float, c: float, d: float, e: float, f: float) -> tuple[float, ...]:

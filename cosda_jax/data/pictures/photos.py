@@ -10,7 +10,7 @@ from cosda_jax.data.bad_files import BadFileError
 from cosda_jax.data.pictures import contrast as contrasts
 from cosda_jax.data.pictures.bands import Bands, gaps_in, with_bands
 from cosda_jax.data.pictures.contrast import Contrast
-from cosda_jax.data.pictures.decoded import Picture, RefusedError
+from cosda_jax.data.pictures.decoded import SLICES_AS_CHANNELS, Picture, RefusedError
 from cosda_jax.data.pictures.files import File, location
 from cosda_jax.data.pictures.formats import is_deep, read_picture
 from cosda_jax.data.pictures.orientation import turn_of
@@ -72,7 +72,7 @@ def _as_photo(picture: Picture, where: str, contrast: Contrast) -> Photo:
     if isinstance(content, Image.Image):
         # By way of RGBA, Pillow keeps quiet about a palette's transparency.
         image = content.convert("RGBA") if content.mode == "P" else content
-    elif content.dtype == np.uint8:
+    elif content.dtype == np.uint8 and not picture.levels:
         shown = contrasts.shown_bands(content)
         if picture.white < 255:
             shown = (shown.astype(np.uint16) * 255 // picture.white).astype(np.uint8)
@@ -83,12 +83,15 @@ def _as_photo(picture: Picture, where: str, contrast: Contrast) -> Photo:
         except RefusedError as error:
             raise BadFileError(f"{where} {error}") from None
         darkest, brightest = np.percentile(contrasts.sampled(Picture(np.asarray(image))), (1, 99))
-        if brightest - darkest < _FEW_LEVELS:
+        if picture.levels:  # an empty slice is normal in a volume
+            notice = contrasts.volume_notice(picture, contrast)
+        elif brightest - darkest < _FEW_LEVELS:
             notice = f"Some images keep little contrast, as {contrasts.describe(contrast)}."
     if picture.unused_bands and isinstance(content, np.ndarray):
         used = "three are used, as red, green and blue" if content.shape[2] > 2 else "is used"
         notice = f"Some images have {content.shape[2]} bands. Only the first {used}."
         notice += " --bands chooses others."
+        notice += f" {SLICES_AS_CHANNELS}" * picture.may_be_slices
     image = image if image.mode == "RGB" else image.convert("RGB")
     image = ImageOps.invert(image) if picture.white_is_zero else image
     return Photo(

@@ -1,5 +1,9 @@
-"""Groups the pages of a TIFF into images. Channels that are stored as pages make one image."""
+"""Lists the images of a stack: the pages of a TIFF, or the slices of a volume.
 
+Channels that a TIFF stores as pages make one image.
+"""
+
+import collections
 import contextlib
 import os
 import struct
@@ -8,8 +12,9 @@ from typing import Any
 import numpy as np
 import tifffile
 
+from cosda_jax.data.pictures import thumbnails, volumes
 from cosda_jax.data.pictures.decoded import RefusedError
-from cosda_jax.data.pictures.files import Page
+from cosda_jax.data.pictures.files import File, Page, location, path_of
 
 MAX_PAGES = 100_000
 SUFFIXES = (".tif", ".tiff")
@@ -22,29 +27,61 @@ def opened(source: Any) -> Any:
 
 def pages_of(path: str) -> list[Page]:
     """List the images of a stack. Any other file gives none, and is checked when it is read."""
-    if not path.lower().endswith(SUFFIXES):
-        return []
-    with contextlib.suppress(Exception):  # tifffile raises many types
-        if _has_second_page(path):
+    with contextlib.suppress(Exception):  # decoders raise many types
+        if volumes.is_volume(path):
+            return volumes.slices_of(path)
+        if path.lower().endswith(SUFFIXES) and _has_second_page(path):
             with opened(path) as file:
                 images = images_in(file)
             return [Page(path, n, pages) for n, pages in enumerate(images, 1)] if images[1:] else []
     return []
 
 
+def grid_mismatch(image: File, label: File) -> str:
+    """Return the refusal of a label or channel that is not on its volume's grid, or "" if it is.
+
+    Pictures that are no volumes pass, and so do bad files, which are reported when they are read.
+    """
+    own, other = (path_of(file) or location(file) for file in (image, label))
+    if volumes.is_volume(image) != volumes.is_volume(label):
+        return (
+            f"Only one of {own} and {other} is a NIfTI file, so nothing shows how they line up. "
+            "Save both as NIfTI, with the same affine."
+        )
+    with contextlib.suppress(Exception):
+        if volumes.is_volume(image) and (difference := volumes.grid_difference(own, other)):
+            return (
+                f"{other} is not on the grid of {own}: {difference}. Resample it onto that grid "
+                "or, if only its header is wrong, save it with that affine."
+            )
+    return ""
+
+
+def main_page(file: Any) -> Any:
+    """Return a TIFF's first page, or its second if the first is marked as a thumbnail of it."""
+    first = file.pages.first
+    with contextlib.suppress(IndexError):
+        if first.is_reduced and not thumbnails.is_marked(second := file.pages[1].aspage()):
+            return second
+    return first
+
+
 def images_in(file: Any) -> list[tuple[int, ...]]:
     """Return the page indices of each image, leaving out overviews, thumbnails and masks."""
-    first, seen, pages = file.pages.first, set(), list[int]()
+    first, seen, pages = main_page(file), set(), list[int]()
+    recent = collections.deque[Any](maxlen=8)  # the pages that a thumbnail may show
     for index, page in enumerate(file.pages):
         if page.offset in seen:
             if pages[1:]:
                 raise ValueError("its pages run in a circle")
-            return [(0,)]
+            return [(first.index,)]
         if index == MAX_PAGES:
             raise RefusedError(f"has more than the limit of {MAX_PAGES:,} pages. Split it up.")
         seen.add(page.offset)
-        if not (index and _is_derived(page.aspage(), first)):
+        page = page.aspage()
+        if index == first.index or (recent and not thumbnails.is_derived(page, recent)):
             pages.append(index)
+            recent.append(page)
     imagej = file.imagej_metadata or {}
     # tifffile stops in silence where a file was cut.
     if (pages[1:] or file.is_shaped) and _goes_on_past_its_end(file):
@@ -56,6 +93,8 @@ def images_in(file: Any) -> list[tuple[int, ...]]:
         )
     if pages[1:] and (file.is_ome or file.is_shaped):
         images = [image for series in file.series for image in _by_axes(series)]
+        kept = set(pages)
+        images = [image for image in images if not kept.isdisjoint(image)]
         if sorted(index for image in images for index in image) == pages:
             return images
     channels = imagej.get("channels", 1) if first.samplesperpixel == 1 and pages[1:] else 1
@@ -64,6 +103,9 @@ def images_in(file: Any) -> list[tuple[int, ...]]:
 
 def glance_at(page: Page) -> bytes:
     """Return a few of a page's stored bytes, as a cheap first test for duplicate images."""
+    if volumes.is_volume(page):
+        with contextlib.suppress(OSError):
+            return volumes.fingerprint(page)
     with contextlib.suppress(Exception), opened(page.path) as file:
         stored = file.pages[page.indices[0]]
         middle = len(stored.dataoffsets) // 2
@@ -74,6 +116,7 @@ def glance_at(page: Page) -> bytes:
 
 
 def _by_axes(series: Any) -> list[tuple[int, ...]]:
+    """Group a series' pages into images, by the channel axis that its metadata declares."""
     indices = np.array([-1 if page is None else page.index for page in series.pages])
     outer = len(series.shape) - len(series.keyframe.shape)
     shape, axes = series.shape[:outer], series.axes[:outer]
@@ -81,10 +124,6 @@ def _by_axes(series: Any) -> list[tuple[int, ...]]:
         return [(index,) for index in indices.tolist()]
     indices = np.moveaxis(indices.reshape(shape), axes.index("C"), -1)
     return [tuple(image) for image in indices.reshape(-1, indices.shape[-1]).tolist()]
-
-
-def _is_derived(other: Any, page: Any) -> bool:
-    return bool(other.is_reduced or other.is_mask or 2 * other.imagewidth <= page.imagewidth)
 
 
 def _goes_on_past_its_end(file: Any) -> bool:

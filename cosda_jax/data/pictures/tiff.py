@@ -40,7 +40,7 @@ logging.getLogger("tifffile").setLevel(logging.CRITICAL)  # we report its errors
 
 def is_deep(path: str) -> bool:
     with tifffile.TiffFile(path) as file:
-        return file.pages.first.dtype not in (np.uint8, bool)
+        return stacks.main_page(file).dtype not in (np.uint8, bool)
 
 
 def decode(data: bytes) -> Picture:
@@ -90,7 +90,13 @@ def _picture(file: Any, indices: tuple[int, ...], source: Any) -> Picture:
         masked=masked,
         color_bands=_color_bands(page, bands),
         white=2**page.bitspersample - 1 if is_narrow and page.colormap is None else 255,
+        may_be_slices=len(pages) > 1 and not (len(pages) == 3 and _is_composite(file)),
     )
+
+
+def _is_composite(file: Any) -> bool:
+    """Return whether ImageJ shows the channels as one colour image."""
+    return (file.imagej_metadata or {}).get("mode") == "composite"
 
 
 def _values(page: Any) -> np.ndarray:

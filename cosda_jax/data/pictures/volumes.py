@@ -1,0 +1,174 @@
+"""Reads NIfTI volumes slice by slice, and writes predicted slices back on the same grid."""
+
+import contextlib
+import gzip
+import itertools
+import math
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cosda_jax.data.pictures import nifti
+from cosda_jax.data.pictures.decoded import Levels, Picture, check_single
+from cosda_jax.data.pictures.files import VOLUME_SUFFIXES, File, Page, path_of
+from cosda_jax.data.pictures.slice_cache import SliceCache
+
+SUFFIXES = VOLUME_SUFFIXES
+_SAMPLED_VOXELS = 2**18
+_AIR = (-1100, -750)  # in Hounsfield units, with the lungs
+_SAME_PLACE = 0.1  # of a voxel
+# The fields that place the voxels. Others, such as the scaling, describe the source's values.
+_GEOMETRY = (
+    "pixdim", "xyzt_units", "qform_code", "sform_code", "quatern_b", "quatern_c", "quatern_d",
+    "qoffset_x", "qoffset_y", "qoffset_z", "srow_x", "srow_y", "srow_z",
+)  # fmt: skip
+
+_cache = SliceCache()
+
+
+class _Summary(NamedTuple):
+    levels: tuple[Levels, ...]
+    is_whole: bool  # whether its values are whole numbers, up to the rounding of its scaling
+
+
+def suffix_of(path: str) -> str:
+    """Return ".nii" or ".nii.gz" if the path has that ending in any letter case, or else ""."""
+    return next((suffix for suffix in SUFFIXES if path.lower().endswith(suffix)), "")
+
+
+def is_volume(file: File | None) -> bool:
+    """Return whether the picture is a NIfTI file or a slice of one."""
+    return bool(suffix_of(path_of(file)))
+
+
+def slices_of(path: str) -> list[Page]:
+    """List a volume's slices from its header."""
+    return [Page(path, index + 1, (index,)) for index in range(nifti.layout_of(path).shape[0])]
+
+
+def decode(file: str | Page) -> Picture:
+    """Return one slice with the header's scaling applied. A path must hold a single slice."""
+    path = path_of(file)
+    layout = nifti.layout_of(path)
+    volume = _cache.get(nifti.version_of(path), lambda: _unpacked(path))
+    check_single(1 if isinstance(file, Page) else layout.shape[0])
+    stored = volume.read_slice(file.indices[0] if isinstance(file, Page) else 0)
+    if layout.is_color:
+        return Picture(stored)
+    values, bands = _scaled(stored, layout.header), stored.shape[2]
+    if volume.summary.is_whole:  # or a label stored with a slope would hold 0.99998 for 1
+        values = np.where(_is_nearly_whole(values), values.round(), values)
+    return Picture(
+        values[..., 0] if bands == 1 else values,
+        unused_bands=bands - (3 if bands >= 3 else 1),
+        levels=volume.summary.levels,
+    )
+
+
+def voxel_size(file: File) -> tuple[float, float, float] | None:
+    """Return a pixel's width and height and the slices' spacing, in millimetres.
+
+    The result is None unless the picture is a readable volume or a slice of one.
+    """
+    with contextlib.suppress(Exception):  # a bad file is reported when it is read
+        if is_volume(file):
+            thickness, height, width = nifti.layout_of(path_of(file)).spacing.tolist()
+            return width, height, thickness
+    return None
+
+
+def grid_difference(path: str, other: str) -> str:
+    """Say how the voxels of `other` lie differently from those of `path`, or "" if they do not.
+
+    The order and the directions of the stored axes do not matter.
+    """
+    first, second = nifti.layout_of(path), nifti.layout_of(other)
+    if first.shape != second.shape:
+        sizes = ("x".join(map(str, each.header.get_data_shape()[:3])) for each in (second, first))
+        return "it has {} voxels, against {}".format(*sizes) + (
+            ", along other directions" * (sorted(first.shape) == sorted(second.shape))
+        )
+    corners = np.array([*itertools.product(*((0, length - 1) for length in first.shape), [1])]).T
+    shifts = (second.affine - first.affine) @ corners
+    if np.abs(np.linalg.solve(first.affine, shifts)).max() <= _SAME_PLACE:
+        return ""
+    distance = np.linalg.norm(shifts, axis=0).max()
+    return f"by the two affines, its voxels lie up to {distance:.3g} mm away"
+
+
+def write_like(path: Path, source: str, slices: Iterable[np.ndarray], *, compressed: bool) -> int:
+    """Write slices as a NIfTI file with the affine, shape and axis order of `source`.
+
+    Each slice is [H, W], or [H, W, C] for a fourth axis. Returns how many slices came; if they
+    are too few, nothing is written.
+    """
+    layout, volume, count = nifti.layout_of(source), np.empty(0), 0
+    for count, plane in enumerate(slices, 1):
+        if count == 1:
+            volume = np.empty((*layout.shape, *plane.shape[2:]), plane.dtype)
+        volume[count - 1] = plane
+    if count < layout.shape[0]:
+        return count
+    voxels, shape = nifti.as_stored(volume, layout), layout.header.get_data_shape()
+    if voxels.ndim == 3 and voxels.size == math.prod(shape):  # also 2D, or with axes of length 1
+        voxels = voxels.reshape(shape)
+    header = type(layout.header)()
+    header.set_data_shape(voxels.shape)
+    header.set_data_dtype(voxels.dtype)
+    for field in _GEOMETRY:
+        header[field] = layout.header[field]
+    with path.open("wb") as file, contextlib.ExitStack() as stack:
+        stream: Any = file
+        if compressed:
+            stream = stack.enter_context(gzip.GzipFile("", "wb", 6, file, mtime=0))
+        header.write_to(stream)
+        stream.writelines(plane.tobytes() for plane in voxels.T)  # the first axis runs fastest
+    return count
+
+
+def fingerprint(page: Page) -> bytes:
+    """Return a few scattered bytes of the file with the slice's number, without unpacking it."""
+    length, parts = nifti.version_of(page.path)[2], [page.number.to_bytes(4)]
+    with open(page.path, "rb") as file:
+        for index in range(1, 17):
+            file.seek(int(length * (index * 0.618034 % 1)))
+            parts.append(file.read(16))
+    return b"".join(parts)
+
+
+def _unpacked(path: str) -> tuple[np.ndarray, _Summary]:
+    voxels, header = nifti.read_voxels(path), nifti.layout_of(path).header
+    step = max(round((math.prod(voxels.shape[:3]) / _SAMPLED_VOXELS) ** 0.5), 1)
+    sample = _scaled(voxels[:, ::step, ::step], header).reshape(-1, voxels.shape[3])
+    is_whole = False
+    if header.get_slope_inter() not in ((None, None), (1, 0)):
+        ends = _scaled(np.array([voxels.min(), voxels.max()]), header)
+        is_whole = np.abs(ends).max() > 0.5 and _is_nearly_whole(np.append(sample, ends)).all()
+    return voxels, _Summary(tuple(map(_levels_of, sample.T)), bool(is_whole))
+
+
+def _scaled(stored: np.ndarray, header: Any) -> np.ndarray:
+    slope, intercept = header.get_slope_inter()
+    if slope is None or (slope, intercept) == (1, 0):
+        return stored.astype(stored.dtype.newbyteorder("="))
+    return (stored.astype(np.float64) * slope + intercept).astype(np.float32)
+
+
+def _is_nearly_whole(values: np.ndarray) -> np.ndarray:
+    return np.abs(values - values.round()) < 0.02
+
+
+def _levels_of(values: np.ndarray) -> Levels:
+    """Measure one band. The lowest value is mostly background, so the upper end ignores it."""
+    values = values[np.abs(values) < np.float64(1e30)].astype(np.float64)
+    if not values.size or values.min() == values.max():
+        level = float(values[0]) if values.size else 0.0
+        return Levels(level, level + max(abs(level), 1), has_air=False)
+    low, high = np.percentile(values, 0.5), np.percentile(values[values > values.min()], 99.5)
+    # Signed MRI, such as a phase image, has as many values on the other side of zero.
+    air, opposite = (np.mean((x >= _AIR[0]) & (x <= _AIR[1])) for x in (values, -values))
+    if low >= high:
+        low, high = values.min(), values.max()
+    return Levels(float(low), float(high), has_air=bool(air >= 0.01 and air > 2 * opposite))
