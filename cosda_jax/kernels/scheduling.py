@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.sharding import SingleDeviceSharding
+from jax.sharding import make_single_device_sharding
 
 _CPU_OPTIONS = {
     # The default order runs independent work early, and keeps its results alive.
@@ -30,7 +30,7 @@ def compiler_options(platform: str) -> dict[str, str]:
 @functools.cache
 def _is_accepted(name: str, value: str) -> bool:
     """Try an option, since XLA's are unstable and it refuses to compile with an unknown one."""
-    device = SingleDeviceSharding(jax.local_devices(backend="cpu")[0])
+    device = make_single_device_sharding(jax.local_devices(backend="cpu")[0])
     probe = jax.jit(lambda: 0, out_shardings=device, compiler_options={name: value})
     try:
         probe.lower().compile()

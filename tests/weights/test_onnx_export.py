@@ -7,6 +7,7 @@ import re
 import shutil
 import sys
 
+import cv2
 import numpy as np
 import onnx
 import onnxruntime
@@ -48,7 +49,7 @@ def export(cosda, tmp_path):
 
 
 def assert_agrees(file, checkpoint, width, height):
-    """On other images, and other batch sizes, than the command's own check."""
+    """In ONNX Runtime and OpenCV, on other images and batch sizes than the command's own check."""
     onnx.checker.check_model(file, full_check=True)
     session, images = onnxruntime.InferenceSession(file), noise(3, height, width, 3, seed=5)
     expected = np.asarray(cosda_jax.load(checkpoint).logits(images))
@@ -56,6 +57,12 @@ def assert_agrees(file, checkpoint, width, height):
     for count in (1, 3):
         (logits,) = session.run(["logits"], {"images": images[:count]})
         assert_close_to_peak(logits, expected[:count], 1e-4)
+        opencv = cv2.dnn.readNetFromONNX(str(file))
+        opencv.setInput(images[:count])
+        assert_close_to_peak(opencv.forward(), expected[:count], 1e-4)
+    # TensorRT takes a uint8 input only so.
+    readers = {node.op_type for node in onnx.load(file).graph.node if "images" in node.input}
+    assert readers == {"Cast"}
 
 
 def test_the_file_has_the_promised_input_output_and_metadata(export, small, tmp_path):

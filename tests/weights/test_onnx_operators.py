@@ -35,6 +35,10 @@ FUNCTIONS = {
     "strides": lambda x: x[:, 1::2, 2:7:3, ::-1],
     "take": lambda x: x.take(ROWS, 1, mode="clip"),
     "pad": lambda x: lax.pad(x, np.float32(7), [(0, 0, 0), (1, 2, 0), (-1, 3, 0), (0, 0, 0)]),
+    "pad of five axes": lambda x: jnp.pad(
+        x.reshape(-1, 6, 2, 4, 3), [(0, 0), (1, 2), *[(0, 0)] * 3]
+    ),
+    "broadcast": lambda x: jnp.broadcast_to(x[:, :1, :, :1], x.shape) + jnp.full(x.shape, 2.0),
     "mirror": lambda x: jnp.pad(x, [(0, 0), (0, 3), (2, 0), (0, 0)], "symmetric"),
     "stacks": lambda x: jnp.stack(jnp.unstack(x, axis=3)[::-1], 1),
     "tokens": lambda x: jnp.concatenate(
@@ -58,6 +62,7 @@ REFUSED = {
     "beyond the edge": lambda x: x.take(ROWS, 1),
     "slice of the batch": lambda x: lax.slice_in_dim(x, 1, x.shape[0]),
     "spread": lambda x: lax.conv_transpose(x, weights(2, 2, 3, 1), (2, 2), "SAME"),
+    "reversal of the batch": lambda x: lax.rev(x, (0,)),
     "loop": lambda x: lax.scan(lambda y, _: (y * y, None), x, length=2)[0],
 }
 

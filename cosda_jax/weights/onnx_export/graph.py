@@ -1,5 +1,6 @@
 """Builds an ONNX graph node by node."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -57,16 +58,34 @@ class Graph:
             return x.reshape(new)
         return self.add("Reshape", x, integers([n if is_fixed(n) else -1 for n in new]))
 
-    def shape_tensor(self, shape: Shape) -> Value:
-        """Return `shape` as an int64 tensor, computed from the input's batch size if need be."""
-        if all(map(is_fixed, shape)):
-            return integers(shape)
-        factors = [0 if is_fixed(n) else n // self._batch for n in shape]
-        fixed = [n - factor * self._batch for n, factor in zip(shape, factors, strict=True)]
-        if not all(map(is_fixed, factors + fixed)):
+    def expand(self, x: Value, old: Shape, new: Shape, dtype: Any) -> Value:
+        """Broadcast x to a shape of the same rank, by adding zeros.
+
+        OpenCV cannot run an `Expand` to a computed shape, and TensorRT lets a uint8 input feed
+        only `Cast`. So zeros of the batch's length are made from one value of each image.
+        """
+        grown = [axis for axis in range(len(new)) if old[axis] != new[axis]]
+        # The batch comes first, so that no node has only constants for inputs.
+        for axis in sorted(grown, key=lambda axis: is_fixed(new[axis])):
+            shape = [new[axis] if other == axis else 1 for other in range(len(new))]
+            zeros = np.zeros(shape, dtype) if is_fixed(new[axis]) else self._zeros(shape, dtype)
+            x = self.add("Add", zeros, x)
+        return x
+
+    def _zeros(self, shape: Shape, dtype: Any) -> Value:
+        """Return zeros whose one long axis is a multiple of the batch size."""
+        repeats = math.prod(shape) // self._batch
+        if not is_fixed(repeats) or repeats * self._batch != math.prod(shape):
             raise UntranslatableError(f"the shape {tuple(shape)}")
-        batch = self.add("Shape", INPUT, end=1)
-        return self.add("Add", self.add("Mul", batch, integers(factors)), integers(fixed))
+        pixels = self.add("Cast", INPUT, to=element_type(dtype))
+        corners = self.add("Slice", pixels, *map(integers, ([0, 0, 0], [1, 1, 1], [1, 2, 3])))
+        zeros = self.add("Mul", corners, np.zeros((1, 1, 1, repeats), dtype))
+        return self.reshape(zeros, (self._batch, 1, 1, repeats), shape)
+
+    def stack(self, parts: Sequence[Value], shape: Shape, axis: int) -> Value:
+        """Stack parts of one shape along a new axis. OpenCV 4 gets `Unsqueeze` wrong in a batch."""
+        layer = (*shape[:axis], 1, *shape[axis:])
+        return self.add("Concat", *(self.reshape(x, shape, layer) for x in parts), axis=axis)
 
     def model(self, result: Value, images: Any, logits: Any) -> onnx.ModelProto:
         """Return the model that computes `result`, without the nodes that it does not need.

@@ -21,8 +21,6 @@ from cosda_jax.weights.onnx_export.graph import (
     is_fixed,
 )
 
-_END = np.iinfo(np.int64).max
-
 
 def _shape(equation: JaxprEqn, index: int = 0) -> Shape:
     aval: Any = equation.invars[index].aval
@@ -44,8 +42,10 @@ def _same(operator: str) -> Callable[..., Value]:
 
 def _reduction(operator: str) -> Callable[..., Value]:
     def rule(graph: Graph, equation: JaxprEqn, x: Value) -> Value:
-        axes = equation.params["axes"]
-        return graph.add(operator, x, integers(axes), keepdims=0) if axes else x
+        # One axis at a time, since OpenCV 4 computes some reductions over several wrongly.
+        for axis in sorted(equation.params["axes"], reverse=True):
+            x = graph.add(operator, x, integers([axis]), keepdims=0)
+        return x
 
     return rule
 
@@ -85,7 +85,7 @@ def _broadcast(graph: Graph, equation: JaxprEqn, x: Value) -> Value:
     kept = dict(zip(equation.params["broadcast_dimensions"], old, strict=True))
     ranked = tuple(kept.get(axis, 1) for axis in range(len(new)))
     x = graph.reshape(x, old, ranked)
-    return x if ranked == new else graph.add("Expand", x, graph.shape_tensor(new))
+    return x if ranked == new else graph.expand(x, ranked, new, _result(equation).dtype)
 
 
 def _concatenate(graph: Graph, equation: JaxprEqn, *parts: Value) -> Value:
@@ -93,9 +93,7 @@ def _concatenate(graph: Graph, equation: JaxprEqn, *parts: Value) -> Value:
 
 
 def _stack(graph: Graph, equation: JaxprEqn, *parts: Value) -> Value:
-    axis = equation.params["axis"]
-    layers = (graph.add("Unsqueeze", part, integers([axis])) for part in parts)
-    return graph.add("Concat", *layers, axis=axis)
+    return graph.stack(parts, _shape(equation), equation.params["axis"])
 
 
 def _unstack(graph: Graph, equation: JaxprEqn, x: Value) -> list[Value]:
@@ -120,13 +118,27 @@ def _slice(graph: Graph, equation: JaxprEqn, x: Value) -> Value:
 
 
 def _reverse(graph: Graph, equation: JaxprEqn, x: Value) -> Value:
-    return _cut(graph, x, [(-1, -_END, axis, -1) for axis in equation.params["dimensions"]])
+    """Reverse by a `Gather`, since OpenCV 4 has no `Slice` with a negative step."""
+    for axis in equation.params["dimensions"]:
+        _require(is_fixed(length := _shape(equation)[axis]), "a reversal of the batch")
+        x = _picked(graph, x, axis, np.arange(length)[::-1])
+    return x
 
 
 def _pad(graph: Graph, equation: JaxprEqn, x: Value, fill: Value) -> Value:
     before, after, between = zip(*equation.params["padding_config"], strict=True)
     _require(not any(between), "padding between cells")
-    return graph.add("Pad", x, integers(before + after), fill) if any(before + after) else x
+    if not any(before + after):
+        return x
+    # OpenCV pads at most four axes, so neighbours that are not padded are merged.
+    old, axes = _shape(equation), list[tuple[Any, int, int]]()
+    for length, *pads in zip(old, before, after, strict=True):
+        if len(old) > 4 and axes and not any((*pads, *axes[-1][1:])):
+            length *= axes.pop()[0]
+        axes.append((length, pads[0], pads[1]))
+    merged, before, after = zip(*axes, strict=True)
+    x = graph.add("Pad", graph.reshape(x, old, merged), integers(before + after), fill)
+    return graph.reshape(x, list(map(sum, axes)), _result(equation).shape)
 
 
 def _gather(graph: Graph, equation: JaxprEqn, x: Value, indices: Value) -> Value:

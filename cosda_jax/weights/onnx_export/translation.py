@@ -88,12 +88,20 @@ def _is_constant(equation: JaxprEqn, inputs: list[Value]) -> bool:
 def _unrolled(graph: Graph, equation: JaxprEqn, inputs: list[Value]) -> list[Value]:
     """Unroll a `lax.map`, by which attention takes a few heads at a time."""
     params = equation.params
-    if params["num_carry"] or not is_fixed(params["length"]):
+    body = params["jaxpr"]
+
+    # JAX's versions name the parts of a scan differently, but what is mapped has one more axis.
+    def are_mapped(outer: Sequence[Any], inner: Sequence[Any]) -> list[bool]:
+        return [x.aval.ndim > item.ndim for x, item in zip(outer, inner, strict=True)]
+
+    if not all(are_mapped(equation.outvars, body.out_avals)) or not is_fixed(params["length"]):
         raise UntranslatableError("a loop with a state, or over the batch")
-    shared, mapped = inputs[: params["num_consts"]], inputs[params["num_consts"] :]
     turns = []
     for turn in range(params["length"]):
-        items = [graph.add("Gather", x, integers(turn), axis=0) for x in mapped]
-        results = _call(graph, params["jaxpr"], [*shared, *items])
-        turns.append([graph.add("Unsqueeze", x, integers([0])) for x in results])
-    return [graph.add("Concat", *parts, axis=0) for parts in zip(*turns, strict=True)]
+        items = [
+            graph.add("Gather", x, integers(turn), axis=0) if is_mapped else x
+            for x, is_mapped in zip(inputs, are_mapped(equation.invars, body.in_avals), strict=True)
+        ]
+        turns.append(_call(graph, body, items))
+    results = zip(body.out_avals, *turns, strict=True)
+    return [graph.stack(parts, item.shape, axis=0) for item, *parts in results]
