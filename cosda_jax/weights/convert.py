@@ -1,7 +1,6 @@
 """Converts torch or safetensors weights to our checkpoint, and accounts for every tensor."""
 
 import dataclasses
-import json
 import logging
 import re
 from pathlib import Path
@@ -16,13 +15,10 @@ from cosda_jax.models.backbones.base import Style, Tensors
 from cosda_jax.models.spec import NetworkSpec
 from cosda_jax.models.table import BACKBONES, HEADS
 from cosda_jax.weights import model_folders, naming, recognize
-from cosda_jax.weights.containers import read_metadata
 from cosda_jax.weights.leftovers import Leftovers, sort_leftovers
 from cosda_jax.weights.model_configs import CONFIG_FILE, ModelConfig, read_model_config
 from cosda_jax.weights.recognize import Part
-from cosda_jax.weights.store import Checkpoint, parse_spec
-
-METADATA_KEY = "cosda_jax"
+from cosda_jax.weights.store import Checkpoint, read_export_description
 
 _log = logging.getLogger(__name__)
 
@@ -81,7 +77,8 @@ def convert(
     the file's head has that many outputs.
     """
     file, where = model_folders.weights_file(path), name or str(path)
-    stored, exported = model_folders.read_tensors(file), _exported_spec(file)
+    stored = model_folders.read_tensors(file)
+    exported, was_trained = read_export_description(file) or (None, True)
     has_config = not exported and model_folders.is_folders_model(file)
     prefixes = recognize.backbone_prefixes(stored)
     config = read_model_config(file.parent, where, prefixes) if has_config else None
@@ -119,21 +116,14 @@ def convert(
     for caveat in filter(None, (chosen.caveat, head_caveat)):
         _log.warning("%s: %s", where, caveat)
     new_head = {} if kept else networks.initial_arrays(network, seed=0, prefix="head.")
-    checkpoint = Checkpoint.of_network(spec, arrays | new_head, trained_head=bool(kept))
+    is_trained = bool(kept) and was_trained
+    checkpoint = Checkpoint.of_network(spec, arrays | new_head, trained_head=is_trained)
     names = [*loaded["backbone"], *loaded["head"]]
     return Conversion(checkpoint, chosen.reason, names, leftovers, [*new, *new_head])
 
 
 def _counted(names: list[str]) -> str:
     return f"{len(names)} tensors" + (f" ({some(names, 4)})" if names else "")
-
-
-def _exported_spec(path: Path) -> NetworkSpec | None:
-    text = read_metadata(path).get(METADATA_KEY)
-    try:
-        return parse_spec(json.loads(text), path) if text else None
-    except (ValueError, KeyError, TypeError) as error:
-        raise CosdaError(f"The description inside {path} is damaged. Export it again.") from error
 
 
 def _recognized_spec(

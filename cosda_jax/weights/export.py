@@ -10,8 +10,7 @@ import safetensors.numpy
 from cosda_jax.files import all_or_nothing
 from cosda_jax.models.table import BACKBONES, HEADS
 from cosda_jax.weights import naming
-from cosda_jax.weights.convert import METADATA_KEY
-from cosda_jax.weights.store import Checkpoint, describe_spec
+from cosda_jax.weights.store import METADATA_KEY, Checkpoint, describe_spec
 
 _log = logging.getLogger(__name__)
 
@@ -31,13 +30,14 @@ def reference_tensors(checkpoint: Checkpoint) -> dict[str, np.ndarray]:
 def export(checkpoint: Checkpoint, path: Path) -> None:
     """Write the weights to `path`, with the network's description in the file's metadata."""
     spec = checkpoint.spec
-    metadata = {"format": "pt", METADATA_KEY: json.dumps(describe_spec(spec))}
+    description = describe_spec(spec) | {"trained_head": checkpoint.trained_head}
+    metadata = {"format": "pt", METADATA_KEY: json.dumps(description)}
     with all_or_nothing(path) as scratch:
         scratch.write_bytes(safetensors.numpy.save(reference_tensors(checkpoint), metadata))
     parts = BACKBONES[spec.backbone], HEADS[spec.head]
     if differences := [remark for part in parts for remark in part.export_remarks(spec)]:
-        _log.warning(
-            "Names cannot show this, so set it in the tool that loads %s: %s.",
+        _log.info(
+            "--checkpoint reads %s as it is. If you load it in PyTorch instead, note that %s.",
             path,
             "; ".join(differences),
         )

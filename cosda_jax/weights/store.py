@@ -15,12 +15,16 @@ import numpy as np
 from cosda_jax.classes import Classes
 from cosda_jax.errors import CosdaError, cannot_read
 from cosda_jax.files import all_or_nothing, read_json, write_json
+from cosda_jax.models import networks
 from cosda_jax.models.spec import NetworkSpec
-from cosda_jax.models.table import PAIRS
+from cosda_jax.models.table import BACKBONES, HEADS, PAIRS
+from cosda_jax.weights import naming
 from cosda_jax.weights.arrays import read_arrays, system_error, write_arrays
+from cosda_jax.weights.containers import read_metadata, read_torch_checkpoint
 
 FORMAT_VERSION = 3
 DESCRIPTION_FILE = "checkpoint.json"
+METADATA_KEY = "cosda_jax"  # under which an exported file holds its description
 STEPS_FOLDER = "checkpoints"
 STAGE_FOLDERS = ("stage1", "stage2")  # of `cosda adapt`
 CONTROL_FOLDER = "control"  # of the auto recipe
@@ -173,7 +177,9 @@ def holds_network(path: Path) -> bool:
 
 
 def read_network(path: Path) -> Checkpoint:
-    """Read the network of a checkpoint, a converted folder, or a run's work directory."""
+    """Read the network of a checkpoint, a converted folder, a work directory or an export."""
+    if os.path.isfile(path):
+        return _read_exported(path)
     groups = ("model/", "teacher/")
     if os.path.exists(path / DESCRIPTION_FILE):
         return read(path, groups)
@@ -185,11 +191,47 @@ def read_network(path: Path) -> Checkpoint:
             if workdir == first:
                 _log.warning("%s has not reached its second stage, so this is the first's.", path)
             return checkpoint
-    if path.is_file():
+    raise CosdaError(
+        f"{path} holds no checkpoint. Give a work directory, a converted folder, or a safetensors "
+        "file that `cosda export` wrote."
+    )
+
+
+def read_export_description(path: Path) -> tuple[NetworkSpec, bool] | None:
+    """Return the network that `cosda export` described in a file, and whether its head is trained.
+
+    The result is None for any other file.
+    """
+    try:
+        if not (text := read_metadata(path).get(METADATA_KEY)):
+            return None
+        description = json.loads(text)
+        return parse_spec(description, path), description.get("trained_head", True)
+    except OSError as error:
+        raise CosdaError(cannot_read(path, error, "Check the path and its disk.")) from error
+    except (ValueError, KeyError, TypeError, AttributeError) as error:
+        raise CosdaError(f"The description inside {path} is damaged. Export it again.") from error
+
+
+def _read_exported(path: Path) -> Checkpoint:
+    if not (description := read_export_description(path)):
         raise CosdaError(
-            f"{path} is a file. Run `cosda convert` on it, and give the folder it makes."
+            f"{path} is a file, but not a safetensors file that `cosda export` wrote. If it holds "
+            "torch weights, run `cosda convert` on it, and give the folder it makes."
         )
-    raise CosdaError(f"{path} holds no checkpoint. Give a work directory or a converted folder.")
+    (spec, trained_head), tensors, arrays = description, read_torch_checkpoint(path), {}
+    if spec.backbone not in BACKBONES or spec.head not in HEADS:
+        raise CosdaError(f"{path} holds a network that this release has not. Upgrade cosda-jax.")
+    for name, declared in networks.arrays_of(networks.Network(spec)).items():
+        stored_name = HEADS[spec.head].file_prefix + naming.reference_name(spec, name)
+        array = naming.from_torch_axes(tensors.get(stored_name, np.empty(0)))
+        arrays[name] = np.ascontiguousarray(array, np.float32)
+        if array.shape != declared.shape or not np.isfinite(arrays[name]).all():
+            raise CosdaError(
+                f"{path} is damaged: {stored_name} is missing, misshapen or not finite. Export it "
+                "again."
+            )
+    return Checkpoint.of_network(spec, arrays, trained_head=trained_head)
 
 
 def trained_bands(path: Path) -> tuple[int, ...]:

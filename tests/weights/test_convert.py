@@ -1,6 +1,7 @@
 """`cosda convert`, `--init` and `cosda export`."""
 
 import dataclasses
+import json
 
 import numpy as np
 import pytest
@@ -219,6 +220,9 @@ def test_export_converts_back_exactly_and_runs_in_torch(cosda, tmp_path, spec):
     cosda(*command).failed_with("--overwrite")
     cosda("convert", tmp_path / "w.safetensors", "--out", tmp_path / "back").succeeded()
     assert assert_holds(tmp_path / "back", spec, head=True) == spec
+    direct = store.read_network(tmp_path / "w.safetensors")
+    assert direct.spec == spec and direct.trained_head
+    np.testing.assert_equal(direct.network_arrays, random_arrays(spec))
     if spec.backbone != "lite0":
         usual = dataclasses.replace(spec, aspp_rates=(6, 12, 18, 24))
         network = load_network(
@@ -229,6 +233,38 @@ def test_export_converts_back_exactly_and_runs_in_torch(cosda, tmp_path, spec):
         assert_close_to_peak(
             cosda_jax.load(tmp_path / "ours").logits(images), expected.detach().numpy()
         )
+
+
+@pytest.mark.parametrize("head", ["vfm", "light"])
+def test_an_export_is_a_checkpoint(cosda, tmp_path, head):
+    sizes = {"blocks": (1,), "width": 8, "position_grid": 3, "scale": 0.5, "contrast": (1.0, 9.0)}
+    spec, file = NetworkSpec("dinov2", head, "timm", **sizes), tmp_path / "w.safetensors"
+    new = store.Checkpoint.of_network(spec, random_arrays(spec), trained_head=False)
+    store.save(tmp_path / "ours", new)
+    result = cosda("export", "--checkpoint", tmp_path / "ours", "--out", file).succeeded()
+    assert "interpolate_offset=0.0 and interpolate_antialias=True" in result.out + result.err
+    assert not store.read_network(file).trained_head
+
+    # Earlier releases wrote the description alone.
+    tensors = safetensors.numpy.load_file(file)
+    metadata = {"format": "pt", "cosda_jax": json.dumps(store.describe_spec(spec))}
+    safetensors.numpy.save_file(tensors, file, metadata)
+    earlier = store.read_network(file)
+    assert earlier.spec == spec and earlier.trained_head
+    np.testing.assert_equal(earlier.network_arrays, random_arrays(spec))
+
+    again = "export", "--checkpoint", file, "--out", tmp_path / "again.safetensors"
+    file.write_bytes(file.read_bytes()[:-9])
+    cosda(*again).failed_with("w.safetensors is cut off")
+    file.write_bytes(file.read_bytes()[:40])
+    cosda(*again).failed_with("w.safetensors is damaged")
+    lost, _ = tensors.popitem()
+    while "token_masking" in lost:  # which only the reference reads
+        lost, _ = tensors.popitem()
+    safetensors.numpy.save_file(tensors, file, metadata)
+    cosda(*again).failed_with(f"{lost} is missing")
+    safetensors.numpy.save_file(tensors, file)
+    cosda(*again).failed_with("cosda convert")
 
 
 @pytest.mark.parametrize("names", [("a", "b"), ("background", "a", "b")])

@@ -250,8 +250,13 @@ class DINOv2(Backbone):
 
     @classmethod
     def export_remarks(cls, spec: NetworkSpec) -> list[str]:
-        is_metas = spec.style == "meta" or spec.registers
-        return [] if is_metas else [f"positions are resized as in {spec.style}, not as by Meta"]
+        if spec.style == "meta" or spec.registers:
+            return []
+        antialias = " and interpolate_antialias=True" * (spec.style == "timm")
+        return [
+            f"Meta's DINOv2 code must be built with interpolate_offset=0.0{antialias}, or it "
+            "resizes the position embeddings to your images slightly differently than in training"
+        ]
 
 
 def _size_of(spec: NetworkSpec) -> str:
