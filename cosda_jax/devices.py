@@ -37,7 +37,7 @@ def join_processes(coordinator: str | None, count: int | None, index: int | None
     if not port.isdigit():
         raise CosdaError(f"--coordinator must be HOST:PORT, not {coordinator}.")
     # That service would swallow SIGTERM.
-    _turn_off("jax_enable_preemption_service", False)
+    _set_if_known("jax_enable_preemption_service", False)
     # In JAX 0.12.1, CPU processes hang in a step that was cached by an earlier run.
     jax.config.update("jax_enable_compilation_cache", False)
     is_loopback = host in ("localhost", "127.0.0.1", "[::1]")
@@ -57,7 +57,10 @@ def enable_compilation_cache() -> None:
         jax.config.update("jax_compilation_cache_dir", os.path.join(home, "cosda_jax"))
     # XLA's own caches would go in the same folder, and a failed write to them is fatal.
     if "JAX_PERSISTENT_CACHE_ENABLE_XLA_CACHES" not in os.environ:
-        _turn_off("jax_persistent_cache_enable_xla_caches", "none")
+        _set_if_known("jax_persistent_cache_enable_xla_caches", "none")
+    # On several GPUs, a program with cuDNN's attention holds the address of its partitioner, which
+    # differs in every process. What the partitioner does follows from the rest of the program.
+    _set_if_known("jax_remove_custom_partitioning_ptr_from_cache_key", True)
     warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
     folder = jax.config.values["jax_compilation_cache_dir"]
     if folder and "://" not in folder and jax.config.values["jax_enable_compilation_cache"]:
@@ -75,10 +78,10 @@ def enable_compilation_cache() -> None:
             jax.config.update("jax_enable_compilation_cache", os.path.isdir(folder))
 
 
-def _turn_off(option: str, off: object) -> None:
+def _set_if_known(option: str, value: object) -> None:
     """Set a JAX option, unless a later JAX has dropped it together with its feature."""
     if option in jax.config.values:
-        jax.config.update(option, off)
+        jax.config.update(option, value)
 
 
 @contextlib.contextmanager

@@ -11,10 +11,12 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from cosda_jax.kernels.precision import OLDEST_BFLOAT16_CARD, compute_capability
+
 Attention = Callable[[Array, Array, Array], Array]
 
 # cuDNN's limits: 16-bit numbers, these head sizes, and an Ampere card or a later one.
-_HEAD_SIZES, _OLDEST_CARD = range(8, 129, 8), 8.0
+_HEAD_SIZES = range(8, 129, 8)
 _TRIAL_TOKENS = 261  # odd, and of several blocks, as a ViT's are
 _TOLERANCE = 0.05  # of the largest value; bfloat16's rounding stays near 0.01
 
@@ -46,9 +48,7 @@ def can_fuse(query: Array, plain: Attention) -> bool:
 
 
 def _has_card() -> bool:
-    device = jax.local_devices()[0]
-    is_nvidia = "cuda" in device.client.platform_version.lower()
-    return is_nvidia and float(device.compute_capability) >= _OLDEST_CARD
+    return (compute_capability() or 0) >= OLDEST_BFLOAT16_CARD
 
 
 @functools.cache
@@ -82,6 +82,9 @@ def _trial(attention: Attention, head_size: int) -> list[np.ndarray]:
     inputs[0, ..., 0], inputs[1, ..., 0] = -2, 3 * head_size**0.5
     inputs = inputs.astype(jnp.bfloat16)
     by_image = NamedSharding(Mesh(devices, "images"), PartitionSpec("images"))
+    # With several hosts, JAX does not shard NumPy arguments itself.
+    with jax.ensure_compile_time_eval():
+        arrays = [jax.device_put(x, by_image) for x in inputs]
     # Compiled ahead, since a jitted call would only join the program that is being traced.
-    program = jax.jit(both, in_shardings=by_image).lower(*inputs).compile()
-    return [np.asarray(x).astype(np.float32) for x in program(*inputs)]
+    program = jax.jit(both, in_shardings=by_image).lower(*arrays).compile()
+    return [np.asarray(x).astype(np.float32) for x in program(*arrays)]

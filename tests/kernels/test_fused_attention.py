@@ -1,5 +1,9 @@
 """The choice of cuDNN's attention, with stand-ins for cuDNN, which no CPU can run."""
 
+import os
+import socket
+import subprocess
+import sys
 import types
 
 import jax
@@ -9,7 +13,7 @@ import pytest
 
 from cosda_jax.kernels import fused_attention
 from cosda_jax.kernels.attention import attend_plainly, self_attention
-from tests.helpers import assert_close_to_peak
+from tests.helpers import ROOT, assert_close_to_peak
 
 jax_attention = jax.nn.dot_product_attention
 
@@ -127,3 +131,32 @@ def test_the_cards_that_have_it(monkeypatch, version, capability, fits):
     card = types.SimpleNamespace(client=client, compute_capability=capability)
     monkeypatch.setattr(jax, "local_devices", lambda: [card])
     assert fused_attention._has_card() == fits
+
+
+TRIAL_ON_A_HOST = """
+import sys, jax, numpy as np
+from cosda_jax import devices
+from cosda_jax.kernels import attention, fused_attention
+
+devices.join_processes(sys.argv[1], 2, int(sys.argv[2]))
+assert (jax.local_device_count(), jax.device_count()) == (2, 4)
+fused_attention.attend_fused = jax.nn.dot_product_attention
+fused_attention._has_card = lambda: True
+query = np.zeros((2, 5, 2, 8), jax.numpy.bfloat16)
+jax.jit(lambda x: print(fused_attention.can_fuse(x, attention.attend_plainly))).trace(query)
+"""
+
+
+@pytest.mark.slow
+def test_the_trial_runs_on_several_hosts_with_several_devices():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    command = sys.executable, "-c", TRIAL_ON_A_HOST, address
+    options = {"env": os.environ | {"JAX_NUM_CPU_DEVICES": "2"}, "cwd": ROOT, "text": True}
+    hosts = [subprocess.Popen([*command, n], stdout=subprocess.PIPE, **options) for n in "01"]
+    try:
+        assert [host.communicate(timeout=240)[0].split()[-1:] for host in hosts] == [["True"]] * 2
+    finally:
+        for host in hosts:
+            host.kill()
