@@ -5,12 +5,19 @@ BIN := $(VENV)/bin
 GPU_VENV := $(VENV)/gpu-program
 # Apart, since torchvision takes several GB and does not import beside every build of torch.
 TORCHVISION_VENV := $(VENV)/torchvision
+# Apart, since a new user gets the newest JAX, which needs a newer Python than our oldest.
+NEWEST_VENV := $(VENV)/newest
+NEWEST_PYTHON ?= $(PYTHON)
+NEWEST_TESTS := tests/weights/test_onnx_export.py tests/weights/test_onnx_operators.py \
+	tests/weights/test_store.py tests/kernels/test_fused_attention.py \
+	tests/kernels/test_precision.py tests/kernels/test_scheduling.py tests/data/pictures/test_volumes.py
 
 # Tests import a small part of what is installed, so Python compiles just that, once.
 PIP_INSTALL := -m pip install --quiet --no-compile --editable
 unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo install test test-gpu-program test-slow test-torchvision test-all lint
+.PHONY: install-newest test-newest
 
 demo: $(VENV)/.installed
 	$(BIN)/cosda demo
@@ -32,7 +39,14 @@ test-torchvision: $(TORCHVISION_VENV)/.installed
 	$(TORCHVISION_VENV)/bin/python -c "import timm, torchvision"
 	$(TORCHVISION_VENV)/bin/pytest -m torchvision tests/models tests/weights
 
-test-all: test test-slow test-torchvision
+install-newest: $(NEWEST_VENV)/.installed
+
+# The export tests train an auto run too. OpenCV is the newest here, and version 4 in `make test`.
+test-newest: install-newest
+	$(NEWEST_VENV)/bin/python -c "import sys, jax; print(sys.version, 'JAX', jax.__version__)"
+	$(NEWEST_VENV)/bin/pytest -n 2 --dist worksteal $(NEWEST_TESTS)
+
+test-all: test test-slow test-newest test-torchvision
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
@@ -58,4 +72,9 @@ $(GPU_VENV)/.installed: pyproject.toml | $(BIN)/python
 $(TORCHVISION_VENV)/.installed: pyproject.toml | $(BIN)/python
 	$(PYTHON) -m venv $(TORCHVISION_VENV)
 	$(TORCHVISION_VENV)/bin/python $(PIP_INSTALL) ".[torchvision-tests]" hypothesis pytest
+	touch $@
+
+$(NEWEST_VENV)/.installed: pyproject.toml | $(BIN)/python
+	$(NEWEST_PYTHON) -m venv $(NEWEST_VENV)
+	$(NEWEST_VENV)/bin/python $(PIP_INSTALL) ".[onnx]" hypothesis opencv-python-headless pytest-xdist
 	touch $@
