@@ -142,7 +142,7 @@ def _unpacked(path: str) -> tuple[np.ndarray, _Summary]:
     voxels, header = nifti.read_voxels(path), nifti.layout_of(path).header
     step = max(round((math.prod(voxels.shape[:3]) / _SAMPLED_VOXELS) ** 0.5), 1)
     sample = _scaled(voxels[:, ::step, ::step], header).reshape(-1, voxels.shape[3])
-    is_whole = False
+    is_whole: Any = False
     if header.get_slope_inter() not in ((None, None), (1, 0)):
         ends = _scaled(np.array([voxels.min(), voxels.max()]), header)
         is_whole = np.abs(ends).max() > 0.5 and _is_nearly_whole(np.append(sample, ends)).all()
