@@ -128,6 +128,9 @@ def _add_shared(parser: argparse.ArgumentParser, flags: str) -> None:
             add("--baseline", metavar="DIR", help="another run, for the report to compare with")
             add("--pseudo-labels", metavar="DIR", help="train-id PNGs for the target images")
             add("--source-images", metavar="DIR", help="translated images for the source's labels")
+            add(
+                "--dry-run", action="store_true", help="only check, and estimate time, memory, disk"
+            )
         case "labels":
             add("--classes", metavar="FILE", help="list, CSV, JSON or YAML; default: Cityscapes")
             add("--ignore-label", type=int, action="append", metavar="N", help="a void value")

@@ -1,6 +1,7 @@
 """Carries out each command. Each function returns what to print."""
 
 import contextlib
+import functools
 import logging
 from argparse import Namespace
 from pathlib import Path
@@ -27,6 +28,7 @@ from cosda_jax.models.table import HEADS
 from cosda_jax.recipes.table import run_recipe
 from cosda_jax.report.compare import page as compare_page
 from cosda_jax.report.compare.table import RunTable
+from cosda_jax.run.dry_run import dry_run
 from cosda_jax.run.results import read_results
 from cosda_jax.weights import hub, store
 from cosda_jax.weights.convert import convert
@@ -80,8 +82,10 @@ def _train(args: Namespace) -> object:
     config = config_from(args)
     if not args.config:
         _log.info("`cosda adapt --config auto` is the recipe to try first: it is faster.")
-    result = run_recipe(config, args.workdir, args.command, _given(args))
-    return result or f"Trained {args.workdir}. Pass --val for scores."
+    recipe = functools.partial(run_recipe, config, command=args.command, given=_given(args))
+    if args.dry_run:
+        return dry_run(recipe, args.workdir)
+    return recipe(args.workdir) or f"Trained {args.workdir}. Pass --val for scores."
 
 
 def _convert(args: Namespace) -> object:
