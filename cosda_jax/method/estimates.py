@@ -1,0 +1,157 @@
+"""Estimates IoU and class areas from answers at a stratified sample of pixels.
+
+Each stratum's area is known, and its answers say how that area divides among the true classes. A
+Bayesian bootstrap turns this into many plausible confusion matrices, whose spread gives the
+intervals. Every stratum also holds a few imagined answers, which stand for the mistakes that so
+small a sample can miss.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cosda_jax.classes import IGNORE
+from cosda_jax.method.strata import DISPUTED, ERROR_RATES, Strata
+
+_DRAWS = 1000
+_QUANTILES = (0.05, 0.5, 0.95)
+# An answer counts for less than one, since a bootstrap of a handful understates their variance.
+_TRUST = 0.7
+# A stratum imagines so many answers at the guessed rates, and so many like those of its level.
+_GUESSED, _BORROWED = 0.5, 1.0
+_IMAGINED_PIXELS = 4
+_RIVAL_SHARE = 0.7  # of the guessed mistakes; the others are any class
+
+
+class Population(NamedTuple):
+    """N pixels that stand for a whole set."""
+
+    strata: Strata
+    areas: np.ndarray  # [N], how much of the set each stands for
+    rivals: np.ndarray  # [N], the likeliest class besides the predicted one
+    clusters: np.ndarray  # [N], the image or region that each lies in
+    coverage: float  # the share of the set's clusters that have pixels here
+
+
+class Draws(NamedTuple):
+    """Plausible values, in percent. A class that nothing predicts or names has the IoU NaN."""
+
+    iou: np.ndarray  # [models, draws, C]
+    shares: np.ndarray  # [draws, C], of the true classes
+
+
+def posterior(
+    population: Population,
+    predicted: np.ndarray,
+    spots: np.ndarray,
+    answers: np.ndarray,
+    classes: int,
+    disputed: np.ndarray | None = None,
+) -> Draws:
+    """Draws the IoU of models that predict [models, N], from `answers` at the pixels `spots`.
+
+    An answer of IGNORE is "can't tell", and its share of the stratum is left out as void is.
+    `disputed` [N] splits each stratum in two, for a model that the strata were not made from.
+    """
+    rng, strata = np.random.default_rng(0), population.strata
+    split = 0 if disputed is None else disputed
+    keys, cells = np.unique(2 * strata.of_pixel.astype(int) + split, return_inverse=True)
+    levels = np.where(keys % 2, DISPUTED + 1, strata.levels[keys // 2])
+    is_known = np.zeros((len(predicted), classes), bool)
+    for known, own in zip(is_known, predicted, strict=True):
+        known[own] = known[answers[answers != IGNORE]] = True
+
+    # If clusters were sampled, they are bootstrapped too, as far as the set goes beyond them.
+    count, coverage = population.clusters.max() + 1, population.coverage
+    of_clusters = _weights(rng, 1 - coverage, count)
+    areas = np.bincount(cells * count + population.clusters, population.areas, len(keys) * count)
+    areas = of_clusters @ areas.reshape(len(keys), count).T
+    real = _weights(rng, coverage / _TRUST, len(spots)) * of_clusters[:, population.clusters[spots]]
+
+    rates = _imagined_rates(
+        rng, levels, cells[spots], _options(population, predicted, spots), answers
+    )
+    pixels = _members(rng, cells, len(keys))
+    anything = rng.choice(np.flatnonzero(is_known.any(0)), (*pixels.shape, 1))
+    options = np.concatenate([_options(population, predicted, pixels), anything], -1)
+    imagined = rng.gamma(rates[:, :, None] / _IMAGINED_PIXELS, size=options.shape) + 1e-30
+
+    totals = _sums(cells[spots], _TRUST * real, len(keys)) + imagined.sum((2, 3))
+    real *= _TRUST * (areas / totals)[:, cells[spots]] * (answers != IGNORE)
+    imagined *= (areas / totals)[:, :, None, None]
+
+    def joined(of_real: np.ndarray, of_imagined: np.ndarray) -> np.ndarray:
+        of_imagined = np.broadcast_to(of_imagined, options.shape).reshape(_DRAWS, -1)
+        return np.hstack([np.broadcast_to(of_real, real.shape), of_imagined])
+
+    weights, truth = joined(real, imagined), joined(answers * (answers != IGNORE), options)
+    true_areas, iou = _sums(truth, weights, classes), []
+    for own, known in zip(predicted, is_known, strict=True):
+        said = joined(own[spots], own[pixels][..., None])
+        hits = _sums(said, weights * (said == truth), classes)
+        union = true_areas + _sums(said, weights, classes) - hits
+        iou.append(np.where(known, hits / np.maximum(union, 1e-300), np.nan))
+    return Draws(100 * np.array(iou), 100 * true_areas / true_areas.sum(1, keepdims=True))
+
+
+def mean_iou(iou: np.ndarray, background: int | None) -> np.ndarray:
+    """Averages [..., C] over the classes that have an IoU, without the background."""
+    counts = ~np.isnan(iou) & (np.arange(iou.shape[-1]) != background)
+    return np.where(counts, iou, 0).sum(-1) / np.maximum(counts.sum(-1), 1)
+
+
+def interval(draws: np.ndarray) -> list[float]:
+    """Returns the low end, the median and the high end of the draws' central 90%."""
+    return [round(float(value), 2) for value in np.quantile(draws, _QUANTILES)]
+
+
+def _options(population: Population, predicted: np.ndarray, pixels: np.ndarray) -> np.ndarray:
+    """Lists the likely classes of pixels, as [..., models + 1]: each model's, and the rival."""
+    return np.stack([own[pixels] for own in (*predicted, population.rivals)], -1)
+
+
+def _imagined_rates(
+    rng: np.random.Generator,
+    levels: np.ndarray,
+    cells: np.ndarray,
+    options: np.ndarray,
+    answers: np.ndarray,
+) -> np.ndarray:
+    """Returns how many answers each stratum imagines for each option, and for any other class.
+
+    Strata of one level share a draw of their rates, so that many thin strata do not add up to a
+    false certainty. The result is [draws, strata, models + 2].
+    """
+    models = options.shape[1] - 1
+    errors = np.append(ERROR_RATES[:DISPUTED], [0.15, 0.15])[:, None]  # that no model is right
+    guesses = np.hstack(
+        [np.tile((1 - errors) / models, models), errors * [_RIVAL_SHARE, 1 - _RIVAL_SHARE]]
+    )
+    matches = options == answers[:, None]
+    matches[:, -1] &= ~matches[:, :-1].any(1)
+    matches = np.column_stack([matches, ~matches.any(1)])
+    seen = np.zeros(guesses.shape)
+    told = answers != IGNORE
+    np.add.at(seen, levels[cells[told]], (matches / matches.sum(1, keepdims=True))[told])
+    shared = rng.gamma(_TRUST * seen + 2 * guesses, size=(_DRAWS, *guesses.shape)) + 1e-30
+    shared /= shared.sum(2, keepdims=True)
+    return (_GUESSED * guesses + _BORROWED * shared)[:, levels]
+
+
+def _members(rng: np.random.Generator, cells: np.ndarray, count: int) -> np.ndarray:
+    """Draws pixels of each stratum, as [draws, strata, pixels]."""
+    sizes = np.bincount(cells)[:, None]
+    places = rng.integers(sizes, size=(_DRAWS, count, _IMAGINED_PIXELS))
+    return np.argsort(cells, kind="stable")[np.cumsum(sizes, 0) - sizes + places]
+
+
+def _weights(rng: np.random.Generator, variance: float, count: int) -> np.ndarray:
+    """Draws bootstrap weights [draws, count] with a mean of 1."""
+    variance = max(variance, 1e-9)
+    return rng.gamma(1 / variance, variance, (_DRAWS, count))
+
+
+def _sums(groups: np.ndarray, weights: np.ndarray, count: int) -> np.ndarray:
+    """Adds up each draw's weights by their groups, into [draws, count]."""
+    places = groups + count * np.arange(_DRAWS)[:, None]
+    return np.bincount(places.ravel(), weights.ravel(), _DRAWS * count).reshape(_DRAWS, count)

@@ -1,0 +1,83 @@
+"""Divides pixels into strata, and shares the spots of a check among them.
+
+This is the sampling design of stratified accuracy assessment, as in remote sensing. Mistakes are
+rare and gather in a few places, so spots drawn evenly would mostly be wasted.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+# Where the models agree, a class's pixels are split at these quantiles of their doubt. Objects that
+# both models missed hide in the background, or in any class that fills most of the picture.
+_VAST_CUTS, _OTHER_CUTS = (0.6, 0.85, 0.96), (0.6,)
+# The levels' guessed rates of error: four of a vast class, two of another, and a dispute's.
+ERROR_RATES = np.array([0.001, 0.005, 0.03, 0.2, 0.1, 0.35, 0.5])
+DISPUTED = len(ERROR_RATES) - 1
+_MOST_PAIRED_CLASSES = 4  # beyond this, a stratum for each pair of classes would get too few spots
+_LEAST_AREA = 0.002  # so that a class that is hardly predicted does not take every spot
+_EVEN_SHARE = 0.1  # of the spots go by area alone, in case the guesses are wrong
+
+
+class Strata(NamedTuple):
+    """A partition of N pixels into H strata."""
+
+    of_pixel: np.ndarray  # [N]
+    levels: np.ndarray  # [H], indices into ERROR_RATES
+    shares: np.ndarray  # [H], of the spots
+
+
+def stratify(
+    predicted: np.ndarray,
+    rivals: np.ndarray,
+    doubt: np.ndarray,
+    areas: np.ndarray,
+    classes: int,
+    background: int | None,
+) -> Strata:
+    """Groups pixels by their predicted class, by whether the models agree, and by their doubt.
+
+    `predicted` is [models, N], with one or two models. `rivals` [N] are the likeliest other
+    classes, and `areas` [N] say how much of the set each pixel stands for.
+    """
+    first, last = predicted[0].astype(int), predicted[-1].astype(int)
+    areas = areas / areas.sum()
+    class_areas = np.max([np.bincount(own, areas, classes) for own in predicted], 0)
+    levels = np.full(len(first), DISPUTED)
+    for index in np.unique(first[first == last]):
+        members = (first == index) & (last == index)
+        is_vast = index == background or class_areas[index] > 0.5
+        cuts = np.quantile(doubt[members], _VAST_CUTS if is_vast else _OTHER_CUTS)
+        levels[members] = np.searchsorted(cuts, doubt[members]) + (0 if is_vast else 4)
+    partner = last if classes <= _MOST_PAIRED_CLASSES else 0
+    keys, of_pixel = np.unique(
+        (first * classes + partner) * len(ERROR_RATES) + levels, return_inverse=True
+    )
+
+    # Neyman's allocation. A wrong pixel moves a class's IoU by about its share of that class.
+    influence = 1 / (class_areas + _LEAST_AREA) * (np.arange(classes) != background)
+    other = np.where(first == last, rivals, last)
+    deviation = np.sqrt(ERROR_RATES * (1 - ERROR_RATES))[levels]
+    needs = np.bincount(of_pixel, areas * deviation * (influence[first] + influence[other])) + 1e-12
+    shares = (1 - _EVEN_SHARE) * needs / needs.sum() + _EVEN_SHARE * np.bincount(of_pixel, areas)
+    return Strata(of_pixel, keys % len(ERROR_RATES), shares)
+
+
+def next_spots(strata: Strata, counted: np.ndarray, free: np.ndarray, count: int) -> list[int]:
+    """Returns up to `count` more pixels to ask, each from the stratum that most lacks one.
+
+    The pixels must lie in random order, since each stratum gives its first that is `free` [N].
+    `counted` lists the pixels that the strata already have.
+    """
+    size = len(strata.shares)
+    taken = np.bincount(strata.of_pixel[counted], minlength=size)
+    waiting = np.flatnonzero(free)
+    waiting = waiting[np.argsort(strata.of_pixel[waiting], kind="stable")]
+    bounds = np.searchsorted(strata.of_pixel[waiting], np.arange(size + 1))
+    heads, chosen = bounds[:-1].copy(), []
+    for _ in range(min(count, len(waiting))):
+        stratum = np.argmax((heads < bounds[1:]) * strata.shares / (taken + 0.25))
+        chosen.append(int(waiting[heads[stratum]]))
+        heads[stratum] += 1
+        taken[stratum] += 1
+    return chosen

@@ -1,0 +1,64 @@
+"""Carries out a review through CSV files. Each function returns what to print."""
+
+import logging
+from pathlib import Path
+
+from cosda_jax import files
+from cosda_jax.errors import CosdaError
+from cosda_jax.review import masks, spreadsheet, taught
+from cosda_jax.review.reviewed_run import TAUGHT_FOLDER
+from cosda_jax.review.session import Session
+
+_log = logging.getLogger(__name__)
+
+
+def ask(session: Session, purpose: str, count: int, out: Path) -> str:
+    """Writes new spots to `out`. They count as asked only once it is certain to be writable."""
+    with files.all_or_nothing(out) as scratch:
+        scratch.touch()
+        if purpose == "check":
+            spots = session.ask_checks(count)
+        elif spots := session.choose_teaching(count):
+            session.journal.ask_teaching(spots)
+        if not spots:
+            raise CosdaError("Every pixel that could be asked has been asked.")
+        scratch.write_text(spreadsheet.questions_text(spots), encoding="utf-8")
+    return (
+        f"Wrote {len(spots)} spots to {out}. Fill in each one's class, or ? if you can't tell, and "
+        f"run:\n  cosda review --workdir {session.run.workdir} --answers {out}"
+    )
+
+
+def take(session: Session, answers_file: Path | None, masks_address: str | None) -> list[str]:
+    """Records a file of answers and a set of masks. If either is at fault, neither is recorded."""
+    lines, run, labelled = [], session.run, None
+    if masks_address:
+        session.require_teachable()
+        labelled = masks.check_masks(run, masks_address)
+    if answers_file:
+        answers = spreadsheet.read_answers(answers_file, run.target, session.classes)
+        own = len(answers.keys() - session.journal.read().asked)
+        new = session.take(answers)
+        lines.append(f"Read {len(answers)} answers from {answers_file}; {new} are new.")
+        if empty := list(answers.values()).count(None):
+            lines.append(f'{empty} rows are empty, which is "can\'t tell" until you fill them in.')
+        if own and session.can_teach:
+            lines.append(f"{own} were not asked for: they teach, and enter no estimate.")
+        elif own:
+            _log.warning("%d rows were not asked for, and only an `auto` run can be taught.", own)
+    if labelled:
+        session.journal.set_masks(labelled)
+    return lines
+
+
+def learn(session: Session) -> list[str]:
+    """Teaches, if the taught model lags behind the answers."""
+    if not session.has_more_to_learn():
+        return []
+    _log.info("Learning from the answers.")
+    session.learn()
+    if not (note := taught.read_note(session.run)):
+        return []
+    start = "the control, which they favour" if note.start == "control" else "the adapted model"
+    lessons = f"{note.answers} answers" + f" and {note.masks} masks" * bool(note.masks)
+    return [f"Wrote {session.run.workdir / TAUGHT_FOLDER}, taught by {lessons}, from {start}."]

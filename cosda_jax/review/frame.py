@@ -1,0 +1,212 @@
+"""Draws the sampling frame: many random pixels of the target, from which checks are asked.
+
+It is drawn once and stored, since an answer counts by the stratum that its spot was drawn from.
+"""
+
+import contextlib
+import dataclasses
+import functools
+import logging
+import math
+import zipfile
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+import numpy as np
+import scipy.ndimage
+from PIL import Image
+from tqdm import tqdm
+
+from cosda_jax import files
+from cosda_jax.errors import CosdaError
+from cosda_jax.evaluation.tiles import Prediction
+from cosda_jax.method.estimates import Population
+from cosda_jax.method.spots import weighted_order
+from cosda_jax.method.strata import Strata, stratify
+from cosda_jax.review.models import Model, digest, save_to_cache
+from cosda_jax.review.reviewed_run import CACHE_FOLDER, ReviewedRun
+from cosda_jax.review.target import Region, Spot, Target
+
+FORMAT_VERSION = 1
+_PIXELS = 2**18
+# Of a larger set, a sample is predicted: about so many pixels as the network sees them.
+_SEEN_PIXELS, _FEWEST_REGIONS, _MOST_REGIONS = 2**25, 64, 512
+_DOUBT_REACH = 4  # in seen pixels, as a Gaussian's deviation
+_RIVAL_REACHES = np.geomspace(1, 64, 24)  # in seen pixels
+
+_log = logging.getLogger(__name__)
+
+
+@dataclasses.dataclass(frozen=True)
+class Frame:
+    """N pixels in random order, which lie in R regions."""
+
+    regions: list[Region]
+    places: np.ndarray  # [3, N]: each pixel's region, x and y
+    population: Population
+    images: int  # that the target had
+
+    @functools.cached_property
+    def digest(self) -> str:
+        """A short text by which asked spots name the frame that they came from."""
+        names = np.array([region.image for region in self.regions])
+        strata = self.population.strata.of_pixel.astype(np.int16)
+        return digest({"names": names, "places": self.places, "strata": strata})
+
+    def spot(self, pixel: int) -> Spot:
+        region, x, y = self.places[:, pixel].tolist()
+        return Spot(self.regions[region].image, x, y)
+
+    def pixels_at(self, spots: Sequence[Spot]) -> np.ndarray:
+        """Returns each spot's index, or -1 if it is not in the frame."""
+        numbers, keys, order = self._index
+        wanted = _keys(
+            *np.array([(numbers.get(n, -1), x, y) for n, x, y in spots]).reshape(-1, 3).T
+        )
+        found = np.searchsorted(keys, wanted).clip(max=len(keys) - 1)
+        return np.where(keys[found] == wanted, order[found], -1)
+
+    @functools.cached_property
+    def _index(self) -> tuple[dict[str, int], np.ndarray, np.ndarray]:
+        numbers = {region.image: number for number, region in enumerate(self.regions)}
+        of_region = np.array([numbers[region.image] for region in self.regions])
+        keys = _keys(of_region[self.places[0]], *self.places[1:])
+        return numbers, np.sort(keys), np.argsort(keys)
+
+
+def draw_frame(run: ReviewedRun) -> Frame:
+    """Predicts the target or a random sample of it, and stratifies random pixels of that."""
+    target, spec, rng = run.target, run.adapted.spec, np.random.default_rng(run.settings.seed)
+    most = _SEEN_PIXELS // math.prod(spec.input_size)
+    drawn, coverage = target.sample_regions(
+        min(max(most, _FEWEST_REGIONS), _MOST_REGIONS), run.settings.seed
+    )
+    regions, models, parts = list(drawn), list(run.models.values()), []
+    part = "all" if coverage == 1 else f"a random {coverage:.2%}"
+    _log.info("Predicting %s of the target. This is done once.", part)
+    for number, (region, predictions) in enumerate(_predicted(target, models, regions)):
+        (left, top, _, _), shape = region.box, predictions[0].classes.shape
+        area, no_data = math.prod(shape), target.view(region).no_data
+        picks = rng.choice(area, count := min(_PIXELS // len(regions), area), replace=False)
+        y, x = np.unravel_index(picks if no_data is None else picks[~no_data.flat[picks]], shape)
+        seen = target.seen_size(shape[::-1])
+        parts.append(
+            (
+                np.stack([np.full(len(x), number), left + x, top + y]),
+                np.stack([own.classes[y, x] for own in predictions]),
+                _rivals(rng, predictions[0].classes, x, y, shape[1] / seen[0]),
+                np.mean([_doubt(own.confidence, x, y, seen) for own in predictions], 0),
+                np.full(len(x), drawn[region] * area / count, np.float32),
+            )
+        )
+    columns = [np.concatenate(column, -1) for column in zip(*parts, strict=True)]
+    if not columns[-1].size:
+        raise CosdaError(f"The images of {target.dataset.name} hold nothing but no-data.")
+    order = weighted_order(rng, columns[-1])
+    places, predicted, rivals, doubt, areas = (column[..., order] for column in columns)
+    # Far from any other class, a mistake may be any of them.
+    others = (predicted[0] + rng.integers(1, max(len(spec.classes), 2), len(order))) % len(
+        spec.classes
+    )
+    rivals = np.where(rivals == predicted[0], others, rivals).astype(np.uint8)
+    strata = stratify(predicted, rivals, doubt, areas, len(spec.classes), spec.classes.background)
+
+    is_whole = len(target.names) <= len({region.image for region in regions})
+    clusters = np.unique([region.image for region in regions], return_inverse=True)[1]
+    clusters = places[0] if is_whole else clusters[places[0]]
+    population = Population(strata, areas, rivals, clusters, coverage)
+    frame = Frame(regions, places.astype(np.int32), population, len(target.names))
+    for model, classes in zip(models, predicted, strict=True):
+        save_to_cache(_cache_path(run, frame, model), classes)
+    return frame
+
+
+def predicted_classes(run: ReviewedRun, frame: Frame, model: Model) -> np.ndarray:
+    """Returns the class [N] that a model predicts at each of the frame's pixels."""
+    path = _cache_path(run, frame, model)
+    with contextlib.suppress(OSError, ValueError, EOFError):
+        return np.load(path)
+    (numbers, x, y), classes = frame.places, np.zeros(frame.places.shape[1], np.uint8)
+    for number, (region, (own,)) in enumerate(_predicted(run.target, [model], frame.regions)):
+        inside = np.flatnonzero(numbers == number)
+        classes[inside] = own.classes[y[inside] - region.box[1], x[inside] - region.box[0]]
+    save_to_cache(path, classes)
+    return classes
+
+
+def write_frame(path: Path, frame: Frame) -> None:
+    strata, areas, rivals, clusters, coverage = frame.population
+    with files.all_or_nothing(path) as scratch, scratch.open("wb") as file:
+        np.savez_compressed(
+            file,
+            format_version=FORMAT_VERSION,
+            images=frame.images,
+            names=[region.image for region in frame.regions],
+            boxes=[region.box for region in frame.regions],
+            places=frame.places,
+            strata=strata.of_pixel.astype(np.int16),
+            levels=strata.levels,
+            shares=strata.shares,
+            areas=areas,
+            rivals=rivals,
+            clusters=clusters.astype(np.int16),
+            coverage=coverage,
+        )
+
+
+def read_frame(path: Path) -> Frame:
+    try:
+        with np.load(path) as file:
+            own = dict(file)
+        if own["format_version"] > FORMAT_VERSION:
+            raise CosdaError(f"{path} is from a later release. Upgrade cosda-jax.")
+        boxes = map(tuple, own["boxes"].tolist())
+        regions = list(map(Region, own["names"].tolist(), boxes))
+        strata = Strata(own["strata"], own["levels"], own["shares"])
+        clusters, coverage = own["clusters"].astype(int), float(own["coverage"])
+        population = Population(strata, own["areas"], own["rivals"], clusters, coverage)
+        return Frame(regions, own["places"], population, int(own["images"]))
+    except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
+        raise CosdaError(
+            f"Cannot read {path} ({error}). Restore it, or delete it to have it drawn again."
+        ) from error
+
+
+def _predicted(
+    target: Target, models: Sequence[Model], regions: Sequence[Region]
+) -> Iterator[tuple[Region, list[Prediction]]]:
+    for region in tqdm(regions, "Predicting", leave=False, disable=None):
+        image, predictions = target.view(region).image, []
+        for model in models:
+            requests = [(None, model.segmenter.request(image))]
+            predictions += [
+                own for _, own in model.segmenter.predict_all(requests, confidence=True)
+            ]
+        yield region, predictions
+
+
+def _doubt(confidence: np.ndarray, x: np.ndarray, y: np.ndarray, seen: Sequence[int]) -> np.ndarray:
+    """Adds the chance of another class at each pixel and near it."""
+    small = np.asarray(Image.fromarray(confidence).resize((seen[0], seen[1]), Image.Resampling.BOX))
+    near = scipy.ndimage.gaussian_filter(1 - small, _DOUBT_REACH)
+    height, width = confidence.shape
+    return 1 - confidence[y, x] + near[y * seen[1] // height, x * seen[0] // width]
+
+
+def _rivals(
+    rng: np.random.Generator, classes: np.ndarray, x: np.ndarray, y: np.ndarray, unit: float
+) -> np.ndarray:
+    """Probes ever further from each pixel for another class. Without one, it gives its own."""
+    steps = unit * _RIVAL_REACHES * np.exp(2j * np.pi * rng.random((len(x), len(_RIVAL_REACHES))))
+    rows = np.rint(y[:, None] + steps.imag).clip(0, len(classes) - 1).astype(int)
+    columns = np.rint(x[:, None] + steps.real).clip(0, classes.shape[1] - 1).astype(int)
+    probed = classes[rows, columns]
+    return probed[np.arange(len(x)), (probed != classes[y, x, None]).argmax(1)]
+
+
+def _keys(images: np.ndarray, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    return (images.astype(np.int64) * 2**24 + x) * 2**24 + y
+
+
+def _cache_path(run: ReviewedRun, frame: Frame, model: Model) -> Path:
+    return run.folder / CACHE_FOLDER / f"classes-{frame.digest}-{model.digest}.npy"

@@ -1,0 +1,79 @@
+"""Reads labelled target images, which teach beside the answers."""
+
+import contextlib
+import zlib
+
+from cosda_jax.classes import IGNORE
+from cosda_jax.data.checks.overlap import refuse_overlap
+from cosda_jax.data.checks.survey import quick_check
+from cosda_jax.data.feeding.tiles import Tiling
+from cosda_jax.data.prefetch import read_all
+from cosda_jax.data.sets.address import Address
+from cosda_jax.data.sets.dataset import Dataset
+from cosda_jax.data.sets.opening import open_dataset
+from cosda_jax.data.sets.reading import read_example
+from cosda_jax.encoded.pools import Encoded, Pool
+from cosda_jax.errors import CosdaError
+from cosda_jax.review.answers import Masks
+from cosda_jax.review.reviewed_run import ReviewedRun
+
+
+def check_masks(run: ReviewedRun, address: str) -> Masks:
+    """Reads every label of a set, and returns what the journal keeps of it."""
+    dataset, bad_files = _open(run, address), run.target.bad_files
+    quick_check(dataset, bad_files)
+    if val := _images_of(run, run.settings.data.val, "val"):
+        refuse_overlap(dataset, val)
+    checksum = 0
+    for example in read_all(lambda i: read_example(dataset, i), range(len(dataset)), bad_files):
+        assert example.label is not None
+        checksum = zlib.crc32(example.label.tobytes(), checksum)
+    return Masks(Address.parse(address).absolute(), f"{checksum:08x}", _names(dataset))
+
+
+def encode_masks(run: ReviewedRun, masks: Masks) -> list[Encoded]:
+    """Returns a bounded sample of the labelled tiles."""
+    if not (root := Address.parse(masks.address).path).is_dir():
+        raise CosdaError(f"The masks are no longer in {root}. Give --labelled-target again.")
+    dataset, spec, encoder = _open(run, masks.address), run.adapted.spec, run.adapted.encoder
+    size = run.target.size(next(iter(run.target.sample_regions(8, 0)[0])).image)
+    tiling = Tiling(dataset, size, spec.input_size, spec.scale)
+    area = spec.input_size[0] * spec.input_size[1]
+    capacity = max(run.settings.auto.pool_tokens * encoder.patch**2 // area, 1)
+    reading = encoder, run.target.bad_files, run.settings.data.workers
+    pool = Pool("the labelled target", tiling, capacity, (run.settings.seed,), *reading)
+    return [tile for tile in pool.of_round(0) if (tile.label != IGNORE).any()]
+
+
+def labelled_in_training(run: ReviewedRun) -> list[str]:
+    """Names the target images whose masks the run itself was given."""
+    dataset = _images_of(run, run.settings.data.labelled_target, "train")
+    return _names(dataset) if dataset else []
+
+
+def _open(run: ReviewedRun, address: str) -> Dataset:
+    spec = run.adapted.spec
+    has_own_ids = Address.parse(address).kind.numbering is None
+    return open_dataset(
+        address,
+        spec.classes,
+        labels="required",
+        ignore_labels=run.settings.data.ignore_labels if has_own_ids else (),
+        contrast=run.target.dataset.contrast,
+        bands=spec.bands,
+    )
+
+
+def _images_of(run: ReviewedRun, address: str, split: str) -> Dataset | None:
+    """Opens another of the run's sets without its labels, if it is still there."""
+    target = run.target.dataset
+    reading = {"contrast": target.contrast, "bands": target.bands}
+    with contextlib.suppress(CosdaError):
+        return open_dataset(
+            address, target.classes, labels="unread", default_split=split, **reading
+        )
+    return None
+
+
+def _names(dataset: Dataset) -> list[str]:
+    return [dataset.samples[index].name for index in range(len(dataset))]

@@ -1,0 +1,79 @@
+"""Loads the models under review, and keeps their encoder's tokens on disk."""
+
+import contextlib
+import functools
+import hashlib
+import os
+import threading
+from collections.abc import Mapping
+from pathlib import Path
+
+import numpy as np
+
+from cosda_jax.encoded.encoder import DecodersSegmenter, Encoder
+from cosda_jax.evaluation.segmenter import Segmenter
+from cosda_jax.models.heads.light import LightDecoder
+from cosda_jax.models.networks import backbone_part, is_head
+from cosda_jax.models.spec import NetworkSpec
+from cosda_jax.models.table import HEADS
+from cosda_jax.weights.store import Checkpoint
+
+
+class CachingEncoder(Encoder):
+    """An encoder that keeps each tile's tokens in a folder, so that a review reopens quickly."""
+
+    def __init__(self, spec: NetworkSpec, arrays: Mapping, dtype: str, folder: Path) -> None:
+        super().__init__(spec, arrays, dtype)
+        self.folder = folder / f"tokens-{digest(arrays)}"
+
+    def __call__(self, pixels: np.ndarray) -> np.ndarray:
+        path = self.folder / f"{digest({'pixels': pixels})}.npy"
+        with contextlib.suppress(OSError, ValueError, EOFError):
+            return np.load(path).astype(np.float32)
+        save_to_cache(path, tokens := super().__call__(pixels).astype(np.float16))
+        return tokens.astype(np.float32)
+
+
+class Model:
+    """One of a run's networks."""
+
+    def __init__(self, path: Path, checkpoint: Checkpoint, dtype: str, cache: Path) -> None:
+        self.path, self.spec, self.arrays = path, checkpoint.spec, checkpoint.network_arrays
+        self.decoder = {name: array for name, array in self.arrays.items() if is_head(name)}
+        self.has_frozen_encoder = issubclass(HEADS[self.spec.head], LightDecoder)
+        self._dtype, self._cache = dtype, cache
+
+    @functools.cached_property
+    def digest(self) -> str:
+        """A short text that changes whenever the weights do."""
+        return digest(self.arrays)
+
+    @functools.cached_property
+    def encoder(self) -> CachingEncoder:
+        return CachingEncoder(self.spec, backbone_part(self.arrays), self._dtype, self._cache)
+
+    @functools.cached_property
+    def segmenter(self) -> Segmenter:
+        if self.has_frozen_encoder:
+            return DecodersSegmenter(self.encoder, [self.decoder])
+        return Segmenter(self.spec, self.arrays)
+
+
+def digest(arrays: Mapping[str, np.ndarray]) -> str:
+    """Hashes named arrays."""
+    state = hashlib.sha256()
+    for name, array in sorted(arrays.items()):
+        state.update(f"{name}{array.shape}".encode() + array.tobytes())
+    return state.hexdigest()[:24]
+
+
+def save_to_cache(path: Path, array: np.ndarray) -> None:
+    """Saves what can be computed again. A full disk only costs that time."""
+    scratch = path.with_name(f".{os.getpid()}-{threading.get_ident()}.npy")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        np.save(scratch, array)
+        scratch.replace(path)
+    except OSError:
+        with contextlib.suppress(OSError):
+            scratch.unlink()

@@ -1,0 +1,84 @@
+"""Opens a run for review: its settings, its models and its target images."""
+
+import contextlib
+import dataclasses
+import logging
+from pathlib import Path
+
+from cosda_jax.config import load_config, resolve
+from cosda_jax.data.bad_files import BadFiles
+from cosda_jax.data.sets.address import Address
+from cosda_jax.data.sets.opening import open_dataset
+from cosda_jax.errors import CosdaError
+from cosda_jax.review.models import Model
+from cosda_jax.review.target import Target
+from cosda_jax.run.workdir import CONFIG_FILE
+from cosda_jax.settings import Settings
+from cosda_jax.weights import store
+
+REVIEW_FOLDER, TAUGHT_FOLDER, CACHE_FOLDER = "review", "taught", "cache"
+
+_log = logging.getLogger(__name__)
+
+
+@dataclasses.dataclass(frozen=True)
+class ReviewedRun:
+    """What a review reads from a work directory, and never changes."""
+
+    workdir: Path
+    settings: Settings
+    models: dict[str, Model]  # "adapted", and then "control" if there is one
+    target: Target
+
+    @property
+    def folder(self) -> Path:
+        return self.workdir / REVIEW_FOLDER
+
+    @property
+    def adapted(self) -> Model:
+        return self.models["adapted"]
+
+
+def open_run(workdir: Path, skip_bad_files: bool = False) -> ReviewedRun:
+    """Opens a run of any recipe. Its control is `control/`, or else its `--baseline`."""
+    stages = (workdir / name for name in reversed(store.STAGE_FOLDERS))
+    configs = [own / CONFIG_FILE for own in (workdir, *stages) if (own / CONFIG_FILE).is_file()]
+    if not configs:
+        raise CosdaError(
+            f"{workdir} holds no run. Give the --workdir of `cosda adapt` or `cosda train`."
+        )
+    settings = resolve(load_config(configs[0]))
+    address, mend = settings.data.target, f"as data.target in {configs[0]}"
+    if not address:
+        raise CosdaError(f"{workdir} has no target images to review. Name their folder {mend}.")
+    if not (root := Address.parse(address).path).is_dir():
+        raise CosdaError(f"The target images are no longer in {root}. Name their folder {mend}.")
+
+    checkpoint = store.read_network(workdir)
+    if checkpoint.step < settings.steps:
+        _log.warning("%s has done only %d of %d steps.", workdir, checkpoint.step, settings.steps)
+    models = {"adapted": load_model(workdir, settings, workdir, checkpoint)}
+    spec = checkpoint.spec
+    if store.holds_network(control := workdir / store.CONTROL_FOLDER):
+        models["control"] = load_model(workdir, settings, control, store.read_network(control))
+    elif settings.baseline:
+        with contextlib.suppress(CosdaError):
+            baseline = store.read_network(path := Path(settings.baseline))
+            if baseline.spec.classes.names == spec.classes.names:
+                models["control"] = load_model(workdir, settings, path, baseline)
+        if "control" not in models:
+            _log.warning("The baseline %s is gone or has changed: no control.", settings.baseline)
+
+    dataset = open_dataset(
+        address, spec.classes, labels="unread", contrast=spec.contrast, bands=spec.bands
+    )
+    bad_files = BadFiles(skip_bad_files or settings.data.skip_bad_files)
+    bad_files.report(*dataset.problems)
+    return ReviewedRun(workdir, settings, models, Target(dataset, spec, bad_files))
+
+
+def load_model(
+    workdir: Path, settings: Settings, path: Path, checkpoint: store.Checkpoint
+) -> Model:
+    """Wraps the checkpoint that lies at `path`, with the run's cache of tokens."""
+    return Model(path, checkpoint, settings.model.dtype, workdir / REVIEW_FOLDER / CACHE_FOLDER)

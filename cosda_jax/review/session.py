@@ -1,0 +1,183 @@
+"""A review of one run. The command and the page both work through it.
+
+A check's spots are drawn at random, and their answers only ever score models. All other answers
+only ever teach. So no model is scored on what it was trained on or chosen by.
+"""
+
+import functools
+from collections.abc import Mapping
+
+import filelock
+import numpy as np
+
+from cosda_jax.classes import IGNORE
+from cosda_jax.encoded.pools import Encoded
+from cosda_jax.errors import CosdaError, some
+from cosda_jax.method.strata import next_spots
+from cosda_jax.review import frame as frames
+from cosda_jax.review import masks, taught
+from cosda_jax.review.answers import Answers, Journal, Masks
+from cosda_jax.review.models import Model
+from cosda_jax.review.results import Results, estimate
+from cosda_jax.review.reviewed_run import ReviewedRun
+from cosda_jax.review.target import Spot
+from cosda_jax.review.teacher import Teacher
+
+ANSWERS_FILE, FRAME_FILE = "answers.jsonl", "frame.npz"
+
+
+class Session:
+    """Asks, takes answers, teaches and scores. Several may be open on one run."""
+
+    def __init__(self, run: ReviewedRun) -> None:
+        self.run, self.classes = run, run.adapted.spec.classes
+        run.folder.mkdir(exist_ok=True)
+        self.journal = Journal(run.folder / ANSWERS_FILE, self.classes.names)
+        self.journal.read()  # so that a damaged file shows before any work
+        self._frame_lock = filelock.FileLock(run.folder / "frame.lock")
+        self._taught_lock = filelock.FileLock(run.folder / "taught.lock")
+        self._taught: tuple[taught.Note, Model] | None = None
+        self._masks: tuple[Masks, list[Encoded]] | None = None
+
+    @property
+    def can_teach(self) -> bool:
+        return self.run.adapted.has_frozen_encoder
+
+    @functools.cached_property
+    def frame(self) -> frames.Frame:
+        """The pixels that checks are drawn from. The first use predicts the target."""
+        with self._frame_lock:
+            if not (path := self.run.folder / FRAME_FILE).exists():
+                frames.write_frame(path, frames.draw_frame(self.run))
+            frame = frames.read_frame(path)
+        if gone := sorted({own.image for own in frame.regions if own.image not in self.run.target}):
+            raise CosdaError(
+                f"The target no longer has {some(gone, 3)}, which checks are drawn from. Put the "
+                f"images back, or delete {path} to start the checks again."
+            )
+        return frame
+
+    def ask_checks(self, count: int) -> list[Spot]:
+        """Draws new checks, and records that they were asked."""
+        frame = self.frame
+        with self.journal.held():
+            answers = self.journal.read()
+            free = np.ones(frame.places.shape[1], bool)
+            taken = frame.pixels_at([*answers.asked, *answers.given])
+            free[taken[taken >= 0]] = False
+            counted = frame.pixels_at(self._checks(answers))
+            pixels = next_spots(frame.population.strata, counted, free, count)
+            # Shuffled, so that someone who stops halfway has still answered a fair sample.
+            shuffled = np.random.default_rng(len(counted)).permutation(pixels)
+            if spots := [frame.spot(pixel) for pixel in shuffled]:
+                self.journal.ask_checks(spots, frame.digest)
+        return spots
+
+    def open_checks(self) -> list[Spot]:
+        """Lists the checks that were asked and have no answer yet."""
+        answers = self.journal.read()
+        return [spot for spot in self._checks(answers) if spot not in answers.given]
+
+    def choose_teaching(self, count: int) -> list[Spot]:
+        """Chooses the spots that would teach most, given the answers so far."""
+        self.require_teachable()
+        answers = self.journal.read()
+        taken = answers.asked | answers.given.keys()
+        return self._teacher.choose(answers.teaching, self._mask_tiles(answers), taken, count)
+
+    def take(self, answers: Mapping[Spot, int | None]) -> int:
+        """Records answers, and returns how many are new. None does not replace an earlier one."""
+        with self.journal.held():
+            given = self.journal.read().given
+            return self.journal.answer(
+                {s: given.get(s, IGNORE) if own is None else own for s, own in answers.items()}
+            )
+
+    def has_more_to_learn(self) -> bool:
+        """Tells whether the taught model lags behind the answers."""
+        note = taught.read_note(self.run)
+        inputs = taught.inputs_digest(self.run, self.journal.read())
+        return self.can_teach and inputs != (note.inputs if note else "")
+
+    def learn(self) -> None:
+        """Brings RUN/taught up to date with the answers."""
+        if not self.has_more_to_learn():
+            return
+        answers = self.journal.read()
+        if not taught.inputs_digest(self.run, answers):
+            with self._taught_lock:
+                return taught.remove_taught(self.run)
+        start, decoder = self._teacher.learn(answers.teaching, self._mask_tiles(answers))
+        with self._taught_lock:
+            taught.write_taught(self.run, answers, start, decoder)
+
+    def models(self) -> dict[str, Model]:
+        """Returns the run's models, and the taught one if there is one."""
+        with self._taught_lock:
+            if not (note := taught.read_note(self.run)):
+                return self.run.models
+            if not self._taught or self._taught[0] != note:
+                self._taught = note, taught.read_taught(self.run)
+            return self.run.models | {"taught": self._taught[1]}
+
+    def results(self) -> Results:
+        """Scores every model on the checks that have been answered."""
+        answers, models, estimates, notes = self.journal.read(), self.models(), None, []
+        checks = {spot: answers.given[spot] for spot in answers.checks if spot in answers.given}
+        if checks:
+            checks, notes = self._counted(checks, answers)
+        if any(own != IGNORE for own in checks.values()):
+            frame, said = self.frame, np.array(list(checks.values()))
+            predicted = {n: frames.predicted_classes(self.run, frame, m) for n, m in models.items()}
+            pixels = frame.pixels_at(list(checks))
+            estimates = estimate(frame.population, predicted, pixels, said, self.classes)
+        paths = {name: model.path for name, model in models.items()}
+        start = note.start if (note := taught.read_note(self.run)) else None
+        counts = list(checks.values()), len(answers.teaching)
+        return Results(self.classes, paths, *counts, estimates, start, notes)
+
+    def require_teachable(self) -> None:
+        if not self.can_teach:
+            raise CosdaError(
+                f"Only a run of `cosda adapt --config auto` can be taught, and {self.run.workdir} "
+                "is not one. It can still be checked, with --ask check."
+            )
+
+    def _checks(self, answers: Answers) -> list[Spot]:
+        return [spot for spot, frame in answers.checks.items() if frame == self.frame.digest]
+
+    def _counted(
+        self, checks: dict[Spot, int], answers: Answers
+    ) -> tuple[dict[Spot, int], list[str]]:
+        """Keeps the checks that may score the models, and says what the estimates leave out."""
+        target, frame, notes = self.run.target, self.frame, []
+        counted = {spot: checks[spot] for spot in sorted(self._checks(answers)) if spot in checks}
+        if lost := len(checks) - len(counted):
+            notes.append(f"{lost} checks came from a {FRAME_FILE} that is gone, and do not count.")
+        names = [*self._labelled_in_training, *(answers.masks.images if answers.masks else ())]
+        labelled = set(map(target.find, names))
+        if hidden := [spot for spot in counted if spot.image in labelled]:
+            counted |= dict.fromkeys(hidden, IGNORE)
+            notes.append(
+                f"The estimates are for the images without masks, so {len(hidden)} checks on the "
+                'others count as "can\'t tell".'
+            )
+        if len(target.names) > frame.images:
+            notes.append(
+                f"The estimates are for the {frame.images} images that the target had at first. To "
+                f"check all {len(target.names)}, delete {self.run.folder / FRAME_FILE}."
+            )
+        return counted, notes
+
+    @functools.cached_property
+    def _labelled_in_training(self) -> list[str]:
+        return masks.labelled_in_training(self.run)
+
+    @functools.cached_property
+    def _teacher(self) -> Teacher:
+        return Teacher(self.run)
+
+    def _mask_tiles(self, answers: Answers) -> list[Encoded]:
+        if answers.masks and (not self._masks or self._masks[0] != answers.masks):
+            self._masks = answers.masks, masks.encode_masks(self.run, answers.masks)
+        return self._masks[1] if self._masks else []

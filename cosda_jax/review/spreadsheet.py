@@ -1,0 +1,118 @@
+"""Writes spots as a CSV file, and reads it back however a spreadsheet or a GIS has saved it."""
+
+import csv
+import io
+import math
+import re
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+from cosda_jax import texts
+from cosda_jax.classes import IGNORE, Classes
+from cosda_jax.errors import CosdaError, did_you_mean, some
+from cosda_jax.review.target import Spot, Target
+
+COLUMNS = ("image", "x", "y", "class")
+# A spreadsheet runs a cell that starts with one of these, unless an apostrophe comes first.
+_GUARDED = ("=", "+", "-", "@", "\t", "\r", "'")
+_NUMBER = re.compile(r"[+-]?\d{1,9}([.,]\d*)?", re.ASCII)
+_MOST_BYTES = 2**26
+
+
+class Row(NamedTuple):
+    """One row of a file of answers."""
+
+    number: int  # as a spreadsheet shows it
+    spot: Spot
+    answer: int | None  # IGNORE for `?`, and None for an empty cell
+
+
+def questions_text(spots: Sequence[Spot]) -> str:
+    """Returns the CSV that asks for the spots' classes."""
+    rows = [("'" * name.startswith(_GUARDED) + name, x, y, "") for name, x, y in spots]
+    csv.writer(text := io.StringIO(), lineterminator="\n").writerows([COLUMNS, *rows])
+    # Excel takes a file for UTF-8 only by this mark.
+    return "\ufeff" * (not text.getvalue().isascii()) + text.getvalue()
+
+
+def read_answers(path: Path, target: Target, classes: Classes) -> dict[Spot, int | None]:
+    """Reads a whole file, or raises an error that names the first row at fault."""
+    rows: dict[Spot, Row] = {}
+    for number, (image, x, y, name) in _cells(path):
+        try:
+            spot = Spot(_image(image, target), _coordinate("x", x), _coordinate("y", y))
+            row = Row(number, spot, _class(name, classes))
+            earlier = rows.setdefault(spot, row)
+            if earlier.answer is None:
+                rows[spot] = row
+            elif row.answer not in (None, earlier.answer):
+                raise CosdaError(f"Row {earlier.number} gives the same point another class.")
+        except CosdaError as error:
+            raise _at_fault(path, number, error) from None
+    for row in sorted(rows.values(), key=lambda row: row.spot.image):  # so each is read once
+        try:
+            target.require_inside(row.spot)
+        except CosdaError as error:
+            raise _at_fault(path, row.number, error) from None
+    return {spot: row.answer for spot, row in rows.items()}
+
+
+def _at_fault(path: Path, number: int, error: CosdaError) -> CosdaError:
+    return CosdaError(f"{path}, row {number}: {error} Mend that row; nothing was changed.")
+
+
+def _cells(path: Path) -> Iterator[tuple[int, list[str]]]:
+    """Yields each row's number and its four cells."""
+    if not path.is_file():
+        raise CosdaError(f"There is no file {path}. Give the CSV file that holds the answers.")
+    data = texts.read_bytes(path, _MOST_BYTES)
+    if data.startswith((b"PK\3\4", b"\xd0\xcf\x11\xe0")):
+        raise CosdaError(f"{path} is a workbook. Save it as CSV.")
+    # A wrong guess at the encoding is safe: every name must then match a known one.
+    text = texts.decoded(data) or data.decode("cp1252", "replace")
+    text = re.sub(r"\A\"?sep=.\"?(\r\n|\r|\n)", "", text)
+    for delimiter in ",;\t|":
+        try:
+            table = list(csv.reader(io.StringIO(text, newline=""), delimiter=delimiter))
+        except csv.Error as error:
+            raise CosdaError(f"{path} is not a CSV file ({error}). Save it as CSV.") from None
+        rows = [(n, row) for n, row in enumerate(table, 1) if any(cell.strip() for cell in row)]
+        header = [cell.strip() for cell in rows[0][1]] if rows else []
+        # An exact spelling wins, since a GIS adds map coordinates as X and Y.
+        header = [cell if cell.lower() in header else cell.lower() for cell in header]
+        if set(COLUMNS) <= set(header):
+            if twice := [name for name in COLUMNS if header.count(name) > 1]:
+                raise CosdaError(f"{path} has two columns called {twice[0]}. Rename one.")
+            for number, row in rows[1:]:
+                row += [""] * len(header)
+                yield number, [row[header.index(name)] for name in COLUMNS]
+            return
+    raise CosdaError(f"The first row of {path} must name the columns {', '.join(COLUMNS)}.")
+
+
+def _image(cell: str, target: Target) -> str:
+    if name := target.find(cell.removeprefix("'")) or target.find(cell):
+        return name
+    raise CosdaError(f"The target has no image {cell!r}.{did_you_mean(cell, target.names[:5000])}")
+
+
+def _coordinate(column: str, cell: str) -> int:
+    """Returns the pixel that a number falls in."""
+    if not _NUMBER.fullmatch(cell := cell.strip()):
+        raise CosdaError(f"{column} must be a number of pixels, not {cell!r}.")
+    if re.fullmatch(r"[1-9]\d{0,2},\d{3}", cell):
+        raise CosdaError(f"{column} is {cell!r}, which can be read in two ways. Drop the comma.")
+    return math.floor(float(cell.replace(",", ".")))
+
+
+def _class(cell: str, classes: Classes) -> int | None:
+    for spelling in (cell, cell.removeprefix("'")):
+        if (index := Classes((spelling,)).places_in(classes)[0]) is not None:
+            return index
+    if cell.strip() in ("", "?"):
+        return IGNORE if cell.strip() else None
+    raise CosdaError(
+        f"There is no class {cell!r}.{did_you_mean(cell, classes.names)} The classes are "
+        f'{some(classes.names, 20)}; ? is "can\'t tell".'
+    )

@@ -1,0 +1,171 @@
+"""Reads the target's images for a review, and cuts large scenes into regions."""
+
+import bisect
+import collections
+import itertools
+import math
+import os
+import threading
+import unicodedata
+from typing import NamedTuple
+
+import numpy as np
+from PIL import Image
+from tqdm import tqdm
+
+from cosda_jax.data.bad_files import BadFileError, BadFiles
+from cosda_jax.data.listing.samples import Sample
+from cosda_jax.data.pictures.photos import read_photo
+from cosda_jax.data.pictures.pixels import scaled_size
+from cosda_jax.data.sets.dataset import Dataset
+from cosda_jax.errors import CosdaError
+from cosda_jax.models.spec import NetworkSpec
+
+_LARGEST_WHOLE = 2**20  # pixels that the network sees of an image that is not cut up
+_HELD_PIXELS = 2**27
+
+Box = tuple[int, int, int, int]  # left, top, right and bottom
+
+
+class Spot(NamedTuple):
+    """A pixel of an upright image at its own size."""
+
+    image: str
+    x: int
+    y: int
+
+
+class Region(NamedTuple):
+    """What is predicted at once: a whole image, or one window's worth of a large scene."""
+
+    image: str
+    box: Box
+
+
+class View(NamedTuple):
+    """An image or a region of it, as `predict` reads it."""
+
+    image: Image.Image
+    no_data: np.ndarray | None  # bool [H, W]
+
+
+class Target:
+    """The target's images, by the names that people see. It holds those that were read last."""
+
+    def __init__(self, dataset: Dataset, spec: NetworkSpec, bad_files: BadFiles) -> None:
+        self.dataset, self.bad_files, self._spec = dataset, bad_files, spec
+        samples = [dataset.samples[index] for index in range(len(dataset))]
+        self.names = [_shown_name(sample) for sample in samples]
+        self._samples = dict(zip(self.names, samples, strict=True))
+        self._spellings = {_key(own.name): name for name, own in self._samples.items()}
+        self._spellings |= {_key(name): name for name in self.names}
+        self._held = collections.OrderedDict[str, View]()
+        self._sizes: dict[str, tuple[int, int]] = {}
+        self._lock = threading.Lock()
+        self._reading = collections.defaultdict[str, threading.Lock](threading.Lock)
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._samples
+
+    def find(self, text: str) -> str | None:
+        """Returns the name of the image that `text` means, with or without its extension."""
+        return text if text in self else self._spellings.get(_key(text))
+
+    def read(self, name: str) -> View:
+        """Reads a whole image."""
+        if name not in self:
+            raise CosdaError(
+                f"{self.dataset.name} no longer has {name}, which this review uses. Put it back."
+            )
+        with self._reading[name]:  # so that two threads do not both decode a large scene
+            if not (view := self._held.get(name)):
+                dataset = self.dataset
+                photo = read_photo(self._samples[name].image, dataset.contrast, dataset.bands)
+                view, self._sizes[name] = View(photo.image, photo.gaps), photo.image.size
+            with self._lock:
+                self._held[name] = view
+                self._held.move_to_end(name)
+                held = sum(math.prod(self._sizes[own]) for own in self._held)
+                while held > _HELD_PIXELS and len(self._held) > 1:
+                    held -= math.prod(self._sizes[self._held.popitem(last=False)[0]])
+        return view
+
+    def size(self, name: str) -> tuple[int, int]:
+        """Returns an image's width and height."""
+        return self._sizes.get(name) or self.read(name).image.size
+
+    def view(self, region: Region) -> View:
+        """Reads a region."""
+        (image, no_data), (left, top, right, bottom) = self.read(region.image), region.box
+        if right > image.width or bottom > image.height:
+            raise CosdaError(f"{region.image} has shrunk since this review began. Put it back.")
+        no_data = None if no_data is None else no_data[top:bottom, left:right]
+        return View(image.crop(region.box), no_data)
+
+    def regions(self, name: str) -> list[Region]:
+        """Cuts an image into regions that do not overlap."""
+        across, down = map(itertools.pairwise, self._edges(name))
+        spans = itertools.product(across, down)
+        return [Region(name, (left, top, right, bottom)) for (left, right), (top, bottom) in spans]
+
+    def sample_regions(self, most: int, seed: int) -> tuple[dict[Region, float], float]:
+        """Draws up to `most` regions: images first, and then regions of each.
+
+        Returns how many of its image's regions each stands for, and their share of the whole set.
+        """
+        rng = np.random.default_rng(seed)
+        names = [self.names[index] for index in rng.permutation(len(self.names))[:most]]
+        drawn, present = dict[Region, float](), 0
+        for name in tqdm(names, "Reading", leave=False, disable=None):
+            try:
+                regions = self.regions(name)
+            except BadFileError as error:
+                self.bad_files.report(str(error))
+                continue
+            picks = rng.permutation(len(regions))[: most // len(names)]
+            drawn |= {regions[pick]: len(regions) / len(picks) for pick in picks}
+            present += len(regions)
+        if not drawn:
+            raise CosdaError(f"No image of {self.dataset.name} can be read. Run `cosda inspect`.")
+        return drawn, len(names) * len(drawn) / (len(self.names) * present)
+
+    def region_at(self, spot: Spot) -> Region:
+        """Returns the region that holds a spot."""
+        self.require_inside(spot)
+        across, down = self._edges(spot.image)
+        column, row = bisect.bisect(across, spot.x), bisect.bisect(down, spot.y)
+        return Region(spot.image, (across[column - 1], down[row - 1], across[column], down[row]))
+
+    def require_inside(self, spot: Spot) -> None:
+        """Raises an error if a spot lies outside its image."""
+        width, height = self.size(spot.image)
+        if not (0 <= spot.x < width and 0 <= spot.y < height):
+            raise CosdaError(
+                f"The point ({spot.x}, {spot.y}) is outside {spot.image}, where x goes from 0 to "
+                f"{width - 1} and y from 0 to {height - 1}."
+            )
+
+    def seen_size(self, size: tuple[int, ...]) -> tuple[int, ...]:
+        """Returns the size at which the network sees an image or a region of this size."""
+        return scaled_size(size, self._spec.scale) if self._spec.scale else self._spec.input_size
+
+    def _edges(self, name: str) -> list[list[int]]:
+        size, spec = self.size(name), self._spec
+        if not spec.scale or math.prod(self.seen_size(size)) <= _LARGEST_WHOLE:
+            return [[0, length] for length in size]
+        sides = (max(int(side / spec.scale), 1) for side in spec.input_size)
+        counts = (math.ceil(length / side) for length, side in zip(size, sides, strict=True))
+        return [
+            [index * length // count for index in range(count + 1)]
+            for length, count in zip(size, counts, strict=True)
+        ]
+
+
+def _shown_name(sample: Sample) -> str:
+    """Returns the file's name or, for a page of a stack, the name that `predict` gives it."""
+    name = os.path.basename(sample.image) if isinstance(sample.image, str) else sample.name
+    return unicodedata.normalize("NFC", name.encode(errors="backslashreplace").decode())
+
+
+def _key(name: str) -> str:
+    return unicodedata.normalize("NFC", name.strip())

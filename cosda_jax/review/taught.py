@@ -1,0 +1,75 @@
+"""Stores the taught model in RUN/taught, with a note of what it was taught."""
+
+import contextlib
+import hashlib
+import json
+from typing import NamedTuple
+
+from cosda_jax import files
+from cosda_jax.classes import IGNORE
+from cosda_jax.errors import CosdaError
+from cosda_jax.models.networks import Arrays, backbone_part
+from cosda_jax.review.answers import Answers
+from cosda_jax.review.models import Model
+from cosda_jax.review.reviewed_run import TAUGHT_FOLDER, ReviewedRun, load_model
+from cosda_jax.run import workdir
+from cosda_jax.weights import store
+
+NOTE_FILE = "taught.json"
+
+
+class Note(NamedTuple):
+    """What the newest taught checkpoint came from."""
+
+    step: int  # counts the times that it was taught
+    start: str  # the name of the model that it started from
+    answers: int
+    masks: int
+    inputs: str  # as `inputs_digest` gives it
+
+
+def inputs_digest(run: ReviewedRun, answers: Answers) -> str:
+    """Hashes all that teaching depends on. It is empty if there is nothing to learn from."""
+    told = sorted(item for item in answers.teaching.items() if item[1] != IGNORE)
+    inputs = told, answers.masks, [model.digest for model in run.models.values()]
+    return hashlib.sha256(json.dumps(inputs).encode()).hexdigest() if told or answers.masks else ""
+
+
+def read_note(run: ReviewedRun) -> Note | None:
+    """Returns the note on the newest taught checkpoint, if both are there."""
+    folder = run.workdir / TAUGHT_FOLDER
+    with contextlib.suppress(CosdaError, TypeError):
+        note = Note(**files.read_json(folder / NOTE_FILE))
+        if store.step_folders(folder)[-1:] == [store.step_folder(folder, note.step)]:
+            return note
+    return None
+
+
+def read_taught(run: ReviewedRun) -> Model:
+    folder = run.workdir / TAUGHT_FOLDER
+    return load_model(run.workdir, run.settings, folder, store.read_newest(folder))
+
+
+def write_taught(run: ReviewedRun, answers: Answers, start: str, decoder: Arrays) -> None:
+    """Adds a checkpoint and then drops the one before, so that a crash leaves one of them."""
+    folder = run.workdir / TAUGHT_FOLDER
+    if (folder / workdir.RUN_FILE).exists() or (folder / store.DESCRIPTION_FILE).exists():
+        raise CosdaError(f"{folder} was not made by `cosda review`. Move it away.")
+    step = 1 + max((int(own.name) for own in store.step_folders(folder)), default=0)
+    arrays = backbone_part(run.adapted.arrays) | decoder
+    network = store.Checkpoint.of_network(run.adapted.spec, arrays, trained_head=True)
+    store.save(
+        store.step_folder(folder, step), store.Checkpoint(network.spec, network.arrays, step)
+    )
+    told = sum(own != IGNORE for own in answers.teaching.values())
+    masks = len(answers.masks.images) if answers.masks else 0
+    note = Note(step, start, told, masks, inputs_digest(run, answers))
+    files.write_json(folder / NOTE_FILE, note._asdict())
+    workdir.set_aside_after(folder, step)
+    workdir.prune(folder, 1, None)
+
+
+def remove_taught(run: ReviewedRun) -> None:
+    """Removes the taught model, once every answer that made it has been undone."""
+    for name in (NOTE_FILE, store.STEPS_FOLDER):
+        files.remove(run.workdir / TAUGHT_FOLDER / name)

@@ -1,0 +1,74 @@
+"""Encodes windows of the target for teaching, and maps their pixels to and from spots."""
+
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+
+from cosda_jax.classes import IGNORE
+from cosda_jax.data.pictures.pixels import padded_to, resize_label, resize_photo
+from cosda_jax.encoded.encoder import Encoder
+from cosda_jax.encoded.pools import Encoded
+from cosda_jax.evaluation import windows
+from cosda_jax.review.target import Region, Spot, Target
+
+
+class Window(NamedTuple):
+    """One of the windows in which `predict` sees a region, so that the two share their tokens."""
+
+    region: Region
+    left: int  # in the scaled region
+    top: int
+
+
+class Tiles:
+    """The windows that teaching has needed so far, each encoded once."""
+
+    def __init__(self, target: Target, encoder: Encoder) -> None:
+        self._target, self._encoder = target, encoder
+        self._width, self._height = encoder.spec.input_size
+        self._held: dict[Window, Encoded] = {}
+
+    def __getitem__(self, window: Window) -> Encoded:
+        """Returns a tile whose label is void in its padding and no-data, and otherwise 0."""
+        if window not in self._held:
+            image, no_data = self._target.view(window.region)
+            size, (_, left, top) = self._target.seen_size(image.size), window
+            area = np.s_[top : top + self._height, left : left + self._width]
+            part = resize_photo(image, size)[area]
+            label = np.full((self._height, self._width), IGNORE, np.uint8)
+            void = 0 if no_data is None else IGNORE * resize_label(no_data, size)[area]
+            label[: len(part), : part.shape[1]] = void
+            pixels = padded_to(part, self._height, self._width)
+            self._held[window] = Encoded(self._encoder(pixels).astype(np.float16), pixels, label)
+        return self._held[window]
+
+    def windows_of(self, region: Region) -> list[Window]:
+        starts = map(windows.starts, self._sizes(region)[1], (self._width, self._height))
+        return [Window(region, *corner) for corner in itertools.product(*starts)]
+
+    def locate(self, spot: Spot) -> tuple[Window, int, int]:
+        """Returns the window whose middle is nearest to a spot, and its row and column there."""
+        region = self._target.region_at(spot)
+        own, seen = self._sizes(region)
+        x, y = ((np.array(spot[1:]) - region.box[:2] + 0.5) * seen / own).astype(int).tolist()
+
+        def distance(window: Window) -> float:
+            across, down = (
+                (x + 0.5 - window.left) / self._width,
+                (y + 0.5 - window.top) / self._height,
+            )
+            return max(abs(across - 0.5), abs(down - 0.5))
+
+        window = min(self.windows_of(region), key=distance)
+        return window, y - window.top, x - window.left
+
+    def spot_at(self, window: Window, row: int, column: int) -> Spot:
+        """Returns the spot under a tile's pixel."""
+        (region, left, top), (own, seen) = window, self._sizes(window.region)
+        place = (np.array([left + column, top + row]) + 0.5) * own / seen + region.box[:2]
+        return Spot(region.image, *place.astype(int).tolist())
+
+    def _sizes(self, region: Region) -> tuple[tuple[int, ...], tuple[int, ...]]:
+        left, top, right, bottom = region.box
+        return (size := (right - left, bottom - top)), self._target.seen_size(size)

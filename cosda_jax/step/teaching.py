@@ -1,0 +1,76 @@
+"""The step by which a decoder learns from answers, and from the pseudo-labels they spread to."""
+
+import functools
+from typing import Any
+
+import jax
+import numpy as np
+import optax
+from jax import Array
+from jax.sharding import Mesh
+
+from cosda_jax.method.augment import jitter_standardized
+from cosda_jax.method.segmentation import cross_entropy, dice_loss
+from cosda_jax.models import networks
+from cosda_jax.models.networks import Arrays
+from cosda_jax.models.spec import Mode, NetworkSpec
+from cosda_jax.step.program import Update, jit_guarded
+from cosda_jax.step.state import TrainState
+
+LABELLED_CROPS, ANSWER_CROPS = 4, 2  # in a batch, in this order
+_DICE_WEIGHT, _ANSWER_WEIGHT = 2.0, 0.25
+_DROPOUT, _COLOR_JITTER = 0.2, 0.1
+_ADAM = optax.scale_by_adam()
+
+
+def initial_teaching_state(spec: NetworkSpec, decoder: Arrays) -> TrainState:
+    """Creates, on the host, a state whose model is a copy of the decoder."""
+    shapes = jax.eval_shape(_ADAM.init, _weights(spec, decoder))
+    moments = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)
+    step, skipped, in_a_row = (np.zeros((), np.int32) for _ in range(3))
+    model = jax.tree.map(np.array, decoder)
+    return TrainState(step, skipped, in_a_row, model, moments, {}, {}, {}, {})
+
+
+@functools.cache
+def jit_teaching_step(spec: NetworkSpec, mesh: Mesh) -> Any:
+    """Compiles the step: (state, crops, seed, learning rate) -> (state, metrics).
+
+    Crops are tokens, pixels and labels. An answer's crop is void but for the answered pixels.
+    """
+    return jit_guarded(functools.partial(_teach, spec), mesh, 1)
+
+
+def teaching_loss(logits: Array, features: Array, labels: Array) -> Array:
+    """Adds the usual loss on the labelled crops, and cross-entropy at the answered pixels."""
+    dense, sparse = (
+        (logits[part], labels[part]) for part in np.s_[:LABELLED_CROPS, LABELLED_CROPS:]
+    )
+    usual = cross_entropy(*dense) + _DICE_WEIGHT * dice_loss(*dense)
+    return usual + _ANSWER_WEIGHT * cross_entropy(*sparse)
+
+
+def _teach(
+    spec: NetworkSpec, state: TrainState, crops: tuple[Array, Array, Array], key: Array, rate: Array
+) -> Update:
+    color_key, dropout_key = jax.random.split(key)
+    tokens, pixels, labels = crops
+    pixels = jitter_standardized(color_key, pixels, _COLOR_JITTER)
+    mode = Mode(dropout=_DROPOUT, dropout_key=dropout_key)
+
+    def loss(weights: Arrays) -> Array:
+        decoder = networks.bound_head(spec, state.model | weights)
+        logits, features = decoder.decode(tokens, pixels, mode)
+        return teaching_loss(logits, features, labels)
+
+    weights = _weights(spec, state.model)
+    value, gradients = jax.value_and_grad(loss)(weights)
+    updates, moments = _ADAM.update(gradients, state.optimizer)
+    model = state.model | optax.tree.add_scale(weights, -rate, updates)
+    metrics = {"loss": value, "gradient_norm": optax.tree.norm(gradients)}
+    return {"model": model, "optimizer": moments}, metrics
+
+
+def _weights(spec: NetworkSpec, model: Arrays) -> Arrays:
+    trained = networks.trained_names(networks.Network(spec), norms=True, fixed_weight_stages=0)
+    return {name: array for name, array in model.items() if name in trained}
