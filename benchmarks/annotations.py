@@ -1,5 +1,6 @@
 """Opening a large COCO file beside pycocotools, and training batches from polygons beside PNGs.
 
+With --growth, opening tiles with a GeoJSON file each, and refusing equal stems, at several sizes.
 Times are CPU seconds, which other work on the machine changes least.
 """
 
@@ -27,6 +28,7 @@ from cosda_jax.data.feeding.sampling import shuffled_epochs
 from cosda_jax.data.sets.dataset import Dataset
 from cosda_jax.data.sets.opening import open_dataset
 from cosda_jax.data.sets.reading import read_example
+from cosda_jax.errors import CosdaError
 
 CLASSES = Classes(("background", *(f"class {n}" for n in range(1, 81))))
 # About the means of COCO train2017.
@@ -117,12 +119,62 @@ def feeding(root: Path, count: int, repeats: int) -> dict[str, float]:
     return figures | {"ratio": figures["polygons_ms"] / figures["pngs_ms"]}
 
 
+def write_tiles(root: Path, count: int) -> None:
+    """Write small GeoTIFFs in a square, each with a GeoJSON file of one building."""
+    import rasterio
+
+    crs = {"properties": {"name": "EPSG:32633"}}
+    form = {"width": 16, "height": 16, "count": 1, "dtype": "uint8", "crs": "EPSG:32633"}
+    for folder in ("images", "labels"):
+        (root / folder).mkdir(parents=True)
+    for number in range(count):
+        x, y = 500_000 + 16 * (number % 100), 4_100_000 - 16 * (number // 100)
+        grid = rasterio.Affine(1, 0, x, 0, -1, y)
+        with rasterio.open(root / f"images/{number}.tif", "w", transform=grid, **form) as file:
+            file.write(np.zeros((1, 16, 16), np.uint8))
+        ring = [[x + 2, y - 2], [x + 9, y - 2], [x + 9, y - 9], [x + 2, y - 2]]
+        geometry = {"type": "Polygon", "coordinates": [ring]}
+        feature = {"type": "Feature", "geometry": geometry, "properties": {"class": 1}, "crs": crs}
+        (root / f"labels/{number}.geojson").write_text(json.dumps(feature))
+
+
+def write_equal_stems(root: Path, count: int) -> None:
+    """Write a COCO file whose images all have one name, in folders of their own."""
+    for number in range(count):
+        (root / f"images/{number}").mkdir(parents=True)
+        (root / f"images/{number}/frame.jpg").touch()
+    images = [{"id": n, "file_name": f"{n}/frame.jpg"} for n in range(count)]
+    content = {"images": images, "annotations": [], "categories": []}
+    (root / "instances.json").write_text(json.dumps(content))
+
+
+def growth(root: Path, counts: list[int]) -> dict[str, dict[int, float]]:
+    """Time opening, or refusing, sets of several sizes, in milliseconds for each image."""
+    figures: dict[str, dict[int, float]] = {}
+    for write in (write_tiles, write_equal_stems):
+        name = write.__name__.removeprefix("write_")
+        for count in (10, *counts):  # the first pays for imports, and is left out
+            write(folder := root / f"{name}{count}", count)
+            start = time.process_time()
+            try:
+                assert len(ours(folder)) == count and write is write_tiles
+            except CosdaError as error:
+                assert write is write_equal_stems and "shares its stem" in str(error)
+            figures.setdefault(name, {})[count] = 1000 * (time.process_time() - start) / count
+        del figures[name][10]
+    return figures
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--images", type=int, nargs="*", default=[25_000, 100_000])
     parser.add_argument("--repeats", type=int, default=9)
+    parser.add_argument("--growth", type=int, nargs="+", help="only time sets of these sizes")
     args = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
+        if args.growth:
+            print(json.dumps(growth(Path(folder), args.growth), indent=2))
+            return
         sizes = [opening(Path(folder) / str(count), count) for count in args.images]
         batches = feeding(Path(folder), 32, args.repeats)
     print(json.dumps({"opening": sizes, "feeding": batches}, indent=2))

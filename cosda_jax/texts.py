@@ -17,6 +17,7 @@ MAX_BYTES = 2**31
 MAX_YAML_BYTES = 2**20
 MAX_NESTING = 64
 GLANCE = 2**16
+SEPARATOR_LINE = re.compile(r'"?sep=(.)"?[\s,;]*', re.IGNORECASE)  # by which a CSV tells Excel
 _CHUNK = 2**20
 _NOT_STRUCTURE = bytes(set(range(256)) - set(b'"[]{}'))
 _STEPS = np.array([(byte in b"[{") - (byte in b"]}") for byte in range(256)], np.int8)

@@ -1,31 +1,51 @@
 """Reads classes files, in the many formats that people and labelling tools write."""
 
+import contextlib
 from collections.abc import Sequence
 from pathlib import Path
 
-from cosda_jax.class_files import exports, json_files, lists, tables
-from cosda_jax.class_files.rows import UnreadableError, as_classes
+from cosda_jax import texts
+from cosda_jax.class_files import declared, exports, json_files, lists, tables
+from cosda_jax.class_files.rows import Row, UnreadableError, as_classes
 from cosda_jax.class_files.text import read_text
 from cosda_jax.classes import CITYSCAPES, Classes
 from cosda_jax.errors import CosdaError
 
 
-def read_classes(path: str | Path | None, trained: Sequence[str] = ()) -> Classes:
+def read_classes(
+    path: str | Path | None, trained: Sequence[str] = (), *, legacy: bool = False
+) -> Classes:
     """Read a classes file of any format. Without a path, return the Cityscapes classes.
 
     `trained` holds the class names of an existing network, to which no background may be added.
+    `legacy` is for resuming a run that began when data.yaml always got a background, and when
+    nnU-Net's `ignore` was a class.
     """
     if not path:
         return CITYSCAPES
     try:
-        if classes := exports.read_classes(Path(path), tuple(trained)):
-            return classes
-        text, suffix = read_text(Path(path)), Path(path).suffix.lower()
-        lines = [line for line in text.splitlines() if line.strip()]
-        if suffix == ".json" or json_files.looks_like_json(text):
-            return as_classes(json_files.read_rows(text))
-        if rows := lists.read_labelmap(lines) or tables.read_rows(lines):
-            return as_classes(rows)
-        return as_classes(lists.read_rows(lines, is_sheet=suffix in (".csv", ".tsv")))
+        exported = exports.read_classes(Path(path), tuple(trained), legacy)
+        return exported or as_classes(_rows(Path(path), legacy))
     except UnreadableError as error:
         raise CosdaError(f"The classes file {path} {error}") from None
+
+
+def is_classes_file(path: str, classes: Classes) -> bool:
+    """Tell whether a file is a classes file for these classes, or nnU-Net's dataset.json."""
+    with contextlib.suppress(UnreadableError, CosdaError):
+        if declared.nnunet_description(path):
+            return True
+        names = [] if exports.may_be_coco(path) else [row.name for row in _rows(Path(path))]
+        return set(classes.names) <= set(names)
+    return False
+
+
+def _rows(path: Path, legacy: bool = False) -> list[Row]:
+    text, suffix = read_text(path), path.suffix.lower()
+    if suffix == ".json" or json_files.looks_like_json(text):
+        return json_files.read_rows(text)
+    lines = [line for line in text.splitlines() if line.strip()]
+    if lines and texts.SEPARATOR_LINE.fullmatch(lines[0]) and not legacy:
+        lines = lines[1:]
+    rows = lists.read_labelmap(lines) or tables.read_rows(lines)
+    return rows or lists.read_rows(lines, is_sheet=suffix in (".csv", ".tsv"))

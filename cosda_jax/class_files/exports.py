@@ -1,13 +1,13 @@
-"""Reads the classes of an annotation export: a COCO file's categories, or YOLO's data.yaml."""
+"""Reads the classes of an export: a COCO file's categories, data.yaml or dataset.json."""
 
 import contextlib
 import dataclasses
 import re
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from cosda_jax import texts
-from cosda_jax.class_files import json_files
+from cosda_jax.class_files import declared, json_files
 from cosda_jax.class_files.rows import HIGHEST_VALUE, Row, UnreadableError, as_classes, whole_number
 from cosda_jax.classes import BACKGROUND, IGNORE, Classes, name_key
 from cosda_jax.errors import CosdaError
@@ -25,8 +25,32 @@ def may_be_coco(path: str | Path) -> bool:
     return text.startswith("{") and bool(_COCO_LIST.search(text))
 
 
-def yolo_names(path: str | Path) -> dict[int, str] | None:
-    """Return the `names` of a YOLO data.yaml by class number, or None if it has none."""
+class DataYaml(NamedTuple):
+    """The file in which Ultralytics describes a set."""
+
+    path: str
+    names: dict[int, str]  # by their numbers in the label files
+    fields: dict[str, Any]  # all of it, with keys in lower case
+
+    @property
+    def declares_masks(self) -> bool:
+        """Tell whether the file says that its labels are masks, and not polygons."""
+        return bool(self.masks_dir or self.fields.get("label_mapping"))
+
+    @property
+    def masks_dir(self) -> str:
+        """Return the folder name that replaces `images` in a mask's path, or "" if none is set."""
+        name = self.fields.get("masks_dir")
+        return name.strip("/ ") if isinstance(name, str) and name not in ("null", "~") else ""
+
+    def mask_classes(self) -> Classes:
+        """Return the classes, with the values by which the set's masks store them."""
+        mapping = self.fields.get("label_mapping")
+        return declared.ultralytics_masks(self.names, None if mapping in ("null", "~") else mapping)
+
+
+def read_data_yaml(path: str | Path) -> DataYaml | None:
+    """Read an Ultralytics data.yaml. Returns None if the file has no `names`."""
     if not _YOLO_NAMES.search(texts.glance(path)):
         return None
     content = texts.read_yaml(path)
@@ -43,15 +67,22 @@ def yolo_names(path: str | Path) -> dict[int, str] | None:
         raise CosdaError(f"{path} has no list under `names`. Write it like names: [crop, weed].")
     if "nc" in keys and whole_number(str(content[keys["nc"]])[:20]) != len(numbered):
         raise CosdaError(f"{path} has {len(numbered)} names, but another `nc`. Mend either.")
-    return {number: name.strip() for number, name in numbered.items() if number is not None}
+    names = {number: name.strip() for number, name in numbered.items() if number is not None}
+    return DataYaml(str(path), names, {key: content[own] for key, own in keys.items()})
 
 
-def read_classes(path: Path, trained: tuple[str, ...]) -> Classes | None:
+def read_classes(path: Path, trained: tuple[str, ...], legacy: bool) -> Classes | None:
     """Read an export's classes, adding a background. Returns None if the file is no export."""
-    if path.suffix.lower() in YAML_SUFFIXES and (names := yolo_names(path)):
-        shift = not _has_background(names.values())
-        rows = [Row(name, number + shift) for number, name in names.items()]
+    if path.suffix.lower() in YAML_SUFFIXES and (found := read_data_yaml(path)):
+        # Ultralytics also takes a folder `masks` as the sign, but polygons beside it speak against.
+        has_only_masks = (path.parent / "masks").is_dir() and not (path.parent / "labels").is_dir()
+        if (found.declares_masks or has_only_masks) and not legacy:
+            return found.mask_classes()
+        shift = not _has_background(found.names.values())
+        rows = [Row(name, number + shift) for number, name in found.names.items()]
         return as_classes([Row(BACKGROUND, 0)] * shift + rows)
+    if not legacy and (description := declared.nnunet_description(path)):
+        return as_classes(declared.nnunet_rows(description["labels"]))
     is_coco = may_be_coco(path) and _COCO_IMAGES.search(texts.glance(path))
     content = texts.read_json(path) if is_coco else {}
     if not all(isinstance(content.get(key), list) for key in ("images", "categories")):
@@ -70,7 +101,10 @@ def _has_background(names: Any) -> bool:
 
 def _category_rows(categories: list[Any]) -> list[Row]:
     try:
-        rows = sorted((Row(c["name"].strip(), int(c["id"])) for c in categories), key=_value)
+        rows = sorted(
+            (Row(c["name"].strip(), int(str(c["id"]).removesuffix(".0"))) for c in categories),
+            key=_value,
+        )
     except (TypeError, KeyError, AttributeError, ValueError, OverflowError):
         raise UnreadableError("has a category without a name or an id. Export it again.") from None
     if rows and _value(rows[-1]) >= HIGHEST_VALUE:  # no mask could hold such ids

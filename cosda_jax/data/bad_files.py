@@ -1,6 +1,7 @@
 """Handles files that cannot be used: stops at the first, or skips and counts them."""
 
 import logging
+import threading
 from collections.abc import Iterable
 
 from cosda_jax.errors import CosdaError
@@ -18,6 +19,7 @@ class BadFiles:
     def __init__(self, skip: bool, quiet: bool = False) -> None:
         self.skip, self.quiet = skip, quiet
         self.messages: set[str] = set()
+        self._lock = threading.Lock()  # two threads may meet one file at once
 
     def __len__(self) -> int:
         return len(self.messages)
@@ -30,11 +32,11 @@ class BadFiles:
                 f"{messages[0]}{more} `cosda inspect` lists every problem; "
                 "--skip-bad-files goes on without such files."
             )
-        for message in messages:
-            if message not in self.messages:
-                self.messages.add(message)
-                if not self.quiet:
+        with self._lock:
+            for message in messages:
+                if message not in self.messages and not self.quiet:
                     _log.warning("Skipping: %s", message)
+                self.messages.add(message)
 
     def summarize(self, notices: Iterable[str] = ()) -> None:
         """Log the number of skipped files, after `notices` about files that were read."""

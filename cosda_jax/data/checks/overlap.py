@@ -6,7 +6,7 @@ import hashlib
 from cosda_jax.data.bad_files import BadFiles
 from cosda_jax.data.prefetch import read_all
 from cosda_jax.data.sets.dataset import Dataset
-from cosda_jax.data.sets.reading import read_example
+from cosda_jax.data.sets.reading import read_with_findings
 from cosda_jax.errors import CosdaError, some
 
 
@@ -32,5 +32,5 @@ def _names_by_pixels(dataset: Dataset) -> dict[bytes, str]:
 
 
 def _digest(dataset: Dataset, index: int) -> tuple[bytes, str]:
-    example = read_example(dataset, index)
+    example, _ = read_with_findings(dataset, index)
     return hashlib.sha256(example.image.tobytes()).digest(), example.name

@@ -18,7 +18,7 @@ from cosda_jax.data.labels.advice import TRAIN_IDS_MEND
 from cosda_jax.data.labels.stored import read_stored_label
 from cosda_jax.data.listing.names import holds_train_ids
 from cosda_jax.data.pictures import stacks
-from cosda_jax.data.pictures.files import Page
+from cosda_jax.data.pictures.files import Channels, File, Page
 from cosda_jax.data.pictures.formats import read_picture
 from cosda_jax.data.prefetch import DEFAULT_WORKERS, prefetched, spread_first
 from cosda_jax.data.sets.dataset import Dataset
@@ -166,9 +166,14 @@ def _shared_pages(source: Dataset, val: Dataset) -> list[str]:
     ]
 
 
+def _first_file(dataset: Dataset, index: int) -> File:
+    image = dataset.samples[index].image
+    return image.files[0] if isinstance(image, Channels) else image
+
+
 def _pages(dataset: Dataset) -> list[Page]:
     indices = range(0 if dataset.in_records else len(dataset))
-    return [image for i in indices if isinstance(image := dataset.samples[i].image, Page)]
+    return [image for i in indices if isinstance(image := _first_file(dataset, i), Page)]
 
 
 def _by_length(dataset: Dataset) -> dict[int, list[str]]:
@@ -176,7 +181,7 @@ def _by_length(dataset: Dataset) -> dict[int, list[str]]:
     if dataset.in_records:
         return files
     for index in range(len(dataset)):
-        if isinstance(path := dataset.samples[index].image, str):
+        if isinstance(path := _first_file(dataset, index), str):
             with contextlib.suppress(OSError):
                 length = os.path.getsize(path)
                 files.setdefault(length, []).append(path)

@@ -1,4 +1,4 @@
-"""Looking a data set over: all of it for `cosda inspect`, or a sample before a run."""
+"""Reads and tallies a data set: all of it for `cosda inspect`, or a sample before a run."""
 
 import dataclasses
 import logging
@@ -13,13 +13,16 @@ from tqdm import tqdm
 from cosda_jax.classes import IGNORE
 from cosda_jax.data.bad_files import BadFileError, BadFiles
 from cosda_jax.data.checks import sanity
+from cosda_jax.data.labels import cautions
+from cosda_jax.data.labels.cautions import Caution, Finding
 from cosda_jax.data.listing.pairing import Unused
 from cosda_jax.data.pictures import contrast
 from cosda_jax.data.pictures.bands import AS_STORED
+from cosda_jax.data.pictures.files import Channels
 from cosda_jax.data.pictures.pixels import count_values
 from cosda_jax.data.prefetch import DEFAULT_WORKERS, prefetched, spread_over
 from cosda_jax.data.sets.dataset import Dataset
-from cosda_jax.data.sets.reading import read_example
+from cosda_jax.data.sets.reading import read_with_findings
 from cosda_jax.errors import CosdaError, some
 
 _QUICK_SAMPLE = 16
@@ -29,6 +32,8 @@ _log = logging.getLogger(__name__)
 
 @dataclasses.dataclass
 class Survey:
+    """What reading some or all of a set has shown: sizes, class counts, problems and warnings."""
+
     dataset: Dataset
     bad_files: list[str]
     notes: list[str]
@@ -37,6 +42,7 @@ class Survey:
     label_sizes: Counter[tuple[int, int]] = dataclasses.field(default_factory=Counter)
     counts: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(IGNORE + 1, np.int64))
     fault: str = ""  # of the set as a whole
+    findings: list[Finding] = dataclasses.field(default_factory=list)
 
     @property
     def problems(self) -> list[str]:
@@ -44,7 +50,7 @@ class Survey:
 
     @property
     def usual_size(self) -> tuple[int, int]:
-        """The size that most images share, or else the size of the median image by area."""
+        """Return the size that most images share, or else that of the median image by area."""
         ((size, count),) = self.image_sizes.most_common(1)
         if 2 * count > self.images:
             return size
@@ -53,7 +59,7 @@ class Survey:
 
     @property
     def decisions(self) -> list[str]:
-        """How the set is read, in a line each for its labels, pairs, bands and deep images."""
+        """Say how the set is read, in a line each for labels, pairs, bands and contrast."""
         dataset, lines = self.dataset, []
         if dataset.labelled:
             noun = "Pseudo-labels" if dataset.pseudo_labelled else "Labels"
@@ -61,6 +67,8 @@ class Survey:
             _, image, label = dataset.samples[0]
             if isinstance(image, str) and isinstance(label, str):
                 lines.append("Its files are paired like {} with {}.".format(*_short(image, label)))
+        if not dataset.in_records and isinstance(first := dataset.samples[0].image, Channels):
+            lines.append(f"Files of {dataset.name} are joined as bands, like {first.where}.")
         if dataset.bands and dataset.bands != AS_STORED:
             bands = ",".join(map(str, dataset.bands))
             lines.append(f"Images of {dataset.name} are read from the bands {bands}.")
@@ -93,20 +101,25 @@ class Survey:
             shares = self.counts / self.counts.sum()
             lines += [f"  {name:<{width}}  {shares[index]:7.2%}" for index, name in rows]
         lines += [f"Warning: {note}" for note in self.notes]
-        verdict = "No problems."
+        summary = "No problems."
+        if any(isinstance(note, Caution) for note in self.notes):
+            summary = "Every image was read, but some labels may be wrong or incomplete."
         if any(isinstance(note, Unused) for note in self.notes):
-            verdict = "Every image was read, but not all that could hold labels was used."
-        lines += [f"Problem: {problem}" for problem in self.problems] or [verdict]
+            summary = "Every image was read, but not all that could hold labels was used."
+        lines += [f"Problem: {problem}" for problem in self.problems] or [summary]
         return "\n".join(lines)
 
 
 def survey(dataset: Dataset, indices: Sequence[int], *, progress: bool = False) -> Survey:
+    """Read the samples at `indices`, and tally their sizes, classes, problems and warnings."""
+
     def look_at(index: int) -> Survey:
         try:
-            _, image, label, notice = read_example(dataset, index)
+            (_, image, label, notice), findings = read_with_findings(dataset, index)
         except BadFileError as error:
             return Survey(dataset, [str(error)], [])
         one = Survey(dataset, [], [notice] if notice else [], 1, Counter([image.size]))
+        one.findings = findings
         if label is not None:
             one.label_sizes, one.counts = Counter([label.shape[::-1]]), count_values(label)
         return one
@@ -120,12 +133,16 @@ def survey(dataset: Dataset, indices: Sequence[int], *, progress: bool = False) 
         found.image_sizes += one.image_sizes
         found.label_sizes += one.label_sizes
         found.counts += one.counts
+        found.findings += one.findings
+    found.notes += cautions.summarize(found.findings)
+    dataset.warned.update(finding.text for finding in found.findings)
     if found.counts.any():
         found.fault = sanity.fault_of_labels(dataset, found.counts, indices)
     return found
 
 
 def inspect(dataset: Dataset) -> Survey:
+    """Survey every sample of a set, and warn of classes that have no pixel."""
     found = survey(dataset, range(len(dataset)), progress=True)
     if found.counts.any() and not (found.problems or dataset.pseudo_labelled):
         found.notes += sanity.absent_classes(dataset, found.counts)
@@ -147,6 +164,8 @@ def quick_check(dataset: Dataset, bad_files: BadFiles) -> Survey:
         _log.info(line)
     for note in found.notes:
         _log.warning(note)
+    if found.findings and found.images < len(dataset):
+        _log.warning("That is of %d images. `cosda inspect` looks at all.", found.images)
     return found
 
 
@@ -155,7 +174,7 @@ def _named_sizes(sizes: Counter[tuple[int, int]]) -> dict[str, int]:
 
 
 def _short(*paths: str) -> list[str]:
-    """Without the folders that they share."""
+    """Shorten paths by the folders that they share."""
     try:
         root = os.path.commonpath([os.path.abspath(path) for path in paths])
     except ValueError:  # on two of Windows's drives

@@ -3,11 +3,13 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from os.path import dirname
-from typing import NamedTuple
+from os.path import dirname, join
+from pathlib import Path
+from typing import Literal, NamedTuple
 
 import numpy as np
 
+from cosda_jax.data.labels.cautions import Finding
 from cosda_jax.data.labels.numberings import Numbering
 from cosda_jax.data.labels.storage import Coding, Storage
 from cosda_jax.data.listing import folders, layouts, names, pairing, splits
@@ -40,10 +42,15 @@ class Query:
     place: Place
     coding: Coding | None  # None if labels are not to be read
     stand_in: str = ""  # a folder that replaces the set's own images
+    legacy: bool = False  # as in `open_dataset`
     # These are set by a form that only selects images, as a split list does.
     left_out: frozenset[str] = frozenset()  # images of other splits
     problems: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
+    # Where a file of the set, such as data.yaml, says that its images and labels are.
+    image_folders: tuple[Path, ...] = ()
+    label_folders: tuple[Path, ...] = ()
+    is_ct: bool | None = None  # whether its images are CT scans, if the set says so
 
     @property
     def pictures(self) -> Pictures:
@@ -66,6 +73,9 @@ class Query:
     @functools.cached_property
     def label_pictures(self) -> Pictures | None:
         """Return the pictures in the set's label folder, or None if it has none."""
+        if self.label_folders:
+            given = layouts.pictures_below(self.label_folders)
+            return given if given.paths else None
         found = layouts.find_labels(self.place) if self.has_pictures else None
         paths = self._listed(found.paths) if found else []
         return found._replace(paths=paths or found.paths) if found else None
@@ -92,7 +102,22 @@ class Query:
     def of_split(self, paths: list[str]) -> list[str]:
         """Drop the paths that a folder, a file name or a list assigns to another split."""
         root, split = self.place.root, self.place.split
+        if self.image_folders:
+            own = tuple(join(folder, "") for folder in (*self.image_folders, *self.label_folders))
+            return [path for path in paths if path.startswith(own) or Path(path).parent == root]
         return self._listed(splits.not_of_others(paths, root, split) if split else paths)
+
+    def within(self, images: tuple[Path, ...], labels: tuple[Path, ...]) -> "Query":
+        """Narrow the query from its split to these folders of images and of labels."""
+        own = tuple(join(folder, "") for folder in (*images, *labels))
+        others = (p for p in self.files if folders.is_picture(p) and not p.startswith(own))
+        return dataclasses.replace(
+            self,
+            place=self.place._replace(split=""),
+            left_out=frozenset(others),
+            image_folders=images,
+            label_folders=labels,
+        )
 
     def images(self) -> Listing:
         """List the set's images as samples without labels."""
@@ -101,6 +126,8 @@ class Query:
 
     @functools.cached_property
     def _pictures(self) -> Pictures | CosdaError:
+        if self.image_folders and not self.stand_in:
+            return layouts.pictures_below(self.image_folders)
         try:
             found = layouts.find_images(self.place, self.stand_in)
         except CosdaError as error:
@@ -126,15 +153,18 @@ class Label(NamedTuple):
     classes: np.ndarray  # uint8 [H, W]: indices into the coding's classes, or IGNORE
     was_turned: bool = False  # upright already, whatever its image's orientation tag says
     is_exact: bool = False  # drawn in its image's own pixels, so another size is a fault
-    notice: str = ""  # what was left out of it, or is in warning
+    notice: str = ""  # a remark that holds for many of the set's labels
+    findings: Sequence[Finding] = ()  # what may be wrong with this one
+    # What shows that shapes lie on the upright photo. A size shows only a quarter turn.
+    upright_by: Literal["certain", "size", "guess"] = "certain"
 
     @classmethod
-    def drawn(cls, query: Query, classes: np.ndarray, *notices: str) -> "Label":
-        """Wrap a label drawn from an annotation tool's shapes. Such tools show photos upright.
+    def drawn(cls, query: Query, classes: np.ndarray, notice: str = "") -> "Label":
+        """Wrap an upright label that was drawn from an annotation tool's shapes.
 
         Its size must be its image's, unless `--source-images` replaces the images.
         """
-        return cls(classes, True, not query.stand_in, " ".join(filter(None, notices)))
+        return cls(classes, True, not query.stand_in, notice)
 
 
 class LabelReader(NamedTuple):
@@ -150,6 +180,7 @@ class Found(NamedTuple):
     listing: Listing
     reader: LabelReader | None = None  # None if there are no labels, or they are not to be read
     used: Sequence[str] = ()  # the files that it reads, beside each sample's image and label
+    is_ct: bool | None = None  # as in the query, which `table.find` copies it from
 
 
 class Form(NamedTuple):

@@ -10,7 +10,7 @@ from cosda_jax.classes import IGNORE
 from cosda_jax.data.bad_files import BadFileError
 from cosda_jax.data.forms.base import Form, Found, Label, LabelReader, Query
 from cosda_jax.data.labels import masks
-from cosda_jax.data.labels.legend import Legend
+from cosda_jax.data.labels.legend import Legend, lost_classes
 from cosda_jax.data.labels.placing import reproject
 from cosda_jax.data.labels.shapes import errors_in
 from cosda_jax.data.labels.stored import StoredLabel, read_stored_label
@@ -68,7 +68,7 @@ def find(query: Query) -> Found | None:
 
     def read(sample: Sample) -> Label:
         found = sorted(own.get(str(sample.image), []), key=lambda m: (m[0] != legend.background, m))
-        drawn, notice, was_turned = None, "", not found
+        drawn, notice, was_turned, painted = None, "", not found, set[int]()
         for index, path in found:
             stored = read_stored_label(path)
             if usual and (len(marks := _marks(stored)) > 1 or marks - usual):
@@ -83,10 +83,13 @@ def find(query: Query) -> Found | None:
                 raise BadFileError(f"{path} and {found[0][1]} differ in size. Save both alike.")
             drawn[(on == IGNORE) & (drawn == legend.blank)] = IGNORE
             drawn[on == 1] = index
+            painted |= {index} if (on == 1).any() else set()
         if drawn is None:
             drawn = np.full(upright_size(sample.image)[::-1], legend.blank, np.uint8)
         classes, warning = legend.finish(drawn)
-        return Label(classes, was_turned, notice=warning or notice)
+        return Label(
+            classes, was_turned, False, warning or notice, lost_classes(painted, drawn, legend)
+        )
 
     images, where = query.images(), str(Path(paths[0]).parent.parent)
     listed = [images.samples[index] for index in range(len(images.samples))]

@@ -11,11 +11,12 @@ from cosda_jax.data.forms import catalogues
 from cosda_jax.data.forms.base import Form, Found, Query
 from cosda_jax.data.forms.catalogues import Catalogue, Entry
 from cosda_jax.data.labels import shapes
-from cosda_jax.data.labels.legend import Legend, without_area
+from cosda_jax.data.labels.legend import Legend
 from cosda_jax.data.labels.shapes import Canvas, ShapeError
 
 # COCO's own download has these beside its instances, for the same images.
 _OTHER_TASKS = re.compile(r"(captions|person_keypoints|panoptic|stuff|image_info)_")
+_NO_CATEGORY = str(None)  # VIA exports regions without one
 
 
 def find(query: Query) -> Found | None:
@@ -34,28 +35,42 @@ def _read(path: str) -> Catalogue | None:
         return None
     if annotations and annotations[0].keys() & {"caption", "segments_info"}:
         return None
-    # Some tools write an id as a number in one place and as text in another.
-    names: dict[str, str] = {}
-    for category in content["categories"]:
-        if names.setdefault(str(category["id"]), str(category["name"])) != str(category["name"]):
+    names = {_NO_CATEGORY: ""}
+    for category in content.get("categories") or ():
+        if names.setdefault(_id(category["id"]), str(category["name"])) != str(category["name"]):
             raise ShapeError(f"gives two categories the id {category['id']}. Export it again.")
     entries = {
-        str(image["id"]): Entry(_name_of(image), image.get("width"), image.get("height"), [])
+        _id(image["id"]): Entry(_name_of(image), image.get("width"), image.get("height"), [])
         for image in images
     }
     if len(entries) < len(images):
         raise ShapeError("gives two images one id. Export it again.")
     used = set()
     for annotation in annotations:
-        if (entry := entries.get(str(annotation["image_id"]))) is None:
+        if (entry := entries.get(_id(annotation["image_id"]))) is None:
             raise _unknown("image", annotation["image_id"])
         entry.shapes.append(annotation)
-        used.add(annotation["category_id"])
-    if unknown := sorted(set(map(str, used)) - names.keys()):
+        used.add(_id(annotation.get("category_id")))
+    if unknown := sorted(used - names.keys()):
         raise _unknown("category", unknown[0])
-    are_boxes = bool(annotations) and all(map(_is_box, annotations))
-    draw = functools.partial(_draw, names)
-    return Catalogue(path, list(entries.values()), {names[str(i)] for i in used}, are_boxes, draw)
+    info = content.get("info")
+    is_label_studios = (
+        isinstance(info, dict) and "label studio" in str(info.get("contributor")).lower()
+    )
+    return Catalogue(
+        path,
+        list(entries.values()),
+        {names[category] for category in used - {_NO_CATEGORY}},
+        bool(annotations) and all(map(_is_box, annotations)),
+        functools.partial(_draw, names),
+        "shares" if is_label_studios else "either",
+    )
+
+
+def _id(value: object) -> str:
+    """Spell an id so that 1, 1.0 and "1" are equal, since tools mix them within a file."""
+    text = str(value)
+    return text[:-2] if text.endswith(".0") and text[:-2].lstrip("-").isdecimal() else text
 
 
 def _name_of(image: dict[str, Any]) -> str:
@@ -73,34 +88,59 @@ def _unknown(noun: str, number: object) -> ShapeError:
 
 
 def _is_box(annotation: dict[str, Any]) -> bool:
-    return (annotation.get("segmentation") or [[]]) == [[]]
+    return not _unwrapped(annotation.get("segmentation"))
 
 
-def _draw(names: dict[str, str], canvas: Canvas, annotations: list[Any], legend: Legend) -> str:
-    left_out = set()
+def _draw(names: dict[str, str], annotations: list[Any], legend: Legend, canvas: Canvas) -> None:
     for annotation in annotations:
-        index = legend.index(names[str(annotation["category_id"])])
+        category = _id(annotation.get("category_id"))
+        index = legend.foreground if category == _NO_CATEGORY else legend.index(names[category])
+        if index is None:
+            raise ShapeError(
+                "has a region without a category, which only a set of two classes can do without. "
+                "Give each region a category in the tool, and export it again."
+            )
         if not _is_box(annotation):
-            parts = annotation["segmentation"]
-            is_one = isinstance(parts, dict) or not isinstance(parts[0], list | dict)
-            for part in [parts] if is_one else parts:
-                canvas.draw_runs(_runs(part, canvas.size), index)
+            parts = _parts(annotation["segmentation"])
+            canvas.draw_runs([_runs(part, canvas) for part in parts], index)
         elif annotation.get("bbox"):
-            left, top, width, height = map(float, annotation["bbox"])
-            canvas.draw_polygon(shapes.box(left, top, left + width, top + height), index)
+            left, top, width, height = map(float, _unwrapped(annotation["bbox"]))
+            attributes = annotation.get("attributes")  # CVAT keeps a box's rotation there
+            degrees = float(attributes.get("rotation") or 0) if isinstance(attributes, dict) else 0
+            corners = shapes.box(left, top, left + width, top + height, degrees)
+            canvas.draw_polygon(corners, index, is_box=True)
         else:
-            left_out.add("annotations with neither a segmentation nor a box")
-    return without_area(left_out)
+            canvas.left_out["annotations with neither a segmentation nor a box"] += 1
 
 
-def _runs(part: Any, size: shapes.Size) -> Any:
+def _unwrapped(value: Any) -> Any:
+    while isinstance(value, list) and len(value) == 1 and isinstance(value[0], list):
+        value = value[0]
+    return value
+
+
+def _parts(segmentation: Any) -> list[Any]:
+    """Return a segmentation's polygons and masks, however deeply a script has nested them."""
+    value = _unwrapped(segmentation)
+    if isinstance(value, dict) or not value or not isinstance(value[0], list | dict):
+        return [value]
+    items = list(map(_unwrapped, value))
+    if all(
+        isinstance(i, list) and len(i) == 2 and not isinstance(i[0], list | dict) for i in items
+    ):
+        return [items]  # one polygon, as pairs of x and y
+    return [part for item in items for part in _parts(item)]
+
+
+def _runs(part: Any, canvas: Canvas) -> Any:
     if isinstance(part, list):
-        return shapes.polygon_runs(part, size)
-    height, width = part["size"]
+        return canvas.runs_of(part)
+    (height, width), size = part["size"], canvas.size
     if (width, height) != size:
         raise ShapeError(
             f"has a mask of {width}x{height} on an image of {size[0]}x{size[1]}. Export it again."
         )
+    canvas.has_full_masks = True
     return shapes.checked_runs(part["counts"], size)
 
 

@@ -11,7 +11,7 @@ from cosda_jax.data.forms import catalogues
 from cosda_jax.data.forms.base import Form, Found, Query
 from cosda_jax.data.forms.catalogues import Catalogue, Entry
 from cosda_jax.data.labels import shapes
-from cosda_jax.data.labels.legend import Legend, without_area
+from cosda_jax.data.labels.legend import Legend
 from cosda_jax.data.labels.shapes import Canvas, ShapeError
 
 _OUTLINES = {
@@ -37,7 +37,9 @@ def _may_be_cvat(path: str) -> bool:
 def _read(path: str) -> Catalogue | None:
     root = _parsed(path)
     if root.find("track") is not None:
-        raise ShapeError("is CVAT's format for videos. Export the task as `CVAT for images`.")
+        raise ShapeError(
+            "holds tracks, as CVAT's format for videos does. Export the task as `CVAT for images`."
+        )
     entries = [
         Entry(e.attrib["name"], e.get("width"), e.get("height"), list(e), e.get("subset", ""))
         for e in root.findall("image")
@@ -67,9 +69,9 @@ def _parsed(path: str) -> Any:
     return element
 
 
-def _draw(canvas: Canvas, elements: list[Any], legend: Legend) -> str:
+def _draw(elements: list[Any], legend: Legend, canvas: Canvas) -> None:
     drawn = [element for element in elements if element.tag in _WITH_AREA]
-    for element in sorted(drawn, key=lambda element: int(element.get("z_order", 0))):
+    for element in sorted(drawn, key=lambda element: float(element.get("z_order", 0))):
         fields, index = element.attrib, legend.index(element.attrib["label"])
         if element.tag == "polygon":
             canvas.draw_polygon(re.split("[,;]", fields["points"].strip("; ")), index)
@@ -78,14 +80,16 @@ def _draw(canvas: Canvas, elements: list[Any], legend: Legend) -> str:
             runs = shapes.checked_runs(list(map(int, fields["rle"].split(","))), size)
             left, top = (int(float(fields[key])) for key in ("left", "top"))
             # One pixel is allowed for the rounding of its box.
-            if left + size[0] > canvas.size[0] + 1 or top + size[1] > canvas.size[1] + 1:
+            if (canvas.points([left + size[0], top + size[1]]) - 1 > canvas.size).any():
                 raise ShapeError("has a mask that goes past the edge of its image. Redraw it.")
             canvas.draw_patch(shapes.decode_runs(runs).reshape(size[::-1]), left, top, index)
         else:
             outline, keys = _OUTLINES[element.tag]
             numbers = [*(fields[key] for key in keys), fields.get("rotation", 0)]
-            canvas.draw_polygon(outline(*map(float, numbers)), index)
-    return without_area({element.tag for element in elements} - {*_WITH_AREA, "tag", "attribute"})
+            canvas.draw_polygon(outline(*map(float, numbers)), index, is_box=element.tag == "box")
+    canvas.left_out.update(
+        e.tag for e in elements if e.tag not in (*_WITH_AREA, "tag", "attribute")
+    )
 
 
 FORM = Form(find)

@@ -16,9 +16,10 @@ from cosda_jax.data.bad_files import BadFileError
 from cosda_jax.data.forms import labelme_folders
 from cosda_jax.data.forms.base import Form, Found, Label, LabelReader, Query
 from cosda_jax.data.forms.catalogues import check_inside
+from cosda_jax.data.forms.drawing import Drawer
 from cosda_jax.data.labels import shapes
-from cosda_jax.data.labels.legend import Legend, only_boxes, without_area
-from cosda_jax.data.labels.shapes import ShapeError, errors_in
+from cosda_jax.data.labels.legend import Legend, only_boxes
+from cosda_jax.data.labels.shapes import Canvas, ShapeError, errors_in
 from cosda_jax.data.listing import splits
 from cosda_jax.data.listing.folders import is_picture
 from cosda_jax.data.listing.names import stem_of
@@ -26,13 +27,14 @@ from cosda_jax.data.listing.owners import Owners
 from cosda_jax.data.listing.pairing import Listing, list_images
 from cosda_jax.data.listing.samples import Sample
 from cosda_jax.data.pictures.decoded import Picture
-from cosda_jax.data.pictures.files import Part, Stored
-from cosda_jax.data.pictures.formats import read_picture, upright_size
+from cosda_jax.data.pictures.files import Part, Stored, path_of
+from cosda_jax.data.pictures.formats import read_picture
 from cosda_jax.errors import CosdaError
 
 _KEYS = re.compile(r'"shapes"\s*:\s*\[|"imagePath"\s*:')
 _POLYGONS = ("polygon", "oriented_rectangle", "rotation")  # the last is X-AnyLabeling's
-_WITHOUT_AREA = ("line", "linestrip", "point", "points")
+_THIN = ("line", "linestrip", "point")
+_LINE_WIDTH = 10  # as LabelMe draws lines, and the diameter of its points
 
 
 def find(query: Query) -> Found | None:
@@ -40,21 +42,21 @@ def find(query: Query) -> Found | None:
     if not query.coding or not any(map(_may_be_labelme, paths := query.documents(".json"))):
         return None
     legend, listing = Legend(query.coding), _paired(query, paths)
+    drawer = Drawer(query, legend, _has_only_boxes(listing))
 
     def read(sample: Sample) -> Label:
         with errors_in(path := str(sample.label)):
             content = texts.read_json(path)
-            if not (content.get("imageData") or _were_moved_together(content, sample)):
-                check_inside(_image_path(content), path, query)
-            size = content.get("imageWidth"), content.get("imageHeight")
-            size = shapes.checked_size(*size) if any(size) else upright_size(sample.image)
-            image = Image.new("L", size, legend.blank)
-            kinds = {_draw(image, shape, legend) for shape in content["shapes"]}
-        left_out = without_area(kinds & set(_WITHOUT_AREA))
-        return Label.drawn(query, *legend.finish(np.asarray(image)), left_out)
+            if not content.get("imageData"):
+                check_inside(_image_path(content), path, query, path_of(sample.image))
+            sides = content.get("imageWidth"), content.get("imageHeight")
+            size = shapes.checked_size(*sides) if any(sides) else None
+            draw = functools.partial(_draw, content["shapes"], legend)
+            return drawer.label(sample, draw, size, where=path)
 
-    warning = only_boxes(query.name) * _has_only_boxes(listing)
-    storage = legend.storage("LabelMe shapes", "the later in the file wins", warning)
+    warning = only_boxes(query.name) * drawer.has_only_boxes
+    form = f"LabelMe shapes, with lines and points {_LINE_WIDTH} pixels wide"
+    storage = legend.storage(form, "the later in the file wins", warning)
     return Found(listing, LabelReader(read, storage))
 
 
@@ -64,13 +66,6 @@ def _may_be_labelme(path: str) -> bool:
 
 def _image_path(content: dict[str, Any]) -> str:
     return (content.get("imagePath") or "").replace("\\", "/")
-
-
-def _were_moved_together(content: dict[str, Any], sample: Sample) -> bool:
-    """Tell whether the photo lies beside its JSON file, and `imagePath` leads nowhere."""
-    folder, path = os.path.dirname(str(sample.label)), _image_path(content)
-    is_beside = sample.image == os.path.join(folder, os.path.basename(path))
-    return is_beside and not os.path.exists(os.path.join(folder, path))
 
 
 def _paired(query: Query, paths: list[str]) -> Listing:
@@ -96,8 +91,6 @@ def _paired(query: Query, paths: list[str]) -> Listing:
                 elif content.get("imageData") and not query.stand_in:
                     photo = Part(f"The image in {path}", functools.partial(_embedded, path))
                     inside.append(Sample(stem_of(path), photo, path))
-                else:
-                    check_inside(_image_path(content), path, query)
     images = list_images(photos, notes) if photos else Listing([], [], [])
     samples, problems = [], list(images.problems)
     for sample in (images.samples[index] for index in range(len(images.samples))):
@@ -114,6 +107,8 @@ def _paired(query: Query, paths: list[str]) -> Listing:
             )
     if not samples + inside:
         first = next(filter(_may_be_labelme, paths))
+        with errors_in(first, CosdaError):
+            check_inside(_image_path(texts.read_json(first)), first, query)
         raise CosdaError(
             f"No image in {query.name} has its LabelMe file. Put {first} beside its image."
         )
@@ -132,35 +127,57 @@ def _has_only_boxes(listing: Listing) -> bool:
         path = str(listing.samples[index].label)
         with contextlib.suppress(BadFileError), errors_in(path):  # it is reported when it is read
             kinds |= {shape.get("shape_type") for shape in texts.read_json(path)["shapes"]}
-        if kinds - {"rectangle", *_WITHOUT_AREA}:
+        if kinds - {"rectangle", "points"}:
             return False
     return "rectangle" in kinds
 
 
-def _draw(image: Image.Image, shape: dict[str, Any], legend: Legend) -> str:
-    """Draw one shape into `image`, and return the shape's type."""
-    kind, draw = shape.get("shape_type") or "polygon", ImageDraw.Draw(image)
-    if kind in _WITHOUT_AREA:
-        return kind
-    index, points = legend.index(shape["label"]), shapes.checked_points(shape["points"], image.size)
+def _draw(annotations: list[dict[str, Any]], legend: Legend, canvas: Canvas) -> None:
+    # Pillow rounds by absolute position, so each shape is drawn in place and then cut out.
+    scratch = Image.new("L", canvas.size)
+    for shape in annotations:
+        kind = shape.get("shape_type") or "polygon"
+        # A line that is named like no class is a ruler or a note. "points" prompt a model.
+        if kind == "points" or (kind in _THIN and legend.find(str(shape.get("label"))) is None):
+            canvas.left_out[f"{kind} shapes" + " that name no class" * (kind in _THIN)] += 1
+            continue
+        index, points = legend.index(shape["label"]), canvas.points(shape["points"])
+        margin = _LINE_WIDTH + _paint(scratch, kind, points, shape)
+        corners = points.min(0, initial=np.inf) - margin, points.max(0, initial=0) + margin
+        left, top, right, bottom = np.clip(corners, 0, canvas.size).astype(int).ravel().tolist()
+        box = min(left, right), min(top, bottom), right, bottom
+        canvas.draw_patch(_cut_out(scratch, box), left, top, index, is_box=kind == "rectangle")
+
+
+def _paint(image: Image.Image, kind: str, points: np.ndarray, shape: dict[str, Any]) -> float:
+    """Paint one shape as LabelMe does. Returns its radius if it is round, and otherwise 0."""
+    draw, radius = ImageDraw.Draw(image), 0.0
     if kind in _POLYGONS:
         if len(points) > 2:
-            draw.polygon(points.ravel().tolist(), fill=index, outline=index)
+            draw.polygon(points.ravel().tolist(), fill=1, outline=1)
     elif kind == "rectangle":
-        draw.rectangle([*points.min(0), *points.max(0)], fill=index, outline=index)
-    elif kind == "circle":
-        centre, rim = points
-        radius = math.dist(centre, rim)
-        draw.ellipse([*(centre - radius), *(centre + radius)], fill=index, outline=index)
+        draw.rectangle([*points.min(0), *points.max(0)], fill=1, outline=1)
+    elif kind in ("line", "linestrip"):
+        draw.line(points.ravel().tolist(), fill=1, width=_LINE_WIDTH)
+    elif kind in ("circle", "point"):
+        radius = math.dist(*points) if kind == "circle" else _LINE_WIDTH / 2
+        draw.ellipse([*(points[0] - radius), *(points[0] + radius)], fill=1, outline=1)
     elif kind == "mask":  # a PNG that fills the box between its two points
         mask = _mask(shape["mask"])
         left, top = points.min(0).astype(int).tolist()
         if np.abs(np.ptp(points, axis=0) + 1 - mask.shape[::-1]).max() > 1:
             raise ShapeError("has a mask of another size than its box. Redraw it.")
-        image.paste(index, (left, top), Image.fromarray(mask))
+        image.paste(1, (left, top), Image.fromarray(mask))
     else:
         raise ShapeError(f"has a shape of the unknown type {kind!r}. Redraw it as a polygon.")
-    return kind
+    return radius
+
+
+def _cut_out(image: Image.Image, box: tuple[int, int, int, int]) -> np.ndarray:
+    """Return the painted pixels within `box`, and clear them."""
+    painted = np.asarray(image.crop(box)) > 0
+    image.paste(0, box)
+    return painted
 
 
 def _mask(encoded: str) -> np.ndarray:

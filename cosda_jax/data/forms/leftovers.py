@@ -5,6 +5,8 @@ import os
 import re
 
 from cosda_jax import texts
+from cosda_jax.class_files import is_classes_file
+from cosda_jax.classes import Classes
 from cosda_jax.data.forms.base import Found, Query
 from cosda_jax.data.listing import names
 from cosda_jax.data.listing.folders import is_picture
@@ -48,6 +50,7 @@ def notes(query: Query, found: Found) -> list[str]:
     ]
     owners, folders = Owners(images), set(map(os.path.dirname, images))
     unused = query.of_split([path for path in others if _may_hold_labels(path, owners, folders)])
+    unused = [p for p in unused if owners.of(p) or not _names_classes(p, query.coding.classes)]
     if not unused:
         return []
     if not found.reader:  # it may be the one that was meant, and too damaged to be recognised
@@ -63,16 +66,20 @@ def notes(query: Query, found: Found) -> list[str]:
     return [Unused(text, unused)]
 
 
+def _names_classes(path: str, classes: Classes) -> bool:
+    return path.lower().endswith((".json", ".csv", ".tsv")) and is_classes_file(path, classes)
+
+
 def _may_hold_labels(path: str, owners: Owners, image_folders: set[str]) -> bool:
     name = os.path.basename(path).lower()
+    if name.endswith(_ALWAYS):
+        return True
     if is_picture(name):
         # Among the images, it is one that has been reported, or a mask.
         found = owners.with_suffix(names.stem_of(path))
         if os.path.dirname(path) in image_folders:
             return bool(found and (not found[1] or names.is_label_suffix(found[1])))
         return bool(found) and not names.is_beside_a_label(name)
-    if name.endswith(_ALWAYS):
-        return True
     if name.endswith(_STRUCTURED) and not name.endswith(_SIDECARS):
         text = texts.glance(path)
         is_whole = text.endswith(("}", "]", ">")) and len(text) < texts.GLANCE

@@ -7,7 +7,7 @@ import numpy as np
 from cosda_jax.classes import IGNORE
 from cosda_jax.data.bad_files import BadFileError
 from cosda_jax.data.forms.base import Form, Found, Label, LabelReader, Query
-from cosda_jax.data.labels.legend import Legend
+from cosda_jax.data.labels.legend import Legend, lost_classes
 from cosda_jax.data.labels.placing import reproject
 from cosda_jax.data.labels.storage import Storage
 from cosda_jax.data.listing import pairing
@@ -28,7 +28,9 @@ def find(query: Query) -> Found | None:
     if not labels.paths[0].lower().endswith((*stacks.SUFFIXES, ".npy")):
         return None
     legend, names = Legend(query.coding), query.coding.classes.names
-    if stacks.pages_of(query.pictures.paths[0]) or not (count := _bands(labels.paths, legend)):
+    if stacks.pages_of(query.pictures.paths[0]) or not (
+        count := _bands(labels.paths, legend, query.pictures.paths[0])
+    ):
         return None
     has_all = count == len(names)
     classes = [index for index in range(len(names)) if has_all or index != legend.background]
@@ -44,8 +46,10 @@ def find(query: Query) -> Found | None:
         drawn = np.full(values.shape[:2], IGNORE if has_all else legend.blank, np.uint8)
         for band, index in enumerate(classes):
             drawn[values[..., band] != 0] = index
+        painted = {index for band, index in enumerate(classes) if values[..., band].any()}
+        lost = lost_classes(painted, drawn, legend)
         drawn, notice = reproject(legend.finish(drawn)[0], path, sample.image)
-        return Label(turned(drawn, picture.turn), picture.turn is not None, notice=notice)
+        return Label(turned(drawn, picture.turn), picture.turn is not None, False, notice, lost)
 
     listing = pairing.pair(query.images(), labels.paths, labels.where, "label", train_ids=False)
     text = (
@@ -67,7 +71,7 @@ def _is_binary(values: np.ndarray) -> bool:
     return highest in (0, 1, 255) and bool(((values == 0) | (values == highest)).all())
 
 
-def _bands(paths: list[str], legend: Legend) -> int:
+def _bands(paths: list[str], legend: Legend, image: str) -> int:
     """Return the number of one-hot bands, or 0 if the labels could be ordinary pictures."""
     classes = legend.classes
     for index in spread_first(paths):
@@ -84,12 +88,19 @@ def _bands(paths: list[str], legend: Legend) -> int:
             on = np.count_nonzero(values, axis=2)
             if count == len(classes) and (on == 1).all() and values[..., 1:].any():
                 return count
+            if picture.may_be_slices and _may_be_slices(image, count):
+                return 0  # binary masks of slices, which reading refuses
             shown = values[..., :3] if count > 2 else values[..., : 2 - may_be_a_picture]
             if count <= 4 and not (shown[..., 1:].any() and np.ptp(shown * 1, axis=2).any()):
                 continue  # blank, grey or red alone
             if values.any():
                 return 0 if may_be_a_picture and values.max() == 255 else count
     return 0
+
+
+def _may_be_slices(image: str, count: int) -> bool:
+    picture = read_picture(image)
+    return picture.may_be_slices and np.asarray(picture.content).shape[2:] == (count,)
 
 
 FORM = Form(find)

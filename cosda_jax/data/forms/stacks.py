@@ -1,14 +1,15 @@
 """Turns stacks, which are files of several images, into one sample for each page."""
 
+import itertools
 import os
 
 from cosda_jax.data.bad_files import BadFileError
 from cosda_jax.data.forms.base import Form, Found, Query
 from cosda_jax.data.listing.pairing import Listing
 from cosda_jax.data.listing.samples import Sample
-from cosda_jax.data.pictures.files import File, Page
+from cosda_jax.data.pictures.files import Channels, File, location, path_of
 from cosda_jax.data.pictures.formats import read_picture
-from cosda_jax.data.pictures.stacks import pages_of
+from cosda_jax.data.pictures.stacks import grid_mismatch, pages_of
 from cosda_jax.errors import CosdaError
 
 
@@ -23,21 +24,34 @@ def split_stacks(listing: Listing) -> Listing:
     """Replace each stack by its pages. Returns `listing` itself if it has no stack."""
     samples, problems, has_stacks = [], [], False
     for index in range(len(listing.samples)):
-        _, image, label = sample = listing.samples[index]
-        pages, labels = _pages(image), _pages(label)
+        name, image, label = sample = listing.samples[index]
+        pages, labels = pages_in(image), pages_in(label)
         if not (pages or labels):
             samples.append(sample)
             continue
         has_stacks = True
+        names = (f"{name}_page{number:04d}" for number in range(1, len(pages) + 1))
         if label is None:
-            samples += [Sample(page.name, page, None) for page in pages]
+            samples += map(Sample, names, pages, itertools.repeat(None))
+        elif problem := grid_mismatch(image, label):
+            problems.append(problem)
         elif len(labels) == len(pages):
-            samples += map(Sample, (page.name for page in pages), pages, labels)
+            samples += map(Sample, names, pages, labels)
         else:
             problems.append(_mismatch(image, len(pages), label, len(labels)))
     if not samples:
         raise CosdaError(problems[0])
     return Listing(samples, listing.problems + problems, listing.notes) if has_stacks else listing
+
+
+def pages_in(file: File | None) -> list[File]:
+    """Return the images of a stack, or of channel files that are stacks, or else nothing."""
+    if not isinstance(file, Channels):
+        return [*pages_of(file)] if isinstance(file, str) else []
+    stacks = [pages_of(path_of(channel)) for channel in file.files]
+    if len(set(map(len, stacks))) > 1:
+        return []  # reading it as one image reports that
+    return [Channels(pages) for pages in zip(*stacks, strict=True)]
 
 
 def by_page_name(paths: list[str]) -> dict[str, File]:
@@ -57,13 +71,10 @@ def _mismatch(image: File, pages: int, label: File, labels: int) -> str:
     except BadFileError as error:
         return str(error)
     return (
-        f"{image} holds {pages or 1} images, but {label} holds {labels or 1}. Give each page its "
-        "label. If the pages are channels, save them as such, with ImageJ or as OME-TIFF."
+        f"{location(image)} holds {pages or 1} images, but {location(label)} holds {labels or 1}. "
+        "Give each page its label. If the pages are channels, save them as such, with ImageJ or as "
+        "OME-TIFF."
     )
-
-
-def _pages(file: File | None) -> list[Page]:
-    return pages_of(file) if isinstance(file, str) else []
 
 
 FORM = Form(find)

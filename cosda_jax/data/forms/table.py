@@ -6,19 +6,23 @@ from cosda_jax.data.forms import (
     class_masks,
     coco,
     cvat,
+    data_yaml,
     geojson,
+    geojson_pixels,
     gta5,
     label_folders,
     labelme,
     labelme_folders,
     leftovers,
     masks_beside,
+    nnunet,
     one_hot,
     several_masks,
     split_lists,
     stacks,
     synthia,
     tfds,
+    unread_exports,
     voc,
     yolo,
 )
@@ -27,7 +31,11 @@ from cosda_jax.data.listing.pairing import Listing
 
 FORMS: dict[str, Form] = {
     "voc": voc.FORM,  # before the others, which would take images that its lists leave out
+    # These three only narrow the query.
+    "ultralytics yaml": data_yaml.FORM,
+    "nnu-net": nnunet.FORM,
     "split lists": split_lists.FORM,
+    "channel files": nnunet.CHANNELS_FORM,
     "labelme folders": labelme_folders.FORM,
     "several masks": several_masks.FORM,
     "mask for each class": class_masks.FORM,
@@ -41,6 +49,8 @@ FORMS: dict[str, Form] = {
     "cvat xml": cvat.FORM,
     "yolo text": yolo.FORM,
     "geojson": geojson.FORM,
+    "geojson in pixels": geojson_pixels.FORM,
+    "unread exports": unread_exports.FORM,
     "stacks": stacks.FORM,
     "gta5": gta5.FORM,
     "synthia": synthia.FORM,
@@ -68,4 +78,5 @@ def _with_notes(query: Query, found: Found) -> Found:
     """Add the query's own problems and notes, and a warning of unused label files."""
     samples, problems, notes = found.listing
     notes = [*query.notes, *notes, *leftovers.notes(query, found)]
-    return found._replace(listing=Listing(samples, [*query.problems, *problems], notes))
+    listing = Listing(samples, list(dict.fromkeys([*query.problems, *problems])), notes)
+    return found._replace(listing=listing, is_ct=query.is_ct)

@@ -4,9 +4,11 @@ import numpy as np
 
 from cosda_jax.class_files.rows import VOID_NAME
 from cosda_jax.classes import IGNORE, name_key
+from cosda_jax.data.labels.cautions import COVERED, Finding
 from cosda_jax.data.labels.lookup import value_table
 from cosda_jax.data.labels.shapes import ShapeError
 from cosda_jax.data.labels.storage import Coding, Storage
+from cosda_jax.data.pictures.pixels import count_values
 from cosda_jax.errors import did_you_mean
 
 _LABELMES_BACKGROUND = "_background_"
@@ -32,6 +34,11 @@ class Legend:
         shown = value_table(coding)[list(classes.class_of_value)]  # less what --ignore-label hides
         self._final[~np.isin(self._final, shown)] = IGNORE
         self._is_plain = self.blank == self.background and set(self._exact.values()) <= set(shown)
+
+    @property
+    def foreground(self) -> int | None:
+        """Return the class that is not the background, or None if there are several."""
+        return int(self.background == 0) if len(self.classes) == 2 else None
 
     def find(self, name: str) -> int | None:
         """Return the class called `name`, ignoring case and underscores, or None."""
@@ -81,7 +88,8 @@ def only_boxes(name: str) -> str:
     )
 
 
-def without_area(kinds: set[str]) -> str:
-    """Word the warning that shapes of these types were left out, or return "" for none."""
-    shown = ", ".join(sorted(kinds))
-    return f"Some shapes have no area, and are left out: {shown}." if kinds else ""
+def lost_classes(painted: set[int], drawn: np.ndarray, legend: Legend) -> list[Finding]:
+    """Report the classes whose masks were `painted`, but which later masks wholly cover."""
+    counts = count_values(drawn)
+    lost = sum(not counts[index] for index in painted - {legend.classes.background})
+    return [Finding(COVERED, lost)] if lost else []

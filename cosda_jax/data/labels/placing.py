@@ -2,6 +2,7 @@
 
 import contextlib
 import logging
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -25,6 +26,8 @@ def import_rasterio(need: str) -> Any:
         import rasterio.warp
     except ImportError:
         raise CosdaError(f"{need} That needs rasterio: pip install 'cosda-jax[geo]'.") from None
+    # rasterio hides its own warnings in a way that fails among threads.
+    warnings.filterwarnings("ignore", module=r"rasterio(\.|$)")
     return rasterio
 
 

@@ -4,13 +4,15 @@ pycocotools does the rasterising. It trusts its input, so everything is validate
 """
 
 import contextlib
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 from PIL import Image
 from pycocotools import mask as coco_mask
 
+from cosda_jax.classes import IGNORE
 from cosda_jax.data.bad_files import BadFileError
 from cosda_jax.data.pictures.decoded import MAX_PIXELS
 from cosda_jax.errors import CosdaError
@@ -71,7 +73,7 @@ def too_many_vertices() -> ShapeError:
 
 def checked_points(numbers: Any, size: Size) -> np.ndarray:
     """Validate a polygon given as pairs or as x, y, x, y, and return its points [N, 2]."""
-    values = finite(numbers)
+    values = finite(numbers).squeeze()  # scripts often wrap a list once too often
     if values.size % 2 or values.shape[1:] not in ((), (2,)):
         raise ShapeError("has a polygon with an odd number of coordinates. Redraw it.")
     if values.size > 2 * MAX_VERTICES:
@@ -107,9 +109,8 @@ def _rotate(points: np.ndarray, degrees: float) -> np.ndarray:
     return centre + (points - centre) @ np.array([[cos, sin], [-sin, cos]])
 
 
-def polygon_runs(numbers: Any, size: Size) -> np.ndarray:
+def _polygon_runs(points: np.ndarray, size: Size) -> np.ndarray:
     """Rasterise a polygon to COCO's run lengths: down the columns, off and on in turns."""
-    points = checked_points(numbers, size)
     if len(points) < 3:  # no area, and pycocotools would take two points for a box
         return np.array([size[0] * size[1]])
     return _parse_runs(coco_mask.frPyObjects([points.ravel()], size[1], size[0])[0]["counts"])
@@ -159,30 +160,76 @@ class Canvas:
     """A label that shapes are drawn on, each covering those before it.
 
     It is stored by columns, like COCO's runs, so drawing a shape touches only the columns it spans.
+    It also notes what a user should be warned of. Polygons are multiplied by `scale` in x and y.
     """
 
-    def __init__(self, size: Size, blank: int) -> None:
-        self.size = size
+    def __init__(self, size: Size, blank: int, scale: tuple[float, float] = (1, 1)) -> None:
+        self.size, self._scale = size, scale
+        self.reach = np.zeros(2)  # the highest x and y of any point
+        self.has_full_masks = False  # which are pixels, and so cannot have been rescaled
+        self.boxes = 0
+        self.left_out = Counter[str]()  # shapes that cover no pixel, by type
         self._columns = np.full(size, blank, np.uint8)
+        self._shapes: list[tuple[Sequence[np.ndarray], int]] = []
 
-    def draw_runs(self, runs: np.ndarray, index: int) -> None:
-        """Paint the "on" runs of a column-major run-length mask with the class `index`."""
-        drawn = runs[: len(runs) // 2 * 2].copy()
-        if len(drawn):
-            start, drawn[0] = drawn[0], 0
-            inside = decode_runs(drawn)
-            np.copyto(self._columns.ravel()[start : start + len(inside)], index, where=inside)
+    @property
+    def is_empty(self) -> bool:
+        """Tell whether no shape was given."""
+        return not (self._shapes or self.reach.any())
 
-    def draw_polygon(self, numbers: Any, index: int) -> None:
+    def points(self, numbers: Any) -> np.ndarray:
+        """Validate and scale a shape's coordinates, and return them as [N, 2]."""
+        points = checked_points(numbers, self.size) * self._scale
+        self.reach = np.maximum(self.reach, points.max(0, initial=0))
+        return points
+
+    def runs_of(self, numbers: Any) -> np.ndarray:
+        """Rasterise a polygon to run lengths, without drawing it."""
+        return _polygon_runs(self.points(numbers), self.size)
+
+    def draw_runs(self, parts: Sequence[np.ndarray], index: int, *, is_box: bool = False) -> None:
+        """Paint one shape, made of column-major run-length masks, with the class `index`."""
+        if not (parts := [runs for runs in parts if runs[1::2].any()]):
+            self.left_out["shapes that are flat, tiny or off the image"] += 1
+            return
+        for runs in parts:
+            under, inside = self._under(runs)
+            np.copyto(under, index, where=inside)
+        self._shapes.append((parts, index))
+        self.boxes += is_box and index != IGNORE
+
+    def draw_polygon(self, numbers: Any, index: int, *, is_box: bool = False) -> None:
         """Fill a polygon with the class `index`."""
-        self.draw_runs(polygon_runs(numbers, self.size), index)
+        self.draw_runs([self.runs_of(numbers)], index, is_box=is_box)
 
-    def draw_patch(self, mask: np.ndarray, left: int, top: int, index: int) -> None:
+    def draw_patch(
+        self, mask: np.ndarray, left: int, top: int, index: int, *, is_box: bool = False
+    ) -> None:
         """Paint a boolean mask with the class `index`, its top left corner at (left, top)."""
-        mask = mask[max(-top, 0) :, max(-left, 0) :]
-        under = self._columns.T[max(top, 0) :, max(left, 0) :][: len(mask), : mask.shape[1]]
-        under[mask[: len(under), : under.shape[1]]] = index
+        width, height = self.size
+        mask = mask[max(-top, 0) : max(height - top, 0), max(-left, 0) : max(width - left, 0)]
+        columns, rows = np.nonzero(np.diff(mask.T, prepend=False, append=False))
+        edges = (columns + max(left, 0)) * height + rows + max(top, 0) if len(rows) else rows
+        self.draw_runs([np.diff(edges, prepend=0)], index, is_box=is_box)
+
+    def count_covered(self) -> int:
+        """Count the shapes that have no pixel left of their own class."""
+
+        def shows(runs: np.ndarray, index: int) -> bool:
+            if runs[1] and self._columns.flat[runs[0]] == index:  # its first pixel mostly tells
+                return True
+            under, inside = self._under(runs)
+            return bool((inside & (under == index)).any())
+
+        return sum(not any(shows(runs, index) for runs in parts) for parts, index in self._shapes)
 
     def pixels(self) -> np.ndarray:
         """Return what was drawn, as uint8 [H, W]."""
         return np.asarray(Image.fromarray(self._columns).transpose(Image.Transpose.TRANSPOSE))
+
+    def _under(self, runs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return a view of the pixels from a mask's first to its last, and which are inside it."""
+        spanned = runs[: len(runs) // 2 * 2].copy()
+        start, spanned[0] = spanned[0], 0
+        inside = decode_runs(spanned)
+        return self._columns.ravel()[start : start + len(inside)], inside

@@ -8,9 +8,11 @@ from PIL import Image
 from cosda_jax.class_files.rows import HIGHEST_VALUE
 from cosda_jax.classes import IGNORE
 from cosda_jax.data.bad_files import BadFileError
+from cosda_jax.data.pictures.decoded import SLICES_AS_CHANNELS
 from cosda_jax.data.pictures.files import File, location
 from cosda_jax.data.pictures.formats import read_picture
 from cosda_jax.data.pictures.pixels import count_values
+from cosda_jax.data.pictures.volumes import is_volume
 
 _BLACK_AND_WHITE = np.array([[0] * 3, [255] * 3])
 
@@ -55,6 +57,11 @@ def read_stored_label(file: File) -> StoredLabel:
     picture, where = read_picture(file), location(file)
     content, palette, alpha = picture.content, None, None
     if isinstance(content, np.ndarray):
+        if picture.may_be_slices or (is_volume(file) and content.ndim == 3):
+            mend = SLICES_AS_CHANNELS if picture.may_be_slices else "Save the classes as one."
+            raise BadFileError(
+                f"{where} has {content.shape[2]} bands, where a label has one. {mend}"
+            )
         if picture.unused_bands and content.shape[2] != 4:
             raise BadFileError(f"{where} has {content.shape[2]} bands. Save the classes as one.")
         values = content

@@ -5,14 +5,17 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from cosda_jax.data.pictures import formats
+from cosda_jax.data.pictures.files import VOLUME_SUFFIXES
 from cosda_jax.errors import CosdaError
 
 # Formats that we cannot decode are listed too, so that they are reported and not passed over.
 _PICTURES = (
     ".png", ".jpg", ".jpeg", ".bmp", ".gif", ".tif", ".tiff", ".webp", ".heic", ".avif", ".ppm",
-    ".pgm", ".jp2",
+    ".pgm", ".jp2", *VOLUME_SUFFIXES,
 )  # fmt: skip
 _DEEPEST = 6
+_PROBED = 32
 
 
 def pictures_in(folder: Path) -> Iterator[str]:
@@ -33,6 +36,18 @@ def files_in(folder: Path) -> list[str]:
         if parent.count(os.sep) - top >= _DEEPEST:
             subfolders.clear()
     return found
+
+
+def unread_volumes(folder: Path) -> str:
+    """Say which file below `folder` is in a medical format that is not read, or return ""."""
+    paths = files_in(folder)
+    named = {path: formats.OTHER_VOLUMES.get(os.path.splitext(path)[1].lower()) for path in paths}
+    # Scanners often give DICOM files no suffix, or only numbers.
+    named |= {
+        path: "DICOM" for path in paths[:_PROBED] if os.path.isfile(path) and formats.is_dicom(path)
+    }
+    path = next((path for path in paths if named[path]), "")
+    return path and f"{path} is {named[path]}, which is not read. {formats.CONVERT_VOLUMES}"
 
 
 def _walk(folder: Path, fail: Any) -> Iterator[tuple[str, list[str], list[str]]]:

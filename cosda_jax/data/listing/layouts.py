@@ -3,12 +3,12 @@
 import itertools
 import os
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 from cosda_jax.data.listing import splits
-from cosda_jax.data.listing.folders import has_own_pictures, pictures_in, subfolders
+from cosda_jax.data.listing.folders import has_own_pictures, pictures_in, subfolders, unread_volumes
 from cosda_jax.data.pictures.formats import FORMATS
 from cosda_jax.errors import CosdaError, some
 
@@ -71,7 +71,8 @@ def find_images(place: Place, stand_in: str) -> Pictures:
     else:
         found = _own_images(place)
     if not found.paths:
-        raise CosdaError(f"{found.where} has no images. Put {FORMATS} files there.")
+        mend = unread_volumes(Path(found.where)) or f"Put {FORMATS} files there."
+        raise CosdaError(f"{found.where} has no images. {mend}")
     return found
 
 
@@ -79,6 +80,12 @@ def find_labels(place: Place) -> Pictures | None:
     """Find the pictures in the set's label folder. Returns None if it has no such folder."""
     folders = _folders_named(place.layout.labels, place)
     return Pictures(_pictures(folders, place), some(folders, 2), []) if folders else None
+
+
+def pictures_below(folders: Sequence[Path]) -> Pictures:
+    """Find the pictures in those of `folders` that exist."""
+    paths = (path for folder in folders if folder.is_dir() for path in pictures_in(folder))
+    return Pictures(list(dict.fromkeys(paths)), some(folders, 2), [])
 
 
 def is_among_labels(path: str, place: Place) -> bool:
@@ -99,8 +106,9 @@ def _own_images(place: Place) -> Pictures:
     if not folders:
         present = some(sorted(child.name for child in root.iterdir())) or "nothing"
         raise CosdaError(
-            f"A {kind} data set keeps its images in {root / patterns[0] / split}, which is missing "
-            f"({root} holds {present}). Check the kind, the split and the path."
+            unread_volumes(root)
+            or f"A {kind} data set keeps its images in {root / patterns[0] / split}, which is "
+            f"missing ({root} holds {present}). Check the kind, the split and the path."
         )
     merged = (
         [] if split else list(layout.split_lists(folders[0])) or splits.usual_among(paths, root)

@@ -20,7 +20,8 @@ _MOST_SUFFIX_WORDS = 3
 
 def stem_of(path: str) -> str:
     """Return a file's name without its folder and extension."""
-    return os.path.splitext(os.path.basename(path))[0]
+    name = os.path.basename(path)
+    return os.path.splitext(name[:-3] if name.lower().endswith(".nii.gz") else name)[0]
 
 
 def frame_of(stem: str) -> str:

@@ -7,6 +7,7 @@ from array import array
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from cosda_jax.data.labels.cautions import Caution
 from cosda_jax.data.listing import names
 from cosda_jax.data.listing.samples import Sample, Samples
 from cosda_jax.errors import CosdaError, some
@@ -14,8 +15,8 @@ from cosda_jax.errors import CosdaError, some
 _MOST_SUGGESTIONS, _MOST_CANDIDATES = 20, 2000
 
 
-class Unused(str):
-    """A warning that labels were not used. With one, `inspect` does not say "No problems"."""
+class Unused(Caution):
+    """A warning that the label files at `paths` were not used."""
 
     paths: Sequence[str]
 

@@ -1,7 +1,7 @@
 """Defines the record that describes an open data set, whatever its label form."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from cosda_jax.classes import Classes
 from cosda_jax.data.forms.base import Label
@@ -28,6 +28,7 @@ class Dataset:
     make_label: Callable[[Sample], Label] | None = None  # its form's, in the coding's classes
     in_records: bool = False  # as in `Kind`
     bands: Bands = ()
+    warned: set[str] = field(default_factory=set)  # the kinds of flaw that the user has been told
 
     def __len__(self) -> int:
         return len(self.samples)

@@ -1,10 +1,13 @@
 """Opens a data set: finds its label form, chooses its contrast, and gathers its warnings."""
 
 import dataclasses
+import itertools
+import re
 from pathlib import Path
 from typing import Literal
 
 from cosda_jax.classes import IGNORE, Classes
+from cosda_jax.data.bad_files import BadFileError
 from cosda_jax.data.forms import table
 from cosda_jax.data.forms.base import Query
 from cosda_jax.data.forms.label_pictures import picture_reader
@@ -13,16 +16,23 @@ from cosda_jax.data.labels.storage import Coding, Storage
 from cosda_jax.data.listing import pairing
 from cosda_jax.data.listing.folders import pictures_in
 from cosda_jax.data.listing.layouts import Place
+from cosda_jax.data.listing.names import stem_of
+from cosda_jax.data.listing.samples import Sample, Samples
 from cosda_jax.data.pictures.bands import Bands
 from cosda_jax.data.pictures.contrast import Contrast, choose_contrast
-from cosda_jax.data.pictures.files import Page
+from cosda_jax.data.pictures.files import File
 from cosda_jax.data.pictures.formats import is_deep
+from cosda_jax.data.pictures.stacks import grid_mismatch
+from cosda_jax.data.pictures.volumes import is_volume
 from cosda_jax.data.prefetch import spread_over
 from cosda_jax.data.sets.address import Address
 from cosda_jax.data.sets.dataset import Dataset
+from cosda_jax.data.sets.reading import read_with_findings
 from cosda_jax.errors import CosdaError, did_you_mean
 
 _HEADERS_READ = 512  # in search of deep images
+_MOST_CAUSES = 256  # unpaired images that are read to see if they are damaged
+_FIRST_CHANNEL = re.compile(r"_0000(?=(_page\d+)?\.\w+(\.gz)?$)")
 
 
 def open_dataset(
@@ -36,12 +46,17 @@ def open_dataset(
     stored_classes: Classes | None = None,
     contrast: Contrast = (),
     bands: Bands = (),
+    legacy: bool = False,
 ) -> Dataset:
     """Open the data set at the address `text`.
 
     `images` is a folder that replaces the set's own images. Labels that are stored as
     `stored_classes` are matched with `classes` by name. Without a `contrast`, images of over 8 bits
     get the range that suits this set.
+
+    `legacy` is for resuming a run of an earlier release, whose images and label values must stay
+    as they were. It passes over data.yaml's paths and mask values, nnU-Net's layout and areas of
+    interest, and turns shapes of a swapped size without asking for evidence.
     """
     kind, split, root = Address.parse(text)
     split = split or (default_split if kind.needs_split else "")
@@ -52,8 +67,8 @@ def open_dataset(
         coding = Coding(stored_classes or classes, kind.numbering, ignore_labels)
         _check_classes(text, coding, classes)
 
-    query = Query(text, Place(root, split, kind.layout, kind.name), coding, images)
-    (samples, problems, notes), reader, _ = table.find(kind, query)
+    query = Query(text, Place(root, split, kind.layout, kind.name), coding, images, legacy)
+    (samples, problems, notes), reader, _, is_ct = table.find(kind, query)
     if labels == "required" and not reader:
         unused = "".join(f" {note}" for note in notes if isinstance(note, pairing.Unused))
         raise CosdaError(
@@ -64,7 +79,7 @@ def open_dataset(
         notes = [*notes, *reader.storage.warnings, *_hidden_classes(coding)]
     looked_at = () if kind.in_records else spread_over(samples, _HEADERS_READ)
     deep = list(filter(is_deep, (samples[index].image for index in looked_at)))
-    contrast = contrast or choose_contrast(deep, bands)
+    contrast = contrast or choose_contrast(deep, bands, is_ct)
     return Dataset(
         text,
         samples,
@@ -88,6 +103,7 @@ def open_validation(
     ignore_labels: tuple[int, ...],
     contrast: Contrast,
     bands: Bands = (),
+    legacy: bool = False,
 ) -> Dataset:
     """Open a labelled set for scoring. `stored_classes` are those of --val-classes."""
     if stored_classes:  # the source's void value may be one of these classes
@@ -106,6 +122,7 @@ def open_validation(
         stored_classes=stored_classes,
         contrast=contrast,
         bands=bands,
+        legacy=legacy,
     )
 
 
@@ -123,11 +140,17 @@ def _paired(
     dataset: Dataset, folder: Path, noun: str, coding: Coding | None, *, masks_allowed: bool
 ) -> Dataset:
     images = pairing.Listing(dataset.samples, list(dataset.problems), [])
-    files = by_page_name(list(pictures_in(folder)))
+    files = _by_sample_name(dataset, by_page_name(list(pictures_in(folder))))
     samples, problems, notes = pairing.pair(images, list(files), str(folder), noun, train_ids=True)
-    if any(isinstance(file, Page) for file in files.values()):
+    problems[len(dataset.problems) :] = _first_causes(dataset, samples, problems)
+    if any(path != file for path, file in files.items()):
         named = (samples[index] for index in range(len(samples)))
-        samples = [sample._replace(label=files[str(sample.label)]) for sample in named]
+        paired = [sample._replace(label=files[str(sample.label)]) for sample in named]
+        faults = [_off_grid(sample) for sample in paired]
+        samples = [sample for sample, fault in zip(paired, faults, strict=True) if not fault]
+        problems += dict.fromkeys(filter(None, faults))
+        if not samples:
+            raise CosdaError(problems[-1])
     coding = coding or Coding(dataset.classes.stored_as_indices())
     reader = picture_reader(
         samples, coding, dataset.name, masks_allowed=masks_allowed, are_ours=True
@@ -142,6 +165,41 @@ def _paired(
         problems=problems,
         notes=[*notes, *reader.storage.warnings],
     )
+
+
+def _first_causes(dataset: Dataset, paired: Samples, problems: list[str]) -> list[str]:
+    """Return a problem for each unpaired image: its own, if it has one, or else that of pairing.
+
+    A damaged image gets no prediction. It must be named and counted once, and not for both.
+    """
+    if not (causes := problems[len(dataset.problems) :]):
+        return causes
+    names = {paired[index].name for index in range(len(paired))}
+    unpaired = (i for i in range(len(dataset)) if dataset.samples[i].name not in names)
+    for place, index in enumerate(itertools.islice(unpaired, _MOST_CAUSES)):
+        try:
+            read_with_findings(dataset, index)
+        except BadFileError as error:
+            causes[place] = str(error)
+    return causes
+
+
+def _by_sample_name(dataset: Dataset, files: dict[str, File]) -> dict[str, File]:
+    """Drop `_0000` from the paths of files that are named after an image's first channel."""
+    if not any(_FIRST_CHANNEL.search(path) for path in files):
+        return files
+    names = {dataset.samples[index].name for index in range(len(dataset))}
+    renamed = {path: _FIRST_CHANNEL.sub("", path) for path in files if stem_of(path) not in names}
+    renamed = {
+        path: new for path, new in renamed.items() if new not in files and stem_of(new) in names
+    }
+    return {renamed.get(path, path): file for path, file in files.items()}
+
+
+def _off_grid(sample: Sample) -> str:
+    """Explain why a volume does not fit its image, or return "". A PNG may label any slice."""
+    label = sample.label
+    return grid_mismatch(sample.image, label) if label and is_volume(label) else ""
 
 
 def _check_classes(text: str, coding: Coding, classes: Classes) -> None:

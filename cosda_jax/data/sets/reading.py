@@ -1,5 +1,6 @@
 """Reads samples: an upright image, and a label that lines up with it."""
 
+import logging
 from typing import NamedTuple
 
 import numpy as np
@@ -8,12 +9,16 @@ from PIL import Image
 from cosda_jax.classes import IGNORE
 from cosda_jax.data.bad_files import BadFileError
 from cosda_jax.data.forms.base import Label
+from cosda_jax.data.labels import cautions
+from cosda_jax.data.labels.cautions import Finding
 from cosda_jax.data.listing.samples import Sample
 from cosda_jax.data.pictures.files import File, location
 from cosda_jax.data.pictures.orientation import QUARTER_TURNS
 from cosda_jax.data.pictures.photos import Photo, read_photo
 from cosda_jax.data.pictures.pixels import resize_label, turned
 from cosda_jax.data.sets.dataset import Dataset
+
+_log = logging.getLogger(__name__)
 
 
 class Example(NamedTuple):
@@ -38,11 +43,24 @@ def read_label(dataset: Dataset, sample: Sample) -> Label:
 
 
 def read_example(dataset: Dataset, index: int) -> Example:
-    """Read one image and its label, aligned, with the image's no-data pixels void."""
+    """Read one image and its label, aligned, with the image's no-data pixels void.
+
+    A flaw of the label is logged if the set has not yet been warned of its kind.
+    """
+    example, findings = read_with_findings(dataset, index)
+    if new := [finding for finding in findings if finding.text not in dataset.warned]:
+        dataset.warned.update(finding.text for finding in new)
+        for caution in cautions.summarize(new):
+            _log.warning("%s `cosda inspect` looks for more.", caution)
+    return example
+
+
+def read_with_findings(dataset: Dataset, index: int) -> tuple[Example, list[Finding]]:
+    """Read like `read_example`, but return the label's flaws in place of logging them."""
     name, image_file, label_file = sample = dataset.samples[index]
     photo = read_photo(image_file, dataset.contrast, dataset.bands)
     if label_file is None:
-        return Example(name, photo.image, None, photo.notice)
+        return Example(name, photo.image, None, photo.notice), []
     label = read_label(dataset, sample)
     # Ours are upright, at the network's input size. Another tool's may follow the stored photo.
     is_sideways = photo.turn in QUARTER_TURNS and label.classes.shape == photo.image.size
@@ -52,7 +70,17 @@ def read_example(dataset: Dataset, index: int) -> Example:
     if photo.gaps is not None and photo.gaps.any():
         classes = np.where(resize_label(photo.gaps, classes.shape[::-1]), np.uint8(IGNORE), classes)
         notices.append("Some images mark pixels as no data. Their labels are void there.")
-    return Example(name, photo.image, classes, " ".join(filter(None, notices)))
+    findings = [*label.findings, *[Finding(cautions.TAGGED_PHOTO)] * _may_be_turned(label, photo)]
+    findings = [each._replace(where=each.where or location(image_file)) for each in findings]
+    return Example(name, photo.image, classes, " ".join(filter(None, notices))), findings
+
+
+def _may_be_turned(label: Label, photo: Photo) -> bool:
+    """Tell whether shapes were drawn on a tagged photo with nothing to show which way up."""
+    if photo.turn is None or label.upright_by == "certain":
+        return False
+    swaps_sides = photo.turn in QUARTER_TURNS and photo.image.width != photo.image.height
+    return not (label.upright_by == "size" and swaps_sides)
 
 
 def _aligned(label: Label, photo: Photo, image_file: File, label_file: File) -> np.ndarray:
@@ -60,7 +88,7 @@ def _aligned(label: Label, photo: Photo, image_file: File, label_file: File) -> 
     height, width = label.classes.shape
     if label.is_exact and (width, height) != photo.image.size:
         if photo.turn in QUARTER_TURNS and (height, width) == photo.image.size:
-            return turned(label.classes, photo.turn)
+            return turned(label.classes, photo.turn)  # `drawing` found it on the stored pixels
         raise BadFileError(
             f"{location(label_file)} gives {location(image_file)} the size {width}x{height}, but "
             f"it is {photo.image.width}x{photo.image.height}. Give the image that was labelled, or "

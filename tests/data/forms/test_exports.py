@@ -10,7 +10,8 @@ import pytest
 from PIL import Image
 
 from cosda_jax.class_files import read_classes
-from cosda_jax.data.sets.reading import read_example
+from cosda_jax.data.labels.cautions import left_out
+from cosda_jax.data.sets.reading import read_example, read_with_findings
 from cosda_jax.errors import CosdaError
 from tests.data.forms import writers
 from tests.data.forms.writers import (
@@ -127,7 +128,7 @@ def runs(counts, size=(HEIGHT, WIDTH)):
         (runs([0, 1200], (WIDTH, HEIGHT)), {}, "mask of 30x40 on an image of 40x30"),
         (SQUARE, {"width": 80, "height": 60}, "size 80x60, but it is 40x30"),
         (SQUARE, {"width": 10**6, "height": 10**6}, "over the limit"),
-        (SQUARE, {"file_name": "../../a.png"}, "lies outside"),
+        (SQUARE, {"file_name": "../../b.png"}, "lies outside"),
         (SQUARE, {"file_name": __file__}, "lies outside"),
         (SQUARE, {"file_name": "b.png"}, "No image of"),
         (SQUARE | {"image_id": 3}, {}, "image 3, which it does not list"),
@@ -193,13 +194,13 @@ def test_labelme_shapes(tmp_path):
     ]
     shapes = [{"label": n, "shape_type": k, "points": p} | more for n, k, p, more in shapes]
     save(writers.labelme(tmp_path, []), labelme_content(shapes))
-    _, _, label, notice = read_example(opened(tmp_path), 0)
+    (_, _, label, _), findings = read_with_findings(opened(tmp_path), 0)
     expected = painted((1, 1, 1, 6, 4), (255, 4, 2, 8, 6))
     expected[[2, 2, 3], [10, 12, 11]] = 2
     radii = np.hypot(*np.ogrid[-20 : HEIGHT - 20, -25 : WIDTH - 25])
     expected[radii < 5] = 2
     np.testing.assert_array_equal(label[abs(radii - 5) > 0.6], expected[abs(radii - 5) > 0.6])
-    assert "left out: line" in notice
+    assert [finding.text for finding in findings] == [left_out("line shapes that name no class")]
 
 
 def test_labelme_finds_its_photos(cosda, tmp_path):
@@ -212,9 +213,8 @@ def test_labelme_finds_its_photos(cosda, tmp_path):
     )
     np.testing.assert_equal(labels_of(tmp_path), {"a": ON_SQUARE, "b": painted(), "c": ON_SQUARE})
     photos(tmp_path, "images/d.png")
-    save(tmp_path / "json/a.json", labelme_content(box, imagePath="../../a.png"))
     out = inspected(cosda, tmp_path, tmp_path).failed_with("Problems").out
-    assert "d.png has no LabelMe file" in out and "lies outside" in out
+    assert "d.png has no LabelMe file" in out
 
 
 def test_labelme_photos_may_lie_in_folders_of_any_names(tmp_path):
@@ -226,7 +226,9 @@ def test_a_labelme_file_may_have_moved_with_its_photo(tmp_path):
     save(writers.labelme(tmp_path / "set", []), labelme_content([], imagePath="../old/a.png"))
     assert not label_of(tmp_path / "set").any()
     photos(tmp_path, "old/a.png")
-    with pytest.raises(CosdaError, match="lies outside"):
+    assert not label_of(tmp_path / "set").any()
+    save_picture(tmp_path / "old/a.png", PHOTO[::-1])
+    with pytest.raises(CosdaError, match=r"lies outside .* and differs from"):
         label_of(tmp_path / "set")
 
 
@@ -253,14 +255,14 @@ def test_cvat_shapes(tmp_path):
         '<tag label="sunny"/>',
     ]
     save(writers.cvat(tmp_path, []), cvat_content(elements))
-    _, _, label, notice = read_example(opened(tmp_path), 0)
+    (_, _, label, _), findings = read_with_findings(opened(tmp_path), 0)
     expected = painted((1, 3, 1, 5, 9), (2, 3, 3, 5, 4), (2, 2, 4, 3, 5))
     y, x = np.mgrid[:HEIGHT, :WIDTH] + 0.5
     turned = (x - 25 + 1j * (y - 15)) * np.exp(-1j * np.pi / 6)  # its long axis points down-right
     radii = np.hypot(turned.real / 12, turned.imag / 4)
     expected[radii < 1] = 1
     np.testing.assert_array_equal(label[abs(radii - 1) > 0.06], expected[abs(radii - 1) > 0.06])
-    assert notice.endswith("left out: polyline.")
+    assert findings[0].text.endswith("left out: polyline.")
 
 
 @pytest.mark.parametrize("form", ["coco", "labelme", "cvat", "geojson"])
@@ -288,7 +290,7 @@ def test_a_cvat_project_has_subsets(tmp_path):
         ("</annotations>", "<track/></annotations>", "CVAT for images"),
         ("2,2;", "2;", "odd number"),
         ('width="40"', 'width="41"', "size 41x30"),
-        ("a.png", "../a.png", "lies outside"),
+        ("a.png", "../b.png", "lies outside"),
         ("</image>", '<mask label="crop" rle="1, 9" width="3" height="2"/></image>', "go past"),
     ],
     ids=lambda value: value[:12],

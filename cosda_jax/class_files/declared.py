@@ -1,0 +1,83 @@
+"""Reads the files in which a set declares its own mask values: data.yaml and dataset.json."""
+
+import dataclasses
+from pathlib import Path
+from typing import Any
+
+from cosda_jax import texts
+from cosda_jax.class_files.rows import (
+    HIGHEST_VALUE,
+    VOID_NAME,
+    Row,
+    UnreadableError,
+    as_classes,
+    whole_number,
+)
+from cosda_jax.classes import BACKGROUND, IGNORE, Classes
+
+_NNUNET_KEYS = {"channel_names", "file_ending", "numTraining", "modality"}
+_VOID_TARGETS = ("ignore_label", "", "~", "null", str(IGNORE))
+
+
+def ultralytics_masks(names: dict[int, str], mapping: Any) -> Classes:
+    """Return the classes of an Ultralytics mask set, whose masks hold the numbers of its `names`.
+
+    `mapping` is its `label_mapping`, from stored values to those numbers. A value that it does not
+    list stays as it is.
+    """
+    if len(names) == 1:  # Ultralytics then reads masks of 0 and 1
+        names = {0: BACKGROUND, 1: next(iter(names.values()))}
+    rows = {number: Row(name, number) for number, name in names.items()}
+    classes = as_classes(list(rows.values()))
+    if not mapping:
+        return classes
+    if not isinstance(mapping, dict):
+        raise UnreadableError("has no table under `label_mapping`. Write it like {7: 0, 8: 1}.")
+    index_of = classes.class_of_value
+    values = dict(index_of)
+    for key, target in mapping.items():
+        stored, number = whole_number(str(key)), whole_number(str(target)[:20])
+        is_void = str(target).strip().lower() in _VOID_TARGETS
+        if stored is None or stored > HIGHEST_VALUE or not (is_void or number in index_of):
+            raise UnreadableError(
+                f"maps {str(key)[:20]} to {str(target)[:20]} under `label_mapping`. Map a mask's "
+                "value to a number of `names`, or to ignore_label."
+            )
+        if stored >= 0:
+            values[stored] = IGNORE if is_void else index_of[number or 0]
+    # Predictions need a value for every class, also for one that no mask can hold.
+    unreached = sorted(set(range(len(classes))) - set(values.values()))
+    spare = (value for value in range(HIGHEST_VALUE) if value not in values and value != IGNORE)
+    values |= dict(zip(spare, unreached, strict=False))
+    return dataclasses.replace(classes, values=tuple(sorted(values.items())))
+
+
+def nnunet_description(path: str | Path) -> dict[str, Any] | None:
+    """Return the content of nnU-Net's dataset.json, or None if the file is something else."""
+    if '"labels"' not in (text := texts.glance(path)):
+        return None
+    is_named = Path(path).name.lower() == "dataset.json"
+    if not (is_named or any(f'"{key}"' in text for key in _NNUNET_KEYS)):
+        return None
+    content = texts.read_json(path)
+    labels = content.get("labels") if isinstance(content, dict) else None
+    if not isinstance(labels, dict):
+        return None
+    return content if _NNUNET_KEYS & content.keys() or "ignore" in labels else None
+
+
+def nnunet_rows(labels: dict[str, Any]) -> list[Row]:
+    """Parse nnU-Net's `labels`, from names to values or the reverse. `ignore` is void."""
+    rows = []
+    for key, value in labels.items():
+        if isinstance(value, list) and len(value) > 1:
+            raise UnreadableError(
+                f"makes {key!r} a region of several values, but a pixel has one class here. Name "
+                "each value in a classes file under the header `value,name`."
+            )
+        text = str(value[0] if isinstance(value, list) and value else value)
+        name, number = (text, key) if whole_number(text) is None else (key, text)
+        if whole_number(number) is None:
+            raise UnreadableError(f"gives {key!r} no whole number as its value. Mend it.")
+        rows.append(Row(VOID_NAME if name == "ignore" else name.strip(), whole_number(number)))
+    return rows

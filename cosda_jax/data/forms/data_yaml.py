@@ -1,0 +1,109 @@
+"""Follows Ultralytics' data.yaml: the folders of its splits, and the values of its masks.
+
+This form only narrows the query. Later forms read the masks or YOLO's text files.
+"""
+
+import dataclasses
+import os
+import re
+from pathlib import Path
+
+from cosda_jax.class_files.exports import YAML_SUFFIXES, DataYaml, read_data_yaml
+from cosda_jax.class_files.rows import UnreadableError
+from cosda_jax.data.forms import split_lists
+from cosda_jax.data.forms.base import Form, Query
+from cosda_jax.data.forms.declared_values import with_declared_values
+from cosda_jax.data.listing import splits
+from cosda_jax.data.listing.folders import pictures_in
+from cosda_jax.errors import CosdaError
+
+
+def find(query: Query) -> Query | None:
+    """Narrow the query by the set's data.yaml. Returns None if it has none."""
+    try:
+        found = None if query.legacy else search(query)
+    except CosdaError:  # the form that needs its names reports that
+        return None
+    if not found:
+        return None
+    query = _with_masks_dir(query, found.masks_dir) if found.masks_dir else query
+    query = _with_split(query, found) if query.place.split else query
+    if not (query.coding and found.declares_masks and query.label_pictures):
+        return query
+    try:
+        return with_declared_values(query, found.mask_classes(), found.path)
+    except UnreadableError as error:
+        raise CosdaError(f"{found.path} {error}") from None
+
+
+def search(query: Query) -> DataYaml | None:
+    """Find the data.yaml in the set, or just above it, as when train/ is given."""
+    inside = [path for path in query.files if path.lower().endswith(YAML_SUFFIXES)]
+    above = Path(os.path.abspath(query.place.root)).parent
+    for paths in (inside, [str(above / f"{name}.yaml") for name in ("data", "dataset")]):
+        found = list(filter(None, map(read_data_yaml, paths)))
+        if others := [each.path for each in found if each.names != found[0].names]:
+            raise CosdaError(f"{found[0].path} and {others[0]} name other classes. Keep one.")
+        if found:
+            return max(found, key=lambda each: Path(each.path).stem.lower() in ("data", "dataset"))
+    return None
+
+
+def _with_masks_dir(query: Query, name: str) -> Query:
+    layout = query.place.layout
+    layout = layout._replace(labels=(re.escape(Path(name).name), *layout.labels))
+    return dataclasses.replace(query, place=query.place._replace(layout=layout))
+
+
+def _with_split(query: Query, found: DataYaml) -> Query:
+    """Select the images that the file gives for the query's split, if they are all in the set."""
+    split = query.place.split
+    given = next((v for key, v in found.fields.items() if splits.is_named(key, split)), None)
+    entries = given if isinstance(given, list) else [given]
+    paths = [_in_set(entry, found, query.place.root) for entry in entries]
+    if "/" in split or not paths or None in paths:
+        return query
+    folders = tuple(path for path in paths if path and path.is_dir())
+    if not folders:
+        lists = list(map(str, paths))
+        is_usual = len(lists) == 1 and splits.names_file(lists[0], query.place.root, split)
+        return query if is_usual else split_lists.narrowed(query, lists)
+    listed = {path for folder in folders for path in pictures_in(folder)}
+    if len(folders) < len(paths) or not listed:
+        return query
+    by_names = dataclasses.replace(query, stand_in="")
+    if by_names.has_pictures and listed == set(by_names.pictures.paths):
+        return query  # the folders' names say the same, and may show labels of other forms
+    names = [found.masks_dir] if found.masks_dir else ["labels", "masks"]
+    beside = (_beside(folder, name, query.place.root) for folder in folders for name in names)
+    return query.within(folders, tuple(filter(None, beside)))
+
+
+def _in_set(entry: object, found: DataYaml, root: Path) -> Path | None:
+    """Resolve a path of data.yaml inside the set, or return None.
+
+    Such paths often start on another machine, or one level too high, so their ends are tried too.
+    """
+    if not isinstance(entry, str) or not entry.strip():
+        return None
+    home, base = os.path.dirname(found.path), str(found.fields.get("path") or "")
+    entry = entry.strip().replace("\\", "/")
+    parts = [part for part in entry.split("/") if part not in ("", ".", "..")]
+    ends = ["/".join(parts[start:]) for start in range(max(len(parts) - 1, 1))]
+    for candidate in (os.path.join(base, entry), entry, *filter(None, ends)):
+        path = Path(os.path.abspath(os.path.join(home, candidate)))
+        if path.is_relative_to(os.path.abspath(root)) and os.path.exists(path):
+            return root / path.relative_to(os.path.abspath(root))
+    return None
+
+
+def _beside(images: Path, name: str, root: Path) -> Path | None:
+    """Return where Ultralytics keeps the labels: the path with `name` for its last `images`."""
+    parts = list(images.relative_to(root).parts)
+    if "images" not in parts or ".." in Path(name).parts:
+        return None
+    parts[len(parts) - 1 - parts[::-1].index("images")] = name
+    return root.joinpath(*parts)
+
+
+FORM = Form(find)

@@ -1,0 +1,97 @@
+"""Draws one image's shapes into a label, the right way up, for every form that has shapes.
+
+A phone stores a photo sideways, with an EXIF tag that turns it upright. A tool's coordinates may
+then refer to either. An annotation file that gives the upright size has settled that. One that
+gives the stored size has not: its shapes may lie on the stored pixels, on the upright photo, or on
+the upright photo squeezed to the stored size.
+"""
+
+from collections.abc import Callable
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from cosda_jax.data.forms.base import Label, Query
+from cosda_jax.data.labels import cautions
+from cosda_jax.data.labels.cautions import Finding
+from cosda_jax.data.labels.legend import Legend
+from cosda_jax.data.labels.shapes import Canvas, ShapeError, Size
+from cosda_jax.data.listing.samples import Sample
+from cosda_jax.data.pictures.files import location
+from cosda_jax.data.pictures.formats import stored_size, upright_size
+
+# What a file's coordinates are. Label Studio's "shares" are fractions of the upright photo, times
+# the size in the file. A format that many tools write may hold "either".
+Coordinates = Literal["pixels", "shares", "either"]
+
+_OVERHANG = 0.05  # of the shorter side: how far a shape may stick out of its image by accident
+
+
+class Drawer(NamedTuple):
+    """Draws the labels of one set."""
+
+    query: Query
+    legend: Legend
+    has_only_boxes: bool = False  # the set is then warned of as a whole
+
+    def label(
+        self,
+        sample: Sample,
+        draw: Callable[[Canvas], object],
+        size: Size | None = None,
+        coordinates: Coordinates = "pixels",
+        where: str = "",
+    ) -> Label:
+        """Call `draw` on a canvas for the sample's image, and return the result as its label.
+
+        `size` is the image's, if the annotation gives one. Warnings name the file `where`, or else
+        the image.
+        """
+        canvas = Canvas(size or upright_size(sample.image), self.legend.blank)
+        draw(canvas)
+        is_swapped = bool(size) and self._is_stored_size(canvas.size, sample)
+        if is_swapped and (scale := _upright_scale(canvas, coordinates, sample)):
+            canvas = Canvas(canvas.size[::-1], self.legend.blank, scale)
+            draw(canvas)
+
+        counts = {cautions.left_out(kind): count for kind, count in canvas.left_out.items()}
+        counts[cautions.COVERED] = canvas.count_covered()
+        counts[cautions.BOXES] = 0 if self.has_only_boxes else canvas.boxes
+        label = Label.drawn(self.query, *self.legend.finish(canvas.pixels()))
+        is_certain = coordinates == "shares" or canvas.is_empty
+        return label._replace(
+            findings=[Finding(text, count, where) for text, count in counts.items() if count],
+            upright_by="certain" if is_certain else "size" if size else "guess",
+        )
+
+    def _is_stored_size(self, size: Size, sample: Sample) -> bool:
+        """Tell whether `size` is that of a sideways photo's stored pixels."""
+        if self.query.stand_in or self.query.legacy or size[0] == size[1]:
+            return False
+        return size[::-1] == upright_size(sample.image) and size == stored_size(sample.image)
+
+
+def _upright_scale(
+    canvas: Canvas, coordinates: Coordinates, sample: Sample
+) -> tuple[float, float] | None:
+    """Return the scale that puts shapes on the upright photo, or None if they lie on the stored.
+
+    `canvas` holds them at the photo's stored size. Without evidence for either, this raises.
+    """
+    width, height = size = canvas.size
+    if canvas.has_full_masks or canvas.is_empty:
+        return None
+    if coordinates == "shares":
+        return height / width, width / height
+    reach = canvas.reach - 1 - _OVERHANG * min(size)
+    fits_stored, fits_upright = (np.all(reach <= frame) for frame in (size, size[::-1]))
+    if fits_upright and not fits_stored:
+        return 1, 1
+    if fits_stored and not fits_upright and coordinates == "pixels":
+        return None
+    raise ShapeError(
+        f"gives the swapped size {width}x{height}, but its EXIF orientation turns "
+        f"{location(sample.image)} to {height}x{width}, and nothing shows which way the shapes "
+        "lie. If they were drawn on the sideways photo, remove its tag. Otherwise save the photo "
+        "upright, and export the shapes again."
+    )

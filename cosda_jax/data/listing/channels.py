@@ -1,0 +1,69 @@
+"""Groups nnU-Net's channel files, such as case_0000.nii.gz and case_0001.nii.gz, into images."""
+
+import os
+import re
+from collections import Counter
+from pathlib import Path
+from typing import Any
+
+from cosda_jax.class_files.declared import nnunet_description
+from cosda_jax.data.listing.names import stem_of
+from cosda_jax.data.listing.pairing import Listing
+from cosda_jax.data.listing.samples import Sample
+from cosda_jax.data.pictures.files import VOLUME_SUFFIXES, Channels
+
+IMAGE_FOLDER = re.compile(r"images(Tr|Ts|Val?)", re.IGNORECASE)
+_CHANNEL = re.compile(r"(.+)_(\d{4})")
+_MOST_UNDECLARED = 4  # more numbered files of one name are rather a series of images
+
+
+def description_near(folder: Path) -> tuple[str, dict[str, Any]] | None:
+    """Find nnU-Net's dataset.json in or just above `folder`. Returns its path and content."""
+    for path in (folder / "dataset.json", Path(os.path.abspath(folder)).parent / "dataset.json"):
+        if content := nnunet_description(path):
+            return str(path), content
+    return None
+
+
+def channel_names(description: dict[str, Any]) -> list[str]:
+    """Return the names of the channels in a dataset.json, such as CT or T1."""
+    names = description.get("channel_names") or description.get("modality")
+    return list(map(str, names.values())) if isinstance(names, dict) else []
+
+
+def group_channels(paths: list[str]) -> Listing | None:
+    """List the images that channel files make up, named without the suffix.
+
+    Returns None unless the pictures at `paths` are such files. Other pictures may be numbered too,
+    so they must be NIfTI, or lie in a folder such as imagesTr or by a dataset.json.
+    """
+    matches = {path: match for path in paths if (match := _CHANNEL.fullmatch(stem_of(path)))}
+    if 2 * len(matches) <= len(paths):
+        return None
+    folder, numbers = Path(next(iter(matches))).parent, Counter(int(m[2]) for m in matches.values())
+    described = description_near(folder)
+    declared = len(channel_names(described[1])) if described else 0
+    are_volumes = all(path.lower().endswith(VOLUME_SUFFIXES) for path in matches)
+    is_nnunets = described or IMAGE_FOLDER.fullmatch(os.path.basename(os.path.abspath(folder)))
+    is_series = max(numbers) >= max(declared, _MOST_UNDECLARED) and numbers[0] < 2
+    if is_series or not numbers[0] or not (is_nnunets or are_volumes):
+        return None
+    # One colour picture may hold all of the declared channels.
+    count = declared if declared and (are_volumes or max(numbers)) else max(numbers) + 1
+
+    cases: dict[str, list[tuple[int, str]]] = {}
+    for path, match in matches.items():
+        cases.setdefault(match[1], []).append((int(match[2]), path))
+    samples, problems = [], []
+    for name, own in cases.items():
+        found, files = zip(*sorted(own), strict=True)
+        if found == tuple(range(count)):
+            samples.append(Sample(name, Channels(files) if files[1:] else files[0], None))
+        else:
+            problems.append(
+                f"{files[0]} belongs to a case with the channels {', '.join(map(str, found))}, but "
+                f"the set has 0 to {count - 1}. Give the case one file for each."
+            )
+    mend = "Rename it to end in _0000, or move it away."
+    problems += [f"{path} has no channel number. {mend}" for path in paths if path not in matches]
+    return Listing(samples, problems, [])

@@ -1,0 +1,122 @@
+"""Reads a list of images: a name or a path on each line, alone or in one column of a table."""
+
+import csv
+import os
+import re
+from pathlib import Path
+
+from cosda_jax import texts
+from cosda_jax.data.listing.names import stem_of
+from cosda_jax.data.listing.owners import Owners
+from cosda_jax.errors import CosdaError
+
+_MAX_BYTES = 2**28
+_MOST_TITLE_LINES = 5
+_SEPARATORS = "\t;,|"
+_EXTENSION = re.compile(r"\.[a-zA-Z][a-zA-Z0-9]{1,3}\b(?!\.gz)")
+_IMAGE_HEADING = re.compile(
+    r"(image|img|photo|picture|file|tile|frame|input)s?(file)?(name|path|stem|id)?s?|name|path|stem"
+)
+_OTHER_HEADING = re.compile(r"|unnamed0|index|idx|row|no|nr|.*(label|mask|class|annot|gt|split).*")
+_OF_LABELS = re.compile(r"(^|[/_-])(labels?|masks?|annotations?|gt)[/.]", re.IGNORECASE)
+
+
+def read_list(file: str, photos: list[str]) -> tuple[set[str], list[str]]:
+    """Return the `photos` that the list at `file` names, and its lines that name none."""
+    owners, by_stem = Owners(photos), dict[str, list[str]]()
+    for path in photos:
+        by_stem.setdefault(stem_of(path), []).append(path)
+    lines = [line.strip(" ") for line in texts.read_text(file, _MAX_BYTES).splitlines()]
+    lines = [line for line in lines if line.strip(_SEPARATORS + ' "') and line[0] != "#"]
+    stated = texts.SEPARATOR_LINE.fullmatch(lines[0]) if lines else None
+    lines = lines[1:] if stated else lines
+    rows = [_cells(line, stated[1] if stated else _SEPARATORS, owners) for line in lines]
+    start, header = _header(rows, owners)
+    cells = _image_column(file, header, rows[start:], owners)
+
+    listed, missing = set[str](), []
+    for line, cell in zip(lines[start:], cells, strict=True):
+        if image := _image(cell, owners):
+            alike, folder = by_stem[stem_of(image)], os.path.basename(os.path.dirname(cell))
+            listed.update([path for path in alike if Path(path).parent.name == folder] or alike)
+        else:
+            missing.append(line[:80])
+    return listed, missing
+
+
+def _image(cell: str, owners: Owners) -> str | None:
+    """Return the image that a cell names by stem, file name or path. The id 7.0 is 7."""
+    name = cell.rpartition("/")[2]
+    has_extension = _EXTENSION.search(name) or name.endswith(".0")
+    return owners.named_as(name) or (owners.named_as(stem_of(name)) if has_extension else None)
+
+
+def _cells(line: str, separators: str, owners: Owners) -> list[str]:
+    """Split a line into columns, unless as a whole it is the name of an image."""
+    line = line.replace("\\", "/")
+    whole = line.strip("\"' \t")
+    starts_with_column = re.search(rf"[{re.escape(separators)}]|^\d+ ", line.rpartition("/")[0])
+    if _image(whole, owners) and not starts_with_column and len(_EXTENSION.findall(line)) < 2:
+        return [whole]
+    if separator := next((mark for mark in separators if mark in line), None):
+        try:
+            cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+        except csv.Error:
+            cells = [line]
+    elif _EXTENSION.search(line):  # names may hold spaces, so only these places are sure
+        cells = re.sub(rf"(^\d+|{_EXTENSION.pattern}[\"']?) +", "\\1\n", line).split("\n")
+    else:
+        cells = line.split()
+    return [cell.strip("\"' ") for cell in cells]
+
+
+def _header(rows: list[list[str]], owners: Owners) -> tuple[int, list[str]]:
+    """Return how many rows are a title or a header, and the headings in lower case, if any."""
+    has_files, start, header = bool(rows and _EXTENSION.search(" ".join(rows[-1]))), 0, list[str]()
+    for number, row in enumerate(rows[:_MOST_TITLE_LINES]):
+        keys = [re.sub(r"[\W_]", "", cell.lower()) for cell in row]
+        if _image(row[0], owners) or any(_image(c, owners) for c in row if _EXTENSION.search(c)):
+            break
+        is_header = any(key == "id" or _IMAGE_HEADING.fullmatch(key) for key in keys)
+        # Other rows may be images that are missing, unless they are plainly unlike the last.
+        is_unlike = has_files and not _EXTENSION.search(" ".join(row))
+        if is_header or is_unlike or not (number or re.search(r"[1-9]", "".join(keys))):
+            start, header = number + 1, keys if is_header or len(row) == len(rows[-1]) else []
+        if is_header and len(row) == len(rows[-1]):
+            break
+    return start, header
+
+
+def _image_column(file: str, header: list[str], rows: list[list[str]], owners: Owners) -> list[str]:
+    """Choose the column that names the images, once for the whole file.
+
+    Whether its cells match images counts last, since row numbers match images that are numbered.
+    """
+    width = max(map(len, rows), default=1)
+    columns = [[row[i] if i < len(row) else "" for row in rows] for i in range(width)]
+    headings = [*header, *["?"] * width]
+    images = [{_image(cell, owners) for cell in column} - {None} for column in columns]
+
+    def rank(i: int) -> tuple[bool, ...]:
+        def mostly(pattern: re.Pattern[str]) -> bool:
+            return 2 * sum(bool(pattern.search(cell)) for cell in columns[i]) > len(rows)
+
+        is_other = bool(_OTHER_HEADING.fullmatch(headings[i])) or mostly(_OF_LABELS)
+        return (
+            mostly(_EXTENSION) and not is_other,
+            bool(_IMAGE_HEADING.fullmatch(headings[i]))
+            and (bool(images[i]) or headings[i] != "name"),
+            not is_other and bool(images[i]),
+            2 * len(images[i]) > len(rows),
+        )
+
+    ranks = list(map(rank, range(width)))
+    best = [i for i in range(width) if ranks[i] == max(ranks)]
+    first = max(best, key=lambda i: len(images[i]))
+    rivals = [i for i in best if len(set(columns[i])) == len(rows) and images[i] - images[first]]
+    if rivals and not ranks[first][0]:
+        raise CosdaError(
+            f"{file} may name its images in column {first + 1} or {rivals[0] + 1}. Put a header "
+            "above them that calls the right one `image`."
+        )
+    return columns[first]
