@@ -6,11 +6,15 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from cosda_jax.data.listing.folders import pictures_in
+from cosda_jax.data.bad_files import BadFiles
+from cosda_jax.data.forms.stacks import pages_in
+from cosda_jax.data.listing.channels import group_channels
+from cosda_jax.data.listing.folders import pictures_in, unread_volumes
 from cosda_jax.data.listing.names import masks_among, stem_of
-from cosda_jax.data.pictures.files import File, Page
+from cosda_jax.data.listing.samples import Sample
+from cosda_jax.data.pictures import volumes
+from cosda_jax.data.pictures.files import File, path_of
 from cosda_jax.data.pictures.grids import map_tags
-from cosda_jax.data.pictures.stacks import pages_of
 from cosda_jax.errors import CosdaError
 from cosda_jax.evaluation.formats import FORMATS
 from cosda_jax.evaluation.outputs import Tags
@@ -22,47 +26,66 @@ class Job(NamedTuple):
     """The images that become one output file, or one entry of a COCO file."""
 
     source: str
-    name: str  # below the folder that was given
     images: Sequence[File]
+    names: Sequence[str]  # of those images: a page's own, or a path below the folder that was given
     destination: Path
     tags: Tags  # that put it on a map
 
 
-def plan_jobs(inputs: Sequence[Path], out: Path, form: str) -> list[Job]:
+def plan_jobs(inputs: Sequence[Path], out: Path, form: str, bad_files: BadFiles) -> list[Job]:
     """Makes the jobs for files and folders, and refuses any that would overwrite each other."""
     plan: dict[str, Job] = {}
-    for given in inputs:
-        sources = list(pictures_in(given)) if given.is_dir() else [str(given)]
-        if not sources or not given.exists():
-            raise CosdaError(f"No images at {given}. Give pictures, or folders of them.")
-        masks = masks_among(sources)
-        if masks:
-            _log.info("Leaving out %d masks that lie among the images of %s.", len(masks), given)
-        folder = given if given.is_dir() else given.parent
-        for job in (j for s in sources if s not in masks for j in _jobs(s, folder, out, form)):
-            first, destination = plan.setdefault(job.destination.stem, job), job.destination
-            if not os.path.samefile(first.source, job.source):
-                raise CosdaError(
-                    f"{first.source} and {job.source} share a stem, so both would become "
-                    f"{destination.stem if form == 'coco' else destination}. Rename one, or "
-                    "predict them separately."
-                )
-            if destination.exists() and destination.samefile(job.source):
-                raise CosdaError(
-                    f"The prediction would replace {job.source}. Choose another --out."
-                )
+    # Files that are named one by one may be the channels of one case.
+    named = [str(given) for given in inputs if given.is_file()]
+    found = [(sample, Path(path_of(sample.image)).parent) for sample in _samples(named, bad_files)]
+    for given in (given for given in inputs if not given.is_file()):
+        found += [(sample, given) for sample in _samples(_images_in(given), bad_files)]
+    for job in (job for sample, folder in found for job in _jobs(sample, folder, out, form)):
+        stem, destination = stem_of(str(job.destination)), job.destination
+        if not os.path.samefile((first := plan.setdefault(stem, job)).source, job.source):
+            raise CosdaError(
+                f"{first.source} and {job.source} share a stem, so both would become "
+                f"{stem if form == 'coco' else destination}. Rename one, or predict them separately."
+            )
+        if destination.exists() and destination.samefile(job.source):
+            raise CosdaError(f"The prediction would replace {job.source}. Choose another --out.")
     return list(plan.values())
 
 
-def _jobs(source: str, folder: Path, out: Path, form: str) -> list[Job]:
-    name, tags, own = Path(source).relative_to(folder).as_posix(), map_tags(source), FORMATS[form]
-    pages: Sequence[Page] = pages_of(source)
-    if pages and own.annotates:
+def _images_in(folder: Path) -> list[str]:
+    paths = list(pictures_in(folder)) if folder.is_dir() else []
+    if not paths:
+        mend = unread_volumes(folder) if folder.is_dir() else ""
+        raise CosdaError(f"No images at {folder}. {mend or 'Give pictures, or folders of them.'}")
+    if masks := masks_among(paths):
+        _log.info("Leaving out %d masks that lie among the images of %s.", len(masks), folder)
+    return [path for path in paths if path not in masks]
+
+
+def _samples(paths: list[str], bad_files: BadFiles) -> list[Sample]:
+    if not (cases := group_channels(paths)):
+        return [Sample(stem_of(path), path, None) for path in paths]
+    bad_files.report(*cases.problems)
+    return [cases.samples[index] for index in range(len(cases.samples))]
+
+
+def _jobs(sample: Sample, folder: Path, out: Path, form: str) -> list[Job]:
+    source, pages, own = path_of(sample.image), pages_in(sample.image), FORMATS[form]
+    tags = map_tags(source)
+    if not pages:
+        suffix = ".tif" if own.write_page and tags else own.suffix
+        name = Path(source).relative_to(folder).as_posix()
+        return [Job(source, [sample.image], [name], out / f"{sample.name}{suffix}", tags)]
+    if own.annotates:
         raise CosdaError(
             f"{source} is a stack, and --format {form} can name only whole files. Use --format "
             "values, or save each page as a file."
         )
-    if pages and not own.write_page:
-        return [Job(source, name, [page], out / f"{page.name}{own.suffix}", tags) for page in pages]
-    suffix = ".tif" if own.write_page and (pages or tags) else own.suffix
-    return [Job(source, name, pages or [source], out / f"{stem_of(source)}{suffix}", tags)]
+    names = [f"{sample.name}_page{number:04d}" for number in range(1, len(pages) + 1)]
+    if own.write_page:
+        suffix = volumes.suffix_of(source) or ".tif"
+        return [Job(source, pages, names, out / f"{sample.name}{suffix}", tags)]
+    return [
+        Job(source, [page], [name], out / f"{name}{own.suffix}", tags)
+        for page, name in zip(pages, names, strict=True)
+    ]

@@ -80,15 +80,17 @@ def stamped(labels: np.ndarray) -> PngImagePlugin.PngInfo:
     return info
 
 
+def values_of(page: Predicted, classes: Classes) -> np.ndarray:
+    """Returns the values [H, W] that the classes file stores, with a spare one for no data."""
+    values, gaps = classes.value_of_class, page.photo.gaps
+    stored = _table(values)[page.classes]
+    return stored if gaps is None else np.where(gaps, _table((*values, _spare(values)))[-1], stored)
+
+
 def write_values_page(writer: TiffWriter, page: Predicted, classes: Classes, tags: Tags) -> None:
     """Adds the classes' stored values to a TIFF. `tags` put it on its image's map grid."""
-    values, photo = classes.value_of_class, page.photo
-    stored, own_tags = _table(values)[page.classes], tags
-    if photo.gaps is not None:
-        # A lower value would not be read back as void.
-        no_data = next(value for value in (IGNORE, *range(2**16 - 1, 0, -1)) if value not in values)
-        stored = np.where(photo.gaps, _table((*values, no_data))[-1], stored)
-        own_tags = [*tags, no_data_tag(str(no_data))]
+    stored, photo = values_of(page, classes), page.photo
+    no_data = [] if photo.gaps is None else [no_data_tag(str(_spare(classes.value_of_class)))]
     writer.write(
         as_stored(stored, photo.turn) if tags else stored,  # a grid is that of the stored pixels
         photometric="minisblack",
@@ -97,13 +99,18 @@ def write_values_page(writer: TiffWriter, page: Predicted, classes: Classes, tag
         software=VALUES_MARK,
         description=stamps.stamp_of(page.with_void()),
         metadata=None,
-        extratags=own_tags,
+        extratags=[*tags, *no_data],
     )
 
 
 def no_data_tag(value: str) -> tuple[Any, ...]:
     """Returns the TIFF tag that tells a GIS which value means "no data"."""
     return _GDAL_NODATA, "s", 0, value, False
+
+
+def _spare(values: tuple[int, ...]) -> int:
+    """Picks a value that is no class's. A lower one would not be read back as void."""
+    return next(value for value in (IGNORE, *range(2**16 - 1, 0, -1)) if value not in values)
 
 
 def _table(values: tuple[int, ...]) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Reads the real size of an image's pixels from a map's grid or a microscope's metadata."""
+"""Reads the real size of an image's pixels from the metadata of a map, a microscope or a scanner."""
 
 import contextlib
 from typing import Any, NamedTuple
@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import tifffile
 
-from cosda_jax.data.pictures import stacks
+from cosda_jax.data.pictures import stacks, volumes
 from cosda_jax.data.pictures.formats import is_tiff
 from cosda_jax.data.pictures.grids import Grid, grid_of
 
@@ -27,6 +27,8 @@ class PixelSize(NamedTuple):
 
 def pixel_size(path: str) -> PixelSize | None:
     """Returns None if the file gives no size. A bad file is reported when it is read."""
+    if voxel := volumes.voxel_size(path):
+        return PixelSize(voxel[0] * voxel[1], "mm", voxel[2])
     with contextlib.suppress(Exception):  # tifffile raises many types
         grid = grid_of(path)
         if not is_tiff(path):

@@ -15,8 +15,9 @@ from tqdm import tqdm
 from cosda_jax import files
 from cosda_jax.classes import IGNORE, Classes
 from cosda_jax.data.bad_files import BadFiles
+from cosda_jax.data.pictures import volumes
 from cosda_jax.data.pictures.contrast import Contrast, choose_contrast, describe
-from cosda_jax.data.pictures.files import File, Page
+from cosda_jax.data.pictures.files import File
 from cosda_jax.data.pictures.formats import is_deep
 from cosda_jax.data.pictures.photos import read_photo
 from cosda_jax.data.prefetch import read_all
@@ -56,7 +57,7 @@ def write_predictions(
     classes, notices = segmenter.spec.classes, set[str]()
     if form == "label-ids" and not classes.is_cityscapes:
         raise CosdaError("Only the Cityscapes classes have label ids. Use --format train-ids.")
-    jobs = plan_jobs(inputs, out, form)
+    jobs = plan_jobs(inputs, out, form, bad_files)
     coco_file = out if out.suffix.lower() == ".json" else out / coco_output.FILE_NAME
     destinations = [coco_file] if form == "coco" else [job.destination for job in jobs]
     files.refuse_to_overwrite([*destinations, *filter(None, [measure])], overwrite)
@@ -119,10 +120,13 @@ class _Writer:
     classes: Classes
     min_area: int
     measures: bool
-    measured: dict[Path, list[measurements.Measurement]] = dataclasses.field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        self.measured: dict[Path, list[measurements.Measurement]] = {}  # by a job's destination
+        self._pixel_size = functools.lru_cache(64)(pixel_size)  # a stack's header is read once
 
     def write_coco(self, predictions: Iterator[tuple[Job, Predicted]], path: Path) -> int:
-        named = ((job.name, self._finished(job, job.source, own)) for job, own in predictions)
+        named = ((job.names[0], self._finished(job, job.names[0], own)) for job, own in predictions)
         with files.all_or_nothing(path) as scratch:
             return coco_output.write_coco(scratch, named, self.classes)
 
@@ -140,19 +144,22 @@ class _Writer:
         return written.total + in_stacks
 
     def _write_job(self, job: Job, pages: Iterator[Predicted]) -> int:
-        pages = map(functools.partial(self._finished, job), job.images, pages)
+        pages = map(functools.partial(self._finished, job), job.names, pages)
         with contextlib.suppress(_LostPageError), files.all_or_nothing(job.destination) as scratch:
             if self.format.write and job.destination.suffix == self.format.suffix:
                 self.format.write(scratch, next(pages), self.classes, job.source)
-            elif self._write_tiff(scratch, job, pages) < len(job.images):
+            elif self._write_pages(scratch, job, pages) < len(job.images):
                 _log.warning("%s is not written, as a page of its stack is bad.", job.destination)
                 self.measured.pop(job.destination, None)
                 raise _LostPageError
             return len(job.images)
         return 0
 
-    def _write_tiff(self, path: Path, job: Job, pages: Iterator[Predicted]) -> int:
-        assert self.format.write_page
+    def _write_pages(self, path: Path, job: Job, pages: Iterator[Predicted]) -> int:
+        assert self.format.write_page and self.format.as_slice
+        if suffix := volumes.suffix_of(job.destination.name):
+            slices = (self.format.as_slice(page, self.classes) for page in pages)
+            return volumes.write_like(path, job.source, slices, compressed=suffix.endswith(".gz"))
         page, written = next(pages, None), 0
         bytes_per_pixel = 4 * self.format.bands(self.classes) if self.format.bands else 2
         # Uncompressed, it could pass TIFF's 4 GB.
@@ -163,15 +170,11 @@ class _Writer:
                 page, written = next(pages, None), written + 1
         return written
 
-    def _finished(self, job: Job, image: File, page: Predicted) -> Predicted:
+    def _finished(self, job: Job, name: str, page: Predicted) -> Predicted:
         if self.min_area > 1:
             kept = objects.without_specks(page.with_void(), self.min_area, self.classes.background)
             page = page._replace(classes=np.where(kept == IGNORE, page.classes, kept))
         if self.measures:
-            name = image.name if isinstance(image, Page) else job.name
             rows = measurements.measure(name, page, self.classes, self._pixel_size(job.source))
             self.measured.setdefault(job.destination, []).extend(rows)
         return page
-
-    def __post_init__(self) -> None:
-        self._pixel_size = functools.lru_cache(64)(pixel_size)  # a stack's header is read once

@@ -1,5 +1,6 @@
 """Writes class probabilities, or the confidence, as a float32 TIFF, one tile at a time."""
 
+import contextlib
 import html
 
 import numpy as np
@@ -15,6 +16,13 @@ _GDAL_METADATA = 42112
 _MOST_UNTILED = 2**22  # numbers; ImageJ opens no tiled TIFF, so small images are written whole
 
 
+def probabilities_of(page: Predicted, _: Classes) -> np.ndarray:
+    """Returns the whole of one image's probabilities [H, W, C], or its confidence [H, W]."""
+    assert page.probabilities
+    with contextlib.closing(page.probabilities):
+        return _read(page, (slice(0, len(page.classes)), slice(0, page.classes.shape[1])))
+
+
 def write_page(writer: TiffWriter, page: Predicted, classes: Classes, tags: Tags) -> None:
     """Adds one image to a TIFF. Pixels without data are NaN."""
     assert page.probabilities
@@ -28,12 +36,7 @@ def write_page(writer: TiffWriter, page: Predicted, classes: Classes, tags: Tags
 
     def block(region: Region) -> np.ndarray:
         rows, columns = (slice(int(x[region].min()), int(x[region].max()) + 1) for x in places)
-        values = source[rows, columns]
-        if bands > 1:
-            match_argmax(values, page.classes[rows, columns])
-        if gaps is not None:
-            values[gaps[rows, columns]] = np.nan
-        return outputs.as_stored(values if bands > 1 else values[..., 0], turn)
+        return outputs.as_stored(_read(page, (rows, columns)), turn)
 
     is_tiled = bool(tags) or height * width * bands > _MOST_UNTILED
     tile_height, tile_width = outputs.TILE
@@ -57,6 +60,16 @@ def write_page(writer: TiffWriter, page: Predicted, classes: Classes, tags: Tags
         extratags=[*tags, *own_tags],
     )
     source.close()
+
+
+def _read(page: Predicted, region: Region) -> np.ndarray:
+    assert page.probabilities
+    values = page.probabilities[region]
+    if has_classes := values.shape[2] > 1:
+        match_argmax(values, page.classes[region])
+    if page.photo.gaps is not None:
+        values[page.photo.gaps[region]] = np.nan
+    return values if has_classes else values[..., 0]
 
 
 def _band_names(names: tuple[str, ...]) -> tuple:

@@ -19,6 +19,7 @@ from cosda_jax.evaluation import batching, windows
 from cosda_jax.evaluation.blending import Band, Blend
 from cosda_jax.evaluation.probabilities import Receiver, match_argmax
 from cosda_jax.evaluation.tiles import Prediction, Tile, deliver, on_its_way, spans
+from cosda_jax.kernels.precision import usable_dtype
 from cosda_jax.kernels.scheduling import compiler_options
 from cosda_jax.kernels.softmax import most_likely, plain_class_planes_softmax
 from cosda_jax.method.self_training import with_mirror
@@ -85,7 +86,7 @@ class Segmenter:
         mirror: bool = False,
         dtype: str = "float32",
     ) -> None:
-        self.spec, self.mirror, self.dtype = spec, mirror, dtype
+        self.spec, self.mirror, self.dtype = spec, mirror, usable_dtype(dtype)
         self._mesh = devices.batch_mesh(local_devices or jax.local_devices())
         self._first_device = self._mesh.devices.flat[0]  # which turns outputs into classes
         self._arrays = jax.device_put(dict(arrays), devices.replicated(self._mesh))

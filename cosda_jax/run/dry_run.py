@@ -35,6 +35,7 @@ class Estimate:
     """What a run is expected to take, in seconds and bytes."""
 
     seconds: float
+    compile_seconds: float  # which the real run is spared
     steps: int  # of all stages
     step_seconds: float
     planned_memory: int  # of the largest compiled program, on each device
@@ -48,12 +49,14 @@ class Estimate:
         size, minutes = disk.in_words, round(self.seconds / 60)
         duration = f"{minutes // 60} h {minutes % 60} min" if minutes >= 60 else f"{minutes} min"
         peak = f"; this process took up to {size(self.peak_memory)}" if self.peak_memory else ""
+        compiled = f". Compiling took {self.compile_seconds:.0f} s more, and is now cached."
+        compiled *= self.compile_seconds > 0
         short = " That is too little." if self.peak_disk > self.free_disk else ""
         return (
             f"Dry run on {jax.device_count()} x {jax.devices()[0].device_kind}. The data and the "
             "weights passed their checks, and nothing was kept.\n"
             f"Time:   about {duration if minutes >= 10 else f'{self.seconds:.0f} s'} for all "
-            f"stages, with {self.steps:,} steps at {self.step_seconds:.3g} s each\n"
+            f"stages, with {self.steps:,} steps at {self.step_seconds:.3g} s each{compiled}\n"
             f"Memory: {size(self.planned_memory)} planned on each device{peak}\n"
             f"Disk:   {size(self.disk)} at the end, and up to {size(self.peak_disk)} on the way, "
             f"with checkpoints of {size(self.checkpoint)}. {size(self.free_disk)} is free.{short}"
@@ -78,7 +81,7 @@ def dry_run(run: Callable[[Path], object], folder: Path) -> Estimate:
     with (
         scratch,
         rehearsal.of(clock),
-        _without_cached_compilations(clock),
+        _without_cached_compilations(clock) as compilations,
         timer.quiet_afterwards(),
     ):
         start = clock.now()
@@ -89,6 +92,7 @@ def dry_run(run: Callable[[Path], object], folder: Path) -> Estimate:
     steps = sum(own.trainer.step for own in timer.trainers.values())
     return Estimate(
         seconds=seconds,
+        compile_seconds=sum(compilations),
         steps=steps,
         step_seconds=timer.step_seconds / steps,
         planned_memory=timer.planned_memory,
@@ -204,19 +208,21 @@ def _periodic_saves(every: int, start: int, end: int) -> range:
 
 
 @contextlib.contextmanager
-def _without_cached_compilations(clock: Rehearsal) -> Iterator[None]:
-    """Takes compiling off the clock, where the real run will find the result in the cache."""
+def _without_cached_compilations(clock: Rehearsal) -> Iterator[list[float]]:
+    """Takes compilations that the cache keeps off the clock, and lists their seconds."""
     config: Any = jax.config
+    durations: list[float] = []
     is_cached = config.jax_enable_compilation_cache and config.jax_compilation_cache_dir
 
     def note(event: str, duration_secs: float, **_: Any) -> None:
         is_long = duration_secs >= max(config.jax_persistent_cache_min_compile_time_secs, 1)
         if event == _COMPILATION and is_cached and is_long:
             clock.skipped_seconds -= duration_secs
+            durations.append(duration_secs)
 
     jax.monitoring.register_event_duration_secs_listener(note)
     try:
-        yield
+        yield durations
     finally:
         jax.monitoring.unregister_event_duration_listener(note)
 

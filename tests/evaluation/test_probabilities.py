@@ -1,9 +1,11 @@
 """Probabilities and confidence, from the command and from Python."""
 
+import csv
 import dataclasses
 import tracemalloc
 
 import jax
+import nibabel
 import numpy as np
 import pytest
 import rasterio
@@ -172,3 +174,25 @@ def test_python_takes_what_the_command_takes(predict, checkpoint, tmp_path, pixe
 def test_python_refuses_what_is_no_image(checkpoint, image, phrase):
     with pytest.raises(cosda_jax.CosdaError, match=phrase):
         cosda_jax.load(checkpoint).predict(image)
+
+
+@pytest.mark.parametrize("channels", [1, 2])
+def test_a_volume_gives_volumes_on_its_grid(predict, checkpoint, tmp_path, channels):
+    affine = np.array([[0, -0.8, 0, 7], [0.5, 0, 0, 3], [0, 0, 2.5, 11], [0, 0, 0, 1]])
+    (folder := tmp_path / "imagesTs").mkdir()
+    for channel in range(channels):
+        voxels = noise(40, 30, 3, seed=channel).astype(np.int16) * 5
+        nibabel.Nifti1Image(voxels, affine).to_filename(folder / f"case_000{channel}.nii.gz")
+    values = predict(folder, "values", "--measure", tmp_path / "sizes.csv")
+    classes, bands = nibabel.load(values), nibabel.load(predict(folder, "probabilities"))
+    assert (values.name, classes.shape, bands.shape) == ("case.nii.gz", (40, 30, 3), (40, 30, 3, 5))
+    np.testing.assert_allclose([classes.affine, bands.affine], [affine] * 2, atol=1e-6)
+    np.testing.assert_array_equal(bands.get_fdata().argmax(3), classes.get_fdata())
+    # The first slice is shown with the patient's front at the top, and their right on the left.
+    shown = cosda_jax.load(checkpoint).predict(folder / "case_0000.nii.gz")
+    np.testing.assert_array_equal(shown[0], classes.get_fdata()[::-1, :, 0])
+    rows = list(csv.DictReader((tmp_path / "sizes.csv").read_text().splitlines()))
+    counts = np.bincount(np.asarray(classes.dataobj).ravel(), minlength=5)
+    volumes = np.reshape([float(row["volume"]) for row in rows], (3, 5)).sum(0)
+    np.testing.assert_allclose(volumes, counts * 0.8 * 0.5 * 2.5, rtol=1e-6)
+    assert (rows[-1]["image"], rows[-1]["volume_unit"]) == ("case_page0003", "mm^3")
