@@ -5,12 +5,14 @@ import importlib.metadata
 from collections.abc import Sequence
 from pathlib import Path
 
+from cosda_jax.cli import review
 from cosda_jax.errors import CosdaError
 
 _DATA = "a folder, or KIND[/SPLIT]:PATH with KIND folder, gta5, synthia, cityscapes or tfds"
 _START = """Domain adaptation for semantic segmentation. With your own images, start here:
 
   cosda adapt --config auto --workdir RUN --classes FILE --source DIR --target DIR
+  cosda review --workdir RUN
   cosda predict --checkpoint RUN IMAGES --out DIR"""
 _CHECKPOINT = "a work directory, a checkpoint, a converted folder or an exported .safetensors"
 _OVERRIDE = "--config."
@@ -47,6 +49,7 @@ def _parser() -> argparse.ArgumentParser:
 
     training = ("training", "labels", "bands", "val", "skip", "hosts")
     command("adapt", "Start here: adapt from labelled to unlabelled images.", *training)
+    review.add_arguments(command("review", review.SUMMARY, "json", "skip", "overwrite"))
     command("train", "Train a single stage of another config, or resume it.", *training)
     demo = command("demo", "Try it without data, on generated scenes, in a few minutes.")
     demo.add_argument("--workdir", type=Path, default=Path("runs/demo"), metavar="DIR")

@@ -11,6 +11,7 @@ from ml_collections import ConfigDict
 from cosda_jax import devices, files
 from cosda_jax.class_files import read_classes
 from cosda_jax.classes import Classes
+from cosda_jax.cli import review
 from cosda_jax.config import checked, load_config, with_overrides
 from cosda_jax.data.bad_files import BadFiles
 from cosda_jax.data.checks.preview import draw_preview
@@ -279,6 +280,7 @@ _COMMANDS = {
     "demo": lambda args: run_demo(args.workdir),
     "train": _train,
     "adapt": _train,
+    "review": review.run,
     "convert": _convert,
     "export": _export,
     "pseudo-label": _pseudo_label,
