@@ -36,7 +36,7 @@ def plan_jobs(inputs: Sequence[Path], out: Path, form: str, bad_files: BadFiles)
     """Makes the jobs for files and folders, and refuses any that would overwrite each other."""
     plan: dict[str, Job] = {}
     # Files that are named one by one may be the channels of one case.
-    named = [str(given) for given in inputs if given.is_file()]
+    named = [str(given) for given in dict.fromkeys(inputs) if given.is_file()]
     found = [(sample, Path(path_of(sample.image)).parent) for sample in _samples(named, bad_files)]
     for given in (given for given in inputs if not given.is_file()):
         found += [(sample, given) for sample in _samples(_images_in(given), bad_files)]
@@ -45,7 +45,8 @@ def plan_jobs(inputs: Sequence[Path], out: Path, form: str, bad_files: BadFiles)
         if not os.path.samefile((first := plan.setdefault(stem, job)).source, job.source):
             raise CosdaError(
                 f"{first.source} and {job.source} share a stem, so both would become "
-                f"{stem if form == 'coco' else destination}. Rename one, or predict them separately."
+                f"{stem if form == 'coco' else destination}. Rename one, or predict them "
+                "separately."
             )
         if destination.exists() and destination.samefile(job.source):
             raise CosdaError(f"The prediction would replace {job.source}. Choose another --out.")

@@ -1,4 +1,4 @@
-"""Reads the real size of an image's pixels from the metadata of a map, a microscope or a scanner."""
+"""Reads the real size of pixels from the metadata of a map, a microscope or a scanner."""
 
 import contextlib
 from typing import Any, NamedTuple

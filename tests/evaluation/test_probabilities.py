@@ -191,7 +191,7 @@ def test_a_volume_gives_volumes_on_its_grid(predict, checkpoint, tmp_path, chann
     # The first slice is shown with the patient's front at the top, and their right on the left.
     shown = cosda_jax.load(checkpoint).predict(folder / "case_0000.nii.gz")
     np.testing.assert_array_equal(shown[0], classes.get_fdata()[::-1, :, 0])
-    rows = list(csv.DictReader((tmp_path / "sizes.csv").read_text().splitlines()))
+    rows = list(csv.DictReader((tmp_path / "sizes.csv").read_text("utf-8-sig").splitlines()))
     counts = np.bincount(np.asarray(classes.dataobj).ravel(), minlength=5)
     volumes = np.reshape([float(row["volume"]) for row in rows], (3, 5)).sum(0)
     np.testing.assert_allclose(volumes, counts * 0.8 * 0.5 * 2.5, rtol=1e-6)

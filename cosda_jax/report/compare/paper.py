@@ -41,6 +41,7 @@ _SWITCHES = (
     "cosine.weight", "cosine.use_dictionary", "cosine.split_classes", "adversarial.weight",
     "teacher.mix_weight", "teacher.mask_weight",
 )  # fmt: skip
+_VALIDATION_IMAGES = 500
 _PATHS = ("init", "data.source", "data.source_images", "data.target", "data.pseudo_labels")
 
 
@@ -64,12 +65,12 @@ def quote_for(result: Result) -> Quote | None:
     name = min(configs, key=lambda n: (len(_departures(own, configs[n])), n not in _CONFIGS))
     if name not in _CONFIGS or not result.classes.is_cityscapes:
         return None
-    if source in ("gta5", "synthia"):  # which counts for more than the few settings that differ
-        name = f"{source}_{name.partition('_')[2]}"
+    # The kind of source counts for more than the few settings in which two configs differ.
+    if (for_source := f"{source}_{name.partition('_')[2]}") in _CONFIGS:
+        name = for_source
     others = [] if name.startswith(f"{source}_") else ["data.source"]
     others += [] if own["data.source_images"] else ["data.source_images"]
-    is_cityscapes = result.settings["data.val"].startswith(("cityscapes", "tfds"))
-    others += [] if is_cityscapes and result.scores["images"] == 500 else ["data.val"]
+    others += [] if result.scores["images"] == _VALIDATION_IMAGES else ["data.val"]
     quotes = []
     for table, has_labels, changes, figures in _ROWS:
         row, figure = configs[name] | changes, dict(zip(_CONFIGS, figures, strict=False)).get(name)
