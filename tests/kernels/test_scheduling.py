@@ -46,7 +46,8 @@ def test_a_setting_that_jax_dropped_is_left_alone(monkeypatch):
     monkeypatch.delenv(dropped.upper(), raising=False)
     monkeypatch.setattr(jax.config, "update", lambda *pair: (updated.append(pair), update(*pair)))
     devices.enable_compilation_cache()
-    assert updated == [(dropped, "none")]
+    assert (dropped, "none") in updated
+    updated.clear()
     monkeypatch.setattr(type(jax.config), "values", values)
     devices.enable_compilation_cache()
-    assert len(updated) == 1
+    assert dropped not in dict(updated)

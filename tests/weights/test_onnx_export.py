@@ -120,7 +120,14 @@ def test_the_documented_lines_give_the_models_classes(export, small, tmp_path, m
 
 @pytest.mark.slow
 def test_it_needs_neither_torch_nor_tensorflow(small, tmp_path):
-    absent = "import sys; sys.modules.update(torch=None, tensorflow=None)"
+    # SciPy takes a None in sys.modules for the library, so the finder is made to miss them.
+    absent = """
+from importlib.machinery import PathFinder
+find = PathFinder.find_spec
+PathFinder.find_spec = lambda name, *rest: (
+    None if name in ("torch", "tensorflow") else find(name, *rest)
+)
+"""
     command = "export", "--checkpoint", small, "--out", tmp_path / "model.ONNX"
     assert not outcome(launch(command, absent)).succeeded().err
     assert_agrees(tmp_path / "model.ONNX", small, 45, 31)

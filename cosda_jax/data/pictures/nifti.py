@@ -51,7 +51,8 @@ def version_of(path: str) -> tuple[str, int, int]:
 
 def layout_of(path: str) -> Layout:
     """Read only the header, and refuse a volume that is too large or has no geometry."""
-    return _layout(*version_of(path))
+    with np.errstate(all="ignore"):  # a damaged header may hold any float
+        return _layout(*version_of(path))
 
 
 def read_voxels(path: str) -> np.ndarray:

@@ -48,6 +48,7 @@ def slices_of(path: str) -> list[Page]:
     return [Page(path, index + 1, (index,)) for index in range(nifti.layout_of(path).shape[0])]
 
 
+@np.errstate(all="ignore")  # voxels may be infinite, and so may their scaled values
 def decode(file: str | Page) -> Picture:
     """Return one slice with the header's scaling applied. A path must hold a single slice."""
     path = path_of(file)

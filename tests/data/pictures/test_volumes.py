@@ -159,6 +159,22 @@ def test_a_bad_header_is_refused_before_anything_is_unpacked(tmp_path, fields, p
     assert peak < 2**22
 
 
+@pytest.mark.filterwarnings("error")
+def test_any_damage_to_a_header_gives_slices_or_one_refusal(tmp_path):
+    save(tmp_path / "v.nii", RAS)
+    rng, refused = np.random.default_rng(0), 0
+    for index in range(300):
+        data = np.fromfile(tmp_path / "v.nii", np.uint8)
+        data[rng.integers(0, 348, 6)] = rng.choice([0, 1, 127, 128, 255], 6)
+        data.tofile(path := str(tmp_path / f"{index}.nii"))
+        try:
+            read_photo((stacks.pages_of(path) or [path])[0])
+        except BadFileError as error:
+            refused += 1
+            assert path in str(error) and not isinstance(error.__cause__, Warning)
+    assert 30 < refused < 270
+
+
 def test_a_wrong_checksum_is_noticed(tmp_path):
     save(path := tmp_path / "v.nii.gz", noise(64, 64, 8))
     path.write_bytes(path.read_bytes()[:-8] + bytes(4) + path.read_bytes()[-4:])
