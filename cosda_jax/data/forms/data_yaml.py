@@ -15,7 +15,7 @@ from cosda_jax.data.forms.base import Form, Query
 from cosda_jax.data.forms.declared_values import with_declared_values
 from cosda_jax.data.listing import splits
 from cosda_jax.data.listing.folders import pictures_in
-from cosda_jax.errors import CosdaError
+from cosda_jax.errors import CosdaError, some
 
 
 def find(query: Query) -> Query | None:
@@ -74,6 +74,9 @@ def _with_split(query: Query, found: DataYaml) -> Query:
     by_names = dataclasses.replace(query, stand_in="")
     if by_names.has_pictures and listed == set(by_names.pictures.paths):
         return query  # the folders' names say the same, and may show labels of other forms
+    if by_names.has_pictures:
+        note = f"By {found.path}, {split} is {some(folders, 3)}, and not the folder so named."
+        query = dataclasses.replace(query, notes=(*query.notes, note))
     names = [found.masks_dir] if found.masks_dir else ["labels", "masks"]
     beside = (_beside(folder, name, query.place.root) for folder in folders for name in names)
     return query.within(folders, tuple(filter(None, beside)))

@@ -1,5 +1,6 @@
 """Groups nnU-Net's channel files, such as case_0000.nii.gz and case_0001.nii.gz, into images."""
 
+import contextlib
 import os
 import re
 from collections import Counter
@@ -11,17 +12,20 @@ from cosda_jax.data.listing.names import stem_of
 from cosda_jax.data.listing.pairing import Listing
 from cosda_jax.data.listing.samples import Sample
 from cosda_jax.data.pictures.files import VOLUME_SUFFIXES, Channels
+from cosda_jax.errors import CosdaError
 
 IMAGE_FOLDER = re.compile(r"images(Tr|Ts|Val?)", re.IGNORECASE)
 _CHANNEL = re.compile(r"(.+)_(\d{4})")
-_MOST_UNDECLARED = 4  # more numbered files of one name are rather a series of images
+# More numbered files of one name are rather a series of images, unless dataset.json has so many.
+_MOST_OF_ONE_CASE, _MOST_OF_SEVERAL = 4, 16
 
 
 def description_near(folder: Path) -> tuple[str, dict[str, Any]] | None:
     """Find nnU-Net's dataset.json in or just above `folder`. Returns its path and content."""
     for path in (folder / "dataset.json", Path(os.path.abspath(folder)).parent / "dataset.json"):
-        if content := nnunet_description(path):
-            return str(path), content
+        with contextlib.suppress(CosdaError):  # a damaged one is named among the unused files
+            if content := nnunet_description(path):
+                return str(path), content
     return None
 
 
@@ -45,7 +49,9 @@ def group_channels(paths: list[str]) -> Listing | None:
     declared = len(channel_names(described[1])) if described else 0
     are_volumes = all(path.lower().endswith(VOLUME_SUFFIXES) for path in matches)
     is_nnunets = described or IMAGE_FOLDER.fullmatch(os.path.basename(os.path.abspath(folder)))
-    is_series = max(numbers) >= max(declared, _MOST_UNDECLARED) and numbers[0] < 2
+    is_series = max(numbers) >= max(
+        declared, _MOST_OF_SEVERAL if numbers[0] > 1 else _MOST_OF_ONE_CASE
+    )
     if is_series or not numbers[0] or not (is_nnunets or are_volumes):
         return None
     # One colour picture may hold all of the declared channels.

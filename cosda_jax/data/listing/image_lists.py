@@ -73,6 +73,7 @@ def _cells(line: str, separators: str, owners: Owners) -> list[str]:
 def _header(rows: list[list[str]], owners: Owners) -> tuple[int, list[str]]:
     """Return how many rows are a title or a header, and the headings in lower case, if any."""
     has_files, start, header = bool(rows and _EXTENSION.search(" ".join(rows[-1]))), 0, list[str]()
+    has_headings = False  # below them, only other headings are no content
     for number, row in enumerate(rows[:_MOST_TITLE_LINES]):
         keys = [re.sub(r"[\W_]", "", cell.lower()) for cell in row]
         if _image(row[0], owners) or any(_image(c, owners) for c in row if _EXTENSION.search(c)):
@@ -80,10 +81,10 @@ def _header(rows: list[list[str]], owners: Owners) -> tuple[int, list[str]]:
         is_header = any(key == "id" or _IMAGE_HEADING.fullmatch(key) for key in keys)
         # Other rows may be images that are missing, unless they are plainly unlike the last.
         is_unlike = has_files and not _EXTENSION.search(" ".join(row))
-        if is_header or is_unlike or not (number or re.search(r"[1-9]", "".join(keys))):
+        is_title = is_unlike or not (number or re.search(r"[1-9]", "".join(keys)))
+        if is_header or (is_title and not has_headings):
             start, header = number + 1, keys if is_header or len(row) == len(rows[-1]) else []
-        if is_header and len(row) == len(rows[-1]):
-            break
+            has_headings = is_header and len(row) >= len(rows[-1])
     return start, header
 
 

@@ -67,6 +67,8 @@ def read_with_findings(dataset: Dataset, index: int) -> tuple[Example, list[Find
     classes, notices = label.classes, [photo.notice, label.notice]
     if is_sideways or not dataset.pseudo_labelled:
         classes = _aligned(label, photo, image_file, label_file)
+        if classes.shape != label.classes.shape:
+            notices.append("Some labels lie sideways, as their photos are stored. Both are turned.")
     if photo.gaps is not None and photo.gaps.any():
         classes = np.where(resize_label(photo.gaps, classes.shape[::-1]), np.uint8(IGNORE), classes)
         notices.append("Some images mark pixels as no data. Their labels are void there.")

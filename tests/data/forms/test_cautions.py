@@ -91,6 +91,7 @@ def test_a_mask_of_the_stored_size_lies_on_the_stored_pixels(tmp_path, monkeypat
     content["annotations"][0]["segmentation"] = {"size": [40, 30], "counts": [0, 40, 1160]}
     save(path, content)
     np.testing.assert_array_equal(label_of(tmp_path), painted((1, 0, 0, 40, 1)))
+    assert "Both are turned" in report(tmp_path)
 
 
 @pytest.mark.parametrize("form", ["coco", "labelme", "cvat", "yolo"])

@@ -65,6 +65,7 @@ def numbered(tmp_path_factory):
         "sep=;\nid;image\n1;7.jpg\n2;8.jpg\n3;9.jpg",
         "Training set 2024,,\n,,\nid,image,\n1,7.jpg,\n2,8.jpg,\n3,9.jpg,",
         "Training set (v2)\n7.jpg\n8.jpg\n9.jpg",
+        "Files,,\nid,image,\n1,7.jpg,\n2,8.jpg,\n3,9.jpg,",
         "Fold 1\nimage\n7\n8\n9",
         '"","x"\n"1","7.jpg"\n"2","8.jpg"\n"3","9.jpg"',
     ],
@@ -147,7 +148,8 @@ def test_the_paths_of_data_yaml_are_followed_inside_the_set(tmp_path, line, expe
     address = f"folder/train:{root}"
     np.testing.assert_equal(labels_of(address), dict.fromkeys(expected, painted((1, 4, 3, 12, 9))))
     assert names_of(opened(address, labels="unread")) == expected
-    assert bool(opened(address).notes) == ("elsewhere" in line)  # day/labels is then unused
+    (note,) = opened(address).notes
+    assert ("day/labels/a.txt" if "elsewhere" in line else "not the folder so named") in note
     assert not label_of(f"folder/valid:{root}").any()
     assert names_of(opened(address, legacy=True)) == ["c"]
 
