@@ -51,9 +51,11 @@ def with_outlines(picture: Image.Image, labels: np.ndarray, background: int | No
     # One ink for all the lines in a class, since choosing it by pixel would speckle them.
     under, levels = labels[is_line], np.asarray(picture.convert("L"))[is_line]
     is_light = np.bincount(under, levels) > _LIGHT * np.bincount(under)
-    outlined = np.array(picture)
-    outlined[is_line] = np.where(is_light[under, None], 0, 255)
-    return Image.fromarray(outlined)
+    outlined = picture.copy()
+    outlined.paste("white", mask=Image.fromarray(is_line))
+    is_line[is_line] = is_light[under]
+    outlined.paste("black", mask=Image.fromarray(is_line))
+    return outlined
 
 
 def _borders(mask: np.ndarray) -> list[list[Point]]:
