@@ -23,8 +23,8 @@ from cosda_jax.run.trainer import Trainer
 from cosda_jax.weights import store
 
 _WARM_UP_STEPS = 3  # which compile, and fill the queue of batches
-# Timing ends once either pair of steps and seconds is reached.
-_ENOUGH = ((12, 1.5), (3, 15.0))
+_FEWEST_STEPS, _USUAL_STEPS, _FEWEST_SECONDS, _MOST_SECONDS = 3, 12, 1.0, 20.0  # that are timed
+_TIMED_SHARE = 0.03  # of the steps to come, since a machine's speed drifts over seconds
 _COMPILATION = "/jax/core/compile/backend_compile_duration"
 
 _log = logging.getLogger(__name__)
@@ -173,9 +173,7 @@ class _StepTimer:
             ~follows_save | (every == 1)
         )
         timed = durations[is_timed]
-        if trainer.step < goal and not any(
-            len(timed) >= n and timed.sum() >= s for n, s in _ENOUGH
-        ):
+        if trainer.step < goal and not _is_enough(timed, goal - trainer.step):
             return
         pace = float(np.mean(timed if len(timed) else durations[-1:] if len(durations) else 0))
         self.step_seconds += pace * (len(self._times) + goal - trainer.step)
@@ -201,6 +199,13 @@ class _StepTimer:
         finally:
             for handler in handlers:
                 handler.removeFilter(is_before_training)
+
+
+def _is_enough(durations: np.ndarray, steps_left: int) -> bool:
+    count, seconds = len(durations), durations.sum()
+    if seconds >= _MOST_SECONDS:
+        return count >= _FEWEST_STEPS
+    return seconds >= _FEWEST_SECONDS and count >= max(_USUAL_STEPS, _TIMED_SHARE * steps_left)
 
 
 def _periodic_saves(every: int, start: int, end: int) -> range:
