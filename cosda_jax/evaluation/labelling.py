@@ -9,12 +9,12 @@ from PIL import Image
 from tqdm import tqdm
 
 from cosda_jax import devices, files, rehearsal
-from cosda_jax.classes import Classes
+from cosda_jax.classes import IGNORE, Classes
 from cosda_jax.data.bad_files import BadFiles
-from cosda_jax.data.pictures.pixels import count_values
+from cosda_jax.data.feeding.no_data import read_unlabelled
+from cosda_jax.data.pictures.pixels import count_values, resize_label
 from cosda_jax.data.prefetch import read_all
 from cosda_jax.data.sets.dataset import Dataset
-from cosda_jax.data.sets.reading import read_example
 from cosda_jax.evaluation.background import BackgroundSum
 from cosda_jax.evaluation.outputs import stamped
 from cosda_jax.evaluation.segmenter import Request, Segmenter
@@ -61,9 +61,13 @@ def write_pseudo_labels(
 
     notices: set[str] = set()
 
+    no_data: dict[str, np.ndarray] = {}  # of the images on their way through the network
+
     def read(index: int) -> tuple[str, Request]:
-        name, image, _, notice = read_example(dataset, index)
+        name, image, void, notice = read_unlabelled(dataset, index)
         notices.add(notice)
+        if void is not None:
+            no_data[name] = resize_label(void, segmenter.seen_size(image)) == IGNORE
         return name, segmenter.request(image, segmenter.seen_size(image)[::-1])
 
     def predictions(purpose: str) -> Iterator[tuple[str, Prediction]]:
@@ -73,7 +77,10 @@ def write_pseudo_labels(
             segmenter.timed_images,
             key=lambda index: dataset.samples[index].name,
         )
-        yield from tqdm(results, purpose, len(share), leave=False, disable=None)
+        for name, prediction in tqdm(results, purpose, len(share), leave=False, disable=None):
+            if name in no_data:  # with no confidence, a pixel is neither counted nor kept
+                prediction.confidence[no_data.pop(name)] = 0
+            yield name, prediction
 
     def write(path: Path, prediction: Prediction) -> np.ndarray:
         label = pseudo_labels.keep_confident(*prediction, thresholds)

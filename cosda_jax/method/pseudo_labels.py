@@ -16,10 +16,15 @@ HIGHEST_THRESHOLD = 0.9
 def confidence_histogram(
     classes: np.ndarray, confidence: np.ndarray, num_classes: int
 ) -> np.ndarray:
-    """Counts pixels by class and confidence, as [C, BINS]. A bin includes its upper edge."""
+    """Counts pixels by class and confidence, as [C, BINS]. A bin includes its upper edge.
+
+    Pixels with a confidence of 0, which marks no-data, are left out.
+    """
     bins = np.clip(np.ceil(confidence * BINS).astype(np.int64) - 1, 0, BINS - 1)
     cells = classes.astype(np.int64) * BINS + bins
-    return np.bincount(cells.ravel(), minlength=num_classes * BINS).reshape(num_classes, BINS)
+    return np.bincount(cells[confidence > 0], minlength=num_classes * BINS).reshape(
+        num_classes, BINS
+    )
 
 
 def median_thresholds(histogram: np.ndarray) -> np.ndarray:

@@ -12,6 +12,7 @@ from PIL import Image
 
 from cosda_jax.data.bad_files import BadFiles
 from cosda_jax.data.feeding.crops import Crop
+from cosda_jax.data.feeding.no_data import no_data_mask
 from cosda_jax.data.pictures.pixels import count_values, resize_photo, scaled_size
 from cosda_jax.data.prefetch import read_all, spread_over
 from cosda_jax.data.sets.dataset import Dataset
@@ -69,7 +70,10 @@ class Report:
         )
 
     def _shares(self, segmenter: Segmenter) -> page.Shares | None:
-        counts = [count_values(segmenter.predict(e.image)) for e in self.target_examples]
+        counts = []
+        for example in self.target_examples:
+            classes, border = segmenter.predict(example.image), no_data_mask(example.image)
+            counts.append(count_values(classes if border is None else classes[~border][None]))
         if not counts:
             return None
         both = (x[: len(segmenter.spec.classes)] for x in (self.source_counts, np.sum(counts, 0)))

@@ -1,4 +1,4 @@
-"""Training batches, each a function of the seed and the step number alone."""
+"""Makes training batches, each a function of the seed and the step number alone."""
 
 import functools
 from collections.abc import Callable, Generator
@@ -11,6 +11,7 @@ from PIL import Image
 from cosda_jax.data.bad_files import BadFileError, BadFiles
 from cosda_jax.data.feeding.cache import ExampleCache
 from cosda_jax.data.feeding.crops import Crop, inside_margins, random_crop, softened
+from cosda_jax.data.feeding.no_data import constant_border, read_unlabelled
 from cosda_jax.data.feeding.sampling import Sampler
 from cosda_jax.data.pictures.pixels import resize_label, resize_photo, scaled_size
 from cosda_jax.data.prefetch import prefetched
@@ -23,13 +24,13 @@ _CROP_ATTEMPTS = 10
 
 
 class Batch(NamedTuple):
-    """Images are uint8 RGB [N, H, W, 3]; labels are uint8 [N, H, W]."""
+    """One step's data. Images are uint8 RGB [N, H, W, 3], and labels uint8 [N, H, W]."""
 
     source_images: Any
     source_labels: Any
     target_images: Any = None
     pseudo_labels: Any = None
-    inside_margins: Any = None  # bool [N, H, W], where the teacher's labels count
+    inside_margins: Any = None  # bool [N, H, W], where the teacher's labels count: not on no-data
 
 
 @dataclass
@@ -45,17 +46,26 @@ class Stream:
     scale: float = 0.0  # if above 0, it stands in for `size`
     margins: tuple[int, ...] = ()
     softening: float = 1.0  # above 1, crops look enlarged by about so much
+    is_taught: bool = False  # whether a teacher labels it, and so must know where its labels count
     _read: Callable[[int], Example] = field(init=False)
 
     def __post_init__(self) -> None:
-        read = functools.partial(read_example, self.dataset)
+        read = functools.partial(
+            read_unlabelled if self._marks_no_data else read_example, self.dataset
+        )
         self._read = ExampleCache(read) if self.scale else read
 
+    @property
+    def _marks_no_data(self) -> bool:
+        """Whether an example's label is only the mask of `read_unlabelled`."""
+        return self.is_taught and not self.dataset.labelled
+
     def name_at(self, position: int) -> str:
+        """Returns the name of the image at a position of the sequence."""
         return self._first_readable(self.sampler(position)[0]).name
 
     def stacked(self, positions: range) -> list[np.ndarray | None]:
-        """Images, labels, and what lies inside the margins."""
+        """Returns the images, their labels, and where a teacher's labels would count."""
         columns = zip(*map(self._example_at, positions), strict=True)
         return [None if column[0] is None else np.stack(column) for column in columns]
 
@@ -67,7 +77,13 @@ class Stream:
         image, label, crop = cut(rng, example, wanted_class)
         if self.softening > 1:
             image = softened(rng, image, self.softening)
-        inside = inside_margins(crop, self.margins) if self.margins else None
+        inside = None
+        if self.is_taught:
+            no_data = example.label if self._marks_no_data else constant_border(example.image)
+            inside = inside_margins(crop, self.margins or (0, 0, 0, 0))
+            if no_data is not None:
+                inside &= crop.of(Image.fromarray(no_data), Image.Resampling.NEAREST) == 0
+        label = None if self._marks_no_data else label
         mirror = np.s_[:, ::-1] if self.augment.flip and rng.random() < 0.5 else np.s_[:]
         return [None if plane is None else plane[mirror] for plane in (image, label, inside)]
 
@@ -108,12 +124,14 @@ class Stream:
 
 @dataclass(frozen=True)
 class Batches:
+    """Pairs the source's stream with the target's."""
+
     source: Stream
     target: Stream | None
     batch_size: int
 
     def at(self, step: int, part: int = 0, parts: int = 1) -> Batch:
-        """One process's part of the batch that follows `step` updates."""
+        """Returns one process's part of the batch that follows `step` updates."""
         count = self.batch_size // parts
         positions = self._positions(step)[part * count : (part + 1) * count]
         target = self.target.stacked(positions) if self.target else ()
@@ -122,9 +140,11 @@ class Batches:
     def over(
         self, steps: range, workers: int, part: int = 0, parts: int = 1
     ) -> Generator[Batch, None, None]:
+        """Yields the batches of these steps, which threads read ahead."""
         return prefetched(lambda step: self.at(step, part, parts), steps, workers)
 
     def names_at(self, step: int) -> list[str]:
+        """Returns the names of the images that a step reads."""
         streams = [stream for stream in (self.source, self.target) if stream]
         return [stream.name_at(place) for stream in streams for place in self._positions(step)]
 

@@ -1,4 +1,4 @@
-"""Decoded examples, kept so that a large tile serves many crops."""
+"""Keeps decoded examples, so that one large image serves many crops."""
 
 import threading
 from collections import OrderedDict
@@ -13,7 +13,7 @@ POOL = 4  # large images that crops are drawn from at one time
 
 
 class ExampleCache:
-    """The least recently used go first. Threads that want one example decode it once."""
+    """Drops the least recently used first. Threads that want one example decode it once."""
 
     def __init__(self, read: Callable[[int], Example]) -> None:
         self._read, self._lock = read, threading.Lock()

@@ -1,4 +1,4 @@
-"""Random crops of images at any scale, which resize only the pixels that they keep."""
+"""Takes random crops of images at any scale, and resizes only the pixels that they keep."""
 
 from typing import NamedTuple
 
@@ -11,7 +11,7 @@ _CELLS = 256  # along a side of the grid in which a wanted class is looked for
 
 
 class Crop(NamedTuple):
-    """Of an image as if it had been resized to `whole`."""
+    """A window of an image, in the coordinates of that image resized to `whole`."""
 
     whole: tuple[int, ...]
     left: int
@@ -19,7 +19,7 @@ class Crop(NamedTuple):
     size: tuple[int, ...]
 
     def of(self, picture: Image.Image, resampling: Image.Resampling) -> np.ndarray:
-        """An image smaller than the crop is mirrored beyond its edges, as in prediction."""
+        """Cuts the window out. A smaller image is mirrored beyond its edges, as in prediction."""
         width, height = map(min, self.size, self.whole)
         across, down = picture.width / self.whole[0], picture.height / self.whole[1]
         box = (
@@ -39,7 +39,7 @@ def random_crop(
     label: np.ndarray | None,
     wanted_class: int | None,
 ) -> Crop:
-    """Around a random pixel, of the wanted class if there is one.
+    """Places a crop around a random pixel, of the wanted class if there is one.
 
     Were corners drawn evenly, pixels near the image's edges would hardly ever be seen.
     """
@@ -57,14 +57,14 @@ def random_crop(
 
 
 def softened(rng: np.random.Generator, pixels: np.ndarray, enlargement: float) -> np.ndarray:
-    """As if enlarged from a smaller image, by about so much."""
+    """Blurs pixels as if they had been enlarged from a smaller image, by about so much."""
     picture, factor = Image.fromarray(pixels), enlargement ** rng.uniform(0.6, 1.6)
     small = picture.resize(list(scaled_size(picture.size, 1 / factor)), Image.Resampling.BILINEAR)
     return np.asarray(small.resize(picture.size, Image.Resampling.BICUBIC))
 
 
 def inside_margins(crop: Crop, margins: tuple[int, ...]) -> np.ndarray:
-    """[H, W]. Margins are percent of the whole frame: top, bottom, left, right."""
+    """Marks a crop's pixels inside the margins, given in percent: top, bottom, left, right."""
 
     def inside(start: int, length: int, whole: int, before: int, after: int) -> np.ndarray:
         percents = 100 * (start + np.arange(min(length, whole)) + 0.5) / whole

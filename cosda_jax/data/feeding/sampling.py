@@ -1,4 +1,4 @@
-"""Which image comes next: shuffled epochs, or DAFormer's rare-class sampling."""
+"""Chooses which image comes next: by shuffled epochs, or by DAFormer's rare-class sampling."""
 
 import contextlib
 import functools
@@ -27,6 +27,8 @@ class Sampler(Protocol):
 
 
 def shuffled_epochs(count: int, seed: int) -> Sampler:
+    """Visits every image once in each epoch, in a new order each time."""
+
     def draw(position: int) -> tuple[int, None]:
         epoch, place = divmod(position, count)
         epoch_seed = int(np.random.SeedSequence((seed, epoch)).generate_state(1)[0])
@@ -36,13 +38,13 @@ def shuffled_epochs(count: int, seed: int) -> Sampler:
 
 
 def overlapping_epochs(count: int, seed: int) -> Sampler:
-    """The order of runs begun in format 1. Grain adds the epoch to the seed, so seeds overlap."""
+    """Keeps the order of runs begun in format 1, in which neighbouring seeds share epochs."""
     order = grain.MapDataset.range(count).shuffle(seed).repeat()
     return lambda position: (order[position], None)
 
 
 def in_visits(sampler: Sampler, crops: int) -> Sampler:
-    """Each image that `sampler` draws gives so many crops, in turns with a few other images."""
+    """Lets each image that `sampler` draws give so many crops, in turns with a few others."""
 
     def draw(position: int) -> tuple[int, int | None]:
         return sampler(position // (POOL * crops) * POOL + position % POOL)
@@ -51,14 +53,14 @@ def in_visits(sampler: Sampler, crops: int) -> Sampler:
 
 
 def crops_per_visit(count: int, size: tuple[int, ...], scale: float, crop: tuple[int, ...]) -> int:
-    """1 if `count` images of this size can all stay decoded, and else a quarter of one's area."""
+    """Returns 1 if all images can stay decoded, and else the crops in a quarter of one's area."""
     if count * math.prod(size) * BYTES_PER_PIXEL <= BUDGET:
         return 1
     return min(max(round(math.prod(size) * scale**2 / math.prod(crop) / 4), 1), _LONGEST_VISIT)
 
 
 def rare_classes_first(shares: np.ndarray, temperature: float, seed: int) -> Sampler:
-    """Draw a class with odds exp(-frequency / temperature), then an image that shows it."""
+    """Draws a class with odds exp(-frequency / temperature), then an image that shows it."""
     visible = shares >= min(_VISIBLE_SHARE, shares.max())
     frequency = shares.sum(0) / shares.sum()
     log_odds = np.where(visible.any(0), -frequency / temperature, -np.inf)
@@ -73,13 +75,13 @@ def rare_classes_first(shares: np.ndarray, temperature: float, seed: int) -> Sam
 
 
 def class_shares(dataset: Dataset, workers: int) -> np.ndarray:
-    """[images, C]."""
+    """Reads every label, and returns each class's share of each image as [images, C]."""
     rows = prefetched(functools.partial(shares_in, dataset), range(len(dataset)), workers)
     return np.stack(list(tqdm(rows, "Counting classes", len(dataset), leave=False, disable=None)))
 
 
 def shares_in(dataset: Dataset, index: int) -> np.ndarray:
-    """A bad label counts as empty here; reading it for a batch reports it."""
+    """Returns the class shares of one label. A bad one counts as empty, and is reported later."""
     with contextlib.suppress(BadFileError):
         if (sample := dataset.samples[index]).label:
             label = read_label(dataset, sample).classes
