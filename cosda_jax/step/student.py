@@ -8,6 +8,7 @@ import jax
 import optax
 from jax import Array, lax
 
+from cosda_jax.kernels.precision import usable_dtype
 from cosda_jax.models.networks import Arrays, forward
 from cosda_jax.models.spec import Mode, NetworkSpec, Output
 from cosda_jax.settings import Settings
@@ -28,7 +29,7 @@ def training_mode(settings: Settings) -> Mode:
     """Returns how a training pass runs: its type, batch norm, dropout and rematerialisation."""
     model = settings.model
     return Mode(
-        dtype=model.dtype,
+        dtype=usable_dtype(model.dtype),
         batch_statistics_stages=0
         if model.batch_norm == "frozen"
         else model.batch_statistics_stages,

@@ -17,7 +17,9 @@ from cosda_jax.models.networks import Arrays
 from cosda_jax.models.spec import NetworkSpec, Output
 from cosda_jax.settings import CosineSettings, Settings
 from cosda_jax.step.state import TrainState, build_discriminator
-from cosda_jax.step.student import Term, Terms
+from cosda_jax.step.student import Term, Terms, training_mode
+
+NO_CLASS = -1  # as a pseudo-label, it keeps a feature out of the cosine loss
 
 
 class Context(NamedTuple):
@@ -48,7 +50,9 @@ def has_target_loss(settings: Settings) -> bool:
 def discriminate(context: Context, arrays: Arrays, output: Output) -> Array:
     """Returns the discriminator's logits for a pass's class probabilities."""
     discriminator = networks.bind(build_discriminator(context.settings, context.spec), arrays)
-    return discriminator(jax.nn.softmax(output.logits).astype(context.settings.model.dtype))
+    return discriminator(
+        jax.nn.softmax(output.logits).astype(training_mode(context.settings).dtype)
+    )
 
 
 def _pseudo_labels(context: Context, target: Output) -> Terms:
@@ -92,7 +96,7 @@ def cosine_term(
         return cosine.dictionary_term(features, classes, dictionaries[layer], *rule, mesh)
     kept, count = source_classes(source, layer, labels), source.logits.shape[-1]
     if not options.split_classes:
-        classes, kept, count = jnp.zeros_like(classes), jnp.zeros_like(kept), 1
+        classes, kept, count = jnp.minimum(classes, 0), jnp.zeros_like(kept), 1
     return cosine.batch_term(features, classes, source.features[layer], kept, count, *rule)
 
 
