@@ -3,8 +3,9 @@
 import contextlib
 import hashlib
 import sys
+import weakref
 import zlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -15,31 +16,38 @@ from benchmarks.tasks import DATA, PAIRS, TASKS, headline, paired_gain, summary
 from cosda_jax import devices, files
 from cosda_jax.config import load_config, resolve, with_overrides
 from cosda_jax.encoded.encoder import DecodersSegmenter, Encoder
-from cosda_jax.evaluation.evaluate import evaluate_heads
+from cosda_jax.evaluation.evaluate import evaluate_network
 from cosda_jax.kernels.allocator import keep_freed_memory
 from cosda_jax.recipes.auto import recipe
+from cosda_jax.recipes.auto.look_choice import choose_look
+from cosda_jax.recipes.auto.start import prepare
 from cosda_jax.run.inputs import open_inputs
 from cosda_jax.run.sizes import tile_views
+from cosda_jax.run.workdir import prune
+from cosda_jax.settings import Settings
+from cosda_jax.weights import store
 
 # Each kind of run, with the decoders that are scored and the table's names for them.
 RUNS = {
-    "plain": {"control": "control", "looks": "looks", "rounds": "auto"},
+    "plain": {"control": "control", "looks": "first stage", "rounds": "auto"},
     "five": {"rounds": "five labelled"},
     "ceiling": {"control": "ceiling"},  # a control that is given all of the target's labels
     "cosine": {"rounds": "with cosine"},
 }
 _GAINS = (("auto", "control"), ("five labelled", "auto"), ("with cosine", "auto"))
+REVERSED = tuple(f"{pair}_reversed" for pair in PAIRS)
 
 
 def table(workdir: Path, tasks: Sequence[str], kinds: Sequence[str], seeds: Sequence[int]) -> str:
+    """Makes the runs that are missing, and returns their scores as a Markdown table."""
     keep_freed_memory()
     devices.enable_compilation_cache()
     keep_encodings(workdir / "encodings")
     runs = [
         (task, kind, seed)
         for kind in kinds
-        for task in tasks
         for seed in seeds
+        for task in tasks
         if task in PAIRS or kind in ("plain", "cosine")
     ]
     for run in runs:
@@ -59,74 +67,126 @@ def table(workdir: Path, tasks: Sequence[str], kinds: Sequence[str], seeds: Sequ
     return "\n".join(f"| {' | '.join(line)} |" for line in lines)
 
 
-def finished(workdir: Path, task: str, kind: str, seed: int, wait: bool) -> dict:
-    # Named by its settings, so that a changed config never meets an old result.
+def folder_of(workdir: Path, task: str, kind: str, seed: int) -> Path:
+    """Names a run by its settings, so that a changed config never meets an old result."""
     digest = zlib.crc32(load_config("auto").to_json().encode())
-    folder = workdir / task / f"auto-{kind}-{digest:08x}" / f"seed{seed}"
-    overrides: dict[str, Any] = {f"data.{key}": value for key, value in TASKS[task].items()}
-    overrides |= {"data.ignore_labels": overrides.pop("data.ignore-label", ()), "seed": seed}
-    labelled = DATA / "pairs" / task / "target_labelled"
+    return workdir / task / f"auto-{kind}-{digest:08x}" / f"seed{seed}"
+
+
+def finished(workdir: Path, task: str, kind: str, seed: int, wait: bool) -> dict:
+    """Makes a run unless it is there, and returns its scores. A plain one keeps its checkpoints."""
+    folder = folder_of(workdir, task, kind, seed)
     with filelock.FileLock(f"{folder}.lock", blocking=wait):
         if not (result := folder / "scores.json").exists():
+            data = reversed_pair(task, workdir) if task in REVERSED else TASKS[task]
+            overrides: dict[str, Any] = {f"data.{key}": value for key, value in data.items()}
+            overrides |= {
+                "data.ignore_labels": overrides.pop("data.ignore-label", ()),
+                "seed": seed,
+            }
+            labelled = DATA / "pairs" / task / "target_labelled"
             if kind == "five":
                 labelled = labelled_sample(labelled, 5, seed, folder / "five")
             if kind in ("five", "ceiling"):
                 overrides["data.labelled_target"] = labelled
-            overrides["cosine.weight"] = 1.0 if kind == "cosine" else 0.0
-            files.write_json(result, found := scores_of(overrides, tuple(RUNS[kind]), folder))
+            if kind == "cosine":
+                overrides["cosine.weight"] = 1.0
+            settings = resolve(with_overrides(load_config("auto"), overrides))
+            found = (
+                whole_run(settings, folder) if kind == "plain" else one_side(settings, kind, folder)
+            )
+            files.write_json(result, found)
             each = ", ".join(f"{side} {headline(found[side]):.1f}" for side in RUNS[kind])
-            print(f"Finished {folder}: {each}", file=sys.stderr)
+            print(f"Finished {folder}: {each}; {found['notes']}", file=sys.stderr)
     return files.read_json(result)
 
 
 def keep_encodings(folder: Path) -> None:
-    """In float16, as a pool has them. Only the validation images would have had more digits."""
-    encode = Encoder.__call__
+    """Keeps tokens on disk, by the encoder's weights and type and by the tile's pixels.
+
+    They are kept in float16, as a pool has them. Only validation images would have more digits.
+    """
+    encode, digests = Encoder.encode_all, weakref.WeakKeyDictionary[Encoder, bytes]()
 
     def kept(encoder: Encoder, pixels: np.ndarray) -> np.ndarray:
-        path = folder / f"{hashlib.sha1(np.ascontiguousarray(pixels).data).hexdigest()}.npy"
+        if encoder not in digests:
+            arrays = (np.ascontiguousarray(x).data for _, x in sorted(encoder.arrays.items()))
+            identity = encoder.spec.style, encoder.dtype, [zlib.crc32(x) for x in arrays]
+            digests[encoder] = repr(identity).encode()
+        key = hashlib.sha1(digests[encoder] + repr(pixels.shape).encode() + pixels.tobytes())
+        path = folder / f"{key.hexdigest()}.npy"
         with contextlib.suppress(OSError, ValueError, EOFError):  # absent, or still being written
             return np.load(path).astype(np.float32)
-        np.save(path, tokens := encode(encoder, pixels).astype(np.float16))
+        np.save(path, tokens := encode(encoder, [pixels])[0].astype(np.float16))
         return tokens.astype(np.float32)
 
+    def all_kept(encoder: Encoder, tiles: Sequence[np.ndarray]) -> list[np.ndarray]:
+        return [kept(encoder, tile) for tile in tiles]
+
     folder.mkdir(parents=True, exist_ok=True)
-    Encoder.__call__ = kept  # type: ignore[method-assign, assignment]
+    Encoder.encode_all = all_kept  # type: ignore[method-assign, assignment]
 
 
 def labelled_sample(labelled: Path, count: int, seed: int, folder: Path) -> Path:
-    """So many of a set's images, drawn by the seed."""
+    """Links so many of a set's images, drawn by the seed, into `folder`."""
     images = sorted((labelled / "images").iterdir())
-    for index in np.random.default_rng(seed).permutation(len(images))[:count]:
-        for path in labelled.glob(f"*/{images[index].stem}.*"):
-            link = folder / path.relative_to(labelled)
-            link.parent.mkdir(parents=True, exist_ok=True)
-            link.unlink(missing_ok=True)
+    picks = np.random.default_rng(seed).permutation(len(images))[:count]
+    return _linked([images[index] for index in picks], "*", folder)
+
+
+def reversed_pair(task: str, workdir: Path) -> dict[str, str]:
+    """Swaps a pair. Two thirds of its source, by name, are the target; the rest is scored."""
+    pair, folder = DATA / "pairs" / task.removesuffix("_reversed"), workdir / task
+    images = sorted((pair / "source/images").iterdir())
+    split = 2 * len(images) // 3
+    return {
+        "source": str(pair / "target_labelled"),
+        "target": str(_linked(images[:split], "images", folder / "target")),
+        "val": str(_linked(images[split:], "*", folder / "val")),
+        "classes": str(pair / "classes.txt"),
+    }
+
+
+def _linked(images: Sequence[Path], kinds: str, folder: Path) -> Path:
+    for path in (
+        own for image in images for own in image.parents[1].glob(f"{kinds}/{image.stem}.*")
+    ):
+        link = folder / path.parent.name / path.name
+        link.parent.mkdir(parents=True, exist_ok=True)
+        with contextlib.suppress(FileExistsError):
             link.symlink_to(path.resolve())
     return folder
 
 
-def scores_of(overrides: Mapping[str, Any], sides: tuple[str, ...], folder: Path) -> dict:
-    """The recipe's own stages, but only for the `sides` that the table needs."""
-    settings = resolve(with_overrides(load_config("auto"), overrides))
-    inputs = open_inputs(settings, None, tile_views)
+def whole_run(settings: Settings, folder: Path) -> dict:
+    """Runs the recipe as a user would, and notes its look and its warnings."""
+    comparison = recipe.auto_run(settings, folder).comparison
+    control, first, *_, last = (scores.as_json() for scores in comparison.scores.values())
+    for own in (folder, folder / store.CONTROL_FOLDER):
+        prune(own, 1, None)  # each checkpoint holds a copy of the encoder
+    check = comparison.check
+    notes = [comparison.look, f"agreement {check.agreement.round(2)}", *check.warnings()]
+    return {"control": control, "looks": first, "rounds": last, "notes": notes}
+
+
+def one_side(settings: Settings, kind: str, folder: Path) -> dict:
+    """Runs the recipe's own stages, but only for the one decoder that the table needs."""
+    inputs, (side,) = open_inputs(settings, None, tile_views), RUNS[kind]
     assert inputs.val
     folder.mkdir(parents=True, exist_ok=True)
-    encoder, pools, control, adapted = recipe.prepare(settings, inputs, folder)
-    for stage in recipe.stages_of(settings):
-        if "rounds" in sides and adapted.step < stage.end:
-            (recipe.train_round if stage.round else recipe.train_on_labels)(pools, adapted, stage)
-        if "control" in sides and control.step < stage.end:
-            recipe.train_control(pools, control, stage)
-    ends = {
-        "control": control.stages[-1:],
-        "looks": adapted.stages[:1],
-        "rounds": adapted.stages[-1:],
-    }
-    segmenter = DecodersSegmenter(encoder, [ends[side][0] for side in sides])
-    scores = evaluate_heads(segmenter, inputs.val, inputs.bad_files, 2)
-    for trainer in (control, adapted):
-        trainer.log.close()
-        files.remove(trainer.folder / "checkpoints")  # each holds a copy of the encoder
-    found: dict = {side: own.as_json() for side, own in zip(sides, scores, strict=True)}
-    return found | {"look": pools.look if "rounds" in sides else "none"}
+    encoder, pools, control, adapted = prepare(settings, inputs, folder)
+    trainer = control if side == "control" else adapted
+    look = "none" if trainer is control else choose_look(settings, encoder, pools, trainer.mesh)
+    for stage in (own for own in recipe.stages_of(settings) if trainer.step < own.end):
+        if trainer is control:
+            recipe.train_control(pools, trainer, stage)
+        else:
+            (recipe.train_round if stage.round else recipe.train_on_labels)(
+                pools, trainer, stage, look
+            )
+    segmenter = DecodersSegmenter(encoder.in_dtype(settings.model.dtype), trainer.stages[-1:])
+    scores = evaluate_network(segmenter, inputs.val, inputs.bad_files)
+    for own in (control, adapted):
+        own.log.close()
+        files.remove(own.folder / store.STEPS_FOLDER)
+    return {side: scores.as_json(), "notes": [look]}

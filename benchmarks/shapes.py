@@ -45,22 +45,21 @@ def spec_and_batch(settings: Settings) -> tuple[NetworkSpec, Batch]:
         pixels(*source),
         pixels(*target, 3) if uses_target(settings) else None,
         pixels(*target) if settings.data.pseudo_labels else None,
-        pixels(*target, dtype=bool)
-        if settings.teacher.margins and settings.teacher.enabled
-        else None,
+        pixels(*target, dtype=bool) if settings.teacher.enabled else None,
     )
     spec = network_spec(settings, CITYSCAPES, views[1].size)
     return dataclasses.replace(spec, scale=views[1].scale), batch
 
 
 def auto_crops(settings: Settings, spec: NetworkSpec) -> tuple[jax.ShapeDtypeStruct, ...]:
-    """Tokens, pixels and labels."""
+    """Returns the shapes of a batch of `Crop`s."""
     batch, patch = (settings.batch_size, 2), networks.Network(spec).backbone.patch
     width, height = settings.augment.crop_size
     return (
         pixels(*batch, height // patch, width // patch, 2 * spec.width, dtype=np.float16),
         pixels(*batch, height, width, 3, dtype=np.float32),
         pixels(*batch, height, width),
+        pixels(*batch, height // patch, width // patch, dtype=bool),
     )
 
 

@@ -140,7 +140,10 @@ def main() -> None:
     parser.add_argument("--vit-init", default="facebook/dinov2-small", help="for the `vit` rows")
     parser.add_argument("--resnet-init", default="timm/resnet50.a1_in1k", help="for `deeplab`'s")
     parser.add_argument(
-        "--tasks", nargs="+", choices=TASKS, help="default: quarter camvid; all with --auto"
+        "--tasks",
+        nargs="+",
+        choices=[*TASKS, *auto_study.REVERSED],
+        help="default: quarter camvid; all with --auto",
     )
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(STUDY))
     parser.add_argument("--seeds", nargs="+", type=int, default=[0, 1, 2])

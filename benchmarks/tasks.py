@@ -8,7 +8,8 @@ from cosda_jax.evaluation.scores import foreground_mean
 from cosda_jax.report.compare import statistics
 
 DATA = Path(os.environ.get("COSDA_SHARED", "../shared")) / "data"
-PAIRS = ("cracks", "wbc", "nuclei", "roads", "disc")  # only these have labels for the target
+# Only these have labels for the target.
+PAIRS = ("cracks", "wbc", "nuclei", "roads", "disc", "clouds", "weeds", "polyps")
 TASKS = {
     name: {part: f"{DATA}/pairs/{name}/{part}" for part in ("source", "target", "val")}
     | {"classes": f"{DATA}/pairs/{name}/classes.txt"}

@@ -12,7 +12,7 @@ import cosda_jax
 
 def get_config() -> ConfigDict:
     config = cosda_jax.default_config()
-    config.auto.enabled = True
+    config.auto.enabled = config.auto.cpu_bfloat16 = True
     config.init = "facebook/dinov2-small"
     config.steps, config.first_stage_share = 1000, 0.4
     config.log_every = 100

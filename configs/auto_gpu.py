@@ -12,7 +12,7 @@ import cosda_jax
 
 def get_config() -> ConfigDict:
     config = cosda_jax.default_config()
-    config.auto.enabled = True
+    config.recipe, config.auto.enabled = "auto_gpu", True
     config.auto.largest_side, config.auto.pool_tokens = 1024, 2**19
     config.init = "facebook/dinov2-base"
     config.steps, config.first_stage_share = 4000, 0.4

@@ -165,7 +165,9 @@ class ModelSettings:
         _between(0, BACKBONE_STAGES - 1),
     )
     batch_norm_momentum: float = _setting(0.1, "Weight of a batch in running statistics.", _SHARE)
-    dropout: float = _setting(0.5, "fcn8s, light: share of channels dropped.", _between(0, 0.99))
+    dropout: float = _setting(
+        0.5, "fcn8s, light, thin: share of channels dropped.", _between(0, 0.99)
+    )
     pool4_scale: float = _setting(0.01, "fcn8s: factor on pool4 before its scorer.", _POSITIVE)
     pool3_scale: float = _setting(0.0001, "fcn8s: factor on pool3 before its scorer.", _POSITIVE)
     dtype: str = _setting(
@@ -260,7 +262,12 @@ class TeacherSettings:
 @dataclass(frozen=True)
 class AutoSettings:
     enabled: bool = _setting(False, "`cosda adapt` follows [the auto recipe](auto.md).")
-    look: str = _setting("nearest", "A [look](auto.md#looks) by name, nearest or none.")
+    look: str = _setting(
+        "nearest", "A [look](auto.md#looks) by name, or none; nearest lets the run choose."
+    )
+    cpu_bfloat16: bool = _setting(
+        False, "Encode the pools in bfloat16 on a CPU that has such units.", free=True
+    )
     rounds: int = _setting(3, "Rounds of pseudo-labels.", _between(0, 20))
     pool_tokens: int = _setting(
         2**16, "Tokens kept of each set; one of DINOv2 small takes 2.3 kB.", _at_least(1)
@@ -274,7 +281,11 @@ class AutoSettings:
 class Settings:
     """Every setting of a run, typed and checked."""
 
-    recipe: str = _setting("", "The [recipe](architecture.md#recipes) that `cosda adapt` follows.")
+    recipe: str = _setting(
+        "",
+        "The [recipe](architecture.md#recipes) of `cosda adapt`; empty goes by `auto.enabled`.",
+        free=True,
+    )
     steps: int = _setting(120_000, "Updates to make.", _between(1, 2**31 - 1), free=True)
     seed: int = _setting(0, "Decides new weights, batches and dropout.", _between(0, 2**31 - 1))
     batch_size: int = _setting(1, "Images of each domain per step, over all devices.", _at_least(1))

@@ -17,6 +17,7 @@ class Crop(NamedTuple):
     tokens: np.ndarray
     pixels: np.ndarray  # standardised by their whole tile
     label: np.ndarray
+    is_pseudo: np.ndarray  # for each token: whether its labels are pseudo-labels
 
 
 Draw = Callable[[np.random.Generator], Crop]
@@ -51,9 +52,12 @@ def _area(start: np.ndarray, size: np.ndarray, cell: int) -> tuple[slice, ...]:
 class Crops:
     """Draws crops from a list of tiles, evenly or by class."""
 
-    def __init__(self, tiles: Sequence[Encoded], patches: Sequence[int]) -> None:
+    def __init__(
+        self, tiles: Sequence[Encoded], patches: Sequence[int], is_pseudo: bool = False
+    ) -> None:
         """Takes a crop's rows and columns of patches as `patches`."""
         self._tiles, self._patches = tiles, np.array(patches)
+        self._is_pseudo = np.full(patches, is_pseudo)
         self._grid = np.array(tiles[0].tokens.shape[:2])
         self._patch = len(tiles[0].pixels) // self._grid[0]
         self._statistics = [pixel_statistics(tile.pixels.astype(np.float32)) for tile in tiles]
@@ -72,7 +76,7 @@ class Crops:
         start = (np.array(patch) - rng.integers(self._patches)).clip(0, self._grid - self._patches)
         coarse, fine = (_area(start, self._patches, cell) for cell in (1, self._patch))
         (tokens, pixels, label), (mean, deviation) = self._tiles[index], self._statistics[index]
-        return Crop(tokens[coarse], (pixels[fine] - mean) / deviation, label[fine])
+        return Crop(tokens[coarse], (pixels[fine] - mean) / deviation, label[fine], self._is_pseudo)
 
     @functools.cached_property
     def _running_counts(self) -> np.ndarray:

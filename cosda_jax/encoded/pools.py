@@ -1,20 +1,27 @@
 """Pools keep a bounded sample of a set's tiles in memory, together with their tokens."""
 
+import contextlib
+import functools
+import itertools
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from tqdm import tqdm
 
 from cosda_jax import rehearsal
-from cosda_jax.classes import IGNORE
 from cosda_jax.data.bad_files import BadFiles
-from cosda_jax.data.feeding.tiles import Tiling, images_of_round
-from cosda_jax.data.prefetch import read_all
+from cosda_jax.data.feeding.sampling import shares_in
+from cosda_jax.data.feeding.tiles import Tile, Tiling, images_of_round
+from cosda_jax.data.pictures.pixels import count_values
+from cosda_jax.data.prefetch import prefetched, read_all, spread_first
+from cosda_jax.data.sets.dataset import Dataset
+from cosda_jax.encoded.encoder import Encoder
 from cosda_jax.errors import CosdaError
 
 _WORTH_SAYING = 24  # images
+_RARE_IMAGES = 4  # that are added for a class which the sample lacks
 
 _log = logging.getLogger(__name__)
 
@@ -39,48 +46,96 @@ class Pool:
         tiling: Tiling,
         capacity: int,
         seed: Sequence[int],
-        encode: Callable[[np.ndarray], np.ndarray],
+        encoder: Encoder,
         bad_files: BadFiles,
         workers: int,
     ) -> None:
-        self._name, self._tiling, self._seed, self._encode = name, tiling, seed, encode
+        self._name, self._tiling, self._seed, self._encoder = name, tiling, seed, encoder
         self._bad_files, self._workers = bad_files, workers
         self._order = np.random.default_rng(seed).permutation(len(tiling.dataset))
         self._images = tiling.images_in(capacity)
         self._tiles_per_image = capacity // self._images
         self._held: dict[int, list[Encoded]] = {}
+        self._of_rare_class: dict[int, list[Encoded]] = {}
 
     def of_round(self, round_: int) -> list[Encoded]:
-        """Returns that round's tiles, and forgets the images that the round does not use."""
+        """Returns that round's tiles, and forgets the images that the round does not use.
+
+        If they lack a class that the set's labels have, a few tiles of that class are added.
+        """
         wanted = images_of_round(self._order, self._images, round_)
         self._held = {index: self._held[index] for index in wanted if index in self._held}
-        return self._tiles_of(wanted)
+        tiles, dataset = self._tiles_of(wanted), self._tiling.dataset
+        if dataset.labelled:
+            counts = np.sum([count_values(tile.label) for tile in tiles], 0)
+            missing = np.flatnonzero(counts[: len(dataset.classes)] == 0).tolist()
+            self._find([own for own in missing if own not in self._of_rare_class])
+            tiles += [tile for own in missing for tile in self._of_rare_class[own]]
+        return tiles
 
-    def first(self, count: int) -> list[Encoded]:
-        """Returns the tiles of round 0's first `count` images, without encoding the rest."""
-        return self._tiles_of(self._order[: min(count, self._images)].tolist())
+    def first(self, count: int) -> list[tuple[str, Encoded]]:
+        """Returns about `count` of round 0's tiles, each with its image's name.
+
+        It takes one tile of each image before a second of any, and encodes no more than it must.
+        """
+        wanted = self._order[: min(count, self._images)].tolist()
+        self._tiles_of(wanted)
+        names = self._tiling.dataset.samples
+        own = [[(names[i].name, tile) for tile in self._held.get(i, ())] for i in wanted]
+        return [pair for row in itertools.zip_longest(*own) for pair in row if pair][:count]
 
     def _tiles_of(self, wanted: list[int]) -> list[Encoded]:
         missing = [index for index in wanted if index not in self._held]
         if len(missing) >= _WORTH_SAYING:
             _log.info("Encoding %d images of %s.", len(missing), self._name)
-        arriving = rehearsal.shortened(
-            lambda part: read_all(self._encoded, part, self._bad_files, self._workers),
-            missing,
-            key=int,
-        )
+        arriving = rehearsal.shortened(self._encoded, missing, key=int)
         self._held.update(tqdm(arriving, "Encoding", len(missing), leave=False, disable=None))
-        tiles = [tile for index in wanted for tile in self._held.get(index, ())]
-        if not any((tile.label != IGNORE).any() for tile in tiles):
+        if not (tiles := [tile for index in wanted for tile in self._held.get(index, ())]):
             raise CosdaError(
                 f"The {len(wanted)} images drawn from {self._tiling.dataset.name} have no usable "
                 "pixel. Run `cosda inspect` on it, or raise auto.pool_tokens."
             )
         return tiles
 
-    def _encoded(self, index: int) -> tuple[int, list[Encoded]]:
-        tiles = self._tiling.tiles(index, self._tiles_per_image, self._seed)
-        return index, [Encoded(self._encode(t.pixels).astype(np.float16), *t) for t in tiles]
+    def _encoded(self, indices: Sequence[int]) -> Iterator[tuple[int, list[Encoded]]]:
+        """Yields each readable image's tiles. Those of several images share a batch."""
+
+        def cut(index: int) -> tuple[int, list[Tile]]:
+            return index, self._tiling.tiles(index, self._tiles_per_image, self._seed)
+
+        images = read_all(cut, indices, self._bad_files, self._workers)
+        while group := list(itertools.islice(images, self._encoder.batch_size)):
+            encoded = iter(encode_tiles(self._encoder, [t for _, own in group for t in own]))
+            yield from ((index, list(itertools.islice(encoded, len(own)))) for index, own in group)
+
+    def _find(self, classes: list[int]) -> None:
+        """Encodes tiles of these classes from the first images that show them."""
+        for own in classes:
+            shown = images_showing_each_class(self._tiling.dataset, self._workers)[own]
+            tiles = [t for index in shown for t in self._tiling.tiles(index, 1, self._seed, own)]
+            self._of_rare_class[own] = encode_tiles(self._encoder, tiles)
+
+
+def encode_tiles(encoder: Encoder, tiles: Sequence[Tile]) -> list[Encoded]:
+    """Adds each tile's tokens to it."""
+    tokens = encoder.encode_all([tile.pixels for tile in tiles])
+    return [Encoded(own.astype(np.float16), *tile) for own, tile in zip(tokens, tiles, strict=True)]
+
+
+@functools.lru_cache(2)  # the pools of a set and of its look ask the same
+def images_showing_each_class(dataset: Dataset, workers: int) -> list[list[int]]:
+    """Reads labels until it has a few images of every class, or the set ends."""
+    found, order = [list[int]() for _ in dataset.classes.names], spread_first(dataset)
+    with contextlib.closing(
+        prefetched(functools.partial(shares_in, dataset), order, workers)
+    ) as rows:
+        shown = tqdm(rows, "Finding rare classes", len(order), leave=False, disable=None, delay=2)
+        for index, shares in zip(order, shown, strict=True):
+            for own in np.flatnonzero(shares):
+                found[own] = [*found[own], index][:_RARE_IMAGES]
+            if min(map(len, found)) == _RARE_IMAGES:
+                break
+    return found
 
 
 def token_statistics(tiles: Sequence[Encoded]) -> tuple[np.ndarray, np.ndarray]:

@@ -6,8 +6,10 @@ from collections.abc import Sequence
 import jax
 import numpy as np
 from jax import Array
+from PIL import Image
 
 from cosda_jax.classes import IGNORE
+from cosda_jax.data.feeding.no_data import no_data_mask
 from cosda_jax.data.pictures.pixels import count_values
 from cosda_jax.data.prefetch import spread_over
 from cosda_jax.encoded.encoder import tile_logits
@@ -18,40 +20,47 @@ from cosda_jax.models.networks import Arrays
 from cosda_jax.models.resize import resize_centred
 from cosda_jax.models.spec import NetworkSpec
 
-_SAMPLED_TOKENS = 2**15  # that decide the clusters, the shares and the thresholds
+_SAMPLED_TOKENS = 2**14  # that decide the clusters, the shares and the thresholds
 _STRIDE = 7  # between sampled pixels, which gives four to a patch
+_CALIBRATION_REACH = 2.0  # in logits, so that a class of a few sampled pixels cannot run wild
+
+
+class TargetSample:
+    """Evenly spaced pixels of some target tiles, from which a round's statistics are taken."""
+
+    def __init__(self, spec: NetworkSpec, target: Sequence[Encoded]) -> None:
+        count = max(_SAMPLED_TOKENS // target[0].tokens[..., 0].size, 1)
+        self.spec, self.tiles = spec, [target[i] for i in spread_over(target, count)]
+        self.inside = np.stack([_sparse(tile.label) != IGNORE for tile in self.tiles])
+        self.inside |= not self.inside.any()  # a tiny image can lie between the sampled pixels
+
+    def logits(self, decoder: Arrays) -> np.ndarray:
+        """Returns a decoder's logits at the sampled pixels, as [tiles, rows, columns, C]."""
+        decoder = jax.device_put(decoder)
+        each = (tile_logits(self.spec, decoder, tile.tokens, tile.pixels) for tile in self.tiles)
+        return np.stack([_sparse(np.asarray(logits)) for logits in each])
+
+    def bias_for(self, decoder: Arrays, shares: np.ndarray) -> np.ndarray:
+        """Returns what to add to a decoder's logits, so that it predicts these class shares."""
+        logits = self.logits(decoder)[self.inside]
+        return label_refinement.bias_for_shares(logits, shares, _CALIBRATION_REACH)
 
 
 def with_pseudo_labels(
-    spec: NetworkSpec,
-    stages: Sequence[Arrays],
-    source: Sequence[Encoded],
-    target: Sequence[Encoded],
+    decoder: Arrays, shares: np.ndarray, sample: TargetSample, target: Sequence[Encoded]
 ) -> list[Encoded]:
-    """Labels the target's tiles with the last of the decoders in `stages`.
+    """Labels the target's tiles with `decoder`.
 
-    Its logits are smoothed over clusters of similar tokens, and biased so that each class keeps
-    the share that it had after the first stage. Pixels under their class's median confidence
-    become void, and so do those that were void in the tile's own label, which marks its padding.
+    Its logits are smoothed over clusters of similar tokens, and biased so that the classes get
+    `shares` of the pixels. Pixels under their class's median confidence become void, and so do
+    those that were void in the tile's own label, which marks padding and no-data.
     """
-    classes, per_tile = len(spec.classes), target[0].tokens[..., 0].size
-    sample = [target[i] for i in spread_over(target, max(_SAMPLED_TOKENS // per_tile, 1))]
-    inside = np.stack([_sparse(tile.label) != IGNORE for tile in sample])
-    inside |= not inside.any()  # an image of a few pixels can lie between the sampled ones
-
-    def sampled(decoder: Arrays) -> np.ndarray:
-        return np.stack([_sparse(np.asarray(tile_logits(spec, decoder, *t[:2]))) for t in sample])
-
-    logits = sampled(decoder := jax.device_put(stages[-1]))
-    first = sampled(jax.device_put(stages[0])) if stages[1:] else logits
-    counts = sum(count_values(tile.label)[:classes] for tile in source)
-    shares = label_refinement.fixed_shares(first[inside], counts / np.sum(counts))
-
-    tokens = np.stack([tile.tokens for tile in sample])
+    spec, inside, classes = sample.spec, sample.inside, len(shares)
+    logits, decoder = sample.logits(decoder), jax.device_put(decoder)
+    tokens = np.stack([tile.tokens for tile in sample.tiles])
     by_patch = np.asarray(_patch_probabilities(logits, tokens.shape[1:3]))
-    clusters = label_refinement.TokenClusters(
-        tokens.reshape(-1, tokens.shape[-1]), by_patch.reshape(-1, classes)
-    )
+    has_data = inside.reshape(len(inside), -1, 2, tokens.shape[2], 2).any((2, 4))
+    clusters = label_refinement.TokenClusters(tokens[has_data], by_patch[has_data])
     logits = np.asarray(_shifted(logits, clusters.shifts(tokens)))
     bias = label_refinement.bias_for_shares(logits[inside], shares)
     winners, confidence = (np.asarray(x)[inside] for x in _decided(logits, bias))
@@ -66,6 +75,16 @@ def with_pseudo_labels(
         return tile._replace(label=np.where(tile.label == IGNORE, tile.label, label))
 
     return list(map(labelled, target))
+
+
+def labelled_shares(tiles: Sequence[Encoded], num_classes: int) -> np.ndarray:
+    """Returns each class's share of the labelled pixels. As in the target, no border counts."""
+    counts = np.zeros(num_classes)
+    for tile in tiles:
+        border = no_data_mask(Image.fromarray(tile.pixels))
+        label = tile.label if border is None else np.where(border, np.uint8(IGNORE), tile.label)
+        counts += count_values(label)[:num_classes]
+    return counts / max(counts.sum(), 1)
 
 
 def _sparse(x: np.ndarray) -> np.ndarray:

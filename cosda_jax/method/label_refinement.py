@@ -8,8 +8,9 @@ import numpy as np
 
 _CLUSTERS, _SMALLEST_CLUSTER, _CLUSTERED_TOKENS, _CLUSTER_TURNS = 256, 32, 12_000, 6
 _LEAST_PROBABILITY = 0.01  # so that a cluster cannot rule a class out
-# The source's shares may move only pixels that the network is unsure of.
-_PRIOR_REACH, _WIDEST_REACH = 1.0, 9.0
+_PLAUSIBLE_EXCESS = 1.5  # a class may have this many times its share of the source
+_KEPT_BY_AGREEMENT = (0.65, 0.9), (0.5, 1.0)  # at least half of its share, and all if stable
+_WIDEST_REACH = 9.0  # of a bias, in logits
 _BIAS_TURNS = 30
 
 
@@ -39,17 +40,21 @@ class TokenClusters:
         return (((tokens - self._mean) / self._deviation) @ self._centres.T).argmax(-1)
 
 
-def fixed_shares(first_logits: np.ndarray, source_shares: np.ndarray) -> np.ndarray:
+def fixed_shares(
+    first_logits: np.ndarray, source_shares: np.ndarray | None, agreement: np.ndarray
+) -> np.ndarray:
     """Chooses the classes' shares that every round keeps, from [N, C] logits before any round.
 
-    Left free, a share drifts the same way in each round. Forced to the source's, it is wrong
-    wherever the domains differ in content. So it goes halfway, as far as the network is unsure.
+    Left free, a share drifts the same way in each round. A class that is predicted far more than
+    the source shows it is often drawn on look-alikes, so it shrinks toward the source's share. But
+    the target may really have more of it, and then the prediction is stable: the higher a class's
+    `agreement` under mirroring, the more it keeps. No share is raised, which would invent objects.
     """
-    predicted = _shares(first_logits) + 1e-5
-    halfway = predicted * np.sqrt(source_shares / predicted).clip(0.5, 2)
-    return _shares(
-        first_logits + bias_for_shares(first_logits, halfway / halfway.sum(), _PRIOR_REACH)
-    )
+    shares = _shares(first_logits)
+    if source_shares is not None:
+        least_kept = np.interp(agreement, *_KEPT_BY_AGREEMENT)
+        shares = (_PLAUSIBLE_EXCESS * source_shares).clip(least_kept * shares, shares)
+    return shares / shares.sum()
 
 
 def bias_for_shares(

@@ -1,39 +1,45 @@
-"""Looks restyle a source image toward a target image. Both are RGB, [H, W, 3] in uint8."""
+"""Looks restyle source images toward the target, each by a table of colours [3, 256]."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
-Look = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
-_MOST_TOKENS = 4096  # of each side that `nearness` compares
+class Histograms(NamedTuple):
+    """What a look may go by. Each holds the shares of a channel's values, as [3, 256]."""
 
-
-def match_histograms(source: np.ndarray, target: np.ndarray) -> np.ndarray:
-    """Gives each channel of the source the histogram of the target's."""
-    channels = []
-    for ours, theirs in zip(np.moveaxis(source, -1, 0), np.moveaxis(target, -1, 0), strict=True):
-        shares = np.bincount(ours.ravel(), minlength=256) / ours.size
-        reached = np.bincount(theirs.ravel(), minlength=256).cumsum() / theirs.size
-        table = np.searchsorted(reached, shares.cumsum() - shares / 2).clip(0, 255)
-        channels.append(table.astype(np.uint8)[ours])
-    return np.stack(channels, -1)
+    image: np.ndarray  # of the source image to restyle
+    reference: np.ndarray  # of one target image
+    source: np.ndarray  # of the whole set
+    target: np.ndarray
 
 
-def match_inverted(source: np.ndarray, target: np.ndarray) -> np.ndarray:
-    """Inverts first, for what is bright on dark in one domain and the reverse in the other."""
-    return match_histograms(255 - source, target)
+def histogram(pixels: np.ndarray) -> np.ndarray:
+    """Returns each channel's shares of the values in uint8 RGB [..., 3]."""
+    rows = pixels.reshape(-1, 3)
+    return np.stack([np.bincount(channel, minlength=256) for channel in rows.T]) / max(len(rows), 1)
 
 
-LOOKS: dict[str, Look] = {"matched": match_histograms, "inverted": match_inverted}
+def match_histograms(ours: np.ndarray, theirs: np.ndarray) -> np.ndarray:
+    """Returns the table that keeps the order of our values, and gives them their histogram."""
+    middles = ours.cumsum(1) - ours / 2
+    table = list(map(np.searchsorted, theirs.cumsum(1), middles))
+    return np.clip(table, 0, 255).astype(np.uint8)
 
 
-def nearness(tokens: np.ndarray, target: np.ndarray) -> float:
-    """Averages, over the target's tokens, the highest cosine to any of `tokens`."""
+def match_inverted(ours: np.ndarray, theirs: np.ndarray) -> np.ndarray:
+    """Reverses the order, for what is bright on dark in one domain and the reverse in the other."""
+    return match_histograms(ours[:, ::-1], theirs)[:, ::-1]
 
-    def units(x: np.ndarray) -> np.ndarray:
-        rows = x.reshape(-1, x.shape[-1])
-        rows = rows[:: -(-len(rows) // _MOST_TOKENS)].astype(np.float32)
-        return rows / np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-12)
 
-    return float((units(target) @ units(tokens).T).max(1).mean())
+def apply_table(table: np.ndarray, pixels: np.ndarray) -> np.ndarray:
+    return table[np.arange(3), pixels]
+
+
+LOOKS: dict[str, Callable[[Histograms], np.ndarray]] = {
+    "matched": lambda of: match_histograms(of.image, of.reference),
+    "inverted": lambda of: match_inverted(of.image, of.reference),
+    "set_matched": lambda of: match_histograms(of.source, of.target),
+    "set_inverted": lambda of: match_inverted(of.source, of.target),
+}

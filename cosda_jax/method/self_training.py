@@ -45,6 +45,6 @@ def mix_classes(
     )
 
 
-def ema_update(teacher: Array, student: Array, step: Array, decay: float) -> Array:
+def ema_update(teacher: Array, student: Array, step: Array, decay: Array | float) -> Array:
     """Updates an exponential moving average. It starts as a plain mean, to forget its start."""
     return student + jnp.minimum(step / (step + 1), decay) * (teacher - student)

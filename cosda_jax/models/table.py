@@ -25,6 +25,7 @@ HEADS: dict[str, type[Head]] = {
     "vfm": vfm.VFMHead,
     "fine": fine.FineDecoder,
     "light": light.LightDecoder,
+    "thin": light.ThinDecoder,
 }
 # What model.network, and a checkpoint of format 1, name in one word.
 PAIRS = {"deeplabv2": ("resnet", "aspp"), "fcn8s": ("vgg16", "fcn"), "lite0": ("lite0", "aspp")}

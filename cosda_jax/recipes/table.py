@@ -28,10 +28,12 @@ class Recipe(NamedTuple):
     takes_labelled_target: bool = False
 
 
+_AUTO = Recipe(auto.auto_run, support.idle_settings, support.memory_advice, True)
 RECIPES = {
     "one_stage": Recipe(train_run, of_one_stage),
     "two_stages": Recipe(adapt_run),
-    "auto": Recipe(auto.auto_run, support.idle_settings, support.memory_advice, True),
+    "auto": _AUTO,
+    "auto_gpu": _AUTO,  # so that its runs and errors name the config to resume with
 }
 
 
@@ -63,7 +65,9 @@ def run_recipe(config: ConfigDict, folder: Path, command: str, given: Collection
 def recipe_of(settings: Settings, command: str) -> Recipe:
     """Looks up the recipe that the settings name, or else the usual one of `train` or `adapt`."""
     usual = "one_stage" if command == "train" else "two_stages"
-    name = settings.recipe or ("auto" if settings.auto.enabled else usual)
+    name = settings.recipe or "auto"
+    if name.startswith("auto") and not settings.auto.enabled:
+        name = usual
     if name not in RECIPES:
         raise CosdaError(f"Setting recipe must be one of {', '.join(RECIPES)}, not {name!r}.")
     if command == "train" and name != usual:

@@ -3,35 +3,22 @@
 import dataclasses
 from collections.abc import Sequence
 from html import escape
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from PIL import Image
 
 from cosda_jax.classes import IGNORE, Classes
 from cosda_jax.data.pictures.pixels import colorize, resize_label
-from cosda_jax.data.sets.reading import Example
 from cosda_jax.evaluation.scores import Scores
 from cosda_jax.report import page
-from cosda_jax.report.signs import signs_of_trouble
+from cosda_jax.report.label_free import LabelFreeCheck, Sample, Table
 
-_NO_PROOF = "A change is not proof of a gain. For scores, label a few target images and pass --val."
-_PICTURE_WIDTH, _MARK = 384, (255, 0, 255)
-
-Table = list[list[str]]
-
-
-class Sample(NamedTuple):
-    """An image with the control's and the adapted network's classes."""
-
-    example: Example
-    control: np.ndarray
-    result: np.ndarray
-
-    @property
-    def changed(self) -> float:
-        """The share of pixels on which the two disagree."""
-        return float((self.control != self.result).mean())
+_NO_PROOF = (
+    "A change is not proof of a gain. To measure it, answer a few questions in `cosda review`, or "
+    "pass --val."
+)
+_PICTURE_WIDTH, _MARK, _PER_HEADING = 384, (255, 0, 255), 3
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,95 +29,96 @@ class Comparison:
     look: str
     labelled_images: int  # of the target
     scores: dict[str, Scores]  # the control's, then each stage's; empty without labels
-    shares: np.ndarray  # [3, C]: in source labels, and in the control's and result's predictions
-    samples: Sequence[Sample]
+    scored_samples: Sequence[Sample]
+    check: LabelFreeCheck
 
     def __str__(self) -> str:
-        caption, table = self._table()
+        caption, table = self._tables()[0]
         widths = [max(map(len, column)) for column in zip(*table, strict=True)]
         lines = [
             "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])])
             for row in table
         ]
-        return "\n".join([caption, *lines, *self._signs(), self._headline()])
+        signs = [] if self.scores else [f"Warning: {sign}" for sign in self.check.warnings()]
+        return "\n".join([caption, *lines, *signs, self._headline()])
 
     def page(self, title: str, rows: Sequence[dict[str, Any]], config: dict[str, Any]) -> str:
         """Renders report.html."""
-        caption, (header, *body) = self._table()
-        table = "<tr>" + "".join(f"<th>{escape(cell)}</th>" for cell in header) + "</tr>"
-        for name, *cells in body:
-            table += f"<tr><th>{escape(name)}</th><td>{'</td><td>'.join(cells)}</td></tr>"
-        signs = "".join(f"<li>{escape(sign)}</li>" for sign in self._signs())
+        tables = "".join(_html_table(*table) for table in self._tables())
+        signs = "".join(f"<li>{escape(sign)}</li>" for sign in self.check.warnings())
         opening = (
-            f'<p class="headline"><b>{escape(self._headline())}</b></p><figure><figcaption>'
-            f'{caption}</figcaption><table class="sides">{table}</table></figure>'
+            f'<p class="headline"><b>{escape(self._headline())}</b></p>{tables}'
             f'<ul class="signs">{signs}</ul><p>{escape(self._method())}</p>'
         )
         scores = list(self.scores.values())
-        sections = {
-            "Evenly spaced images" if scores else "The images that changed most": self._pictures(),
-            "Scores": page.score_charts(scores[-1], scores[0]) if scores else [],
-            "Curves": page.curves_of(rows),
-        }
-        return page.document(title, opening, sections, config)
+        shown = {"Evenly spaced images": self.scored_samples, **self.check.pictures(_PER_HEADING)}
+        sections = {heading: self._pictures(own) for heading, own in shown.items() if own}
+        sections["Scores"] = page.score_charts(scores[-1], scores[0]) if scores else []
+        return page.document(title, opening, sections | {"Curves": page.curves_of(rows)}, config)
 
     def _headline(self) -> str:
+        if not self.scores and self.check.warnings():
+            return f"This run may have gone wrong: look at the report's pictures. {_NO_PROOF}"
         if not self.scores:
-            return _NO_PROOF
-        control, *_, result = (scores.miou for scores in self.scores.values())
+            return f"No sign of a collapse, though a stable model can still be wrong. {_NO_PROOF}"
+        (name, control), *_, (_, result) = (scores.headline for scores in self.scores.values())
         advice = " The control is the better network here." if result < control else ""
         return (
-            f"Adapting changed mIoU by {result - control:+.2f}, from the control's {control:.2f} "
+            f"Adapting changed {name} by {result - control:+.2f}, from the control's {control:.2f} "
             f"to {result:.2f}.{advice}"
         )
 
     def _method(self) -> str:
         seen = f"only the {self.labelled_images} labelled target images"
+        seen = seen if self.labelled_images else "no target pixel"
+        control = (
+            "the network that the run began with"
+            if self.check.source_shares is None
+            else f"the same network after the same steps, and saw {seen}"
+        )
         return (
-            "The control is the same network after the same steps, and saw "
-            f"{seen if self.labelled_images else 'no target pixel'}. To predict with it, give the "
-            f"folder named control as --checkpoint. The source's look: {self.look}."
+            f"The control is {control}. To predict with it, give the folder named control as "
+            f"--checkpoint. The source's look: {self.look}."
         )
 
-    def _signs(self) -> list[str]:
-        source, _, result = self.shares
-        return [] if self.scores else signs_of_trouble(self.classes, source, result, [])
-
-    def _table(self) -> tuple[str, Table]:
-        names = list(self.classes.names)
-        if self.scores:
-            columns = {stage: [*own.iou, own.miou] for stage, own in self.scores.items()}
-            first, *_, last = columns.values()
-            caption = f"IoU in percent over {self.scores['control'].images} images"
-            names.append("mIoU")
-        else:
-            source, first, last = (100 * self.shares).tolist()
-            columns = {"source labels": source, "control": first, "result": last}
-            caption = "Percent of pixels in a sample of source labels and of target predictions"
+    def _tables(self) -> list[tuple[str, Table]]:
+        """Returns the scores if there are any, and then the figures that need no labels."""
+        if not self.scores:
+            return [self.check.table()]
+        means = {"mIoU": "miou"}
+        if self.classes.background is not None:
+            means["foreground mIoU"] = "foreground_miou"
+        columns = {
+            stage: [*own.iou, *(getattr(own, key) for key in means.values())]
+            for stage, own in self.scores.items()
+        }
+        first, *_, last = columns.values()
         changes = [
             "-" if old is None or new is None else f"{new - old:+.2f}"
             for old, new in zip(first, last, strict=True)
         ]
         cells = [["-" if x is None else f"{x:.2f}" for x in own] for own in columns.values()]
-        rows = map(list, zip(names, *cells, changes, strict=True))
-        return caption, [["", *columns, "change"], *rows]
+        rows = map(list, zip([*self.classes.names, *means], *cells, changes, strict=True))
+        caption = f"IoU in percent over {self.scores['control'].images} images"
+        return [(caption, [["", *columns, "change"], *rows]), self.check.table()]
 
-    def _pictures(self) -> list[str]:
+    def _pictures(self, samples: Sequence[Sample]) -> list[str]:
         classes = self.classes
         keys = [(classes.names[i], classes.palette[i]) for i in _tinted_classes(classes)]
-        keys.append(("wrong" if self.scores else "changed", _MARK))
+        keys.append(("changed" if samples[0].truth is None else "wrong", _MARK))
         legend = " ".join(
             f'<span class="key" style="background:rgb{tuple(color)}"></span>{escape(name)}'
             for name, color in keys
         )
-        return [f'<p class="wide">{legend}</p>', *map(self._figure, self.samples)]
+        return [f'<p class="wide">{legend}</p>', *map(self._figure, samples)]
 
     def _figure(self, sample: Sample) -> str:
-        (name, image, truth, _), control, result = sample
+        name, image, control, result, truth, unstable = sample
         size = _PICTURE_WIDTH, max(round(_PICTURE_WIDTH * image.height / image.width), 1)
         image = image.resize(size)
         layers: dict[str, tuple[np.ndarray | None, np.ndarray | None]]
         if truth is None:
+            name += f": {unstable:.1%} of its pixels change class under mirroring"
             layers = {"control": (control, None), "result": (result, None)}
             layers[f"changed: {sample.changed:.1%}"] = None, control != result
         else:
@@ -149,6 +137,14 @@ class Comparison:
             f'<figure class="overlays"><figcaption>{escape(name)}</figcaption>'
             f'<div class="pictures">{tags}</div></figure>'
         )
+
+
+def _html_table(caption: str, table: Table) -> str:
+    header, *body = table
+    rows = "<tr>" + "".join(f"<th>{escape(cell)}</th>" for cell in header) + "</tr>"
+    for name, *cells in body:
+        rows += f"<tr><th>{escape(name)}</th><td>{'</td><td>'.join(cells)}</td></tr>"
+    return f'<figure><figcaption>{caption}</figcaption><table class="sides">{rows}</table></figure>'
 
 
 def overlay(

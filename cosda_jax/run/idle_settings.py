@@ -14,7 +14,7 @@ from cosda_jax.models import networks, table
 from cosda_jax.settings import Settings
 from cosda_jax.step.target_losses import has_target_loss
 
-_HEADS_WITH_DROPOUT = ("fcn", "light")
+_HEADS_WITH_DROPOUT = ("fcn", "light", "thin")
 Idle = Iterator[tuple[str, str]]  # keys separated by spaces, and why
 
 _log = logging.getLogger(__name__)

@@ -2,7 +2,7 @@
 
 import dataclasses
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -24,7 +24,8 @@ from cosda_jax.errors import CosdaError
 from cosda_jax.models.spec import NetworkSpec
 from cosda_jax.report.baseline import Baseline, read_baseline
 from cosda_jax.run import workdir
-from cosda_jax.run.sizes import View, choose_views
+from cosda_jax.run.image_record import checked_thumbnails
+from cosda_jax.run.sizes import View, choose_views, views_like
 from cosda_jax.run.start import network_spec
 from cosda_jax.settings import DataSettings, Settings
 from cosda_jax.step.algorithm import uses_target
@@ -38,7 +39,7 @@ class Inputs:
     """A run's data sets, with the sizes at which it sees them."""
 
     classes: Classes
-    source: Dataset
+    source: Dataset  # in a run without one, the target stands in
     target: Dataset | None
     val: Dataset | None
     source_view: View
@@ -48,6 +49,12 @@ class Inputs:
     source_counts: np.ndarray  # pixels of each class, in a sample of its labels
     order: int  # runs begun in format 1 keep their order of images
     labelled_target: Dataset | None = None
+    thumbnails: Mapping[str, list[str]] = dataclasses.field(default_factory=dict)  # by set
+    legacy: bool = False  # its sets are read as when it began; see `open_dataset`
+
+    @property
+    def has_source(self) -> bool:
+        return self.source is not self.target
 
     @property
     def contrast(self) -> Contrast:
@@ -90,6 +97,8 @@ class Inputs:
             "labelled target images": len(self.labelled_target or ()),
             "contrasts": [list(self.source.contrast), list(self.contrast)],
             "order": self.order,
+            "legacy reading": self.legacy,
+            **{f"thumbnails of the {name}": own for name, own in self.thumbnails.items()},
         }
 
 
@@ -97,45 +106,54 @@ def open_inputs(
     settings: Settings,
     folder: Path | None = None,
     choose_views: Callable[..., tuple[View, View]] = choose_views,
+    earlier: NetworkSpec | None = None,
 ) -> Inputs:
-    """Opens and checks a run's data sets. What a run under way in `folder` decided still stands."""
+    """Opens and checks a run's data sets. What a run under way in `folder` decided still stands.
+
+    A run that goes on from an `earlier` network needs no source.
+    """
     data, recorded = settings.data, workdir.recorded_data(folder) if folder else {}
     network_spec(settings, CITYSCAPES, ())  # so that a mistake in it need not wait for the data
-    if not data.source or (uses_target(settings) and not data.target):
-        name = "target" if data.source else "source"
+    if not (data.source or earlier) or (uses_target(settings) and not data.target):
+        name = "target" if data.source or earlier else "source"
         raise CosdaError(f"Training needs {name} images. Pass --{name} FOLDER (data.{name}).")
-    classes = read_classes(data.classes, recorded.get("classes", ()))
+    known = recorded.get("classes", earlier.classes.names if earlier else ())
+    legacy = recorded.get("legacy reading", bool(recorded))
+    classes = read_classes(data.classes, known, legacy=legacy)
+    classes = earlier.classes if earlier and not data.classes else classes
     bad_files = BadFiles(data.skip_bad_files)
     inherited = store.trained_bands(Path(settings.init)) if settings.init else ()
     data = dataclasses.replace(data, bands=data.bands or tuple(recorded.get("bands", inherited)))
-    source, target, val = _open_sets(data, classes, recorded.get("contrasts", ((), ())))
-    of_source, *others = (quick_check(d, bad_files) for d in (source, target, val) if d)
-    notes = sanity.absent_classes(source, sanity.search_for_classes(source, of_source.counts))
-    notes += sanity.shared_images(source, val) if val else []
-    for note in notes:
-        _log.warning(note)
-    surveys = of_source, others[0] if target else of_source
+    source, target, val = _open_sets(data, classes, recorded.get("contrasts", ((), ())), legacy)
+    surveys = {
+        own: quick_check(own, bad_files) for own in dict.fromkeys((source, target, val)) if own
+    }
+    counts = surveys[source].counts
+    if not earlier:
+        notes = sanity.absent_classes(source, sanity.search_for_classes(source, counts))
+        for note in notes + (sanity.shared_images(source, val) if val else []):
+            _log.warning(note)
     shapes = recorded.get("usual sizes") or [
         # A run that began without this record keeps the rule by which its sizes were chosen.
         own.image_sizes.most_common(1)[0][0] if recorded else own.usual_size
-        for own in surveys
+        for own in (surveys[source], surveys[target or source])
     ]
-    views = choose_views(settings, tuple(shapes[0]), tuple(shapes[1]) if target else None)
+    if earlier:
+        views = views_like(earlier, settings, tuple(shapes[1]))
+    else:
+        views = choose_views(settings, tuple(shapes[0]), tuple(shapes[1]) if target else None)
     baseline = None
     if settings.baseline:
         baseline = read_baseline(settings.baseline, classes, views[1].size)
-    order = recorded.get("order", 2)
+    thumbnails = {
+        # A change in the number of images has a plainer error of its own.
+        name: checked_thumbnails(own, recorded.get(f"thumbnails of the {name}"))
+        for name, own in (("source", source), ("target", target))
+        if own and recorded.get(f"{name} images", len(own)) == len(own)
+    }
+    sets, order = (classes, source, target, val), recorded.get("order", 2)
     inputs = Inputs(
-        classes,
-        source,
-        target,
-        val,
-        views[0],
-        views[1],
-        bad_files,
-        baseline,
-        of_source.counts,
-        order,
+        *sets, views[0], views[1], bad_files, baseline, counts, order, None, thumbnails, legacy
     )
     return _with_labelled_target(inputs, data) if data.labelled_target else inputs
 
@@ -148,6 +166,7 @@ def _with_labelled_target(inputs: Inputs, data: DataSettings) -> Inputs:
         ignore_labels=_ignored_in(data.labelled_target, data),
         contrast=inputs.contrast,
         bands=inputs.bands,
+        legacy=inputs.legacy,
     )
     if data.val_classes:
         _log.warning("The labels of --labelled-target are read by --classes, not --val-classes.")
@@ -168,29 +187,42 @@ def _ignored_in(address: str, data: DataSettings) -> tuple[int, ...]:
 
 
 def _open_sets(
-    data: DataSettings, classes: Classes, contrasts: Sequence[Sequence[float]]
+    data: DataSettings, classes: Classes, contrasts: Sequence[Sequence[float]], legacy: bool
 ) -> tuple[Dataset, Dataset | None, Dataset | None]:
-    source = open_dataset(
-        data.source,
-        classes,
-        labels="required",
-        ignore_labels=_ignored_in(data.source, data),
-        images=data.source_images,
-        contrast=tuple(contrasts[0]),
-        bands=data.bands,
-    )
-    target = val = None
+    source = target = val = None
+    if data.source:
+        source = open_dataset(
+            data.source,
+            classes,
+            labels="required",
+            ignore_labels=_ignored_in(data.source, data),
+            images=data.source_images,
+            contrast=tuple(contrasts[0]),
+            bands=data.bands,
+            legacy=legacy,
+        )
     if data.target:  # its own labels are never read
         target = open_dataset(
-            data.target, classes, labels="unread", contrast=tuple(contrasts[1]), bands=data.bands
+            data.target,
+            classes,
+            labels="unread",
+            contrast=tuple(contrasts[1]),
+            bands=data.bands,
+            legacy=legacy,
         )
         if data.pseudo_labels:
             target = with_pseudo_labels(target, Path(data.pseudo_labels))
+    source = source or target
+    assert source
     if data.val:
-        stored = read_classes(data.val_classes, classes.names) if data.val_classes else None
+        stored = (
+            read_classes(data.val_classes, classes.names, legacy=legacy)
+            if data.val_classes
+            else None
+        )
         contrast = (target and target.contrast) or source.contrast
         ignored = _ignored_in(data.val, data)
-        val = open_validation(data.val, classes, stored, ignored, contrast, data.bands)
+        val = open_validation(data.val, classes, stored, ignored, contrast, data.bands, legacy)
     return source, target, val
 
 
@@ -219,6 +251,7 @@ def make_batches(settings: Settings, inputs: Inputs) -> Batches:
             view.scale,
             margins,
             view.softening,
+            is_taught,
         )
 
     seed, temperature = 2 * settings.seed, settings.data.rare_class_temperature

@@ -1,5 +1,6 @@
 """Chooses the sizes at which a run sees its images."""
 
+import dataclasses
 import logging
 import math
 from typing import NamedTuple
@@ -10,6 +11,7 @@ from cosda_jax.data.pictures.pixels import scaled_size
 from cosda_jax.errors import CosdaError
 from cosda_jax.models import table
 from cosda_jax.models.discriminator import SMALLEST_INPUT
+from cosda_jax.models.spec import NetworkSpec
 from cosda_jax.settings import Settings
 
 _SIDES, _LARGEST_SCENE, _MOST_ENLARGEMENT = (256, 576), 2048, 2.0
@@ -87,6 +89,23 @@ def tile_views(
     )
     softening = max(scales[1] / max(scales[0], 1), 1)
     return View(source_shape, size, scales[0], softening), View(target_shape, size, scales[1])
+
+
+def views_like(
+    earlier: NetworkSpec, settings: Settings, shape: tuple[int, int]
+) -> tuple[View, View]:
+    """Chooses views for a run without a source, so that images look as large as `earlier` saw them.
+
+    If its tiles were parts of images, or the new images nearly fill them, its scale stays.
+    """
+    fitting = math.sqrt(math.prod(earlier.input_size) / math.prod(shape))
+    stays = earlier.scale and (
+        max(earlier.input_size) == _PART_TILE or abs(fitting / earlier.scale - 1) < 0.15
+    )
+    scale = earlier.scale if stays else round(min(fitting, _MOST_ENLARGEMENT), 2)
+    scale = settings.data.target_scale or scale
+    data = dataclasses.replace(settings.data, source_scale=scale, target_scale=scale)
+    return tile_views(dataclasses.replace(settings, data=data), shape, shape)
 
 
 def patch_size(settings: Settings) -> int:

@@ -82,8 +82,8 @@ def starting_network(
 
 def starting_backbone(
     settings: Settings, spec: NetworkSpec, folder: Path
-) -> tuple[NetworkSpec, Arrays]:
-    """Returns the backbone of `init`, for a recipe that brings its own head."""
+) -> tuple[NetworkSpec, store.Checkpoint]:
+    """Reads `init` for a recipe that chooses its own head. Returns `spec` with that backbone."""
     init = _read_init(settings, spec, folder)
     if spec.head not in table.heads_for(init.spec.backbone):
         have, want = (table.BACKBONES[own.backbone] for own in (init.spec, spec))
@@ -91,9 +91,7 @@ def starting_backbone(
             f"{settings.init} is a {have.title}, and this recipe needs a {want.title}. Pass "
             f"--init {want.usual_init(spec)}, or choose another --config."
         )
-    if init.trained_head:
-        _log.warning("Only the backbone of %s is used, and not its trained head.", settings.init)
-    return _with_backbone_of(init.spec, spec, settings), networks.backbone_part(init.network_arrays)
+    return _with_backbone_of(init.spec, spec, settings), init
 
 
 def _read_init(settings: Settings, spec: NetworkSpec, folder: Path) -> store.Checkpoint:

@@ -164,7 +164,7 @@ def _mark_as_ours(workdir: Path, command: str, outputs: tuple[str, ...]) -> None
     except CosdaError as error:
         if isinstance(error.__cause__, PermissionError):  # it may well be ours
             raise
-    if owner == command:
+    if owner in (command, command.removesuffix("_gpu")):  # auto_gpu once signed as auto
         return
     if owner:
         raise CosdaError(f"{workdir} belongs to `{owner}`. Use that, or another --workdir.")

@@ -14,9 +14,11 @@ from jax.sharding import Mesh
 from cosda_jax.method.augment import jitter_standardized
 from cosda_jax.method.dictionary import FeatureDictionary
 from cosda_jax.method.segmentation import source_classes
+from cosda_jax.method.self_training import ema_update
 from cosda_jax.models import networks
 from cosda_jax.models.heads.light import TOKEN_STATISTICS, WIDTH
 from cosda_jax.models.networks import Arrays
+from cosda_jax.models.resize import resize_nearest
 from cosda_jax.models.spec import Mode, NetworkSpec, Output
 from cosda_jax.settings import AutoSettings, DataSettings, Settings
 from cosda_jax.step import optimizers
@@ -24,15 +26,16 @@ from cosda_jax.step.algorithm import source_terms
 from cosda_jax.step.program import Update, jit_guarded
 from cosda_jax.step.state import TrainState
 from cosda_jax.step.student import Term, Terms, total
-from cosda_jax.step.target_losses import cosine_term
+from cosda_jax.step.target_losses import NO_CLASS, cosine_term
 
 _LAYER = "decoder"
 # A change of domain moves all of an image's tokens alike, and so does this. In deviations.
 _TOKEN_SHIFT = 0.8
+_AVERAGED_SHARE = 0.25  # the averaged weights remember about this share of the steps so far
 
 
 def initial_decoder_state(settings: Settings, spec: NetworkSpec, head: Arrays) -> TrainState:
-    """Creates, on the host, a state whose model is the decoder alone."""
+    """Creates, on the host, a state whose model is the decoder and whose teacher is its average."""
 
     def create() -> TrainState:
         optimizer, cosine = optimizers.network_optimizer(settings.optimizer), settings.cosine
@@ -42,17 +45,19 @@ def initial_decoder_state(settings: Settings, spec: NetworkSpec, head: Arrays) -
         return TrainState(zero, zero, zero, {}, moments, kept, {}, {}, {})
 
     zeros = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), jax.eval_shape(create))
-    return dataclasses.replace(zeros, model=head)
+    return dataclasses.replace(zeros, model=head, teacher={n: x.copy() for n, x in head.items()})
 
 
 def jit_decoder_step(settings: Settings, spec: NetworkSpec, mesh: Mesh, with_cosine: bool) -> Any:
     """Compiles a decoder's step: (state, crops, seed, factor on the rate) -> (state, metrics).
 
-    Crops are tokens, pixels and labels, each [batch, 2, ...]. In a round, the second of each two
-    is the target's. Both get the same loss, so every stage and the control share one program.
+    Crops are the fields of a `Crop`, each [batch, 2, ...]. In a round, the second of each two is
+    the target's, with part of a labelled one pasted in. Both get the same loss, so every stage and
+    the control share one program.
     """
     # Without what the step does not read, so that runs in one process share a compilation.
     bare = dataclasses.replace(settings, seed=0, init="", data=DataSettings(), auto=AutoSettings())
+    spec = dataclasses.replace(spec, input_size=(), scale=0, contrast=(), bands=())
     return _jitted(bare, spec, mesh, with_cosine)
 
 
@@ -67,12 +72,12 @@ def _train(
     mesh: Mesh,
     with_cosine: bool,
     state: TrainState,
-    crops: tuple[Array, Array, Array],
+    crops: tuple[Array, ...],
     key: Array,
     factor: Array,
 ) -> Update:
     color_key, shift_key, dropout_key = jax.random.split(key, 3)
-    tokens, pixels, labels = (jax.lax.collapse(x, 0, 2) for x in crops)
+    tokens, pixels, labels, is_pseudo = (jax.lax.collapse(x, 0, 2) for x in crops)
     pixels = jitter_standardized(color_key, pixels, settings.augment.color)
     shifts = jax.random.normal(shift_key, (len(tokens), 1, 1, tokens.shape[-1]))
     tokens += _TOKEN_SHIFT * shifts * state.model[TOKEN_STATISTICS[1]]
@@ -85,7 +90,7 @@ def _train(
         terms = source_terms(settings, labels, output)
         terms["label_loss"] = terms.pop("source_loss")
         if with_cosine:
-            dictionaries, pull = _cosine(settings, mesh, dictionaries, output, labels)
+            dictionaries, pull = _cosine(settings, mesh, dictionaries, output, labels, is_pseudo)
             terms |= pull
         return total(terms), (terms, dictionaries)
 
@@ -94,7 +99,10 @@ def _train(
     model, moments = optimizers.update(optimizer, state.optimizer, state.model, gradients, factor)
     metrics = {name: term.value for name, term in terms.items()} | {"loss": total(terms)}
     metrics["gradient_norm"] = optax.tree.norm(gradients)
-    return {"model": model, "optimizer": moments, "dictionaries": dictionaries}, metrics
+    decay = 1 - 1 / (1 + _AVERAGED_SHARE * state.step)
+    average = {n: ema_update(state.teacher[n], model[n], state.step, decay) for n in gradients}
+    new = {"model": model, "teacher": state.teacher | average, "optimizer": moments}
+    return new | {"dictionaries": dictionaries}, metrics
 
 
 def _cosine(
@@ -103,11 +111,15 @@ def _cosine(
     dictionaries: dict[str, FeatureDictionary],
     output: Output,
     labels: Array,
+    is_pseudo: Array,
 ) -> tuple[dict[str, FeatureDictionary], Terms]:
+    """Pulls the target's features toward the source's. Pasted source patches are neither."""
     source, target = (
         jax.tree.map(lambda x, side=side: x.reshape(-1, 2, *x.shape[1:])[:, side], (output, labels))
         for side in (0, 1)
     )
+    is_target = resize_nearest(is_pseudo[1::2], *labels.shape[1:])
+    target = target[0], jnp.where(is_target, target[1].astype(jnp.int32), NO_CLASS)
     features, classes = source[0].features[_LAYER], source_classes(source[0], _LAYER, source[1])
     dictionaries = {layer: old.enqueue(features, classes) for layer, old in dictionaries.items()}
     term = cosine_term(settings.cosine, mesh, dictionaries, source, target, _LAYER, 0)

@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 
@@ -6,7 +8,10 @@ from cosda_jax.data.bad_files import BadFiles
 from cosda_jax.data.feeding.tiles import Tiling
 from cosda_jax.data.sets.opening import open_dataset
 from cosda_jax.encoded.crops import Crops, cutmix
+from cosda_jax.encoded.encoder import Encoder, tiles_per_batch
 from cosda_jax.encoded.pools import Encoded, Pool, token_statistics
+from cosda_jax.models.networks import backbone_part
+from cosda_jax.weights import store
 from tests.helpers import noise, save_picture
 
 
@@ -14,10 +19,11 @@ def corner_pixels(pixels):
     return pixels[::14, ::14]
 
 
-def pool_of(folder, capacity, seed=0, encode=corner_pixels):
-    dataset = open_dataset(str(folder), Classes(("a", "b")), labels="unread")
+def pool_of(folder, capacity, seed=0, encode=corner_pixels, labels="unread", batch_size=1):
+    dataset = open_dataset(str(folder), Classes(("a", "b")), labels=labels)
     tiling = Tiling(dataset, (28, 28), (28, 28), 1.0)
-    return Pool("it", tiling, capacity, (seed, 0), encode, BadFiles(False), 2)
+    encoder = SimpleNamespace(batch_size=batch_size, encode_all=lambda x: list(map(encode, x)))
+    return Pool("it", tiling, capacity, (seed, 0), encoder, BadFiles(False), 2)
 
 
 def test_a_pool_is_bounded_and_follows_the_seed_and_the_round(tmp_path):
@@ -45,6 +51,36 @@ def test_tiles_cover_a_large_image_and_mark_what_lies_beyond_it(tmp_path):
     assert len(pool_of(tmp_path, 2).of_round(0)) == 2
 
 
+def test_a_class_in_one_corner_of_one_image_gets_into_every_round(tmp_path):
+    for index in range(60):
+        label = np.zeros((28, 30 if index != 37 else 300), np.uint8)
+        label[:3, -1:] = index == 37
+        save_picture(tmp_path / f"images/{index}.png", noise(*label.shape, 3, seed=index))
+        save_picture(tmp_path / f"labels/{index}.png", label)
+    for seed in range(3):
+        pool = pool_of(tmp_path, 4, seed, labels="required")
+        for round_ in range(3):
+            assert sum((tile.label == 1).sum() for tile in pool.of_round(round_)) == 3
+
+
+def test_batches_across_images_keep_each_tile_with_its_tokens(tmp_path):
+    for index in range(7):
+        save_picture(tmp_path / f"{index}.png", noise(28, 28 * (1 + index % 3), 3, seed=index))
+    tiles = pool_of(tmp_path, 99, batch_size=3).of_round(0)
+    assert len(tiles) == 13
+    for tile in tiles:
+        np.testing.assert_array_equal(tile.tokens, corner_pixels(tile.pixels))
+
+
+def test_a_gpus_batches_give_the_tokens_of_single_tiles(auto_run):
+    network = store.read_network(auto_run)
+    encoder = Encoder(network.spec, backbone_part(network.network_arrays), "float32")
+    tiles = list(noise(5, 42, 70, 3))
+    alone, encoder.batch_size = encoder.encode_all(tiles), 3
+    np.testing.assert_allclose(encoder.encode_all(tiles), alone, atol=1e-4)
+    assert tiles_per_batch((448, 448), "gpu") == 10
+
+
 def test_token_statistics():
     tokens = noise(3, 4, 5, 6).astype(np.float16)
     mean, deviation = token_statistics([Encoded(each, None, None) for each in tokens])
@@ -60,7 +96,7 @@ def test_crops_keep_their_parts_aligned_and_seek_rare_classes():
 
     def showing_it(draw):
         drawn = [draw(rng) for _ in range(300)]
-        for tokens, seen, classes in drawn:
+        for tokens, seen, classes, _ in drawn:
             restored = seen[::14, ::14, :1] * np.sqrt(places.var() + 25) + places.mean()
             np.testing.assert_allclose(restored, tokens, atol=0.01)
             np.testing.assert_array_equal(classes[::14, ::14], tokens[..., 0] == 57)

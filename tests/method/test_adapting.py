@@ -3,7 +3,9 @@ import re
 import numpy as np
 import pytest
 
-from cosda_jax.method import label_refinement, looks
+from cosda_jax.method import consistency, label_refinement, looks
+from cosda_jax.method.linear_probe import LinearProbe
+from cosda_jax.method.widths import class_widths
 from tests.helpers import ROOT, noise
 
 
@@ -12,11 +14,21 @@ def test_looks_take_the_targets_values_in_the_sources_order():
         np.array(x, np.uint8).reshape(2, 2, 1).repeat(3, 2)
         for x in ([1, 9, 5, 3], [40, 10, 30, 20])
     )
-    assert looks.match_histograms(source, target)[..., 0].ravel().tolist() == [10, 40, 30, 20]
-    assert looks.match_inverted(source, target)[..., 0].ravel().tolist() == [40, 10, 20, 30]
-    np.testing.assert_array_equal(
-        looks.match_histograms(noise(9, 9, 3), noise(9, 9, 3)), noise(9, 9, 3)
+    ours, theirs, flat = (
+        looks.histogram(source),
+        looks.histogram(target),
+        np.full((3, 256), 1 / 256),
     )
+
+    def restyled(name, *histograms):
+        table = looks.LOOKS[name](looks.Histograms(*histograms))
+        return looks.apply_table(table, source)[..., 0].ravel().tolist()
+
+    assert restyled("matched", ours, theirs, flat, flat) == [10, 40, 30, 20]
+    assert restyled("inverted", ours, theirs, flat, flat) == [40, 10, 20, 30]
+    assert restyled("set_matched", flat, flat, ours, theirs) == [10, 40, 30, 20]
+    assert restyled("set_inverted", flat, flat, ours, theirs) == [40, 10, 20, 30]
+    assert restyled("set_matched", ours, theirs, flat, flat) == [1, 9, 5, 3]
 
 
 def test_every_look_is_documented():
@@ -24,9 +36,32 @@ def test_every_look_is_documented():
     assert rows == list(looks.LOOKS)
 
 
-def test_nearness_is_from_the_targets_side():
-    one, two = np.array([[2.0, 0]]), np.array([[1.0, 0], [3, 4]])
-    assert (looks.nearness(one, two), looks.nearness(two, one)) == pytest.approx((0.8, 1))
+def test_agreement_is_cohens_kappa():
+    # They agree on 70%, and would on 50% by chance.
+    first, second = np.repeat([[0, 0, 1, 1], [0, 1, 0, 1]], [20, 5, 10, 15], axis=1)
+    counts = consistency.agreement_counts(first, second, 3)
+    assert consistency.class_agreement(counts) == pytest.approx([0.4, 0.4, 0])
+    assert consistency.class_agreement(np.diag([0, 9])).tolist() == [0, 0]  # a flood is no success
+
+
+def test_mirroring_and_shifting_is_undone():
+    moved = consistency.mirror_and_shift(pixels := noise(9, 12, 3), 2)
+    np.testing.assert_array_equal(moved[2, 2], pixels[0, -1])
+    np.testing.assert_array_equal(consistency.undo_mirror_and_shift(moved, 2), pixels)
+
+
+def test_a_probe_learns_the_quarters_of_a_patch():
+    quarters = noise(9, 8, 10, high=3)
+    tokens = np.eye(3)[quarters].reshape(9, 4, 2, 5, 2, 3).swapaxes(2, 3).reshape(9, 4, 5, 12)
+    labels = quarters.repeat(7, 1).repeat(7, 2)
+    probe = LinearProbe.fit(5 * tokens[1:] + 3, labels[1:], 3)
+    np.testing.assert_array_equal(probe.predict(5 * tokens[0] + 3, 14), labels[0])
+
+
+def test_widths_of_bands():
+    label = np.zeros((50, 60), np.uint8)
+    label[:, 5:8], label[:, 20:40] = 1, 2
+    np.testing.assert_array_equal(class_widths([label, label.T], 4)[1:], [3, 20, np.nan])
 
 
 def test_a_bias_gives_each_class_its_share():
@@ -35,17 +70,16 @@ def test_a_bias_gives_each_class_its_share():
     np.testing.assert_allclose(np.bincount(winners) / len(logits), shares, 0.03)
 
 
-@pytest.mark.parametrize(("sureness", "expected"), [(1, 0.2 / (0.2 + 0.54**0.5)), (1000, 0.1)])
-def test_the_sources_shares_move_only_unsure_pixels(sureness, expected):
-    margins = sureness * (np.linspace(0, 1, 10_000) - 0.9)
-    logits = np.stack([0 * margins, margins], 1)
-    held = label_refinement.fixed_shares(logits, np.array([0.6, 0.4]))
-    assert held[1] == pytest.approx(expected, abs=0.01)
-
-
-def test_a_class_that_is_surely_absent_stays_absent():
-    logits = np.random.default_rng(0).normal([0, 0, -20], 1, (1000, 3))
-    assert label_refinement.fixed_shares(logits, np.ones(3) / 3)[2] == 0
+@pytest.mark.parametrize(
+    ("source", "agreement", "kept"),
+    [(0.04, 0.2, 0.6), (0.04, 0.85, 0.9), (0.04, 0.95, 1), (0.001, 0.2, 0.5), (0.4, 0.2, 1)],
+    ids=["unstable", "fairly stable", "stable", "at most half", "never up"],
+)
+def test_a_share_shrinks_toward_the_sources(source, agreement, kept):
+    logits = np.eye(3)[np.repeat([0, 1], [90, 10])]
+    sources = np.array([0.9, source, 0.5])  # the last class is never predicted, and stays so
+    shares = label_refinement.fixed_shares(logits, sources, np.full(3, agreement))
+    assert shares == pytest.approx(np.array([0.9, 0.1 * kept, 0]) / (0.9 + 0.1 * kept))
 
 
 def test_look_alikes_outvote_a_stray():

@@ -10,7 +10,7 @@ from PIL import Image
 
 import cosda_jax
 from cosda_jax.demo import scenes
-from cosda_jax.recipes.auto.decoder_trainer import DecoderTrainer
+from cosda_jax.recipes.auto import decoder_trainer
 from cosda_jax.run.trainer import Trainer
 from cosda_jax.weights import store
 from tests.helpers import (
@@ -72,7 +72,8 @@ def test_the_control_sees_no_target_and_nothing_sees_val(adapt, own_streets, aut
     assert weights_differ(tmp_path / "run", auto_run)
     page = (tmp_path / "run/report.html").read_text()
     assert "not proof of a gain" in out and "not proof of a gain" in page
-    assert "source labels" in out and "changed most" in page
+    assert "source labels" in out and "mirror agreement" in out
+    assert all(words in page for words in ("Typical images", "least stable", "changed most"))
 
     adapt(name="blind", parts=("source", "target")).succeeded()
     assert_same_state(tmp_path / "blind", auto_run)
@@ -122,7 +123,7 @@ def test_a_finished_run_needs_its_encoder_file_no_more(cosda, streets, encoder_f
     folder = shutil.copytree(encoder_file.parent, tmp_path / "as the hub gives it")
     arguments = auto_arguments(streets, folder, tmp_path / "run", "--config.auto.look=nearest")
     first = cosda(*arguments).succeeded()
-    assert "Nearness to the target: none" in first.err
+    assert "by a linear probe: none" in first.err
     shutil.rmtree(folder)
     assert cosda(*arguments).succeeded().out == first.out
 
@@ -247,13 +248,13 @@ def test_a_setting_that_it_ignores_changes_nothing(adapt, auto_run, tmp_path):
 
 
 def test_non_finite_steps_change_nothing_and_stop_the_run(adapt, tmp_path, monkeypatch):
-    draw = DecoderTrainer._batch
+    draw = decoder_trainer.draw_batch
 
-    def spoiled(self, step, draws):
-        tokens, *rest = draw(self, step, draws)
+    def spoiled(settings, first, second, step):
+        tokens, *rest = draw(settings, first, second, step)
         return tokens * np.float16("nan" if step >= 2 else 1), *rest
 
-    monkeypatch.setattr(DecoderTrainer, "_batch", spoiled)
+    monkeypatch.setattr(decoder_trainer, "draw_batch", spoiled)
     adapt("--config.max_bad_steps=3").failed_with("not been finite since step 3")
     before, after = map(store.read, store.step_folders(tmp_path / "run"))
     assert (before.step, after.step, after.arrays["skipped_steps"]) == (2, 4, 2)

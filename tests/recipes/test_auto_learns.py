@@ -7,6 +7,7 @@ import pytest
 
 from cosda_jax.classes import IGNORE
 from cosda_jax.recipes.auto import recipe
+from cosda_jax.recipes.auto.look_choice import best_look
 from tests.helpers import auto_arguments, write_discs
 
 
@@ -50,3 +51,8 @@ def test_it_beats_its_control_unless_pseudo_labels_are_spoilt(
     control, *_, result = (stage["iou"]["disc"] for stage in stages)
     lines_up, wins = min(agreements) > 0.9, result > max(control + 30, 85)
     assert (lines_up, wins) == (spoil is list,) * 2, (agreements, control, result)
+
+
+def test_a_near_tie_takes_no_look():
+    assert best_look({"none": 0.70, "inverted": 0.71, "matched": 0.6}) == "none"
+    assert best_look({"none": 0.70, "inverted": 0.73, "matched": 0.6}) == "inverted"

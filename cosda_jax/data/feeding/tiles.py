@@ -11,11 +11,14 @@ from PIL import Image
 
 from cosda_jax.classes import IGNORE
 from cosda_jax.data.feeding.crops import softened
+from cosda_jax.data.feeding.no_data import no_data_mask, read_unlabelled
 from cosda_jax.data.pictures.pixels import padded_to, resize_label, resize_photo, scaled_size
 from cosda_jax.data.sets.dataset import Dataset
 from cosda_jax.data.sets.reading import read_example
+from cosda_jax.method.looks import apply_table, histogram
 
 _FEWEST_IMAGES = 24  # that share a pool, however large each is
+_SAMPLED = (256, 256)  # pixels of an image that its histogram counts
 _RENEWED_SHARE = 0.25  # of a pool in each round: encoding is most of a run's time
 
 
@@ -23,7 +26,7 @@ class Tile(NamedTuple):
     """A window of a scaled image, with its label."""
 
     pixels: np.ndarray
-    label: np.ndarray  # void beyond the image; within it, 0 throughout if the set has no labels
+    label: np.ndarray  # void beyond the image. Without labels it is 0, and void on no-data.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,25 +38,41 @@ class Tiling:
     window: tuple[int, ...]
     scale: float
     softening: float = 1.0
-    restyle: Callable[[int, np.ndarray], np.ndarray] | None = None  # of an index and its image
+    # Gives the table of colours for an image, from its index and its histogram.
+    restyle: Callable[[int, np.ndarray], np.ndarray] | None = None
 
     def images_in(self, tiles: int) -> int:
         """Returns how many images share a pool of so many tiles."""
         each = len(_corners(scaled_size(self.usual_size, self.scale), self.window))
         return min(max(tiles // each, _FEWEST_IMAGES), tiles, len(self.dataset))
 
-    def tiles(self, index: int, most: int, draw: Sequence[int]) -> list[Tile]:
-        """Reads an image and cuts it up. If it has over `most` tiles, the seed `draw` picks."""
-        _, image, label, _ = read_example(self.dataset, index)
+    def tiles(
+        self, index: int, most: int, draw: Sequence[int], wanted_class: int | None = None
+    ) -> list[Tile]:
+        """Reads an image and cuts it up, leaving out the tiles that are all void.
+
+        If there are more than `most`, the seed `draw` picks. With `wanted_class`, the tiles are
+        placed around its pixels.
+        """
+        image, label, no_data = self._read(index)
         size, (width, height) = scaled_size(image.size, self.scale), self.window
-        pixels = resize_photo(image, size)
+        pixels, rng = resize_photo(image, size), np.random.default_rng((*draw, index))
         if self.restyle:
-            pixels = self.restyle(index, pixels)
+            has_data = (
+                np.ones(size[::-1], bool) if no_data is None else ~resize_label(no_data, size)
+            )
+            table = self.restyle(index, histogram(pixels[has_data]))
+            pixels = np.where(has_data[..., None], apply_table(table, pixels), pixels)
         label = np.zeros(size[::-1], np.uint8) if label is None else resize_label(label, size)
-        corners = _corners(size, self.window)
-        picks = np.random.default_rng((*draw, index)).permutation(len(corners))[:most]
+        if wanted_class is None:
+            corners = _corners(size, self.window)
+        else:
+            corners = _corners_around(label == wanted_class, self.window)
+        corners = [
+            (x, y) for x, y in corners if (label[y : y + height, x : x + width] != IGNORE).any()
+        ]
         tiles = []
-        for left, top in (corners[pick] for pick in sorted(picks)):
+        for left, top in (corners[pick] for pick in sorted(rng.permutation(len(corners))[:most])):
             area = np.s_[top : top + height, left : left + width]
             part, classes = pixels[area], np.full((height, width), IGNORE, np.uint8)
             if self.softening > 1:
@@ -62,10 +81,19 @@ class Tiling:
             tiles.append(Tile(padded_to(part, height, width), classes))
         return tiles
 
-    def thumbnail(self, index: int) -> np.ndarray:
-        """Shrinks an image by sampling, not averaging, so that it keeps its histogram."""
-        image = read_example(self.dataset, index).image
-        return np.asarray(image.resize((256, 256), Image.Resampling.NEAREST))
+    def histogram(self, index: int) -> np.ndarray:
+        """Returns the colour histogram of a sample of an image's pixels, without its no-data."""
+        image, _, no_data = self._read(index)
+        pixels = np.asarray(image.resize(_SAMPLED, Image.Resampling.NEAREST))
+        return histogram(pixels if no_data is None else pixels[~resize_label(no_data, _SAMPLED)])
+
+    def _read(self, index: int) -> tuple[Image.Image, np.ndarray | None, np.ndarray | None]:
+        """Returns the image, its label and its no-data. A labelled border is still learnt from."""
+        if self.dataset.labelled:
+            _, image, label, _ = read_example(self.dataset, index)
+            return image, label, no_data_mask(image)
+        _, image, label, _ = read_unlabelled(self.dataset, index)
+        return image, label, None if label is None else label == IGNORE
 
 
 def images_of_round(order: np.ndarray, count: int, round_: int) -> list[int]:
@@ -82,3 +110,11 @@ def _corners(size: Sequence[int], window: Sequence[int]) -> list[tuple[int, ...]
         return [spare // 2] if count == 1 else [i * spare // (count - 1) for i in range(count)]
 
     return list(itertools.product(*map(starts, size, window)))
+
+
+def _corners_around(wanted: np.ndarray, window: Sequence[int]) -> list[tuple[int, ...]]:
+    """Centres one window on the middle one of the wanted pixels, if there are any."""
+    places = np.argwhere(wanted)[:, ::-1]
+    spare = np.maximum(np.subtract(wanted.shape[::-1], window), 0)
+    middle = places[len(places) // 2 :][:1]
+    return [tuple((place - np.array(window) // 2).clip(0, spare).tolist()) for place in middle]

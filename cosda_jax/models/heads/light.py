@@ -16,9 +16,11 @@ from cosda_jax.models.resize import resize_centred
 from cosda_jax.models.spec import Mode, NetworkSpec
 
 WIDTH = 96
+CLASS_BIAS = "head.coarse.bias"  # is added to every pixel's logits
 TOKEN_STATISTICS = ("head.token_mean", "head.token_deviation")
 _QUARTER_WIDTH, _HALF_WIDTH = 32, 16  # at strides 4 and 2
 _CONTRAST_REACH = 6  # in pixels, as a Gaussian's deviation
+_DETAIL_GAIN, _DETAIL_LIMIT = 8.0, 3.0  # a vessel differs by a tenth of the image's deviation
 
 
 def pixel_statistics(images: Any) -> tuple[Any, Any]:
@@ -37,6 +39,7 @@ class LightDecoder(Head):
     fits = ("centred",)
     classifier = r"light\.coarse\.weight$"
     layer_names = r"light\."
+    pixel_channels = 4
 
     def __init__(self, spec: NetworkSpec, backbone: Backbone) -> None:
         classes, ((self.patch, tokens),) = len(spec.classes), self.channels_of(backbone).items()
@@ -47,7 +50,7 @@ class LightDecoder(Head):
         self.coarse = Conv(WIDTH, classes, 1, bias=True, std=0.02)
         self.to_quarter = Conv(WIDTH, 4 * _QUARTER_WIDTH, 1, bias=True, std=WIDTH**-0.5)
         # Even kernels keep each cell in the middle of its pixels, as the tokens are.
-        self.half_stem = Conv(4, _HALF_WIDTH, 4, stride=2, padding=1, bias=True)
+        self.half_stem = Conv(self.pixel_channels, _HALF_WIDTH, 4, stride=2, padding=1, bias=True)
         self.quarter_stem = Conv(_HALF_WIDTH, _QUARTER_WIDTH, 2, stride=2, padding=0, bias=True)
         self.quarter = Conv(_QUARTER_WIDTH, _QUARTER_WIDTH, 3, bias=True)
         self.to_half = Conv(_QUARTER_WIDTH, 4 * _HALF_WIDTH, 1, bias=True, std=_QUARTER_WIDTH**-0.5)
@@ -81,7 +84,7 @@ class LightDecoder(Head):
         x = nnx.relu(self.reduce(drop_channels(x, mode, 0)))
         features = self.norm(x + nnx.relu(self.context(x)))
 
-        half = nnx.relu(self.half_stem(materialized(_with_local_contrast(pixels))))
+        half = nnx.relu(self.half_stem(materialized(self.pixel_inputs(pixels))))
         below = resize_centred(depth_to_space(self.to_quarter(features)), *(n // 4 for n in size))
         x = nnx.relu(self.quarter_stem(half) + below)
         x = nnx.relu(half + depth_to_space(self.to_half(x + nnx.relu(self.quarter(x)))))
@@ -89,9 +92,47 @@ class LightDecoder(Head):
         logits = resize_centred(self.coarse(features), *size) + detail
         return logits[:, :height, :width], features[:, :rows, :columns]
 
+    def pixel_inputs(self, pixels: Array) -> Array:
+        """Adds a fourth channel of local contrast, in which a faint line looks like a bold one."""
+        grey = (pixels[..., :1] + pixels[..., 1:2] + pixels[..., 2:]) / 3
+        relief = grey - _blurred(grey)
+        return jnp.concatenate([pixels, relief * lax.rsqrt(_blurred(relief**2) + 0.05**2)], -1)
+
     @classmethod
     def torch_name(cls, name: str) -> str:
         return f"light.{name}"
+
+
+class ThinDecoder(LightDecoder):
+    """The light decoder for structures a few pixels wide, such as vessels and cracks.
+
+    Its pixel path also sees how far each colour differs from its surroundings. Local contrast
+    alone makes noise look like a line, and the plain colours hardly show one.
+    """
+
+    title = "the light decoder for thin structures"
+    classifier = r"thin\.coarse\.weight$"
+    layer_names = r"thin\."
+    pixel_channels = 7
+
+    def pixel_inputs(self, pixels: Array) -> Array:
+        detail = _DETAIL_LIMIT * jnp.tanh(
+            _DETAIL_GAIN / _DETAIL_LIMIT * (pixels - _blurred(pixels))
+        )
+        return jnp.concatenate([super().pixel_inputs(pixels), detail], -1)
+
+    @classmethod
+    def torch_name(cls, name: str) -> str:
+        return f"thin.{name}"
+
+
+def with_class_order(head: dict[str, Any], order: list[Any]) -> dict[str, Any]:
+    """Returns a decoder's arrays with its classes in a new order, given by their old indices."""
+    return head | {
+        name: array.reshape(-1, len(order))[:, order].reshape(array.shape)
+        for name, array in head.items()
+        if name.startswith(("head.coarse.", "head.detail."))
+    }
 
 
 def _in_pairs(x: Array, patch: int) -> Array:
@@ -100,17 +141,10 @@ def _in_pairs(x: Array, patch: int) -> Array:
     return jnp.pad(x, [(0, 0), *missing, (0, 0)], "symmetric")
 
 
-def _with_local_contrast(pixels: Array) -> Array:
-    """Adds a fourth channel of local contrast, in which a faint line looks like a bold one."""
-
+def _blurred(x: Array) -> Array:
     def weights(length: int) -> np.ndarray:
         distances = (np.arange(length)[:, None] - np.arange(length)) / _CONTRAST_REACH
         bell = np.exp(-0.5 * distances**2) * (np.abs(distances) < 2.8)
         return (bell / bell.sum(1, keepdims=True)).astype(np.float32)
 
-    def blurred(x: Array) -> Array:
-        return resample(x, *map(weights, pixels.shape[1:3]))
-
-    grey = (pixels[..., :1] + pixels[..., 1:2] + pixels[..., 2:]) / 3
-    relief = grey - blurred(grey)
-    return jnp.concatenate([pixels, relief * lax.rsqrt(blurred(relief**2) + 0.05**2)], -1)
+    return resample(x, *map(weights, x.shape[1:3]))

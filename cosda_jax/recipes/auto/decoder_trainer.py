@@ -2,7 +2,8 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -10,15 +11,20 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
+from cosda_jax import devices
 from cosda_jax.data.prefetch import prefetched
-from cosda_jax.encoded.crops import Draw, cutmix
+from cosda_jax.encoded.crops import Crops, Draw, cutmix
 from cosda_jax.encoded.encoder import Encoder
-from cosda_jax.models.networks import Arrays, is_head
+from cosda_jax.encoded.pools import Encoded, token_statistics
+from cosda_jax.models.heads.light import CLASS_BIAS, TOKEN_STATISTICS
+from cosda_jax.models.networks import Arrays, Network, initial_arrays, is_head
+from cosda_jax.models.spec import NetworkSpec
 from cosda_jax.run.checkpoints import filled
 from cosda_jax.run.trainer import Trainer
 from cosda_jax.settings import Settings
 from cosda_jax.step import optimizers
 from cosda_jax.step.decoder import initial_decoder_state, jit_decoder_step
+from cosda_jax.step.program import seed_key
 from cosda_jax.weights.store import Checkpoint
 
 _ROUND_RATE = 0.5  # of the base rate: a round refines, and should not start over
@@ -33,54 +39,116 @@ class Stage(NamedTuple):
 
 
 class DecoderTrainer(Trainer):
-    """A trainer whose checkpoints also hold the encoder, and the decoder of each ended stage."""
+    """Trains a decoder and its averaged weights, which are the ones that predict.
+
+    A checkpoint's `model` is the encoder with the averaged decoder, so that every command takes it
+    as it takes any other. Beside it are the `student`, and the average at the end of each stage.
+    """
 
     def __init__(
         self, settings: Settings, encoder: Encoder, mesh: Mesh, folder: Path, start: Checkpoint
     ) -> None:
         head = {name: x for name, x in start.network_arrays.items() if is_head(name)}
         state = initial_decoder_state(settings, encoder.spec, head)
-        state = filled(state, start) if start.step else state
+        if start.step:
+            stored = filled(dataclasses.replace(state, teacher={}), start)
+            student = start.group("student/") or head  # there was not always an average
+            state = dataclasses.replace(stored, model=student, teacher=state.teacher)
         super().__init__(settings, folder, mesh, encoder.spec, state)
         self._encoder, self.stages = encoder, list[Arrays]()
+        self.start: Arrays = {}  # saved if set, for a control that has yet to begin
         while ended := start.group(f"stages/{len(self.stages)}/"):
             self.stages.append(ended)
 
     def train_stage(
-        self, stage: Stage, first: Draw, second: Draw, with_cosine: bool = False
+        self,
+        stage: Stage,
+        first: Draw,
+        second: Draw,
+        with_cosine: bool = False,
+        final_bias: Callable[[Arrays], np.ndarray] | None = None,
     ) -> None:
-        """Trains to the stage's end, on crops of which `first` gives half and `second` the rest."""
+        """Trains to the stage's end, on crops of which `first` gives half and `second` the rest.
+
+        `final_bias` is shown the averaged decoder at the end, and says what to add to its logits.
+        """
         program = jit_decoder_step(self.settings, self.spec, self.mesh, with_cosine)
-        length, self._stage_end = stage.end - stage.start, stage.end
-        schedule = optimizers.rate_factor(dataclasses.replace(self.settings, steps=length))
-        factors = np.broadcast_to(schedule(np.arange(length)), length).astype(np.float32)
-        factors *= _ROUND_RATE if stage.round else 1
+        factors, self._stage_end = _rate_factors(self.settings, stage), stage.end
 
         def step(*arguments: Any) -> Any:
-            return program(*arguments, factors[self.step - stage.start])
+            state, metrics = program(*arguments, factors[self.step - stage.start])
+            if final_bias and self.step + 1 == stage.end:
+                average = jax.device_get(state.teacher)
+                bias = average[CLASS_BIAS] + final_bias(average)
+                bias = devices.place({CLASS_BIAS: bias}, devices.replicated(self.mesh))
+                state = dataclasses.replace(state, teacher=state.teacher | bias)
+            return state, metrics
 
-        draws, steps = (first, cutmix(second, first)), range(self.step, stage.end)
-        with contextlib.closing(prefetched(lambda n: self._batch(n, draws), steps, 1)) as batches:
+        batch = functools.partial(draw_batch, self.settings, first, second)
+        with contextlib.closing(prefetched(batch, range(self.step, stage.end), 1)) as batches:
             self.train(step, batches, stage.end)
 
-    def checkpoint(self) -> Checkpoint:
-        """Adds the encoder, so that every command takes the checkpoint as it takes any other."""
-        own = super().checkpoint()
-        if self.step == self._stage_end:
-            self.stages.append(jax.tree.map(np.array, own.group("model/")))
-        groups = {f"stages/{index}": arrays for index, arrays in enumerate(self.stages)}
-        groups["model"] = self._encoder.arrays
-        more = {f"{group}/{n}": x for group, arrays in groups.items() for n, x in arrays.items()}
-        return dataclasses.replace(own, arrays={**own.arrays, **more})
+    def skip_stage(self, stage: Stage) -> None:
+        """Ends the stage with the decoder as it is, for a run that has no labels to train on."""
+        self.step = self._stage_end = stage.end
+        step = devices.place(np.int32(stage.end), devices.replicated(self.mesh))
+        self.state = dataclasses.replace(self.state, step=step)
+        self.save()
 
-    def _batch(self, step: int, draws: Sequence[Draw]) -> tuple[np.ndarray, ...]:
-        """Draws this process's crops. Each has a seed of its own, which the control's has too."""
-        share, seed = self.settings.batch_size // jax.process_count(), self.settings.seed
-        rows = range(jax.process_index() * share, (jax.process_index() + 1) * share)
-        crops = [
-            draw(np.random.default_rng((seed, step, row, side)))
-            for row in rows
-            for side, draw in enumerate(draws)
-        ]
-        parts = map(np.stack, zip(*crops, strict=True))
-        return tuple(part.reshape(share, len(draws), *part.shape[1:]) for part in parts)
+    def checkpoint(self) -> Checkpoint:
+        own = super().checkpoint()
+        average = jax.tree.map(np.array, own.group("teacher/"))
+        if self.step == self._stage_end:
+            self.stages.append(average)
+        groups = {f"stages/{index}": arrays for index, arrays in enumerate(self.stages)}
+        groups |= {"model": self._encoder.arrays | average, "student": own.group("model/")}
+        groups["start"] = self.start
+        arrays = {name: x for name, x in own.arrays.items() if not name.startswith("teacher/")}
+        arrays |= {f"{group}/{n}": x for group, named in groups.items() for n, x in named.items()}
+        return dataclasses.replace(own, arrays=arrays)
+
+
+def new_decoder(spec: NetworkSpec, seed: int, tiles: Sequence[Encoded]) -> Arrays:
+    """Draws a decoder's initial weights. It standardises tokens by the statistics of `tiles`."""
+    head = initial_arrays(Network(spec), seed, "head.")
+    return head | dict(zip(TOKEN_STATISTICS, token_statistics(tiles), strict=True))
+
+
+def quick_decoder(
+    settings: Settings, spec: NetworkSpec, mesh: Mesh, tiles: Sequence[Encoded], steps: int
+) -> Arrays:
+    """Trains a decoder on a few tiles, to be used once and never logged or saved."""
+    draw = crops_of(settings, tiles).by_class
+    state = initial_decoder_state(settings, spec, new_decoder(spec, settings.seed, tiles))
+    state, seed = devices.place((state, seed_key(settings.seed)), devices.replicated(mesh))
+    program = jit_decoder_step(settings, spec, mesh, with_cosine=False)
+    for step, factor in enumerate(_rate_factors(settings, Stage(0, 0, steps))):
+        batch = devices.place(draw_batch(settings, draw, draw, step), devices.batch_sharded(mesh))
+        state, _ = program(state, batch, seed, factor)
+    return jax.device_get(state.model)
+
+
+def crops_of(settings: Settings, tiles: Sequence[Encoded], is_pseudo: bool = False) -> Crops:
+    """Returns a sampler of crops of `augment.crop_size` from these tiles."""
+    patch = len(tiles[0].pixels) // len(tiles[0].tokens)
+    return Crops(tiles, [side // patch for side in settings.augment.crop_size[::-1]], is_pseudo)
+
+
+def draw_batch(settings: Settings, first: Draw, second: Draw, step: int) -> tuple[np.ndarray, ...]:
+    """Draws this process's crops. Each has a seed of its own, which the control's has too."""
+    share, draws = settings.batch_size // jax.process_count(), (first, cutmix(second, first))
+    crops = [
+        draw(np.random.default_rng((settings.seed, step, row, side)))
+        for row in range(jax.process_index() * share, (jax.process_index() + 1) * share)
+        for side, draw in enumerate(draws)
+    ]
+    parts = map(np.stack, zip(*crops, strict=True))
+    return tuple(part.reshape(share, len(draws), *part.shape[1:]) for part in parts)
+
+
+def _rate_factors(settings: Settings, stage: Stage) -> np.ndarray:
+    """Returns each step's share of the base rate. Every stage runs the whole schedule."""
+    length = stage.end - stage.start
+    schedule = optimizers.rate_factor(dataclasses.replace(settings, steps=length))
+    factors = np.broadcast_to(schedule(np.arange(length)), length).astype(np.float32)
+    return factors * np.float32(_ROUND_RATE if stage.round else 1)

@@ -4,26 +4,26 @@ This is the only place where the auto recipe reads validation labels.
 """
 
 import dataclasses
-import heapq
-from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
+from PIL import Image
 
 from cosda_jax import devices, files
 from cosda_jax.data.bad_files import BadFiles
 from cosda_jax.data.pictures.pixels import count_values
 from cosda_jax.data.sets.dataset import Dataset
-from cosda_jax.encoded.encoder import DecodersSegmenter, Encoder
+from cosda_jax.encoded.encoder import DecodersSegmenter
 from cosda_jax.evaluation.evaluate import evaluate_heads
 from cosda_jax.models.networks import Arrays
-from cosda_jax.recipes.auto.decoder_trainer import DecoderTrainer
-from cosda_jax.report.comparison import Comparison, Sample
+from cosda_jax.models.spec import NetworkSpec
+from cosda_jax.recipes.auto.start import Parts
+from cosda_jax.recipes.auto.training_pools import TrainingPools
+from cosda_jax.report.comparison import Comparison
+from cosda_jax.report.label_free import LabelFreeCheck, Sample
 from cosda_jax.report.summary import SHOWN, spread_examples
 from cosda_jax.run import workdir
 from cosda_jax.run.inputs import Inputs
-
-_COUNTED_PIXELS, _FEWEST_COUNTED = 2**21, 12  # of the target, in the class shares
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,23 +42,26 @@ class Outcome:
         return f"{self.comparison}\nReport: {self.report}"
 
 
-def compare_with_control(
-    inputs: Inputs, encoder: Encoder, control: DecoderTrainer, adapted: DecoderTrainer, look: str
-) -> Outcome:
+def compare_with_control(inputs: Inputs, parts: Parts, look: str) -> Outcome:
     """Scores the control and each stage if there is a validation set, and writes the report."""
-    assert inputs.target
-    names = ["control", "looks" if look != "none" else "labels"]
+    encoder, pools, control, adapted = parts
+    names = ["control", "looks" if look != "none" else "labels" if inputs.has_source else "start"]
     names += [f"round {index}" for index in range(1, len(adapted.stages))]
-    settings, decoders, scores = adapted.settings, [control.stages[-1], *adapted.stages], {}
+    settings, decoders = adapted.settings, [control.stages[-1], *adapted.stages]
+    scores, samples = {}, []
     if inputs.val:
+        encoder = encoder.in_dtype(settings.model.dtype)  # as `cosda evaluate` would have it
         reading = BadFiles(settings.data.skip_bad_files), settings.data.workers
         each = evaluate_heads(DecodersSegmenter(encoder, decoders), inputs.val, *reading)
         scores = dict(zip(names, each, strict=True))
-    samples, counts = _samples(encoder, [decoders[0], decoders[-1]], inputs.val or inputs.target)
-    source = inputs.source_counts[: len(inputs.classes)]
-    shares = [x / x.sum() for x in (source, *counts)]
+        samples = _scored_samples(
+            DecodersSegmenter(encoder, [decoders[0], decoders[-1]]), inputs.val
+        )
+    check = _label_free_check(
+        encoder.spec, pools, decoders[0], decoders[-1], len(adapted.stages) - 1
+    )
     labelled = len(inputs.labelled_target or ())
-    comparison = Comparison(inputs.classes, look, labelled, scores, np.array(shares), samples)
+    comparison = Comparison(inputs.classes, look, labelled, scores, samples, check)
     outcome = Outcome(comparison, adapted.folder / workdir.REPORT_FILE)
     if devices.is_lead():
         for trainer, name in ((control, names[0]), (adapted, names[-1])) if scores else ():
@@ -71,23 +74,33 @@ def compare_with_control(
     return outcome
 
 
-def _samples(
-    encoder: Encoder, decoders: Sequence[Arrays], dataset: Dataset
-) -> tuple[list[Sample], np.ndarray]:
-    """Picks the images to show: evenly spaced ones if labelled, else those that changed most.
+def _scored_samples(segmenter: DecodersSegmenter, val: Dataset) -> list[Sample]:
+    """Predicts a few evenly spaced validation images with the control and the result."""
+    samples = []
+    for name, image, truth, *_ in spread_examples(val, SHOWN, segmenter.spec.scale):
+        assert truth is not None
+        both = segmenter.predict_all([(None, segmenter.request(image, truth.shape))])
+        control, result = (own.classes for _, own in both)
+        samples.append(Sample(name, image, control, result, truth))
+    return samples
 
-    It also counts each decoder's pixels of each class, as [decoders, C].
-    """
-    spec, classes = encoder.spec, len(dataset.classes)
-    segmenter = DecodersSegmenter(encoder, decoders)
-    counted = max(_COUNTED_PIXELS // int(np.prod(spec.input_size)), _FEWEST_COUNTED)
-    counts, kept = np.zeros((len(decoders), classes), np.int64), list[Sample]()
-    for example in spread_examples(dataset, SHOWN if dataset.labelled else counted, spec.scale):
-        shape = example.image.size[::-1] if example.label is None else example.label.shape
-        request = None, segmenter.request(example.image, shape)
-        predictions = [own.classes for _, own in segmenter.predict_all([request])]
-        counts += [count_values(prediction)[:classes] for prediction in predictions]
-        kept.append(Sample(example, *predictions))
-        if not dataset.labelled:
-            kept = heapq.nlargest(SHOWN, kept, key=lambda sample: sample.changed)
-    return kept, counts
+
+def _label_free_check(
+    spec: NetworkSpec, pools: TrainingPools, control: Arrays, result: Arrays, last_round: int
+) -> LabelFreeCheck:
+    sample, classes = pools.target_sample, len(spec.classes)
+    before, after = (sample.stability_of(spec, decoder) for decoder in (control, result))
+    counts = [
+        np.sum(list(map(count_values, own.predictions)), 0)[:classes] for own in (before, after)
+    ]
+    unstable = [1 - own.trace() / own.sum() if own.any() else 0 for own in after.counts]
+    images = (Image.fromarray(tile.pixels) for tile in sample.tiles)
+    rows = zip(sample.names, images, before.predictions, after.predictions, unstable, strict=True)
+    return LabelFreeCheck(
+        spec.classes,
+        pools.source_shares(last_round),
+        counts[0] / counts[0].sum(),
+        counts[1] / counts[1].sum(),
+        after.agreement,
+        [Sample(name, image, old, new, None, share) for name, image, old, new, share in rows],
+    )

@@ -3,12 +3,12 @@
 from cosda_jax.config import FIELDS, as_config, resolve, with_overrides
 from cosda_jax.errors import CosdaError, did_you_mean
 from cosda_jax.method.looks import LOOKS
-from cosda_jax.models.heads.light import LightDecoder
-from cosda_jax.models.table import HEADS
 from cosda_jax.run.idle_settings import Idle, of_any_recipe, others_of
 from cosda_jax.run.sizes import patch_size
 from cosda_jax.settings import Settings
 
+DECODERS = ("light", "thin")  # the heads that it can train
+CHOSEN_BY_RUN = "nearest"  # the value of auto.look that leaves the choice to the run
 _FOLLOWED = (
     "steps", "seed", "batch_size", "init", "balanced_weight", "dice_weight", "first_stage_share",
     "log_every", "checkpoint_every", "keep_checkpoints", "auto.", "augment.crop_size",
@@ -42,7 +42,7 @@ def memory_advice(settings: Settings) -> str:
 
 def supported(settings: Settings) -> Settings:
     """Refuses what the recipe cannot run with, and resets the settings that it ignores."""
-    if HEADS.get(settings.model.head) is not LightDecoder:
+    if settings.model.head not in DECODERS:
         raise CosdaError(
             f"The auto recipe cannot train model.head={settings.model.head}. Leave it as "
             "--config auto has it, or choose another --config."
@@ -56,7 +56,7 @@ def supported(settings: Settings) -> Settings:
             "The auto recipe crops whole patches. Give augment.crop_size in multiples of "
             f"{patch_size(settings)}."
         )
-    if (look := settings.auto.look) not in (choices := ("nearest", "none", *LOOKS)):
+    if (look := settings.auto.look) not in (choices := (CHOSEN_BY_RUN, "none", *LOOKS)):
         raise CosdaError(
             f"Setting auto.look must be one of {', '.join(choices)}, not {look!r}."
             f"{did_you_mean(look, choices)}"

@@ -1,0 +1,62 @@
+"""Checks how stable predictions are on a sample of target tiles, which takes no labels."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from cosda_jax.classes import IGNORE
+from cosda_jax.encoded.encoder import Encoder, tile_classes
+from cosda_jax.encoded.pools import Encoded
+from cosda_jax.method.consistency import (
+    agreement_counts,
+    class_agreement,
+    mirror_and_shift,
+    undo_mirror_and_shift,
+)
+from cosda_jax.models.networks import Arrays
+from cosda_jax.models.spec import NetworkSpec
+
+Predict = Callable[
+    [np.ndarray, np.ndarray], np.ndarray
+]  # a tile's tokens and pixels to its classes
+
+
+class Stability(NamedTuple):
+    """One network's predictions on a sample, and how they agree with those on the mirrors."""
+
+    predictions: list[np.ndarray]  # void on padding and no-data
+    counts: np.ndarray  # [tiles, C, C], as `agreement_counts` gives them
+
+    @property
+    def agreement(self) -> np.ndarray:
+        """Each class's kappa between the tiles and their mirrors."""
+        return class_agreement(self.counts.sum(0))
+
+
+class MirroredTiles:
+    """Target tiles, each with a copy that is mirrored and shifted by half a patch."""
+
+    def __init__(self, encoder: Encoder, named_tiles: Sequence[tuple[str, Encoded]]) -> None:
+        self.names, self.tiles = zip(*named_tiles, strict=True)
+        self._shift, self._classes = encoder.patch // 2, len(encoder.spec.classes)
+        pixels = [mirror_and_shift(tile.pixels, self._shift) for tile in self.tiles]
+        tokens = [own.astype(np.float16) for own in encoder.encode_all(pixels)]
+        self._mirrors = list(zip(tokens, pixels, strict=True))
+
+    def stability_of(self, spec: NetworkSpec, decoder: Arrays) -> Stability:
+        """Runs `stability` for a decoder."""
+        return self.stability(functools.partial(tile_classes, spec, jax.device_put(decoder)))
+
+    def stability(self, predict: Predict) -> Stability:
+        """Predicts each tile and its copy, and counts where they agree."""
+        predictions, counts = [], []
+        for tile, mirror in zip(self.tiles, self._mirrors, strict=True):
+            own, other = predict(tile.tokens, tile.pixels), predict(*mirror)
+            other, counted = undo_mirror_and_shift(other, self._shift), tile.label != IGNORE
+            predictions.append(np.where(counted, own, IGNORE).astype(np.uint8))
+            counted[-self._shift :] = counted[:, : self._shift] = False  # the shift wrapped these
+            counts.append(agreement_counts(own[counted], other[counted], self._classes))
+        return Stability(predictions, np.array(counts))

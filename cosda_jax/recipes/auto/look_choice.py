@@ -1,0 +1,72 @@
+"""Chooses the source's look by what it does on the target, without target labels.
+
+A model that has learnt from the right look predicts the same for a target tile and for its mirror.
+Two quick models judge that. A linear probe on the tokens tries every look. It can hardly tell
+bright from dark, so the looks that it finds about equal also get a briefly trained decoder.
+"""
+
+import logging
+
+import numpy as np
+from jax.sharding import Mesh
+
+from cosda_jax.encoded.encoder import Encoder
+from cosda_jax.method.linear_probe import LinearProbe
+from cosda_jax.method.looks import LOOKS
+from cosda_jax.recipes.auto.decoder_trainer import quick_decoder
+from cosda_jax.recipes.auto.support import CHOSEN_BY_RUN
+from cosda_jax.recipes.auto.training_pools import TrainingPools
+from cosda_jax.settings import Settings
+
+# In agreement, which runs from 0 to 1.
+_SHORTLIST, _NEAR_TIE = 0.06, 0.02
+_QUICK_SHARE = 0.15  # of the run's steps
+
+_log = logging.getLogger(__name__)
+
+
+def choose_look(settings: Settings, encoder: Encoder, pools: TrainingPools, mesh: Mesh) -> str:
+    """Returns the look that the settings name, or else the one with the most stable predictions."""
+    if not pools.source:
+        return "none"
+    if settings.auto.look != CHOSEN_BY_RUN:
+        return settings.auto.look
+    _log.info("Trying each look on a few images.")
+    spec, classes = encoder.spec, encoder.spec.classes
+    tiles = {look: pools.sample_in_look(look) for look in ("none", *LOOKS)}
+    shown = np.unique([tile.label for tile in tiles["none"]])
+    judged = [c for c in range(len(classes)) if c in shown and c != classes.background] or [0]
+
+    def by_probe(look: str) -> float:
+        tokens, _, labels = map(np.stack, zip(*tiles[look], strict=True))
+        probe = LinearProbe.fit(tokens, labels, len(classes))
+        found = pools.target_sample.stability(
+            lambda tokens, _: probe.predict(tokens, encoder.patch)
+        )
+        return float(found.agreement[judged].mean())
+
+    def by_decoder(look: str) -> float:
+        steps = max(round(_QUICK_SHARE * settings.steps), 1)
+        decoder = quick_decoder(settings, spec, mesh, tiles[look], steps)
+        return float(pools.target_sample.stability_of(spec, decoder).agreement[judged].mean())
+
+    found = {look: by_probe(look) for look in tiles}
+    _say("a linear probe", found)
+    found = {look: own for look, own in found.items() if own >= max(found.values()) - _SHORTLIST}
+    if len(found) > 1:
+        second = {look: by_decoder(look) for look in found}
+        _say("a quick decoder", second)
+        found = {look: (found[look] + second[look]) / 2 for look in found}
+    look = best_look(found)
+    _log.info("Look: %s.", look)
+    return look
+
+
+def best_look(agreements: dict[str, float]) -> str:
+    """Returns the look with the highest agreement, but none if that is nearly as good."""
+    return max(agreements, key=lambda look: agreements[look] + _NEAR_TIE * (look == "none"))
+
+
+def _say(judge: str, agreements: dict[str, float]) -> None:
+    each = ", ".join(f"{look} {own:.2f}" for look, own in agreements.items())
+    _log.info("Agreement under mirroring, by %s: %s.", judge, each)

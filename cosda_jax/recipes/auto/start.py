@@ -1,0 +1,115 @@
+"""Starts or resumes the two decoders of an auto run, from new weights or from a finished run."""
+
+import dataclasses
+import logging
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from cosda_jax import devices
+from cosda_jax.encoded.encoder import Encoder
+from cosda_jax.errors import CosdaError
+from cosda_jax.kernels.precision import has_fast_bfloat16
+from cosda_jax.method.widths import class_widths
+from cosda_jax.models import networks
+from cosda_jax.models.heads.light import with_class_order
+from cosda_jax.models.spec import NetworkSpec
+from cosda_jax.recipes.auto.decoder_trainer import DecoderTrainer, new_decoder
+from cosda_jax.recipes.auto.support import DECODERS
+from cosda_jax.recipes.auto.training_pools import TrainingPools
+from cosda_jax.run.inputs import Inputs
+from cosda_jax.run.start import starting_backbone
+from cosda_jax.settings import Settings
+from cosda_jax.weights import store
+
+_THIN = 4.5  # the width in pixels below which the thin decoder pays
+
+_log = logging.getLogger(__name__)
+
+
+class Parts(NamedTuple):
+    """What the stages of a run work on."""
+
+    encoder: Encoder
+    pools: TrainingPools
+    control: DecoderTrainer
+    adapted: DecoderTrainer
+
+
+def earlier_network(settings: Settings, folder: Path) -> NetworkSpec | None:
+    """Describes the network that a run without a source goes on from. Other runs get None."""
+    if settings.data.source:
+        return None
+    path = folder if store.step_folders(folder) else Path(settings.init)
+    earlier = store.read_network(path) if store.holds_network(path) else None
+    if not (earlier and earlier.trained_head and earlier.spec.head in DECODERS):
+        raise CosdaError(
+            "Training needs source images. Pass --source FOLDER (data.source), or a finished auto "
+            "run as --init."
+        )
+    return earlier.spec
+
+
+def prepare(settings: Settings, inputs: Inputs, folder: Path) -> Parts:
+    """Starts or resumes the control and the adapted decoder, with the pools that they share."""
+    mesh, folders = (
+        devices.training_mesh(settings.batch_size),
+        (folder / store.CONTROL_FOLDER, folder),
+    )
+    saved = {own: store.read_newest(own) for own in folders if store.step_folders(own)}
+    if resumed := saved.get(folder):  # it holds the encoder, so nothing is downloaded
+        _log.info("Resuming %s from step %d.", folder, resumed.step)
+        spec, init = resumed.spec, resumed
+    else:  # A control without its run may have had other settings, so it starts again too.
+        (spec, init), saved = starting_backbone(settings, inputs.new_spec(settings), folder), {}
+    is_fast = settings.auto.cpu_bfloat16 and has_fast_bfloat16()
+    dtype = "bfloat16" if is_fast else settings.model.dtype
+    encoder = Encoder(spec, networks.backbone_part(init.network_arrays), dtype)
+    pools = TrainingPools(settings, inputs, encoder)
+    if not resumed:
+        encoder.spec, decoder = _first_decoder(settings, spec, init, pools)
+    elif len(saved) < len(folders):  # the control starts as its run did
+        decoder = resumed.group("start/") or _new_decoder(settings, spec, pools)
+    else:
+        decoder = resumed.group("start/")
+    start = store.Checkpoint.of_network(encoder.spec, decoder, trained_head=False)
+    control, adapted = (
+        DecoderTrainer(settings, encoder, mesh, own, saved.get(own, start)) for own in folders
+    )
+    control.start = adapted.start = decoder
+    return Parts(encoder, pools, control, adapted)
+
+
+def _first_decoder(
+    settings: Settings, spec: NetworkSpec, init: store.Checkpoint, pools: TrainingPools
+) -> tuple[NetworkSpec, networks.Arrays]:
+    """Keeps the decoder of `init` if its classes match. Otherwise draws one to suit the labels."""
+    likeness = init.spec.classes.likeness(spec.classes)
+    if init.trained_head and init.spec.head in DECODERS and likeness in ("same", "reordered"):
+        _log.info("Going on from the decoder of %s.", settings.init)
+        head = {name: x for name, x in init.network_arrays.items() if networks.is_head(name)}
+        order = spec.classes.places_in(init.spec.classes)
+        return dataclasses.replace(spec, head=init.spec.head), with_class_order(head, order)
+    if not pools.source:
+        raise CosdaError(
+            f"{settings.init} has other classes than {settings.data.classes}. Leave out --classes, "
+            "or pass --source to learn them."
+        )
+    if init.trained_head:
+        _log.warning(
+            "Only the backbone of %s is used, since its head is of another kind or has other "
+            "classes.",
+            settings.init,
+        )
+    widths = class_widths((tile.label for tile in pools.source.of_round(0)), len(spec.classes))
+    foreground = [w for c, w in enumerate(widths) if c != spec.classes.background and w > 0]
+    if foreground and (width := np.median(foreground)) < _THIN:
+        _log.info("The labelled structures are %.1f pixels wide: taking the thin decoder.", width)
+        spec = dataclasses.replace(spec, head="thin")
+    return spec, _new_decoder(settings, spec, pools)
+
+
+def _new_decoder(settings: Settings, spec: NetworkSpec, pools: TrainingPools) -> networks.Arrays:
+    assert pools.source
+    return new_decoder(spec, settings.seed, pools.source.of_round(0))

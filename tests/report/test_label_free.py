@@ -1,0 +1,51 @@
+import numpy as np
+import pytest
+
+from cosda_jax.classes import Classes
+from cosda_jax.evaluation.scores import Scores
+from cosda_jax.report.comparison import Comparison
+from cosda_jax.report.label_free import LabelFreeCheck, Sample
+
+CLASSES = Classes(("background", "road"))
+
+
+def check(share, kappa, samples=()):
+    shares, source = np.array([1 - share, share]), np.array([0.9, 0.1])
+    return LabelFreeCheck(CLASSES, source, source, shares, np.array([kappa] * 2), list(samples))
+
+
+@pytest.mark.parametrize(
+    ("share", "kappa", "warning"),
+    [
+        (0.12, 0.8, None),
+        (0, 0, "all but absent"),
+        (0.99, 0.9, "road covers 99%"),
+        (0.45, 0.9, "road (45.0% against 10.0%)"),
+        (0.1, 0.3, "changes under mirroring: road"),
+    ],
+)
+def test_a_run_that_looks_wrong_ends_differently(share, kappa, warning):
+    *lines, last = str(Comparison(CLASSES, "none", 0, {}, [], check(share, kappa))).splitlines()
+    assert "not scores" in lines[0] and "IoU" not in "".join(lines)
+    said = " ".join(line for line in lines if "Warning" in line)
+    assert warning in said if warning else not said
+    assert last.startswith("This run may have gone wrong" if warning else "No sign of a collapse")
+
+
+def test_typical_and_least_stable_images():
+    blank = np.zeros((2, 2))
+    samples = [Sample(str(n), None, blank, blank, None, n / 10) for n in (3, 0, 4, 1, 2)]
+    shown = check(0.1, 1, samples).pictures(1)
+    assert [shown[f"{key} images"][0].name for key in ("Typical", "The least stable")] == ["2", "4"]
+
+
+def test_the_headline_leaves_the_background_out():
+    # The road's IoU is 10 of 40, and then 20 of 40.
+    control, result = (
+        Scores(CLASSES, np.array([[900, 10, 0], [30 - n, n, 0]]), 1) for n in (10, 20)
+    )
+    text = str(
+        Comparison(CLASSES, "none", 0, {"control": control, "round 1": result}, [], check(0.1, 1))
+    )
+    assert text.endswith("foreground mIoU by +25.00, from the control's 25.00 to 50.00.")
+    assert result.as_json()["miou"] == pytest.approx((50 + 100 * 900 / 920) / 2)
