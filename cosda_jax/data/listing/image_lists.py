@@ -13,6 +13,7 @@ from cosda_jax.errors import CosdaError
 _MAX_BYTES = 2**28
 _MOST_TITLE_LINES = 5
 _SEPARATORS = "\t;,|"
+_COMMENT = re.compile(r"#(?!([A-Z/0]+[!?]?)?[\t;,|])")  # but not the heading # or a cell like #N/A
 _EXTENSION = re.compile(r"\.[a-zA-Z][a-zA-Z0-9]{1,3}\b(?!\.gz)")
 _IMAGE_HEADING = re.compile(
     r"(image|img|photo|picture|file|tile|frame|input)s?(file)?(name|path|stem|id)?s?|name|path|stem"
@@ -27,10 +28,11 @@ def read_list(file: str, photos: list[str]) -> tuple[set[str], list[str]]:
     for path in photos:
         by_stem.setdefault(stem_of(path), []).append(path)
     lines = [line.strip(" ") for line in texts.read_text(file, _MAX_BYTES).splitlines()]
-    lines = [line for line in lines if line.strip(_SEPARATORS + ' "') and line[0] != "#"]
+    lines = [line for line in lines if line.strip(_SEPARATORS + ' "') and not _COMMENT.match(line)]
     stated = texts.SEPARATOR_LINE.fullmatch(lines[0]) if lines else None
     lines = lines[1:] if stated else lines
-    rows = [_cells(line, stated[1] if stated else _SEPARATORS, owners) for line in lines]
+    by_use = sorted(_SEPARATORS, key=lambda mark: -sum(mark in line for line in lines))
+    rows = [_cells(line, stated[1] if stated else "".join(by_use), owners) for line in lines]
     start, header = _header(rows, owners)
     cells = _image_column(file, header, rows[start:], owners)
 

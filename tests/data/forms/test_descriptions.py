@@ -10,10 +10,13 @@ import tifffile
 
 from cosda_jax.class_files import read_classes
 from cosda_jax.classes import Classes
+from cosda_jax.config import load_config, resolve, with_overrides
 from cosda_jax.data.checks.survey import inspect
 from cosda_jax.data.sets.opening import with_predictions
 from cosda_jax.data.sets.reading import read_example
 from cosda_jax.errors import CosdaError
+from cosda_jax.run import workdir
+from cosda_jax.run.inputs import open_inputs
 from tests.data.forms import writers
 from tests.data.forms.writers import (
     CLASSES,
@@ -66,6 +69,8 @@ def numbered(tmp_path_factory):
         "Training set 2024,,\n,,\nid,image,\n1,7.jpg,\n2,8.jpg,\n3,9.jpg,",
         "Training set (v2)\n7.jpg\n8.jpg\n9.jpg",
         "Files,,\nid,image,\n1,7.jpg,\n2,8.jpg,\n3,9.jpg,",
+        "#,image\n#N/A,7\n2,8\n# 4,5\n3,9",
+        "id,image,note\n1,7.jpg,dry; flat\n2,8.jpg,\n3,9.jpg,",
         "Fold 1\nimage\n7\n8\n9",
         '"","x"\n"1","7.jpg"\n"2","8.jpg"\n"3","9.jpg"',
     ],
@@ -113,6 +118,26 @@ def test_ultralytics_masks_hold_the_numbers_of_names(tmp_path):
     assert "disagree on the values" in opened(address, Classes(("earth", "wéed", "crop"))).notes[0]
     save(file, "masks_dir: truth\nnames: [crop]")
     assert read_classes(file).names == ("background", "crop")
+
+
+def test_a_run_begun_under_earlier_rules_keeps_its_classes_and_images(tmp_path, monkeypatch):
+    file = mask_set(tmp_path, LABEL)
+    (tmp_path / "truth").rename(tmp_path / "masks")
+    save(file, "train: [images/train, images/more]\nmasks_dir: masks\nnames: [soil, crop, wéed]")
+    save_picture(tmp_path / "images/more/b.png", PHOTO)
+    save_picture(tmp_path / "masks/more/b.png", LABEL)
+    address = f"folder/train:{tmp_path}"
+    data = {"data.source": address, "data.target": address, "data.classes": str(file)}
+    settings = resolve(with_overrides(load_config("small"), data))
+
+    def begun_with(recorded):
+        monkeypatch.setattr(workdir, "recorded_data", lambda _: recorded)
+        return open_inputs(settings, tmp_path).fingerprint()
+
+    new, old = begun_with({}), begun_with({"order": 2})
+    assert (new["classes"][0], new["source images"]) == ("soil", 2)
+    assert (old["classes"][0], old["source images"]) == ("background", 1)
+    assert (begun_with(new), begun_with(old)) == (new, old)
 
 
 def test_label_mapping_is_applied(tmp_path):
