@@ -145,11 +145,12 @@ def open_inputs(
     baseline = None
     if settings.baseline:
         baseline = read_baseline(settings.baseline, classes, views[1].size)
+    same_bands = tuple(recorded.get("bands", data.bands)) == data.bands
     thumbnails = {
-        # A change in the number of images has a plainer error of its own.
+        # A change in the number of images, or in their bands, has a plainer error of its own.
         name: checked_thumbnails(own, recorded.get(f"thumbnails of the {name}"))
         for name, own in (("source", source), ("target", target))
-        if own and recorded.get(f"{name} images", len(own)) == len(own)
+        if own and recorded.get(f"{name} images", len(own)) == len(own) and same_bands
     }
     sets, order = (classes, source, target, val), recorded.get("order", 2)
     inputs = Inputs(
