@@ -3,7 +3,6 @@
 It is drawn once and stored, since an answer counts by the stratum that its spot was drawn from.
 """
 
-import contextlib
 import dataclasses
 import functools
 import logging
@@ -23,7 +22,7 @@ from cosda_jax.evaluation.tiles import Prediction
 from cosda_jax.method.estimates import Population
 from cosda_jax.method.spots import weighted_order
 from cosda_jax.method.strata import Strata, stratify
-from cosda_jax.review.models import Model, digest, save_to_cache
+from cosda_jax.review.models import Model, digest, read_from_cache, save_to_cache
 from cosda_jax.review.reviewed_run import CACHE_FOLDER, ReviewedRun
 from cosda_jax.review.target import Region, Spot, Target
 
@@ -124,8 +123,8 @@ def draw_frame(run: ReviewedRun) -> Frame:
 def predicted_classes(run: ReviewedRun, frame: Frame, model: Model) -> np.ndarray:
     """Returns the class [N] that a model predicts at each of the frame's pixels."""
     path = _cache_path(run, frame, model)
-    with contextlib.suppress(OSError, ValueError, EOFError):
-        return np.load(path)
+    if (cached := read_from_cache(path)) is not None:
+        return cached
     (numbers, x, y), classes = frame.places, np.zeros(frame.places.shape[1], np.uint8)
     for number, (region, (own,)) in enumerate(_predicted(run.target, [model], frame.regions)):
         inside = np.flatnonzero(numbers == number)

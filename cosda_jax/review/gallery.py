@@ -1,17 +1,19 @@
 """Orders the target's images for the gallery, least stable first, and draws the page's pictures."""
 
-import contextlib
 import io
 
 import numpy as np
 from PIL import Image, ImageOps
 
-from cosda_jax.data.pictures.pixels import colorize
+from cosda_jax.data.pictures.pixels import colorize, resize_label
 from cosda_jax.evaluation.segmenter import Segmenter
-from cosda_jax.review.models import Model, save_to_cache
+from cosda_jax.method.consistency import agreement_counts, class_agreement
+from cosda_jax.review.models import Model, read_from_cache, save_to_cache
 from cosda_jax.review.reviewed_run import CACHE_FOLDER
 from cosda_jax.review.session import Session
 from cosda_jax.review.target import Box, Region, Target
+
+_SPECK_SHARE = 0.005  # of a region: a class with fewer pixels does not count there
 
 
 class Ranking:
@@ -21,22 +23,26 @@ class Ranking:
         self._target, self._model = session.run.target, session.run.adapted
         self._regions = session.frame.regions
         name = f"stability-{session.frame.digest}-{self._model.digest}.npy"
-        self._path, self._agreement = session.run.folder / CACHE_FOLDER / name, list[float]()
-        with contextlib.suppress(OSError, ValueError, EOFError):
-            self._agreement = np.load(self._path).tolist()
-        self._uncached: Segmenter | None = None  # a mirror's tokens are not worth keeping
+        self._path = session.run.folder / CACHE_FOLDER / name
+        cached = read_from_cache(self._path)
+        self._agreement: list[float] = [] if cached is None else cached.tolist()
 
     @property
     def remaining(self) -> int:
         return len(self._regions) - len(self._agreement)
 
     def measure_next(self) -> None:
-        model, image = self._model, self._target.view(self._regions[len(self._agreement)]).image
-        self._uncached = self._uncached or Segmenter(model.spec, model.arrays)
+        """Averages the agreement of the classes that either prediction shows."""
+        image, no_data = self._target.view(self._regions[len(self._agreement)])
         size = self._target.seen_size(image.size)
-        plain = _predict(model.segmenter, image, size)
-        mirrored = _predict(self._uncached, ImageOps.mirror(image), size)[:, ::-1]
-        self._agreement.append(_agreement(plain, mirrored))
+        plain = _predict(self._model.segmenter, image, size)
+        mirrored = _predict(self._model.uncached_segmenter, ImageOps.mirror(image), size)[:, ::-1]
+        has_data = ... if no_data is None else ~resize_label(no_data, size)
+        counts = agreement_counts(
+            plain[has_data], mirrored[has_data], len(self._model.spec.classes)
+        )
+        shown = counts.sum(0) + counts.sum(1) > _SPECK_SHARE * counts.sum()
+        self._agreement.append(class_agreement(counts)[shown].mean() if shown.sum() > 1 else 1)
         save_to_cache(self._path, np.array(self._agreement))
 
     def images(self) -> dict[str, Box | None]:
@@ -67,14 +73,10 @@ def overlay_file(target: Target, model: Model, region: Region, side: int) -> tup
     opacity = np.where((around != predicted).any(0), np.uint8(210), np.uint8(105))
     opacity[predicted == classes.background] = 0
     if no_data is not None:
-        opacity[np.asarray(Image.fromarray(no_data).resize(size))] = 0
+        opacity[resize_label(no_data, size)] = 0
     picture = colorize(predicted, classes)
     picture.putalpha(Image.fromarray(opacity))
     return _encoded(picture, "PNG", compress_level=1)
-
-
-def _agreement(plain: np.ndarray, mirrored: np.ndarray) -> float:
-    return float((plain == mirrored).mean())
 
 
 def _predict(segmenter: Segmenter, image: Image.Image, size: tuple[int, ...]) -> np.ndarray:

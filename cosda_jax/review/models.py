@@ -5,9 +5,10 @@ import functools
 import hashlib
 import os
 import threading
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
+import jax
 import numpy as np
 
 from cosda_jax.encoded.encoder import DecodersSegmenter, Encoder
@@ -26,12 +27,14 @@ class CachingEncoder(Encoder):
         super().__init__(spec, arrays, dtype)
         self.folder = folder / f"tokens-{digest(arrays)}"
 
-    def __call__(self, pixels: np.ndarray) -> np.ndarray:
-        path = self.folder / f"{digest({'pixels': pixels})}.npy"
-        with contextlib.suppress(OSError, ValueError, EOFError):
-            return np.load(path).astype(np.float32)
-        save_to_cache(path, tokens := super().__call__(pixels).astype(np.float16))
-        return tokens.astype(np.float32)
+    def encode_all(self, tiles: Sequence[np.ndarray]) -> list[np.ndarray]:
+        paths = [self.folder / f"{digest({'pixels': tile})}.npy" for tile in tiles]
+        tokens = {path: own for path in paths if (own := read_from_cache(path)) is not None}
+        new = {path: tile for path, tile in zip(paths, tiles, strict=True) if path not in tokens}
+        for path, own in zip(new, super().encode_all(list(new.values())), strict=True):
+            tokens[path] = own.astype(np.float16)
+            save_to_cache(path, tokens[path])
+        return [tokens[path].astype(np.float32) for path in paths]
 
 
 class Model:
@@ -56,7 +59,12 @@ class Model:
     def segmenter(self) -> Segmenter:
         if self.has_frozen_encoder:
             return DecodersSegmenter(self.encoder, [self.decoder])
-        return Segmenter(self.spec, self.arrays)
+        return self.uncached_segmenter
+
+    @functools.cached_property
+    def uncached_segmenter(self) -> Segmenter:
+        """Predicts what is seen only once, whose tokens are not worth keeping."""
+        return Segmenter(self.spec, self.arrays, jax.local_devices()[:1])
 
 
 def digest(arrays: Mapping[str, np.ndarray]) -> str:
@@ -65,6 +73,12 @@ def digest(arrays: Mapping[str, np.ndarray]) -> str:
     for name, array in sorted(arrays.items()):
         state.update(f"{name}{array.shape}".encode() + array.tobytes())
     return state.hexdigest()[:24]
+
+
+def read_from_cache(path: Path) -> np.ndarray | None:
+    with contextlib.suppress(OSError, ValueError, EOFError):
+        return np.load(path)
+    return None
 
 
 def save_to_cache(path: Path, array: np.ndarray) -> None:

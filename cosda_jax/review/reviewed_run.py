@@ -10,6 +10,7 @@ from cosda_jax.data.bad_files import BadFiles
 from cosda_jax.data.sets.address import Address
 from cosda_jax.data.sets.opening import open_dataset
 from cosda_jax.errors import CosdaError
+from cosda_jax.kernels.precision import has_fast_bfloat16
 from cosda_jax.review.models import Model
 from cosda_jax.review.target import Target
 from cosda_jax.run.workdir import CONFIG_FILE
@@ -81,4 +82,6 @@ def load_model(
     workdir: Path, settings: Settings, path: Path, checkpoint: store.Checkpoint
 ) -> Model:
     """Wraps the checkpoint that lies at `path`, with the run's cache of tokens."""
-    return Model(path, checkpoint, settings.model.dtype, workdir / REVIEW_FOLDER / CACHE_FOLDER)
+    is_fast = settings.auto.cpu_bfloat16 and has_fast_bfloat16()
+    dtype = "bfloat16" if is_fast else settings.model.dtype  # as in training
+    return Model(path, checkpoint, dtype, workdir / REVIEW_FOLDER / CACHE_FOLDER)

@@ -14,6 +14,7 @@ from PIL import Image
 from tqdm import tqdm
 
 from cosda_jax.data.bad_files import BadFileError, BadFiles
+from cosda_jax.data.feeding.no_data import no_data_mask
 from cosda_jax.data.listing.samples import Sample
 from cosda_jax.data.pictures.photos import read_photo
 from cosda_jax.data.pictures.pixels import scaled_size
@@ -81,7 +82,8 @@ class Target:
             if not (view := self._held.get(name)):
                 dataset = self.dataset
                 photo = read_photo(self._samples[name].image, dataset.contrast, dataset.bands)
-                view, self._sizes[name] = View(photo.image, photo.gaps), photo.image.size
+                view = View(photo.image, no_data_mask(photo.image, photo.gaps))
+                self._sizes[name] = photo.image.size
             with self._lock:
                 self._held[name] = view
                 self._held.move_to_end(name)

@@ -176,7 +176,7 @@ class Teacher:
         state = teaching.initial_teaching_state(self._spec, decoder)
         state, rng = jax.device_put(state, devices.replicated(mesh)), np.random.default_rng(seed)
         for done in range(STEPS):
-            crops = tuple(map(np.stack, zip(*(draw(rng) for draw in draws), strict=True)))
+            crops = tuple(map(np.stack, zip(*(draw(rng)[:3] for draw in draws), strict=True)))
             rate = _LEARNING_RATE * min((done + 1) / _WARMUP_STEPS, 1 - done / STEPS)
             state, _ = step(state, crops, key, np.float32(rate))
         if state.skipped_steps > STEPS // 2:

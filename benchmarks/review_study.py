@@ -1,0 +1,208 @@
+"""Measures `cosda review` with answers that are simulated from each pair's `target_labelled`.
+
+    python -m benchmarks.review_study teach --runs runs/review [--careless] [--cosine]
+    python -m benchmarks.review_study check --runs runs/review
+
+Finished runs of `--config auto` are taken from RUNS/PAIR/seedN, and made if they are absent. They
+are not changed. Each result is kept in --workdir, so the study can be stopped and continued.
+"""
+
+import argparse
+import functools
+import shutil
+import sys
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from benchmarks import auto_study
+from benchmarks.tasks import DATA, PAIRS, summary
+from cosda_jax import devices, files
+from cosda_jax.classes import IGNORE
+from cosda_jax.data.pictures.pixels import resize_label
+from cosda_jax.data.sets.opening import open_dataset
+from cosda_jax.data.sets.reading import read_example
+from cosda_jax.encoded.encoder import DecodersSegmenter
+from cosda_jax.evaluation.evaluate import evaluate_heads
+from cosda_jax.evaluation.scores import Scores, confusion_matrix
+from cosda_jax.kernels.allocator import keep_freed_memory
+from cosda_jax.method.cosine import batch_term
+from cosda_jax.method.estimates import interval, mean_iou
+from cosda_jax.method.strata import next_spots
+from cosda_jax.models.resize import resize_nearest
+from cosda_jax.review.frame import predicted_classes
+from cosda_jax.review.results import estimate
+from cosda_jax.review.reviewed_run import open_run
+from cosda_jax.review.session import Session
+from cosda_jax.review.target import Spot
+from cosda_jax.step import teaching
+
+BATCHES = (50, 50, 50, 50)
+CHECKS, DRAWS = 200, 200
+_SLIPS, _REACH = 0.05, 2  # of a careless answer: the share that is any class, and pixels off
+
+
+def session_on_copy(run: Path, folder: Path) -> Session:
+    """Opens a fresh review of a finished run, in `folder`."""
+    files.remove(folder)
+    shutil.copytree(run, folder, ignore=shutil.ignore_patterns("review", "taught", "tensorboard"))
+    return Session(open_run(folder))
+
+
+def labels_of(session: Session, address: str) -> dict[str, np.ndarray]:
+    """Reads the truth of each target image, at its own size."""
+    ignored = session.run.settings.data.ignore_labels
+    dataset = open_dataset(address, session.classes, labels="required", ignore_labels=ignored)
+    examples = (read_example(dataset, index) for index in range(len(dataset)))
+    return {
+        str(session.run.target.find(name)): resize_label(np.asarray(label), image.size)
+        for name, image, label, _ in examples
+    }
+
+
+def careless_answer(rng: np.random.Generator, label: np.ndarray, spot: Spot, classes: int) -> int:
+    if rng.random() < _SLIPS:
+        return int(rng.integers(classes))
+    place = np.add((spot.y, spot.x), rng.integers(-_REACH, _REACH + 1, 2))
+    return int(label[tuple(place.clip(0, np.subtract(label.shape, 1)))])
+
+
+def teach(session: Session, labels: dict[str, np.ndarray], is_careless: bool) -> None:
+    """Answers every batch. Learning starts afresh each time, so only the last time is needed."""
+    rng, classes = np.random.default_rng(session.run.settings.seed), len(session.classes)
+    for count in BATCHES:
+        answers = {}
+        for spot in session.choose_teaching(count):
+            label = labels[spot.image]
+            exact = int(label[spot.y, spot.x])
+            answers[spot] = careless_answer(rng, label, spot, classes) if is_careless else exact
+        session.take(answers)
+    session.learn()
+
+
+def scores_on_val(session: Session) -> dict[str, float]:
+    run, models = session.run, session.models()
+    val = open_dataset(run.settings.data.val, session.classes, labels="required")
+    segmenter = DecodersSegmenter(run.adapted.encoder, [own.decoder for own in models.values()])
+    scores = evaluate_heads(segmenter, val, run.target.bad_files, 2)
+    return {name: own.headline[1] for name, own in zip(models, scores, strict=True)}
+
+
+def true_scores(session: Session, labels: dict[str, np.ndarray]) -> dict[str, float]:
+    """Scores each model on every pixel of the target that has data."""
+    scores, classes = {}, session.classes
+    for name, model in session.models().items():
+        total: Any = 0
+        for image, label in labels.items():
+            photo, no_data = session.run.target.read(image)
+            label = label if no_data is None else np.where(no_data, np.uint8(IGNORE), label)
+            total += confusion_matrix(label, model.segmenter.predict(photo), len(classes))
+        scores[name] = Scores(classes, total, len(labels)).headline[1]
+    return scores
+
+
+def check(session: Session, labels: dict[str, np.ndarray], draws: int = DRAWS) -> dict[str, Any]:
+    """Repeats a check with other spots from the frame, and compares it with the truth."""
+    frame, classes, truth = session.frame, session.classes, true_scores(session, labels)
+    truth["gain"] = truth["adapted"] - truth["control"]
+    models, population = session.models(), frame.population
+    predicted = {name: predicted_classes(session.run, frame, own) for name, own in models.items()}
+    strata, rng = population.strata, np.random.default_rng(0)
+
+    def intervals(count: int, predicted: dict[str, np.ndarray]) -> dict[str, list[float]]:
+        order = np.argsort(rng.exponential(size=len(strata.of_pixel)) / population.areas)
+        shuffled, free = strata._replace(of_pixel=strata.of_pixel[order]), order >= 0
+        pixels = order[next_spots(shuffled, order[:0], free, count)]
+        answers = np.array([labels[name][y, x] for name, x, y in map(frame.spot, pixels)])
+        found = estimate(population, predicted, pixels, answers, classes)
+        means = {name: mean_iou(own, classes.background) for name, own in found.iou.items()}
+        means["gain"] = found.differences["adapted", "control"]
+        return {name: interval(own) for name, own in means.items()}
+
+    repeats, result = [intervals(CHECKS, predicted) for _ in range(draws)], {}
+    for name, value in truth.items():
+        low, middle, high = np.transpose([own[name] for own in repeats])
+        result[name] = {
+            "truth": value,
+            "held": 100 * np.mean((low <= value) & (value <= high)),
+            "reach": np.mean(high - low) / 2,
+            "error": np.mean(np.abs(middle - value)),
+        }
+    if abs(truth["gain"]) >= 15:  # either way round, since the two models are treated alike
+        pair = {name: predicted[name] for name in session.run.models}
+        ends = np.sign(truth["gain"]) * np.array([intervals(100, pair)["gain"] for _ in repeats])
+        result["gain"]["called in 100"] = 100 * np.mean(ends.min(1) > 0)
+    return result
+
+
+def add_cosine_loss(weight: float = 1.0, threshold: float = 0.6) -> None:
+    """Adds the paper's loss, from pseudo-labelled features toward the batch's answered ones."""
+    usual, dense = teaching.teaching_loss, teaching.LABELLED_CROPS
+
+    def loss(logits: Array, features: Array, labels: Array) -> Array:
+        _, rows, columns, _ = features.shape
+        answers = labels[dense:].reshape(-1, rows, labels.shape[1] // rows, columns, 14).min((2, 4))
+        own = features[:dense], resize_nearest(labels[:dense], rows, columns)
+        term = batch_term(*own, features[dense:], answers, logits.shape[-1], threshold, "mean")
+        return usual(logits, features, labels) + weight * term.loss
+
+    teaching.teaching_loss = loss
+
+
+def measured(args: argparse.Namespace, pair: str, seed: int) -> dict[str, Any]:
+    kind = args.what + "-careless" * args.careless + "-cosine" * args.cosine
+    if not (path := args.workdir / f"{kind}-{pair}-{seed}.json").exists():
+        run, folder = args.runs / pair / f"seed{seed}", args.workdir / kind
+        session = session_on_copy(run, folder)
+        labels = labels_of(session, f"{DATA}/pairs/{pair}/target_labelled")
+        teach(session, labels, args.careless)
+        found = scores_on_val(session) if args.what == "teach" else check(session, labels)
+        files.write_json(path, found)
+        files.remove(folder)
+        print(f"{pair}, seed {seed}: {found}", file=sys.stderr)
+    return files.read_json(path)
+
+
+def teaching_row(results: Sequence[dict]) -> dict[str, str]:
+    row = {name: summary([own[name] for own in results]) for name in ("adapted", "taught")}
+    return row | {"change": f"{np.mean([own['taught'] - own['adapted'] for own in results]):+.1f}"}
+
+
+def checking_row(results: Sequence[dict]) -> dict[str, str]:
+    def mean(name: str, key: str) -> float:
+        return float(np.mean([own[name][key] for own in results]))
+
+    row = {name: f"{mean(name, 'held'):.0f}%, ±{mean(name, 'reach'):.1f}" for name in results[0]}
+    called = [own["gain"]["called in 100"] for own in results if "called in 100" in own["gain"]]
+    return row | {"large gain called in 100": f"{np.mean(called):.0f}%" if called else ""}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("what", choices=("teach", "check"))
+    parser.add_argument("--runs", type=Path, default=Path("runs/review"))
+    parser.add_argument("--workdir", type=Path, default=Path("runs/review_study"))
+    parser.add_argument("--encodings", type=Path, help="default: WORKDIR/encodings")
+    parser.add_argument("--pairs", nargs="+", default=PAIRS)
+    parser.add_argument("--seeds", nargs="+", type=int, default=(0, 1, 2))
+    parser.add_argument("--careless", action="store_true")
+    parser.add_argument("--cosine", action="store_true")
+    args = parser.parse_args()
+    keep_freed_memory()
+    devices.enable_compilation_cache()
+    auto_study.keep_encodings(args.encodings or args.workdir / "encodings")
+    if args.cosine:
+        add_cosine_loss()
+    found = {(pair, seed): measured(args, pair, seed) for seed in args.seeds for pair in args.pairs}
+    row_of = teaching_row if args.what == "teach" else checking_row
+    rows = {pair: row_of([found[pair, seed] for seed in args.seeds]) for pair in args.pairs}
+    header = ["Pair", *rows[args.pairs[0]]]
+    lines = [header, ["---"] * len(header), *([pair, *row.values()] for pair, row in rows.items())]
+    print("\n".join(f"| {' | '.join(line)} |" for line in lines))
+
+
+if __name__ == "__main__":
+    main()
