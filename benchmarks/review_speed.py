@@ -1,0 +1,81 @@
+"""Times the page of `cosda review` in a browser, on a copy of a finished `auto` run.
+
+    python -m benchmarks.review_speed RUN
+
+The first opening predicts the target. A RUN that was reviewed before is spared that.
+"""
+
+import argparse
+import shutil
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+from playwright.sync_api import Page
+
+from benchmarks.browser import browser, review_process
+from cosda_jax.review.worker import BATCH
+
+_PAUSE = 0.2  # seconds between answers: faster than a person, so that fetching ahead is tested
+# Presses a key, and gives the time until the first frame after the next spot has been drawn.
+_ANSWER = """key => new Promise(done => {
+  const start = performance.now();
+  const observer = new MutationObserver(() => {
+    observer.disconnect();
+    requestAnimationFrame(() => done((performance.now() - start) / 1000));
+  });
+  observer.observe(document.querySelector("#whole figcaption"), { childList: true });
+  document.body.dispatchEvent(new KeyboardEvent("keydown", { key, bubbles: true }));
+})"""
+
+
+def answer(page: Page, count: int) -> list[float]:
+    seconds = []
+    for index in range(count):
+        time.sleep(_PAUSE)
+        seconds.append(page.evaluate(_ANSWER, "12"[index % 2]))
+    return seconds
+
+
+def seconds_to_learn(run: Path, step: int, since: float) -> float:
+    """Waits for a taught checkpoint, and returns how long after `since` it was written."""
+    folder = run / f"taught/checkpoints/{step:08d}"
+    while not folder.exists():
+        time.sleep(0.05)
+    return folder.stat().st_mtime - since
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("run", type=Path)
+    original, rows = parser.parse_args().run, {}
+    with tempfile.TemporaryDirectory() as scratch, browser() as context:
+        ignored = shutil.ignore_patterns("taught", "answers.jsonl")
+        run, page = (
+            shutil.copytree(original, Path(scratch, "run"), ignore=ignored),
+            context.new_page(),
+        )
+        page.set_default_timeout(600_000)
+        for opening in ("First opening", "Reopening"):
+            start = time.time()
+            with review_process(run) as (_, address):
+                for tab in ("check", "teach"):
+                    page.goto(f"{address}#{tab}")
+                    page.wait_for_selector(f'nav [aria-current][href="#{tab}"]')
+                    page.wait_for_selector("#unsure:enabled")
+                    rows[f"{opening}, to the first spot to {tab}"] = time.time() - start
+                if opening == "Reopening":
+                    waits = answer(page, BATCH)
+                    for step in (1, 2):
+                        since = time.time()
+                        waits += answer(page, BATCH - 5)  # while it learns
+                        name = "Learning the first batch" if step == 1 else "Learning a later batch"
+                        rows[name] = seconds_to_learn(run, step, since)
+                        waits += answer(page, 5)
+    rows |= {f"Next spot, {q}th percentile": float(np.percentile(waits, q)) for q in (50, 95, 100)}
+    print("\n".join(f"| {name} | {seconds:.3g} s |" for name, seconds in rows.items()))
+
+
+if __name__ == "__main__":
+    main()
