@@ -112,10 +112,14 @@ def check(session: Session, labels: dict[str, np.ndarray], draws: int = DRAWS) -
     predicted = {name: predicted_classes(session.run, frame, own) for name, own in models.items()}
     strata, rng = population.strata, np.random.default_rng(0)
 
+    members = [np.flatnonzero(strata.of_pixel == own) for own in range(len(strata.shares))]
+    chances = [np.cumsum(population.areas[own], dtype=float) for own in members]
+    free = np.ones(len(strata.of_pixel), bool)
+    plan = strata.of_pixel[next_spots(strata, np.zeros(0, int), free, CHECKS)]
+
     def intervals(count: int, predicted: dict[str, np.ndarray]) -> dict[str, list[float]]:
-        order = np.argsort(rng.exponential(size=len(strata.of_pixel)) / population.areas)
-        shuffled, free = strata._replace(of_pixel=strata.of_pixel[order]), order >= 0
-        pixels = order[next_spots(shuffled, order[:0], free, count)]
+        picks = (np.searchsorted(chances[h], rng.random() * chances[h][-1]) for h in plan)
+        pixels = np.array([members[h][pick] for h, pick in zip(plan, picks, strict=True)])[:count]
         answers = np.array([labels[name][y, x] for name, x, y in map(frame.spot, pixels)])
         found = estimate(population, predicted, pixels, answers, classes)
         means = {name: mean_iou(own, classes.background) for name, own in found.iou.items()}

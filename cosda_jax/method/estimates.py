@@ -13,7 +13,7 @@ import numpy as np
 from cosda_jax.classes import IGNORE
 from cosda_jax.method.strata import DISPUTED, ERROR_RATES, Strata
 
-_DRAWS = 1000
+_DRAWS = 600
 _QUANTILES = (0.05, 0.5, 0.95)
 # An answer counts for less than one, since a bootstrap of a handful understates their variance.
 _TRUST = 0.7
@@ -55,7 +55,9 @@ def posterior(
     """
     rng, strata = np.random.default_rng(0), population.strata
     split = 0 if disputed is None else disputed
-    keys, cells = np.unique(2 * strata.of_pixel.astype(int) + split, return_inverse=True)
+    codes = 2 * strata.of_pixel.astype(int) + split
+    is_used = np.bincount(codes) > 0
+    keys, cells = np.flatnonzero(is_used), (np.cumsum(is_used) - 1)[codes]
     levels = np.where(keys % 2, DISPUTED + 1, strata.levels[keys // 2])
     is_known = np.zeros((len(predicted), classes), bool)
     for known, own in zip(is_known, predicted, strict=True):
@@ -142,7 +144,7 @@ def _members(rng: np.random.Generator, cells: np.ndarray, count: int) -> np.ndar
     """Draws pixels of each stratum, as [draws, strata, pixels]."""
     sizes = np.bincount(cells)[:, None]
     places = rng.integers(sizes, size=(_DRAWS, count, _IMAGINED_PIXELS))
-    return np.argsort(cells, kind="stable")[np.cumsum(sizes, 0) - sizes + places]
+    return np.argsort(cells.astype(np.int16), kind="stable")[np.cumsum(sizes, 0) - sizes + places]
 
 
 def _weights(rng: np.random.Generator, variance: float, count: int) -> np.ndarray:
