@@ -1,11 +1,14 @@
 """Spreads answers at single pixels to every pixel that looks like them.
 
 The answered tokens are a dictionary, and other tokens are compared with it by cosine, as in the
-paper. A pixel's new scores for the classes are
+paper. A pixel's new scores for the classes are the sum of three terms:
 
-    sum over models m of factor_m * log p_m  +  sum over entries d of kernel(cos(token, d)) * w_d
+    sum over the dictionary's entries d of  kernel(cos(token, d)) * w_d
+    sum over the models m of                factor_m * log p_m
+    (mean of p_m, colour) @ W
 
-The factors and the weights w are fitted to the answers by kernel logistic regression.
+The last places edges within a token's patch, and lets two classes trade places. The factors, w and
+W are fitted to the answers by kernel logistic regression.
 """
 
 from typing import Any, NamedTuple
@@ -15,58 +18,79 @@ import scipy.optimize
 import scipy.special
 
 FLOOR = -6.0  # of a log-probability, so that answers can overrule a model that is sure
-_PRIOR_DEVIATION = 3.0
+# The prior's deviations of the scores that tokens, probabilities and whitened colours add.
+_TOKEN_DEVIATION, _CLASS_DEVIATION, _COLOR_DEVIATION = 3.5, 2.0, 0.5
 _SLIPS = 0.05  # the share of answers that are taken to be any class
 _LEAST_IOU = 0.1
+
+
+class Pixels(NamedTuple):
+    """What is known of pixels besides their tokens, in NumPy or JAX."""
+
+    log_probabilities: Any  # [..., models, C], floored
+    colors: Any  # [..., 3], whitened
+
+    def features(self) -> Any:
+        xp = self.colors.__array_namespace__()
+        probabilities = xp.exp(self.log_probabilities).mean(-2)
+        return xp.concat(
+            [_CLASS_DEVIATION * probabilities, _COLOR_DEVIATION * self.colors], axis=-1
+        )
 
 
 class Spread(NamedTuple):
     """What the answers say about all other pixels."""
 
     dictionary: np.ndarray  # [n, k], as unit vectors
-    weights: np.ndarray  # [n, C]
+    token_weights: np.ndarray  # [n, C]
     factors: np.ndarray  # [models]
+    pixel_weights: np.ndarray  # [C + 3, C]
 
     def shifts(self, units: np.ndarray) -> np.ndarray:
-        """Returns what the dictionary adds to the scores [..., C] of unit tokens [..., k]."""
-        return kernel(units @ self.dictionary.T) @ self.weights
+        """Returns the first term [..., C], of unit tokens [..., k]."""
+        return _kernel(units @ self.dictionary.T) @ self.token_weights
 
 
-def kernel(cosines: np.ndarray) -> np.ndarray:
-    return np.maximum(cosines, 0) ** 2 + 0.1 * cosines
+def pixel_scores(factors: Any, pixel_weights: Any, pixels: Pixels) -> Any:
+    """Returns the second and third terms, as [..., C]."""
+    said = (factors[:, None] * pixels.log_probabilities).sum(-2)
+    return said + pixels.features() @ pixel_weights
 
 
-def combined(factors: Any, log_probabilities: Any, shifts: Any) -> Any:
-    """Returns the new scores [..., C] from the models' [models, ..., C], in NumPy or JAX."""
-    return shifts + sum(f * own for f, own in zip(factors, log_probabilities, strict=True))
+def fit_spread(units: np.ndarray, pixels: Pixels, answers: np.ndarray) -> Spread:
+    """Fits to the `answers` [n] at pixels with the unit tokens [n, k]. Without any, it averages."""
+    said, features = pixels.log_probabilities, pixels.features()
+    _, models, classes = said.shape
+    # In the eigenvectors of the scores' covariance, the prior is a plain sum of squares.
+    covariance = _kernel(units @ units.T) + features @ features.T
+    values, vectors = np.linalg.eigh(covariance.astype(np.float64))
+    roots, vectors = np.sqrt(values[values > 0.01]), vectors[:, values > 0.01]
+    basis, is_answer = vectors * roots, np.eye(classes)[answers]
 
-
-def fit_spread(units: np.ndarray, log_probabilities: np.ndarray, answers: np.ndarray) -> Spread:
-    """Fits to `answers` [n] at unit tokens [n, k], where the models say [models, n, C]."""
-    models, count, classes = log_probabilities.shape
-    usual = np.full(models, 1 / models)
-    if not count:
-        return Spread(units, np.zeros((0, classes), np.float32), usual.astype(np.float32))
-    # In the kernel's eigenvectors the prior is a plain sum of squares.
-    values, vectors = np.linalg.eigh(kernel(units @ units.T).astype(np.float64))
-    roots, vectors = np.sqrt(values[values > 1e-3]), vectors[:, values > 1e-3]
-    basis, is_answer = _PRIOR_DEVIATION * vectors * roots, np.eye(classes)[answers]
+    def unpacked(flat: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return np.exp(flat[:models]) / models, flat[models:].reshape(-1, classes)
 
     def loss(flat: np.ndarray) -> tuple[float, np.ndarray]:
-        factors, free = usual * np.exp(flat[:models]), flat[models:].reshape(-1, classes)
-        chances = scipy.special.softmax(combined(factors, log_probabilities, basis @ free), 1)
+        factors, free = unpacked(flat)
+        chances = scipy.special.softmax(factors @ said + basis @ free, 1)
         right = (1 - _SLIPS) * (chances * is_answer).sum(1, keepdims=True)
         likelihood = right + _SLIPS / classes
         slope = (chances - is_answer) * right / likelihood
-        of_factors = factors * (slope * log_probabilities).sum((1, 2))
+        of_factors = factors * np.einsum("nc,nmc->m", slope, said)
         gradient = np.concatenate([of_factors, (basis.T @ slope).ravel()])
         return flat @ flat / 2 - np.log(likelihood).sum(), gradient + flat
 
     start = np.zeros(models + len(roots) * classes)
-    best = scipy.optimize.minimize(loss, start, jac=True, method="L-BFGS-B").x
-    weights = _PRIOR_DEVIATION * vectors / roots @ best[models:].reshape(-1, classes)
-    factors = usual * np.exp(best[:models])
-    return Spread(units, weights.astype(np.float32), factors.astype(np.float32))
+    factors, free = unpacked(scipy.optimize.minimize(loss, start, jac=True, method="L-BFGS-B").x)
+    weights = (vectors / roots @ free).astype(np.float32)
+    return Spread(units, weights, factors.astype(np.float32), features.T @ weights)
+
+
+def color_whitening(colors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Returns the mean and the matrix that decorrelate colours [N, 3] from 0 to 255."""
+    values, vectors = np.linalg.eigh(np.cov(colors.T, bias=True))
+    noise = 9  # so that a channel that hardly varies, as in a grey image, is not blown up
+    return colors.mean(0).astype(np.float32), (vectors / np.sqrt(values + noise)).astype(np.float32)
 
 
 def expected_iou(probabilities: np.ndarray, predicted: np.ndarray) -> np.ndarray:
@@ -88,3 +112,7 @@ def iou_offsets(scores: np.ndarray) -> np.ndarray:
         iou = expected_iou(probabilities, (scores + offsets).argmax(1))
         offsets = -np.log(np.maximum(iou, _LEAST_IOU))
     return offsets.astype(np.float32)
+
+
+def _kernel(cosines: np.ndarray) -> np.ndarray:
+    return _TOKEN_DEVIATION**2 * (np.maximum(cosines, 0) ** 2 + 0.3 * cosines)

@@ -111,7 +111,7 @@ class Target:
         return [Region(name, (left, top, right, bottom)) for (left, right), (top, bottom) in spans]
 
     def sample_regions(self, most: int, seed: int) -> tuple[dict[Region, float], float]:
-        """Draws up to `most` regions: images first, and then regions of each.
+        """Draws up to `most` regions that have data: images first, and then regions of each.
 
         Returns how many of its image's regions each stands for, and their share of the whole set.
         """
@@ -120,7 +120,7 @@ class Target:
         drawn, present = dict[Region, float](), 0
         for name in tqdm(names, "Reading", leave=False, disable=None):
             try:
-                regions = self.regions(name)
+                regions = list(filter(self._has_data, self.regions(name)))
             except BadFileError as error:
                 self.bad_files.report(str(error))
                 continue
@@ -128,7 +128,7 @@ class Target:
             drawn |= {regions[pick]: len(regions) / len(picks) for pick in picks}
             present += len(regions)
         if not drawn:
-            raise CosdaError(f"No image of {self.dataset.name} can be read. Run `cosda inspect`.")
+            raise CosdaError(f"{self.dataset.name} has no usable pixel. Run `cosda inspect` on it.")
         return drawn, len(names) * len(drawn) / (len(self.names) * present)
 
     def region_at(self, spot: Spot) -> Region:
@@ -150,6 +150,10 @@ class Target:
     def seen_size(self, size: tuple[int, ...]) -> tuple[int, ...]:
         """Returns the size at which the network sees an image or a region of this size."""
         return scaled_size(size, self._spec.scale) if self._spec.scale else self._spec.input_size
+
+    def _has_data(self, region: Region) -> bool:
+        no_data, (left, top, right, bottom) = self.read(region.image).no_data, region.box
+        return no_data is None or not no_data[top:bottom, left:right].all()
 
     def _edges(self, name: str) -> list[list[int]]:
         size, spec = self.size(name), self._spec

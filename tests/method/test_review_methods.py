@@ -111,14 +111,29 @@ def test_doubt_is_one_minus_the_margin():
     np.testing.assert_allclose(spots.doubt(scores), [0.8, 1])
 
 
+def spread_scores(units, pixels, answered, answers):
+    own = spreading.Pixels(*(array[answered] for array in pixels))
+    spread = spreading.fit_spread(units[answered], own, answers)
+    return spread.shifts(units) + spreading.pixel_scores(
+        spread.factors, spread.pixel_weights, pixels
+    )
+
+
+def test_answers_can_swap_two_classes_and_none_change_nothing():
+    said = np.arange(90) % 3
+    pixels = spreading.Pixels(np.log(0.05 + 0.85 * np.eye(3)[said, None]), np.zeros((90, 3)))
+    units, truth = unit(np.ones((90, 8))), np.array([0, 2, 1])[said]
+    assert (spread_scores(units, pixels, np.arange(30), truth[:30]).argmax(1) == truth).all()
+    assert (spread_scores(units, pixels, said[:0], said[:0]).argmax(1) == said).all()
+
+
 def test_answers_spread_to_their_look_alikes_and_no_further():
     rng = np.random.default_rng(0)
     groups = np.arange(300) % 3
     units = unit(np.eye(32)[groups] + 0.05 * rng.normal(size=(300, 32)))
-    said = np.log(np.tile([0.9, 0.1], (1, 300, 1)))  # the model sees the first class everywhere
-    answered = np.flatnonzero(groups < 2)[:12]
-    spread = spreading.fit_spread(units[answered], said[:, answered], groups[answered])
-    scores = spreading.combined(spread.factors, said, spread.shifts(units))
+    said = np.log(np.tile([0.9, 0.1], (300, 1, 1)))  # the model sees the first class everywhere
+    pixels, answered = spreading.Pixels(said, np.zeros((300, 3))), np.flatnonzero(groups < 2)[:12]
+    scores = spread_scores(units, pixels, answered, groups[answered])
     assert (scores.argmax(1) == (groups == 1)).all()
 
 

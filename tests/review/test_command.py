@@ -101,12 +101,14 @@ def test_masks_teach_and_their_images_are_not_scored(
         labelled_target, tmp_path / "masks", ignore=shutil.ignore_patterns("000[1-4]*")
     )
     review("--answers", checks := fill_in(review.ask("check", 40), truth)).succeeded()
+    review("--labelled-target", masks).failed_with("also in --val")  # by its name
+    config = workdir / "config.json"
+    config.write_text(config.read_text().replace(str(streets / "val"), "/gone"))
     result = review.results("--labelled-target", masks)
     on_masks = sum(row["image"] == "0000.png" for row in rows_of(checks))
     assert result["answers"]["cant_tell"] == on_masks > 0 and "taught" in result["iou"]
     save_picture(masks / "labels/0000.png", truth["0000.png"][::-1])
     assert "and 1 masks" in review("--labelled-target", masks).succeeded().out
-    review("--labelled-target", streets / "val").failed_with("also in --val")
 
 
 def test_any_run_can_be_checked_but_only_auto_taught(cosda, run, truth, tmp_path):
@@ -172,7 +174,7 @@ def test_scenes_maps_stacks_and_turned_photos(review, workdir, tmp_path, monkeyp
     assert result["answers"] == {"check": 150, "cant_tell": 0, "teach": 150}
 
     session = Session(open_run(workdir))
-    assert session.frame.population.coverage == pytest.approx(7 / 13)
+    assert session.frame.population.coverage == pytest.approx(7 / 10)
     tiles = Tiles(session.run.target, session.run.adapted.encoder)
     for spot in (target.Spot("=map.tif", 199, 89), target.Spot("turned.jpg", 3, 77)):
         window, row, column = tiles.locate(spot)

@@ -1,0 +1,137 @@
+"""Holds the sample of the target that answers are spread over, and describes any pixel as it does."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from tqdm import tqdm
+
+from cosda_jax.classes import IGNORE
+from cosda_jax.encoded.encoder import tile_logits
+from cosda_jax.encoded.pools import Encoded, token_statistics
+from cosda_jax.method.spreading import FLOOR, Pixels, color_whitening
+from cosda_jax.review.reviewed_run import ReviewedRun
+from cosda_jax.review.target import Spot
+from cosda_jax.review.tiles import Tiles, Window
+
+_TOKENS, _FEWEST_TILES, _PIXELS_PER_TOKEN = 2**15, 24, 3
+
+
+class Points(NamedTuple):
+    """N pixels, with what the encoder and the models make of them."""
+
+    units: np.ndarray  # [N, k], the tokens standardised and scaled to length 1
+    pixels: Pixels
+
+
+class TeachingPool:
+    """Random windows of the target, and a random sample of their pixels."""
+
+    def __init__(self, run: ReviewedRun) -> None:
+        self._spec, encoder = run.adapted.spec, run.adapted.encoder
+        # A control with another encoder or scale cannot read these tokens.
+        self.models = {
+            name: model
+            for name, model in run.models.items()
+            if model.spec == self._spec and model.encoder.folder == encoder.folder
+        }
+        self._decoders = jax.device_put([model.decoder for model in self.models.values()])
+        self.all_tiles, self.patch = Tiles(run.target, encoder), encoder.patch
+        self._described: dict[Spot, Points] = {}
+
+        rng = np.random.default_rng(run.settings.seed)
+        most = max(_TOKENS * self.patch**2 // math.prod(self._spec.input_size), _FEWEST_TILES)
+        regions, _ = run.target.sample_regions(most, run.settings.seed)
+        windows = [window for region in regions for window in self.all_tiles.windows_of(region)]
+        self._windows = [windows[pick] for pick in sorted(rng.permutation(len(windows))[:most])]
+        encoding = tqdm(self._windows, "Encoding", leave=False, disable=None)
+        self.tiles = [self.all_tiles[window] for window in encoding]
+        self._token_statistics = token_statistics(self.tiles)
+        self.units = np.stack([self._unit_tokens(tile) for tile in self.tiles])
+
+        drawn = []
+        for tile in self.tiles:
+            usable = np.argwhere(tile.label != IGNORE)
+            count = math.ceil(len(usable) * _PIXELS_PER_TOKEN / self.patch**2)
+            drawn.append((tile, *rng.choice(usable, count, replace=False).T))
+        self._whitening = color_whitening(np.concatenate([t.pixels[y, x] for t, y, x in drawn]))
+        self.sample = _joined([self._pixels_at(*own) for own in drawn])
+        self._places = np.hstack([(np.full(len(y), n), y, x) for n, (_, y, x) in enumerate(drawn)])
+
+    def spot_of(self, index: int) -> Spot:
+        """Returns where one of the sample's pixels lies."""
+        tile, row, column = self._places[:, index]
+        return self.all_tiles.spot_at(self._windows[tile], row, column)
+
+    def units_of(self, indices: Sequence[int]) -> np.ndarray:
+        """Returns the unit tokens of some of the sample's pixels."""
+        return _unit(self._between(self.units, *self._places[:, list(indices)]))
+
+    def at_sample(self, values: np.ndarray) -> np.ndarray:
+        """Interpolates the tokens' values [tiles, rows, columns, C] at the sample's pixels."""
+        return self._between(values, *self._places)
+
+    def pixels_of(self, tile: Encoded) -> Pixels:
+        """Decodes a whole tile with each model."""
+        logits = [tile_logits(self._spec, own, tile.tokens, tile.pixels) for own in self._decoders]
+        return _pixels(logits, tile.pixels, *self._whitening)
+
+    def points_in(self, tile: Encoded, rows: np.ndarray, columns: np.ndarray) -> Points:
+        """Describes pixels of any tile."""
+        units = self._between(self._unit_tokens(tile)[None], 0 * rows, rows, columns)
+        return Points(_unit(units), self._pixels_at(tile, rows, columns))
+
+    def points_at(self, spots: Sequence[Spot], more: Sequence[Points] = ()) -> Points:
+        """Describes any spots, followed by `more`. A tile is decoded once for all its new spots."""
+        new: dict[Window, list] = {}
+        for spot in (spot for spot in spots if spot not in self._described):
+            window, row, column = self.all_tiles.locate(spot)
+            new.setdefault(window, []).append((spot, row, column))
+        for window, members in sorted(new.items()):
+            own, rows, columns = zip(*members, strict=True)
+            points = self.points_in(self.all_tiles[window], np.array(rows), np.array(columns))
+            self._described |= {spot: _taken(points, [index]) for index, spot in enumerate(own)}
+        none = _taken(Points(self.units[0, 0], self.sample), [])
+        return _joined([none, *(self._described[spot] for spot in spots), *more])
+
+    def _pixels_at(self, tile: Encoded, rows: np.ndarray, columns: np.ndarray) -> Pixels:
+        return Pixels(*(np.asarray(own)[rows, columns] for own in self.pixels_of(tile)))
+
+    def _unit_tokens(self, tile: Encoded) -> np.ndarray:
+        mean, deviation = self._token_statistics
+        return _unit((tile.tokens - mean) / deviation)
+
+    def _between(
+        self, grids: np.ndarray, tiles: np.ndarray, rows: np.ndarray, columns: np.ndarray
+    ) -> np.ndarray:
+        """Interpolates the patches' values [tiles, rows, columns, k] at pixels, as [N, k]."""
+
+        def neighbours(pixels: np.ndarray, count: int) -> list[tuple[np.ndarray, np.ndarray]]:
+            place = ((pixels + 0.5) / self.patch - 0.5).clip(0, count - 1)
+            low, rest = place.astype(int), (place % 1).astype(np.float32)[:, None]
+            return [(low, 1 - rest), (np.minimum(low + 1, count - 1), rest)]
+
+        down, across = neighbours(rows, grids.shape[1]), neighbours(columns, grids.shape[2])
+        return np.sum([a * b * grids[tiles, y, x] for y, a in down for x, b in across], 0)
+
+
+def _joined(parts: Sequence[Any]) -> Any:
+    return jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
+
+
+def _taken(points: Points, indices: list[int]) -> Points:
+    return jax.tree.map(lambda array: array[indices], points)
+
+
+def _unit(rows: np.ndarray) -> np.ndarray:
+    return rows / (np.linalg.norm(rows, axis=-1, keepdims=True) + 1e-9)
+
+
+@jax.jit
+def _pixels(logits: list[Array], colors: Array, mean: Array, whitening: Array) -> Pixels:
+    log_probabilities = jax.nn.log_softmax(jnp.stack(logits, -2))
+    return Pixels(jnp.maximum(log_probabilities, FLOOR), (colors - mean) @ whitening)
