@@ -11,15 +11,16 @@ from typing import NamedTuple
 import numpy as np
 
 from cosda_jax.classes import IGNORE
-from cosda_jax.method.strata import DISPUTED, ERROR_RATES, Strata
+from cosda_jax.method.strata import ERROR_RATES, Strata
 
 _DRAWS = 600
 _QUANTILES = (0.05, 0.5, 0.95)
 # An answer counts for less than one, since a bootstrap of a handful understates their variance.
-_TRUST = 0.7
+_TRUST = 0.65
 # A stratum imagines so many answers at the guessed rates, and so many like those of its level.
 _GUESSED, _BORROWED = 0.5, 1.0
 _IMAGINED_PIXELS = 4
+_SPLIT_ERROR_RATE = 0.15  # of the level that holds the `disputed` part of every stratum
 _RIVAL_SHARE = 0.7  # of the guessed mistakes; the others are any class
 
 
@@ -58,7 +59,7 @@ def posterior(
     codes = 2 * strata.of_pixel.astype(int) + split
     is_used = np.bincount(codes) > 0
     keys, cells = np.flatnonzero(is_used), (np.cumsum(is_used) - 1)[codes]
-    levels = np.where(keys % 2, DISPUTED + 1, strata.levels[keys // 2])
+    levels = np.where(keys % 2, len(ERROR_RATES), strata.levels[keys // 2])
     is_known = np.zeros((len(predicted), classes), bool)
     for known, own in zip(is_known, predicted, strict=True):
         known[own] = known[answers[answers != IGNORE]] = True
@@ -125,7 +126,7 @@ def _imagined_rates(
     false certainty. The result is [draws, strata, models + 2].
     """
     models = options.shape[1] - 1
-    errors = np.append(ERROR_RATES[:DISPUTED], [0.15, 0.15])[:, None]  # that no model is right
+    errors = np.append(ERROR_RATES, _SPLIT_ERROR_RATE)[:, None]
     guesses = np.hstack(
         [np.tile((1 - errors) / models, models), errors * [_RIVAL_SHARE, 1 - _RIVAL_SHARE]]
     )

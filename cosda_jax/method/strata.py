@@ -11,11 +11,20 @@ import numpy as np
 # Where the models agree, a class's pixels are split at these quantiles of their doubt. Objects that
 # both models missed hide in the background, or in any class that fills most of the picture.
 _VAST_CUTS, _OTHER_CUTS = (0.6, 0.85, 0.96), (0.6,)
-# The levels' guessed rates of error: four of a vast class, two of another, and a dispute's.
-ERROR_RATES = np.array([0.001, 0.005, 0.03, 0.2, 0.1, 0.35, 0.5])
-DISPUTED = len(ERROR_RATES) - 1
+_VAST_AREA, _RARE_AREA = 0.5, 0.02
+# A stratum's level is its kind. These are the first level of each group, and each level's guessed
+# chance that no model is right. Reviews store the levels' numbers.
+_VAST, _COMMON, _RARE, _DISPUTED = 0, 4, 6, 8
+ERROR_RATES = np.array(
+    [
+        *(0.001, 0.005, 0.03, 0.2),  # of a vast class, from sure to doubtful
+        *(0.06, 0.35),  # of a common class
+        *(0.3, 0.6),  # of a rare one
+        *(0.15, 0.3, 0.3),  # disputed: between common classes; the first says a rare one; the last
+    ]
+)
 _MOST_PAIRED_CLASSES = 4  # beyond this, a stratum for each pair of classes would get too few spots
-_LEAST_AREA = 0.002  # so that a class that is hardly predicted does not take every spot
+_LEAST_AREA = 0.001  # so that a class that is hardly predicted does not take every spot
 _EVEN_SHARE = 0.1  # of the spots go by area alone, in case the guesses are wrong
 
 
@@ -43,21 +52,23 @@ def stratify(
     first, last = predicted[0].astype(int), predicted[-1].astype(int)
     areas = areas / areas.sum()
     class_areas = np.max([np.bincount(own, areas, classes) for own in predicted], 0)
-    levels = np.full(len(first), DISPUTED)
+    rarer = np.where(class_areas[first] <= class_areas[last], first, last)
+    levels = _DISPUTED + (class_areas[rarer] < _RARE_AREA) * (1 + (rarer == last))
     for index in np.unique(first[first == last]):
-        members = (first == index) & (last == index)
-        is_vast = index == background or class_areas[index] > 0.5
+        members, area = (first == index) & (last == index), class_areas[index]
+        is_vast = index == background or area > _VAST_AREA
         cuts = np.quantile(doubt[members], _VAST_CUTS if is_vast else _OTHER_CUTS)
-        levels[members] = np.searchsorted(cuts, doubt[members]) + (0 if is_vast else 4)
-    partner = last if classes <= _MOST_PAIRED_CLASSES else 0
+        group = _VAST if is_vast else _RARE if area < _RARE_AREA else _COMMON
+        levels[members] = group + np.searchsorted(cuts, doubt[members])
+    pairs = first * classes + last if classes <= _MOST_PAIRED_CLASSES else 2 * rarer + (rarer == last)
     keys, of_pixel = np.unique(
-        (first * classes + partner) * len(ERROR_RATES) + levels, return_inverse=True
+        pairs * len(ERROR_RATES) + levels, return_inverse=True
     )
 
     # Neyman's allocation. A wrong pixel moves a class's IoU by about its share of that class.
     influence = 1 / (class_areas + _LEAST_AREA) * (np.arange(classes) != background)
     other = np.where(first == last, rivals, last)
-    deviation = np.sqrt(ERROR_RATES * (1 - ERROR_RATES))[levels]
+    deviation = np.where(first == last, np.sqrt(ERROR_RATES * (1 - ERROR_RATES))[levels], 0.5)
     needs = np.bincount(of_pixel, areas * deviation * (influence[first] + influence[other])) + 1e-12
     shares = (1 - _EVEN_SHARE) * needs / needs.sum() + _EVEN_SHARE * np.bincount(of_pixel, areas)
     return Strata(of_pixel, keys % len(ERROR_RATES), shares)

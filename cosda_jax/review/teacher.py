@@ -84,7 +84,7 @@ class Teacher:
             labelled = mixture(labelled, Crops(masks, patches).by_class, share)
         answered = Crops(self._marked(answers) or masks, patches).by_class
         draws = [labelled] * teaching.LABELLED_CROPS + [answered] * teaching.ANSWER_CROPS
-        return start, self._trained(self._pool.models[start].decoder, draws)
+        return start, self._trained(self._pool.models[start].decoder, draws, belief.offsets)
 
     def _belief(self, answers: Mapping[Spot, int], masks: Sequence[Encoded]) -> Belief:
         """Spreads the answers, and random pixels of the masks as if they were answers."""
@@ -131,7 +131,7 @@ class Teacher:
                 marked[window].label[row, column] = answer
         return list(marked.values())
 
-    def _trained(self, decoder: Arrays, draws: Sequence[Draw]) -> Arrays:
+    def _trained(self, decoder: Arrays, draws: Sequence[Draw], offsets: np.ndarray) -> Arrays:
         mesh, seed = devices.batch_mesh(jax.local_devices()[:1]), self._run.settings.seed
         step, key = teaching.jit_teaching_step(self._spec, mesh), seed_key(seed)
         state = teaching.initial_teaching_state(self._spec, decoder)
@@ -139,7 +139,7 @@ class Teacher:
         for done in range(STEPS):
             crops = tuple(map(np.stack, zip(*(draw(rng)[:3] for draw in draws), strict=True)))
             rate = _LEARNING_RATE * min((done + 1) / _WARMUP_STEPS, 1 - done / STEPS)
-            state, _ = step(state, crops, key, np.float32(rate))
+            state, _ = step(state, crops, key, np.float32(rate), offsets)
         if state.skipped_steps > STEPS // 2:
             raise CosdaError(f"Teaching failed: the loss of {self._run.workdir} is not finite.")
         return jax.device_get(state.model)

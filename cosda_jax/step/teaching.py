@@ -34,24 +34,31 @@ def initial_teaching_state(spec: NetworkSpec, decoder: Arrays) -> TrainState:
 
 @functools.cache
 def jit_teaching_step(spec: NetworkSpec, mesh: Mesh) -> Any:
-    """Compiles the step: (state, crops, seed, learning rate) -> (state, metrics).
+    """Compiles the step: (state, crops, seed, learning rate, offsets) -> (state, metrics).
 
     Crops are tokens, pixels and labels. An answer's crop is void but for the answered pixels.
     """
-    return jit_guarded(functools.partial(_teach, spec), mesh, 1)
+    return jit_guarded(functools.partial(_teach, spec), mesh, 2)
 
 
-def teaching_loss(logits: Array, features: Array, labels: Array) -> Array:
-    """Adds the usual loss on the labelled crops, and cross-entropy at the answered pixels."""
-    dense, sparse = (
-        (logits[part], labels[part]) for part in np.s_[:LABELLED_CROPS, LABELLED_CROPS:]
-    )
-    usual = cross_entropy(*dense) + _DICE_WEIGHT * dice_loss(*dense)
-    return usual + _ANSWER_WEIGHT * cross_entropy(*sparse)
+def teaching_loss(logits: Array, features: Array, labels: Array, offsets: Array) -> Array:
+    """Adds the usual loss on the labelled crops, and cross-entropy at the answered pixels.
+
+    The pseudo-labels favour classes by `offsets` [C]. Answers do not, so the logits are judged
+    there without that favour; otherwise answers would wear thin classes away again.
+    """
+    dense = logits[:LABELLED_CROPS], labels[:LABELLED_CROPS]
+    at_answers = cross_entropy(logits[LABELLED_CROPS:] - offsets, labels[LABELLED_CROPS:])
+    return cross_entropy(*dense) + _DICE_WEIGHT * dice_loss(*dense) + _ANSWER_WEIGHT * at_answers
 
 
 def _teach(
-    spec: NetworkSpec, state: TrainState, crops: tuple[Array, Array, Array], key: Array, rate: Array
+    spec: NetworkSpec,
+    state: TrainState,
+    crops: tuple[Array, Array, Array],
+    key: Array,
+    rate: Array,
+    offsets: Array,
 ) -> Update:
     color_key, dropout_key = jax.random.split(key)
     tokens, pixels, labels = crops
@@ -61,7 +68,7 @@ def _teach(
     def loss(weights: Arrays) -> Array:
         decoder = networks.bound_head(spec, state.model | weights)
         logits, features = decoder.decode(tokens, pixels, mode)
-        return teaching_loss(logits, features, labels)
+        return teaching_loss(logits, features, labels, offsets)
 
     weights = _weights(spec, state.model)
     value, gradients = jax.value_and_grad(loss)(weights)

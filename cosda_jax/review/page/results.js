@@ -1,4 +1,4 @@
-// Draws the estimates as dots, with their 90% intervals as bars.
+// Draws the estimates as marks, with their 90% intervals as bars.
 
 import { $, element, get, label, swatch } from "./common.js";
 
@@ -50,7 +50,7 @@ const aside = (text) => element("p", { className: "faint" }, text);
 export async function drawGlance() {
   const results = await get("results");
   const parts = [element("h3", {}, results.headline), chart(means(results), { isBrief: true })];
-  $("#glance").replaceChildren(...(results.iou ? [...parts, element("p", {}, results.advice)] : []));
+  $("#glance").replaceChildren(...(results.iou ? parts : []));
 }
 
 export class Results {
@@ -73,7 +73,8 @@ export class Results {
     if (state === this.#drawn) return;
     this.#drawn = state;
     const results = await get("results");
-    const parts = [element("h2", {}, results.advice), ...results.notes.map(aside)];
+    const [, verdict, reason] = results.advice.match(/^(.*?(?:: |$))(.*)/s);
+    const parts = [element("h2", {}, verdict, element("small", {}, reason)), ...results.notes.map(aside)];
     $("#results").replaceChildren(...parts, ...(results.iou ? this.#charts(results) : []));
   }
 
@@ -86,7 +87,7 @@ export class Results {
     const shares = this.classes.map(({ name }) => ({ name, interval: results.area_share[name] }));
     const unsure = cant_tell ? `, ${cant_tell} of them “can't tell”` : "";
     return [
-      aside(`From ${check} checks${unsure}. Bars are 90% intervals; four times the checks halve them.`),
+      aside(`From ${check} checks${unsure}. Bars are 90% intervals; four times the checks about halve them.`),
       section(`${results.headline}, in percent`, chart(means(results))),
       ...gains(results),
       section("IoU of each class", chart(byClass)),

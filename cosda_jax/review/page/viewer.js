@@ -80,6 +80,7 @@ export class Viewer {
   #show(scene, view, spot) {
     this.#scene = scene;
     this.#view = view;
+    this.#whole.style.aspectRatio = clamp(scene.width / scene.height, 1, 2);
     Object.assign(this.#marks, { spot, points: [], overlay: null });
     this.#moved();
   }
@@ -152,7 +153,7 @@ export class Viewer {
     const layers = [{ bitmap: photo, box: [0, 0, width, height] }, detail, !hidden && overlay];
 
     const close = new Painter(this.#close, this.#view, layers);
-    for (const point of hidden ? [] : points) close.ring(point, 7, point.color);
+    for (const point of hidden ? [] : points) close.ring(point, 7, point.color, "#fff");
     if (spot && !hidden) close.marker(spot);
 
     const whole = new Painter(this.#whole, this.#wholeView(), layers);
@@ -206,21 +207,21 @@ class Painter {
     this.#stroke(path, MARK, 1.5);
   }
 
-  ring(point, radius, color) {
+  ring(point, radius, color, edge) {
     const path = new Path2D();
     path.arc(...this.#middle(point), radius, 0, 2 * Math.PI);
-    this.#stroke(path, color, 2.5);
+    this.#stroke(path, color, 2.5, edge);
   }
 
   frame(box) {
     const path = new Path2D();
     path.rect(...this.#rectangle(box));
-    this.#stroke(path, "#fffc", 1);
+    this.#stroke(path, "#fff", 1, "#0004");
   }
 
-  // A dark edge keeps a line visible on any ground.
-  #stroke(path, color, width) {
-    for (const [strokeStyle, lineWidth] of [["#000a", width + 2], [color, width]]) {
+  // An edge keeps a line visible on any ground.
+  #stroke(path, color, width, edge = "#000a") {
+    for (const [strokeStyle, lineWidth] of [[edge, width + 2], [color, width]]) {
       Object.assign(this.pen, { strokeStyle, lineWidth, lineCap: "round" }).stroke(path);
     }
   }
