@@ -1,17 +1,15 @@
 """Measures `cosda review` with answers that are simulated from each pair's `target_labelled`.
 
-    python -m benchmarks.review_study teach --runs runs/review [--careless] [--cosine]
-    python -m benchmarks.review_study check --runs runs/review
+    python -m benchmarks.review_study --study runs/study [--cosine]
 
-Finished runs of `--config auto` are taken from RUNS/PAIR/seedN, and made if they are absent. They
-are not changed. Each result is kept in --workdir, so the study can be stopped and continued.
+It reviews copies of the finished `auto` runs in the work directory of study.py, and makes those
+that are absent. Each result is kept in --workdir, so it can be stopped and continued.
 """
 
 import argparse
-import functools
 import shutil
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -19,13 +17,13 @@ import numpy as np
 from jax import Array
 
 from benchmarks import auto_study
-from benchmarks.tasks import DATA, PAIRS, summary
+from benchmarks.tasks import DATA, PAIRS, TASKS, summary
 from cosda_jax import devices, files
 from cosda_jax.classes import IGNORE
 from cosda_jax.data.pictures.pixels import resize_label
 from cosda_jax.data.sets.opening import open_dataset
 from cosda_jax.data.sets.reading import read_example
-from cosda_jax.encoded.encoder import DecodersSegmenter
+from cosda_jax.encoded.encoder import DecodersSegmenter, Encoder
 from cosda_jax.evaluation.evaluate import evaluate_heads
 from cosda_jax.evaluation.scores import Scores, confusion_matrix
 from cosda_jax.kernels.allocator import keep_freed_memory
@@ -34,6 +32,7 @@ from cosda_jax.method.estimates import interval, mean_iou
 from cosda_jax.method.strata import next_spots
 from cosda_jax.models.resize import resize_nearest
 from cosda_jax.review.frame import predicted_classes
+from cosda_jax.review.models import Model
 from cosda_jax.review.results import estimate
 from cosda_jax.review.reviewed_run import open_run
 from cosda_jax.review.session import Session
@@ -41,14 +40,17 @@ from cosda_jax.review.target import Spot
 from cosda_jax.step import teaching
 
 BATCHES = (50, 50, 50, 50)
-CHECKS, DRAWS = 200, 200
+CHECKS, DRAWS, _LARGE_GAIN = 200, 200, 15
 _SLIPS, _REACH = 0.05, 2  # of a careless answer: the share that is any class, and pixels off
 
 
-def session_on_copy(run: Path, folder: Path) -> Session:
+def session_on_copy(run: Path, folder: Path, target: str = "") -> Session:
     """Opens a fresh review of a finished run, in `folder`."""
     files.remove(folder)
     shutil.copytree(run, folder, ignore=shutil.ignore_patterns("review", "taught", "tensorboard"))
+    config = files.read_json(folder / "config.json")
+    config["data"]["target"] = target or config["data"]["target"]
+    files.write_json(folder / "config.json", config)
     return Session(open_run(folder))
 
 
@@ -71,8 +73,10 @@ def careless_answer(rng: np.random.Generator, label: np.ndarray, spot: Spot, cla
 
 
 def teach(session: Session, labels: dict[str, np.ndarray], is_careless: bool) -> None:
-    """Answers every batch. Learning starts afresh each time, so only the last time is needed."""
+    """Starts over and answers every batch. Learning starts afresh too, so once is enough."""
     rng, classes = np.random.default_rng(session.run.settings.seed), len(session.classes)
+    for spot in session.journal.read().given:
+        session.journal.undo(spot)
     for count in BATCHES:
         answers = {}
         for spot in session.choose_teaching(count):
@@ -83,10 +87,13 @@ def teach(session: Session, labels: dict[str, np.ndarray], is_careless: bool) ->
     session.learn()
 
 
-def scores_on_val(session: Session) -> dict[str, float]:
-    run, models = session.run, session.models()
-    val = open_dataset(run.settings.data.val, session.classes, labels="required")
-    segmenter = DecodersSegmenter(run.adapted.encoder, [own.decoder for own in models.values()])
+def scores_on_val(session: Session, models: dict[str, Model]) -> dict[str, float]:
+    run, data = session.run, session.run.settings.data
+    val = open_dataset(
+        data.val, session.classes, labels="required", ignore_labels=data.ignore_labels
+    )
+    encoder = Encoder(run.adapted.spec, run.adapted.encoder.arrays, "float32")  # as in `evaluate`
+    segmenter = DecodersSegmenter(encoder, [own.decoder for own in models.values()])
     scores = evaluate_heads(segmenter, val, run.target.bad_files, 2)
     return {name: own.headline[1] for name, own in zip(models, scores, strict=True)}
 
@@ -135,7 +142,9 @@ def check(session: Session, labels: dict[str, np.ndarray], draws: int = DRAWS) -
             "reach": np.mean(high - low) / 2,
             "error": np.mean(np.abs(middle - value)),
         }
-    if abs(truth["gain"]) >= 15:  # either way round, since the two models are treated alike
+    if (
+        abs(truth["gain"]) >= _LARGE_GAIN
+    ):  # either way round, since the two models are treated alike
         pair = {name: predicted[name] for name in session.run.models}
         ends = np.sign(truth["gain"]) * np.array([intervals(100, pair)["gain"] for _ in repeats])
         result["gain"]["called in 100"] = 100 * np.mean(ends.min(1) > 0)
@@ -156,56 +165,77 @@ def add_cosine_loss(weight: float = 1.0, threshold: float = 0.6) -> None:
     teaching.teaching_loss = loss
 
 
+def measure(run: Path, pair: str, scratch: Path, only_teach: bool) -> dict[str, Any]:
+    """Teaches carelessly, then exactly, and checks the outcome.
+
+    CamVid has labels only for `val`, so that is its target, and it is only checked.
+    """
+    own_target = "" if pair in PAIRS else TASKS[pair]["val"]
+    session, models = session_on_copy(run, scratch, own_target), {}
+    labels = labels_of(session, own_target or f"{DATA}/pairs/{pair}/target_labelled")
+    for name in ("taught",) if only_teach or own_target else ("careless", "taught"):
+        teach(session, labels, name == "careless")
+        models[name] = session.models()["taught"]
+    found = {} if own_target else {"val": scores_on_val(session, session.run.models | models)}
+    return found if only_teach else found | {"check": check(session, labels)}
+
+
 def measured(args: argparse.Namespace, pair: str, seed: int) -> dict[str, Any]:
-    kind = args.what + "-careless" * args.careless + "-cosine" * args.cosine
-    if not (path := args.workdir / f"{kind}-{pair}-{seed}.json").exists():
-        run, folder = args.runs / pair / f"seed{seed}", args.workdir / kind
-        session = session_on_copy(run, folder)
-        labels = labels_of(session, f"{DATA}/pairs/{pair}/target_labelled")
-        teach(session, labels, args.careless)
-        found = scores_on_val(session) if args.what == "teach" else check(session, labels)
-        files.write_json(path, found)
-        files.remove(folder)
+    if not (path := args.workdir / f"{pair}-{seed}{'-cosine' * args.cosine}.json").exists():
+        auto_study.finished(args.study, pair, "plain", seed, wait=True)
+        run, scratch = auto_study.folder_of(args.study, pair, "plain", seed), path.with_suffix("")
+        files.write_json(path, found := measure(run, pair, scratch, args.cosine))
+        files.remove(scratch)
         print(f"{pair}, seed {seed}: {found}", file=sys.stderr)
     return files.read_json(path)
 
 
 def teaching_row(results: Sequence[dict]) -> dict[str, str]:
-    row = {name: summary([own[name] for own in results]) for name in ("adapted", "taught")}
-    return row | {"change": f"{np.mean([own['taught'] - own['adapted'] for own in results]):+.1f}"}
+    return {name: summary([own[name] for own in results]) for name in results[0]}
 
 
 def checking_row(results: Sequence[dict]) -> dict[str, str]:
+    """Gives how often each interval holds the truth, and how far it reaches to each side."""
+
     def mean(name: str, key: str) -> float:
         return float(np.mean([own[name][key] for own in results]))
 
     row = {name: f"{mean(name, 'held'):.0f}%, ±{mean(name, 'reach'):.1f}" for name in results[0]}
-    called = [own["gain"]["called in 100"] for own in results if "called in 100" in own["gain"]]
-    return row | {"large gain called in 100": f"{np.mean(called):.0f}%" if called else ""}
+    large = [own["gain"] for own in results if "called in 100" in own["gain"]]
+    called = ", ".join(f"{own['truth']:+.0f}: {own['called in 100']:.0f}%" for own in large)
+    return row | {"a large gain is called in 100 checks": called}
+
+
+def tables(found: dict[str, list[dict]]) -> str:
+    """Sums up each pair's seeds as Markdown tables."""
+    lines: list[str] = []
+    for part, row_of in (("val", teaching_row), ("check", checking_row)):
+        rows = {p: row_of([x[part] for x in own]) for p, own in found.items() if part in own[0]}
+        if rows:
+            header = ["Pair", *next(iter(rows.values()))]
+            cells = [
+                header,
+                ["---"] * len(header),
+                *([p, *own.values()] for p, own in rows.items()),
+            ]
+            lines += [*(f"| {' | '.join(line)} |" for line in cells), ""]
+    return "\n".join(lines)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("what", choices=("teach", "check"))
-    parser.add_argument("--runs", type=Path, default=Path("runs/review"))
+    parser.add_argument("--study", type=Path, default=Path("runs/study"))
     parser.add_argument("--workdir", type=Path, default=Path("runs/review_study"))
-    parser.add_argument("--encodings", type=Path, help="default: WORKDIR/encodings")
-    parser.add_argument("--pairs", nargs="+", default=PAIRS)
+    parser.add_argument("--pairs", nargs="+", default=(*PAIRS, "camvid"))
     parser.add_argument("--seeds", nargs="+", type=int, default=(0, 1, 2))
-    parser.add_argument("--careless", action="store_true")
-    parser.add_argument("--cosine", action="store_true")
+    parser.add_argument("--cosine", action="store_true", help="only teach, with the paper's loss")
     args = parser.parse_args()
     keep_freed_memory()
     devices.enable_compilation_cache()
-    auto_study.keep_encodings(args.encodings or args.workdir / "encodings")
+    auto_study.keep_encodings(args.study / "encodings")
     if args.cosine:
         add_cosine_loss()
-    found = {(pair, seed): measured(args, pair, seed) for seed in args.seeds for pair in args.pairs}
-    row_of = teaching_row if args.what == "teach" else checking_row
-    rows = {pair: row_of([found[pair, seed] for seed in args.seeds]) for pair in args.pairs}
-    header = ["Pair", *rows[args.pairs[0]]]
-    lines = [header, ["---"] * len(header), *([pair, *row.values()] for pair, row in rows.items())]
-    print("\n".join(f"| {' | '.join(line)} |" for line in lines))
+    print(tables({p: [measured(args, p, seed) for seed in args.seeds] for p in args.pairs}))
 
 
 if __name__ == "__main__":

@@ -17,8 +17,9 @@ _DRAWS = 600
 _QUANTILES = (0.05, 0.5, 0.95)
 # An answer counts for less than one, since a bootstrap of a handful understates their variance.
 _TRUST = 0.65
-# A stratum imagines so many answers at the guessed rates, and so many like those of its level.
-_GUESSED, _BORROWED = 0.5, 1.0
+# A stratum imagines so many answers at the guessed rates. It also imagines some like those of its
+# level: so many for each stratum there, since the more there are, the fewer answers each has.
+_GUESSED, _BORROWED, _MOST_BORROWED = 0.4, 0.4, 3
 _IMAGINED_PIXELS = 4
 _SPLIT_ERROR_RATE = 0.15  # of the level that holds the `disputed` part of every stratum
 _RIVAL_SHARE = 0.7  # of the guessed mistakes; the others are any class
@@ -138,7 +139,8 @@ def _imagined_rates(
     np.add.at(seen, levels[cells[told]], (matches / matches.sum(1, keepdims=True))[told])
     shared = rng.gamma(_TRUST * seen + 2 * guesses, size=(_DRAWS, *guesses.shape)) + 1e-30
     shared /= shared.sum(2, keepdims=True)
-    return (_GUESSED * guesses + _BORROWED * shared)[:, levels]
+    borrowed = np.minimum(_BORROWED * np.bincount(levels, minlength=len(errors)), _MOST_BORROWED)
+    return (_GUESSED * guesses + borrowed[:, None] * shared)[:, levels]
 
 
 def _members(rng: np.random.Generator, cells: np.ndarray, count: int) -> np.ndarray:

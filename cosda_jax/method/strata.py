@@ -60,10 +60,10 @@ def stratify(
         cuts = np.quantile(doubt[members], _VAST_CUTS if is_vast else _OTHER_CUTS)
         group = _VAST if is_vast else _RARE if area < _RARE_AREA else _COMMON
         levels[members] = group + np.searchsorted(cuts, doubt[members])
-    pairs = first * classes + last if classes <= _MOST_PAIRED_CLASSES else 2 * rarer + (rarer == last)
-    keys, of_pixel = np.unique(
-        pairs * len(ERROR_RATES) + levels, return_inverse=True
+    pairs = (
+        first * classes + last if classes <= _MOST_PAIRED_CLASSES else 2 * rarer + (rarer == last)
     )
+    keys, of_pixel = np.unique(pairs * len(ERROR_RATES) + levels, return_inverse=True)
 
     # Neyman's allocation. A wrong pixel moves a class's IoU by about its share of that class.
     influence = 1 / (class_areas + _LEAST_AREA) * (np.arange(classes) != background)

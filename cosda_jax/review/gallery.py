@@ -70,7 +70,7 @@ def overlay_file(target: Target, model: Model, region: Region, side: int) -> tup
     predicted = _predict(model.segmenter, image, size := _fitted(region.box, side))
     padded = np.pad(predicted, 1, "edge")
     around = padded[:-2, 1:-1], padded[2:, 1:-1], padded[1:-1, :-2], padded[1:-1, 2:]
-    opacity = np.where((around != predicted).any(0), np.uint8(210), np.uint8(105))
+    opacity = np.where(np.not_equal(around, predicted).any(0), np.uint8(210), np.uint8(105))
     opacity[predicted == classes.background] = 0
     if no_data is not None:
         opacity[resize_label(no_data, size)] = 0

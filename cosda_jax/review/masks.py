@@ -67,10 +67,14 @@ def _open(run: ReviewedRun, address: str) -> Dataset:
 def _images_of(run: ReviewedRun, address: str, split: str) -> Dataset | None:
     """Opens another of the run's sets without its labels, if it is still there."""
     target = run.target.dataset
-    reading = {"contrast": target.contrast, "bands": target.bands}
     with contextlib.suppress(CosdaError):
         return open_dataset(
-            address, target.classes, labels="unread", default_split=split, **reading
+            address,
+            target.classes,
+            labels="unread",
+            default_split=split,
+            contrast=target.contrast,
+            bands=target.bands,
         )
     return None
 

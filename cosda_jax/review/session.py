@@ -122,7 +122,7 @@ class Session:
 
     def results(self) -> Results:
         """Scores every model on the checks that have been answered."""
-        answers, models, estimates, notes = self.journal.read(), self.models(), None, []
+        answers, models, estimates, notes = self.journal.read(), self.models(), None, list[str]()
         checks = {spot: answers.given[spot] for spot in answers.checks if spot in answers.given}
         if checks:
             checks, notes = self._counted(checks, answers)

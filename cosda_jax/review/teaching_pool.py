@@ -1,4 +1,4 @@
-"""Holds the sample of the target that answers are spread over, and describes any pixel as it does."""
+"""Holds the sample of the target that answers are spread over, and describes pixels for that."""
 
 import math
 from collections.abc import Sequence
@@ -53,11 +53,12 @@ class TeachingPool:
         self._token_statistics = token_statistics(self.tiles)
         self.units = np.stack([self._unit_tokens(tile) for tile in self.tiles])
 
-        drawn = []
+        drawn: list[tuple[Encoded, np.ndarray, np.ndarray]] = []
         for tile in self.tiles:
             usable = np.argwhere(tile.label != IGNORE)
             count = math.ceil(len(usable) * _PIXELS_PER_TOKEN / self.patch**2)
-            drawn.append((tile, *rng.choice(usable, count, replace=False).T))
+            rows, columns = rng.choice(usable, count, replace=False).T
+            drawn.append((tile, rows, columns))
         self._whitening = color_whitening(np.concatenate([t.pixels[y, x] for t, y, x in drawn]))
         self.sample = _joined([self._pixels_at(*own) for own in drawn])
         self._places = np.hstack([(np.full(len(y), n), y, x) for n, (_, y, x) in enumerate(drawn)])

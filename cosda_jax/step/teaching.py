@@ -1,9 +1,11 @@
 """The step by which a decoder learns from answers, and from the pseudo-labels they spread to."""
 
+import dataclasses
 import functools
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import Array
@@ -25,11 +27,13 @@ _ADAM = optax.scale_by_adam()
 
 def initial_teaching_state(spec: NetworkSpec, decoder: Arrays) -> TrainState:
     """Creates, on the host, a state whose model is a copy of the decoder."""
-    shapes = jax.eval_shape(_ADAM.init, _weights(spec, decoder))
-    moments = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)
-    step, skipped, in_a_row = (np.zeros((), np.int32) for _ in range(3))
-    model = jax.tree.map(np.array, decoder)
-    return TrainState(step, skipped, in_a_row, model, moments, {}, {}, {}, {})
+
+    def create() -> TrainState:
+        zero, moments = jnp.int32(0), _ADAM.init(_weights(spec, decoder))
+        return TrainState(zero, zero, zero, {}, moments, {}, {}, {}, {})
+
+    zeros = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), jax.eval_shape(create))
+    return dataclasses.replace(zeros, model=jax.tree.map(np.array, decoder))
 
 
 @functools.cache

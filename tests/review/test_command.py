@@ -30,6 +30,7 @@ def stored(workdir):
     return {p: p.read_bytes() for folder in folders for p in folder.rglob("*") if p.is_file()}
 
 
+@pytest.mark.slow
 def test_the_whole_loop(review, cosda, workdir, truth, labelled_target, monkeypatch):
     monkeypatch.setattr(teacher, "STEPS", 80)
     before = stored(workdir)

@@ -70,7 +70,8 @@ def test_a_sitting(page, workdir, truth, streets):
             page.keyboard.press("+")
         middle = """() => {
           const canvas = document.querySelector("#close canvas");
-          return [...canvas.getContext("2d").getImageData(canvas.width / 2, canvas.height / 2, 1, 1).data];
+          const [x, y] = [canvas.width / 2, canvas.height / 2];
+          return [...canvas.getContext("2d").getImageData(x, y, 1, 1).data];
         }"""
         photo = Image.open(streets / "target/images" / name)
         assert tuple(page.evaluate(middle)[:3]) == photo.getpixel((x, y))
