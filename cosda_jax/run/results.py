@@ -43,6 +43,9 @@ def _read_result(folder: Path) -> Result:
         settings["data.pseudo_labels"] = OWN_LABELS
     if is_control:
         settings["network"] = "control"
+    # The auto recipe's method has changed under the same settings. Its older scores lack this key.
+    if config_file.with_name(workdir.STAGES_FILE).exists() and "label_pixels" not in scores:
+        settings["auto's method"] = "earlier release"
     step = max((row["step"] for row in metrics if "miou" in row), default=settings["steps"])
     if step < settings["steps"]:
         _log.warning("%s is not finished. Its scores are those of step %d.", folder, step)

@@ -123,6 +123,14 @@ def test_two_stage_runs_group_despite_their_own_labels(cosda, stored, tmp_path):
     assert "B:" not in cosda("compare", tmp_path / "0", tmp_path / "1").succeeded().out
 
 
+def test_auto_runs_of_an_earlier_release_stay_apart(cosda, stored):
+    runs = stored("old"), stored("new", seed=1, scores={"label_pixels": {}})
+    assert "B:" not in cosda("compare", *runs).succeeded().out
+    for folder in runs:
+        (folder / "stages.json").write_text("{}")
+    assert row(cosda("compare", *runs).out, "auto's method") == ["earlier release", "-"]
+
+
 def test_real_runs_and_a_control_are_compared(cosda, run, auto_run):
     folders = auto_run / "control", auto_run, run
     out = cosda("compare", *folders).succeeded().out
