@@ -47,13 +47,18 @@ class TargetSample:
 
 
 def with_pseudo_labels(
-    decoder: Arrays, shares: np.ndarray, sample: TargetSample, target: Sequence[Encoded]
+    decoder: Arrays,
+    shares: np.ndarray,
+    sample: TargetSample,
+    target: Sequence[Encoded],
+    left_out: Sequence[int] = (),
 ) -> list[Encoded]:
     """Labels the target's tiles with `decoder`.
 
     Its logits are smoothed over clusters of similar tokens, and biased so that the classes get
     `shares` of the pixels. Pixels under their class's median confidence become void, and so do
-    those that were void in the tile's own label, which marks padding and no-data.
+    those that were void in the tile's own label, which marks padding and no-data. The classes
+    in `left_out` get no labels.
     """
     spec, inside, classes = sample.spec, sample.inside, len(shares)
     logits, decoder = sample.logits(decoder), jax.device_put(decoder)
@@ -66,6 +71,7 @@ def with_pseudo_labels(
     winners, confidence = (np.asarray(x)[inside] for x in _decided(logits, bias))
     histogram = pseudo_labels.confidence_histogram(winners, confidence, classes)
     thresholds = pseudo_labels.median_thresholds(histogram)
+    thresholds[list(left_out)] = np.inf
 
     def labelled(tile: Encoded) -> Encoded:
         logits = tile_logits(spec, decoder, tile.tokens, tile.pixels)[None]

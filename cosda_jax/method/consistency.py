@@ -6,6 +6,8 @@ wrong prediction can be stable, so agreement is no score.
 
 import numpy as np
 
+_UNSTABLE = 0.65  # in kappa
+
 
 def mirror_and_shift(pixels: np.ndarray, shift: int) -> np.ndarray:
     """Mirrors [H, W, ...], and rolls it by `shift` each way so that patches fall elsewhere."""
@@ -32,3 +34,15 @@ def class_agreement(counts: np.ndarray) -> np.ndarray:
     first, second = shares.sum(1), shares.sum(0)
     room = first + second - 2 * first * second
     return 2 * (shares.diagonal() - first * second) / np.maximum(room, 1e-12)
+
+
+def confused_classes(counts: np.ndarray, background: int | None) -> list[int]:
+    """Finds the kinds of object that a network sees, but cannot tell from each other.
+
+    They are the unstable classes that mostly trade pixels with another foreground class, and those
+    other classes. A set without a background has no objects in this sense.
+    """
+    traded = (counts + counts.T) * (1 - np.eye(len(counts), dtype=int))
+    unstable = np.flatnonzero((class_agreement(counts) < _UNSTABLE) & traded.any(1))
+    pairs = [(int(own), int(traded[own].argmax())) for own in unstable if background is not None]
+    return sorted({own for pair in pairs if background not in pair for own in pair})

@@ -44,6 +44,15 @@ def test_agreement_is_cohens_kappa():
     assert consistency.class_agreement(np.diag([0, 9])).tolist() == [0, 0]  # a flood is no success
 
 
+def test_confused_classes_are_those_that_trade_pixels_with_each_other():
+    counts = np.diag([9000, 50, 400, 20, 300])
+    counts[1, 2] = counts[2, 1] = 60  # 1 is unstable, and is taken for 2
+    counts[0, 3] = counts[3, 0] = 60  # 3 is unstable too, but is taken for the background
+    counts[2, 4] = 5
+    assert consistency.confused_classes(counts, background=0) == [1, 2]
+    assert consistency.confused_classes(counts, background=None) == []
+
+
 def test_mirroring_and_shifting_is_undone():
     moved = consistency.mirror_and_shift(pixels := noise(9, 12, 3), 2)
     np.testing.assert_array_equal(moved[2, 2], pixels[0, -1])

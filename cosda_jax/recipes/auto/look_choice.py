@@ -19,7 +19,7 @@ from cosda_jax.recipes.auto.training_pools import TrainingPools
 from cosda_jax.settings import Settings
 
 # In agreement, which runs from 0 to 1.
-_SHORTLIST, _NEAR_TIE = 0.06, 0.02
+_SHORTLIST, _NEAR_TIE = 0.06, 0.04
 _QUICK_SHARE = 0.15  # of the run's steps
 
 _log = logging.getLogger(__name__)

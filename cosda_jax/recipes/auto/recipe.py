@@ -16,6 +16,7 @@ from pathlib import Path
 from cosda_jax import devices
 from cosda_jax.encoded.pseudo_labels import TargetSample, with_pseudo_labels
 from cosda_jax.errors import CosdaError
+from cosda_jax.method.consistency import confused_classes
 from cosda_jax.method.label_refinement import fixed_shares
 from cosda_jax.recipes.auto.decoder_trainer import DecoderTrainer, Stage, crops_of
 from cosda_jax.recipes.auto.look_choice import choose_look
@@ -78,11 +79,12 @@ def train_round(pools: TrainingPools, trainer: DecoderTrainer, stage: Stage, loo
     shares = fixed_shares(
         sample.logits(first)[sample.inside], pools.source_shares(stage.round), stability.agreement
     )
-    tiles = with_pseudo_labels(trainer.stages[-1], shares, sample, target)
+    confused = confused_classes(stability.counts.sum(0), trainer.spec.classes.background)
+    tiles = with_pseudo_labels(trainer.stages[-1], shares, sample, target, confused)
     crops = crops_of(settings, tiles, is_pseudo=True)
     trainer.train_stage(
         stage,
-        labelled or crops.by_class,
+        labelled or crops.anywhere,
         crops.anywhere,
         with_cosine=settings.cosine.weight > 0,
         final_bias=lambda decoder: sample.bias_for(decoder, shares),
