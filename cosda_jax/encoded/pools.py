@@ -53,7 +53,7 @@ class Pool:
         self._name, self._tiling, self._seed, self._encoder = name, tiling, seed, encoder
         self._bad_files, self._workers = bad_files, workers
         self._order = np.random.default_rng(seed).permutation(len(tiling.dataset))
-        self._images = tiling.images_in(capacity)
+        self._capacity, self._images = capacity, tiling.images_in(capacity)
         self._tiles_per_image = capacity // self._images
         self._held: dict[int, list[Encoded]] = {}
         self._of_rare_class: dict[int, list[Encoded]] = {}
@@ -65,11 +65,13 @@ class Pool:
         """
         wanted = images_of_round(self._order, self._images, round_)
         self._held = {index: self._held[index] for index in wanted if index in self._held}
-        tiles, dataset = self._tiles_of(wanted), self._tiling.dataset
+        tiles, dataset = self._require(self._tiles_of(wanted)), self._tiling.dataset
         if dataset.labelled:
             counts = np.sum([count_values(tile.label) for tile in tiles], 0)
             missing = np.flatnonzero(counts[: len(dataset.classes)] == 0).tolist()
-            self._find([own for own in missing if own not in self._of_rare_class])
+            # With many classes each gets fewer tiles, so that they cannot outgrow the pool.
+            images_each = max(self._capacity // len(dataset.classes), 1)
+            self._find([own for own in missing if own not in self._of_rare_class], images_each)
             tiles += [tile for own in missing for tile in self._of_rare_class[own]]
         return tiles
 
@@ -79,7 +81,8 @@ class Pool:
         It takes one tile of each image before a second of any, and encodes no more than it must.
         """
         wanted = self._order[: min(count, self._images)].tolist()
-        self._tiles_of(wanted)
+        if not self._tiles_of(wanted):  # those happen to be all void
+            self._require(self._tiles_of(wanted := self._order[: self._images].tolist()))
         names = self._tiling.dataset.samples
         own = [[(names[i].name, tile) for tile in self._held.get(i, ())] for i in wanted]
         return [pair for row in itertools.zip_longest(*own) for pair in row if pair][:count]
@@ -90,9 +93,12 @@ class Pool:
             _log.info("Encoding %d images of %s.", len(missing), self._name)
         arriving = rehearsal.shortened(self._encoded, missing, key=int)
         self._held.update(tqdm(arriving, "Encoding", len(missing), leave=False, disable=None))
-        if not (tiles := [tile for index in wanted for tile in self._held.get(index, ())]):
+        return [tile for index in wanted for tile in self._held.get(index, ())]
+
+    def _require(self, tiles: list[Encoded]) -> list[Encoded]:
+        if not tiles:
             raise CosdaError(
-                f"The {len(wanted)} images drawn from {self._tiling.dataset.name} have no usable "
+                f"The {self._images} images drawn from {self._tiling.dataset.name} have no usable "
                 "pixel. Run `cosda inspect` on it, or raise auto.pool_tokens."
             )
         return tiles
@@ -108,12 +114,13 @@ class Pool:
             encoded = iter(encode_tiles(self._encoder, [t for _, own in group for t in own]))
             yield from ((index, list(itertools.islice(encoded, len(own)))) for index, own in group)
 
-    def _find(self, classes: list[int]) -> None:
-        """Encodes tiles of these classes from the first images that show them."""
+    def _find(self, classes: list[int], images_each: int) -> None:
+        """Encodes a tile of each of these classes from the first images that show it."""
         for own in classes:
             shown = images_showing_each_class(self._tiling.dataset, self._workers)[own]
-            tiles = [t for index in shown for t in self._tiling.tiles(index, 1, self._seed, own)]
-            self._of_rare_class[own] = encode_tiles(self._encoder, tiles)
+            cut = functools.partial(self._tiling.tiles, most=1, draw=self._seed, wanted_class=own)
+            found = read_all(cut, shown[:images_each], self._bad_files, self._workers)
+            self._of_rare_class[own] = encode_tiles(self._encoder, [t for ts in found for t in ts])
 
 
 def encode_tiles(encoder: Encoder, tiles: Sequence[Tile]) -> list[Encoded]:

@@ -22,7 +22,7 @@ from cosda_jax.models.spec import NetworkSpec
 
 _SAMPLED_TOKENS = 2**14  # that decide the clusters, the shares and the thresholds
 _STRIDE = 7  # between sampled pixels, which gives four to a patch
-_CALIBRATION_REACH = 2.0  # in logits, so that a class of a few sampled pixels cannot run wild
+_MAX_FINAL_BIAS = 2.0  # in logits, so that a class of a few sampled pixels cannot run wild
 
 
 class TargetSample:
@@ -43,7 +43,7 @@ class TargetSample:
     def bias_for(self, decoder: Arrays, shares: np.ndarray) -> np.ndarray:
         """Returns what to add to a decoder's logits, so that it predicts these class shares."""
         logits = self.logits(decoder)[self.inside]
-        return label_refinement.bias_for_shares(logits, shares, _CALIBRATION_REACH)
+        return label_refinement.bias_for_shares(logits, shares, _MAX_FINAL_BIAS)
 
 
 def with_pseudo_labels(

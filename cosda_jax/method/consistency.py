@@ -7,6 +7,7 @@ wrong prediction can be stable, so agreement is no score.
 import numpy as np
 
 _UNSTABLE = 0.65  # in kappa
+_LEAST_TRADED = 0.03  # of the other class's pixels, so that a few strays cannot silence it
 
 
 def mirror_and_shift(pixels: np.ndarray, shift: int) -> np.ndarray:
@@ -45,4 +46,6 @@ def confused_classes(counts: np.ndarray, background: int | None) -> list[int]:
     traded = (counts + counts.T) * (1 - np.eye(len(counts), dtype=int))
     unstable = np.flatnonzero((class_agreement(counts) < _UNSTABLE) & traded.any(1))
     pairs = [(int(own), int(traded[own].argmax())) for own in unstable if background is not None]
+    sizes = counts.sum(0) + counts.sum(1)
+    pairs = [pair for pair in pairs if traded[pair] >= _LEAST_TRADED * sizes[pair[1]]]
     return sorted({own for pair in pairs if background not in pair for own in pair})

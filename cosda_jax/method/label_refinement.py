@@ -6,12 +6,12 @@ between rounds.
 
 import numpy as np
 
-_CLUSTERS, _SMALLEST_CLUSTER, _CLUSTERED_TOKENS, _CLUSTER_TURNS = 256, 32, 12_000, 6
+_CLUSTERS, _SMALLEST_CLUSTER, _CLUSTERED_TOKENS, _CLUSTER_ITERATIONS = 256, 32, 12_000, 6
 _LEAST_PROBABILITY = 0.01  # so that a cluster cannot rule a class out
 _PLAUSIBLE_EXCESS = 1.5  # a class may have this many times its share of the source
 _KEPT_BY_AGREEMENT = (0.65, 0.9), (0.5, 1.0)  # at least half of its share, and all if stable
-_WIDEST_REACH = 9.0  # of a bias, in logits
-_BIAS_TURNS = 30
+_MAX_BIAS = 9.0  # in logits
+_BIAS_ITERATIONS = 30
 
 
 class TokenClusters:
@@ -24,7 +24,7 @@ class TokenClusters:
         units = _units((rows - self._mean) / self._deviation)
         count = min(max(len(tokens) // _SMALLEST_CLUSTER, 1), _CLUSTERS)
         self._centres = units[:count]
-        for _ in range(_CLUSTER_TURNS):
+        for _ in range(_CLUSTER_ITERATIONS):
             members = np.eye(count, dtype=np.float32)[(units @ self._centres.T).argmax(1)]
             self._centres = _units(members.T @ units)
         clusters = self._nearest(tokens)
@@ -46,7 +46,7 @@ def fixed_shares(
     """Chooses the classes' shares that every round keeps, from [N, C] logits before any round.
 
     Left free, a share drifts the same way in each round. A class that is predicted far more than
-    the source shows it is often drawn on look-alikes, so it shrinks toward the source's share. But
+    the source shows it is often put on similar objects, so it shrinks toward that share. But
     the target may really have more of it, and then the prediction is stable: the higher a class's
     `agreement` under mirroring, the more it keeps. No share is raised, which would invent objects.
     """
@@ -58,16 +58,16 @@ def fixed_shares(
 
 
 def bias_for_shares(
-    logits: np.ndarray, shares: np.ndarray, reach: float = _WIDEST_REACH
+    logits: np.ndarray, shares: np.ndarray, max_bias: float = _MAX_BIAS
 ) -> np.ndarray:
-    """Finds a bias for [N, C] logits, within `reach`, by which each class wins its share."""
+    """Finds a bias for [N, C] logits, within `max_bias`, by which each class wins its share."""
     bias, pace, last = np.zeros(len(shares), np.float32), np.ones(len(shares)), 0 * shares
-    for _ in range(_BIAS_TURNS):
+    for _ in range(_BIAS_ITERATIONS):
         lack = np.log((shares + 1e-4) / (_shares(logits + bias) + 1e-4)).clip(-1, 1)
         # Flat logits would overshoot for ever, and steep ones never arrive.
         pace, last = np.minimum(pace * np.where(lack * last < 0, 0.5, 1.2), 4), lack
         bias += pace * lack
-        bias = (bias - bias[shares.argmax()]).clip(-reach, reach)
+        bias = (bias - bias[shares.argmax()]).clip(-max_bias, max_bias)
     return bias
 
 

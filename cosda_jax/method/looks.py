@@ -7,7 +7,7 @@ import numpy as np
 
 
 class Histograms(NamedTuple):
-    """What a look may go by. Each holds the shares of a channel's values, as [3, 256]."""
+    """The histograms available to a look, each as shares of a channel's values [3, 256]."""
 
     image: np.ndarray  # of the source image to restyle
     reference: np.ndarray  # of one target image

@@ -72,7 +72,13 @@ class LabelFreeCheck:
         names, has_source = self.classes.names, self.source_shares is not None
         before = self.control_shares if self.source_shares is None else self.source_shares
         signs = signs_of_trouble(self.classes, before, self.shares, []) if has_source else []
-        common = [c for c in np.flatnonzero(before >= _COMMON) if c != self.classes.background]
+        common = [
+            c
+            for c in np.flatnonzero(np.maximum(before, self.shares) >= _COMMON)
+            if c != self.classes.background
+        ]
+        if not signs and self.shares.max() == 1:
+            signs.append(f"Every pixel is predicted as {names[self.shares.argmax()]}.")
         ratios = self.shares / np.maximum(before, 1e-9)
         if not signs and (far := [c for c in common if not 1 / _FAR < ratios[c] < _FAR]):
             each = [f"{names[c]} ({self.shares[c]:.1%} against {before[c]:.1%})" for c in far]

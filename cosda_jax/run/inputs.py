@@ -139,7 +139,7 @@ def open_inputs(
         for own in (surveys[source], surveys[target or source])
     ]
     if earlier:
-        views = views_like(earlier, settings, tuple(shapes[1]))
+        views = views_like(earlier, settings, tuple(shapes[1]), recorded.get("scales", [0])[-1])
     else:
         views = choose_views(settings, tuple(shapes[0]), tuple(shapes[1]) if target else None)
     baseline = None
@@ -240,8 +240,8 @@ def make_batches(settings: Settings, inputs: Inputs) -> Batches:
         if view.scale:
             crops = sampling.crops_per_visit(len(dataset), view.shape, view.scale, view.size)
             sampler = sampling.in_visits(sampler, crops)
-        is_taught = dataset is inputs.target and settings.teacher.enabled
-        margins = settings.teacher.margins if is_taught else ()
+        has_teacher = dataset is inputs.target and settings.teacher.enabled
+        margins = settings.teacher.margins if has_teacher else ()
         return Stream(
             dataset,
             sampler,
@@ -252,7 +252,7 @@ def make_batches(settings: Settings, inputs: Inputs) -> Batches:
             view.scale,
             margins,
             view.softening,
-            is_taught,
+            has_teacher,
         )
 
     seed, temperature = 2 * settings.seed, settings.data.rare_class_temperature

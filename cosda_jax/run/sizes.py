@@ -92,7 +92,7 @@ def tile_views(
 
 
 def views_like(
-    earlier: NetworkSpec, settings: Settings, shape: tuple[int, int]
+    earlier: NetworkSpec, settings: Settings, shape: tuple[int, int], recorded_scale: float
 ) -> tuple[View, View]:
     """Chooses views for a run without a source, so that images look as large as `earlier` saw them.
 
@@ -100,10 +100,10 @@ def views_like(
     """
     fitting = math.sqrt(math.prod(earlier.input_size) / math.prod(shape))
     stays = earlier.scale and (
-        max(earlier.input_size) == _PART_TILE or abs(fitting / earlier.scale - 1) < 0.15
+        set(earlier.input_size) == {_PART_TILE} or abs(fitting / earlier.scale - 1) < 0.15
     )
     scale = earlier.scale if stays else round(min(fitting, _MOST_ENLARGEMENT), 2)
-    scale = settings.data.target_scale or scale
+    scale = settings.data.target_scale or recorded_scale or scale
     data = dataclasses.replace(settings.data, source_scale=scale, target_scale=scale)
     return tile_views(dataclasses.replace(settings, data=data), shape, shape)
 

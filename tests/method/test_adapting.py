@@ -51,6 +51,8 @@ def test_confused_classes_are_those_that_trade_pixels_with_each_other():
     counts[2, 4] = 5
     assert consistency.confused_classes(counts, background=0) == [1, 2]
     assert consistency.confused_classes(counts, background=None) == []
+    counts[2, 2] = 40_000
+    assert consistency.confused_classes(counts, background=0) == []
 
 
 def test_mirroring_and_shifting_is_undone():

@@ -125,7 +125,8 @@ def test_a_finished_run_needs_its_encoder_file_no_more(cosda, streets, encoder_f
     first = cosda(*arguments).succeeded()
     assert "by a linear probe: none" in first.err
     shutil.rmtree(folder)
-    assert cosda(*arguments).succeeded().out == first.out
+    again = cosda(*arguments).succeeded()
+    assert again.out == first.out and "linear probe" not in again.err  # the look is recorded
 
 
 def test_labelled_target_images_join_both_sides(adapt, streets, auto_run, tmp_path):

@@ -32,6 +32,16 @@ def test_a_run_that_looks_wrong_ends_differently(share, kappa, warning):
     assert last.startswith("This run may have gone wrong" if warning else "No sign of a collapse")
 
 
+def test_a_rare_class_is_watched_too():
+    rare, kappa = np.array([0.999, 0.001]), np.ones(2)
+    for source, shares, words in [
+        (rare, [0.6, 0.4], "40.0% against 0.1%"),
+        (None, [1, 0], "Every"),
+    ]:
+        (sign,) = LabelFreeCheck(CLASSES, source, rare, np.array(shares), kappa, []).warnings()
+        assert words in sign
+
+
 def test_typical_and_least_stable_images():
     blank = np.zeros((2, 2))
     samples = [Sample(str(n), None, blank, blank, None, n / 10) for n in (3, 0, 4, 1, 2)]

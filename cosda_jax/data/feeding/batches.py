@@ -46,7 +46,9 @@ class Stream:
     scale: float = 0.0  # if above 0, it stands in for `size`
     margins: tuple[int, ...] = ()
     softening: float = 1.0  # above 1, crops look enlarged by about so much
-    is_taught: bool = False  # whether a teacher labels it, and so must know where its labels count
+    has_teacher: bool = (
+        False  # whether a teacher labels it, and so must know where its labels count
+    )
     _read: Callable[[int], Example] = field(init=False)
 
     def __post_init__(self) -> None:
@@ -58,7 +60,7 @@ class Stream:
     @property
     def _marks_no_data(self) -> bool:
         """Whether an example's label is only the mask of `read_unlabelled`."""
-        return self.is_taught and not self.dataset.labelled
+        return self.has_teacher and not self.dataset.labelled
 
     def name_at(self, position: int) -> str:
         """Returns the name of the image at a position of the sequence."""
@@ -78,7 +80,7 @@ class Stream:
         if self.softening > 1:
             image = softened(rng, image, self.softening)
         inside = None
-        if self.is_taught:
+        if self.has_teacher:
             no_data = example.label if self._marks_no_data else constant_border(example.image)
             inside = inside_margins(crop, self.margins or (0, 0, 0, 0))
             if no_data is not None:

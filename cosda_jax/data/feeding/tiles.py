@@ -103,7 +103,7 @@ def images_of_round(order: np.ndarray, count: int, round_: int) -> list[int]:
 
 
 def _corners(size: Sequence[int], window: Sequence[int]) -> list[tuple[int, ...]]:
-    """From edge to edge. A rim of under a tenth of a window is not worth another."""
+    """Returns the corners of windows that cover the image, but for a rim of under a tenth."""
 
     def starts(length: int, side: int) -> list[int]:
         count, spare = max(math.ceil(length / side - 0.1), 1), max(length - side, 0)

@@ -56,7 +56,7 @@ class DecoderTrainer(Trainer):
             state = dataclasses.replace(stored, model=student, teacher=state.teacher)
         super().__init__(settings, folder, mesh, encoder.spec, state)
         self._encoder, self.stages = encoder, list[Arrays]()
-        self.start: Arrays = {}  # saved if set, for a control that has yet to begin
+        self.initial_weights: Arrays = {}  # saved if set, for a control that has yet to begin
         while ended := start.group(f"stages/{len(self.stages)}/"):
             self.stages.append(ended)
 
@@ -102,7 +102,7 @@ class DecoderTrainer(Trainer):
             self.stages.append(average)
         groups = {f"stages/{index}": arrays for index, arrays in enumerate(self.stages)}
         groups |= {"model": self._encoder.arrays | average, "student": own.group("model/")}
-        groups["start"] = self.start
+        groups["start"] = self.initial_weights
         arrays = {name: x for name, x in own.arrays.items() if not name.startswith("teacher/")}
         arrays |= {f"{group}/{n}": x for group, named in groups.items() for n, x in named.items()}
         return dataclasses.replace(own, arrays=arrays)

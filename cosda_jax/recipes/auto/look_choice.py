@@ -7,15 +7,18 @@ bright from dark, so the looks that it finds about equal also get a briefly trai
 
 import logging
 
+import jax
 import numpy as np
 from jax.sharding import Mesh
 
+from cosda_jax import devices, files
 from cosda_jax.encoded.encoder import Encoder
 from cosda_jax.method.linear_probe import LinearProbe
 from cosda_jax.method.looks import LOOKS
-from cosda_jax.recipes.auto.decoder_trainer import quick_decoder
+from cosda_jax.recipes.auto.decoder_trainer import DecoderTrainer, quick_decoder
 from cosda_jax.recipes.auto.support import CHOSEN_BY_RUN
 from cosda_jax.recipes.auto.training_pools import TrainingPools
+from cosda_jax.run import workdir
 from cosda_jax.settings import Settings
 
 # In agreement, which runs from 0 to 1.
@@ -23,6 +26,22 @@ _SHORTLIST, _NEAR_TIE = 0.06, 0.04
 _QUICK_SHARE = 0.15  # of the run's steps
 
 _log = logging.getLogger(__name__)
+
+
+def look_of_run(encoder: Encoder, pools: TrainingPools, trainer: DecoderTrainer) -> str:
+    """Chooses a look and records it in run.json, or returns that of a run under way."""
+    path, stages = (trainer.folder / name for name in (workdir.RUN_FILE, workdir.STAGES_FILE))
+    record = files.read_json(path)
+    if trainer.step and "look" in record:
+        return record["look"]
+    if trainer.step == trainer.settings.steps and trainer.settings.auto.look == CHOSEN_BY_RUN:
+        # It finished before looks were recorded, and nothing is left to train.
+        return "none" if stages.exists() and "labels" in files.read_json(stages) else "unknown"
+    look = choose_look(trainer.settings, encoder, pools, trainer.mesh)
+    devices.wait_for_processes()
+    if devices.is_lead():
+        files.write_json(path, files.read_json(path) | {"look": look})
+    return look
 
 
 def choose_look(settings: Settings, encoder: Encoder, pools: TrainingPools, mesh: Mesh) -> str:
@@ -50,11 +69,11 @@ def choose_look(settings: Settings, encoder: Encoder, pools: TrainingPools, mesh
         decoder = quick_decoder(settings, spec, mesh, tiles[look], steps)
         return float(pools.target_sample.stability_of(spec, decoder).agreement[judged].mean())
 
-    found = {look: by_probe(look) for look in tiles}
+    found = {look: _shared(by_probe(look)) for look in tiles}
     _say("a linear probe", found)
     found = {look: own for look, own in found.items() if own >= max(found.values()) - _SHORTLIST}
     if len(found) > 1:
-        second = {look: by_decoder(look) for look in found}
+        second = {look: _shared(by_decoder(look)) for look in found}
         _say("a quick decoder", second)
         found = {look: (found[look] + second[look]) / 2 for look in found}
     look = best_look(found)
@@ -65,6 +84,11 @@ def choose_look(settings: Settings, encoder: Encoder, pools: TrainingPools, mesh
 def best_look(agreements: dict[str, float]) -> str:
     """Returns the look with the highest agreement, but none if that is nearly as good."""
     return max(agreements, key=lambda look: agreements[look] + _NEAR_TIE * (look == "none"))
+
+
+def _shared(agreement: float) -> float:
+    """Averages over the processes, which must all choose alike however their hardware rounds."""
+    return float(devices.sum_over_processes(round(agreement * 1e9)) / 1e9 / jax.process_count())
 
 
 def _say(judge: str, agreements: dict[str, float]) -> None:

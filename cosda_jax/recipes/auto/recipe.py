@@ -19,7 +19,7 @@ from cosda_jax.errors import CosdaError
 from cosda_jax.method.consistency import confused_classes
 from cosda_jax.method.label_refinement import fixed_shares
 from cosda_jax.recipes.auto.decoder_trainer import DecoderTrainer, Stage, crops_of
-from cosda_jax.recipes.auto.look_choice import choose_look
+from cosda_jax.recipes.auto.look_choice import look_of_run
 from cosda_jax.recipes.auto.outcome import Outcome, compare_with_control
 from cosda_jax.recipes.auto.start import earlier_network, prepare
 from cosda_jax.recipes.auto.support import supported
@@ -45,7 +45,7 @@ def auto_run(settings: Settings, folder: Path) -> Outcome:
         with contextlib.closing(control.log), contextlib.closing(adapted.log):
             workdir.record(folder, settings, fingerprint)
             disk.warn_if_short(settings, folder, (adapted.state, encoder.arrays), 2, len(stages))
-            look = choose_look(settings, encoder, pools, adapted.mesh)
+            look = look_of_run(encoder, pools, adapted)
             for stage in stages:
                 if adapted.step < stage.end:
                     (train_round if stage.round else train_on_labels)(pools, adapted, stage, look)
@@ -80,6 +80,8 @@ def train_round(pools: TrainingPools, trainer: DecoderTrainer, stage: Stage, loo
         sample.logits(first)[sample.inside], pools.source_shares(stage.round), stability.agreement
     )
     confused = confused_classes(stability.counts.sum(0), trainer.spec.classes.background)
+    if confused and not labelled:  # it would train on the background alone
+        return trainer.skip_stage(stage)
     tiles = with_pseudo_labels(trainer.stages[-1], shares, sample, target, confused)
     crops = crops_of(settings, tiles, is_pseudo=True)
     trainer.train_stage(

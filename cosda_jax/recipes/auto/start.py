@@ -77,7 +77,7 @@ def prepare(settings: Settings, inputs: Inputs, folder: Path) -> Parts:
     control, adapted = (
         DecoderTrainer(settings, encoder, mesh, own, saved.get(own, start)) for own in folders
     )
-    control.start = adapted.start = decoder
+    control.initial_weights = adapted.initial_weights = decoder
     return Parts(encoder, pools, control, adapted)
 
 
