@@ -31,6 +31,7 @@ from cosda_jax.method.cosine import batch_term
 from cosda_jax.method.estimates import interval, mean_iou
 from cosda_jax.method.strata import next_spots
 from cosda_jax.models.resize import resize_nearest
+from cosda_jax.review.answers import Journal
 from cosda_jax.review.frame import predicted_classes
 from cosda_jax.review.models import Model
 from cosda_jax.review.results import estimate
@@ -75,11 +76,11 @@ def careless_answer(rng: np.random.Generator, label: np.ndarray, spot: Spot, cla
 def teach(session: Session, labels: dict[str, np.ndarray], is_careless: bool) -> None:
     """Starts over and answers every batch. Learning starts afresh too, so once is enough."""
     rng, classes = np.random.default_rng(session.run.settings.seed), len(session.classes)
-    for spot in session.journal.read().given:
-        session.journal.undo(spot)
+    session.journal.path.unlink(missing_ok=True)
+    session.journal = Journal(session.journal.path, session.classes.names)
     for count in BATCHES:
         answers = {}
-        for spot in session.choose_teaching(count):
+        for spot in session.ask_teaching(count):
             label = labels[spot.image]
             exact = int(label[spot.y, spot.x])
             answers[spot] = careless_answer(rng, label, spot, classes) if is_careless else exact

@@ -11,15 +11,18 @@ from typing import NamedTuple
 import numpy as np
 
 from cosda_jax.classes import IGNORE
-from cosda_jax.method.strata import ERROR_RATES, Strata
+from cosda_jax.method.strata import ERROR_RATES, VAST_LEVELS, Strata
 
 _DRAWS = 600
 _QUANTILES = (0.05, 0.5, 0.95)
 # An answer counts for less than one, since a bootstrap of a handful understates their variance.
-_TRUST = 0.65
+_TRUST = 0.7
 # A stratum imagines so many answers at the guessed rates. It also imagines some like those of its
 # level: so many for each stratum there, since the more there are, the fewer answers each has.
 _GUESSED, _BORROWED, _MOST_BORROWED = 0.4, 0.4, 3
+# In a vast class, mistakes are too rare for the answers to show, yet add up. So each level imagines
+# this part of a mistake, among as many right answers as make it this much surer than the next.
+_MISSED, _SURER, _LEAST_ERROR_RATE = 0.35, 0.45, 0.003
 _IMAGINED_PIXELS = 4
 _SPLIT_ERROR_RATE = 0.15  # of the level that holds the `disputed` part of every stratum
 _RIVAL_SHARE = 0.7  # of the guessed mistakes; the others are any class
@@ -55,40 +58,35 @@ def posterior(
     An answer of IGNORE is "can't tell", and its share of the stratum is left out as void is.
     `disputed` [N] splits each stratum in two, for a model that the strata were not made from.
     """
-    rng, strata = np.random.default_rng(0), population.strata
-    split = 0 if disputed is None else disputed
-    codes = 2 * strata.of_pixel.astype(int) + split
-    is_used = np.bincount(codes) > 0
-    keys, cells = np.flatnonzero(is_used), (np.cumsum(is_used) - 1)[codes]
-    levels = np.where(keys % 2, len(ERROR_RATES), strata.levels[keys // 2])
+    rng, told = np.random.default_rng(0), answers != IGNORE
+    cells, levels = _split(population.strata, disputed)
     is_known = np.zeros((len(predicted), classes), bool)
     for known, own in zip(is_known, predicted, strict=True):
-        known[own] = known[answers[answers != IGNORE]] = True
+        known[own] = known[answers[told]] = True
 
-    # If clusters were sampled, they are bootstrapped too, as far as the set goes beyond them.
-    count, coverage = population.clusters.max() + 1, population.coverage
-    of_clusters = _weights(rng, 1 - coverage, count)
-    areas = np.bincount(cells * count + population.clusters, population.areas, len(keys) * count)
-    areas = of_clusters @ areas.reshape(len(keys), count).T
-    real = _weights(rng, coverage / _TRUST, len(spots)) * of_clusters[:, population.clusters[spots]]
+    def by_cell(weights: np.ndarray) -> np.ndarray:
+        return _sums(cells[spots], weights, len(levels))
 
-    rates = _imagined_rates(
-        rng, levels, cells[spots], _options(population, predicted, spots), answers
-    )
-    pixels = _members(rng, cells, len(keys))
+    # An imagined answer lies at a random pixel of its stratum, and names one of its likely classes.
+    areas, real = _bootstrap(rng, population, cells, spots)
+    likely = _options(population, predicted, spots)
+    rates = _imagined_rates(rng, levels, cells[spots][told], likely[told], answers[told])
+    pixels = _members(rng, cells, len(levels))
     anything = rng.choice(np.flatnonzero(is_known.any(0)), (*pixels.shape, 1))
     options = np.concatenate([_options(population, predicted, pixels), anything], -1)
     imagined = rng.gamma(rates[:, :, None] / _IMAGINED_PIXELS, size=options.shape) + 1e-30
 
-    totals = _sums(cells[spots], _TRUST * real, len(keys)) + imagined.sum((2, 3))
-    real *= _TRUST * (areas / totals)[:, cells[spots]] * (answers != IGNORE)
-    imagined *= (areas / totals)[:, :, None, None]
+    # The area that can be told is divided among a stratum's answers, real and imagined.
+    areas *= 1 - by_cell(real * ~told) / (by_cell(real) + _GUESSED)
+    real *= _TRUST * told
+    each = areas / (by_cell(real) + imagined.sum((2, 3)))
+    real, imagined = real * each[:, cells[spots]], imagined * each[:, :, None, None]
 
     def joined(of_real: np.ndarray, of_imagined: np.ndarray) -> np.ndarray:
         of_imagined = np.broadcast_to(of_imagined, options.shape).reshape(_DRAWS, -1)
         return np.hstack([np.broadcast_to(of_real, real.shape), of_imagined])
 
-    weights, truth = joined(real, imagined), joined(answers * (answers != IGNORE), options)
+    weights, truth = joined(real, imagined), joined(answers * told, options)
     true_areas, iou = _sums(truth, weights, classes), []
     for own, known in zip(predicted, is_known, strict=True):
         said = joined(own[spots], own[pixels][..., None])
@@ -109,6 +107,31 @@ def interval(draws: np.ndarray) -> list[float]:
     return [round(float(value), 2) for value in np.quantile(draws, _QUANTILES)]
 
 
+def _split(strata: Strata, disputed: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+    """Returns each pixel's stratum after the split, and their levels. Disputed parts share one."""
+    codes = 2 * strata.of_pixel.astype(int) + (0 if disputed is None else disputed)
+    is_used = np.bincount(codes) > 0
+    origins, is_disputed = np.divmod(np.flatnonzero(is_used), 2)
+    levels = np.where(is_disputed, len(ERROR_RATES), strata.levels[origins])
+    return (np.cumsum(is_used) - 1)[codes], levels
+
+
+def _bootstrap(
+    rng: np.random.Generator, population: Population, cells: np.ndarray, spots: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Draws the strata's areas [draws, strata], and the answers' weights [draws, spots].
+
+    In a sample of two stages, the variance is that between clusters as far as the set goes beyond
+    them, and that between spots for the rest.
+    """
+    _, areas, _, clusters, coverage = population
+    shape = cells.max() + 1, clusters.max() + 1
+    table = np.bincount(cells * shape[1] + clusters, areas, np.prod(shape)).reshape(shape)
+    of_clusters = _weights(rng, 1 - coverage, shape[1])
+    of_spots = _weights(rng, coverage / _TRUST, len(spots))
+    return of_clusters @ table.T, of_spots * of_clusters[:, clusters[spots]]
+
+
 def _options(population: Population, predicted: np.ndarray, pixels: np.ndarray) -> np.ndarray:
     """Lists the likely classes of pixels, as [..., models + 1]: each model's, and the rival."""
     return np.stack([own[pixels] for own in (*predicted, population.rivals)], -1)
@@ -127,20 +150,29 @@ def _imagined_rates(
     false certainty. The result is [draws, strata, models + 2].
     """
     models = options.shape[1] - 1
-    errors = np.append(ERROR_RATES, _SPLIT_ERROR_RATE)[:, None]
-    guesses = np.hstack(
-        [np.tile((1 - errors) / models, models), errors * [_RIVAL_SHARE, 1 - _RIVAL_SHARE]]
-    )
     matches = options == answers[:, None]
     matches[:, -1] &= ~matches[:, :-1].any(1)
     matches = np.column_stack([matches, ~matches.any(1)])
-    seen = np.zeros(guesses.shape)
-    told = answers != IGNORE
-    np.add.at(seen, levels[cells[told]], (matches / matches.sum(1, keepdims=True))[told])
-    shared = rng.gamma(_TRUST * seen + 2 * guesses, size=(_DRAWS, *guesses.shape)) + 1e-30
-    shared /= shared.sum(2, keepdims=True)
-    borrowed = np.minimum(_BORROWED * np.bincount(levels, minlength=len(errors)), _MOST_BORROWED)
-    return (_GUESSED * guesses + borrowed[:, None] * shared)[:, levels]
+    seen = np.zeros((len(ERROR_RATES) + 1, models + 2))
+    np.add.at(seen, levels[cells], _TRUST * matches / matches.sum(1, keepdims=True))
+
+    def with_errors(rates: np.ndarray) -> np.ndarray:
+        mistakes = rates[:, None] * [_RIVAL_SHARE, 1 - _RIVAL_SHARE]
+        return np.hstack([np.tile((1 - rates[:, None]) / models, models), mistakes])
+
+    def dirichlet(counts: np.ndarray) -> np.ndarray:
+        weights = rng.gamma(counts) + 1e-30
+        return weights / weights.sum(-1, keepdims=True)
+
+    guesses = with_errors(np.append(ERROR_RATES, _SPLIT_ERROR_RATE))
+    shared = dirichlet(np.tile(seen + 2 * guesses, (_DRAWS, 1, 1)))
+    borrowed = np.minimum(_BORROWED * np.bincount(levels, minlength=len(seen)), _MOST_BORROWED)
+    imagined = _GUESSED * guesses + borrowed[:, None] * shared
+    for level in reversed(VAST_LEVELS[:-1]):
+        rates = np.maximum(_SURER * shared[:, level + 1, models:].sum(1), _LEAST_ERROR_RATE)
+        imagined[:, level] = _MISSED / rates[:, None] * with_errors(rates)
+        shared[:, level] = dirichlet(seen[level] + imagined[:, level])
+    return imagined[:, levels]
 
 
 def _members(rng: np.random.Generator, cells: np.ndarray, count: int) -> np.ndarray:

@@ -21,6 +21,7 @@ FLOOR = -6.0  # of a log-probability, so that answers can overrule a model that 
 # The prior's deviations of the scores that tokens, probabilities and whitened colours add.
 _TOKEN_DEVIATION, _CLASS_DEVIATION, _COLOR_DEVIATION = 3.5, 2.0, 0.5
 _SLIPS = 0.05  # the share of answers that are taken to be any class
+_ANCHORS, _MOST_ANCHORS = 3, 600  # for each correction, and in all
 _LEAST_IOU = 0.1
 
 
@@ -57,8 +58,11 @@ def pixel_scores(factors: Any, pixel_weights: Any, pixels: Pixels) -> Any:
     return said + pixels.features() @ pixel_weights
 
 
-def fit_spread(units: np.ndarray, pixels: Pixels, answers: np.ndarray) -> Spread:
-    """Fits to the `answers` [n] at pixels with the unit tokens [n, k]. Without any, it averages."""
+def fit_spread(units: np.ndarray, pixels: Pixels, answers: np.ndarray, trust: np.ndarray) -> Spread:
+    """Fits to the `answers` [n] at pixels with the unit tokens [n, k].
+
+    Without any, the models' factors are in proportion to `trust` [models], and add up to 1.
+    """
     said, features = pixels.log_probabilities, pixels.features()
     _, models, classes = said.shape
     # In the eigenvectors of the scores' covariance, the prior is a plain sum of squares.
@@ -68,7 +72,7 @@ def fit_spread(units: np.ndarray, pixels: Pixels, answers: np.ndarray) -> Spread
     basis, is_answer = vectors * roots, np.eye(classes)[answers]
 
     def unpacked(flat: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return np.exp(flat[:models]) / models, flat[models:].reshape(-1, classes)
+        return np.exp(flat[:models]) * trust / trust.sum(), flat[models:].reshape(-1, classes)
 
     def loss(flat: np.ndarray) -> tuple[float, np.ndarray]:
         factors, free = unpacked(flat)
@@ -84,6 +88,21 @@ def fit_spread(units: np.ndarray, pixels: Pixels, answers: np.ndarray) -> Spread
     factors, free = unpacked(scipy.optimize.minimize(loss, start, jac=True, method="L-BFGS-B").x)
     weights = (vectors / roots @ free).astype(np.float32)
     return Spread(units, weights, factors.astype(np.float32), features.T @ weights)
+
+
+def anchors(
+    rng: np.random.Generator, said: np.ndarray, answers: np.ndarray, said_elsewhere: np.ndarray
+) -> list[int]:
+    """Picks pixels elsewhere at which to take the model's word, to balance a user's own points.
+
+    People click on mistakes, from which alone it would seem that the model is always wrong. So for
+    each class that it `said`, the corrections beyond the confirmations bring a few such pixels.
+    """
+    picks: list[int] = []
+    for own in np.intersect1d(said, said_elsewhere):
+        surplus = max(np.where(answers[said == own] == own, -1, 1).sum(), 0)
+        picks += rng.choice(np.flatnonzero(said_elsewhere == own), _ANCHORS * surplus).tolist()
+    return rng.permutation(picks)[:_MOST_ANCHORS].tolist()
 
 
 def color_whitening(colors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

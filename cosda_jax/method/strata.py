@@ -10,22 +10,24 @@ import numpy as np
 
 # Where the models agree, a class's pixels are split at these quantiles of their doubt. Objects that
 # both models missed hide in the background, or in any class that fills most of the picture.
-_VAST_CUTS, _OTHER_CUTS = (0.6, 0.85, 0.96), (0.6,)
+_VAST_CUTS, _OTHER_CUTS = (0.6, 0.85, 0.96), (0.5,)
 _VAST_AREA, _RARE_AREA = 0.5, 0.02
 # A stratum's level is its kind. These are the first level of each group, and each level's guessed
 # chance that no model is right. Reviews store the levels' numbers.
 _VAST, _COMMON, _RARE, _DISPUTED = 0, 4, 6, 8
+VAST_LEVELS = range(_VAST, _COMMON)
 ERROR_RATES = np.array(
     [
         *(0.001, 0.005, 0.03, 0.2),  # of a vast class, from sure to doubtful
-        *(0.06, 0.35),  # of a common class
+        *(0.1, 0.35),  # of a common class
         *(0.3, 0.6),  # of a rare one
         *(0.15, 0.3, 0.3),  # disputed: between common classes; the first says a rare one; the last
     ]
 )
 _MOST_PAIRED_CLASSES = 4  # beyond this, a stratum for each pair of classes would get too few spots
 _LEAST_AREA = 0.001  # so that a class that is hardly predicted does not take every spot
-_EVEN_SHARE = 0.1  # of the spots go by area alone, in case the guesses are wrong
+_USUAL_IOU, _DISPUTE_DEVIATION = 0.75, 0.35
+_EVEN_SHARE = 0.05  # of the spots go by area alone, in case the guesses are wrong
 
 
 class Strata(NamedTuple):
@@ -60,16 +62,17 @@ def stratify(
         cuts = np.quantile(doubt[members], _VAST_CUTS if is_vast else _OTHER_CUTS)
         group = _VAST if is_vast else _RARE if area < _RARE_AREA else _COMMON
         levels[members] = group + np.searchsorted(cuts, doubt[members])
-    pairs = (
-        first * classes + last if classes <= _MOST_PAIRED_CLASSES else 2 * rarer + (rarer == last)
-    )
+    is_paired = classes <= _MOST_PAIRED_CLASSES
+    pairs = first * classes + last if is_paired else 2 * rarer + (rarer == last)
     keys, of_pixel = np.unique(pairs * len(ERROR_RATES) + levels, return_inverse=True)
 
-    # Neyman's allocation. A wrong pixel moves a class's IoU by about its share of that class.
+    # Neyman's allocation. A false pixel moves a class's IoU by about its share of that class, and
+    # a missed one by that times the IoU.
     influence = 1 / (class_areas + _LEAST_AREA) * (np.arange(classes) != background)
-    other = np.where(first == last, rivals, last)
-    deviation = np.where(first == last, np.sqrt(ERROR_RATES * (1 - ERROR_RATES))[levels], 0.5)
-    needs = np.bincount(of_pixel, areas * deviation * (influence[first] + influence[other])) + 1e-12
+    deviation = np.sqrt(ERROR_RATES * (1 - ERROR_RATES))[levels]
+    if_agreed = deviation * (influence[first] + _USUAL_IOU * influence[rivals])
+    if_disputed = _DISPUTE_DEVIATION * (influence[first] + influence[last])
+    needs = np.bincount(of_pixel, areas * np.where(first == last, if_agreed, if_disputed)) + 1e-12
     shares = (1 - _EVEN_SHARE) * needs / needs.sum() + _EVEN_SHARE * np.bincount(of_pixel, areas)
     return Strata(of_pixel, keys % len(ERROR_RATES), shares)
 

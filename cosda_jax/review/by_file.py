@@ -13,13 +13,10 @@ _log = logging.getLogger(__name__)
 
 
 def ask(session: Session, purpose: str, count: int, out: Path) -> str:
-    """Writes new spots to `out`. They count as asked only once it is certain to be writable."""
+    """Writes new spots to `out`."""
     with files.all_or_nothing(out) as scratch:
-        scratch.touch()
-        if purpose == "check":
-            spots = session.ask_checks(count)
-        elif spots := session.choose_teaching(count):
-            session.journal.ask_teaching(spots)
+        scratch.touch()  # so that a bad path shows before any spot counts as asked
+        spots = (session.ask_checks if purpose == "check" else session.ask_teaching)(count)
         if not spots:
             raise CosdaError("Every pixel that could be asked has been asked.")
         scratch.write_text(spreadsheet.questions_text(spots), encoding="utf-8")

@@ -8,8 +8,9 @@ import functools
 import logging
 import math
 import zipfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import scipy.ndimage
@@ -24,7 +25,7 @@ from cosda_jax.method.spots import weighted_order
 from cosda_jax.method.strata import Strata, stratify
 from cosda_jax.review.models import Model, digest, read_from_cache, save_to_cache
 from cosda_jax.review.reviewed_run import CACHE_FOLDER, ReviewedRun
-from cosda_jax.review.target import Region, Spot, Target
+from cosda_jax.review.target import Region, Spot
 
 FORMAT_VERSION = 1
 _PIXELS = 2**18
@@ -59,9 +60,8 @@ class Frame:
     def pixels_at(self, spots: Sequence[Spot]) -> np.ndarray:
         """Returns each spot's index, or -1 if it is not in the frame."""
         numbers, keys, order = self._index
-        wanted = _keys(
-            *np.array([(numbers.get(n, -1), x, y) for n, x, y in spots]).reshape(-1, 3).T
-        )
+        places = np.array([(numbers.get(name, -1), x, y) for name, x, y in spots], int)
+        wanted = _keys(*places.reshape(-1, 3).T)
         found = np.searchsorted(keys, wanted).clip(max=len(keys) - 1)
         return np.where(keys[found] == wanted, order[found], -1)
 
@@ -73,51 +73,62 @@ class Frame:
         return numbers, np.sort(keys), np.argsort(keys)
 
 
+class _Sample(NamedTuple):
+    """N random pixels of predicted regions."""
+
+    places: np.ndarray  # [3, N]
+    predicted: np.ndarray  # [models, N]
+    rivals: np.ndarray
+    doubt: np.ndarray
+    areas: np.ndarray
+
+
 def draw_frame(run: ReviewedRun) -> Frame:
     """Predicts the target or a random sample of it, and stratifies random pixels of that."""
-    target, spec, rng = run.target, run.adapted.spec, np.random.default_rng(run.settings.seed)
-    most = _SEEN_PIXELS // math.prod(spec.input_size)
-    drawn, coverage = target.sample_regions(
-        min(max(most, _FEWEST_REGIONS), _MOST_REGIONS), run.settings.seed
-    )
-    regions, models, parts = list(drawn), list(run.models.values()), []
+    target, spec, seed = run.target, run.adapted.spec, run.settings.seed
+    most = min(max(_SEEN_PIXELS // math.prod(spec.input_size), _FEWEST_REGIONS), _MOST_REGIONS)
+    drawn, coverage = target.sample_regions(most, seed)
     part = "all" if coverage == 1 else f"a random {coverage:.2%}"
     _log.info("Predicting %s of the target. This is done once.", part)
-    for number, (region, predictions) in enumerate(_predicted(target, models, regions)):
-        (left, top, _, _), shape = region.box, predictions[0].classes.shape
-        area, no_data = math.prod(shape), target.view(region).no_data
-        picks = rng.choice(area, count := min(_PIXELS // len(regions), area), replace=False)
-        y, x = np.unravel_index(picks if no_data is None else picks[~no_data.flat[picks]], shape)
-        seen = target.seen_size(shape[::-1])
-        parts.append(
-            (
-                np.stack([np.full(len(x), number), left + x, top + y]),
-                np.stack([own.classes[y, x] for own in predictions]),
-                _rivals(rng, predictions[0].classes, x, y, shape[1] / seen[0]),
-                np.mean([_doubt(own.confidence, x, y, seen) for own in predictions], 0),
-                np.full(len(x), drawn[region] * area / count, np.float32),
-            )
-        )
-    columns = [np.concatenate(column, -1) for column in zip(*parts, strict=True)]
-    if not columns[-1].size:
-        raise CosdaError(f"The images of {target.dataset.name} hold nothing but no-data.")
-    order = weighted_order(rng, columns[-1])
-    places, predicted, rivals, doubt, areas = (column[..., order] for column in columns)
-    # Far from any other class, a mistake may be any of them.
-    others = (predicted[0] + rng.integers(1, max(len(spec.classes), 2), len(order))) % len(
-        spec.classes
-    )
-    rivals = np.where(rivals == predicted[0], others, rivals).astype(np.uint8)
+    places, predicted, rivals, doubt, areas = _sample_pixels(run, drawn)
     strata = stratify(predicted, rivals, doubt, areas, len(spec.classes), spec.classes.background)
 
-    is_whole = len(target.names) <= len({region.image for region in regions})
-    clusters = np.unique([region.image for region in regions], return_inverse=True)[1]
-    clusters = places[0] if is_whole else clusters[places[0]]
+    # What was sampled is images or, if every image is there, their regions.
+    names, image_of = np.unique([region.image for region in drawn], return_inverse=True)
+    clusters = places[0] if len(names) == len(target.names) else image_of[places[0]]
     population = Population(strata, areas, rivals, clusters, coverage)
-    frame = Frame(regions, places.astype(np.int32), population, len(target.names))
-    for model, classes in zip(models, predicted, strict=True):
+    frame = Frame(list(drawn), places.astype(np.int32), population, len(target.names))
+    for model, classes in zip(run.models.values(), predicted, strict=True):
         save_to_cache(_cache_path(run, frame, model), classes)
     return frame
+
+
+def _sample_pixels(run: ReviewedRun, regions: dict[Region, float]) -> _Sample:
+    """Draws equally many pixels of each region, and orders them all at random by their areas."""
+    target, rng, parts = run.target, np.random.default_rng(run.settings.seed), []
+    for number, region in enumerate(_with_progress(regions)):
+        (left, top, _, _), (image, no_data) = region.box, target.view(region)
+        predictions = [_predict(model, image) for model in run.models.values()]
+        area, seen = math.prod(image.size), target.seen_size(image.size)
+        picks = rng.choice(area, count := min(_PIXELS // len(regions), area), replace=False)
+        y, x = np.divmod(picks if no_data is None else picks[~no_data.flat[picks]], image.width)
+        part = _Sample(
+            places=np.stack([np.full(len(x), number), left + x, top + y]),
+            predicted=np.stack([own.classes[y, x] for own in predictions]),
+            rivals=_rivals(rng, predictions[0].classes, x, y, image.width / seen[0]),
+            doubt=np.mean([_doubt(own.confidence, x, y, seen) for own in predictions], 0),
+            areas=np.full(len(x), regions[region] * area / count, np.float32),
+        )
+        parts.append(part)
+    whole = _Sample(*(np.concatenate(column, -1) for column in zip(*parts, strict=True)))
+    if not whole.areas.size:
+        raise CosdaError(f"The images of {target.dataset.name} hold next to no data.")
+    order, classes = weighted_order(rng, whole.areas), len(run.adapted.spec.classes)
+    whole = _Sample(*(column[..., order] for column in whole))
+    # Far from any other class, a mistake may be any of them.
+    others = (whole.predicted[0] + rng.integers(1, max(classes, 2), len(order))) % classes
+    np.copyto(whole.rivals, others.astype(np.uint8), where=whole.rivals == whole.predicted[0])
+    return whole
 
 
 def predicted_classes(run: ReviewedRun, frame: Frame, model: Model) -> np.ndarray:
@@ -126,9 +137,10 @@ def predicted_classes(run: ReviewedRun, frame: Frame, model: Model) -> np.ndarra
     if (cached := read_from_cache(path)) is not None:
         return cached
     (numbers, x, y), classes = frame.places, np.zeros(frame.places.shape[1], np.uint8)
-    for number, (region, (own,)) in enumerate(_predicted(run.target, [model], frame.regions)):
-        inside = np.flatnonzero(numbers == number)
-        classes[inside] = own.classes[y[inside] - region.box[1], x[inside] - region.box[0]]
+    for number, region in enumerate(_with_progress(frame.regions)):
+        inside, (left, top, _, _) = np.flatnonzero(numbers == number), region.box
+        whole = model.segmenter.predict(run.target.view(region).image)
+        classes[inside] = whole[y[inside] - top, x[inside] - left]
     save_to_cache(path, classes)
     return classes
 
@@ -171,17 +183,14 @@ def read_frame(path: Path) -> Frame:
         ) from error
 
 
-def _predicted(
-    target: Target, models: Sequence[Model], regions: Sequence[Region]
-) -> Iterator[tuple[Region, list[Prediction]]]:
-    for region in tqdm(regions, "Predicting", leave=False, disable=None):
-        image, predictions = target.view(region).image, []
-        for model in models:
-            requests = [(None, model.segmenter.request(image))]
-            predictions += [
-                own for _, own in model.segmenter.predict_all(requests, confidence=True)
-            ]
-        yield region, predictions
+def _with_progress(regions: Collection[Region]) -> Iterable[Region]:
+    return tqdm(regions, "Predicting", leave=False, disable=None)
+
+
+def _predict(model: Model, image: Image.Image) -> Prediction:
+    requests = [(None, model.segmenter.request(image))]
+    ((_, prediction),) = model.segmenter.predict_all(requests, confidence=True)
+    return prediction
 
 
 def _doubt(confidence: np.ndarray, x: np.ndarray, y: np.ndarray, seen: Sequence[int]) -> np.ndarray:

@@ -21,7 +21,7 @@ from cosda_jax.review.models import Model
 from cosda_jax.review.results import Results, estimate
 from cosda_jax.review.reviewed_run import ReviewedRun
 from cosda_jax.review.target import Spot
-from cosda_jax.review.teacher import Teacher
+from cosda_jax.review.teacher import Lessons, Teacher
 
 ANSWERS_FILE, FRAME_FILE = "answers.jsonl", "frame.npz"
 
@@ -78,12 +78,14 @@ class Session:
         answers = self.journal.read()
         return [spot for spot in self._checks(answers) if spot not in answers.given]
 
-    def choose_teaching(self, count: int) -> list[Spot]:
-        """Chooses the spots that would teach most, given the answers so far."""
+    def ask_teaching(self, count: int) -> list[Spot]:
+        """Chooses the spots that would teach most, and records that they were asked."""
         self.require_teachable()
         answers = self.journal.read()
         taken = answers.asked | answers.given.keys()
-        return self._teacher.choose(answers.teaching, self._mask_tiles(answers), taken, count)
+        if spots := self._teacher.choose(self._lessons(answers), taken, count):
+            self.journal.ask_teaching(spots)
+        return spots
 
     def take(self, answers: Mapping[Spot, int | None]) -> int:
         """Records answers, and returns how many are new. None does not replace an earlier one."""
@@ -107,7 +109,7 @@ class Session:
         if not taught.inputs_digest(self.run, answers):
             with self._taught_lock:
                 return taught.remove_taught(self.run)
-        start, decoder = self._teacher.learn(answers.teaching, self._mask_tiles(answers))
+        start, decoder = self._teacher.learn(self._lessons(answers))
         with self._taught_lock:
             taught.write_taught(self.run, answers, start, decoder)
 
@@ -177,7 +179,8 @@ class Session:
     def _teacher(self) -> Teacher:
         return Teacher(self.run)
 
-    def _mask_tiles(self, answers: Answers) -> list[Encoded]:
+    def _lessons(self, answers: Answers) -> Lessons:
         if answers.masks and (not self._masks or self._masks[0] != answers.masks):
             self._masks = answers.masks, masks.encode_masks(self.run, answers.masks)
-        return self._masks[1] if self._masks else []
+        unasked = answers.given.keys() - answers.asked
+        return Lessons(answers.teaching, unasked, self._masks[1] if self._masks else [])

@@ -37,8 +37,17 @@ from cosda_jax.step.program import seed_key
 STEPS, _WARMUP_STEPS, _LEARNING_RATE = 160, 10, 1.5e-3
 _SHORTLIST = 2000  # doubtful pixels, among which the most unlike are asked
 _MOST_ENTRIES, _MASK_ENTRIES = 1500, 400  # of the dictionary, whose fit takes cubic time
+_ENOUGH_TO_JUDGE = 50  # answers, for the control to count as much as the adapted model
 _CONTROL_MARGIN = 0.02  # of expected IoU, by which the control must lead to be the start
 _HALF_SHARE_TILES = 5  # so many tiles with masks give half of the labelled crops
+
+
+class Lessons(NamedTuple):
+    """All that there is to learn from."""
+
+    answers: Mapping[Spot, int]
+    unasked: Collection[Spot]  # the answers that are the user's own points
+    masks: Sequence[Encoded]
 
 
 class Belief(NamedTuple):
@@ -56,26 +65,20 @@ class Teacher:
     def __init__(self, run: ReviewedRun) -> None:
         self._run, self._spec, self._pool = run, run.adapted.spec, TeachingPool(run)
 
-    def choose(
-        self,
-        answers: Mapping[Spot, int],
-        masks: Sequence[Encoded],
-        taken: Collection[Spot],
-        count: int,
-    ) -> list[Spot]:
+    def choose(self, lessons: Lessons, taken: Collection[Spot], count: int) -> list[Spot]:
         """Returns up to `count` spots to ask next, none of which is `taken`."""
-        belief, pool = self._belief(answers, masks), self._pool
+        belief, pool, answers = self._belief(lessons), self._pool, lessons.answers
         rng = np.random.default_rng((self._run.settings.seed, len(answers), len(taken)))
         order = spots.weighted_order(rng, spots.doubt(belief.scores + belief.offsets) ** 2)
         free = ((spot, index) for index in order if (spot := pool.spot_of(index)) not in taken)
         shortlist = dict(itertools.islice(free, max(_SHORTLIST, 2 * count)))
-        units, listed = pool.units_of(list(shortlist.values())), list(shortlist)
+        units, listed = pool.points_of(list(shortlist.values())).units, list(shortlist)
         asked = pool.points_at(list(answers)[-_MOST_ENTRIES:]).units
         return [listed[pick] for pick in spots.most_covering(units, asked, count)]
 
-    def learn(self, answers: Mapping[Spot, int], masks: Sequence[Encoded]) -> tuple[str, Arrays]:
+    def learn(self, lessons: Lessons) -> tuple[str, Arrays]:
         """Returns the name of the model that the answers favour, and its decoder once taught."""
-        belief = self._belief(answers, masks)
+        belief, (answers, _, masks) = self._belief(lessons), lessons
         start = self._favoured(belief)
         patches = [side // self._pool.patch for side in self._run.settings.augment.crop_size[::-1]]
         labelled: Draw = Crops(self._pseudo_labelled(belief), patches).by_class
@@ -86,18 +89,28 @@ class Teacher:
         draws = [labelled] * teaching.LABELLED_CROPS + [answered] * teaching.ANSWER_CROPS
         return start, self._trained(self._pool.models[start].decoder, draws, belief.offsets)
 
-    def _belief(self, answers: Mapping[Spot, int], masks: Sequence[Encoded]) -> Belief:
+    def _belief(self, lessons: Lessons) -> Belief:
         """Spreads the answers, and random pixels of the masks as if they were answers."""
         rng, pool = np.random.default_rng(self._run.settings.seed), self._pool
+        answers, unasked, masks = lessons
         told = sorted(spot for spot, answer in answers.items() if answer != IGNORE)
         told = [told[pick] for pick in sorted(rng.permutation(len(told))[:_MOST_ENTRIES])]
-        of_masks, classes = [], [answers[spot] for spot in told]
+        more, classes = [], [answers[spot] for spot in told]
         for tile in masks[:_MASK_ENTRIES]:
             usable = np.argwhere(tile.label != IGNORE)
             rows, columns = rng.choice(usable, max(_MASK_ENTRIES // len(masks), 1)).T
-            of_masks.append(pool.points_in(tile, rows, columns))
+            more.append(pool.points_in(tile, rows, columns))
             classes += tile.label[rows, columns].tolist()
-        spread = spreading.fit_spread(*pool.points_at(told, of_masks), np.array(classes, int))
+        # A few answers cannot show that the control is the worse model, so it has less say then.
+        # Before the first, both count alike, so that their disputes are asked.
+        judges = len(answers) + len(classes) - len(told) or _ENOUGH_TO_JUDGE
+        trust = np.array([1, min(judges / _ENOUGH_TO_JUDGE, 1)])[: len(pool.models)]
+        if own := [spot for spot in told if spot in unasked]:
+            said, of_sample = _said(pool.points_at(own).pixels), _said(pool.sample)
+            picks = spreading.anchors(rng, said, np.array([answers[s] for s in own]), of_sample)
+            more.append(pool.points_of(picks))
+            classes += of_sample[picks].tolist()
+        spread = spreading.fit_spread(*pool.points_at(told, more), np.array(classes, int), trust)
         shifts = np.stack([spread.shifts(units) for units in pool.units])
         scores = spreading.pixel_scores(spread.factors, spread.pixel_weights, pool.sample)
         scores += pool.at_sample(shifts)
@@ -143,6 +156,11 @@ class Teacher:
         if state.skipped_steps > STEPS // 2:
             raise CosdaError(f"Teaching failed: the loss of {self._run.workdir} is not finite.")
         return jax.device_get(state.model)
+
+
+def _said(pixels: spreading.Pixels) -> np.ndarray:
+    """Returns the adapted model's classes."""
+    return pixels.log_probabilities[:, 0].argmax(1)
 
 
 @jax.jit

@@ -68,9 +68,10 @@ class TeachingPool:
         tile, row, column = self._places[:, index]
         return self.all_tiles.spot_at(self._windows[tile], row, column)
 
-    def units_of(self, indices: Sequence[int]) -> np.ndarray:
-        """Returns the unit tokens of some of the sample's pixels."""
-        return _unit(self._between(self.units, *self._places[:, list(indices)]))
+    def points_of(self, indices: list[int]) -> Points:
+        """Describes some of the sample's pixels."""
+        units = _unit(self._between(self.units, *self._places[:, indices]))
+        return Points(units, Pixels(*(own[indices] for own in self.sample)))
 
     def at_sample(self, values: np.ndarray) -> np.ndarray:
         """Interpolates the tokens' values [tiles, rows, columns, C] at the sample's pixels."""
@@ -96,8 +97,7 @@ class TeachingPool:
             own, rows, columns = zip(*members, strict=True)
             points = self.points_in(self.all_tiles[window], np.array(rows), np.array(columns))
             self._described |= {spot: _taken(points, [index]) for index, spot in enumerate(own)}
-        none = _taken(Points(self.units[0, 0], self.sample), [])
-        return _joined([none, *(self._described[spot] for spot in spots), *more])
+        return _joined([self.points_of([]), *(self._described[spot] for spot in spots), *more])
 
     def _pixels_at(self, tile: Encoded, rows: np.ndarray, columns: np.ndarray) -> Pixels:
         return Pixels(*(np.asarray(own)[rows, columns] for own in self.pixels_of(tile)))

@@ -76,5 +76,5 @@ class Worker(threading.Thread):
 
     def _choose(self) -> None:
         answered = len(self._session.journal.read().teaching)
-        self._spots = self._session.choose_teaching(BATCH + _SPARE)
+        self._spots = self._session.ask_teaching(BATCH + _SPARE)
         self._batch_start, self._wants_learning = answered, True

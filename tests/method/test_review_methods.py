@@ -113,7 +113,7 @@ def test_doubt_is_one_minus_the_margin():
 
 def spread_scores(units, pixels, answered, answers):
     own = spreading.Pixels(*(array[answered] for array in pixels))
-    spread = spreading.fit_spread(units[answered], own, answers)
+    spread = spreading.fit_spread(units[answered], own, answers, np.ones(1))
     return spread.shifts(units) + spreading.pixel_scores(
         spread.factors, spread.pixel_weights, pixels
     )
@@ -135,6 +135,19 @@ def test_answers_spread_to_their_look_alikes_and_no_further():
     pixels, answered = spreading.Pixels(said, np.zeros((300, 3))), np.flatnonzero(groups < 2)[:12]
     scores = spread_scores(units, pixels, answered, groups[answered])
     assert (scores.argmax(1) == (groups == 1)).all()
+
+
+def test_clicks_on_mistakes_alone_mend_those_and_spare_the_rest():
+    rng, said = np.random.default_rng(0), np.arange(600) % 2
+    groups = np.where(np.arange(600) < 60, 2 + said, said)  # two small groups are mistaken
+    units = unit(np.eye(32)[groups] + 0.1 * rng.normal(size=(600, 32)))
+    pixels = spreading.Pixels(np.log(0.1 + 0.8 * np.eye(2)[said, None]), np.zeros((600, 3)))
+    truth, clicks = np.where(groups < 2, said, 1 - said), np.arange(20)
+    assert (spread_scores(units, pixels, clicks, truth[clicks]).argmax(1) == truth).mean() < 0.5
+    picks = spreading.anchors(rng, said[clicks], truth[clicks], said)
+    scores = spread_scores(units, pixels, [*clicks, *picks], np.r_[truth[clicks], said[picks]])
+    assert (scores.argmax(1) == truth).mean() > 0.98
+    assert spreading.anchors(rng, said[::6], truth[::6], said) == []
 
 
 def test_a_thin_class_keeps_the_pixels_that_raise_its_iou():
