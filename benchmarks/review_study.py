@@ -19,7 +19,7 @@ from jax import Array
 from benchmarks import auto_study
 from benchmarks.tasks import DATA, PAIRS, TASKS, summary
 from cosda_jax import devices, files
-from cosda_jax.classes import IGNORE
+from cosda_jax.classes import IGNORE, Classes
 from cosda_jax.data.pictures.pixels import resize_label
 from cosda_jax.data.sets.opening import open_dataset
 from cosda_jax.data.sets.reading import read_example
@@ -28,7 +28,7 @@ from cosda_jax.evaluation.evaluate import evaluate_heads
 from cosda_jax.evaluation.scores import Scores, confusion_matrix
 from cosda_jax.kernels.allocator import keep_freed_memory
 from cosda_jax.method.cosine import batch_term
-from cosda_jax.method.estimates import interval, mean_iou
+from cosda_jax.method.estimates import Population, interval, mean_iou
 from cosda_jax.method.strata import next_spots
 from cosda_jax.models.resize import resize_nearest
 from cosda_jax.review.answers import Journal
@@ -112,14 +112,28 @@ def true_scores(session: Session, labels: dict[str, np.ndarray]) -> dict[str, fl
     return scores
 
 
-def check(session: Session, labels: dict[str, np.ndarray], draws: int = DRAWS) -> dict[str, Any]:
-    """Repeats a check with other spots from the frame, and compares it with the truth."""
-    frame, classes, truth = session.frame, session.classes, true_scores(session, labels)
-    truth["gain"] = truth["adapted"] - truth["control"]
-    models, population = session.models(), frame.population
+def check(session: Session, labels: dict[str, np.ndarray]) -> dict[str, Any]:
+    frame, models = session.frame, session.models()
     predicted = {name: predicted_classes(session.run, frame, own) for name, own in models.items()}
-    strata, rng = population.strata, np.random.default_rng(0)
+    numbers, x, y = frame.places
+    answers = np.zeros(len(x), int)
+    for number, region in enumerate(frame.regions):
+        inside = np.flatnonzero(numbers == number)
+        answers[inside] = labels[region.image][y[inside], x[inside]]
+    truth = true_scores(session, labels)
+    return repeat_checks(frame.population, predicted, answers, truth, session.classes)
 
+
+def repeat_checks(
+    population: Population,
+    predicted: dict[str, np.ndarray],
+    answers: np.ndarray,
+    truth: dict[str, float],
+    classes: Classes,
+) -> dict[str, Any]:
+    """Checks again and again with other spots, and compares the intervals with the truth."""
+    strata, rng = population.strata, np.random.default_rng(0)
+    truth = truth | {"gain": truth["adapted"] - truth["control"]}
     members = [np.flatnonzero(strata.of_pixel == own) for own in range(len(strata.shares))]
     chances = [np.cumsum(population.areas[own], dtype=float) for own in members]
     free = np.ones(len(strata.of_pixel), bool)
@@ -128,25 +142,24 @@ def check(session: Session, labels: dict[str, np.ndarray], draws: int = DRAWS) -
     def intervals(count: int, predicted: dict[str, np.ndarray]) -> dict[str, list[float]]:
         picks = (np.searchsorted(chances[h], rng.random() * chances[h][-1]) for h in plan)
         pixels = np.array([members[h][pick] for h, pick in zip(plan, picks, strict=True)])[:count]
-        answers = np.array([labels[name][y, x] for name, x, y in map(frame.spot, pixels)])
-        found = estimate(population, predicted, pixels, answers, classes)
+        found = estimate(population, predicted, pixels, answers[pixels], classes)
         means = {name: mean_iou(own, classes.background) for name, own in found.iou.items()}
         means["gain"] = found.differences["adapted", "control"]
         return {name: interval(own) for name, own in means.items()}
 
-    repeats, result = [intervals(CHECKS, predicted) for _ in range(draws)], {}
+    repeats, result = [intervals(CHECKS, predicted) for _ in range(DRAWS)], {}
     for name, value in truth.items():
         low, middle, high = np.transpose([own[name] for own in repeats])
         result[name] = {
             "truth": value,
             "held": 100 * np.mean((low <= value) & (value <= high)),
             "reach": np.mean(high - low) / 2,
-            "error": np.mean(np.abs(middle - value)),
+            "bias": np.mean(middle - value),
         }
     if (
         abs(truth["gain"]) >= _LARGE_GAIN
     ):  # either way round, since the two models are treated alike
-        pair = {name: predicted[name] for name in session.run.models}
+        pair = {name: predicted[name] for name in ("control", "adapted")}
         ends = np.sign(truth["gain"]) * np.array([intervals(100, pair)["gain"] for _ in repeats])
         result["gain"]["called in 100"] = 100 * np.mean(ends.min(1) > 0)
     return result

@@ -9,6 +9,8 @@ small a sample can miss.
 from typing import NamedTuple
 
 import numpy as np
+import scipy.special
+from numpy.typing import ArrayLike
 
 from cosda_jax.classes import IGNORE
 from cosda_jax.method.strata import ERROR_RATES, VAST_LEVELS, Strata
@@ -16,16 +18,18 @@ from cosda_jax.method.strata import ERROR_RATES, VAST_LEVELS, Strata
 _DRAWS = 600
 _QUANTILES = (0.05, 0.5, 0.95)
 # An answer counts for less than one, since a bootstrap of a handful understates their variance.
-_TRUST = 0.7
-# A stratum imagines so many answers at the guessed rates. It also imagines some like those of its
-# level: so many for each stratum there, since the more there are, the fewer answers each has.
-_GUESSED, _BORROWED, _MOST_BORROWED = 0.4, 0.4, 3
+# It counts for less still where the strata were made for other models.
+_TRUST, _SPLIT_TRUST = 0.65, 0.5
+# A stratum imagines some answers at the guessed rates, and some like those of its whole level. The
+# more strata a level has, the fewer answers each gets, and the more it borrows instead of guessing.
+_GUESSED, _BORROWED, _MOST_BORROWED = 0.2, 0.4, 3
+_LEVEL_GUESSED = 1.5  # answers at the guessed rates, in a level's own
 # In a vast class, mistakes are too rare for the answers to show, yet add up. So each level imagines
-# this part of a mistake, among as many right answers as make it this much surer than the next.
-_MISSED, _SURER, _LEAST_ERROR_RATE = 0.35, 0.45, 0.003
+# this part of a mistake, among as many right answers as give it this part of the next level's rate.
+_MISSED, _SURER, _LEAST_ERROR_RATE = 0.5, 0.55, 0.003
 _IMAGINED_PIXELS = 4
-_SPLIT_ERROR_RATE = 0.15  # of the level that holds the `disputed` part of every stratum
-_RIVAL_SHARE = 0.7  # of the guessed mistakes; the others are any class
+_SPLIT_ERROR_RATES = (0.15, 0.15)  # of the levels that hold the two kinds of change
+_RIVAL_SHARE = 0.8  # of the guessed mistakes; the others are any class
 
 
 class Population(NamedTuple):
@@ -51,15 +55,16 @@ def posterior(
     spots: np.ndarray,
     answers: np.ndarray,
     classes: int,
-    disputed: np.ndarray | None = None,
+    splits: np.ndarray | None = None,
 ) -> Draws:
     """Draws the IoU of models that predict [models, N], from `answers` at the pixels `spots`.
 
     An answer of IGNORE is "can't tell", and its share of the stratum is left out as void is.
-    `disputed` [N] splits each stratum in two, for a model that the strata were not made from.
+    A model that the strata were not made from needs its `splits`, as `changes` gives them.
     """
     rng, told = np.random.default_rng(0), answers != IGNORE
-    cells, levels = _split(population.strata, disputed)
+    cells, levels = _split(population.strata, splits)
+    trust = _TRUST if splits is None else _SPLIT_TRUST
     is_known = np.zeros((len(predicted), classes), bool)
     for known, own in zip(is_known, predicted, strict=True):
         known[own] = known[answers[told]] = True
@@ -68,17 +73,19 @@ def posterior(
         return _sums(cells[spots], weights, len(levels))
 
     # An imagined answer lies at a random pixel of its stratum, and names one of its likely classes.
-    areas, real = _bootstrap(rng, population, cells, spots)
+    areas, real = _bootstrap(rng, population, cells, spots, trust)
     likely = _options(population, predicted, spots)
-    rates = _imagined_rates(rng, levels, cells[spots][told], likely[told], answers[told])
+    rates = _imagined_rates(rng, levels, cells[spots][told], likely[told], answers[told], trust)
     pixels = _members(rng, cells, len(levels))
     anything = rng.choice(np.flatnonzero(is_known.any(0)), (*pixels.shape, 1))
     options = np.concatenate([_options(population, predicted, pixels), anything], -1)
     imagined = rng.gamma(rates[:, :, None] / _IMAGINED_PIXELS, size=options.shape) + 1e-30
+    # The last two stand for no model being right, which a dispute of two classes does not allow.
+    imagined[..., -2:] *= (options[..., -2:, None] != options[..., None, :-2]).all(-1)
 
     # The area that can be told is divided among a stratum's answers, real and imagined.
     areas *= 1 - by_cell(real * ~told) / (by_cell(real) + _GUESSED)
-    real *= _TRUST * told
+    real *= trust * told
     each = areas / (by_cell(real) + imagined.sum((2, 3)))
     real, imagined = real * each[:, cells[spots]], imagined * each[:, :, None, None]
 
@@ -96,6 +103,12 @@ def posterior(
     return Draws(100 * np.array(iou), 100 * true_areas / true_areas.sum(1, keepdims=True))
 
 
+def changes(before: np.ndarray, after: np.ndarray) -> np.ndarray:
+    """Marks each pixel with 0 if two models agree, 1 if the later says a rarer class, or else 2."""
+    counts = np.bincount(before, minlength=IGNORE)
+    return (before != after) * np.where(counts[after] < counts[before], 1, 2)
+
+
 def mean_iou(iou: np.ndarray, background: int | None) -> np.ndarray:
     """Averages [..., C] over the classes that have an IoU, without the background."""
     counts = ~np.isnan(iou) & (np.arange(iou.shape[-1]) != background)
@@ -107,17 +120,21 @@ def interval(draws: np.ndarray) -> list[float]:
     return [round(float(value), 2) for value in np.quantile(draws, _QUANTILES)]
 
 
-def _split(strata: Strata, disputed: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
-    """Returns each pixel's stratum after the split, and their levels. Disputed parts share one."""
-    codes = 2 * strata.of_pixel.astype(int) + (0 if disputed is None else disputed)
+def _split(strata: Strata, splits: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+    """Returns each pixel's stratum after the split, and their levels. A kind of change has one."""
+    codes = 3 * strata.of_pixel.astype(int) + (0 if splits is None else splits)
     is_used = np.bincount(codes) > 0
-    origins, is_disputed = np.divmod(np.flatnonzero(is_used), 2)
-    levels = np.where(is_disputed, len(ERROR_RATES), strata.levels[origins])
+    origins, kinds = np.divmod(np.flatnonzero(is_used), 3)
+    levels = np.where(kinds, len(ERROR_RATES) - 1 + kinds, strata.levels[origins])
     return (np.cumsum(is_used) - 1)[codes], levels
 
 
 def _bootstrap(
-    rng: np.random.Generator, population: Population, cells: np.ndarray, spots: np.ndarray
+    rng: np.random.Generator,
+    population: Population,
+    cells: np.ndarray,
+    spots: np.ndarray,
+    trust: float,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Draws the strata's areas [draws, strata], and the answers' weights [draws, spots].
 
@@ -128,7 +145,7 @@ def _bootstrap(
     shape = cells.max() + 1, clusters.max() + 1
     table = np.bincount(cells * shape[1] + clusters, areas, np.prod(shape)).reshape(shape)
     of_clusters = _weights(rng, 1 - coverage, shape[1])
-    of_spots = _weights(rng, coverage / _TRUST, len(spots))
+    of_spots = _weights(rng, coverage / trust, len(spots))
     return of_clusters @ table.T, of_spots * of_clusters[:, clusters[spots]]
 
 
@@ -143,18 +160,20 @@ def _imagined_rates(
     cells: np.ndarray,
     options: np.ndarray,
     answers: np.ndarray,
+    trust: float,
 ) -> np.ndarray:
     """Returns how many answers each stratum imagines for each option, and for any other class.
 
-    Strata of one level share a draw of their rates, so that many thin strata do not add up to a
-    false certainty. The result is [draws, strata, models + 2].
+    The guesses follow how good the models prove overall. Strata of one level share a draw of their
+    rates, so that many thin strata do not add up to a false certainty. The result is
+    [draws, strata, models + 2].
     """
     models = options.shape[1] - 1
     matches = options == answers[:, None]
     matches[:, -1] &= ~matches[:, :-1].any(1)
     matches = np.column_stack([matches, ~matches.any(1)])
-    seen = np.zeros((len(ERROR_RATES) + 1, models + 2))
-    np.add.at(seen, levels[cells], _TRUST * matches / matches.sum(1, keepdims=True))
+    seen = np.zeros((len(ERROR_RATES) + len(_SPLIT_ERROR_RATES), models + 2))
+    np.add.at(seen, levels[cells], trust * matches / matches.sum(1, keepdims=True))
 
     def with_errors(rates: np.ndarray) -> np.ndarray:
         mistakes = rates[:, None] * [_RIVAL_SHARE, 1 - _RIVAL_SHARE]
@@ -164,15 +183,30 @@ def _imagined_rates(
         weights = rng.gamma(counts) + 1e-30
         return weights / weights.sum(-1, keepdims=True)
 
-    guesses = with_errors(np.append(ERROR_RATES, _SPLIT_ERROR_RATE))
-    shared = dirichlet(np.tile(seen + 2 * guesses, (_DRAWS, 1, 1)))
-    borrowed = np.minimum(_BORROWED * np.bincount(levels, minlength=len(seen)), _MOST_BORROWED)
-    imagined = _GUESSED * guesses + borrowed[:, None] * shared
+    usual = np.append(ERROR_RATES, _SPLIT_ERROR_RATES)
+    surprise = _surprise(usual, seen[:, :models].sum(1), seen[:, models:].sum(1))
+    guesses = with_errors(_shifted(usual, surprise))
+    surer, least = _shifted([_SURER, _LEAST_ERROR_RATE], surprise)
+    shared = dirichlet(np.tile(seen + _LEVEL_GUESSED * guesses, (_DRAWS, 1, 1)))
+    strata = np.bincount(levels, minlength=len(seen)).clip(1)[:, None]
+    borrowed = np.minimum(_BORROWED * strata, _MOST_BORROWED)
+    imagined = _GUESSED / np.sqrt(strata) * guesses + borrowed * shared
     for level in reversed(VAST_LEVELS[:-1]):
-        rates = np.maximum(_SURER * shared[:, level + 1, models:].sum(1), _LEAST_ERROR_RATE)
+        rates = np.maximum(surer * shared[:, level + 1, models:].sum(1), least)
         imagined[:, level] = _MISSED / rates[:, None] * with_errors(rates)
         shared[:, level] = dirichlet(seen[level] + imagined[:, level])
     return imagined[:, levels]
+
+
+def _surprise(guesses: np.ndarray, right: np.ndarray, wrong: np.ndarray) -> float:
+    """Fits by how much the log-odds of error exceed the `guesses`, in all levels alike."""
+    shifts = np.linspace(-3, 3, 25)
+    rates = _shifted(guesses, shifts[:, None])
+    return shifts[np.argmax(np.log(rates) @ wrong + np.log1p(-rates) @ right - shifts**2 / 2)]
+
+
+def _shifted(rates: ArrayLike, shift: ArrayLike) -> np.ndarray:
+    return scipy.special.expit(scipy.special.logit(rates) + shift)
 
 
 def _members(rng: np.random.Generator, cells: np.ndarray, count: int) -> np.ndarray:

@@ -9,7 +9,7 @@ import numpy as np
 
 from cosda_jax.classes import IGNORE, Classes
 from cosda_jax.errors import some
-from cosda_jax.method.estimates import Population, interval, mean_iou, posterior
+from cosda_jax.method.estimates import Population, changes, interval, mean_iou, posterior
 
 MODELS = ("control", "adapted", "taught")
 _TITLES = {"control": "the control", "adapted": "the adapted model", "taught": "the taught model"}
@@ -40,9 +40,9 @@ def estimate(
     The taught model gets a posterior of its own, so that teaching moves no other model's figures.
     """
 
-    def drawn(names: list[str], disputed: np.ndarray | None) -> Estimates:
+    def drawn(names: list[str], splits: np.ndarray | None) -> Estimates:
         said = np.stack([predicted[name] for name in names])
-        draws = posterior(population, said, spots, answers, len(classes), disputed)
+        draws = posterior(population, said, spots, answers, len(classes), splits)
         means = mean_iou(draws.iou, classes.background)
         differences = {(names[-1], name): means[-1] - means[i] for i, name in enumerate(names[:-1])}
         return Estimates(dict(zip(names, draws.iou, strict=True)), differences, draws.shares)
@@ -50,7 +50,7 @@ def estimate(
     own = drawn(names := [name for name in MODELS[:2] if name in predicted], None)
     if "taught" not in predicted:
         return own
-    more = drawn([*names, "taught"], predicted["taught"] != predicted["adapted"])
+    more = drawn([*names, "taught"], changes(predicted["adapted"], predicted["taught"]))
     iou = own.iou | {"taught": more.iou["taught"]}
     return Estimates(iou, own.differences | more.differences, own.shares)
 

@@ -100,7 +100,7 @@ export class Viewer {
   }
 
   async #detail(scene, view) {
-    if (Math.max(scene.width, scene.height) <= WHOLE_SIDE) return null;
+    if (Math.max(scene.width, scene.height) <= WHOLE_SIDE || !this.#close.clientWidth) return null;
     const [left, top, right, bottom] = boxOf(this.#close, view);
     const box = [
       clamp(Math.floor(left), 0, scene.width - 1),
