@@ -9,6 +9,7 @@
 """
 
 import contextlib
+import functools
 import itertools
 import logging
 from pathlib import Path
@@ -69,27 +70,28 @@ def train_on_labels(pools: TrainingPools, trainer: DecoderTrainer, stage: Stage,
 def train_round(pools: TrainingPools, trainer: DecoderTrainer, stage: Stage, look: str) -> None:
     """Pseudo-labels the target, and trains on labelled and pseudo-labelled crops alike.
 
-    Every round aims at the class shares of the first stage, in its labels and in its result.
+    Every round's labels have the class shares of the first stage.
     """
     settings, labelled = trainer.settings, pools.labelled_crops(stage.round, look)
     _log.info("Round %d of %d: training with pseudo-labels.", stage.round, settings.auto.rounds)
     target, first = pools.target.of_round(stage.round - 1), trainer.stages[0]
     sample = TargetSample(trainer.spec, target)
     stability = pools.target_sample.stability_of(trainer.spec, first)
-    shares = fixed_shares(
-        sample.logits(first)[sample.inside], pools.source_shares(stage.round), stability.agreement
-    )
+    logits, source_shares = sample.logits(first)[sample.inside], pools.source_shares(stage.round)
+    shares = fixed_shares(logits, source_shares, stability.agreement)
     confused = confused_classes(stability.counts.sum(0), trainer.spec.classes.background)
     if confused and not labelled:  # it would train on the background alone
         return trainer.skip_stage(stage)
     tiles = with_pseudo_labels(trainer.stages[-1], shares, sample, target, confused)
     crops = crops_of(settings, tiles, is_pseudo=True)
+    # Training alone neither holds a share down, nor keeps up a class that has no pseudo-labels.
+    needs_bias = confused or (shares != fixed_shares(logits, None, stability.agreement)).any()
     trainer.train_stage(
         stage,
         labelled or crops.anywhere,
         crops.anywhere,
         with_cosine=settings.cosine.weight > 0,
-        final_bias=lambda decoder: sample.bias_for(decoder, shares),
+        final_bias=functools.partial(sample.bias_for, shares=shares) if needs_bias else None,
     )
 
 
