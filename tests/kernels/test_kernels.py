@@ -18,7 +18,7 @@ from cosda_jax.kernels import (
     softmax,
 )
 from cosda_jax.kernels.geometry import Geometry, plain_convolution
-from cosda_jax.method import cosine
+from cosda_jax.method import cosine, cosine_tiles
 from cosda_jax.models import resize
 from tests.helpers import assert_close_to_peak, noise
 
@@ -135,7 +135,9 @@ def test_the_cosine_loss_in_its_gpu_form(monkeypatch):
     def few_turns(x):
         with monkeypatch.context() as patch:
             patch.setattr(
-                cosine, "map_where_needed", lambda f, xs, _: scheduling.map_in_few_turns(f, xs)
+                cosine_tiles,
+                "map_where_needed",
+                lambda f, xs, _: scheduling.map_in_few_turns(f, xs),
             )
             return cosine.cosine_loss(x, labels, dictionary, 0.2)
 

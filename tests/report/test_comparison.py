@@ -4,6 +4,7 @@ from PIL import Image
 from cosda_jax.classes import Classes
 from cosda_jax.evaluation.scores import Scores
 from cosda_jax.report.comparison import Comparison, overlay
+from cosda_jax.report.label_free import LabelFreeCheck
 
 CLASSES = Classes(("background", "<cell>"))
 
@@ -19,8 +20,11 @@ def test_an_overlay_tints_classes_and_marks_errors():
 def test_a_loss_is_said_plainly():
     confusions = {"control": [[2, 0, 0], [0, 2, 0]], "round 1": [[2, 0, 0], [1, 1, 0]]}
     scores = {name: Scores(CLASSES, np.array(counts), 1) for name, counts in confusions.items()}
-    comparison = Comparison(CLASSES, "none", 0, scores, np.full((3, 2), 0.5), [])
+    check = LabelFreeCheck(CLASSES, *np.full((4, 2), 0.5), [])
+    comparison = Comparison(CLASSES, "none", 0, scores, [], check)
     page = comparison.page("run", [], {})
     for text in (str(comparison), page):
-        assert "-41.67" in text and "The control is the better network" in text
+        assert (
+            "by -50.00" in text and "-41.67" in text and "The control is the better network" in text
+        )
     assert "<cell>" not in page

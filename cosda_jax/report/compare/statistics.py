@@ -4,7 +4,7 @@ import statistics
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import scipy.stats
+from scipy.special import stdtrit  # scipy.stats would slow the start of every command
 
 
 class Spread(NamedTuple):
@@ -43,5 +43,5 @@ def paired_gain(scores: Sequence[float], controls: Sequence[float]) -> Gain:
     mean, deviation = spread([a - b for a, b in zip(scores, controls, strict=True)])
     if deviation is None:
         return Gain(mean)
-    margin = float(scipy.stats.t.ppf(0.975, len(scores) - 1)) * deviation / len(scores) ** 0.5
+    margin = float(stdtrit(len(scores) - 1, 0.975)) * deviation / len(scores) ** 0.5
     return Gain(mean, mean - margin, mean + margin)
