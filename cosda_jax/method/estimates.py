@@ -13,13 +13,13 @@ import scipy.special
 from numpy.typing import ArrayLike
 
 from cosda_jax.classes import IGNORE
-from cosda_jax.method.strata import ERROR_RATES, VAST_LEVELS, Strata
+from cosda_jax.method.strata import ERROR_RATES, MOST_PAIRED_CLASSES, VAST_LEVELS, Strata
 
 _DRAWS = 600
 _QUANTILES = (0.05, 0.5, 0.95)
 # An answer counts for less than one, since a bootstrap of a handful understates their variance.
-# It counts for less still where the strata were made for other models.
-_TRUST, _SPLIT_TRUST = 0.65, 0.5
+# It counts for less still where strata are mixed: with many classes, or made for other models.
+_TRUST, _MIXED_TRUST = 0.65, 0.5
 # A stratum imagines some answers at the guessed rates, and some like those of its whole level. The
 # more strata a level has, the fewer answers each gets, and the more it borrows instead of guessing.
 _GUESSED, _BORROWED, _MOST_BORROWED = 0.2, 0.4, 3
@@ -64,7 +64,7 @@ def posterior(
     """
     rng, told = np.random.default_rng(0), answers != IGNORE
     cells, levels = _split(population.strata, splits)
-    trust = _TRUST if splits is None else _SPLIT_TRUST
+    trust = _TRUST if splits is None and classes <= MOST_PAIRED_CLASSES else _MIXED_TRUST
     is_known = np.zeros((len(predicted), classes), bool)
     for known, own in zip(is_known, predicted, strict=True):
         known[own] = known[answers[told]] = True

@@ -24,7 +24,7 @@ ERROR_RATES = np.array(
         *(0.15, 0.3, 0.3),  # disputed: between common classes; the first says a rare one; the last
     ]
 )
-_MOST_PAIRED_CLASSES = 4  # beyond this, a stratum for each pair of classes would get too few spots
+MOST_PAIRED_CLASSES = 4  # beyond this, a stratum for each pair of classes would get too few spots
 _LEAST_AREA = 0.001  # so that a class that is hardly predicted does not take every spot
 _USUAL_IOU, _DISPUTE_DEVIATION = 0.75, 0.35
 _EVEN_SHARE = 0.05  # of the spots go by area alone, in case the guesses are wrong
@@ -62,7 +62,7 @@ def stratify(
         cuts = np.quantile(doubt[members], _VAST_CUTS if is_vast else _OTHER_CUTS)
         group = _VAST if is_vast else _RARE if area < _RARE_AREA else _COMMON
         levels[members] = group + np.searchsorted(cuts, doubt[members])
-    is_paired = classes <= _MOST_PAIRED_CLASSES
+    is_paired = classes <= MOST_PAIRED_CLASSES
     pairs = first * classes + last if is_paired else 2 * rarer + (rarer == last)
     keys, of_pixel = np.unique(pairs * len(ERROR_RATES) + levels, return_inverse=True)
 

@@ -83,7 +83,7 @@ class Session:
         self.require_teachable()
         answers = self.journal.read()
         taken = answers.asked | answers.given.keys()
-        if spots := self._teacher.choose(self._lessons(answers), taken, count):
+        if spots := self.teacher.choose(self._lessons(answers), taken, count):
             self.journal.ask_teaching(spots)
         return spots
 
@@ -109,7 +109,7 @@ class Session:
         if not taught.inputs_digest(self.run, answers):
             with self._taught_lock:
                 return taught.remove_taught(self.run)
-        start, decoder = self._teacher.learn(self._lessons(answers))
+        start, decoder = self.teacher.learn(self._lessons(answers))
         with self._taught_lock:
             taught.write_taught(self.run, answers, start, decoder)
 
@@ -176,7 +176,8 @@ class Session:
         return masks.labelled_in_training(self.run)
 
     @functools.cached_property
-    def _teacher(self) -> Teacher:
+    def teacher(self) -> Teacher:
+        """The first use encodes a sample of the target."""
         return Teacher(self.run)
 
     def _lessons(self, answers: Answers) -> Lessons:

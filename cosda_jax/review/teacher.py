@@ -80,14 +80,23 @@ class Teacher:
         """Returns the name of the model that the answers favour, and its decoder once taught."""
         belief, (answers, _, masks) = self._belief(lessons), lessons
         start = self._favoured(belief)
-        patches = [side // self._pool.patch for side in self._run.settings.augment.crop_size[::-1]]
-        labelled: Draw = Crops(self._pseudo_labelled(belief), patches).by_class
+        labelled = self._crops(self._pseudo_labelled(belief))
         if masks:
             share = len(masks) / (len(masks) + _HALF_SHARE_TILES)
-            labelled = mixture(labelled, Crops(masks, patches).by_class, share)
-        answered = Crops(self._marked(answers) or masks, patches).by_class
+            labelled = mixture(labelled, self._crops(masks), share)
+        answered = self._crops(self._marked(answers) or masks)
         draws = [labelled] * teaching.LABELLED_CROPS + [answered] * teaching.ANSWER_CROPS
-        return start, self._trained(self._pool.models[start].decoder, draws, belief.offsets)
+        return start, self._trained(self._pool.models[start].decoder, draws, belief.offsets, STEPS)
+
+    def warm_up(self) -> None:
+        """Compiles the step, so that the first batch is learnt as quickly as later ones."""
+        draws = [self._crops(self._pool.tiles)] * (teaching.LABELLED_CROPS + teaching.ANSWER_CROPS)
+        offsets = np.zeros(len(self._spec.classes), np.float32)
+        self._trained(self._run.adapted.decoder, draws, offsets, 1)
+
+    def _crops(self, tiles: Sequence[Encoded]) -> Draw:
+        patches = [side // self._pool.patch for side in self._run.settings.augment.crop_size[::-1]]
+        return Crops(tiles, patches).by_class
 
     def _belief(self, lessons: Lessons) -> Belief:
         """Spreads the answers, and random pixels of the masks as if they were answers."""
@@ -144,16 +153,18 @@ class Teacher:
                 marked[window].label[row, column] = answer
         return list(marked.values())
 
-    def _trained(self, decoder: Arrays, draws: Sequence[Draw], offsets: np.ndarray) -> Arrays:
+    def _trained(
+        self, decoder: Arrays, draws: Sequence[Draw], offsets: np.ndarray, steps: int
+    ) -> Arrays:
         mesh, seed = devices.batch_mesh(jax.local_devices()[:1]), self._run.settings.seed
         step, key = teaching.jit_teaching_step(self._spec, mesh), seed_key(seed)
         state = teaching.initial_teaching_state(self._spec, decoder)
         state, rng = jax.device_put(state, devices.replicated(mesh)), np.random.default_rng(seed)
-        for done in range(STEPS):
+        for done in range(steps):
             crops = tuple(map(np.stack, zip(*(draw(rng)[:3] for draw in draws), strict=True)))
-            rate = _LEARNING_RATE * min((done + 1) / _WARMUP_STEPS, 1 - done / STEPS)
+            rate = _LEARNING_RATE * min((done + 1) / _WARMUP_STEPS, 1 - done / steps)
             state, _ = step(state, crops, key, np.float32(rate), offsets)
-        if state.skipped_steps > STEPS // 2:
+        if state.skipped_steps > steps // 2:
             raise CosdaError(f"Teaching failed: the loss of {self._run.workdir} is not finite.")
         return jax.device_get(state.model)
 

@@ -25,6 +25,7 @@ class Worker(threading.Thread):
         self._spots: list[Spot] | None = None
         self._batch_start = 0  # the number of teaching answers when the spots were chosen
         self._wants_learning, self._wants_ranking, self._is_stopped = True, False, False
+        self._is_warm = False
         self._wake = threading.Event()
 
     def spots(self) -> list[Spot] | None:
@@ -70,6 +71,9 @@ class Worker(threading.Thread):
             self._wants_learning = False
             if self._session.has_more_to_learn():
                 return "learning", self._session.learn
+        if self._session.can_teach and not self._is_warm:
+            self._is_warm = True
+            return "", self._session.teacher.warm_up
         if self._wants_ranking and self.ranking.remaining:
             return "ranking", self.ranking.measure_next
         return "", self._wake.wait

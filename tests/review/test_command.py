@@ -46,7 +46,7 @@ def test_the_whole_loop(review, cosda, workdir, truth, labelled_target, monkeypa
     folders = {"control": workdir / "control", "adapted": workdir, "taught": workdir / "taught"}
     true = {name: true_miou(cosda, folder, labelled_target) for name, folder in folders.items()}
     for name, (low, _, high) in result["foreground_iou"].items():
-        assert low - 1 < true[name] < high + 1 and high - low < 10
+        assert low - 1 < true[name] < high + 1 and high - low < 15
     assert result["gain"][1] == pytest.approx(true["adapted"] - true["control"], abs=2)
     shares = np.bincount(np.ravel(list(truth.values()))) / (5 * 64 * 40 / 100)
     np.testing.assert_allclose([own[1] for own in result["area_share"].values()], shares, atol=4)
