@@ -13,7 +13,7 @@ import scipy.special
 from numpy.typing import ArrayLike
 
 from cosda_jax.classes import IGNORE
-from cosda_jax.method.strata import ERROR_RATES, MOST_PAIRED_CLASSES, VAST_LEVELS, Strata
+from cosda_jax.method.strata import DISPUTED, ERROR_RATES, MOST_PAIRED_CLASSES, VAST_LEVELS, Strata
 
 _DRAWS = 600
 _QUANTILES = (0.05, 0.5, 0.95)
@@ -184,7 +184,8 @@ def _imagined_rates(
         return weights / weights.sum(-1, keepdims=True)
 
     usual = np.append(ERROR_RATES, _SPLIT_ERROR_RATES)
-    surprise = _surprise(usual, seen[:, :models].sum(1), seen[:, models:].sum(1))
+    agreed = seen[:DISPUTED]  # in a dispute one model is mostly right, however poor both are
+    surprise = _surprise(usual[:DISPUTED], agreed[:, :models].sum(1), agreed[:, models:].sum(1))
     guesses = with_errors(_shifted(usual, surprise))
     surer, least = _shifted([_SURER, _LEAST_ERROR_RATE], surprise)
     shared = dirichlet(np.tile(seen + _LEVEL_GUESSED * guesses, (_DRAWS, 1, 1)))

@@ -14,7 +14,7 @@ _VAST_CUTS, _OTHER_CUTS = (0.6, 0.85, 0.96), (0.5,)
 _VAST_AREA, _RARE_AREA = 0.5, 0.02
 # A stratum's level is its kind. These are the first level of each group, and each level's guessed
 # chance that no model is right. Reviews store the levels' numbers.
-_VAST, _COMMON, _RARE, _DISPUTED = 0, 4, 6, 8
+_VAST, _COMMON, _RARE, DISPUTED = 0, 4, 6, 8
 VAST_LEVELS = range(_VAST, _COMMON)
 ERROR_RATES = np.array(
     [
@@ -55,7 +55,7 @@ def stratify(
     areas = areas / areas.sum()
     class_areas = np.max([np.bincount(own, areas, classes) for own in predicted], 0)
     rarer = np.where(class_areas[first] <= class_areas[last], first, last)
-    levels = _DISPUTED + (class_areas[rarer] < _RARE_AREA) * (1 + (rarer == last))
+    levels = DISPUTED + (class_areas[rarer] < _RARE_AREA) * (1 + (rarer == last))
     for index in np.unique(first[first == last]):
         members, area = (first == index) & (last == index), class_areas[index]
         is_vast = index == background or area > _VAST_AREA

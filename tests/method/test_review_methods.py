@@ -65,6 +65,17 @@ def test_intervals_hold_the_truth_and_are_not_vacuous(classes):
     assert (high - low).mean() < 20
 
 
+def test_a_useless_control_does_not_hide_what_the_model_misses():
+    rng, ones = np.random.default_rng(0), np.ones(20_000)
+    truth = (rng.random(20_000) < 0.25).astype(int)
+    said = np.stack([truth * (rng.random(20_000) < 0.65), 0 * truth])
+    strata = stratify(said, 1 - said[0], rng.random(20_000), ones, 2, 0)
+    population, found = Population(strata, ones, 1 - said[0], 0 * truth, 1.0), []
+    for pixels in (drawn(population, 200, seed) for seed in range(10)):
+        found.append(np.median(posterior(population, said, pixels, truth[pixels], 2).iou[0, :, 1]))
+    assert np.mean(found) == pytest.approx(65, abs=7)
+
+
 def test_a_sample_of_the_images_widens_the_interval():
     def width(coverage):
         population, said, truth = world(2, 2000, clusters=10, coverage=coverage)
