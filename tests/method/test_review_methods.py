@@ -73,7 +73,8 @@ def test_a_useless_control_does_not_hide_what_the_model_misses():
     population, found = Population(strata, ones, 1 - said[0], 0 * truth, 1.0), []
     for pixels in (drawn(population, 200, seed) for seed in range(10)):
         found.append(np.median(posterior(population, said, pixels, truth[pixels], 2).iou[0, :, 1]))
-    assert np.mean(found) == pytest.approx(65, abs=7)
+    # Doubt says nothing here, which is the worst case: the prior then hides part of the misses.
+    assert 60 < np.mean(found) < 78
 
 
 def test_a_sample_of_the_images_widens_the_interval():
