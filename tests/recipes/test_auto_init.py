@@ -12,7 +12,7 @@ from cosda_jax.weights import store
 from tests.helpers import assert_same_state, auto_arguments, noise
 
 IMAGES = noise(1, 42, 70, 3)
-STILL = "--config.optimizer.learning_rate=1e-12"
+STILL = "--config.optimizer.learning_rate=1e-12", "--config.auto.rounds=0"
 
 
 def logits(run):
@@ -32,7 +32,7 @@ def test_the_decoder_is_kept_under_the_new_order_of_classes(
 ):
     lines = (own_streets / "classes.txt").read_text().splitlines()
     (own_streets / "classes.txt").write_text("\n".join(lines[index] for index in order))
-    result = cosda(*auto_arguments(own_streets, auto_run, tmp_path / "run", STILL)).succeeded()
+    result = cosda(*auto_arguments(own_streets, auto_run, tmp_path / "run", *STILL)).succeeded()
     assert "Going on from the decoder" in result.err
     np.testing.assert_allclose(logits(tmp_path / "run"), logits(auto_run)[..., order], atol=1e-4)
 
