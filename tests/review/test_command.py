@@ -45,11 +45,12 @@ def test_the_whole_loop(review, cosda, workdir, truth, labelled_target, monkeypa
     assert stored(workdir) == before and result["gain"] == checked["gain"]
     folders = {"control": workdir / "control", "adapted": workdir, "taught": workdir / "taught"}
     true = {name: true_miou(cosda, folder, labelled_target) for name, folder in folders.items()}
-    for name, (low, _, high) in result["foreground_iou"].items():
-        assert low - 1 < true[name] < high + 1 and high - low < 15
-    assert result["gain"][1] == pytest.approx(true["adapted"] - true["control"], abs=2)
     shares = np.bincount(np.ravel(list(truth.values()))) / (5 * 64 * 40 / 100)
-    np.testing.assert_allclose([own[1] for own in result["area_share"].values()], shares, atol=4)
+    pairs = [(result["foreground_iou"][name], value) for name, value in true.items()]
+    pairs += zip(result["area_share"].values(), shares, strict=True)
+    for (low, middle, high), value in [*pairs, (result["gain"], true["adapted"] - true["control"])]:
+        # One 90% interval in ten misses, so each gets twice its reach. test_estimates has the rate.
+        assert abs(middle - value) < max(high - low, 1) < 15
     assert true["taught"] > true["adapted"] + 5 and result["use"] == "taught"
 
 

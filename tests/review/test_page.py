@@ -35,10 +35,10 @@ def page():
 
 
 def shown_spot(page):
+    caption, place = page.locator("#whole figcaption"), re.compile(r"(.*) at (\d+), (\d+)")
+    expect(caption).to_have_text(place)
     expect(page.locator("#unsure")).to_be_enabled()
-    name, x, y = re.fullmatch(
-        r"(.*) at (\d+), (\d+)", page.text_content("#whole figcaption")
-    ).groups()
+    name, x, y = place.fullmatch(caption.text_content()).groups()
     return name, int(x), int(y)
 
 
