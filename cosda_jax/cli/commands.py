@@ -180,7 +180,8 @@ def _evaluate(args: Namespace) -> object:
     else:
         scores = evaluate_folder(args.predictions, dataset, bad_files)
     _write_json(args.json, scores.as_json())
-    return f"{scores}{describe_worst(scores)}"
+    # The table comes last, since scripts read its last line.
+    return f"{describe_worst(scores)}\n\n{scores}".lstrip()
 
 
 def _scored_classes(

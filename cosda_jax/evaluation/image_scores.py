@@ -78,7 +78,7 @@ def describe_worst(scores: Scores) -> str:
     width = max(map(len, ranked[:_WORST]))
     return "\n".join(
         [
-            f"\n\nBy image, {'foreground ' * has_background}mIoU runs from "
+            f"By image, {'foreground ' * has_background}mIoU runs from "
             f"{known[ranked[0]]:.2f} to {known[ranked[-1]]:.2f}, with a median of "
             f"{statistics.median(known.values()):.2f}. The worst:",
             *(f"{name:<{width}}  {known[name]:6.2f}" for name in ranked[:_WORST]),

@@ -112,7 +112,7 @@ def test_a_vit_trains_from_a_file_under_another_head_in_windows(cosda, streets, 
     spec = store.read_network(tmp_path / "run").spec
     assert (spec.width, spec.input_size, spec.scale) == (16, (48, 48), 1.5)
     data = "--checkpoint", tmp_path / "run", "--data", streets / "val"
-    assert cosda("evaluate", *data).succeeded().out.startswith(scores)
+    assert cosda("evaluate", *data).succeeded().out.endswith(scores)
     cosda("pseudo-label", *data, "--out", tmp_path / "labels").succeeded()
     assert cosda_jax.load(tmp_path / "run").predict(noise(9, 70, 3)).shape == (9, 70)
     sizes = cosda("inspect", streets / "val", "--pseudo-labels", tmp_path / "labels").out

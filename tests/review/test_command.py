@@ -49,7 +49,7 @@ def test_the_whole_loop(review, cosda, workdir, truth, labelled_target, monkeypa
     pairs = [(result["foreground_iou"][name], value) for name, value in true.items()]
     pairs += zip(result["area_share"].values(), shares, strict=True)
     for (low, middle, high), value in [*pairs, (result["gain"], true["adapted"] - true["control"])]:
-        # One 90% interval in ten misses, so each gets twice its reach. test_estimates has the rate.
+        # One 90% interval in ten misses, so each gets twice its reach.
         assert abs(middle - value) < max(high - low, 1) < 15
     assert true["taught"] > true["adapted"] + 5 and result["use"] == "taught"
 

@@ -230,7 +230,7 @@ def test_adapt_continues_at_the_stage_it_reached(cosda, streets, finished_run, t
     assert_same_state(tmp_path / "stage1", finished_run)
     assert logged(tmp_path / "stage2")[-1]["target_loss"] > 0
     scored = cosda("evaluate", "--checkpoint", tmp_path, "--data", f"folder:{streets / 'val'}")
-    assert "mIoU" in first.out and scored.out.startswith(first.out)  # then each image's scores
+    assert "mIoU" in first.out and scored.out.endswith(first.out)  # after the worst images
 
     shutil.rmtree(store.step_folder(tmp_path / "stage2", 12))
     again = cosda(*arguments).succeeded()
