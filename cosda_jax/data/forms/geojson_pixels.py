@@ -16,7 +16,7 @@ from cosda_jax.data.labels.legend import Legend
 from cosda_jax.data.labels.shapes import Canvas, errors_in
 from cosda_jax.data.listing.names import stem_of
 from cosda_jax.data.listing.owners import Owners
-from cosda_jax.data.listing.pairing import Listing
+from cosda_jax.data.listing.pairing import Listing, with_one_file_each
 from cosda_jax.data.listing.samples import Sample
 from cosda_jax.data.pictures.formats import upright_size
 from cosda_jax.errors import CosdaError
@@ -86,18 +86,10 @@ def _paired(query: Query, paths: list[str]) -> tuple[dict[str, Layer], Listing]:
             own.setdefault(image, []).append(path)
     if len(paths) == len(query.pictures.paths) == 1:
         own = {query.pictures.paths[0]: paths}
-    samples, problems = [], list(images.problems)
-    for sample in (images.samples[index] for index in range(len(images.samples))):
-        files = own.get(str(sample.image), [])
-        if len(files) == 1:
-            samples.append(sample._replace(label=files[0]))
-        elif files:
-            problems.append(f"Both {files[0]} and {files[1]} label {sample.image}. Keep one.")
-        else:
-            problems.append(
-                f"{sample.image} has no GeoJSON file. Export one for it, without features if it "
-                "is all background, or move the image away."
-            )
+    advice = "Export one for it, without features if it is all background, or move the image away."
+    samples, problems = with_one_file_each(
+        images, lambda image: own.get(image, []), "GeoJSON", advice
+    )
     if own and not samples:
         raise CosdaError(problems[0])
     layers = {str(sample.label): features.read_layer(str(sample.label)) for sample in samples}

@@ -24,7 +24,7 @@ from cosda_jax.data.listing import splits
 from cosda_jax.data.listing.folders import is_picture
 from cosda_jax.data.listing.names import stem_of
 from cosda_jax.data.listing.owners import Owners
-from cosda_jax.data.listing.pairing import Listing, list_images
+from cosda_jax.data.listing.pairing import Listing, list_images, with_one_file_each
 from cosda_jax.data.listing.samples import Sample
 from cosda_jax.data.pictures.decoded import Picture
 from cosda_jax.data.pictures.files import Part, Stored, path_of
@@ -92,19 +92,13 @@ def _paired(query: Query, paths: list[str]) -> Listing:
                     photo = Part(f"The image in {path}", functools.partial(_embedded, path))
                     inside.append(Sample(stem_of(path), photo, path))
     images = list_images(photos, notes) if photos else Listing([], [], [])
-    samples, problems = [], list(images.problems)
-    for sample in (images.samples[index] for index in range(len(images.samples))):
-        own = labels.get(str(sample.image), [])
-        own = [path for path in own if _may_be_labelme(path)] or own if own[1:] else own
-        if len(own) == 1:
-            samples.append(sample._replace(label=own[0]))
-        elif own:
-            problems.append(f"Both {own[0]} and {own[1]} label {sample.image}. Keep one.")
-        else:
-            problems.append(
-                f"{sample.image} has no LabelMe file. Save one for it, without shapes if it is all "
-                "background, or move the image away."
-            )
+
+    def files_of(image: str) -> list[str]:
+        own = labels.get(image, [])
+        return [path for path in own if _may_be_labelme(path)] or own if own[1:] else own
+
+    advice = "Save one for it, without shapes if it is all background, or move the image away."
+    samples, problems = with_one_file_each(images, files_of, "LabelMe", advice)
     if not samples + inside:
         first = next(filter(_may_be_labelme, paths))
         with errors_in(first, CosdaError):

@@ -4,7 +4,7 @@ import dataclasses
 import difflib
 import itertools
 from array import array
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from cosda_jax.data.labels.cautions import Caution
@@ -143,3 +143,22 @@ def _nearest(name: str, unused: list[str], noun: str) -> str:
 def _preferred(paths: list[str], train_ids: bool) -> list[str]:
     pngs = [path for path in paths if path.lower().endswith(".png")] or paths
     return [path for path in pngs if names.holds_train_ids(path) == train_ids] or pngs
+
+
+def with_one_file_each(
+    images: Listing, files_of: Callable[[str], Sequence[str]], form: str, advice: str
+) -> tuple[list[Sample], list[str]]:
+    """Give each image its one label file. Returns the samples, and the problems of the rest.
+
+    An image without a file gets a problem that names the `form`, and ends with `advice`.
+    """
+    samples, problems = [], list(images.problems)
+    for sample in (images.samples[index] for index in range(len(images.samples))):
+        files = files_of(str(sample.image))
+        if len(files) == 1:
+            samples.append(sample._replace(label=files[0]))
+        elif files:
+            problems.append(f"Both {files[0]} and {files[1]} label {sample.image}. Keep one.")
+        else:
+            problems.append(f"{sample.image} has no {form} file. {advice}")
+    return samples, problems
