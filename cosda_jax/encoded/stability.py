@@ -19,9 +19,8 @@ from cosda_jax.method.consistency import (
 from cosda_jax.models.networks import Arrays
 from cosda_jax.models.spec import NetworkSpec
 
-Predict = Callable[
-    [np.ndarray, np.ndarray], np.ndarray
-]  # a tile's tokens and pixels to its classes
+# Takes a tile's tokens and pixels, and gives each pixel's class.
+Predict = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
 class Stability(NamedTuple):
@@ -47,7 +46,7 @@ class MirroredTiles:
         self._mirrors = list(zip(tokens, pixels, strict=True))
 
     def stability_of(self, spec: NetworkSpec, decoder: Arrays) -> Stability:
-        """Runs `stability` for a decoder."""
+        """Predicts each tile and its copy with a decoder, and counts where they agree."""
         return self.stability(functools.partial(tile_classes, spec, jax.device_put(decoder)))
 
     def stability(self, predict: Predict) -> Stability:

@@ -95,6 +95,11 @@ def is_head(name: str) -> bool:
     return name.startswith("head.")
 
 
+def head_part(arrays: Mapping[str, Any]) -> Arrays:
+    """Return the head's arrays, under their names in the whole network."""
+    return {name: array for name, array in arrays.items() if is_head(name)}
+
+
 def backbone_part(arrays: Mapping[str, Any]) -> Arrays:
     """Return the arrays without the head's."""
     return {name: array for name, array in arrays.items() if not is_head(name)}

@@ -14,7 +14,7 @@ import numpy as np
 from cosda_jax.encoded.encoder import DecodersSegmenter, Encoder
 from cosda_jax.evaluation.segmenter import Segmenter
 from cosda_jax.models.heads.light import LightDecoder
-from cosda_jax.models.networks import backbone_part, is_head
+from cosda_jax.models.networks import backbone_part, head_part
 from cosda_jax.models.spec import NetworkSpec
 from cosda_jax.models.table import HEADS
 from cosda_jax.weights.store import Checkpoint
@@ -42,7 +42,7 @@ class Model:
 
     def __init__(self, path: Path, checkpoint: Checkpoint, dtype: str, cache: Path) -> None:
         self.path, self.spec, self.arrays = path, checkpoint.spec, checkpoint.network_arrays
-        self.decoder = {name: array for name, array in self.arrays.items() if is_head(name)}
+        self.decoder = head_part(self.arrays)
         self.has_frozen_encoder = issubclass(HEADS[self.spec.head], LightDecoder)
         self._dtype, self._cache = dtype, cache
 

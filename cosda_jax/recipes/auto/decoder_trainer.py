@@ -17,7 +17,7 @@ from cosda_jax.encoded.crops import Crops, Draw, cutmix
 from cosda_jax.encoded.encoder import Encoder
 from cosda_jax.encoded.pools import Encoded, token_statistics
 from cosda_jax.models.heads.light import CLASS_BIAS, TOKEN_STATISTICS
-from cosda_jax.models.networks import Arrays, Network, initial_arrays, is_head
+from cosda_jax.models.networks import Arrays, Network, head_part, initial_arrays
 from cosda_jax.models.spec import NetworkSpec
 from cosda_jax.run.checkpoints import filled
 from cosda_jax.run.trainer import Trainer
@@ -48,7 +48,7 @@ class DecoderTrainer(Trainer):
     def __init__(
         self, settings: Settings, encoder: Encoder, mesh: Mesh, folder: Path, start: Checkpoint
     ) -> None:
-        head = {name: x for name, x in start.network_arrays.items() if is_head(name)}
+        head = head_part(start.network_arrays)
         state = initial_decoder_state(settings, encoder.spec, head)
         if start.step:
             stored = filled(dataclasses.replace(state, teacher={}), start)

@@ -21,8 +21,8 @@ from cosda_jax.recipes.auto.training_pools import TrainingPools
 from cosda_jax.run import workdir
 from cosda_jax.settings import Settings
 
-# In agreement, which runs from 0 to 1.
-_SHORTLIST, _NEAR_TIE = 0.06, 0.04
+_SHORTLIST = 0.06  # a look whose agreement is this close to the best gets a quick decoder
+_NEAR_TIE = 0.04  # a look must beat the plain source's agreement by this much
 _QUICK_SHARE = 0.15  # of the run's steps
 
 _log = logging.getLogger(__name__)

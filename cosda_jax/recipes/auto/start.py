@@ -88,7 +88,7 @@ def _first_decoder(
     likeness = init.spec.classes.likeness(spec.classes)
     if init.trained_head and init.spec.head in DECODERS and likeness in ("same", "reordered"):
         _log.info("Going on from the decoder of %s.", settings.init)
-        head = {name: x for name, x in init.network_arrays.items() if networks.is_head(name)}
+        head = networks.head_part(init.network_arrays)
         order = spec.classes.places_in(init.spec.classes)
         return dataclasses.replace(spec, head=init.spec.head), with_class_order(head, order)
     if not pools.source:
