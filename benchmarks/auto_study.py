@@ -20,7 +20,7 @@ from cosda_jax.evaluation.evaluate import evaluate_network
 from cosda_jax.kernels.allocator import keep_freed_memory
 from cosda_jax.recipes.auto import recipe
 from cosda_jax.recipes.auto.look_choice import choose_look
-from cosda_jax.recipes.auto.start import prepare
+from cosda_jax.recipes.auto.start import earlier_network, prepare
 from cosda_jax.run.inputs import open_inputs
 from cosda_jax.run.sizes import tile_views
 from cosda_jax.run.workdir import prune
@@ -33,8 +33,14 @@ RUNS = {
     "five": {"rounds": "five labelled"},
     "ceiling": {"control": "ceiling"},  # a control that is given all of the target's labels
     "cosine": {"rounds": "with cosine"},
+    "no_source": {"rounds": "without source"},  # the plain run's control goes on, on the target
 }
-_GAINS = (("auto", "control"), ("five labelled", "auto"), ("with cosine", "auto"))
+_GAINS = (
+    ("auto", "control"),
+    ("five labelled", "auto"),
+    ("with cosine", "auto"),
+    ("without source", "control"),
+)
 REVERSED = tuple(f"{pair}_reversed" for pair in PAIRS)
 
 
@@ -48,7 +54,7 @@ def table(workdir: Path, tasks: Sequence[str], kinds: Sequence[str], seeds: Sequ
         for kind in kinds
         for seed in seeds
         for task in tasks
-        if task in PAIRS or kind in ("plain", "cosine")
+        if task in PAIRS or kind not in ("five", "ceiling")
     ]
     for run in runs:
         with contextlib.suppress(filelock.Timeout):  # another process has it
@@ -78,20 +84,7 @@ def finished(workdir: Path, task: str, kind: str, seed: int, wait: bool) -> dict
     folder = folder_of(workdir, task, kind, seed)
     with filelock.FileLock(f"{folder}.lock", blocking=wait):
         if not (result := folder / "scores.json").exists():
-            data = reversed_pair(task, workdir) if task in REVERSED else TASKS[task]
-            overrides: dict[str, Any] = {f"data.{key}": value for key, value in data.items()}
-            overrides |= {
-                "data.ignore_labels": overrides.pop("data.ignore-label", ()),
-                "seed": seed,
-            }
-            labelled = DATA / "pairs" / task / "target_labelled"
-            if kind == "five":
-                labelled = labelled_sample(labelled, 5, seed, folder / "five")
-            if kind in ("five", "ceiling"):
-                overrides["data.labelled_target"] = labelled
-            if kind == "cosine":
-                overrides["cosine.weight"] = 1.0
-            settings = resolve(with_overrides(load_config("auto"), overrides))
+            settings = settings_of(workdir, task, kind, seed)
             found = (
                 whole_run(settings, folder) if kind == "plain" else one_side(settings, kind, folder)
             )
@@ -99,6 +92,26 @@ def finished(workdir: Path, task: str, kind: str, seed: int, wait: bool) -> dict
             each = ", ".join(f"{side} {headline(found[side]):.1f}" for side in RUNS[kind])
             print(f"Finished {folder}: {each}; {found['notes']}", file=sys.stderr)
     return files.read_json(result)
+
+
+def settings_of(workdir: Path, task: str, kind: str, seed: int) -> Settings:
+    """Returns a run's settings. The other kinds build on the plain run, which is made first."""
+    data = reversed_pair(task, workdir) if task in REVERSED else TASKS[task]
+    overrides: dict[str, Any] = {f"data.{key}": value for key, value in data.items()}
+    overrides |= {"data.ignore_labels": overrides.pop("data.ignore-label", ()), "seed": seed}
+    if kind != "plain":  # it would choose the same look again
+        overrides["auto.look"], *_ = finished(workdir, task, "plain", seed, wait=True)["notes"]
+    labelled = DATA / "pairs" / task / "target_labelled"
+    if kind == "five":
+        labelled = labelled_sample(labelled, 5, seed, folder_of(workdir, task, kind, seed) / "five")
+    if kind in ("five", "ceiling"):
+        overrides["data.labelled_target"] = labelled
+    if kind == "cosine":
+        overrides["cosine.weight"] = 1.0
+    if kind == "no_source":
+        control = folder_of(workdir, task, "plain", seed) / store.CONTROL_FOLDER
+        overrides |= {"data.source": "", "init": control}
+    return resolve(with_overrides(load_config("auto"), overrides))
 
 
 def keep_encodings(folder: Path) -> None:
@@ -171,7 +184,8 @@ def whole_run(settings: Settings, folder: Path) -> dict:
 
 def one_side(settings: Settings, kind: str, folder: Path) -> dict:
     """Runs the recipe's own stages, but only for the one decoder that the table needs."""
-    inputs, (side,) = open_inputs(settings, None, tile_views), RUNS[kind]
+    inputs = open_inputs(settings, None, tile_views, earlier_network(settings, folder))
+    (side,) = RUNS[kind]
     assert inputs.val
     folder.mkdir(parents=True, exist_ok=True)
     encoder, pools, control, adapted = prepare(settings, inputs, folder)

@@ -14,10 +14,10 @@ def get_config() -> ConfigDict:
     config = cosda_jax.default_config()
     config.auto.enabled = config.auto.cpu_bfloat16 = True
     config.init = "facebook/dinov2-small"
-    config.steps, config.first_stage_share = 1000, 0.4
+    config.steps, config.first_stage_share = 1500, 0.6
     config.log_every = 100
     config.batch_size = 2
-    config.dice_weight = 2.0
+    config.dice_weight = 1.0
     config.augment.crop_size = (84, 84)  # 6 x 6 patches
     config.augment.color = 0.3
     config.model.backbone, config.model.head = "dinov2", "light"

@@ -15,10 +15,10 @@ def get_config() -> ConfigDict:
     config.recipe, config.auto.enabled = "auto_gpu", True
     config.auto.largest_side, config.auto.pool_tokens = 1024, 2**19
     config.init = "facebook/dinov2-base"
-    config.steps, config.first_stage_share = 4000, 0.4
+    config.steps, config.first_stage_share = 4000, 0.6
     config.log_every = 100
     config.batch_size = 4
-    config.dice_weight = 2.0
+    config.dice_weight = 1.0
     config.augment.crop_size = (84, 84)  # 6 x 6 patches
     config.augment.color = 0.3
     config.model.backbone, config.model.head = "dinov2", "light"

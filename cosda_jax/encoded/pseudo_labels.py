@@ -25,7 +25,7 @@ _STRIDE = 7  # between sampled pixels, which gives four to a patch
 _MAX_FINAL_BIAS = 2.0  # in logits, so that a class of a few sampled pixels cannot run wild
 
 
-class TargetSample:
+class SampledPixels:
     """Evenly spaced pixels of some target tiles, from which a round's statistics are taken."""
 
     def __init__(self, spec: NetworkSpec, target: Sequence[Encoded]) -> None:
@@ -40,6 +40,10 @@ class TargetSample:
         each = (tile_logits(self.spec, decoder, tile.tokens, tile.pixels) for tile in self.tiles)
         return np.stack([_sparse(np.asarray(logits)) for logits in each])
 
+    def shares(self, decoder: Arrays) -> np.ndarray:
+        """Returns each class's share of a decoder's predictions."""
+        return label_refinement.predicted_shares(self.logits(decoder)[self.inside])
+
     def bias_for(self, decoder: Arrays, shares: np.ndarray) -> np.ndarray:
         """Returns what to add to a decoder's logits, so that it predicts these class shares."""
         logits = self.logits(decoder)[self.inside]
@@ -49,7 +53,7 @@ class TargetSample:
 def with_pseudo_labels(
     decoder: Arrays,
     shares: np.ndarray,
-    sample: TargetSample,
+    sample: SampledPixels,
     target: Sequence[Encoded],
     left_out: Sequence[int] = (),
 ) -> list[Encoded]:

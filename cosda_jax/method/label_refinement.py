@@ -10,6 +10,7 @@ _CLUSTERS, _SMALLEST_CLUSTER, _CLUSTERED_TOKENS, _CLUSTER_ITERATIONS = 256, 32, 
 _LEAST_PROBABILITY = 0.01  # so that a cluster cannot rule a class out
 _PLAUSIBLE_EXCESS = 1.5  # a class may have this many times its share of the source
 _KEPT_BY_AGREEMENT = (0.65, 0.9), (0.5, 1.0)  # at least half of its share, and all if stable
+_UNNAMED_BACKGROUND = 0.7  # a class with this share of the source is one, whatever its name
 _MAX_BIAS = 9.0  # in logits
 _BIAS_ITERATIONS = 30
 
@@ -40,21 +41,30 @@ class TokenClusters:
         return (((tokens - self._mean) / self._deviation) @ self._centres.T).argmax(-1)
 
 
-def fixed_shares(
-    first_logits: np.ndarray, source_shares: np.ndarray | None, agreement: np.ndarray
-) -> np.ndarray:
-    """Chooses the classes' shares that every round keeps, from [N, C] logits before any round.
+def predicted_shares(logits: np.ndarray) -> np.ndarray:
+    """Returns the share of the rows of [N, C] logits that each class wins."""
+    return np.bincount(logits.argmax(1), minlength=logits.shape[1]) / len(logits)
 
-    Left free, a share drifts the same way in each round. A class that is predicted far more than
-    the source shows it is often put on similar objects, so it shrinks toward that share. But
-    the target may really have more of it, and then the prediction is stable: the higher a class's
-    `agreement` under mirroring, the more it keeps. No share is raised, which would invent objects.
+
+def plausible_shares(
+    shares: np.ndarray, source_shares: np.ndarray, agreement: np.ndarray, background: int | None
+) -> np.ndarray:
+    """Shrinks the predicted shares that are far above the source's, in favour of the background.
+
+    Such an excess is often put on similar things in the background. But the target may really have
+    more, and then the prediction is stable: the higher a class's `agreement` under mirroring, the
+    more it keeps. No object's share is raised, which would invent objects. A scene without a
+    background keeps its shares, since the excess would go to classes that are no likelier.
     """
-    shares = _shares(first_logits)
-    if source_shares is not None:
-        least_kept = np.interp(agreement, *_KEPT_BY_AGREEMENT)
-        shares = (_PLAUSIBLE_EXCESS * source_shares).clip(least_kept * shares, shares)
-    return shares / shares.sum()
+    if background is None and source_shares.max() >= _UNNAMED_BACKGROUND:
+        background = int(source_shares.argmax())
+    if background is None:
+        return shares
+    least_kept = np.interp(agreement, *_KEPT_BY_AGREEMENT)
+    kept = (_PLAUSIBLE_EXCESS * source_shares).clip(least_kept * shares, shares)
+    kept[background] = shares[background]
+    kept[background] += (shares - kept).sum()
+    return kept
 
 
 def bias_for_shares(
@@ -63,16 +73,12 @@ def bias_for_shares(
     """Finds a bias for [N, C] logits, within `max_bias`, by which each class wins its share."""
     bias, pace, last = np.zeros(len(shares), np.float32), np.ones(len(shares)), 0 * shares
     for _ in range(_BIAS_ITERATIONS):
-        lack = np.log((shares + 1e-4) / (_shares(logits + bias) + 1e-4)).clip(-1, 1)
+        lack = np.log((shares + 1e-4) / (predicted_shares(logits + bias) + 1e-4)).clip(-1, 1)
         # Flat logits would overshoot for ever, and steep ones never arrive.
         pace, last = np.minimum(pace * np.where(lack * last < 0, 0.5, 1.2), 4), lack
         bias += pace * lack
         bias = (bias - bias[shares.argmax()]).clip(-max_bias, max_bias)
     return bias
-
-
-def _shares(logits: np.ndarray) -> np.ndarray:
-    return np.bincount(logits.argmax(1), minlength=logits.shape[1]) / len(logits)
 
 
 def _units(rows: np.ndarray) -> np.ndarray:

@@ -87,10 +87,22 @@ def test_a_bias_gives_each_class_its_share():
     ids=["unstable", "fairly stable", "stable", "at most half", "never up"],
 )
 def test_a_share_shrinks_toward_the_sources(source, agreement, kept):
-    logits = np.eye(3)[np.repeat([0, 1], [90, 10])]
-    sources = np.array([0.9, source, 0.5])  # the last class is never predicted, and stays so
-    shares = label_refinement.fixed_shares(logits, sources, np.full(3, agreement))
-    assert shares == pytest.approx(np.array([0.9, 0.1 * kept, 0]) / (0.9 + 0.1 * kept))
+    predicted = label_refinement.predicted_shares(np.eye(3)[np.repeat([0, 1], [90, 10])])
+    sources = np.array([0.5, source, 0.1])  # the last class is never predicted, and stays so
+    shares = label_refinement.plausible_shares(predicted, sources, np.full(3, agreement), 0)
+    assert shares == pytest.approx([1 - 0.1 * kept, 0.1 * kept, 0])
+    assert (shares < predicted).any() == (kept < 1)
+
+
+@pytest.mark.parametrize(
+    ("sources", "expected"),
+    [([0.5, 0.49, 0.01], [0.5, 0.3, 0.2]), ([0.19, 0.8, 0.01], [0.285, 0.615, 0.1])],
+    ids=["a street", "a background by another name"],
+)
+def test_shares_shrink_only_for_a_background(sources, expected):
+    predicted, unstable = np.array([0.5, 0.3, 0.2]), np.zeros(3)
+    shares = label_refinement.plausible_shares(predicted, np.array(sources), unstable, None)
+    assert shares == pytest.approx(expected)
 
 
 def test_look_alikes_outvote_a_stray():

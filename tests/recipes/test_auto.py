@@ -1,5 +1,6 @@
 """`cosda adapt --config auto`, whole, on a small seeded encoder."""
 
+import dataclasses
 import json
 import shutil
 import signal
@@ -9,9 +10,12 @@ import pytest
 from PIL import Image
 
 import cosda_jax
+from cosda_jax.config import resolve, with_overrides
 from cosda_jax.demo import scenes
 from cosda_jax.recipes.auto import decoder_trainer
+from cosda_jax.recipes.auto.support import FORMER_VALUES
 from cosda_jax.run.trainer import Trainer
+from cosda_jax.run.workdir import with_former_values
 from cosda_jax.weights import store
 from tests.helpers import (
     ROOT,
@@ -275,6 +279,30 @@ def test_a_released_run_that_stopped_in_a_round_loads_and_resumes(cosda, streets
     for folder in (run, run / "control"):
         assert [row["step"] for row in logged(folder)] == [2, 4, 6, 7, 8, 10]
     np.testing.assert_equal(store.read_newest(run).group("stages/0/"), first_stage)
+
+
+def test_a_released_run_resumes_by_its_command_although_the_config_has_changed(
+    adapt, streets, encoder_file, tmp_path
+):
+    run = shutil.copytree(ROOT / "tests/fixtures/format3_auto/run", tmp_path / "run")
+    config = json.loads((run / "config.json").read_text().replace("/streets", str(streets)))
+    (run / "config.json").write_text(json.dumps(config | {"init": str(encoder_file)}))
+    look = "--config.auto.look=nearest"
+    adapt(look, "--config.dice_weight=1").failed_with("dice_weight: was 2.0, now 1.0")
+    for _ in range(2):  # stopped, and then finished
+        assert "began with: dice_weight=2.0." in adapt(look).succeeded().err
+    assert store.read_network(run).step == 10
+
+
+@pytest.mark.parametrize("name", ["auto", "auto_gpu"])
+def test_every_released_value_is_kept_or_known_as_former(name, tmp_path):
+    released = {"steps": 1000 if name == "auto" else 4000}
+    released |= {"first_stage_share": 0.4, "dice_weight": 2.0}
+    today = cosda_jax.load_config(name)
+    began = resolve(with_overrides(today, released))
+    (tmp_path / "config.json").write_text(json.dumps(dataclasses.asdict(began)))
+    shutil.copytree(ROOT / "tests/fixtures/format3_auto/run/checkpoints", tmp_path / "checkpoints")
+    assert with_former_values(tmp_path, resolve(today), FORMER_VALUES) == began
 
 
 def test_other_commands_point_to_it(cosda, streets, tmp_path):

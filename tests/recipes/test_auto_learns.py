@@ -54,5 +54,5 @@ def test_it_beats_its_control_unless_pseudo_labels_are_spoilt(
 
 
 def test_a_near_tie_takes_no_look():
-    assert best_look({"none": 0.70, "inverted": 0.73, "matched": 0.6}) == "none"
-    assert best_look({"none": 0.70, "inverted": 0.75, "matched": 0.6}) == "inverted"
+    assert best_look({"none": 0.70, "inverted": 0.71, "matched": 0.6}) == "none"
+    assert best_look({"none": 0.70, "inverted": 0.73, "matched": 0.6}) == "inverted"

@@ -47,8 +47,9 @@ def constant_border(image: Image.Image) -> np.ndarray | None:
     small = scaled_size(image.size, min(_SIDE / max(image.size), 1))
     pixels = np.asarray(image.resize((small[0], small[1]), Image.Resampling.NEAREST), np.int16)
     corners = [0, 0, -1, -1], [0, -1, 0, -1]
+    planes = np.moveaxis(pixels, -1, 0).copy()  # NumPy is slow to reduce a short last axis
     for color in np.unique(pixels[corners], axis=0):
-        is_flat = (np.abs(pixels - color) <= _TOLERANCE).all(-1)
+        is_flat = (np.abs(planes - color[:, None, None]) <= _TOLERANCE).all(0)
         if is_flat.mean() < _SMALLEST_BORDER:
             continue
         regions, _ = scipy.ndimage.label(is_flat)

@@ -22,8 +22,8 @@ from cosda_jax.run import workdir
 from cosda_jax.settings import Settings
 
 _SHORTLIST = 0.06  # a look whose agreement is this close to the best gets a quick decoder
-_NEAR_TIE = 0.04  # a look must beat the plain source's agreement by this much
-_QUICK_SHARE = 0.15  # of the run's steps
+_NEAR_TIE = 0.02  # a look must beat the plain source's agreement by this much
+_QUICK_SHARE = 0.1  # of the run's steps
 
 _log = logging.getLogger(__name__)
 

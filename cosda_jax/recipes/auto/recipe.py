@@ -15,10 +15,10 @@ import logging
 from pathlib import Path
 
 from cosda_jax import devices
-from cosda_jax.encoded.pseudo_labels import TargetSample, with_pseudo_labels
+from cosda_jax.encoded.pseudo_labels import SampledPixels, with_pseudo_labels
 from cosda_jax.errors import CosdaError
 from cosda_jax.method.consistency import confused_classes
-from cosda_jax.method.label_refinement import fixed_shares
+from cosda_jax.method.label_refinement import plausible_shares
 from cosda_jax.recipes.auto.decoder_trainer import DecoderTrainer, Stage, crops_of
 from cosda_jax.recipes.auto.look_choice import look_of_run
 from cosda_jax.recipes.auto.outcome import Outcome, compare_with_control
@@ -70,22 +70,26 @@ def train_on_labels(pools: TrainingPools, trainer: DecoderTrainer, stage: Stage,
 def train_round(pools: TrainingPools, trainer: DecoderTrainer, stage: Stage, look: str) -> None:
     """Pseudo-labels the target, and trains on labelled and pseudo-labelled crops alike.
 
-    Every round's labels have the class shares of the first stage.
+    Every round's labels have the class shares of the first stage. Left free, a share would drift
+    the same way in each round.
     """
     settings, labelled = trainer.settings, pools.labelled_crops(stage.round, look)
     _log.info("Round %d of %d: training with pseudo-labels.", stage.round, settings.auto.rounds)
-    target, first = pools.target.of_round(stage.round - 1), trainer.stages[0]
-    sample = TargetSample(trainer.spec, target)
-    stability = pools.target_sample.stability_of(trainer.spec, first)
-    logits, source_shares = sample.logits(first)[sample.inside], pools.source_shares(stage.round)
-    shares = fixed_shares(logits, source_shares, stability.agreement)
-    confused = confused_classes(stability.counts.sum(0), trainer.spec.classes.background)
+    spec, first = trainer.spec, trainer.stages[0]
+    stability = pools.target_sample.stability_of(spec, first)
+    confused = confused_classes(stability.counts.sum(0), spec.classes.background)
     if confused and not labelled:  # it would train on the background alone
         return trainer.skip_stage(stage)
+    target = pools.target.of_round(stage.round - 1)
+    sample = SampledPixels(spec, target)
+    shares = predicted = sample.shares(first)
+    if (source := pools.source_shares(stage.round)) is not None:
+        shares = plausible_shares(predicted, source, stability.agreement, spec.classes.background)
     tiles = with_pseudo_labels(trainer.stages[-1], shares, sample, target, confused)
     crops = crops_of(settings, tiles, is_pseudo=True)
-    # Training alone neither holds a share down, nor keeps up a class that has no pseudo-labels.
-    needs_bias = confused or (shares != fixed_shares(logits, None, stability.agreement)).any()
+    # Training alone does not hold a share down, keep up a class that has no pseudo-labels, or keep
+    # a thin line from thickening.
+    needs_bias = (shares < predicted).any() or confused or spec.head == "thin"
     trainer.train_stage(
         stage,
         labelled or crops.anywhere,

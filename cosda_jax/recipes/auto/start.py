@@ -23,7 +23,7 @@ from cosda_jax.run.start import starting_backbone
 from cosda_jax.settings import Settings
 from cosda_jax.weights import store
 
-_THIN = 4.5  # the width in pixels below which the thin decoder pays
+_THIN = 6.0  # the width in pixels below which the thin decoder pays
 
 _log = logging.getLogger(__name__)
 

@@ -46,12 +46,12 @@ class TrainingPools:
     def labelled_crops(self, round_: int, look: str = "none") -> Draw | None:
         """Mixes crops of the source, of the source in `look`, and of any labelled target images."""
 
-        def by_class(pool: Pool) -> Draw:
+        def by_class(pool: Pool, round_: int = round_) -> Draw:
             return crops_of(self._settings, pool.of_round(round_)).by_class
 
         draw = by_class(self.source) if self.source else None
-        if draw and look != "none":
-            draw = mixture(draw, by_class(self._in_look(look)), 0.5)
+        if draw and look != "none":  # it teaches colours, which new images would not change
+            draw = mixture(draw, by_class(self._in_look(look), round_=0), 0.5)
         if self._labelled:
             count, own = len(self._inputs.labelled_target or ()), by_class(self._labelled)
             draw = mixture(draw, own, count / (count + _HALF_SHARE_IMAGES)) if draw else own
