@@ -37,6 +37,11 @@ def apply_table(table: np.ndarray, pixels: np.ndarray) -> np.ndarray:
     return table[np.arange(3), pixels]
 
 
+def inverts(look: str) -> bool:
+    """Tells whether the look of that name swaps bright and dark."""
+    return look.endswith("inverted")
+
+
 LOOKS: dict[str, Callable[[Histograms], np.ndarray]] = {
     "matched": lambda of: match_histograms(of.image, of.reference),
     "inverted": lambda of: match_inverted(of.image, of.reference),

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from cosda_jax.classes import IGNORE
-from cosda_jax.recipes.auto import recipe
+from cosda_jax.recipes.auto import look_choice, recipe
 from cosda_jax.recipes.auto.look_choice import best_look
 from tests.helpers import auto_arguments, write_discs
 
@@ -51,6 +51,29 @@ def test_it_beats_its_control_unless_pseudo_labels_are_spoilt(
     control, *_, result = (stage["iou"]["disc"] for stage in stages)
     lines_up, wins = min(agreements) > 0.9, result > max(control + 30, 85)
     assert (lines_up, wins) == (spoil is list,) * 2, (agreements, control, result)
+
+
+@pytest.mark.parametrize(
+    ("first", "sizes", "look"),
+    [({"matched": 0.3}, [6], "matched"), ({"none": 0.3, "inverted": 0.3}, [6, 12], "set_inverted")],
+    ids=["clear", "unclear"],
+)
+def test_doubt_about_inverting_is_settled_on_more_images(
+    cosda, discs, encoder_file, tmp_path, monkeypatch, first, sizes, look
+):
+    trials = []
+
+    def scripted(trial, name):
+        if trial not in trials:
+            trials.append(trial)
+        return (first if trial is trials[0] else {"set_inverted": 0.3}).get(name, 0)
+
+    monkeypatch.setattr(look_choice._Trial, "_by_probe", scripted)
+    flags = "--config.auto.look=nearest", "--config.auto.pool_tokens=800"
+    cosda(*auto_arguments(discs, encoder_file, tmp_path, *flags)).succeeded()
+    assert [len(trial._tiles["inverted"]) for trial in trials] == sizes
+    assert [len(trial._target.tiles) for trial in trials] == sizes
+    assert json.loads((tmp_path / "run.json").read_text())["look"] == look
 
 
 def test_a_near_tie_takes_no_look():

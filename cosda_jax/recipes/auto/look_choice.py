@@ -1,8 +1,8 @@
 """Chooses the source's look by what it does on the target, without target labels.
 
 A model that has learnt from the right look predicts the same for a target tile and for its mirror.
-Two quick models judge that. A linear probe on the tokens tries every look. It can hardly tell
-bright from dark, so the looks that it finds about equal also get a briefly trained decoder.
+Two quick models judge that. A linear probe on the tokens tries every look, and the looks that it
+finds about equal also get a briefly trained decoder, which sees the pixels too.
 """
 
 import logging
@@ -13,8 +13,9 @@ from jax.sharding import Mesh
 
 from cosda_jax import devices, files
 from cosda_jax.encoded.encoder import Encoder
+from cosda_jax.encoded.stability import MirroredTiles, Stability
 from cosda_jax.method.linear_probe import LinearProbe
-from cosda_jax.method.looks import LOOKS
+from cosda_jax.method.looks import LOOKS, inverts
 from cosda_jax.recipes.auto.decoder_trainer import DecoderTrainer, quick_decoder
 from cosda_jax.recipes.auto.support import CHOSEN_BY_RUN
 from cosda_jax.recipes.auto.training_pools import TrainingPools
@@ -23,6 +24,7 @@ from cosda_jax.settings import Settings
 
 _SHORTLIST = 0.06  # a look whose agreement is this close to the best gets a quick decoder
 _NEAR_TIE = 0.02  # a look must beat the plain source's agreement by this much
+_SIZE_IN_DOUBT = 3  # times the usual sample
 _QUICK_SHARE = 0.1  # of the run's steps
 
 _log = logging.getLogger(__name__)
@@ -51,29 +53,14 @@ def choose_look(settings: Settings, encoder: Encoder, pools: TrainingPools, mesh
     if settings.auto.look != CHOSEN_BY_RUN:
         return settings.auto.look
     _log.info("Trying each look on a few images.")
-    spec, classes = encoder.spec, encoder.spec.classes
-    tiles = {look: pools.sample_in_look(look) for look in ("none", *LOOKS)}
-    shown = np.unique([tile.label for tile in tiles["none"]])
-    judged = [c for c in range(len(classes)) if c in shown and c != classes.background] or [0]
-
-    def by_probe(look: str) -> float:
-        tokens, _, labels = map(np.stack, zip(*tiles[look], strict=True))
-        probe = LinearProbe.fit(tokens, labels, len(classes))
-        found = pools.target_sample.stability(
-            lambda tokens, _: probe.predict(tokens, encoder.patch)
-        )
-        return float(found.agreement[judged].mean())
-
-    def by_decoder(look: str) -> float:
-        steps = max(round(_QUICK_SHARE * settings.steps), 1)
-        decoder = quick_decoder(settings, spec, mesh, tiles[look], steps)
-        return float(pools.target_sample.stability_of(spec, decoder).agreement[judged].mean())
-
-    found = {look: _shared(by_probe(look)) for look in tiles}
-    _say("a linear probe", found)
-    found = {look: own for look, own in found.items() if own >= max(found.values()) - _SHORTLIST}
+    trial = _Trial(encoder, pools, pools.target_sample, size=1)
+    found = trial.shortlist()
+    if len(set(map(inverts, found))) > 1:  # no other choice matters as much
+        _log.info("Whether to invert is unclear, so trying more images.")
+        trial = _Trial(encoder, pools, pools.mirrored_target(_SIZE_IN_DOUBT), _SIZE_IN_DOUBT)
+        found = trial.shortlist()
     if len(found) > 1:
-        second = {look: _shared(by_decoder(look)) for look in found}
+        second = {look: trial.by_decoder(look, settings, mesh) for look in found}
         _say("a quick decoder", second)
         found = {look: (found[look] + second[look]) / 2 for look in found}
     look = best_look(found)
@@ -81,14 +68,43 @@ def choose_look(settings: Settings, encoder: Encoder, pools: TrainingPools, mesh
     return look
 
 
+class _Trial:
+    """Trains quick models on a sample of the source in each look, and judges them on the target."""
+
+    def __init__(
+        self, encoder: Encoder, pools: TrainingPools, target: MirroredTiles, size: int
+    ) -> None:
+        self._spec, self._patch, self._target = encoder.spec, encoder.patch, target
+        self._tiles = {look: pools.sample_in_look(look, size) for look in ("none", *LOOKS)}
+        classes, shown = self._spec.classes, np.unique([t.label for t in self._tiles["none"]])
+        self._judged = [c for c in range(len(classes)) if c in shown and c != classes.background]
+
+    def shortlist(self) -> dict[str, float]:
+        """Returns the looks that the probe finds about as good as the best, with its agreements."""
+        found = {look: self._by_probe(look) for look in self._tiles}
+        _say("a linear probe", found)
+        return {look: x for look, x in found.items() if x >= max(found.values()) - _SHORTLIST}
+
+    def by_decoder(self, look: str, settings: Settings, mesh: Mesh) -> float:
+        """Returns the agreement of a decoder that has briefly learnt from that look."""
+        steps = max(round(_QUICK_SHARE * settings.steps), 1)
+        decoder = quick_decoder(settings, self._spec, mesh, self._tiles[look], steps)
+        return self._agreement(self._target.stability_of(self._spec, decoder))
+
+    def _by_probe(self, look: str) -> float:
+        tokens, _, labels = map(np.stack, zip(*self._tiles[look], strict=True))
+        probe = LinearProbe.fit(tokens, labels, len(self._spec.classes))
+        return self._agreement(self._target.stability(lambda x, _: probe.predict(x, self._patch)))
+
+    def _agreement(self, stability: Stability) -> float:
+        """Averages over classes and processes, which must choose alike however they round."""
+        own = float(stability.agreement[self._judged or [0]].mean())
+        return float(devices.sum_over_processes(round(own * 1e9)) / 1e9 / jax.process_count())
+
+
 def best_look(agreements: dict[str, float]) -> str:
     """Returns the look with the highest agreement, but none if that is nearly as good."""
     return max(agreements, key=lambda look: agreements[look] + _NEAR_TIE * (look == "none"))
-
-
-def _shared(agreement: float) -> float:
-    """Averages over the processes, which must all choose alike however their hardware rounds."""
-    return float(devices.sum_over_processes(round(agreement * 1e9)) / 1e9 / jax.process_count())
 
 
 def _say(judge: str, agreements: dict[str, float]) -> None:

@@ -65,12 +65,17 @@ class TrainingPools:
     @functools.cached_property
     def target_sample(self) -> MirroredTiles:
         """A few target tiles, on which looks are tried and the result is checked."""
-        return MirroredTiles(self._encoder, self.target.first(self._sampled))
+        return self.mirrored_target(size=1)
 
-    def sample_in_look(self, look: str) -> list[Encoded]:
-        """Returns a few source tiles in that look, which are the same for every look."""
+    def mirrored_target(self, size: int) -> MirroredTiles:
+        """Returns `size` times the usual sample of target tiles, with their mirrors."""
+        return MirroredTiles(self._encoder, self.target.first(size * self._sampled))
+
+    def sample_in_look(self, look: str, size: int) -> list[Encoded]:
+        """Returns `size` times the usual sample of source tiles, the same ones for every look."""
         pool = self.source if self.source and look == "none" else self._in_look(look)
-        return [tile for _, tile in pool.first(min(self._sampled, max(self._capacity // 2, 1)))]
+        count = min(size * self._sampled, max(self._capacity // 2, 1))
+        return [tile for _, tile in pool.first(count)]
 
     def _in_look(self, name: str) -> Pool:
         """Returns the pool of the source in that look, which holds the plain pool's first half."""
