@@ -10,7 +10,7 @@ from cosda_jax.data.listing.names import stem_of
 from cosda_jax.data.listing.owners import Owners
 from cosda_jax.errors import CosdaError
 
-_MAX_BYTES = 2**28
+MAX_BYTES = 2**28
 _MOST_TITLE_LINES = 5
 _SEPARATORS = "\t;,|"
 _COMMENT = re.compile(r"#(?!([A-Z/0]+[!?]?)?[\t;,|])")  # but not the heading # or a cell like #N/A
@@ -24,10 +24,8 @@ _OF_LABELS = re.compile(r"(^|[/_-])(labels?|masks?|annotations?|gt)[/.]", re.IGN
 
 def read_list(file: str, photos: list[str]) -> tuple[set[str], list[str]]:
     """Return the `photos` that the list at `file` names, and its lines that name none."""
-    owners, by_stem = Owners(photos), dict[str, list[str]]()
-    for path in photos:
-        by_stem.setdefault(stem_of(path), []).append(path)
-    lines = [line.strip(" ") for line in texts.read_text(file, _MAX_BYTES).splitlines()]
+    owners, by_stem = Owners(photos), paths_by_stem(photos)
+    lines = [line.strip(" ") for line in texts.read_text(file, MAX_BYTES).splitlines()]
     lines = [line for line in lines if line.strip(_SEPARATORS + ' "') and not _COMMENT.match(line)]
     stated = texts.SEPARATOR_LINE.fullmatch(lines[0]) if lines else None
     lines = lines[1:] if stated else lines
@@ -39,11 +37,24 @@ def read_list(file: str, photos: list[str]) -> tuple[set[str], list[str]]:
     listed, missing = set[str](), []
     for line, cell in zip(lines[start:], cells, strict=True):
         if image := _image(cell, owners):
-            alike, folder = by_stem[stem_of(image)], os.path.basename(os.path.dirname(cell))
-            listed.update([path for path in alike if Path(path).parent.name == folder] or alike)
+            listed.update(images_meant(cell, by_stem[stem_of(image)]))
         else:
             missing.append(line[:80])
     return listed, missing
+
+
+def paths_by_stem(photos: list[str]) -> dict[str, list[str]]:
+    """Group the paths that share a stem."""
+    by_stem = dict[str, list[str]]()
+    for path in photos:
+        by_stem.setdefault(stem_of(path), []).append(path)
+    return by_stem
+
+
+def images_meant(cell: str, alike: list[str]) -> list[str]:
+    """Return those images of one stem that lie in the folder which the cell names, or else all."""
+    folder = os.path.basename(os.path.dirname(cell))
+    return [path for path in alike if Path(path).parent.name == folder] or alike
 
 
 def _image(cell: str, owners: Owners) -> str | None:

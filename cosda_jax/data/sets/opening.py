@@ -1,5 +1,6 @@
 """Opens a data set: finds its label form, chooses its contrast, and gathers its warnings."""
 
+import contextlib
 import dataclasses
 import itertools
 import re
@@ -14,7 +15,7 @@ from cosda_jax.data.forms.label_pictures import picture_reader
 from cosda_jax.data.forms.stacks import by_page_name
 from cosda_jax.data.labels.storage import Coding, Storage
 from cosda_jax.data.listing import pairing
-from cosda_jax.data.listing.folders import pictures_in
+from cosda_jax.data.listing.folders import pictures_in, without_volumes
 from cosda_jax.data.listing.layouts import Place
 from cosda_jax.data.listing.names import stem_of
 from cosda_jax.data.listing.samples import Sample, Samples
@@ -55,8 +56,9 @@ def open_dataset(
     get the range that suits this set.
 
     `legacy` is for resuming a run of an earlier release, whose images and label values must stay
-    as they were. It passes over data.yaml's paths and mask values, nnU-Net's layout and areas of
-    interest, and turns shapes of a swapped size without asking for evidence.
+    as they were. It passes over volumes, data.yaml's paths and mask values, nnU-Net's layout and
+    areas of interest. It reads split lists line by line, and turns shapes of a swapped size without
+    asking for evidence.
     """
     kind, split, root = Address.parse(text)
     split = split or (default_split if kind.needs_split else "")
@@ -68,7 +70,8 @@ def open_dataset(
         _check_classes(text, coding, classes)
 
     query = Query(text, Place(root, split, kind.layout, kind.name), coding, images, legacy)
-    (samples, problems, notes), reader, _, is_ct = table.find(kind, query)
+    with without_volumes() if legacy else contextlib.nullcontext():
+        (samples, problems, notes), reader, _, is_ct = table.find(kind, query)
     if labels == "required" and not reader:
         unused = "".join(f" {note}" for note in notes if isinstance(note, pairing.Unused))
         raise CosdaError(

@@ -12,7 +12,7 @@ from cosda_jax.class_files import read_classes
 from cosda_jax.classes import Classes
 from cosda_jax.config import load_config, resolve, with_overrides
 from cosda_jax.data.checks.survey import inspect
-from cosda_jax.data.sets.opening import with_predictions
+from cosda_jax.data.sets.opening import open_dataset, with_predictions
 from cosda_jax.data.sets.reading import read_example
 from cosda_jax.errors import CosdaError
 from cosda_jax.run import workdir
@@ -138,6 +138,23 @@ def test_a_run_begun_under_earlier_rules_keeps_its_classes_and_images(tmp_path, 
     assert (new["classes"][0], new["source images"]) == ("soil", 2)
     assert (old["classes"][0], old["source images"]) == ("background", 1)
     assert (begun_with(new), begun_with(old)) == (new, old)
+
+
+def test_a_run_begun_under_earlier_rules_keeps_its_list_and_sees_no_volume(tmp_path):
+    def names(address, legacy):
+        dataset = open_dataset(address, CLASSES, labels="unread", legacy=legacy)
+        return [dataset.samples[index].name for index in range(len(dataset))]
+
+    for stem in "1278":
+        save_picture(tmp_path / f"images/{stem}.png", PHOTO)
+    save(tmp_path / "train.csv", "id,image\n1,7.png\n2,8.png")
+    assert names(f"folder/train:{tmp_path}", legacy=False) == ["7", "8"]
+    assert names(f"folder/train:{tmp_path}", legacy=True) == ["1", "2"]  # the row numbers
+
+    volume = nibabel.Nifti1Image(np.zeros((8, 8, 2), np.uint8), np.eye(4))
+    nibabel.save(volume, tmp_path / "images/scan.nii.gz")
+    assert names(str(tmp_path), legacy=True) == list("1278")
+    assert len(names(str(tmp_path), legacy=False)) == 6
 
 
 def test_label_mapping_is_applied(tmp_path):
