@@ -7,7 +7,7 @@ import pytest
 
 from cosda_jax.classes import IGNORE
 from cosda_jax.recipes.auto import look_choice, recipe
-from cosda_jax.recipes.auto.look_choice import best_look
+from cosda_jax.recipes.auto.look_choice import best_look, shortlist
 from tests.helpers import auto_arguments, write_discs
 
 
@@ -55,7 +55,10 @@ def test_it_beats_its_control_unless_pseudo_labels_are_spoilt(
 
 @pytest.mark.parametrize(
     ("first", "sizes", "look"),
-    [({"matched": 0.3}, [6], "matched"), ({"none": 0.3, "inverted": 0.3}, [6, 12], "set_inverted")],
+    [
+        ({"matched": 0.3}, [6], "matched"),
+        ({"matched": 0.3, "inverted": 0.3}, [6, 12], "set_inverted"),
+    ],
     ids=["clear", "unclear"],
 )
 def test_doubt_about_inverting_is_settled_on_more_images(
@@ -74,6 +77,19 @@ def test_doubt_about_inverting_is_settled_on_more_images(
     assert [len(trial._tiles["inverted"]) for trial in trials] == sizes
     assert [len(trial._target.tiles) for trial in trials] == sizes
     assert json.loads((tmp_path / "run.json").read_text())["look"] == look
+
+
+@pytest.mark.parametrize(
+    ("matched", "inverted", "kept"),
+    [
+        (0.53, 0.50, ["none"]),
+        (0.55, 0.53, ["none", "matched"]),
+        (0.60, 0.55, ["matched", "inverted"]),
+        (0.70, 0.60, ["matched"]),
+    ],
+)
+def test_the_shortlist_is_near_the_best_and_clear_of_none(matched, inverted, kept):
+    assert list(shortlist({"none": 0.5, "matched": matched, "inverted": inverted})) == kept
 
 
 def test_a_near_tie_takes_no_look():

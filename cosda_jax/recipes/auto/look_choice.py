@@ -23,7 +23,8 @@ from cosda_jax.run import workdir
 from cosda_jax.settings import Settings
 
 _SHORTLIST = 0.06  # a look whose agreement is this close to the best gets a quick decoder
-_NEAR_TIE = 0.02  # a look must beat the plain source's agreement by this much
+# A look must beat the plain source's agreement by this much: with the probe, and in the end.
+_PROBE_LEAD, _NEAR_TIE = 0.04, 0.02
 _SIZE_IN_DOUBT = 3  # times the usual sample
 _QUICK_SHARE = 0.1  # of the run's steps
 
@@ -54,11 +55,11 @@ def choose_look(settings: Settings, encoder: Encoder, pools: TrainingPools, mesh
         return settings.auto.look
     _log.info("Trying each look on a few images.")
     trial = _Trial(encoder, pools, pools.target_sample, size=1)
-    found = trial.shortlist()
+    found = shortlist(trial.by_probe())
     if len(set(map(inverts, found))) > 1:  # no other choice matters as much
         _log.info("Whether to invert is unclear, so trying more images.")
         trial = _Trial(encoder, pools, pools.mirrored_target(_SIZE_IN_DOUBT), _SIZE_IN_DOUBT)
-        found = trial.shortlist()
+        found = shortlist(trial.by_probe())
     if len(found) > 1:
         second = {look: trial.by_decoder(look, settings, mesh) for look in found}
         _say("a quick decoder", second)
@@ -79,11 +80,11 @@ class _Trial:
         classes, shown = self._spec.classes, np.unique([t.label for t in self._tiles["none"]])
         self._judged = [c for c in range(len(classes)) if c in shown and c != classes.background]
 
-    def shortlist(self) -> dict[str, float]:
-        """Returns the looks that the probe finds about as good as the best, with its agreements."""
+    def by_probe(self) -> dict[str, float]:
+        """Returns the agreement of a linear probe for every look."""
         found = {look: self._by_probe(look) for look in self._tiles}
         _say("a linear probe", found)
-        return {look: x for look, x in found.items() if x >= max(found.values()) - _SHORTLIST}
+        return found
 
     def by_decoder(self, look: str, settings: Settings, mesh: Mesh) -> float:
         """Returns the agreement of a decoder that has briefly learnt from that look."""
@@ -100,6 +101,19 @@ class _Trial:
         """Averages over classes and processes, which must choose alike however they round."""
         own = float(stability.agreement[self._judged or [0]].mean())
         return float(devices.sum_over_processes(round(own * 1e9)) / 1e9 / jax.process_count())
+
+
+def shortlist(agreements: dict[str, float]) -> dict[str, float]:
+    """Keeps the looks that are about as good as the best, and clearly better than none.
+
+    A quick decoder's agreement varies too much with its seed to bring in a look by itself.
+    """
+    least = max(agreements.values()) - _SHORTLIST
+    return {
+        look: own
+        for look, own in agreements.items()
+        if own >= least and (look == "none" or own > agreements["none"] + _PROBE_LEAD)
+    }
 
 
 def best_look(agreements: dict[str, float]) -> str:
