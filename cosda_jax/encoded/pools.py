@@ -75,12 +75,12 @@ class Pool:
             tiles += [tile for own in missing for tile in self._of_rare_class[own]]
         return tiles
 
-    def first(self, count: int) -> list[tuple[str, Encoded]]:
+    def first(self, count: int, most_images: int = 0) -> list[tuple[str, Encoded]]:
         """Returns about `count` of round 0's tiles, each with its image's name.
 
         It takes one tile of each image before a second of any, and encodes no more than it must.
         """
-        wanted = self._order[: min(count, self._images)].tolist()
+        wanted = self._order[: min(count, most_images or count, self._images)].tolist()
         if not self._tiles_of(wanted):  # those happen to be all void
             self._require(self._tiles_of(wanted := self._order[: self._images].tolist()))
         names = self._tiling.dataset.samples

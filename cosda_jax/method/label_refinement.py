@@ -10,7 +10,7 @@ _CLUSTERS, _SMALLEST_CLUSTER, _CLUSTERED_TOKENS, _CLUSTER_ITERATIONS = 256, 32, 
 _LEAST_PROBABILITY = 0.01  # so that a cluster cannot rule a class out
 _PLAUSIBLE_EXCESS = 1.5  # a class may have this many times its share of the source
 _KEPT_BY_AGREEMENT = (0.65, 0.9), (0.5, 1.0)  # at least half of its share, and all if stable
-_UNNAMED_BACKGROUND = 0.7  # a class with this share of the source is one, whatever its name
+_UNNAMED_BACKGROUND = 0.7  # of the source's pixels: so common a class acts as the background
 _MAX_BIAS = 9.0  # in logits
 _BIAS_ITERATIONS = 30
 

@@ -1,7 +1,7 @@
 """The table of recipes, and the one function that chooses and runs one."""
 
 import os
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,11 +12,11 @@ from cosda_jax.config import changed_keys, resolve
 from cosda_jax.errors import CosdaError
 from cosda_jax.recipes.auto import recipe as auto
 from cosda_jax.recipes.auto import support
+from cosda_jax.recipes.auto.former_values import with_former_values
 from cosda_jax.recipes.one_stage import train_run
 from cosda_jax.recipes.two_stages import adapt_run
 from cosda_jax.run.idle_settings import Idle, of_one_stage, of_whole_network, warn
 from cosda_jax.run.memory_advice import memory_advice
-from cosda_jax.run.workdir import with_former_values
 from cosda_jax.settings import Settings
 
 
@@ -27,12 +27,9 @@ class Recipe(NamedTuple):
     idle_settings: Callable[[Settings], Idle] = of_whole_network
     memory_advice: Callable[[Settings], str] = memory_advice
     takes_labelled_target: bool = False
-    former_values: Mapping[str, tuple[Any, Any]] = {}  # of its configs: the old one, and today's
 
 
-_AUTO = Recipe(
-    auto.auto_run, support.idle_settings, support.memory_advice, True, support.FORMER_VALUES
-)
+_AUTO = Recipe(auto.auto_run, support.idle_settings, support.memory_advice, True)
 RECIPES = {
     "one_stage": Recipe(train_run, of_one_stage),
     "two_stages": Recipe(adapt_run),
@@ -59,12 +56,9 @@ def adapt(config: ConfigDict, workdir: str | os.PathLike[str]) -> dict | None:
 
 def run_recipe(config: ConfigDict, folder: Path, command: str, given: Collection[str] = ()) -> Any:
     """Runs the config's recipe. `given` are keys that the user set, even to their old values."""
-    settings = resolve(config)
+    settings = resolve(with_former_values(config, folder, given))
     recipe = recipe_of(settings, command)
-    given = {*given, *changed_keys(config)}
-    warn(recipe.idle_settings(settings), given)
-    former = {key: values for key, values in recipe.former_values.items() if key not in given}
-    settings = with_former_values(folder, settings, former)
+    warn(recipe.idle_settings(settings), {*given, *changed_keys(config)})
     with devices.advice_if_out_of_memory(recipe.memory_advice(settings)):
         return recipe.run(settings, folder)
 

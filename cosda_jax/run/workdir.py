@@ -6,7 +6,7 @@ import importlib.metadata
 import logging
 import os
 import platform
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +16,7 @@ import jax
 from cosda_jax import devices, files
 from cosda_jax.class_files.lists import with_values
 from cosda_jax.class_files.rows import Row
-from cosda_jax.config import FIELDS, as_config, flatten, load_config, resolve, with_overrides
+from cosda_jax.config import FIELDS, flatten, load_config
 from cosda_jax.data.pictures.bands import AS_STORED
 from cosda_jax.data.pictures.contrast import HIGH_BYTE
 from cosda_jax.data.sets.address import Address
@@ -96,23 +96,6 @@ def recorded_data(workdir: Path) -> dict[str, Any]:
     return {}
 
 
-def with_former_values(
-    workdir: Path, settings: Settings, changes: Mapping[str, tuple[Any, Any]]
-) -> Settings:
-    """Lets a run under way keep the values that its config had when it began.
-
-    `changes` has the former value and today's, for each key whose value in the config has changed.
-    """
-    if not (changes and store.step_folders(workdir) and (workdir / CONFIG_FILE).exists()):
-        return settings
-    before, now = flatten(load_config(workdir / CONFIG_FILE)), flatten(as_config(settings))
-    kept = {key: before[key] for key, pair in changes.items() if (before[key], now[key]) == pair}
-    if kept:
-        each = ", ".join(f"{key}={value}" for key, value in kept.items())
-        _log.info("The run keeps the values that it began with: %s.", each)
-    return resolve(with_overrides(as_config(settings), kept))
-
-
 def check_resumable(workdir: Path, settings: Settings, data: dict[str, object]) -> None:
     """Refuses to resume a run whose settings or data have changed since its first checkpoint."""
     if not store.step_folders(workdir):
@@ -137,8 +120,8 @@ def check_resumable(workdir: Path, settings: Settings, data: dict[str, object]) 
     if differences:
         raise CosdaError(
             f"{workdir} holds a run with other settings:{''.join(differences)}\nRestore them to "
-            f"resume it, or choose another --workdir. If files only moved, mend their paths in "
-            f"{workdir / CONFIG_FILE}."
+            f"resume it, or choose another --workdir. --config {workdir / CONFIG_FILE} has its "
+            "settings. If files only moved, mend their paths there."
         )
 
 

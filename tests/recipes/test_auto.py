@@ -1,6 +1,6 @@
 """`cosda adapt --config auto`, whole, on a small seeded encoder."""
 
-import dataclasses
+import copy
 import json
 import shutil
 import signal
@@ -13,9 +13,9 @@ import cosda_jax
 from cosda_jax.config import resolve, with_overrides
 from cosda_jax.demo import scenes
 from cosda_jax.recipes.auto import decoder_trainer
-from cosda_jax.recipes.auto.support import FORMER_VALUES
+from cosda_jax.recipes.auto.former_values import with_former_values
+from cosda_jax.recipes.auto.recipe import stages_of
 from cosda_jax.run.trainer import Trainer
-from cosda_jax.run.workdir import with_former_values
 from cosda_jax.weights import store
 from tests.helpers import (
     ROOT,
@@ -295,14 +295,23 @@ def test_a_released_run_resumes_by_its_command_although_the_config_has_changed(
 
 
 @pytest.mark.parametrize("name", ["auto", "auto_gpu"])
-def test_every_released_value_is_kept_or_known_as_former(name, tmp_path):
+def test_a_run_keeps_the_released_values(name, tmp_path):
     released = {"steps": 1000 if name == "auto" else 4000}
     released |= {"first_stage_share": 0.4, "dice_weight": 2.0}
-    today = cosda_jax.load_config(name)
-    began = resolve(with_overrides(today, released))
-    (tmp_path / "config.json").write_text(json.dumps(dataclasses.asdict(began)))
+    today = with_overrides(cosda_jax.load_config(name), {"seed": 3})
+    began = with_overrides(today, released)
+    (tmp_path / "config.json").write_text(began.to_json())
     shutil.copytree(ROOT / "tests/fixtures/format3_auto/run/checkpoints", tmp_path / "checkpoints")
-    assert with_former_values(tmp_path, resolve(today), FORMER_VALUES) == began
+    assert with_former_values(copy.deepcopy(today), tmp_path, ()) == began
+    assert with_former_values(today, tmp_path, ["steps"]).steps == today.steps
+    other = with_overrides(today, {"auto.enabled": False})  # whose steps may be raised
+    assert with_former_values(other, tmp_path, ()) == other
+
+
+@pytest.mark.parametrize(("steps", "ends"), [(5, [2, 3, 4, 5]), (100, [60, 73, 86, 100])])
+def test_every_round_gets_a_step(steps, ends):
+    settings = resolve(with_overrides(cosda_jax.load_config("auto"), {"steps": steps}))
+    assert [stage.end for stage in stages_of(settings)] == ends
 
 
 def test_other_commands_point_to_it(cosda, streets, tmp_path):

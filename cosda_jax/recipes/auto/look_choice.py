@@ -25,7 +25,7 @@ from cosda_jax.settings import Settings
 _SHORTLIST = 0.06  # a look whose agreement is this close to the best gets a quick decoder
 # A look must beat the plain source's agreement by this much: with the probe, and in the end.
 _PROBE_LEAD, _NEAR_TIE = 0.04, 0.02
-_SIZE_IN_DOUBT = 3  # times the usual sample
+_TIMES_IN_DOUBT = 3  # the usual sample
 _QUICK_SHARE = 0.1  # of the run's steps
 
 _log = logging.getLogger(__name__)
@@ -54,11 +54,11 @@ def choose_look(settings: Settings, encoder: Encoder, pools: TrainingPools, mesh
     if settings.auto.look != CHOSEN_BY_RUN:
         return settings.auto.look
     _log.info("Trying each look on a few images.")
-    trial = _Trial(encoder, pools, pools.target_sample, size=1)
+    trial = _Trial(encoder, pools, pools.target_sample, times=1)
     found = shortlist(trial.by_probe())
     if len(set(map(inverts, found))) > 1:  # no other choice matters as much
         _log.info("Whether to invert is unclear, so trying more images.")
-        trial = _Trial(encoder, pools, pools.mirrored_target(_SIZE_IN_DOUBT), _SIZE_IN_DOUBT)
+        trial = _Trial(encoder, pools, pools.mirrored_target(_TIMES_IN_DOUBT), _TIMES_IN_DOUBT)
         found = shortlist(trial.by_probe())
     if len(found) > 1:
         second = {look: trial.by_decoder(look, settings, mesh) for look in found}
@@ -66,6 +66,7 @@ def choose_look(settings: Settings, encoder: Encoder, pools: TrainingPools, mesh
         found = {look: (found[look] + second[look]) / 2 for look in found}
     look = best_look(found)
     _log.info("Look: %s.", look)
+    pools.forget_looks(but=look)
     return look
 
 
@@ -73,10 +74,10 @@ class _Trial:
     """Trains quick models on a sample of the source in each look, and judges them on the target."""
 
     def __init__(
-        self, encoder: Encoder, pools: TrainingPools, target: MirroredTiles, size: int
+        self, encoder: Encoder, pools: TrainingPools, target: MirroredTiles, times: int
     ) -> None:
         self._spec, self._patch, self._target = encoder.spec, encoder.patch, target
-        self._tiles = {look: pools.sample_in_look(look, size) for look in ("none", *LOOKS)}
+        self._tiles = {look: pools.sample_in_look(look, times) for look in ("none", *LOOKS)}
         classes, shown = self._spec.classes, np.unique([t.label for t in self._tiles["none"]])
         self._judged = [c for c in range(len(classes)) if c in shown and c != classes.background]
 

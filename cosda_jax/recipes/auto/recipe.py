@@ -111,11 +111,13 @@ def train_control(pools: TrainingPools, trainer: DecoderTrainer, stage: Stage) -
 def stages_of(settings: Settings) -> list[Stage]:
     """Divides the steps among the first stage and the rounds."""
     steps, rounds = settings.steps, settings.auto.rounds
-    first = max(round(steps * settings.first_stage_share), 1) if rounds else steps
+    first = (
+        max(min(round(steps * settings.first_stage_share), steps - rounds), 1) if rounds else steps
+    )
     if steps - first < rounds:
         raise CosdaError(
             f"steps={steps} leaves {steps - first} for {rounds} rounds. Raise steps, or lower "
-            "first_stage_share or auto.rounds."
+            "auto.rounds."
         )
     ends = [first + (steps - first) * done // max(rounds, 1) for done in range(rounds + 1)]
     return [Stage(index, *span) for index, span in enumerate(itertools.pairwise([0, *ends]))]

@@ -9,8 +9,6 @@ from cosda_jax.settings import Settings
 
 DECODERS = ("light", "thin")  # the heads that it can train
 CHOSEN_BY_RUN = "nearest"  # the value of auto.look that leaves the choice to the run
-# Where the configs have improved since a release: the value that they had, and today's.
-FORMER_VALUES = {"steps": (1000, 1500), "first_stage_share": (0.4, 0.6), "dice_weight": (2.0, 1.0)}
 _FOLLOWED = (
     "steps", "seed", "batch_size", "init", "balanced_weight", "dice_weight", "first_stage_share",
     "log_every", "checkpoint_every", "keep_checkpoints", "auto.", "augment.crop_size",

@@ -65,17 +65,25 @@ class TrainingPools:
     @functools.cached_property
     def target_sample(self) -> MirroredTiles:
         """A few target tiles, on which looks are tried and the result is checked."""
-        return self.mirrored_target(size=1)
+        return self.mirrored_target(times=1)
 
-    def mirrored_target(self, size: int) -> MirroredTiles:
-        """Returns `size` times the usual sample of target tiles, with their mirrors."""
-        return MirroredTiles(self._encoder, self.target.first(size * self._sampled))
+    def mirrored_target(self, times: int) -> MirroredTiles:
+        """Returns up to so many times the usual sample of target tiles, with their mirrors."""
+        return MirroredTiles(self._encoder, self.target.first(times * self._sampled))
 
-    def sample_in_look(self, look: str, size: int) -> list[Encoded]:
-        """Returns `size` times the usual sample of source tiles, the same ones for every look."""
+    def sample_in_look(self, look: str, times: int) -> list[Encoded]:
+        """Returns up to so many times the usual sample of source tiles, in that look.
+
+        Every look gets the same images, so the plain source gives no more than a look's pool holds.
+        """
         pool = self.source if self.source and look == "none" else self._in_look(look)
-        count = min(size * self._sampled, max(self._capacity // 2, 1))
-        return [tile for _, tile in pool.first(count)]
+        capacity = max(self._capacity // 2, 1)
+        count, images = min(times * self._sampled, capacity), self._source.images_in(capacity)
+        return [tile for _, tile in pool.first(count, images)]
+
+    def forget_looks(self, but: str) -> None:
+        """Frees the tiles of the looks that were tried and not chosen."""
+        self._restyled = {name: pool for name, pool in self._restyled.items() if name == but}
 
     def _in_look(self, name: str) -> Pool:
         """Returns the pool of the source in that look, which holds the plain pool's first half."""
