@@ -43,6 +43,11 @@ def of(rehearsal: Rehearsal) -> Iterator[None]:
         _current.pop()
 
 
+def is_on() -> bool:
+    """Returns whether this is a rehearsal."""
+    return bool(_current)
+
+
 def after_step(trainer: Any, end: int) -> None:
     """In a rehearsal, moves `trainer.step` on towards `end` once a few steps have been timed."""
     for rehearsal in _current:

@@ -4,6 +4,7 @@ import json
 import logging
 import math
 import time
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -47,6 +48,14 @@ class RunLog:
                 with self._path.open("a", encoding="utf-8") as file:
                     file.write(json.dumps(row) + "\n")
             self._events.write(row)
+
+    def extend(self, rows: Sequence[Row]) -> None:
+        """Appends rows of another log."""
+        self.rows += rows
+        if self._events:
+            self._rewrite()
+            for row in rows:
+                self._events.write(row)
 
     def best(self) -> Row:
         """Returns the row with the highest mIoU, or an empty one."""

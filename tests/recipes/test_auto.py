@@ -84,10 +84,17 @@ def test_the_control_sees_no_target_and_nothing_sees_val(adapt, own_streets, aut
 
 
 def test_without_looks_and_rounds_the_two_sides_are_one(adapt, tmp_path):
-    """So the control has the same network, augmentation and steps."""
     out = adapt("--config.auto.look=none", "--config.auto.rounds=0").succeeded().out
     assert_same_state(tmp_path / "run", tmp_path / "run/control")
     assert "changed mIoU by +0.00" in out
+
+
+def test_a_control_that_shares_the_first_stage_equals_one_that_trains_it(adapt, auto_run, tmp_path):
+    """So the control has the same network, augmentation and steps."""
+    err = adapt("--config.auto.look=none").succeeded().err
+    assert err.count("Training the control") == 2  # in the rounds alone
+    assert_same_state(tmp_path / "run/control", auto_run / "control")
+    assert logged(tmp_path / "run/control") == logged(auto_run / "control")
 
 
 def test_a_stop_at_any_save_resumes_exactly(adapt, auto_run, tmp_path, monkeypatch):

@@ -95,6 +95,14 @@ class DecoderTrainer(Trainer):
         self.state = dataclasses.replace(self.state, step=step)
         self.save()
 
+    def catch_up_with(self, other: "DecoderTrainer") -> None:
+        """Ends a stage with a copy of the state and the log that `other` ended it with."""
+        self.step = self._stage_end = other.step
+        state = jax.tree.map(np.array, other.state)  # a step uses up the arrays that it is given
+        self.state = devices.place(state, devices.replicated(self.mesh))
+        self.log.extend(other.log.rows)
+        self.save()
+
     def checkpoint(self) -> Checkpoint:
         own = super().checkpoint()
         average = jax.tree.map(np.array, own.group("teacher/"))

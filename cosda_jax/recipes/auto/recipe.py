@@ -14,7 +14,7 @@ import itertools
 import logging
 from pathlib import Path
 
-from cosda_jax import devices
+from cosda_jax import devices, rehearsal
 from cosda_jax.encoded.pseudo_labels import SampledPixels, with_pseudo_labels
 from cosda_jax.errors import CosdaError
 from cosda_jax.method.consistency import confused_classes
@@ -47,6 +47,11 @@ def auto_run(settings: Settings, folder: Path) -> Outcome:
             workdir.record(folder, settings, fingerprint)
             disk.warn_if_short(settings, folder, (adapted.state, encoder.arrays), 2, len(stages))
             look = look_of_run(encoder, pools, adapted)
+            # Without a look, the two first stages would be the same, step for step. A dry run
+            # counts both, since the real run may choose another look.
+            if look == "none" and pools.source and adapted.step == 0 and not rehearsal.is_on():
+                train_on_labels(pools, adapted, stages[0], look)
+                control.catch_up_with(adapted)
             for stage in stages:
                 if adapted.step < stage.end:
                     (train_round if stage.round else train_on_labels)(pools, adapted, stage, look)
