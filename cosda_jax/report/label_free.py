@@ -4,6 +4,7 @@ Neither is a score. They can show that a run has gone wrong, but not that it has
 """
 
 import dataclasses
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -45,6 +46,7 @@ class LabelFreeCheck:
     shares: np.ndarray
     agreement: np.ndarray  # Cohen's kappa between the result on a tile and on its mirror
     samples: list[Sample]
+    confused: Sequence[int] = ()  # the classes that the first stage could not tell apart
 
     def table(self) -> tuple[str, Table]:
         """Returns a caption, and a header with a row for each class."""
@@ -87,6 +89,12 @@ class LabelFreeCheck:
         if loose := [c for c in common if self.shares[c] and self.agreement[c] < _UNSTABLE]:
             each = [names[c] for c in loose]
             signs.append(f"Much of what is predicted changes under mirroring: {some(each)}.")
+        if self.confused:
+            each = [names[c] for c in self.confused]
+            signs.append(
+                f"The network mistakes these classes for each other: {some(each)}. Teach it with "
+                "`cosda review`, or pass --labelled-target."
+            )
         return signs
 
     def pictures(self, count: int) -> dict[str, list[Sample]]:

@@ -42,6 +42,14 @@ def test_a_rare_class_is_watched_too():
         assert words in sign
 
 
+def test_classes_that_are_mistaken_for_each_other_are_named():
+    classes, shares = Classes(("background", "crop", "weed")), np.array([0.8, 0.1, 0.1])
+    stable = classes, shares, shares, shares, np.ones(3), []
+    assert not LabelFreeCheck(*stable).warnings()
+    (sign,) = LabelFreeCheck(*stable, confused=[1, 2]).warnings()
+    assert "for each other: crop, weed" in sign
+
+
 def test_typical_and_least_stable_images():
     blank = np.zeros((2, 2))
     samples = [Sample(str(n), None, blank, blank, None, n / 10) for n in (3, 0, 4, 1, 2)]

@@ -4,6 +4,7 @@ This is the only place where the auto recipe reads validation labels.
 """
 
 import dataclasses
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +16,7 @@ from cosda_jax.data.pictures.pixels import count_values
 from cosda_jax.data.sets.dataset import Dataset
 from cosda_jax.encoded.encoder import DecodersSegmenter
 from cosda_jax.evaluation.evaluate import evaluate_heads
+from cosda_jax.method.consistency import confused_classes
 from cosda_jax.models.networks import Arrays
 from cosda_jax.models.spec import NetworkSpec
 from cosda_jax.recipes.auto.start import Parts
@@ -57,9 +59,7 @@ def compare_with_control(inputs: Inputs, parts: Parts, look: str) -> Outcome:
         samples = _scored_samples(
             DecodersSegmenter(encoder, [decoders[0], decoders[-1]]), inputs.val
         )
-    check = _label_free_check(
-        encoder.spec, pools, decoders[0], decoders[-1], len(adapted.stages) - 1
-    )
+    check = _label_free_check(encoder.spec, pools, decoders[0], adapted.stages)
     labelled = len(inputs.labelled_target or ())
     comparison = Comparison(inputs.classes, look, labelled, scores, samples, check)
     outcome = Outcome(comparison, adapted.folder / workdir.REPORT_FILE)
@@ -86,10 +86,11 @@ def _scored_samples(segmenter: DecodersSegmenter, val: Dataset) -> list[Sample]:
 
 
 def _label_free_check(
-    spec: NetworkSpec, pools: TrainingPools, control: Arrays, result: Arrays, last_round: int
+    spec: NetworkSpec, pools: TrainingPools, control: Arrays, stages: Sequence[Arrays]
 ) -> LabelFreeCheck:
     sample, classes = pools.target_sample, len(spec.classes)
-    before, after = (sample.stability_of(spec, decoder) for decoder in (control, result))
+    decoders = control, stages[0], stages[-1]
+    before, first, after = (sample.stability_of(spec, decoder) for decoder in decoders)
     counts = [
         np.sum(list(map(count_values, own.predictions)), 0)[:classes] for own in (before, after)
     ]
@@ -98,9 +99,10 @@ def _label_free_check(
     rows = zip(sample.names, images, before.predictions, after.predictions, unstable, strict=True)
     return LabelFreeCheck(
         spec.classes,
-        pools.source_shares(last_round),
+        pools.source_shares(len(stages) - 1),
         counts[0] / counts[0].sum(),
         counts[1] / counts[1].sum(),
         after.agreement,
         [Sample(name, image, old, new, None, share) for name, image, old, new, share in rows],
+        confused_classes(first.counts.sum(0), spec.classes.background),
     )
