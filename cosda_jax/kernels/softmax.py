@@ -10,6 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from cosda_jax.kernels.scheduling import materialized
+
 
 def plain_most_likely(logits: Array) -> tuple[Array, Array]:
     return logits.argmax(-1).astype(jnp.uint8), jax.nn.softmax(logits).max(-1)
@@ -48,6 +50,14 @@ def pixel_cross_entropy(logits: Array, labels: Array) -> Array:
 def class_planes_softmax(logits: Array) -> Array:
     """Return the softmax of logits [N, H, W, C] with the classes first, as [N, C, H, W]."""
     return lax.platform_dependent(logits, cpu=_cpu_softmax, default=plain_class_planes_softmax)
+
+
+def in_class_planes(logits: Array) -> Array:
+    """Return the logits, and make a CPU hold them and their gradient with the classes outermost.
+
+    Otherwise it computes the losses' gradient again, unvectorised, inside each transpose before it.
+    """
+    return jnp.moveaxis(materialized(jnp.moveaxis(logits, -1, 1)), 1, -1)
 
 
 def _planes(logits: Array) -> list[Array]:

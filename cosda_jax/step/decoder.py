@@ -11,6 +11,7 @@ import optax
 from jax import Array
 from jax.sharding import Mesh
 
+from cosda_jax.kernels.softmax import in_class_planes
 from cosda_jax.method.augment import jitter_standardized
 from cosda_jax.method.dictionary import FeatureDictionary
 from cosda_jax.method.segmentation import source_classes
@@ -86,6 +87,7 @@ def _train(
     def loss(weights: Arrays) -> tuple[Array, tuple]:
         decoder = networks.bound_head(spec, state.model | weights)
         logits, features = decoder.decode(tokens, pixels, mode)
+        logits = in_class_planes(logits)
         output, dictionaries = Output(logits, logits, {_LAYER: features}), state.dictionaries
         terms = source_terms(settings, labels, output)
         terms["label_loss"] = terms.pop("source_loss")
