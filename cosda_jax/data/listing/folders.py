@@ -16,7 +16,7 @@ _PICTURES = (
     ".png", ".jpg", ".jpeg", ".bmp", ".gif", ".tif", ".tiff", ".webp", ".heic", ".avif", ".ppm",
     ".pgm", ".jp2",
 )  # fmt: skip
-_SUFFIXES = ContextVar("suffixes", default=(*_PICTURES, *VOLUME_SUFFIXES))
+_SUFFIXES = ContextVar[tuple[str, ...]]("suffixes", default=(*_PICTURES, *VOLUME_SUFFIXES))
 _DEEPEST = 6
 _PROBED = 32
 
