@@ -142,13 +142,16 @@ def test_a_single_host_never_looks_for_a_cluster(cosda, streets, finished_run, m
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("run", [on_two_devices, on_two_processes])
-def test_auto_in_parallel_equals_one_device(cosda, streets, encoder_file, tmp_path, run):
+@pytest.mark.parametrize(
+    ("run", "look"), [(on_two_devices, "matched"), (on_two_processes, "none")]
+)  # without a look, the control copies the first stage
+def test_auto_in_parallel_equals_one_device(cosda, streets, encoder_file, tmp_path, run, look):
     parallel, single = tmp_path / "parallel", tmp_path / "single"
     # Adam would hide a gradient of the wrong size, and make whole steps of rounding errors.
     sgd = "--config.optimizer.name=sgd", "--config.optimizer.learning_rate=0.01"
-    assert "over 3 images\n" in run(auto_arguments(streets, encoder_file, parallel, *sgd)).out
-    cosda(*auto_arguments(streets, encoder_file, single, *sgd)).succeeded()
+    flags = *sgd, f"--config.auto.look={look}"
+    assert "over 3 images\n" in run(auto_arguments(streets, encoder_file, parallel, *flags)).out
+    cosda(*auto_arguments(streets, encoder_file, single, *flags)).succeeded()
     for part in ("", "control"):
         for ours, theirs in zip(logged(parallel / part), logged(single / part), strict=True):
             assert ours == pytest.approx(theirs, rel=1e-3)
