@@ -25,14 +25,10 @@ class RunLog:
 
     def __init__(self, workdir: Path, resumed_step: int) -> None:
         self._path = workdir / METRICS_FILE
+        self._events = _Events(workdir / TENSORBOARD_FOLDER) if devices.is_lead() else None
+        self.rows: list[Row] = []
         # Rows after the checkpoint are about to be computed again.
-        self.rows = [row for row in read_rows(self._path) if row["step"] <= resumed_step]
-        self._events = None
-        if devices.is_lead():
-            self._rewrite()
-            self._events = _Events(workdir / TENSORBOARD_FOLDER)
-            for row in self.rows:
-                self._events.write(row)
+        self.extend([row for row in read_rows(self._path) if row["step"] <= resumed_step])
 
     def add(self, step: int, values: dict[str, float]) -> None:
         """Appends a step's values, or adds them to that step's row if it has one."""
@@ -50,7 +46,7 @@ class RunLog:
             self._events.write(row)
 
     def extend(self, rows: Sequence[Row]) -> None:
-        """Appends rows of another log."""
+        """Appends rows that were logged before, by this run or another, with their times."""
         self.rows += rows
         if self._events:
             self._rewrite()
