@@ -143,7 +143,8 @@ def test_a_single_host_never_looks_for_a_cluster(cosda, streets, finished_run, m
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("run", "look"), [(on_two_devices, "matched"), (on_two_processes, "none")]
+    ("run", "look"),
+    [(on_two_devices, "matched"), (on_two_processes, "matched"), (on_two_processes, "none")],
 )  # without a look, the control copies the first stage
 def test_auto_in_parallel_equals_one_device(cosda, streets, encoder_file, tmp_path, run, look):
     parallel, single = tmp_path / "parallel", tmp_path / "single"
