@@ -53,9 +53,10 @@ def class_planes_softmax(logits: Array) -> Array:
 
 
 def in_class_planes(logits: Array) -> Array:
-    """Return the logits, and make a CPU hold them and their gradient with the classes outermost.
+    """Return logits [N, H, W, C] unchanged, and make a CPU compute their gradient only once.
 
-    Otherwise it computes the losses' gradient again, unvectorised, inside each transpose before it.
+    It then writes that gradient to memory, as [N, C, H, W]. Otherwise XLA fuses the losses'
+    backward pass into each transpose that reads it, and repeats the work in each.
     """
     return jnp.moveaxis(materialized(jnp.moveaxis(logits, -1, 1)), 1, -1)
 
