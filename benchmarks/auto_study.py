@@ -16,7 +16,6 @@ from benchmarks.tasks import DATA, PAIRS, TASKS, headline, paired_gain, summary
 from cosda_jax import devices, files
 from cosda_jax.config import load_config, resolve, with_overrides
 from cosda_jax.encoded.encoder import DecodersSegmenter, Encoder
-from cosda_jax.evaluation.evaluate import evaluate_network
 from cosda_jax.kernels.allocator import keep_freed_memory
 from cosda_jax.recipes.auto import recipe
 from cosda_jax.recipes.auto.look_choice import choose_look
@@ -24,6 +23,7 @@ from cosda_jax.recipes.auto.start import earlier_network, prepare
 from cosda_jax.run.inputs import open_inputs
 from cosda_jax.run.sizes import tile_views
 from cosda_jax.run.workdir import prune
+from cosda_jax.scoring.evaluate import evaluate_network
 from cosda_jax.settings import Settings
 from cosda_jax.weights import store
 

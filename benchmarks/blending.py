@@ -20,7 +20,7 @@ sys.path.insert(0, str(Path(__file__).parents[1]))
 
 from cosda_jax.classes import Classes
 from cosda_jax.data.pictures.pixels import scaled_size
-from cosda_jax.evaluation import segmenter
+from cosda_jax.inference import segmenter
 from cosda_jax.models import networks
 from cosda_jax.models.spec import NetworkSpec
 

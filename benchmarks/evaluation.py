@@ -20,8 +20,8 @@ from cosda_jax.classes import LABEL_IDS
 from cosda_jax.data.bad_files import BadFiles
 from cosda_jax.data.sets.opening import open_dataset
 from cosda_jax.demo import scenes
-from cosda_jax.evaluation.evaluate import evaluate_network
-from cosda_jax.evaluation.segmenter import Segmenter
+from cosda_jax.inference.segmenter import Segmenter
+from cosda_jax.scoring.evaluate import evaluate_network
 
 
 def generated_set(root: Path, count: int) -> str:

@@ -25,10 +25,11 @@ from benchmarks import hlo, shapes
 from cosda_jax import devices
 from cosda_jax.encoded.encoder import jit_encode
 from cosda_jax.errors import CosdaError
-from cosda_jax.evaluation import scores, segmenter
+from cosda_jax.inference import segmenter
 from cosda_jax.kernels import fused_attention
 from cosda_jax.models import networks
 from cosda_jax.models.spec import NetworkSpec
+from cosda_jax.scoring import scores
 from cosda_jax.settings import Settings
 from cosda_jax.step.algorithm import jit_step
 from cosda_jax.step.decoder import initial_decoder_state, jit_decoder_step

@@ -24,8 +24,6 @@ from cosda_jax.data.pictures.pixels import resize_label
 from cosda_jax.data.sets.opening import open_dataset
 from cosda_jax.data.sets.reading import read_example
 from cosda_jax.encoded.encoder import DecodersSegmenter, Encoder
-from cosda_jax.evaluation.evaluate import evaluate_heads
-from cosda_jax.evaluation.scores import Scores, confusion_matrix
 from cosda_jax.kernels.allocator import keep_freed_memory
 from cosda_jax.method.cosine import batch_term
 from cosda_jax.method.estimates import Population, interval, mean_iou
@@ -38,6 +36,8 @@ from cosda_jax.review.results import estimate
 from cosda_jax.review.reviewed_run import open_run
 from cosda_jax.review.session import Session
 from cosda_jax.review.target import Spot
+from cosda_jax.scoring.evaluate import evaluate_heads
+from cosda_jax.scoring.scores import Scores, confusion_matrix
 from cosda_jax.step import teaching
 
 BATCHES = (50, 50, 50, 50)

@@ -4,8 +4,8 @@ import os
 from pathlib import Path
 
 from cosda_jax.classes import Classes
-from cosda_jax.evaluation.scores import foreground_mean
 from cosda_jax.report.compare import statistics
+from cosda_jax.scoring.scores import foreground_mean
 
 DATA = Path(os.environ.get("COSDA_SHARED", "../shared")) / "data"
 # Only these have labels for the target.

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from cosda_jax.config import default_config, load_config
     from cosda_jax.errors import CosdaError
-    from cosda_jax.evaluation.model import load
+    from cosda_jax.inference.model import load
     from cosda_jax.method.cosine import cosine_loss
     from cosda_jax.method.dictionary import FeatureDictionary
     from cosda_jax.recipes.table import adapt, train

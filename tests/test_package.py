@@ -19,7 +19,7 @@ from tests.helpers import ROOT, assert_close_to_peak, logged, noise
 
 LAYERS = [
     "__init__", "__main__", "cli", "demo", "review", "recipes", "run", "report", "encoded",
-    "evaluation", "step",
+    "scoring", "outputs", "inference", "step",
     "data.__init__", "data.checks", "data.feeding", "data.sets", "data.forms", "data.listing",
     "data.labels", "data.pictures", "data.prefetch", "data.bad_files",
     "method", "weights", "models", "kernels", "class_files", "classes",

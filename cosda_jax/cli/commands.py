@@ -19,18 +19,18 @@ from cosda_jax.data.checks.survey import inspect, quick_check
 from cosda_jax.data.sets.opening import open_dataset, open_validation, with_pseudo_labels
 from cosda_jax.demo import run_demo
 from cosda_jax.errors import CosdaError, printable
-from cosda_jax.evaluation.evaluate import evaluate_folder, evaluate_network
-from cosda_jax.evaluation.image_scores import describe_worst
-from cosda_jax.evaluation.labelling import write_pseudo_labels
-from cosda_jax.evaluation.predict import write_predictions
-from cosda_jax.evaluation.segmenter import Segmenter, load_segmenter
+from cosda_jax.inference.segmenter import Segmenter, load_segmenter
 from cosda_jax.kernels.allocator import keep_freed_memory
 from cosda_jax.models.table import HEADS
+from cosda_jax.outputs.labelling import write_pseudo_labels
+from cosda_jax.outputs.predict import write_predictions
 from cosda_jax.recipes.table import run_recipe
 from cosda_jax.report.compare import page as compare_page
 from cosda_jax.report.compare.table import RunTable
 from cosda_jax.run.dry_run import dry_run
 from cosda_jax.run.results import read_results
+from cosda_jax.scoring.evaluate import evaluate_folder, evaluate_network
+from cosda_jax.scoring.image_scores import describe_worst
 from cosda_jax.weights import hub, store
 from cosda_jax.weights.convert import convert
 from cosda_jax.weights.export import export

@@ -12,7 +12,7 @@ from cosda_jax.data.pictures.pixels import colorize
 from cosda_jax.data.sets.opening import open_dataset
 from cosda_jax.data.sets.reading import read_example
 from cosda_jax.demo import scenes
-from cosda_jax.evaluation.segmenter import load_segmenter
+from cosda_jax.inference.segmenter import load_segmenter
 from cosda_jax.recipes.one_stage import train_run
 from cosda_jax.run import workdir
 from cosda_jax.weights import store

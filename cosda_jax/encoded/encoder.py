@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cosda_jax.evaluation.batching import inputs_per_device
-from cosda_jax.evaluation.segmenter import Segmenter
+from cosda_jax.inference.batching import inputs_per_device
+from cosda_jax.inference.segmenter import Segmenter
 from cosda_jax.kernels.precision import usable_dtype
 from cosda_jax.kernels.scheduling import compiler_options
 from cosda_jax.kernels.softmax import most_likely, plain_class_planes_softmax

@@ -11,13 +11,13 @@ import jax
 
 from cosda_jax import devices, files, rehearsal
 from cosda_jax.data.bad_files import BadFiles
-from cosda_jax.evaluation.evaluate import evaluate_network
-from cosda_jax.evaluation.scores import Scores
-from cosda_jax.evaluation.segmenter import Segmenter
+from cosda_jax.inference.segmenter import Segmenter
 from cosda_jax.report.summary import COUNTED, SHOWN, Report, examples_of
 from cosda_jax.run import workdir
 from cosda_jax.run.inputs import Inputs, make_batches, open_inputs
 from cosda_jax.run.trainer import Trainer, open_trainer
+from cosda_jax.scoring.evaluate import evaluate_network
+from cosda_jax.scoring.scores import Scores
 from cosda_jax.settings import Settings
 from cosda_jax.step.algorithm import jit_step
 from cosda_jax.weights.store import STAGE_FOLDERS

@@ -7,12 +7,12 @@ from pathlib import Path
 from cosda_jax import devices, files
 from cosda_jax.data.bad_files import BadFiles
 from cosda_jax.errors import CosdaError
-from cosda_jax.evaluation.labelling import write_pseudo_labels
-from cosda_jax.evaluation.scores import Scores
-from cosda_jax.evaluation.segmenter import load_segmenter
+from cosda_jax.inference.segmenter import load_segmenter
+from cosda_jax.outputs.labelling import write_pseudo_labels
 from cosda_jax.recipes.one_stage import train_run
 from cosda_jax.run import workdir
 from cosda_jax.run.inputs import open_inputs
+from cosda_jax.scoring.scores import Scores
 from cosda_jax.settings import Settings
 from cosda_jax.weights import store
 

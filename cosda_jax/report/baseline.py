@@ -11,9 +11,9 @@ from cosda_jax.data.bad_files import BadFiles
 from cosda_jax.data.sets.dataset import Dataset
 from cosda_jax.data.sets.reading import Example
 from cosda_jax.errors import CosdaError
-from cosda_jax.evaluation.evaluate import evaluate_network
-from cosda_jax.evaluation.segmenter import Segmenter
+from cosda_jax.inference.segmenter import Segmenter
 from cosda_jax.report.page import Outcome
+from cosda_jax.scoring.evaluate import evaluate_network
 from cosda_jax.settings import DataSettings
 from cosda_jax.weights import store
 

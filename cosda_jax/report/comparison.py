@@ -10,9 +10,9 @@ from PIL import Image
 
 from cosda_jax.classes import IGNORE, Classes
 from cosda_jax.data.pictures.pixels import colorize, resize_label
-from cosda_jax.evaluation.scores import Scores
 from cosda_jax.report import page
 from cosda_jax.report.label_free import LabelFreeCheck, Sample, Table
+from cosda_jax.scoring.scores import Scores
 
 _NO_PROOF = (
     "A change is not proof of a gain. To measure it, answer a few questions in `cosda review`, or "

@@ -13,9 +13,9 @@ from PIL import Image
 from cosda_jax.classes import Classes
 from cosda_jax.data.pictures.pixels import colorize
 from cosda_jax.data.sets.reading import Example
-from cosda_jax.evaluation.scores import Scores
 from cosda_jax.report import charts
 from cosda_jax.report.signs import signs_of_trouble
+from cosda_jax.scoring.scores import Scores
 
 _PICTURE_WIDTH = 384
 _STYLE = """

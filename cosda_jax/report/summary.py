@@ -17,14 +17,14 @@ from cosda_jax.data.pictures.pixels import count_values, resize_photo, scaled_si
 from cosda_jax.data.prefetch import read_all, spread_over
 from cosda_jax.data.sets.dataset import Dataset
 from cosda_jax.data.sets.reading import Example, read_example
-from cosda_jax.evaluation.scores import Scores
-from cosda_jax.evaluation.segmenter import Segmenter
+from cosda_jax.inference.segmenter import Segmenter
 from cosda_jax.method.dictionary import unit_vectors
 from cosda_jax.method.segmentation import target_classes
 from cosda_jax.models import networks
 from cosda_jax.models.networks import Arrays
 from cosda_jax.models.spec import Mode, NetworkSpec
 from cosda_jax.report import page
+from cosda_jax.scoring.scores import Scores
 from cosda_jax.settings import Settings
 from cosda_jax.step.student import training_mode
 from cosda_jax.weights.store import Checkpoint

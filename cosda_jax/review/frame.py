@@ -19,7 +19,7 @@ from tqdm import tqdm
 
 from cosda_jax import files
 from cosda_jax.errors import CosdaError
-from cosda_jax.evaluation.tiles import Prediction
+from cosda_jax.inference.fetching import Prediction
 from cosda_jax.method.estimates import Population
 from cosda_jax.method.spots import weighted_order
 from cosda_jax.method.strata import Strata, stratify

@@ -6,7 +6,7 @@ import numpy as np
 from PIL import Image, ImageOps
 
 from cosda_jax.data.pictures.pixels import colorize, resize_label
-from cosda_jax.evaluation.segmenter import Segmenter
+from cosda_jax.inference.segmenter import Segmenter
 from cosda_jax.method.consistency import agreement_counts, class_agreement
 from cosda_jax.review.models import Model, read_from_cache, save_to_cache
 from cosda_jax.review.reviewed_run import CACHE_FOLDER

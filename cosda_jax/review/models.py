@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from cosda_jax.encoded.encoder import DecodersSegmenter, Encoder
-from cosda_jax.evaluation.segmenter import Segmenter
+from cosda_jax.inference.segmenter import Segmenter
 from cosda_jax.models.heads.light import LightDecoder
 from cosda_jax.models.networks import backbone_part, head_part
 from cosda_jax.models.spec import NetworkSpec

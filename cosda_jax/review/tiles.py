@@ -9,7 +9,7 @@ from cosda_jax.classes import IGNORE
 from cosda_jax.data.pictures.pixels import padded_to, resize_label, resize_photo
 from cosda_jax.encoded.encoder import Encoder
 from cosda_jax.encoded.pools import Encoded
-from cosda_jax.evaluation import windows
+from cosda_jax.inference import windows
 from cosda_jax.review.target import Region, Spot, Target
 
 

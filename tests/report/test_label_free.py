@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 from cosda_jax.classes import Classes
-from cosda_jax.evaluation.scores import Scores
 from cosda_jax.report.comparison import Comparison
 from cosda_jax.report.label_free import LabelFreeCheck, Sample
+from cosda_jax.scoring.scores import Scores
 
 CLASSES = Classes(("background", "road"))
 

@@ -13,7 +13,7 @@ import cosda_jax
 from cosda_jax.class_files import read_classes
 from cosda_jax.config import resolve, with_overrides
 from cosda_jax.data.sets.reading import read_example
-from cosda_jax.evaluation.segmenter import Segmenter
+from cosda_jax.inference.segmenter import Segmenter
 from cosda_jax.run import workdir
 from cosda_jax.run.inputs import open_inputs
 from cosda_jax.weights import store

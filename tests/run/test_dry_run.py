@@ -13,7 +13,7 @@ from cosda_jax.cli.commands import config_from
 from cosda_jax.demo import scenes
 from cosda_jax.encoded.encoder import Encoder
 from cosda_jax.errors import CosdaError
-from cosda_jax.evaluation.segmenter import Segmenter
+from cosda_jax.inference.segmenter import Segmenter
 from cosda_jax.recipes.table import run_recipe
 from cosda_jax.run import disk, dry_run
 from cosda_jax.run.trainer import Trainer

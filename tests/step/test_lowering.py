@@ -17,8 +17,9 @@ from cosda_jax.cli.arguments import parse
 from cosda_jax.cli.commands import config_from
 from cosda_jax.config import bundled_configs, load_config, resolve, with_overrides
 from cosda_jax.encoded.encoder import jit_encode
-from cosda_jax.evaluation import scores, segmenter
+from cosda_jax.inference import segmenter
 from cosda_jax.models import networks
+from cosda_jax.scoring import scores
 from cosda_jax.step.algorithm import jit_step
 from cosda_jax.step.decoder import initial_decoder_state, jit_decoder_step
 from cosda_jax.step.program import seed_key

@@ -15,7 +15,6 @@ from cosda_jax.data.bad_files import BadFiles
 from cosda_jax.data.pictures.pixels import count_values
 from cosda_jax.data.sets.dataset import Dataset
 from cosda_jax.encoded.encoder import DecodersSegmenter
-from cosda_jax.evaluation.evaluate import evaluate_heads
 from cosda_jax.method.consistency import confused_classes
 from cosda_jax.models.networks import Arrays
 from cosda_jax.models.spec import NetworkSpec
@@ -26,6 +25,7 @@ from cosda_jax.report.label_free import LabelFreeCheck, Sample
 from cosda_jax.report.summary import SHOWN, spread_examples
 from cosda_jax.run import workdir
 from cosda_jax.run.inputs import Inputs
+from cosda_jax.scoring.evaluate import evaluate_heads
 
 
 @dataclasses.dataclass(frozen=True)

@@ -10,7 +10,7 @@ from cosda_jax.classes import SUBSETS, Classes
 from cosda_jax.config import FIELDS
 from cosda_jax.data.sets.address import Address
 from cosda_jax.errors import CosdaError
-from cosda_jax.evaluation.scores import foreground_mean
+from cosda_jax.scoring.scores import foreground_mean
 
 FOREGROUND = "Foreground mIoU"
 OWN_LABELS = "its own first stage"  # stands for the pseudo-labels' folder of `cosda adapt`

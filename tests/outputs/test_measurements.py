@@ -13,8 +13,8 @@ from PIL import Image, PngImagePlugin
 from cosda_jax.class_files import read_classes
 from cosda_jax.data.bad_files import BadFiles
 from cosda_jax.errors import CosdaError
-from cosda_jax.evaluation.predict import write_predictions
-from cosda_jax.evaluation.tiles import Prediction
+from cosda_jax.inference.fetching import Prediction
+from cosda_jax.outputs.predict import write_predictions
 from tests.data.forms.writers import labels_of, save
 from tests.helpers import save_map, save_picture
 

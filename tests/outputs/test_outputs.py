@@ -15,8 +15,8 @@ from pycocotools.coco import COCO
 from cosda_jax.class_files import read_classes
 from cosda_jax.data.bad_files import BadFiles
 from cosda_jax.errors import CosdaError
-from cosda_jax.evaluation.predict import write_predictions
-from cosda_jax.evaluation.tiles import Prediction
+from cosda_jax.inference.fetching import Prediction
+from cosda_jax.outputs.predict import write_predictions
 from tests.data.forms.writers import labels_of, opened, save
 from tests.helpers import noise, save_map, save_picture
 
@@ -80,7 +80,7 @@ def test_values_lie_on_the_grid_of_their_image(predict, score, tmp_path, values,
 
 def test_other_formats_say_that_they_lose_coordinates(predict, tmp_path, monkeypatch):
     warnings = []
-    log = logging.getLogger("cosda_jax.evaluation.predict")
+    log = logging.getLogger("cosda_jax.outputs.predict")
     monkeypatch.setattr(log, "warning", lambda text, *words: warnings.append(text % words))
     save_picture(tmp_path / "set/images/a.png", PHOTO)
     predict("color")

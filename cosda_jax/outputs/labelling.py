@@ -15,11 +15,11 @@ from cosda_jax.data.feeding.no_data import read_unlabelled
 from cosda_jax.data.pictures.pixels import count_values, resize_label
 from cosda_jax.data.prefetch import read_all
 from cosda_jax.data.sets.dataset import Dataset
-from cosda_jax.evaluation.background import BackgroundSum
-from cosda_jax.evaluation.outputs import stamped
-from cosda_jax.evaluation.segmenter import Request, Segmenter
-from cosda_jax.evaluation.tiles import Prediction
+from cosda_jax.inference.background import BackgroundSum
+from cosda_jax.inference.fetching import Prediction
+from cosda_jax.inference.segmenter import Request, Segmenter
 from cosda_jax.method import pseudo_labels
+from cosda_jax.outputs.rasters import stamped
 
 
 @dataclasses.dataclass(frozen=True)

@@ -15,10 +15,10 @@ from PIL import Image
 
 from cosda_jax import devices
 from cosda_jax.data.pictures.pixels import resize_photo, scaled_size
-from cosda_jax.evaluation import batching, windows
-from cosda_jax.evaluation.blending import Band, Blend
-from cosda_jax.evaluation.probabilities import Receiver, match_argmax
-from cosda_jax.evaluation.tiles import Prediction, Tile, deliver, on_its_way, spans
+from cosda_jax.inference import batching, windows
+from cosda_jax.inference.blending import Band, Blend
+from cosda_jax.inference.fetching import Prediction, Tile, deliver, on_its_way, spans
+from cosda_jax.inference.probabilities import Receiver, match_argmax
 from cosda_jax.kernels.precision import usable_dtype
 from cosda_jax.kernels.scheduling import compiler_options
 from cosda_jax.kernels.softmax import most_likely, plain_class_planes_softmax

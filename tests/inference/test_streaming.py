@@ -9,9 +9,10 @@ import pytest
 from PIL import Image
 
 from cosda_jax.errors import CosdaError
-from cosda_jax.evaluation import background, batching, outputs, segmenter, tiles
-from tests.evaluation.test_windows import HEIGHT, WIDTH, segmenter_at
+from cosda_jax.inference import background, batching, fetching, segmenter
+from cosda_jax.outputs import rasters
 from tests.helpers import noise
+from tests.inference.test_windows import HEIGHT, WIDTH, segmenter_at
 
 
 def requests_for(network, sizes):
@@ -63,13 +64,13 @@ def test_the_next_batch_runs_before_an_answer_is_awaited(passes):
 
 @pytest.mark.parametrize("scale", [0, 1])
 def test_only_class_ids_come_back(monkeypatch, scale):
-    paste, fetched = tiles.Prediction.paste, []
+    paste, fetched = fetching.Prediction.paste, []
 
     def noting(self, arriving):
         fetched.extend(part for tile in arriving for part in tile.maps if part.size)
         paste(self, arriving)
 
-    monkeypatch.setattr(tiles.Prediction, "paste", noting)
+    monkeypatch.setattr(fetching.Prediction, "paste", noting)
     segmenter_at(scale).predict(Image.fromarray(noise(HEIGHT, WIDTH, 3)))
     assert [(isinstance(x, jax.Array), x.dtype, len(x)) for x in fetched] == [(True, np.uint8, 1)]
 
@@ -139,13 +140,13 @@ def test_background_work_is_bounded_and_its_errors_arrive():
 
 
 def test_files_are_written_beside_the_network(cosda, finished_run, streets, tmp_path, monkeypatch):
-    write, threads = outputs.write_png, []
+    write, threads = rasters.write_png, []
 
     def noting(*arguments):
         threads.append(threading.current_thread())
         write(*arguments)
 
-    monkeypatch.setattr(outputs, "write_png", noting)
+    monkeypatch.setattr(rasters, "write_png", noting)
     cosda("predict", "--checkpoint", finished_run, streets / "target/images", "--out", tmp_path)
     assert len(threads) == len(list(tmp_path.glob("*.png"))) == 5
     assert threading.main_thread() not in threads

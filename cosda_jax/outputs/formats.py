@@ -9,9 +9,9 @@ import numpy as np
 from tifffile import TiffWriter
 
 from cosda_jax.classes import Classes
-from cosda_jax.evaluation import outputs, probability_output
-from cosda_jax.evaluation.labelme_output import write_labelme
-from cosda_jax.evaluation.outputs import Predicted, Tags
+from cosda_jax.outputs import probability_output, rasters
+from cosda_jax.outputs.labelme_output import write_labelme
+from cosda_jax.outputs.rasters import Predicted, Tags
 
 
 class Format(NamedTuple):
@@ -33,7 +33,7 @@ def _png(form: str) -> Format:
 
 
 def _write_png(form: str, path: Path, predicted: Predicted, classes: Classes, _: str) -> None:
-    outputs.write_png(path, form, predicted, classes)
+    rasters.write_png(path, form, predicted, classes)
 
 
 _FLOATS = Format(".tif", None, probability_output.write_page, probability_output.probabilities_of)
@@ -43,7 +43,7 @@ FORMATS = {
     "train-ids": _png("train-ids"),
     "label-ids": _png("label-ids"),
     "values": _png("values")._replace(
-        write_page=outputs.write_values_page, as_slice=outputs.values_of
+        write_page=rasters.write_values_page, as_slice=rasters.values_of
     ),
     "probabilities": _FLOATS._replace(bands=len),
     "confidence": _FLOATS._replace(bands=lambda _: 1),

@@ -16,8 +16,8 @@ from cosda_jax.data.pictures import volumes
 from cosda_jax.data.pictures.files import File, path_of
 from cosda_jax.data.pictures.grids import map_tags
 from cosda_jax.errors import CosdaError
-from cosda_jax.evaluation.formats import FORMATS
-from cosda_jax.evaluation.outputs import Tags
+from cosda_jax.outputs.formats import FORMATS
+from cosda_jax.outputs.rasters import Tags
 
 _log = logging.getLogger(__name__)
 

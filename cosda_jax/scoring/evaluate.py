@@ -16,11 +16,11 @@ from cosda_jax.data.prefetch import DEFAULT_WORKERS, read_all
 from cosda_jax.data.sets.dataset import Dataset
 from cosda_jax.data.sets.reading import read_example, read_label
 from cosda_jax.errors import CosdaError
-from cosda_jax.evaluation.background import BackgroundSum
-from cosda_jax.evaluation.image_scores import ImageScores
-from cosda_jax.evaluation.scores import Scores, confusion_matrix
-from cosda_jax.evaluation.segmenter import Request, Segmenter
-from cosda_jax.evaluation.stored_predictions import open_predictions
+from cosda_jax.inference.background import BackgroundSum
+from cosda_jax.inference.segmenter import Request, Segmenter
+from cosda_jax.scoring.image_scores import ImageScores
+from cosda_jax.scoring.scores import Scores, confusion_matrix
+from cosda_jax.scoring.stored_predictions import open_predictions
 
 _log = logging.getLogger(__name__)
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from cosda_jax.evaluation.probabilities import Receiver
+from cosda_jax.inference.probabilities import Receiver
 
 
 class Tile(NamedTuple):

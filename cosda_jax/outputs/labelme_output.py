@@ -9,8 +9,8 @@ import numpy as np
 from PIL import Image
 
 from cosda_jax.classes import Classes
-from cosda_jax.evaluation import objects, outlines, stamps
-from cosda_jax.evaluation.outputs import Predicted
+from cosda_jax.outputs import objects, outlines, stamps
+from cosda_jax.outputs.rasters import Predicted
 
 _VERSION = "5.0.1"  # of the file format, which LabelMe compares with its own
 

@@ -16,7 +16,7 @@ from cosda_jax.data.prefetch import spread_over
 from cosda_jax.data.sets.dataset import Dataset
 from cosda_jax.data.sets.opening import with_predictions
 from cosda_jax.data.sets.reading import read_example, read_label
-from cosda_jax.evaluation.outputs import INDICES_MARK, VALUES_MARK
+from cosda_jax.outputs.rasters import INDICES_MARK, VALUES_MARK
 
 _LOOKED_AT = 16
 # A network that always says one class reaches at most half, so it cannot pass for shifted.

@@ -11,9 +11,9 @@ from cosda_jax.classes import IGNORE, LABEL_IDS, Classes
 from cosda_jax.data.pictures.orientation import QUARTER_TURNS
 from cosda_jax.data.pictures.photos import Photo
 from cosda_jax.data.pictures.pixels import colorize
-from cosda_jax.evaluation import stamps
-from cosda_jax.evaluation.outlines import with_outlines
-from cosda_jax.evaluation.probabilities import ScratchFile
+from cosda_jax.inference.probabilities import ScratchFile
+from cosda_jax.outputs import stamps
+from cosda_jax.outputs.outlines import with_outlines
 
 Tags = list[tuple[Any, ...]]  # a TIFF's further tags, as tifffile takes them
 

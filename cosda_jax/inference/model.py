@@ -16,8 +16,8 @@ from cosda_jax.data.pictures.files import File, Part
 from cosda_jax.data.pictures.photos import photo_from_memory, read_photo
 from cosda_jax.data.pictures.stacks import pages_of
 from cosda_jax.errors import CosdaError
-from cosda_jax.evaluation.predict import contrast_for
-from cosda_jax.evaluation.segmenter import Segmenter, load_segmenter
+from cosda_jax.inference.contrast import contrast_for
+from cosda_jax.inference.segmenter import Segmenter, load_segmenter
 
 _log = logging.getLogger(__name__)
 

@@ -16,21 +16,18 @@ from cosda_jax import files
 from cosda_jax.classes import IGNORE, Classes
 from cosda_jax.data.bad_files import BadFiles
 from cosda_jax.data.pictures import volumes
-from cosda_jax.data.pictures.contrast import Contrast, choose_contrast, describe
-from cosda_jax.data.pictures.files import File
-from cosda_jax.data.pictures.formats import is_deep
 from cosda_jax.data.pictures.photos import read_photo
 from cosda_jax.data.prefetch import read_all
 from cosda_jax.errors import CosdaError
-from cosda_jax.evaluation import coco_output, measurements, objects
-from cosda_jax.evaluation.background import BackgroundSum
-from cosda_jax.evaluation.formats import FORMATS, Format
-from cosda_jax.evaluation.jobs import Job, plan_jobs
-from cosda_jax.evaluation.outputs import Predicted
-from cosda_jax.evaluation.pixel_sizes import pixel_size
-from cosda_jax.evaluation.probabilities import ScratchFile
-from cosda_jax.evaluation.segmenter import Request, Segmenter
-from cosda_jax.models.spec import NetworkSpec
+from cosda_jax.inference.background import BackgroundSum
+from cosda_jax.inference.contrast import contrast_for
+from cosda_jax.inference.probabilities import ScratchFile
+from cosda_jax.inference.segmenter import Request, Segmenter
+from cosda_jax.outputs import coco_output, measurements, objects
+from cosda_jax.outputs.formats import FORMATS, Format
+from cosda_jax.outputs.jobs import Job, plan_jobs
+from cosda_jax.outputs.pixel_sizes import pixel_size
+from cosda_jax.outputs.rasters import Predicted
 
 _log = logging.getLogger(__name__)
 
@@ -77,18 +74,6 @@ def write_predictions(
         measurements.write_csv(measure, rows)
     bad_files.summarize(notices)
     return count
-
-
-def contrast_for(spec: NetworkSpec, images: Sequence[File]) -> Contrast:
-    """Returns the range that maps 16-bit and float pixels to 8 bits.
-
-    That is the network's own, or else one that is taken from `images`.
-    """
-    deep = [] if spec.contrast else list(filter(is_deep, images))
-    if deep and (contrast := choose_contrast(deep, spec.bands)):
-        _log.info("The network has seen no deep images. Here %s.", describe(contrast))
-        return contrast
-    return spec.contrast
 
 
 def _predictions(

@@ -14,10 +14,10 @@ from PIL import Image
 from cosda_jax.classes import Classes
 from cosda_jax.data.feeding import batches as batches_module
 from cosda_jax.data.feeding import cache, sampling
-from cosda_jax.evaluation import windows
-from cosda_jax.evaluation.blending import Band, Blend
-from cosda_jax.evaluation.segmenter import Segmenter
-from cosda_jax.evaluation.tiles import Prediction
+from cosda_jax.inference import windows
+from cosda_jax.inference.blending import Band, Blend
+from cosda_jax.inference.fetching import Prediction
+from cosda_jax.inference.segmenter import Segmenter
 from cosda_jax.models.spec import NetworkSpec
 from tests.data.feeding.test_batches import batches_of
 from tests.helpers import noise, random_arrays, save_picture

@@ -15,9 +15,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from cosda_jax.evaluation import windows
-from cosda_jax.evaluation.probabilities import Receiver
-from cosda_jax.evaluation.tiles import Tile, deliver, on_its_way, spans
+from cosda_jax.inference import windows
+from cosda_jax.inference.fetching import Tile, deliver, on_its_way, spans
+from cosda_jax.inference.probabilities import Receiver
 from cosda_jax.kernels.softmax import most_likely
 from cosda_jax.models.resize import centres
 

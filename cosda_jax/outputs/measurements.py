@@ -12,9 +12,9 @@ import numpy as np
 from cosda_jax import files
 from cosda_jax.classes import Classes
 from cosda_jax.data.pictures.pixels import count_values
-from cosda_jax.evaluation import objects
-from cosda_jax.evaluation.outputs import Predicted, as_stored
-from cosda_jax.evaluation.pixel_sizes import PixelSize
+from cosda_jax.outputs import objects
+from cosda_jax.outputs.pixel_sizes import PixelSize
+from cosda_jax.outputs.rasters import Predicted, as_stored
 
 # What a spreadsheet would take for a formula, a number, a truth value or a date.
 _NOT_TEXT = re.compile(

@@ -7,10 +7,10 @@ import numpy as np
 from tifffile import TiffWriter
 
 from cosda_jax.classes import Classes
-from cosda_jax.evaluation import outputs
-from cosda_jax.evaluation.outputs import Predicted, Tags
-from cosda_jax.evaluation.probabilities import Region, match_argmax
-from cosda_jax.evaluation.tiles import spans
+from cosda_jax.inference.fetching import spans
+from cosda_jax.inference.probabilities import Region, match_argmax
+from cosda_jax.outputs import rasters
+from cosda_jax.outputs.rasters import Predicted, Tags
 
 _GDAL_METADATA = 42112
 _MOST_UNTILED = 2**22  # numbers; ImageJ opens no tiled TIFF, so small images are written whole
@@ -31,22 +31,22 @@ def write_page(writer: TiffWriter, page: Predicted, classes: Classes, tags: Tags
     bands = source.shape[2]
     # For each pixel to be written, its row and its column in the upright image.
     upright = np.broadcast_arrays(*np.indices(page.classes.shape, sparse=True))
-    places = [outputs.as_stored(axis, turn) for axis in upright]
+    places = [rasters.as_stored(axis, turn) for axis in upright]
     height, width = places[0].shape
 
     def block(region: Region) -> np.ndarray:
         rows, columns = (slice(int(x[region].min()), int(x[region].max()) + 1) for x in places)
-        return outputs.as_stored(_read(page, (rows, columns)), turn)
+        return rasters.as_stored(_read(page, (rows, columns)), turn)
 
     is_tiled = bool(tags) or height * width * bands > _MOST_UNTILED
-    tile_height, tile_width = outputs.TILE
+    tile_height, tile_width = rasters.TILE
     tiles = (
         block((rows, columns))
         for rows in spans(0, height, tile_height)
         for columns in spans(0, width, tile_width)
     )
     own_tags = [_band_names(classes.names if bands > 1 else ("confidence",))]
-    own_tags += [] if gaps is None else [outputs.no_data_tag("nan")]
+    own_tags += [] if gaps is None else [rasters.no_data_tag("nan")]
     writer.write(
         tiles if is_tiled else block((slice(0, height), slice(0, width))),
         shape=(height, width, bands) if bands > 1 else (height, width),
@@ -54,7 +54,7 @@ def write_page(writer: TiffWriter, page: Predicted, classes: Classes, tags: Tags
         photometric="minisblack",
         planarconfig="contig" if bands > 1 else None,
         compression="zlib",
-        tile=outputs.TILE if is_tiled else None,
+        tile=rasters.TILE if is_tiled else None,
         maxworkers=1,  # with more, tifffile gathers hundreds of megabytes of tiles
         metadata=None,
         extratags=[*tags, *own_tags],

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from PIL import Image, ImageDraw
 
-from cosda_jax.evaluation import objects, outlines
+from cosda_jax.outputs import objects, outlines
 from tests.helpers import noise
 
 

@@ -11,8 +11,8 @@ from cosda_jax import devices
 from cosda_jax.data.pictures.files import path_of
 from cosda_jax.data.sets.dataset import Dataset
 from cosda_jax.errors import some
-from cosda_jax.evaluation import stamps
-from cosda_jax.evaluation.scores import Scores, foreground_mean, ious_of, mean_of
+from cosda_jax.outputs import stamps
+from cosda_jax.scoring.scores import Scores, foreground_mean, ious_of, mean_of
 
 _WORST = 5
 _IDENTICAL = 99.9  # mIoU; rounding may flip a few pixels between two runs of one network

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from cosda_jax.classes import Classes
-from cosda_jax.evaluation import objects, stamps
-from cosda_jax.evaluation.outputs import Predicted
+from cosda_jax.outputs import objects, stamps
+from cosda_jax.outputs.rasters import Predicted
 
 FILE_NAME = "annotations.json"
 

@@ -9,9 +9,9 @@ from PIL import Image
 import cosda_jax
 from benchmarks.reference.networks import load_network
 from cosda_jax.classes import CITYSCAPES, CITYSCAPES_VOID_COLORS, LABEL_IDS, Classes
-from cosda_jax.evaluation.scores import Scores, confusion_matrix
-from cosda_jax.evaluation.segmenter import Segmenter
+from cosda_jax.inference.segmenter import Segmenter
 from cosda_jax.models.spec import NetworkSpec
+from cosda_jax.scoring.scores import Scores, confusion_matrix
 from cosda_jax.weights import store
 from tests.helpers import noise, random_arrays, save_picture, torch_named
 

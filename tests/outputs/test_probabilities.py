@@ -15,12 +15,12 @@ from PIL import Image
 import cosda_jax
 from cosda_jax.classes import Classes
 from cosda_jax.data.bad_files import BadFiles
-from cosda_jax.evaluation.predict import write_predictions
-from cosda_jax.evaluation.probabilities import match_argmax
+from cosda_jax.inference.probabilities import match_argmax
+from cosda_jax.outputs.predict import write_predictions
 from cosda_jax.weights import store
-from tests.evaluation.test_objects import flood_filled
-from tests.evaluation.test_windows import HEIGHT, WIDTH, plain_loop, segmenter_at
 from tests.helpers import noise, random_arrays, save_map, save_picture
+from tests.inference.test_windows import HEIGHT, WIDTH, plain_loop, segmenter_at
+from tests.outputs.test_objects import flood_filled
 
 NAMES = ("a", "b & <c>", "né", "d", "e")
 

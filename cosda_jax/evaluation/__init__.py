@@ -1,1 +1,0 @@
-"""Runs a trained network to make predictions, scores and pseudo-labels."""

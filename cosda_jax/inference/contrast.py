@@ -1,0 +1,23 @@
+"""Chooses the range of 16-bit and float pixels that a trained network is shown."""
+
+import logging
+from collections.abc import Sequence
+
+from cosda_jax.data.pictures.contrast import Contrast, choose_contrast, describe
+from cosda_jax.data.pictures.files import File
+from cosda_jax.data.pictures.formats import is_deep
+from cosda_jax.models.spec import NetworkSpec
+
+_log = logging.getLogger(__name__)
+
+
+def contrast_for(spec: NetworkSpec, images: Sequence[File]) -> Contrast:
+    """Returns the range that maps 16-bit and float pixels to 8 bits.
+
+    That is the network's own, or else one that is taken from `images`.
+    """
+    deep = [] if spec.contrast else list(filter(is_deep, images))
+    if deep and (contrast := choose_contrast(deep, spec.bands)):
+        _log.info("The network has seen no deep images. Here %s.", describe(contrast))
+        return contrast
+    return spec.contrast

@@ -1,0 +1,1 @@
+"""Writes predictions, their measurements and pseudo-labels to files."""

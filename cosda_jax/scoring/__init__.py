@@ -1,0 +1,1 @@
+"""Scores a network, or stored predictions, against labels."""
