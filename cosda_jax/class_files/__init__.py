@@ -12,20 +12,16 @@ from cosda_jax.classes import CITYSCAPES, Classes
 from cosda_jax.errors import CosdaError
 
 
-def read_classes(
-    path: str | Path | None, trained: Sequence[str] = (), *, legacy: bool = False
-) -> Classes:
+def read_classes(path: str | Path | None, trained: Sequence[str] = ()) -> Classes:
     """Read a classes file of any format. Without a path, return the Cityscapes classes.
 
     `trained` holds the class names of an existing network, to which no background may be added.
-    `legacy` is for resuming a run that began when data.yaml always got a background, and when
-    nnU-Net's `ignore` was a class.
     """
     if not path:
         return CITYSCAPES
     try:
-        exported = exports.read_classes(Path(path), tuple(trained), legacy)
-        return exported or as_classes(_rows(Path(path), legacy))
+        exported = exports.read_classes(Path(path), tuple(trained))
+        return exported or as_classes(_rows(Path(path)))
     except UnreadableError as error:
         raise CosdaError(f"The classes file {path} {error}") from None
 
@@ -40,12 +36,12 @@ def is_classes_file(path: str, classes: Classes) -> bool:
     return False
 
 
-def _rows(path: Path, legacy: bool = False) -> list[Row]:
+def _rows(path: Path) -> list[Row]:
     text, suffix = read_text(path), path.suffix.lower()
     if suffix == ".json" or json_files.looks_like_json(text):
         return json_files.read_rows(text)
     lines = [line for line in text.splitlines() if line.strip()]
-    if lines and texts.SEPARATOR_LINE.fullmatch(lines[0]) and not legacy:
+    if lines and texts.SEPARATOR_LINE.fullmatch(lines[0]):
         lines = lines[1:]
     rows = lists.read_labelmap(lines) or tables.read_rows(lines)
     return rows or lists.read_rows(lines, is_sheet=suffix in (".csv", ".tsv"))

@@ -71,17 +71,17 @@ def read_data_yaml(path: str | Path) -> DataYaml | None:
     return DataYaml(str(path), names, {key: content[own] for key, own in keys.items()})
 
 
-def read_classes(path: Path, trained: tuple[str, ...], legacy: bool) -> Classes | None:
+def read_classes(path: Path, trained: tuple[str, ...]) -> Classes | None:
     """Read an export's classes, adding a background. Returns None if the file is no export."""
     if path.suffix.lower() in YAML_SUFFIXES and (found := read_data_yaml(path)):
         # Ultralytics also takes a folder `masks` as the sign, but polygons beside it speak against.
         has_only_masks = (path.parent / "masks").is_dir() and not (path.parent / "labels").is_dir()
-        if (found.declares_masks or has_only_masks) and not legacy:
+        if found.declares_masks or has_only_masks:
             return found.mask_classes()
         shift = not _has_background(found.names.values())
         rows = [Row(name, number + shift) for number, name in found.names.items()]
         return as_classes([Row(BACKGROUND, 0)] * shift + rows)
-    if not legacy and (description := declared.nnunet_description(path)):
+    if description := declared.nnunet_description(path):
         return as_classes(declared.nnunet_rows(description["labels"]))
     is_coco = may_be_coco(path) and _COCO_IMAGES.search(texts.glance(path))
     content = texts.read_json(path) if is_coco else {}

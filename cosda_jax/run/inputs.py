@@ -50,7 +50,6 @@ class Inputs:
     order: int  # runs begun in format 1 keep their order of images
     labelled_target: Dataset | None = None
     thumbnails: Mapping[str, list[str]] = dataclasses.field(default_factory=dict)  # by set
-    legacy: bool = False  # its sets are read as when it began; see `open_dataset`
 
     @property
     def has_source(self) -> bool:
@@ -97,7 +96,6 @@ class Inputs:
             "labelled target images": len(self.labelled_target or ()),
             "contrasts": [list(self.source.contrast), list(self.contrast)],
             "order": self.order,
-            "legacy reading": self.legacy,
             **{f"thumbnails of the {name}": own for name, own in self.thumbnails.items()},
         }
 
@@ -118,13 +116,12 @@ def open_inputs(
         name = "target" if data.source or earlier else "source"
         raise CosdaError(f"Training needs {name} images. Pass --{name} FOLDER (data.{name}).")
     known = recorded.get("classes", earlier.classes.names if earlier else ())
-    legacy = recorded.get("legacy reading", bool(recorded))
-    classes = read_classes(data.classes, known, legacy=legacy)
+    classes = read_classes(data.classes, known)
     classes = earlier.classes if earlier and not data.classes else classes
     bad_files = BadFiles(data.skip_bad_files)
     inherited = store.trained_bands(Path(settings.init)) if settings.init else ()
     data = dataclasses.replace(data, bands=data.bands or tuple(recorded.get("bands", inherited)))
-    source, target, val = _open_sets(data, classes, recorded.get("contrasts", ((), ())), legacy)
+    source, target, val = _open_sets(data, classes, recorded.get("contrasts", ((), ())))
     surveys = {
         own: quick_check(own, bad_files) for own in dict.fromkeys((source, target, val)) if own
     }
@@ -153,9 +150,7 @@ def open_inputs(
         if own and recorded.get(f"{name} images", len(own)) == len(own) and same_bands
     }
     sets, order = (classes, source, target, val), recorded.get("order", 2)
-    inputs = Inputs(
-        *sets, views[0], views[1], bad_files, baseline, counts, order, None, thumbnails, legacy
-    )
+    inputs = Inputs(*sets, views[0], views[1], bad_files, baseline, counts, order, None, thumbnails)
     return _with_labelled_target(inputs, data) if data.labelled_target else inputs
 
 
@@ -167,7 +162,6 @@ def _with_labelled_target(inputs: Inputs, data: DataSettings) -> Inputs:
         ignore_labels=_ignored_in(data.labelled_target, data),
         contrast=inputs.contrast,
         bands=inputs.bands,
-        legacy=inputs.legacy,
     )
     if data.val_classes:
         _log.warning("The labels of --labelled-target are read by --classes, not --val-classes.")
@@ -188,7 +182,7 @@ def _ignored_in(address: str, data: DataSettings) -> tuple[int, ...]:
 
 
 def _open_sets(
-    data: DataSettings, classes: Classes, contrasts: Sequence[Sequence[float]], legacy: bool
+    data: DataSettings, classes: Classes, contrasts: Sequence[Sequence[float]]
 ) -> tuple[Dataset, Dataset | None, Dataset | None]:
     source = target = val = None
     if data.source:
@@ -200,7 +194,6 @@ def _open_sets(
             images=data.source_images,
             contrast=tuple(contrasts[0]),
             bands=data.bands,
-            legacy=legacy,
         )
     if data.target:  # its own labels are never read
         target = open_dataset(
@@ -209,21 +202,16 @@ def _open_sets(
             labels="unread",
             contrast=tuple(contrasts[1]),
             bands=data.bands,
-            legacy=legacy,
         )
         if data.pseudo_labels:
             target = with_pseudo_labels(target, Path(data.pseudo_labels))
     source = source or target
     assert source
     if data.val:
-        stored = (
-            read_classes(data.val_classes, classes.names, legacy=legacy)
-            if data.val_classes
-            else None
-        )
+        stored = read_classes(data.val_classes, classes.names) if data.val_classes else None
         contrast = (target and target.contrast) or source.contrast
         ignored = _ignored_in(data.val, data)
-        val = open_validation(data.val, classes, stored, ignored, contrast, data.bands, legacy)
+        val = open_validation(data.val, classes, stored, ignored, contrast, data.bands)
     return source, target, val
 
 

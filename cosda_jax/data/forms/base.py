@@ -42,7 +42,6 @@ class Query:
     place: Place
     coding: Coding | None  # None if labels are not to be read
     stand_in: str = ""  # a folder that replaces the set's own images
-    legacy: bool = False  # as in `open_dataset`
     # These are set by a form that only selects images, as a split list does.
     left_out: frozenset[str] = frozenset()  # images of other splits
     problems: tuple[str, ...] = ()

@@ -21,7 +21,7 @@ from cosda_jax.errors import CosdaError, some
 def find(query: Query) -> Query | None:
     """Narrow the query by the set's data.yaml. Returns None if it has none."""
     try:
-        found = None if query.legacy else search(query)
+        found = search(query)
     except CosdaError:  # the form that needs its names reports that
         return None
     if not found:

@@ -66,7 +66,7 @@ class Drawer(NamedTuple):
 
     def _is_stored_size(self, size: Size, sample: Sample) -> bool:
         """Tell whether `size` is that of a sideways photo's stored pixels."""
-        if self.query.stand_in or self.query.legacy or size[0] == size[1]:
+        if self.query.stand_in or size[0] == size[1]:
             return False
         return size[::-1] == upright_size(sample.image) and size == stored_size(sample.image)
 

@@ -98,10 +98,10 @@ def find(query: Query) -> Found | None:
 
     owners = Owners(query.pictures.paths)
     tiles = {path for path in paths if owners.named_as(stem_of(path))}
-    outlines = set() if query.legacy else areas.named_as_areas(polygons, legend)
+    outlines = areas.named_as_areas(polygons, legend)
     objects = [polygon for polygon in polygons if polygon not in outlines]
     rule = FeatureClasses([p for p in objects if p.path in used], query.coding, tiles)
-    guessed = set() if outlines or query.legacy else areas.enclosing(objects, rule.is_stated, tiles)
+    guessed = set() if outlines else areas.enclosing(objects, rule.is_stated, tiles)
     outlines |= guessed
     classes = {p: rule.of(p) for p in objects if p.path in used and p not in outlines}
 

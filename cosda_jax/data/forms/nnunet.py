@@ -20,8 +20,6 @@ _SPLITS = {"tr": "train", "ts": "test", "va": "val", "val": "val"}
 
 def find(query: Query) -> Query:
     """Narrow the query to the split's folders, and apply what dataset.json says."""
-    if query.legacy:
-        return query
     query = _with_folders(query)
     described = channels.description_near((*query.image_folders, query.place.root)[0])
     if not described:
@@ -40,7 +38,7 @@ def find(query: Query) -> Query:
 
 def find_channels(query: Query) -> Found | None:
     """Open a set whose images are channel files. Returns None for any other set."""
-    if query.legacy or not query.has_pictures:
+    if not query.has_pictures:
         return None
     paths = query.pictures.paths
     if not (images := channels.group_channels(paths)):

@@ -5,7 +5,6 @@ import re
 
 from cosda_jax.data.forms.base import Form, Query
 from cosda_jax.data.listing import splits
-from cosda_jax.data.listing.former_lists import read_former_list
 from cosda_jax.data.listing.image_lists import read_list
 from cosda_jax.data.listing.names import stem_of
 from cosda_jax.errors import CosdaError, some
@@ -42,7 +41,7 @@ def narrowed(query: Query, files: list[str]) -> Query:
     photos = [path for path in whole.pictures.paths if path not in whole.masks]
     chosen, problems, mend = set[str](), [], "Add the image, or remove the line."
     for file in files:
-        listed, missing = (read_former_list if query.legacy else read_list)(file, photos)
+        listed, missing = read_list(file, photos)
         if not listed:
             raise CosdaError(
                 f"{file} names no image in {whole.pictures.where}; it lists "

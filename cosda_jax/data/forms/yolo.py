@@ -99,7 +99,7 @@ def _names(query: Query, legend: Legend, labels: list[str]) -> tuple[dict[int, s
         # A list with a background may only be the file that was written for --classes.
         is_yolos = os.path.dirname(path) in folders or not path.lower().endswith(".txt")
         is_yolos |= None not in map(legend.find, listed) and keys != [*map(name_key, classes.names)]
-        if (is_yolos and not query.legacy) or _uses(len(listed) - 1, labels):
+        if is_yolos or _uses(len(listed) - 1, labels):
             warning = f"By {path}, YOLO's class {keys.index(BACKGROUND)} is the background."
             return dict(enumerate(listed)), path, f"{warning} If it is not, remove that line."
         passed_over = f" {path} is not used for that, as it has a background."

@@ -1,9 +1,7 @@
 """Walks folders as users have them: nested, linked, and with hidden files to pass over."""
 
-import contextlib
 import os
 from collections.abc import Iterator
-from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
@@ -14,9 +12,8 @@ from cosda_jax.errors import CosdaError
 # Formats that we cannot decode are listed too, so that they are reported and not passed over.
 _PICTURES = (
     ".png", ".jpg", ".jpeg", ".bmp", ".gif", ".tif", ".tiff", ".webp", ".heic", ".avif", ".ppm",
-    ".pgm", ".jp2",
+    ".pgm", ".jp2", *VOLUME_SUFFIXES,
 )  # fmt: skip
-_SUFFIXES = ContextVar[tuple[str, ...]]("suffixes", default=(*_PICTURES, *VOLUME_SUFFIXES))
 _DEEPEST = 6
 _PROBED = 32
 
@@ -79,17 +76,7 @@ def has_own_pictures(folder: Path) -> bool:
 
 def is_picture(path: str) -> bool:
     """Tell by its name whether a path is a visible picture file."""
-    return path.lower().endswith(_SUFFIXES.get()) and not _is_hidden(path.rpartition(os.sep)[2])
-
-
-@contextlib.contextmanager
-def without_volumes() -> Iterator[None]:
-    """Take no volume for a picture meanwhile, as releases up to format 3 did."""
-    token = _SUFFIXES.set(_PICTURES)
-    try:
-        yield
-    finally:
-        _SUFFIXES.reset(token)
+    return path.lower().endswith(_PICTURES) and not _is_hidden(path.rpartition(os.sep)[2])
 
 
 def _is_hidden(name: str) -> bool:

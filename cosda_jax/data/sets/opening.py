@@ -1,6 +1,5 @@
 """Opens a data set: finds its label form, chooses its contrast, and gathers its warnings."""
 
-import contextlib
 import dataclasses
 import itertools
 import re
@@ -15,7 +14,7 @@ from cosda_jax.data.forms.label_pictures import picture_reader
 from cosda_jax.data.forms.stacks import by_page_name
 from cosda_jax.data.labels.storage import Coding, Storage
 from cosda_jax.data.listing import pairing
-from cosda_jax.data.listing.folders import pictures_in, without_volumes
+from cosda_jax.data.listing.folders import pictures_in
 from cosda_jax.data.listing.layouts import Place
 from cosda_jax.data.listing.names import stem_of
 from cosda_jax.data.listing.samples import Sample, Samples
@@ -47,18 +46,12 @@ def open_dataset(
     stored_classes: Classes | None = None,
     contrast: Contrast = (),
     bands: Bands = (),
-    legacy: bool = False,
 ) -> Dataset:
     """Open the data set at the address `text`.
 
     `images` is a folder that replaces the set's own images. Labels that are stored as
     `stored_classes` are matched with `classes` by name. Without a `contrast`, images of over 8 bits
     get the range that suits this set.
-
-    `legacy` is for resuming a run of an earlier release, whose images and label values must stay
-    as they were. It passes over volumes, data.yaml's paths and mask values, nnU-Net's layout and
-    areas of interest. It reads split lists line by line, and turns shapes of a swapped size without
-    asking for evidence.
     """
     kind, split, root = Address.parse(text)
     split = split or (default_split if kind.needs_split else "")
@@ -69,9 +62,8 @@ def open_dataset(
         coding = Coding(stored_classes or classes, kind.numbering, ignore_labels)
         _check_classes(text, coding, classes)
 
-    query = Query(text, Place(root, split, kind.layout, kind.name), coding, images, legacy)
-    with without_volumes() if legacy else contextlib.nullcontext():
-        (samples, problems, notes), reader, _, is_ct = table.find(kind, query)
+    query = Query(text, Place(root, split, kind.layout, kind.name), coding, images)
+    (samples, problems, notes), reader, _, is_ct = table.find(kind, query)
     if labels == "required" and not reader:
         unused = "".join(f" {note}" for note in notes if isinstance(note, pairing.Unused))
         raise CosdaError(
@@ -106,7 +98,6 @@ def open_validation(
     ignore_labels: tuple[int, ...],
     contrast: Contrast,
     bands: Bands = (),
-    legacy: bool = False,
 ) -> Dataset:
     """Open a labelled set for scoring. `stored_classes` are those of --val-classes."""
     if stored_classes:  # the source's void value may be one of these classes
@@ -125,7 +116,6 @@ def open_validation(
         stored_classes=stored_classes,
         contrast=contrast,
         bands=bands,
-        legacy=legacy,
     )
 
 

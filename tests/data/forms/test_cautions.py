@@ -70,7 +70,6 @@ def test_a_swapped_size_needs_evidence(tmp_path, monkeypatch, form):
     with_stored_size(form, tmp_path, SMALL, monkeypatch)
     with pytest.raises(CosdaError, match=r"swapped size 30x40.*a\.png to 40x30"):
         label_of(tmp_path)
-    assert label_of(tmp_path, legacy=True)[4:12, 31:37].all()  # turned, as earlier runs had it
 
     WRITERS[form](tmp_path / "upright", [WIDE])
     with_stored_size(form, tmp_path / "wide", WIDE, monkeypatch)

@@ -10,13 +10,10 @@ import tifffile
 
 from cosda_jax.class_files import read_classes
 from cosda_jax.classes import Classes
-from cosda_jax.config import load_config, resolve, with_overrides
 from cosda_jax.data.checks.survey import inspect
-from cosda_jax.data.sets.opening import open_dataset, with_predictions
+from cosda_jax.data.sets.opening import with_predictions
 from cosda_jax.data.sets.reading import read_example
 from cosda_jax.errors import CosdaError
-from cosda_jax.run import workdir
-from cosda_jax.run.inputs import open_inputs
 from tests.data.forms import writers
 from tests.data.forms.writers import (
     CLASSES,
@@ -114,47 +111,9 @@ def test_ultralytics_masks_hold_the_numbers_of_names(tmp_path):
     np.testing.assert_array_equal(label_of(address, read_classes(file)), LABEL)
     others = Classes(("background", "wéed", "soil", "crop"))
     np.testing.assert_array_equal(label_of(address, others), np.uint8([2, 3, 1])[LABEL])
-    assert read_classes(file, legacy=True).names[0] == "background"
     assert "disagree on the values" in opened(address, Classes(("earth", "wéed", "crop"))).notes[0]
     save(file, "masks_dir: truth\nnames: [crop]")
     assert read_classes(file).names == ("background", "crop")
-
-
-def test_a_run_begun_under_earlier_rules_keeps_its_classes_and_images(tmp_path, monkeypatch):
-    file = mask_set(tmp_path, LABEL)
-    (tmp_path / "truth").rename(tmp_path / "masks")
-    save(file, "train: [images/train, images/more]\nmasks_dir: masks\nnames: [soil, crop, wéed]")
-    save_picture(tmp_path / "images/more/b.png", PHOTO)
-    save_picture(tmp_path / "masks/more/b.png", LABEL)
-    address = f"folder/train:{tmp_path}"
-    data = {"data.source": address, "data.target": address, "data.classes": str(file)}
-    settings = resolve(with_overrides(load_config("small"), data))
-
-    def begun_with(recorded):
-        monkeypatch.setattr(workdir, "recorded_data", lambda _: recorded)
-        return open_inputs(settings, tmp_path).fingerprint()
-
-    new, old = begun_with({}), begun_with({"order": 2})
-    assert (new["classes"][0], new["source images"]) == ("soil", 2)
-    assert (old["classes"][0], old["source images"]) == ("background", 1)
-    assert (begun_with(new), begun_with(old)) == (new, old)
-
-
-def test_a_run_begun_under_earlier_rules_keeps_its_list_and_sees_no_volume(tmp_path):
-    def names(address, legacy):
-        dataset = open_dataset(address, CLASSES, labels="unread", legacy=legacy)
-        return [dataset.samples[index].name for index in range(len(dataset))]
-
-    for stem in "1278":
-        save_picture(tmp_path / f"images/{stem}.png", PHOTO)
-    save(tmp_path / "train.csv", "id,image\n1,7.png\n2,8.png")
-    assert names(f"folder/train:{tmp_path}", legacy=False) == ["7", "8"]
-    assert names(f"folder/train:{tmp_path}", legacy=True) == ["1", "2"]  # the row numbers
-
-    volume = nibabel.Nifti1Image(np.zeros((8, 8, 2), np.uint8), np.eye(4))
-    nibabel.save(volume, tmp_path / "images/scan.nii.gz")
-    assert names(str(tmp_path), legacy=True) == list("1278")
-    assert len(names(str(tmp_path), legacy=False)) == 6
 
 
 def test_label_mapping_is_applied(tmp_path):
@@ -193,7 +152,6 @@ def test_the_paths_of_data_yaml_are_followed_inside_the_set(tmp_path, line, expe
     (note,) = opened(address).notes
     assert ("day/labels/a.txt" if "elsewhere" in line else "not the folder so named") in note
     assert not label_of(f"folder/valid:{root}").any()
-    assert names_of(opened(address, legacy=True)) == ["c"]
 
 
 def test_data_yaml_may_name_a_list(tmp_path):
@@ -236,7 +194,6 @@ def test_nnunets_channels_are_bands_and_its_ignore_is_void(tmp_path):
     np.testing.assert_array_equal(read_example(dataset, 0).image, PHOTO)
     assert names_of(dataset) == names_of(opened(tmp_path / "imagesTs", labels="unread")) == ["y"]
     assert "No problems" in str(inspect(dataset)) and "imagesTs" in opened(tmp_path).notes[0]
-    assert "ignore" in read_classes(file, legacy=True).names
 
     save_picture(tmp_path / "out/y_0000.png", LABEL)
     assert not with_predictions(dataset, tmp_path / "out").problems
