@@ -1,4 +1,4 @@
-"""The recipe for a laptop: EfficientNet-Lite0 under the fine decoder, with class mixing.
+"""The recipe for a laptop: an ImageNet ResNet-18 under the fine decoder, with class mixing.
 
     cosda train --workdir RUN --classes FILE --source DIR --target DIR
 
@@ -12,7 +12,7 @@ import cosda_jax
 
 def get_config() -> ConfigDict:
     config = cosda_jax.default_config()
-    config.init = "imagenet"
+    config.init = "timm/resnet18.a1_in1k"
     config.steps = 1500
     config.eval_every, config.checkpoint_every = 500, 250
     config.batch_size = 2
@@ -25,7 +25,7 @@ def get_config() -> ConfigDict:
     config.augment.scale = 0.2
     config.augment.color = 0.3
     config.augment.fourier = 0.0  # on small crops it paints one class in another's colours
-    config.model.network, config.model.head = "lite0", "fine"
+    config.model.backbone, config.model.head = "resnet18", "fine"
     config.model.aspp_rates = (1, 2, 4, 6)
     config.model.batch_norm, config.model.batch_norm_momentum = "trainable", 0.02
     # Early layers take on each domain's look; two crops would give deep ones noisy statistics.
@@ -39,9 +39,4 @@ def get_config() -> ConfigDict:
     config.teacher.mix_weight = 1.0
     config.teacher.confidence = 0.9
     config.teacher.wait_share = 0.5
-
-    # Unused unless an override calls for them. A resumed run is held to them all the same.
-    config.data.source_size, config.data.target_size = (513,), (417,)
-    config.model.width, config.model.blocks = 16, (1, 1, 2, 1)
-    config.cosine.threshold, config.cosine.dict_size = 0.3, 256
     return config

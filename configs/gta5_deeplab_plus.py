@@ -1,4 +1,4 @@
-"""`gta5_deeplab` with the ideas of `lite_plus`. Unmeasured at full size.
+"""`gta5_deeplab` with class mixing, crops and stronger augmentation. Unmeasured at full size.
 
     cosda train --config gta5_deeplab_plus --workdir runs/plus --init resnet101.pth \\
         --source gta5:DIR --target cityscapes/train:DIR --val cityscapes/val:DIR

@@ -34,7 +34,7 @@ _MODULES = {
     "adapt": "recipes.table",
     "cosine_loss": "method.cosine",
     "default_config": "config",
-    "load": "evaluation.model",
+    "load": "inference.model",
     "load_config": "config",
     "read_torch_checkpoint": "weights.containers",
     "train": "recipes.table",

@@ -1,7 +1,6 @@
 """Every setting, with its default, its meaning and its range. Sizes are width, height."""
 
 import dataclasses
-import os
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -292,7 +291,7 @@ class Settings:
     init: str = _setting(
         "",
         "[Weights](weights.md) to start from (`--init`): a name on the hub, a file, a folder or a "
-        "checkpoint; imagenet is the packaged Lite0.",
+        "checkpoint.",
     )
     baseline: str = _setting(
         "", "Another run, for the report to compare with (`--baseline`).", free=True
@@ -335,9 +334,3 @@ class Settings:
     adversarial: AdversarialSettings = dataclasses.field(default_factory=AdversarialSettings)
     teacher: TeacherSettings = dataclasses.field(default_factory=TeacherSettings)
     auto: AutoSettings = dataclasses.field(default_factory=AutoSettings)
-
-    @property
-    def uses_packaged_weights(self) -> bool:
-        """Tells whether `init` is the word imagenet, and no file or checkpoint has that name."""
-        own = (self.init, os.path.join(self.init, "checkpoint.json"))
-        return self.init == "imagenet" and not any(map(os.path.isfile, own))

@@ -97,8 +97,6 @@ def starting_backbone(
 def _read_init(settings: Settings, spec: NetworkSpec, folder: Path) -> store.Checkpoint:
     name, model, classes = settings.init, settings.model, spec.classes
     download = fetch_for_run(name, folder)
-    if settings.uses_packaged_weights:
-        return _packaged(spec)
     path = download.folder if download else hub.local_path(name)
     if path.is_dir() and (store.holds_network(path) or not model_folders.holds_weights(path)):
         return store.read_network(path)
@@ -113,17 +111,6 @@ def _read_init(settings: Settings, spec: NetworkSpec, folder: Path) -> store.Che
         conversion.account(),
     )
     return conversion.checkpoint
-
-
-def _packaged(spec: NetworkSpec) -> store.Checkpoint:
-    backbone = table.BACKBONES[spec.backbone]
-    if not (packaged := backbone.packaged_weights()):
-        raise CosdaError(
-            f"No weights of {backbone.title} come with cosda-jax. Pass --init "
-            f"{backbone.usual_init(spec) or 'FILE'}; docs/weights.md lists what loads."
-        )
-    _log.info("Starting from the ImageNet weights of %s.", backbone.title)
-    return convert(packaged, classes=spec.classes).checkpoint
 
 
 def _with_backbone_of(have: NetworkSpec, want: NetworkSpec, settings: Settings) -> NetworkSpec:

@@ -179,7 +179,7 @@ def _mark_as_ours(workdir: Path, command: str, outputs: tuple[str, ...]) -> None
 def _as_recorded(workdir: Path, settings: Settings) -> dict[str, Any]:
     """Keeps `init` as first recorded: whether it is a path or a hub's name can change later."""
     config, init = with_absolute_paths(settings), settings.init
-    if hub.has_form_of_name(init) and store.step_folders(workdir):
+    if store.step_folders(workdir):
         before = files.read_json(workdir / CONFIG_FILE).get("init")
         config["init"] = before if before in (init, os.path.abspath(init)) else config["init"]
     return config
@@ -200,6 +200,6 @@ def with_absolute_paths(settings: Settings) -> dict[str, Any]:
         (config, "baseline"),
     ):
         group[key] = group[key] and os.path.abspath(group[key])
-    if settings.uses_packaged_weights or hub.is_name(settings.init):
+    if hub.is_name(settings.init):
         config["init"] = settings.init
     return config

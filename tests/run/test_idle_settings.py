@@ -110,7 +110,7 @@ def test_sizes_under_a_scale(warnings, config):
     (source, why), (target, _) = warnings("--config", config, *flags)
     assert (source, target) == ("data.source_size", "data.target_size")
     assert "data.source_scale or augment.crop_size" in why
-    assert not warnings("--config", "lite", *flags)
+    assert not warnings("--config", "small", *flags)
 
 
 @pytest.mark.parametrize(
@@ -126,7 +126,7 @@ def test_sizes_under_a_scale(warnings, config):
         ("train", "default", "expects_init=false", "expects_init"),
         ("train", "gta5_vit", "data.auto_scale=true", "data.auto_scale"),
         ("train", "vit", "model.network=fcn8s", "model.network"),
-        ("train", "lite", "teacher.wait_share=0.1", "teacher.wait_share"),
+        ("train", "small", "teacher.wait_share=0.1", "teacher.wait_share"),
         ("adapt", "default", "auto.rounds=1", "auto.rounds"),
         ("adapt", "auto", "auto.rounds=1 model.dropout=0.1 cosine.weight=1", None),
         ("adapt", "auto", "teacher.mix_weight=1 baseline=other", "baseline, teacher.mix_weight"),

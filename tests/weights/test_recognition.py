@@ -14,7 +14,6 @@ from cosda_jax.classes import CITYSCAPES
 from cosda_jax.config import load_config, resolve, with_overrides
 from cosda_jax.models.networks import backbone_part
 from cosda_jax.models.spec import NetworkSpec
-from cosda_jax.models.table import BACKBONES
 from cosda_jax.run.start import network_spec, starting_backbone, starting_network
 from cosda_jax.weights import store
 from cosda_jax.weights.convert import convert
@@ -263,11 +262,6 @@ def test_an_option_that_is_not_a_number_is_no_fault(command, tmp_path):
     command(tmp_path / "a").succeeded()
 
 
-def test_the_packaged_weights_load_without_a_warning(command):
-    result = command(BACKBONES["lite0"].packaged_weights()).succeeded()
-    assert "Dropped: the classifier, and " in result.out and result.err == ""
-
-
 @pytest.mark.parametrize("others", ["beside", "below the top", "prefixed"])
 def test_the_set_that_was_taken_is_named(command, tmp_path, others):
     spec = VIT if others == "prefixed" else RESNET
@@ -312,7 +306,6 @@ def start(config, folder, overrides, starting=starting_network):
     ("config", "keys"),
     [
         ("gta5_deeplab", ["blocks", "width"]),
-        ("default", ["backbone", "blocks", "width"]),
         ("vit", ["backbone", "blocks", "width", "head"]),
     ],
 )
@@ -335,7 +328,6 @@ def test_the_auto_recipe_asks_for_a_dinov2(tmp_path):
     ("config", "overrides", "flag"),
     [
         ("vit", {}, "--init facebook/dinov2-small"),
-        ("lite", {}, "--init imagenet"),
         ("gta5_deeplab", {"model.backbone": "resnet18"}, "--init timm/resnet18.a1_in1k"),
         ("gta5_deeplab", {"model.width": 2}, "--init FILE"),
     ],

@@ -53,7 +53,7 @@ def test_default_starts_from_timms_efficientnet_lite(saved, cosda, streets, tmp_
         *("train", "--workdir", tmp_path / "run", "--init", folder, "--config.steps=1"),
         *("--classes", streets / "classes.txt", "--config.augment.crop_size=33,33"),
         *("--source", streets / "source", "--target", streets / "target"),
-        "--config.teacher.mix_weight=0",
+        *("--config.teacher.mix_weight=0", "--config.model.backbone=lite0"),
     )
     assert "config.json says tf_efficientnet_lite0" in result.succeeded().err
 

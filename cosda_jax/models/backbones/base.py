@@ -95,11 +95,6 @@ class Backbone(nnx.Module):
         return cls.title
 
     @classmethod
-    def packaged_weights(cls) -> Path | None:
-        """Return the file of ImageNet weights that is installed with the package, if any."""
-        return None
-
-    @classmethod
     def usual_init(cls, spec: NetworkSpec) -> str:
         """Return the --init to suggest for these sizes, or "" if there is none."""
         return ""
