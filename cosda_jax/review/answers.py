@@ -6,6 +6,7 @@ whole change, so a crash or a full disk loses at most the change that was not ye
 
 import contextlib
 import json
+import logging
 import os
 import threading
 from collections.abc import Iterator, Mapping, Sequence
@@ -20,6 +21,8 @@ from cosda_jax.errors import CosdaError, cannot_read
 from cosda_jax.review.target import Spot
 
 FORMAT_VERSION = 1
+
+_log = logging.getLogger(__name__)
 
 
 class Masks(NamedTuple):
@@ -114,7 +117,14 @@ class Journal:
             self._catch_up()
 
     def _write_line(self, file: Any, line: bytes) -> None:
-        file.truncate(self._bytes)  # drops a line that a crash cut short
+        file.seek(max(self._bytes - 1, 0))
+        if self._bytes and file.read(1) != b"\n":  # an editor saved it without the last line's end
+            line = b"\n" + line
+        if torn := file.read():
+            with open(kept := f"{self.path}.torn", "ab") as other:
+                other.write(torn + b"\n")
+            _log.warning("The last line of %s was cut short. It is now in %s.", self.path, kept)
+        file.truncate(self._bytes)
         file.seek(self._bytes)
         try:
             while line:
@@ -130,7 +140,7 @@ class Journal:
                 if os.fstat(file.fileno()).st_size < self._bytes:
                     raise CosdaError(f"{self.path} was cut while in use. Start the review again.")
                 file.seek(self._bytes)
-                *lines, _ = file.read().split(b"\n")
+                lines = file.readlines()
         except OSError as error:
             if isinstance(error, FileNotFoundError) and not self._bytes:
                 return
@@ -140,11 +150,13 @@ class Journal:
                 if line.strip():
                     self._apply(json.loads(line))
             except (ValueError, TypeError) as error:
+                if _is_torn(line):
+                    return
                 raise CosdaError(
                     f"Line {self._lines + 1} of {self.path} is damaged ({error}). Mend or delete "
                     "that line; the others stand without it."
                 ) from error
-            self._bytes, self._lines = self._bytes + len(line) + 1, self._lines + 1
+            self._bytes, self._lines = self._bytes + len(line), self._lines + line.count(b"\n")
 
     def _apply(self, change: Any) -> None:
         match change:
@@ -173,6 +185,11 @@ class Journal:
         if name is not None and name not in self._classes:
             raise ValueError(f"the run has no class {name!r}")
         return IGNORE if name is None else self._classes.index(name)
+
+
+def _is_torn(line: bytes) -> bool:
+    """Tells whether a crash cut this line short, before its end and its closing brace."""
+    return not line.endswith(b"\n") and not 0 < line.count(b"{") == line.count(b"}")
 
 
 def _spot(values: Any) -> Spot:

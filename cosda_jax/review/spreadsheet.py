@@ -80,13 +80,14 @@ def _cells(path: Path) -> Iterator[tuple[int, list[str]]]:
         rows = [(n, row) for n, row in enumerate(table, 1) if any(cell.strip() for cell in row)]
         header = [cell.strip() for cell in rows[0][1]] if rows else []
         # An exact spelling wins, since a GIS adds map coordinates as X and Y.
-        header = [cell if cell.lower() in header else cell.lower() for cell in header]
+        exact = set(header)
+        header = [cell if cell.lower() in exact else cell.lower() for cell in header]
         if set(COLUMNS) <= set(header):
             if twice := [name for name in COLUMNS if header.count(name) > 1]:
                 raise CosdaError(f"{path} has two columns called {twice[0]}. Rename one.")
+            places = [header.index(name) for name in COLUMNS]
             for number, row in rows[1:]:
-                row += [""] * len(header)
-                yield number, [row[header.index(name)] for name in COLUMNS]
+                yield number, [row[place] if place < len(row) else "" for place in places]
             return
     raise CosdaError(f"The first row of {path} must name the columns {', '.join(COLUMNS)}.")
 

@@ -2,6 +2,7 @@
 
 import errno
 import os
+import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -81,6 +82,15 @@ def test_other_files_are_refused(read, data):
         read(data)
 
 
+def test_a_wide_file_takes_memory_by_its_size(read):
+    header = ",".join(["image,x,y,class", *(f"column {n}" for n in range(16_380))])
+    data = (header + "\n001.png,1,2,café" * 3000).encode()
+    tracemalloc.start()
+    answers, (_, peak) = read(data), tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    assert answers == {Spot("001.png", 1, 2): 2} and peak < 100 * len(data)
+
+
 def test_a_bad_row_changes_nothing(review, tmp_path):
     path = write_rows(tmp_path / "q.csv", [("0000.png", 1, 1, "car"), ("0000.png", 64, 1, "car")])
     review("--answers", path).failed_with("row 3", "nothing was changed")
@@ -108,10 +118,30 @@ def test_a_crash_at_any_byte_loses_only_its_own_line(journal):
     before = journal().path.read_bytes()
     journal().answer({B: 2, A: 3})
     whole = journal().path.read_bytes()
-    for length in range(len(before), len(whole), 7):
+    for length in range(len(before), len(whole) - 1, 7):
         journal().path.write_bytes(whole[:length])
         journal().answer({B: 0})
         assert journal().read().given == {A: 1, B: 0}
+
+
+def test_a_last_line_without_its_end_is_kept(journal):
+    journal().answer({A: 1})
+    path, (reader, writer) = journal().path, (journal(), journal())
+    path.write_bytes(path.read_bytes().rstrip())
+    assert reader.read().given == {A: 1}
+    writer.answer({B: 2})
+    assert reader.read().given == journal().read().given == {A: 1, B: 2}
+
+
+def test_a_last_line_that_cannot_be_read_is_never_erased(journal):
+    journal().answer({A: 1})
+    path, whole = journal().path, journal().path.read_bytes().rstrip()
+    path.write_bytes(whole.replace(b"light", b"lihgt"))
+    with pytest.raises(CosdaError, match="Line 2"):
+        journal().answer({B: 2})
+    path.write_bytes(whole[:-1])
+    journal().answer({B: 2})
+    assert path.with_suffix(".jsonl.torn").read_bytes().strip() == whole.splitlines()[1][:-1]
 
 
 def test_a_full_disk_refuses_the_answer_and_keeps_the_rest(journal, monkeypatch):
