@@ -167,8 +167,8 @@ class ModelSettings:
     dropout: float = _setting(
         0.5, "fcn8s, light, thin: share of channels dropped.", _between(0, 0.99)
     )
-    pool4_scale: float = _setting(0.01, "fcn8s: factor on pool4 before its scorer.", _POSITIVE)
-    pool3_scale: float = _setting(0.0001, "fcn8s: factor on pool3 before its scorer.", _POSITIVE)
+    pool4_scale: float = _setting(0.0, "fcn8s: factor on pool4; 0 follows `init`.", _at_least(0))
+    pool3_scale: float = _setting(0.0, "fcn8s: factor on pool3; 0 follows `init`.", _at_least(0))
     dtype: str = _setting(
         "float32", "Type of activations. Weights, statistics and losses stay float32.", _DTYPE
     )

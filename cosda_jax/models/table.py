@@ -1,6 +1,7 @@
 """Lists every backbone and head, by the name that settings and checkpoints use."""
 
 from collections.abc import Collection
+from dataclasses import replace
 
 from cosda_jax.classes import Classes
 from cosda_jax.errors import CosdaError, did_you_mean
@@ -8,7 +9,7 @@ from cosda_jax.models.backbones import dinov2, efficientnet, resnet, vgg
 from cosda_jax.models.backbones.base import Backbone
 from cosda_jax.models.heads import aspp, fcn, fine, light, vfm
 from cosda_jax.models.heads.base import Head
-from cosda_jax.models.spec import STANDARD_RATES, NetworkSpec
+from cosda_jax.models.spec import NetworkSpec
 from cosda_jax.settings import ModelSettings
 
 BACKBONES: dict[str, type[Backbone]] = {
@@ -53,17 +54,15 @@ def network_spec(
         )
     styles = BACKBONES[backbone].styles
     style = _one_of("style", model.style, ("auto", *styles), f" with the {backbone} backbone")
-    spec = NetworkSpec(
-        backbone,
-        head,
-        styles[0] if style == "auto" else style,
-        classes,
-        input_size,
-        aspp_rates=model.aspp_rates or STANDARD_RATES,
-        pool4_scale=model.pool4_scale,
-        pool3_scale=model.pool3_scale,
-    )
-    return BACKBONES[backbone].sized(spec, model)
+    spec = NetworkSpec(backbone, head, styles[0] if style == "auto" else style, classes, input_size)
+    return with_new_head(BACKBONES[backbone].sized(spec, model), model)
+
+
+def with_new_head(spec: NetworkSpec, model: ModelSettings) -> NetworkSpec:
+    """Return `spec` with the head's settings. Those that are left open suit the backbone."""
+    head = HEADS[spec.head]
+    given = {key: value for key in head.keys if (value := getattr(model, key))}
+    return replace(head.as_new(spec), **given)
 
 
 def _one_of(key: str, value: str, choices: Collection[str], where: str = "") -> str:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from ml_collections import ConfigDict
 
 from cosda_jax import devices
-from cosda_jax.config import changed_keys, resolve
+from cosda_jax.config import changed_keys, flatten, load_config, resolve, with_overrides
 from cosda_jax.errors import CosdaError
 from cosda_jax.recipes.auto import recipe as auto
 from cosda_jax.recipes.auto import support
@@ -17,7 +17,9 @@ from cosda_jax.recipes.one_stage import train_run
 from cosda_jax.recipes.two_stages import adapt_run
 from cosda_jax.run.idle_settings import Idle, of_one_stage, of_whole_network, warn
 from cosda_jax.run.memory_advice import memory_advice
+from cosda_jax.run.workdir import CONFIG_FILE
 from cosda_jax.settings import Settings
+from cosda_jax.weights import store
 
 
 class Recipe(NamedTuple):
@@ -56,11 +58,20 @@ def adapt(config: ConfigDict, workdir: str | os.PathLike[str]) -> dict | None:
 
 def run_recipe(config: ConfigDict, folder: Path, command: str, given: Collection[str] = ()) -> Any:
     """Runs the config's recipe. `given` are keys that the user set, even to their old values."""
-    settings = resolve(with_former_values(config, folder, given))
+    settings = resolve(_with_stored_factors(with_former_values(config, folder, given), folder))
     recipe = recipe_of(settings, command)
     warn(recipe.idle_settings(settings), {*given, *changed_keys(config)})
     with devices.advice_if_out_of_memory(recipe.memory_advice(settings)):
         return recipe.run(settings, folder)
+
+
+def _with_stored_factors(config: ConfigDict, folder: Path) -> ConfigDict:
+    """Gives a run under way the pool factors that it began with, unless others are set."""
+    for begun in filter(store.step_folders, (folder, folder / store.STAGE_FOLDERS[0])):
+        before, now = flatten(load_config(begun / CONFIG_FILE)), flatten(config)
+        keys = "model.pool4_scale", "model.pool3_scale"
+        config = with_overrides(config, {key: now.get(key) or before[key] for key in keys})
+    return config
 
 
 def recipe_of(settings: Settings, command: str) -> Recipe:

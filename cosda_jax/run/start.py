@@ -66,16 +66,15 @@ def starting_network(
     if init.trained_head and init.spec.bands not in ((), AS_STORED, spec.bands):
         bands = ",".join(map(str, init.spec.bands))
         _log.warning("%s was trained with --bands %s, and this run is not.", settings.init, bands)
+    keys = table.HEADS[spec.head].keys
+    theirs = {key: getattr(init.spec, key) for key in keys}
     if _keeps_head(settings.init, init, spec):
-        if not settings.model.aspp_rates:
-            spec = dataclasses.replace(spec, aspp_rates=init.spec.aspp_rates)
-        keys = table.HEADS[spec.head].keys
         _require_equal(
-            settings.init, *({k: getattr(s, k) for k in keys} for s in (init.spec, spec))
+            settings.init, theirs, {k: getattr(settings.model, k) or theirs[k] for k in keys}
         )
-        return spec, init.network_arrays
-    if not (settings.model.aspp_rates or init.trained_head):
-        spec = dataclasses.replace(spec, aspp_rates=init.spec.aspp_rates)
+        return dataclasses.replace(spec, **theirs), init.network_arrays
+    spec = spec if init.trained_head else dataclasses.replace(spec, **theirs)
+    spec = table.with_new_head(spec, settings.model)
     backbone = networks.backbone_part(init.network_arrays)
     return spec, backbone | networks.initial_arrays(networks.Network(spec), settings.seed, "head.")
 

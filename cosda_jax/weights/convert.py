@@ -106,6 +106,7 @@ def convert(
     )
 
     kept = head if head and _head_fits(head, spec, where) else None
+    spec = spec if kept else HEADS[spec.head].as_new(spec)
     network = networks.Network(spec)
     arrays, loaded, new, faults = _gather(networks.arrays_of(network), spec, backbone, kept)
     leftovers = sort_leftovers(stored, loaded, spec, backbone, head)

@@ -116,6 +116,8 @@ def assert_holds(folder, spec, *, head):
 )
 def test_files_that_people_have(convert, tmp_path, tensors, name, spec, style, head):
     assert f"Style: {style}, because" in convert(tensors(), name=name).succeeded().out
+    if (spec, style) == (FCN, "torchvision"):
+        spec = dataclasses.replace(spec, pool4_scale=0.25, pool3_scale=0.125)
     assert assert_holds(tmp_path / "out", spec, head=head) == dataclasses.replace(spec, style=style)
 
 

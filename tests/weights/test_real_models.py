@@ -4,7 +4,9 @@ import dataclasses
 
 import numpy as np
 import pytest
+import safetensors.torch
 import torch
+import torch.nn.functional as F
 from huggingface_hub import constants
 from PIL import Image
 
@@ -83,6 +85,30 @@ def test_microsofts_resnet(converted, photo):
     maps = undilated_maps(checkpoint, photo)
     for stride, theirs in zip((4, 8, 16, 32), stages, strict=True):
         assert_same(maps[stride], theirs)
+
+
+@pytest.mark.slow
+@torch.no_grad()
+def test_timms_vgg16_and_its_pool_factors(converted, photo):
+    checkpoint, folder = converted("timm/vgg16.tv_in1k")
+    tensors = safetensors.torch.load_file(folder / "model.safetensors")
+
+    def layer(x, name, padding):
+        return F.conv2d(
+            x, tensors[f"{name}.weight"], tensors[f"{name}.bias"], padding=padding
+        ).relu()
+
+    x, pools = imagenet_normalized(photo), []
+    for stage in ((0, 2), (5, 7), (10, 12, 14), (17, 19, 21), (24, 26, 28)):
+        for index in stage:
+            x = layer(x, f"features.{index}", 1 if index else 100)
+        pools.append(x := F.max_pool2d(x, 2, ceil_mode=True))
+    fc7 = layer(layer(x, "pre_logits.fc1", 0), "pre_logits.fc2", 0)
+    maps, spec = backbone_maps(checkpoint, photo), checkpoint.spec
+    for stride, theirs in ((8, pools[2]), (16, pools[3]), (32, fc7)):
+        assert_same(np.moveaxis(maps[stride], 3, 1), theirs)
+    for scaled in (spec.pool3_scale * pools[2], spec.pool4_scale * pools[3]):
+        assert 0.5 < (scaled.square().mean() / fc7.square().mean()).sqrt() < 2
 
 
 @pytest.mark.slow

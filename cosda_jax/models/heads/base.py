@@ -58,6 +58,11 @@ class Head(nnx.Module):
         return spec
 
     @classmethod
+    def as_new(cls, spec: NetworkSpec) -> NetworkSpec:
+        """Return `spec` with the values of `keys` that suit a new head on its backbone."""
+        return spec
+
+    @classmethod
     def check(cls, spec: NetworkSpec, tensors: Tensors) -> None:
         """Raise ValueError if the file's head computes something other than ours."""
 

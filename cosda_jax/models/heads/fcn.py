@@ -1,5 +1,7 @@
 """Defines the head of FCN-8s, with the original's crop offsets."""
 
+from dataclasses import replace
+
 import numpy as np
 from jax import Array
 
@@ -11,6 +13,9 @@ from cosda_jax.models.spec import Mode, NetworkSpec
 
 # The reference's fixed upsamplers, with their kernel sizes.
 _UPSAMPLERS = {"upscore2.weight": 4, "upscore_pool4.weight": 4, "upscore8.weight": 16}
+# The factors on pool4 and pool3, by style. Caffe's are the reference's, and tame its large
+# activations. torchvision's are small already: these give both maps about the size of fc7.
+_POOL_FACTORS = {"caffe": (0.01, 0.0001), "torchvision": (0.25, 0.125)}
 
 
 class SkipHead(Head):
@@ -39,6 +44,11 @@ class SkipHead(Head):
         return logits, logits
 
     @classmethod
+    def as_new(cls, spec: NetworkSpec) -> NetworkSpec:
+        pool4, pool3 = _POOL_FACTORS[spec.style]
+        return replace(spec, pool4_scale=pool4, pool3_scale=pool3)
+
+    @classmethod
     def check(cls, spec: NetworkSpec, tensors: Tensors) -> None:
         for name in (name for name in tensors if name.startswith("upscore")):
             tensor = tensors[name].astype(np.float32)
@@ -58,7 +68,7 @@ class SkipHead(Head):
     @classmethod
     def export_remarks(cls, spec: NetworkSpec) -> list[str]:
         factors = spec.pool4_scale, spec.pool3_scale
-        are_usual = factors == (NetworkSpec.pool4_scale, NetworkSpec.pool3_scale)
+        are_usual = factors == _POOL_FACTORS["caffe"]
         return [] if are_usual else ["the pool factors are {} and {}".format(*factors)]
 
 
