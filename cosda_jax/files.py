@@ -2,27 +2,20 @@
 
 import contextlib
 import errno
+import hashlib
 import json
 import os
 import shutil
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 from cosda_jax.errors import CosdaError, cannot_read
 
 PARTIAL_SUFFIX = ".cosda-partial"
+_LONGEST_STEM = 100  # bytes; encrypted file systems allow names of 143
 # Windows cannot open a folder, and some network file systems cannot sync one.
 _NO_FOLDER_SYNC = (errno.EACCES, errno.EBADF, errno.EINVAL, errno.ENOTSUP)
-
-
-def refuse_to_overwrite(paths: Iterable[Path], overwrite: bool) -> None:
-    """Raises an error if a path is a folder, or is a file and `overwrite` is off."""
-    for path in paths:
-        if path.is_dir():
-            raise CosdaError(f"{path} is a folder. Name a file instead.")
-        if path.exists() and not overwrite:
-            raise CosdaError(f"{path} exists. Choose another place, or pass --overwrite.")
 
 
 def require_vacant(folder: Path) -> None:
@@ -36,8 +29,15 @@ def require_vacant(folder: Path) -> None:
 
 def partial_path(path: Path) -> Path:
     """Returns the hidden name under which `path` is written until it is whole."""
+    return hidden_beside(path, PARTIAL_SUFFIX)
+
+
+def hidden_beside(path: Path, suffix: str) -> Path:
+    """Names a hidden companion of `path`, which stays short however long that name is."""
     path = path.resolve()
-    return path.with_name(f".{path.name}{PARTIAL_SUFFIX}")
+    name = os.fsencode(path.name)
+    stem = path.name if len(name) <= _LONGEST_STEM else hashlib.sha256(name).hexdigest()
+    return path.with_name(f".{stem}{suffix}")
 
 
 def remove(path: Path) -> None:

@@ -23,7 +23,7 @@ LAYERS = [
     "data.__init__", "data.checks", "data.feeding", "data.sets", "data.forms", "data.listing",
     "data.labels", "data.pictures", "data.prefetch", "data.bad_files",
     "method", "weights", "models", "kernels", "class_files", "classes",
-    "config", "settings", "rehearsal", "devices", "texts", "files", "errors",
+    "config", "settings", "rehearsal", "devices", "texts", "stamps", "sealing", "files", "errors",
 ]  # fmt: skip
 PACKAGE = ROOT / "cosda_jax"
 FORMAT_1, FORMAT_2, FORMAT_3 = (ROOT / f"tests/fixtures/format{n}" for n in (1, 2, 3))

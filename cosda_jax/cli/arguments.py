@@ -153,7 +153,7 @@ def _add_shared(parser: argparse.ArgumentParser, flags: str) -> None:
         case "skip":
             add("--skip-bad-files", action="store_true", help="name and count them, and go on")
         case "overwrite":
-            add("--overwrite", action="store_true", help="replace existing output files")
+            add("--overwrite", action="store_true", help="replace earlier outputs, if unchanged")
         case "hosts":
             add = parser.add_argument_group("many hosts").add_argument
             add("--coordinator", metavar="HOST:PORT", help="the address of process 0")

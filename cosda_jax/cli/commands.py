@@ -8,7 +8,7 @@ from pathlib import Path
 
 from ml_collections import ConfigDict
 
-from cosda_jax import devices, files
+from cosda_jax import devices, files, sealing
 from cosda_jax.class_files import read_classes
 from cosda_jax.classes import Classes
 from cosda_jax.cli import review
@@ -62,7 +62,7 @@ def run(args: Namespace) -> str:
     if not devices.is_lead():
         logging.getLogger("cosda_jax").setLevel(logging.WARNING)
     if getattr(args, "json", None):
-        files.refuse_to_overwrite([args.json], args.overwrite)
+        sealing.refuse_to_overwrite([args.json], args.overwrite)
     with devices.advice_if_out_of_memory("Free some, or use smaller images or another device."):
         result = _COMMANDS[args.command](args)
     return f"{result}\n" if devices.is_lead() else ""
@@ -118,12 +118,13 @@ def _convert(args: Namespace) -> object:
 
 
 def _export(args: Namespace) -> object:
-    files.refuse_to_overwrite([args.out], args.overwrite)
+    sealing.refuse_to_overwrite([args.out], args.overwrite)
     if args.out.suffix.lower() == ".onnx":
         return _export_onnx(args)
     if args.input_size is not None:
         raise CosdaError(f"--input-size is for ONNX. End {args.out} in .onnx, or leave it out.")
     export(store.read_network(args.checkpoint), args.out)
+    sealing.seal_beside(args.out)
     return f"Wrote {args.out}"
 
 
@@ -142,6 +143,7 @@ def _export_onnx(args: Namespace) -> object:
     checkpoint = store.read_network(args.checkpoint)
     width, height = size or checkpoint.spec.input_size
     difference = export_onnx(checkpoint, args.out, (width, height))
+    sealing.seal_beside(args.out)
     return (
         f"Wrote {args.out}, for uint8 RGB images [N, {height}, {width}, 3]. In ONNX Runtime its "
         f"logits differ from the network's by {difference:.1g} of the largest."
@@ -226,11 +228,12 @@ def _compare(args: Namespace) -> object:
     if args.out:
         if args.out.suffix.lower() not in (".html", ".htm"):
             raise CosdaError(f"--out writes a page. End {args.out} in .html, or use --json.")
-        files.refuse_to_overwrite([args.out], args.overwrite)
+        sealing.refuse_to_overwrite([args.out], args.overwrite)
     table = RunTable(read_results(args.runs))
     _write_json(args.json, table.as_json())
     if args.out:
         files.write_text(args.out, compare_page.render(table))
+        sealing.seal_beside(args.out)
     return f"{table}\nWrote {args.out}" if args.out else table
 
 
@@ -238,7 +241,7 @@ def _inspect(args: Namespace) -> object:
     if args.preview:
         if args.preview.suffix.lower() not in _PREVIEW_FORMATS:
             raise CosdaError(f"--preview draws a picture. End {args.preview} in .png or .jpg.")
-        files.refuse_to_overwrite([args.preview], args.overwrite)
+        sealing.refuse_to_overwrite([args.preview], args.overwrite)
     dataset = open_dataset(
         args.data,
         read_classes(args.classes),
@@ -251,7 +254,7 @@ def _inspect(args: Namespace) -> object:
         dataset = with_pseudo_labels(dataset, args.pseudo_labels)
     found = inspect(dataset)
     if args.preview:
-        with files.all_or_nothing(args.preview) as scratch:
+        with sealing.output(args.preview) as scratch:
             draw_preview(dataset).save(scratch, _PREVIEW_FORMATS[args.preview.suffix.lower()])
     _write_json(args.json, found.as_json())
     if found.problems:
@@ -275,6 +278,7 @@ def _bands(args: Namespace) -> tuple[int, ...]:
 def _write_json(path: Path | None, value: object) -> None:
     if path and devices.is_lead():
         files.write_json(path, value)
+        sealing.seal_beside(path)
 
 
 _COMMANDS = {

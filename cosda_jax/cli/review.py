@@ -3,7 +3,7 @@
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
-from cosda_jax import files
+from cosda_jax import files, sealing
 from cosda_jax.errors import CosdaError
 
 SUMMARY = "Name the class at single pixels, to check a run and to teach it."
@@ -41,6 +41,7 @@ def run(args: Namespace) -> str:
         lines.append(str(results := session.results()))
         if args.json:
             files.write_json(args.json, results.as_json())
+            sealing.seal_beside(args.json)
     if args.ask:
         lines.append(
             by_file.ask(session, args.ask, args.count or _USUAL_COUNTS[args.ask], args.out)
@@ -61,4 +62,4 @@ def _check(args: Namespace) -> None:
         raise CosdaError(f"--port must be from 1 to 65535, not {args.port}.")
     if args.json and args.json.resolve() in [p.resolve() for p in (args.out, args.answers) if p]:
         raise CosdaError(f"--json would replace {args.json}. Give it a file of its own.")
-    files.refuse_to_overwrite([args.out] if args.out else [], args.overwrite)
+    sealing.refuse_to_overwrite([args.out] if args.out else [], args.overwrite)

@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from cosda_jax import sealing, stamps
 from cosda_jax.classes import Classes
-from cosda_jax.outputs import objects, stamps
+from cosda_jax.outputs import objects
 from cosda_jax.outputs.rasters import Predicted
 
 FILE_NAME = "annotations.json"
@@ -23,7 +24,11 @@ def write_coco(path: Path, named: Iterable[tuple[str, Predicted]], classes: Clas
         for number, name in enumerate(classes.names, 1)
     ]
     with path.open("w", encoding="utf-8") as file:
-        head = {"info": {"description": "Predicted by cosda-jax"}, "licenses": []}
+        head = {
+            "info": {"description": "Predicted by cosda-jax"},
+            "licenses": [],
+            sealing.KEY: sealing.BLANK,
+        }
         file.write(json.dumps(head | {"categories": categories})[:-1] + ', "annotations": [')
         count = 0
         for name, predicted in named:  # written as they come, since masks are large

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 from PIL import Image
 
+from cosda_jax import sealing, stamps
 from cosda_jax.classes import Classes
-from cosda_jax.outputs import objects, outlines, stamps
+from cosda_jax.outputs import objects, outlines
 from cosda_jax.outputs.rasters import Predicted
 
 _VERSION = "5.0.1"  # of the file format, which LabelMe compares with its own
@@ -35,6 +36,7 @@ def write_labelme(path: Path, predicted: Predicted, classes: Classes, image: str
         "imageData": None,
         "imageHeight": drawn.height,
         "imageWidth": drawn.width,
+        sealing.KEY: sealing.BLANK,
         stamps.KEY: stamps.stamp_of(predicted._replace(classes=np.asarray(drawn)).with_void()),
     }
     path.write_text(json.dumps(content) + "\n", encoding="utf-8")

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cosda_jax import files
+from cosda_jax import sealing
 from cosda_jax.classes import Classes
 from cosda_jax.data.pictures.pixels import count_values
 from cosda_jax.outputs import objects
@@ -64,7 +64,7 @@ def write_csv(path: Path, rows: Iterable[Measurement]) -> None:
     csv.writer(text).writerows([header, *(map(_cell, row) for row in rows)])
     # Excel reads UTF-8 only after a byte order mark, which some scripts stumble over.
     encoding = "ascii" if text.getvalue().isascii() else "utf-8-sig"
-    with files.all_or_nothing(path) as scratch:
+    with sealing.output(path) as scratch:
         scratch.write_bytes(text.getvalue().encode(encoding, "backslashreplace"))
 
 

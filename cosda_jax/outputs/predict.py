@@ -12,7 +12,7 @@ import numpy as np
 import tifffile
 from tqdm import tqdm
 
-from cosda_jax import files
+from cosda_jax import sealing
 from cosda_jax.classes import IGNORE, Classes
 from cosda_jax.data.bad_files import BadFiles
 from cosda_jax.data.pictures import volumes
@@ -23,7 +23,7 @@ from cosda_jax.inference.background import BackgroundSum
 from cosda_jax.inference.contrast import contrast_for
 from cosda_jax.inference.probabilities import ScratchFile
 from cosda_jax.inference.segmenter import Request, Segmenter
-from cosda_jax.outputs import coco_output, measurements, objects
+from cosda_jax.outputs import coco_output, measurements, objects, unsealed
 from cosda_jax.outputs.formats import FORMATS, Format
 from cosda_jax.outputs.jobs import Job, plan_jobs
 from cosda_jax.outputs.pixel_sizes import pixel_size
@@ -57,7 +57,8 @@ def write_predictions(
     jobs = plan_jobs(inputs, out, form, bad_files)
     coco_file = out if out.suffix.lower() == ".json" else out / coco_output.FILE_NAME
     destinations = [coco_file] if form == "coco" else [job.destination for job in jobs]
-    files.refuse_to_overwrite([*destinations, *filter(None, [measure])], overwrite)
+    is_ours = functools.partial(unsealed.is_unchanged, classes)
+    sealing.refuse_to_overwrite([*destinations, *filter(None, [measure])], overwrite, is_ours)
     if not FORMATS[form].write_page and (maps := [job.source for job in jobs if job.tags]):
         _log.warning(
             "%s has map coordinates, which --format %s loses. --format values keeps them.",
@@ -108,11 +109,12 @@ class _Writer:
 
     def __post_init__(self) -> None:
         self.measured: dict[Path, list[measurements.Measurement]] = {}  # by a job's destination
+        self._is_ours = functools.partial(unsealed.is_unchanged, self.classes)
         self._pixel_size = functools.lru_cache(64)(pixel_size)  # a stack's header is read once
 
     def write_coco(self, predictions: Iterator[tuple[Job, Predicted]], path: Path) -> int:
         named = ((job.names[0], self._finished(job, job.names[0], own)) for job, own in predictions)
-        with files.all_or_nothing(path) as scratch:
+        with sealing.output(path, self._is_ours) as scratch:
             return coco_output.write_coco(scratch, named, self.classes)
 
     def write(self, predictions: Iterator[tuple[Job, Predicted]]) -> int:
@@ -130,7 +132,10 @@ class _Writer:
 
     def _write_job(self, job: Job, pages: Iterator[Predicted]) -> int:
         pages = map(functools.partial(self._finished, job), job.names, pages)
-        with contextlib.suppress(_LostPageError), files.all_or_nothing(job.destination) as scratch:
+        with (
+            contextlib.suppress(_LostPageError),
+            sealing.output(job.destination, self._is_ours) as scratch,
+        ):
             if self.format.write and job.destination.suffix == self.format.suffix:
                 self.format.write(scratch, next(pages), self.classes, job.source)
             elif self._write_pages(scratch, job, pages) < len(job.images):

@@ -6,6 +6,7 @@ import html
 import numpy as np
 from tifffile import TiffWriter
 
+from cosda_jax import sealing
 from cosda_jax.classes import Classes
 from cosda_jax.inference.fetching import spans
 from cosda_jax.inference.probabilities import Region, match_argmax
@@ -57,6 +58,7 @@ def write_page(writer: TiffWriter, page: Predicted, classes: Classes, tags: Tags
         tile=rasters.TILE if is_tiled else None,
         maxworkers=1,  # with more, tifffile gathers hundreds of megabytes of tiles
         metadata=None,
+        software=sealing.BLANK,
         extratags=[*tags, *own_tags],
     )
     source.close()

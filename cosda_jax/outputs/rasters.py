@@ -7,12 +7,12 @@ import numpy as np
 from PIL import Image, PngImagePlugin
 from tifffile import TiffWriter
 
+from cosda_jax import sealing, stamps
 from cosda_jax.classes import IGNORE, LABEL_IDS, Classes
 from cosda_jax.data.pictures.orientation import QUARTER_TURNS
 from cosda_jax.data.pictures.photos import Photo
 from cosda_jax.data.pictures.pixels import colorize
 from cosda_jax.inference.probabilities import ScratchFile
-from cosda_jax.outputs import stamps
 from cosda_jax.outputs.outlines import with_outlines
 
 Tags = list[tuple[Any, ...]]  # a TIFF's further tags, as tifffile takes them
@@ -70,6 +70,7 @@ def write_png(path: Path, form: str, predicted: Predicted, classes: Classes) -> 
     else:
         tinted = Image.blend(predicted.photo.image, colorize(labels, classes), 0.5)
         picture = with_outlines(tinted, labels, classes.background)
+    info.add_text(sealing.KEY, sealing.BLANK)
     picture.save(path, "PNG", pnginfo=info)
 
 
@@ -96,7 +97,7 @@ def write_values_page(writer: TiffWriter, page: Predicted, classes: Classes, tag
         photometric="minisblack",
         compression="zlib",
         tile=TILE if tags else None,
-        software=VALUES_MARK,
+        software=f"{VALUES_MARK}; {sealing.BLANK}",
         description=stamps.stamp_of(page.with_void()),
         metadata=None,
         extratags=[*tags, *no_data],

@@ -3,7 +3,7 @@
 import logging
 from pathlib import Path
 
-from cosda_jax import files
+from cosda_jax import sealing
 from cosda_jax.errors import CosdaError
 from cosda_jax.review import masks, spreadsheet, taught
 from cosda_jax.review.reviewed_run import TAUGHT_FOLDER
@@ -14,7 +14,7 @@ _log = logging.getLogger(__name__)
 
 def ask(session: Session, purpose: str, count: int, out: Path) -> str:
     """Writes new spots to `out`."""
-    with files.all_or_nothing(out) as scratch:
+    with sealing.output(out) as scratch:
         scratch.touch()  # so that a bad path shows before any spot counts as asked
         spots = (session.ask_checks if purpose == "check" else session.ask_teaching)(count)
         if not spots:

@@ -7,11 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from cosda_jax import devices
+from cosda_jax import devices, stamps
 from cosda_jax.data.pictures.files import path_of
 from cosda_jax.data.sets.dataset import Dataset
 from cosda_jax.errors import some
-from cosda_jax.outputs import stamps
 from cosda_jax.scoring.scores import Scores, foreground_mean, ious_of, mean_of
 
 _WORST = 5

@@ -190,5 +190,6 @@ def test_bad_options_get_one_error(cosda, finished_run, streets, tmp_path):
     cosda(*command, "--measure", tmp_path / "a.xlsx").failed_with("in .csv")
     cosda(*command, "--measure", save(tmp_path / "a.csv", "mine")).failed_with("--overwrite")
     assert not (tmp_path / "o").exists()
-    cosda(*command, "--measure", tmp_path / "a.csv", "--overwrite").succeeded()
+    (tmp_path / "a.csv").unlink()
+    cosda(*command, "--measure", tmp_path / "a.csv").succeeded()
     assert len((tmp_path / "a.csv").read_text().splitlines()) == 1 + 3 * 7

@@ -40,7 +40,7 @@ def predict(cosda, checkpoint, tmp_path):
         cosda(
             "predict", "--checkpoint", checkpoint, image, "--format", form, *out, *more
         ).succeeded()
-        (file,) = out[1].iterdir()
+        (file,) = out[1].glob("[!.]*")
         return file
 
     return run

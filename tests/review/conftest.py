@@ -66,7 +66,8 @@ class Review:
 
     def ask(self, purpose, count):
         path = self.workdir.with_name(f"{purpose}.csv")
-        self("--ask", purpose, "--count", count, "--out", path, "--overwrite").succeeded()
+        path.unlink(missing_ok=True)  # one that was filled in is never replaced
+        self("--ask", purpose, "--count", count, "--out", path).succeeded()
         return path
 
     def results(self, *arguments):

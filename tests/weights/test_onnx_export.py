@@ -15,6 +15,7 @@ import pytest
 from PIL import Image
 
 import cosda_jax
+from cosda_jax import sealing
 from cosda_jax.classes import Classes
 from cosda_jax.models import networks, table
 from cosda_jax.models.spec import NetworkSpec
@@ -150,8 +151,10 @@ def test_a_file_that_fails_its_check_is_not_kept(
     if rule:
         monkeypatch.setitem(operators.RULES, "rev", rule)
     (tmp_path / "model.onnx").write_text("older")
+    sealing.seal_beside(tmp_path / "model.onnx")
     export(small, "--overwrite").failed_with("model.onnx was not written", phrase)
-    assert [path.read_text() for path in tmp_path.iterdir()] == ["older"]
+    assert [path.read_text() for path in tmp_path.glob("*model.onnx")] == ["older"]
+    assert not list(tmp_path.glob("*partial"))
 
 
 def test_bad_input_gets_one_error(cosda, export, small, tmp_path, monkeypatch):
