@@ -1,15 +1,17 @@
 """Reads classes files, in the many formats that people and labelling tools write."""
 
 import contextlib
+import re
 from collections.abc import Sequence
 from pathlib import Path
 
 from cosda_jax import texts
 from cosda_jax.class_files import declared, exports, json_files, lists, tables
 from cosda_jax.class_files.rows import Row, UnreadableError, as_classes
-from cosda_jax.class_files.text import read_text
 from cosda_jax.classes import CITYSCAPES, Classes
 from cosda_jax.errors import CosdaError
+
+_MAX_BYTES = 2**22
 
 
 def read_classes(path: str | Path | None, trained: Sequence[str] = ()) -> Classes:
@@ -37,11 +39,15 @@ def is_classes_file(path: str, classes: Classes) -> bool:
 
 
 def _rows(path: Path) -> list[Row]:
-    text, suffix = read_text(path), path.suffix.lower()
+    text, suffix = texts.read_text(path, _MAX_BYTES), path.suffix.lower()
+    if re.search(r"[\x00-\x08\x0e-\x1f]", text):
+        raise UnreadableError("is not text. Save it as UTF-8.")
     if suffix == ".json" or json_files.looks_like_json(text):
         return json_files.read_rows(text)
-    lines = [line for line in text.splitlines() if line.strip()]
-    if lines and texts.SEPARATOR_LINE.fullmatch(lines[0]):
-        lines = lines[1:]
-    rows = lists.read_labelmap(lines) or tables.read_rows(lines)
-    return rows or lists.read_rows(lines, is_sheet=suffix in (".csv", ".tsv"))
+    lines = [line for line in texts.SEPARATOR_LINE.sub("", text).splitlines() if line.strip()]
+    return (
+        lists.read_labelmap(lines)
+        or tables.read_rows(texts.read_table(text, path), are_words=False)
+        or tables.read_rows([line.split() for line in lines], are_words=True)
+        or lists.read_rows(lines, is_sheet=suffix in (".csv", ".tsv"))
+    )

@@ -1,12 +1,10 @@
 """Reads classes files with a header, such as CSV and TSV."""
 
-import csv
 import re
 from collections.abc import Sequence
 
 from cosda_jax.class_files.rows import Row, UnreadableError, parse_color, value_range, whole_number
 
-_SEPARATORS = ",\t;| "
 _PREFIX = "(?:class|label|category|pixel|mask)?"
 # For each role, the surest headings come first.
 _NAME = (f"{_PREFIX}names?", "class(?:es)?|labels?|category", "title|description")
@@ -19,15 +17,18 @@ _CHANNELS = ("r|red", "g|green", "b|blue")
 _HEADER_MEND = "Name the columns value, name and colour."
 
 
-def read_rows(lines: list[str]) -> list[Row]:
-    """Find the header, passing over a title, and parse the rows below. Returns [] without one."""
-    for start, line in enumerate(lines[:50]):
-        for separator in _SEPARATORS:
-            header = _cells(line.lstrip("# "), separator)
-            if _is_header(header, strictly=separator == " "):
-                _refuse_rows_above(lines[:start], separator)
-                body = [_cells(line, separator) for line in lines[start + 1 :]]
-                return rows_under(header, [cells for cells in body if _is_content(cells)])
+def read_rows(table: list[list[str]], *, are_words: bool) -> list[Row]:
+    """Find the header, passing over a title, and parse the rows below. Returns [] without one.
+
+    `are_words` says that only spaces part the cells, so that a title may look like a header.
+    """
+    table = [cells for cells in table if any(cell.strip("-: ") for cell in cells)]
+    for start, header in enumerate(table[:50]):
+        header = header[1:] if are_words and header[0] == "#" else header
+        if _is_header(header, strictly=are_words):
+            _refuse_rows_above([] if are_words else table[:start])
+            body = [cells for cells in table[start + 1 :] if not re.match(r"#(\s|$)", cells[0])]
+            return rows_under(header, body)
     return []
 
 
@@ -75,15 +76,6 @@ def _row(cells: list[str], name: int, value: int | None, colored: list[int]) -> 
     return Row(cells[name], number, color, last)
 
 
-def _cells(line: str, separator: str) -> list[str]:
-    line = " ".join(line.split()) if separator == " " else line
-    try:
-        cells = next(csv.reader([line], delimiter=separator, skipinitialspace=separator != "\t"))
-    except csv.Error:
-        return [line]
-    return [cell.strip() for cell in cells]
-
-
 def _key(cell: str) -> str:
     return re.sub(r"\(.*\)|[\W_]", "", cell[:80].lower())
 
@@ -104,13 +96,8 @@ def _is_header(cells: list[str], *, strictly: bool) -> bool:
     return bool(names) and len(keys) > 1 and is_sure and not has_numbers
 
 
-def _is_content(cells: list[str]) -> bool:
-    is_comment = re.match(r"#(\s|$)", cells[0])
-    return not is_comment and any(cell.strip("-: ") for cell in cells)
-
-
-def _refuse_rows_above(lines: list[str], separator: str) -> None:
-    for cells in (_cells(line, separator) for line in lines if separator != " "):
+def _refuse_rows_above(rows: list[list[str]]) -> None:
+    for cells in rows:
         filled = [cell for cell in cells if cell]
         if filled[1:] and whole_number(filled[0]) is not None:
             raise UnreadableError(f"has {_shown(cells)} above its header. Move or remove it.")

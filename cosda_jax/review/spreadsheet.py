@@ -71,25 +71,18 @@ def _cells(path: Path) -> Iterator[tuple[int, list[str]]]:
         raise CosdaError(f"{path} is a workbook. Save it as CSV.")
     # A wrong guess at the encoding is safe: every name must then match a known one.
     text = texts.decoded(data) or data.decode("cp1252", "replace")
-    text = re.sub(r"\A\"?sep=.\"?(\r\n|\r|\n)", "", text)
-    for delimiter in ",;\t|":
-        try:
-            table = list(csv.reader(io.StringIO(text, newline=""), delimiter=delimiter))
-        except csv.Error as error:
-            raise CosdaError(f"{path} is not a CSV file ({error}). Save it as CSV.") from None
-        rows = [(n, row) for n, row in enumerate(table, 1) if any(cell.strip() for cell in row)]
-        header = [cell.strip() for cell in rows[0][1]] if rows else []
-        # An exact spelling wins, since a GIS adds map coordinates as X and Y.
-        exact = set(header)
-        header = [cell if cell.lower() in exact else cell.lower() for cell in header]
-        if set(COLUMNS) <= set(header):
-            if twice := [name for name in COLUMNS if header.count(name) > 1]:
-                raise CosdaError(f"{path} has two columns called {twice[0]}. Rename one.")
-            places = [header.index(name) for name in COLUMNS]
-            for number, row in rows[1:]:
-                yield number, [row[place] if place < len(row) else "" for place in places]
-            return
-    raise CosdaError(f"The first row of {path} must name the columns {', '.join(COLUMNS)}.")
+    rows = [(n, row) for n, row in enumerate(texts.read_table(text, path), 1) if any(row)]
+    header = rows[0][1] if rows else []
+    # An exact spelling wins, since a GIS adds map coordinates as X and Y.
+    spelt = set(header)
+    header = [cell if cell.lower() in spelt else cell.lower() for cell in header]
+    if not set(COLUMNS) <= set(header):
+        raise CosdaError(f"The first row of {path} must name the columns {', '.join(COLUMNS)}.")
+    if twice := [name for name in COLUMNS if header.count(name) > 1]:
+        raise CosdaError(f"{path} has two columns called {twice[0]}. Rename one.")
+    places = [header.index(name) for name in COLUMNS]
+    for number, row in rows[1:]:
+        yield number, [row[place] if place < len(row) else "" for place in places]
 
 
 def _image(cell: str, target: Target) -> str:

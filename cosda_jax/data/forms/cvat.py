@@ -1,6 +1,5 @@
 """Reads the format "CVAT for images": one XML file of polygons, masks, boxes and ellipses."""
 
-import io
 import re
 from typing import Any
 
@@ -50,23 +49,14 @@ def _read(path: str) -> Catalogue | None:
 
 
 def _parsed(path: str) -> Any:
-    data = texts.read_bytes(path)
     # An editor that saves another encoding leaves the declaration as it was.
-    if (text := texts.decoded(data)) is not None:
-        data = re.sub(r"^\s*(<\?xml[^>]*>)?", "", text, count=1).encode()
-    elif not re.match(rb"""<\?xml[^>]*encoding=["'](?!utf)""", data, re.IGNORECASE):
-        raise ShapeError("is not UTF-8 or UTF-16 text. Save it as UTF-8.")
-    depth, element = 0, None
+    text = re.sub(r"^\s*(<\?xml[^>]*>)?", "", texts.read_text(path), count=1)
     try:
-        for event, element in ElementTree.iterparse(io.BytesIO(data), ("start", "end")):  # noqa: B007
-            depth += 1 if event == "start" else -1
-            if depth > texts.MAX_NESTING:
-                raise texts.too_deep(path)
+        return ElementTree.fromstring(text)
     except DefusedXmlException:
         raise ShapeError("declares XML entities, which are never expanded. Remove them.") from None
-    except (ElementTree.ParseError, LookupError) as error:
+    except ElementTree.ParseError as error:
         raise ShapeError(f"is not valid XML ({error}). Export it again.") from None
-    return element
 
 
 def _draw(elements: list[Any], legend: Legend, canvas: Canvas) -> None:

@@ -21,6 +21,7 @@ MAX_VERTICES = 1_000_000
 MAX_OUTLINE = 2**22  # pixels; pycocotools takes about 100 bytes for each
 _REACH = 10  # how many times its longer side a point may lie outside an image
 _CIRCLE = np.linspace(0, 2 * np.pi, 360, endpoint=False)
+_DAMAGE = LookupError, TypeError, ValueError, AttributeError, OverflowError, RecursionError
 
 Size = tuple[int, int]
 
@@ -38,7 +39,7 @@ def errors_in(where: str, kind: type[CosdaError] = BadFileError) -> Iterator[Non
         raise kind(f"{where} {error}") from None
     except CosdaError as error:
         raise kind(str(error)) from None
-    except (KeyError, TypeError, ValueError, IndexError, AttributeError, OverflowError) as error:
+    except _DAMAGE as error:
         cause = f"{error} is missing" if isinstance(error, KeyError) else str(error)[:120]
         if isinstance(error, TypeError | AttributeError):
             cause = "a field is null, or of another kind than its format has there"

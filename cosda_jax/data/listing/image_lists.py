@@ -1,7 +1,5 @@
 """Reads a list of images: a name or a path on each line, alone or in one column of a table."""
 
-import csv
-import os
 import re
 from pathlib import Path
 
@@ -10,9 +8,8 @@ from cosda_jax.data.listing.names import stem_of
 from cosda_jax.data.listing.owners import Owners
 from cosda_jax.errors import CosdaError
 
-MAX_BYTES = 2**28
+_MAX_BYTES = 2**28
 _MOST_TITLE_LINES = 5
-_SEPARATORS = "\t;,|"
 _COMMENT = re.compile(r"#(?!([A-Z/0]+[!?]?)?[\t;,|])")  # but not the heading # or a cell like #N/A
 _EXTENSION = re.compile(r"\.[a-zA-Z][a-zA-Z0-9]{1,3}\b(?!\.gz)")
 _IMAGE_HEADING = re.compile(
@@ -23,38 +20,41 @@ _OF_LABELS = re.compile(r"(^|[/_-])(labels?|masks?|annotations?|gt)[/.]", re.IGN
 
 
 def read_list(file: str, photos: list[str]) -> tuple[set[str], list[str]]:
-    """Return the `photos` that the list at `file` names, and its lines that name none."""
-    owners, by_stem = Owners(photos), paths_by_stem(photos)
-    lines = [line.strip(" ") for line in texts.read_text(file, MAX_BYTES).splitlines()]
-    lines = [line for line in lines if line.strip(_SEPARATORS + ' "') and not _COMMENT.match(line)]
-    stated = texts.SEPARATOR_LINE.fullmatch(lines[0]) if lines else None
-    lines = lines[1:] if stated else lines
-    by_use = sorted(_SEPARATORS, key=lambda mark: -sum(mark in line for line in lines))
-    rows = [_cells(line, stated[1] if stated else "".join(by_use), owners) for line in lines]
+    """Return the `photos` that the list at `file` names, and its rows that name none."""
+    owners, by_stem = Owners(photos), dict[str, list[str]]()
+    for path in photos:
+        by_stem.setdefault(stem_of(path), []).append(path)
+    rows = _rows(file, owners)
     start, header = _header(rows, owners)
     cells = _image_column(file, header, rows[start:], owners)
 
     listed, missing = set[str](), []
-    for line, cell in zip(lines[start:], cells, strict=True):
+    for row, cell in zip(rows[start:], cells, strict=True):
         if image := _image(cell, owners):
-            listed.update(images_meant(cell, by_stem[stem_of(image)]))
+            alike, folder = by_stem[stem_of(image)], Path(cell).parent.name
+            listed.update([path for path in alike if Path(path).parent.name == folder] or alike)
         else:
-            missing.append(line[:80])
+            missing.append(", ".join(row)[:80])
     return listed, missing
 
 
-def paths_by_stem(photos: list[str]) -> dict[str, list[str]]:
-    """Group the paths that share a stem."""
-    by_stem = dict[str, list[str]]()
-    for path in photos:
-        by_stem.setdefault(stem_of(path), []).append(path)
-    return by_stem
+def _rows(file: str, owners: Owners) -> list[list[str]]:
+    """Split a list into rows of cells. An image's name may hold spaces, and even a separator."""
+    lines = texts.read_text(file, _MAX_BYTES).replace("\\", "/").splitlines()
+    lines = [line for line in lines if not _COMMENT.match(line.lstrip())]
+    names = (line.strip().rpartition("/")[2] for line in lines)
+    marks = set(texts.SEPARATORS)
+    is_plain = any(marks & set(stem_of(name)) and _image(name, owners) for name in names)
+    rows = [[line] for line in lines] if is_plain else texts.read_table("\n".join(lines), file)
+    rows = [row if row[1:] else _words(row[0].strip(), owners) for row in rows if any(row)]
+    return [[cell.strip("\"' ") for cell in row] for row in rows if row]
 
 
-def images_meant(cell: str, alike: list[str]) -> list[str]:
-    """Return those images of one stem that lie in the folder which the cell names, or else all."""
-    folder = os.path.basename(os.path.dirname(cell))
-    return [path for path in alike if Path(path).parent.name == folder] or alike
+def _words(line: str, owners: Owners) -> list[str]:
+    if _EXTENSION.search(line) and not (_image(line, owners) and "/" not in line):
+        # Names may hold spaces, so only a row number and an extension surely end a cell.
+        return re.sub(rf"(^\d+|{_EXTENSION.pattern}[\"']?) +", "\\1\n", line).split("\n")
+    return [line] if _image(line, owners) else line.split()
 
 
 def _image(cell: str, owners: Owners) -> str | None:
@@ -62,25 +62,6 @@ def _image(cell: str, owners: Owners) -> str | None:
     name = cell.rpartition("/")[2]
     has_extension = _EXTENSION.search(name) or name.endswith(".0")
     return owners.named_as(name) or (owners.named_as(stem_of(name)) if has_extension else None)
-
-
-def _cells(line: str, separators: str, owners: Owners) -> list[str]:
-    """Split a line into columns, unless as a whole it is the name of an image."""
-    line = line.replace("\\", "/")
-    whole = line.strip("\"' \t")
-    starts_with_column = re.search(rf"[{re.escape(separators)}]|^\d+ ", line.rpartition("/")[0])
-    if _image(whole, owners) and not starts_with_column and len(_EXTENSION.findall(line)) < 2:
-        return [whole]
-    if separator := next((mark for mark in separators if mark in line), None):
-        try:
-            cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
-        except csv.Error:
-            cells = [line]
-    elif _EXTENSION.search(line):  # names may hold spaces, so only these places are sure
-        cells = re.sub(rf"(^\d+|{_EXTENSION.pattern}[\"']?) +", "\\1\n", line).split("\n")
-    else:
-        cells = line.split()
-    return [cell.strip("\"' ") for cell in cells]
 
 
 def _header(rows: list[list[str]], owners: Owners) -> tuple[int, list[str]]:

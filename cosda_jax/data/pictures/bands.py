@@ -35,10 +35,8 @@ def with_bands(picture: Picture, bands: Bands) -> Picture:
 def gaps_in(picture: Picture) -> np.ndarray | None:
     """Return the no-data pixels as bool [H, W], or None if the file cannot mark any.
 
-    As in GDAL, they are those of the file's mask, or else those where no band has data.
+    As in GDAL, they are those where every band is NaN or has the declared value.
     """
-    if picture.masked is not None:
-        return picture.masked
     is_float = isinstance(picture.content, np.ndarray) and picture.content.dtype.kind == "f"
     if picture.no_data is None and not is_float:
         return None

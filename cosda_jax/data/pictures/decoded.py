@@ -36,7 +36,8 @@ class Picture(NamedTuple):
     unused_bands: int = 0  # beside those shown and a declared alpha
     white_is_zero: bool = False  # for a photo; a label is its numbers
     no_data: float | None = None
-    masked: np.ndarray | None = None  # bool [H, W], where a map's mask or alpha says "no data"
+    has_alpha: bool = False  # as its last band
+    has_mask: bool = False  # GDAL's, as a further page of a TIFF
     color_bands: tuple[int, ...] = ()  # those tagged red, green and blue, counted from 1
     white: int = 255  # lower in a TIFF of under 8 bits, whose numbers are left as they are
     levels: tuple[Levels, ...] = ()  # for each band, if it is a slice of a volume

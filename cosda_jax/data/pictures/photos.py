@@ -13,6 +13,7 @@ from cosda_jax.data.pictures.contrast import Contrast
 from cosda_jax.data.pictures.decoded import SLICES_AS_CHANNELS, Picture, RefusedError
 from cosda_jax.data.pictures.files import File, location
 from cosda_jax.data.pictures.formats import is_deep, read_picture
+from cosda_jax.data.pictures.maps import masked_pixels
 from cosda_jax.data.pictures.orientation import turn_of
 from cosda_jax.data.pictures.pixels import turned
 
@@ -30,7 +31,7 @@ def read_photo(file: File, contrast: Contrast = (), bands: Bands = ()) -> Photo:
     """Read a photo, select its `bands`, and map deep pixels to 8 bits by `contrast`."""
     picture, where = read_picture(file), location(file)
     photo = _as_photo(_chosen(picture, bands, where), where, contrast or contrasts.HIGH_BYTE)
-    gaps = gaps_in(picture)
+    gaps = gaps_in(picture) if (masked := masked_pixels(file, picture)) is None else masked
     return photo if gaps is None else photo._replace(gaps=turned(gaps, picture.turn))
 
 

@@ -33,12 +33,13 @@ def decode(data: bytes) -> Picture:
     check_size(*image.size)
     check_single(getattr(image, "n_frames", 1))
     turn = _turn(exif_chunks) if exif_chunks else None
+    has_alpha = image.mode in ("RGBA", "LA")
     if is_deep(data):  # Pillow drops the low byte of 16-bit colour
-        return Picture(imagecodecs.png_decode(data), turn)
+        return Picture(imagecodecs.png_decode(data), turn, has_alpha=has_alpha)
     if image.mode == "RGB":  # the common case, in two thirds of Pillow's time
         return Picture(imagecodecs.spng_decode(data)[..., :3], turn)
     image.load()
-    return Picture(image, turn, bits=data[_DEPTH_OFFSET])
+    return Picture(image, turn, bits=data[_DEPTH_OFFSET], has_alpha=has_alpha)
 
 
 def _without_metadata(data: bytes) -> tuple[bytes, bytes]:

@@ -2,7 +2,6 @@
 
 import contextlib
 import io
-import itertools
 import logging
 import math
 import re
@@ -32,6 +31,7 @@ _MAYBE_LOSSY = {
     COMPRESSION.LERC: lossiness.of_lerc,
 }
 _GREY = (PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.MINISWHITE)
+_ALPHAS = ((EXTRASAMPLE.ASSOCALPHA,), (EXTRASAMPLE.UNASSALPHA,))
 _COLORS = ("red", "green", "blue")
 _COLOR_TAG = re.compile(r'<Item name="COLORINTERP" sample="(\d{1,5})"[^<>]*>(\w+)<')
 
@@ -72,13 +72,7 @@ def _picture(file: Any, indices: tuple[int, ...], source: Any) -> Picture:
             return Picture(image.convert("RGB"), is_lossy=is_lossy)
     values = np.dstack([_values(page) for page in pages]) if pages[1:] else _values(page)
     bands = values.shape[2]
-    has_alpha = bands in (2, 4) and EXTRASAMPLE.UNSPECIFIED not in (page.extrasamples or (0,))
-    # Writers call any fourth band alpha, also near infrared.
-    has_alpha = has_alpha and (bands == 2 or len(np.unique(values[::8, ::8, -1])) <= 2)
-    no_data, masked = _no_data(page), _masked(file, indices[-1], page)
-    is_map = "ModelTiepointTag" in page.tags or "ModelTransformationTag" in page.tags
-    if masked is None and no_data is None and has_alpha and is_map:
-        masked = values[..., -1] == 0
+    has_alpha = page.extrasamples[-1:] in _ALPHAS and _looks_like_alpha(values[::4, ::4, -1])
     is_narrow = isinstance(page.bitspersample, int) and values.dtype == np.uint8
     return Picture(
         _as_shown(values[..., 0] if bands == 1 else values, page),
@@ -86,8 +80,9 @@ def _picture(file: Any, indices: tuple[int, ...], source: Any) -> Picture:
         is_lossy,
         unused_bands=bands - (3 if bands >= 3 else 1) - has_alpha,
         white_is_zero=photometric == PHOTOMETRIC.MINISWHITE,
-        no_data=no_data,
-        masked=masked,
+        no_data=_no_data(page),
+        has_alpha=has_alpha,
+        has_mask=not isinstance(source, str) and any(p.aspage().is_mask for p in file.pages[:64]),
         color_bands=_color_bands(page, bands),
         white=2**page.bitspersample - 1 if is_narrow and page.colormap is None else 255,
         may_be_slices=len(pages) > 1 and not (len(pages) == 3 and _is_composite(file)),
@@ -142,19 +137,10 @@ def _no_data(page: Any) -> float | None:
     return None
 
 
-def _masked(file: Any, index: int, page: Any) -> np.ndarray | None:
-    """Return the pixels that GDAL's mask page marks as invalid. It may follow the overviews."""
-    for later in itertools.count(index + 1):
-        try:
-            other = file.pages[later].aspage()
-        except IndexError:
-            break
-        if later > index + 64 or not (other.is_mask or other.is_reduced):
-            break
-        if other.is_mask and other.shape[:2] == (page.imagelength, page.imagewidth):
-            _check(other, file.filehandle.size, 1)
-            return _values(other)[..., 0] == 0
-    return None
+def _looks_like_alpha(band: np.ndarray) -> bool:
+    """Writers call any fourth band alpha, also near infrared. A real one is mostly 0 or opaque."""
+    levels, counts = np.unique(band, return_counts=True)
+    return levels[counts.argmax()] in (0, levels[-1])
 
 
 def _color_bands(page: Any, count: int) -> tuple[int, ...]:

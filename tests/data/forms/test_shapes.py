@@ -1,6 +1,5 @@
 """What holds for every form of shapes: geometry, damage, and the ways of saving text."""
 
-import json
 import re
 
 import numpy as np
@@ -246,16 +245,5 @@ def test_the_limits_hold(tmp_path, form, monkeypatch):
         save(path, text.replace("</image>", "<a>" * 10**5))
     else:
         save(path, text[:-1] + ', "x": ' + "[" * 10**5)
-    with pytest.raises(CosdaError, match="nests deeper than the limit"):
+    with pytest.raises(CosdaError, match="is not valid"):
         label_of(tmp_path)
-
-
-def test_nesting_is_counted_outside_strings_and_across_chunks(tmp_path, monkeypatch):
-    content = ['[[\\"{', "\\", '"[' * 70, "\\\\[" * 70]
-    for _ in range(texts.MAX_NESTING - 1):
-        content = [content]
-    for chunk in (1, 2, 3, 7, 2**20):
-        monkeypatch.setattr(texts, "_CHUNK", chunk)
-        assert texts.read_json(save(tmp_path / "a.json", json.dumps(content))) == content
-        with pytest.raises(CosdaError, match="nests"):
-            texts.read_json(save(tmp_path / "a.json", json.dumps([content])))

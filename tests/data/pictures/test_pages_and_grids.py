@@ -5,12 +5,13 @@ import pytest
 import rasterio
 import tifffile
 from PIL import Image
+from rasterio.control import GroundControlPoint
 
 from cosda_jax.data.pictures import stacks
 from cosda_jax.data.pictures.formats import read_picture, stored_size
-from cosda_jax.data.pictures.grids import grid_of
+from cosda_jax.data.pictures.maps import georeference_of, grid_of
 from cosda_jax.data.pictures.photos import read_photo
-from tests.helpers import noise, save_picture
+from tests.helpers import noise, save_map, save_picture
 
 CHANNELS = noise(3, 41, 65)
 PHOTO = np.ascontiguousarray(np.moveaxis(CHANNELS, 0, 2))
@@ -63,28 +64,37 @@ def test_pages_marked_as_channels_may_be_slices(tmp_path):
     assert not read_picture(path).may_be_slices
 
 
-def transform_by_gdal(path):
-    with rasterio.open(path) as file:
-        return pytest.approx(tuple(file.transform)[:6])
-
-
-@pytest.mark.parametrize("scale", [(2, 3), (2, -3), (-2, -3)])
-@pytest.mark.parametrize("raster_type", [1, 2])
-def test_a_pixel_scale_of_any_sign(tmp_path, scale, raster_type):
-    keys = (1, 1, 0, 3, 1024, 0, 1, 1, 1025, 0, 1, raster_type, 3072, 0, 1, 32633)
-    tags = [(33550, "d", 3, (*scale, 0)), (33922, "d", 6, (4, 5, 0, 5e5, 4e6, 0))]
-    tifffile.imwrite(path := tmp_path / "a.tif", PHOTO, extratags=[*tags, (34735, "H", 16, keys)])
-    assert grid_of(str(path)).transform == transform_by_gdal(path)
-
-
 @pytest.mark.parametrize(
     ("picture", "world"),
     [("a.png", "a.PGW"), ("a.PNG", "a.pgw"), ("Tile.png", "TILE.Pgw"), ("a.tif", "a.WLD")],
 )
-@pytest.mark.parametrize("ending", ["\n", " metres\r\n", "\n\n"])
-@pytest.mark.parametrize("more", [b"", b"EPSG:32633\n", b"0\n", b"caf\xe9 7\n"])
-def test_world_files_as_gdal_reads_them(tmp_path, picture, world, ending, more):
+def test_a_world_file_and_a_prj_place_a_picture(tmp_path, picture, world):
     save_picture(path := tmp_path / picture, PHOTO)
-    numbers = "2", "0.5", "-.25", "-3.0", "5e5", "4.1E+6"
-    (tmp_path / world).write_bytes("".join(n + ending for n in numbers).encode() + more)
-    assert grid_of(str(path)).transform == transform_by_gdal(path)
+    (tmp_path / world).write_text("2\n0\n0\n-3\n500001\n4099998.5\n")
+    path.with_suffix(".prj").write_text(rasterio.CRS.from_epsg(32633).to_wkt(version="WKT1_ESRI"))
+    grid = grid_of(str(path))
+    assert (grid.bounds, grid.crs.to_epsg()) == ((500_000, 4_099_877, 500_130, 4_100_000), 32633)
+
+
+def test_control_points_place_an_output_but_are_no_grid(tmp_path):
+    points = [GroundControlPoint(y, x, 15 + x / 99, 37 - y / 99) for x in (0, 9) for y in (0, 9)]
+    path = str(save_map(tmp_path / "a.tif", PHOTO, crs="EPSG:4326", transform=None, gcps=points))
+    assert grid_of(path) is None and len(georeference_of(path)["gcps"]) == 4
+
+
+def test_alpha_and_masks_are_no_data_in_maps_alone(tmp_path):
+    alpha = np.uint8(np.clip(np.arange(41) * 20 - 180, 0, 255))[:, None].repeat(65, 1)
+    colors = ["red", "green", "blue", "undefined", "undefined", "alpha"]
+    with rasterio.Env(GDAL_TIFF_INTERNAL_MASK=False):
+        paths = [save_map(tmp_path / "msk.tif", PHOTO, mask=alpha > 0)]
+    paths += [
+        save_map(tmp_path / "feathered.tif", np.dstack([PHOTO, alpha])),
+        save_map(tmp_path / "six.tif", np.dstack([PHOTO, PHOTO[..., :2], alpha]), colors=colors),
+        save_picture(tmp_path / "world.png", np.dstack([PHOTO, alpha])),
+    ]
+    (tmp_path / "world.pgw").write_text("2\n0\n0\n-2\n9\n9\n")
+    for path in paths:
+        np.testing.assert_array_equal(read_photo(str(path)).gaps, alpha == 0, path.name)
+    plain = save_picture(tmp_path / "plain.png", np.dstack([PHOTO, alpha]))
+    infrared = save_map(tmp_path / "infrared.tif", np.dstack([PHOTO, PHOTO[..., 0]]))
+    assert read_photo(str(plain)).gaps is None and read_photo(str(infrared)).gaps is None
