@@ -11,13 +11,15 @@ NEWEST_PYTHON ?= $(PYTHON)
 NEWEST_TESTS := tests/weights/test_onnx_export.py tests/weights/test_onnx_operators.py \
 	tests/weights/test_store.py tests/kernels/test_fused_attention.py \
 	tests/kernels/test_precision.py tests/kernels/test_scheduling.py tests/data/pictures/test_volumes.py
+# Apart, since it holds several GB of CUDA libraries.
+CHECK_VENV := $(VENV)/gpu-check
 
 # Tests import a small part of what is installed, so Python compiles just that, once.
 PIP_INSTALL := -m pip install --quiet --no-compile --editable
 unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo install test test-gpu-program test-slow test-torchvision test-all lint
-.PHONY: install-newest test-newest
+.PHONY: install-newest test-newest gpu-check
 
 demo: $(VENV)/.installed
 	$(BIN)/cosda demo
@@ -48,6 +50,10 @@ test-newest: install-newest
 
 test-all: test test-slow test-newest test-torchvision
 
+# For example: make gpu-check ARGS="--rows deeplab,train --dtypes bfloat16"
+gpu-check: $(CHECK_VENV)/.installed
+	$(CHECK_VENV)/bin/python -m benchmarks.gpu_check $(ARGS)
+
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
@@ -77,4 +83,9 @@ $(TORCHVISION_VENV)/.installed: pyproject.toml | $(BIN)/python
 $(NEWEST_VENV)/.installed: pyproject.toml | $(BIN)/python
 	$(NEWEST_PYTHON) -m venv $(NEWEST_VENV)
 	$(NEWEST_VENV)/bin/python $(PIP_INSTALL) ".[onnx]" hypothesis opencv-python-headless pytest-xdist
+	touch $@
+
+$(CHECK_VENV)/.installed: pyproject.toml
+	$(NEWEST_PYTHON) -m venv $(CHECK_VENV)
+	$(CHECK_VENV)/bin/python $(PIP_INSTALL) ".[gpu-check]"
 	touch $@

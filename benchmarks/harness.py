@@ -14,13 +14,10 @@ import jax
 import numpy as np
 import torch
 
-from benchmarks import shapes
+from benchmarks import shapes, synthetic
 from benchmarks.reference.networks import PAIRS
 from cosda_jax.kernels.allocator import keep_freed_memory
-from cosda_jax.models import networks
-from cosda_jax.models.spec import NetworkSpec
 from cosda_jax.settings import Settings
-from cosda_jax.weights.export import reference_tensors
 from cosda_jax.weights.store import Checkpoint
 
 # JAX would otherwise take most of a GPU's memory before PyTorch has any.
@@ -48,8 +45,8 @@ def argument_parser(description: str | None, repeats: int, config: bool = False)
     return parser
 
 
-def experiment(args: argparse.Namespace) -> tuple[Settings, NetworkSpec, dict, dict]:
-    """Settings, the network, and the same random weights under our names and under torch's."""
+def experiment(args: argparse.Namespace) -> tuple[Settings, Checkpoint]:
+    """Returns the settings, and their network with seeded weights."""
     # The PyTorch reference has no changes of appearance or rare-class losses, so neither side does.
     plain = [f"augment.{key}=0" for key in ("color", "fourier", "blur")]
     plain += ["dice_weight=0", "balanced_weight=0"]
@@ -59,9 +56,7 @@ def experiment(args: argparse.Namespace) -> tuple[Settings, NetworkSpec, dict, d
         sys.exit(f"The PyTorch reference has only these backbones and heads: {list(PAIRS)}.")
     if spec.style == "torchvision" and settings.model.style == "auto":
         spec = dataclasses.replace(spec, style="caffe")  # as in the paper
-    arrays = networks.initial_arrays(networks.Network(spec), seed=0)
-    tensors = reference_tensors(Checkpoint.of_network(spec, arrays, trained_head=True))
-    return settings, spec, arrays, tensors
+    return settings, synthetic.random_network(spec)
 
 
 def seconds(function: Callable[[], Any]) -> float:

@@ -39,7 +39,8 @@ class Steps(torch.utils.data.Dataset):
         return STEPS
 
     def __getitem__(self, step: int) -> list[np.ndarray]:
-        pairs = (Pairs(s.dataset, s.size, True)[s.sampler(step)[0]] for s in self.streams)
+        drawn = ((s.dataset.samples[s.sampler(step)[0]], s.size) for s in self.streams)
+        pairs = (Pairs([(own.image, own.label)], size, True)[0] for own, size in drawn)
         return list(itertools.chain(*pairs))
 
 

@@ -1,6 +1,5 @@
 """The whole training step beside the same step in PyTorch."""
 
-import dataclasses
 import functools
 import sys
 import tempfile
@@ -14,44 +13,24 @@ import torch
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 
-from benchmarks import harness, shapes
+from benchmarks import harness, shapes, synthetic
 from benchmarks.reference.networks import load_network
 from benchmarks.reference.teacher import Draws
 from benchmarks.reference.trainer import Trainer
-from cosda_jax import FeatureDictionary, devices
+from cosda_jax import devices
 from cosda_jax.data.feeding.batches import Batch
 from cosda_jax.models.spec import NetworkSpec
 from cosda_jax.settings import Settings
 from cosda_jax.step.algorithm import jit_step
 from cosda_jax.step.program import seed_key
-from cosda_jax.step.state import abstract_state, initial_state
-
-
-def random_batch(settings: Settings, classes: int) -> Batch:
-    rng = np.random.default_rng(0)
-
-    def filled(shape: Any) -> np.ndarray:
-        high = 256 if shape.ndim == 4 else classes
-        return rng.integers(0, high, shape.shape).astype(shape.dtype)
-
-    return jax.tree.map(filled, shapes.spec_and_batch(settings)[1])
+from cosda_jax.step.state import abstract_state
+from cosda_jax.weights.export import reference_tensors
 
 
 def random_draws(batch: Batch, settings: Settings, classes: int) -> Draws:
     rng, (count, *sides) = np.random.default_rng(0), batch.source_labels.shape
     tokens = count, *(int(1.1 * side // 14) for side in sides)
     return Draws(rng.random((count, classes)), rng.random(tokens) < settings.teacher.mask_share)
-
-
-def full(dictionary: FeatureDictionary) -> FeatureDictionary:
-    """As after a few thousand steps. An empty one would cost PyTorch nothing."""
-    entries = np.random.default_rng(0).random(dictionary.entries.shape, np.float32)
-    entries /= np.linalg.norm(entries, axis=-1, keepdims=True)
-    filled: dict[str, Any] = {
-        "entries": entries.astype(dictionary.entries.dtype),
-        "valid": ~dictionary.valid,
-    }
-    return dataclasses.replace(dictionary, **filled)
 
 
 def timed_compile(settings: Settings, spec: NetworkSpec, batch: Batch) -> tuple[Any, float]:
@@ -68,8 +47,8 @@ def main() -> None:
     parser.add_argument("--compile-only", action="store_true", help="memory and compile time alone")
     parser.add_argument("--jax-only", action="store_true", help="leave PyTorch out")
     args = parser.parse_args()
-    settings, spec, arrays, tensors = harness.experiment(args)
-    batch = random_batch(settings, len(spec.classes))
+    settings, network = harness.experiment(args)
+    spec, batch = network.spec, synthetic.random_batch(settings)
     draws = random_draws(batch, settings, len(spec.classes))
 
     with tempfile.TemporaryDirectory() as cache:
@@ -85,10 +64,8 @@ def main() -> None:
     if args.compile_only:
         return harness.report(figures, args.json)
 
-    state = initial_state(settings, spec, arrays)
-    dictionaries = {layer: full(empty) for layer, empty in state.dictionaries.items()}
-    entries = {layer: torch.tensor(np.float32(d.entries)) for layer, d in dictionaries.items()}
-    state = jax.device_put(dataclasses.replace(state, dictionaries=dictionaries))
+    first = synthetic.state_under_way(settings, network)
+    state = jax.device_put(jax.tree.map(np.copy, first))
 
     def jax_step() -> Any:
         nonlocal state
@@ -96,9 +73,9 @@ def main() -> None:
         return state, metrics
 
     def torch_step(layout: Any, bfloat16: bool) -> Any:
-        network = load_network(spec, tensors, settings.model.dropout)
-        trainer = Trainer(settings, network, len(spec.classes), harness.TORCH_DEVICE, layout)
-        trainer.queues = {layer: list(e.to(harness.TORCH_DEVICE)) for layer, e in entries.items()}
+        theirs = load_network(spec, reference_tensors(network), settings.model.dropout)
+        trainer = Trainer(settings, theirs, len(spec.classes), harness.TORCH_DEVICE, layout)
+        trainer.fill(first.dictionaries)
         return functools.partial(trainer.step, batch, bfloat16, draws)
 
     contenders = {"jax": jax_step}

@@ -161,7 +161,7 @@ def training_mesh(batch_size: int) -> Mesh:
     )
     if devices[0].platform == "cpu" and _NVIDIA_DRIVER.exists() and not is_hidden:
         _log.warning(
-            'Training on the CPU while an NVIDIA GPU idles. To use it: pip install "jax[cuda12]"'
+            'Training on the CPU while an NVIDIA GPU idles. To use it: pip install "jax[cuda13]"'
         )
     return batch_mesh(devices[:usable])
 

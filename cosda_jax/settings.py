@@ -105,7 +105,9 @@ class DataSettings:
     skip_bad_files: bool = _setting(
         False, "Name, count and skip bad files instead of stopping (`--skip-bad-files`).", free=True
     )
-    workers: int = _setting(4, "Threads that decode images.", _between(1, 256), free=True)
+    workers: int = _setting(
+        0, "Threads that decode images; 0 follows the cores.", _between(0, 256), free=True
+    )
 
 
 @dataclass(frozen=True)

@@ -21,6 +21,7 @@ KEPT = sorted(RELEASED.keys() - {"default", "lite", "lite_plus"})  # `default` m
 def test_a_released_config_keeps_its_values(name):
     expected = RELEASED_DEFAULTS | RELEASED[name]
     expected |= {"model.pool4_scale": 0, "model.pool3_scale": 0}  # these follow the weights
+    expected |= {"data.workers": 0}  # which follows the cores, and changes no result
     values = flatten(dataclasses.asdict(resolve(cosda_jax.load_config(name))))
     assert json.loads(json.dumps({key: values[key] for key in expected})) == expected
 

@@ -102,7 +102,7 @@ def test_an_idle_gpu_is_pointed_out(monkeypatch, tmp_path):
     for driver in (tmp_path / "absent", tmp_path):
         monkeypatch.setattr(devices, "_NVIDIA_DRIVER", driver)
         devices.training_mesh(1)
-    assert len(said) == 1 and "jax[cuda12]" in said[0]
+    assert len(said) == 1 and "jax[cuda13]" in said[0]
 
 
 # Root may write anywhere, so the refusals are made in Python.

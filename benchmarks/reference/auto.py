@@ -1,9 +1,11 @@
 """The auto recipe's network in PyTorch: DINOv2 under the light decoder, for prediction."""
 
+from pathlib import Path
 from typing import Any
 
 import torch
 import torch.nn.functional as F
+from safetensors.torch import load_file
 from torch import Tensor, nn
 
 from benchmarks.reference.layers import ChannelNorm
@@ -41,19 +43,27 @@ class LightDecoder(nn.Module):
 class AutoNetwork(DINOv2):
     """Images are whole patches high and wide."""
 
-    def __init__(self, spec: Any, tensors: dict[str, Tensor]) -> None:
+    def __init__(self, spec: Any) -> None:
         super().__init__(spec)
         self.light = LightDecoder(2 * spec.width, len(spec.classes))
-        # `half` is a method of every module.
-        self.load_state_dict({n.replace(".half.", ".half_conv."): t for n, t in tensors.items()})
 
-    def forward(self, images: Tensor) -> Tensor:
+    @classmethod
+    def load(cls, spec: Any, exported: Path) -> "AutoNetwork":
+        with torch.device("meta"):  # which spares drawing initial weights
+            network = cls(spec)
+        # `half` is a method of every module.
+        tensors = {n.replace(".half.", ".half_conv."): t for n, t in load_file(exported).items()}
+        network.load_state_dict(tensors, assign=True)
+        return network
+
+    def tokens(self, images: Tensor) -> Tensor:
         depth = -(-2 * len(self.blocks) // 3)
         middle = self.blocks[:depth](self.embed(images))
-        maps = [
-            self.as_map(x, images.shape[2] // 14) for x in (middle, self.blocks[depth:](middle))
-        ]
-        return self.light(torch.cat(maps, 1), images)
+        depths = middle, self.blocks[depth:](middle)
+        return torch.cat([self.as_map(x, images.shape[2] // 14) for x in depths], 1)
+
+    def forward(self, images: Tensor) -> Tensor:
+        return self.light(self.tokens(images), images)
 
 
 def in_pairs(x: Tensor, patch: int) -> Tensor:

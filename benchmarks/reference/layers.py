@@ -11,7 +11,8 @@ Outputs = tuple[Tensor, Tensor, dict[str, Tensor]]
 
 def preprocess(images: Tensor, style: str) -> Tensor:
     def per_channel(*values: float) -> Tensor:
-        return torch.tensor(values, dtype=images.dtype, device=images.device).view(1, 3, 1, 1)
+        # Filled on the device, since a copy from the host would wait for all queued work.
+        return torch.stack([images.new_full((1, 1), value) for value in values])
 
     if style == "caffe":
         return images.flip(1) - per_channel(104.00698793, 116.66876762, 122.67891434)

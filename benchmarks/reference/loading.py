@@ -1,5 +1,6 @@
 """Reading GTA5 or Cityscapes pairs the usual way: Pillow inside a torch Dataset."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -13,16 +14,16 @@ _TRAIN_IDS[list(LABEL_IDS)] = range(len(LABEL_IDS))
 
 
 class Pairs(torch.utils.data.Dataset):
-    """Only the list of files comes from our data set."""
+    """Reads the paths of an image and its label, which may be None."""
 
-    def __init__(self, dataset: Any, size: Any, resize_label: bool = False) -> None:
-        self.samples, self.size, self.resize_label = dataset.samples, size, resize_label
+    def __init__(self, paths: Sequence[Any], size: Any, resize_label: bool = False) -> None:
+        self.paths, self.size, self.resize_label = paths, size, resize_label
 
     def __len__(self) -> int:
-        return len(self.samples)
+        return len(self.paths)
 
     def __getitem__(self, index: int) -> tuple[np.ndarray, ...]:
-        _, image_path, label_path = self.samples[index]
+        image_path, label_path = self.paths[index]
         image = Image.open(image_path).convert("RGB").resize(self.size, Image.Resampling.BICUBIC)
         if label_path is None:
             return (np.array(image),)
@@ -30,3 +31,9 @@ class Pairs(torch.utils.data.Dataset):
         if self.resize_label:
             label = label.resize(self.size, Image.Resampling.NEAREST)
         return np.array(image), _TRAIN_IDS[np.asarray(label)]
+
+
+def loader(dataset: Any, workers: int, device: str, **options: Any) -> Any:
+    """Returns a DataLoader with worker processes and, for a GPU, pinned memory."""
+    options |= {"pin_memory": device == "cuda", "multiprocessing_context": "fork"}
+    return torch.utils.data.DataLoader(dataset, num_workers=workers, **options)

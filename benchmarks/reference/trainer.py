@@ -19,14 +19,19 @@ def cosine_loss(
 ) -> Tensor:
     """Features are [N, k], and the queues hold unit vectors."""
     total = features.new_zeros((), dtype=torch.float32)
-    for label, queue in enumerate(queues):
-        rows = features[labels == label]
+    for rows, queue in zip(by_class(features, labels, len(queues)), queues, strict=True):
         if len(rows) and len(queue):
             cosines = F.normalize(rows, dim=1) @ queue.T
             selected = cosines > threshold
             distance = ((1 - cosines) * selected).sum()
             total = total + distance / (selected.sum().clamp(min=1) if reduction == "mean" else 1)
     return total / len(queues)
+
+
+def by_class(rows: Tensor, labels: Tensor, classes: int) -> list[Tensor]:
+    """Splits rows by label, and waits for the device once, not once for each class."""
+    counts = (labels[:, None] == torch.arange(classes, device=labels.device)).sum(0).tolist()
+    return list(rows.index_select(0, labels.argsort(stable=True)[: sum(counts)]).split(counts))
 
 
 def rows_of(features: Tensor) -> Tensor:
@@ -50,10 +55,10 @@ class Trainer:
         self.layout = layout or torch.contiguous_format
         self.network = network.to(device, memory_format=self.layout).train()
         self.queues: dict[str, list[Tensor]] = {}
-        for module in network.modules():
-            if isinstance(module, nn.BatchNorm2d):
-                module.requires_grad_(settings.model.batch_norm == "trainable")
-                module.train(settings.model.batch_norm != "frozen")
+        self.norms = [module for module in network.modules() if isinstance(module, nn.BatchNorm2d)]
+        for norm in self.norms:
+            norm.requires_grad_(settings.model.batch_norm == "trainable")
+            norm.train(settings.model.batch_norm != "frozen")
         stages: list[nn.Module] = getattr(network, "stages", list)()
         if stages:
             nn.Sequential(*stages[: settings.model.fixed_weight_stages]).requires_grad_(False)
@@ -86,6 +91,11 @@ class Trainer:
             torch.optim.lr_scheduler.LambdaLR(o, self._decay) for o in self.optimizers
         ]
 
+    def fill(self, dictionaries: Any) -> None:
+        """Starts the queues with the entries of our full dictionaries."""
+        for layer, dictionary in dictionaries.items():
+            self.queues[layer] = list(self._on_device(dictionary.entries.astype("float32")))
+
     def _decay(self, step: int) -> float:
         options = self.settings.optimizer
         if step < options.warmup_steps:
@@ -98,7 +108,7 @@ class Trainer:
     def step(self, batch: Any, bfloat16: bool = False, draws: Any = None) -> dict[str, Tensor]:
         settings, losses = self.settings, dict[str, Any]()
         labels, pseudo_labels = (
-            None if array is None else torch.tensor(array, device=self.device).long()
+            None if array is None else self._on_device(array).long()
             for array in (batch.source_labels, batch.pseudo_labels)
         )
         autocast = torch.autocast(self.device, torch.bfloat16, enabled=bfloat16)
@@ -152,12 +162,15 @@ class Trainer:
         return {name: loss.detach() for name, loss in losses.items()}
 
     def _set_momentum(self, momentum: float) -> None:
-        for module in self.network.modules():
-            if isinstance(module, nn.BatchNorm2d):
-                module.momentum = momentum
+        for norm in self.norms:
+            norm.momentum = momentum
+
+    def _on_device(self, array: Any) -> Tensor:
+        tensor = array if torch.is_tensor(array) else torch.tensor(array)
+        return tensor.to(self.device, non_blocking=True)
 
     def _images(self, array: Any) -> Tensor:
-        images = torch.tensor(array, device=self.device).permute(0, 3, 1, 2).float()
+        images = self._on_device(array).permute(0, 3, 1, 2).float()
         return images.contiguous(memory_format=self.layout)
 
     def _judge(self, logits: Tensor, is_source: bool) -> Tensor:
@@ -170,7 +183,7 @@ class Trainer:
         for layer, features in source[2].items():
             rows = F.normalize(rows_of(features).float(), dim=1)
             predicted, truth = shrink(winners, features), shrink(labels, features)
-            fresh = [rows[(predicted == c) & (truth == c)] for c in range(self.classes)]
+            fresh = by_class(rows, torch.where(predicted == truth, truth, 255), self.classes)
             if not options.split_classes:
                 self.queues[layer] = [rows]
             elif not options.use_dictionary:

@@ -10,7 +10,9 @@ import grain
 from cosda_jax.data.bad_files import BadFileError, BadFiles
 from cosda_jax.errors import CosdaError
 
-DEFAULT_WORKERS = min(max(os.cpu_count() or 1, 4), 16)
+# A container or a cluster's job may be held to a few of the machine's cores. Only Linux tells.
+_CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+DEFAULT_WORKERS = min(max(_CORES or 1, 4), 16)
 
 _Result = TypeVar("_Result")
 
@@ -29,7 +31,7 @@ def spread_first(items: Sized) -> list[int]:
 def prefetched(
     function: Callable[[int], _Result], indices: Sequence[int], workers: int
 ) -> Generator[_Result, None, None]:
-    """Map `function` over `indices` in order, running ahead in `workers` threads."""
+    """Map `function` over `indices` in order, running ahead in `workers` threads (0: default)."""
 
     def guarded(index: int) -> tuple[Any, CosdaError | None]:
         try:
@@ -39,6 +41,7 @@ def prefetched(
 
     if not indices:
         return
+    workers = workers or DEFAULT_WORKERS
     options = grain.ReadOptions(num_threads=workers, prefetch_buffer_size=2 * workers)
     iterator = iter(grain.MapDataset.source(indices).map(guarded).to_iter_dataset(options))
     try:
