@@ -5,12 +5,10 @@ do, but soon. Steps are few, since memory does not follow them.
 """
 
 import argparse
-import os
-import subprocess
-import sys
 import tempfile
 from pathlib import Path
 
+from benchmarks.auto_time import cost_of_adapting
 from cosda_jax.demo import scenes
 from cosda_jax.models import networks
 from cosda_jax.models.spec import NetworkSpec
@@ -37,13 +35,7 @@ def peak_mib(root: Path, count: int) -> float:
         f"--{name}={root / name}" for name in ("init", "source", "target", "classes", "workdir")
     ]
     flags += ["--config=auto", "--config.steps=20", "--config.auto.look=matched"]
-    process = subprocess.Popen(
-        [sys.executable, "-m", "cosda_jax", "adapt", *flags], stdout=sys.stderr
-    )
-    _, status, usage = os.wait4(process.pid, 0)
-    if status:
-        sys.exit(f"The run on {count} images failed.")
-    return usage.ru_maxrss / 1024
+    return 1024 * cost_of_adapting(flags).peak_gib
 
 
 def main() -> None:

@@ -1,9 +1,7 @@
-"""Each part of `--config auto`, for study.py. Encodings are kept on disk between runs."""
+"""Each part of `--config auto`, for study.py. The runs of a pair share one cache."""
 
 import contextlib
-import hashlib
 import sys
-import weakref
 import zlib
 from collections.abc import Sequence
 from pathlib import Path
@@ -15,7 +13,8 @@ import numpy as np
 from benchmarks.tasks import DATA, PAIRS, TASKS, headline, paired_gain, summary
 from cosda_jax import devices, files
 from cosda_jax.config import load_config, resolve, with_overrides
-from cosda_jax.encoded.encoder import DecodersSegmenter, Encoder
+from cosda_jax.encoded.cache import CACHE_FOLDER
+from cosda_jax.encoded.encoder import DecodersSegmenter
 from cosda_jax.kernels.allocator import keep_freed_memory
 from cosda_jax.recipes.auto import recipe
 from cosda_jax.recipes.auto.look_choice import choose_look
@@ -48,7 +47,6 @@ def table(workdir: Path, tasks: Sequence[str], kinds: Sequence[str], seeds: Sequ
     """Makes the runs that are missing, and returns their scores as a Markdown table."""
     keep_freed_memory()
     devices.enable_compilation_cache()
-    keep_encodings(workdir / "encodings")
     runs = [
         (task, kind, seed)
         for kind in kinds
@@ -85,6 +83,7 @@ def finished(workdir: Path, task: str, kind: str, seed: int, wait: bool) -> dict
     with filelock.FileLock(f"{folder}.lock", blocking=wait):
         if not (result := folder / "scores.json").exists():
             settings = settings_of(workdir, task, kind, seed)
+            share_cache(folder, workdir / task / CACHE_FOLDER)
             found = (
                 whole_run(settings, folder) if kind == "plain" else one_side(settings, kind, folder)
             )
@@ -114,30 +113,12 @@ def settings_of(workdir: Path, task: str, kind: str, seed: int) -> Settings:
     return resolve(with_overrides(load_config("auto"), overrides))
 
 
-def keep_encodings(folder: Path) -> None:
-    """Keeps tokens on disk, by the encoder's weights and type and by the tile's pixels.
-
-    They are kept in float16, as a pool has them. Only validation images would have more digits.
-    """
-    encode, digests = Encoder.encode_all, weakref.WeakKeyDictionary[Encoder, bytes]()
-
-    def kept(encoder: Encoder, pixels: np.ndarray) -> np.ndarray:
-        if encoder not in digests:
-            arrays = (np.ascontiguousarray(x).data for _, x in sorted(encoder.arrays.items()))
-            identity = encoder.spec.style, encoder.dtype, [zlib.crc32(x) for x in arrays]
-            digests[encoder] = repr(identity).encode()
-        key = hashlib.sha1(digests[encoder] + repr(pixels.shape).encode() + pixels.tobytes())
-        path = folder / f"{key.hexdigest()}.npy"
-        with contextlib.suppress(OSError, ValueError, EOFError):  # absent, or still being written
-            return np.load(path).astype(np.float32)
-        np.save(path, tokens := encode(encoder, [pixels])[0].astype(np.float16))
-        return tokens.astype(np.float32)
-
-    def all_kept(encoder: Encoder, tiles: Sequence[np.ndarray]) -> list[np.ndarray]:
-        return [kept(encoder, tile) for tile in tiles]
-
-    folder.mkdir(parents=True, exist_ok=True)
-    Encoder.encode_all = all_kept  # type: ignore[method-assign, assignment]
+def share_cache(folder: Path, shared: Path) -> None:
+    """Makes the run in `folder` keep its tokens in `shared`, where other runs find them."""
+    for own in (folder, shared):
+        own.mkdir(parents=True, exist_ok=True)
+    with contextlib.suppress(FileExistsError):
+        (folder / CACHE_FOLDER).symlink_to(shared.resolve())
 
 
 def labelled_sample(labelled: Path, count: int, seed: int, folder: Path) -> Path:
@@ -187,7 +168,6 @@ def one_side(settings: Settings, kind: str, folder: Path) -> dict:
     inputs = open_inputs(settings, None, tile_views, earlier_network(settings, folder))
     (side,) = RUNS[kind]
     assert inputs.val
-    folder.mkdir(parents=True, exist_ok=True)
     encoder, pools, control, adapted = prepare(settings, inputs, folder)
     trainer = control if side == "control" else adapted
     look = "none" if trainer is control else choose_look(settings, encoder, pools, trainer.mesh)
@@ -198,7 +178,7 @@ def one_side(settings: Settings, kind: str, folder: Path) -> dict:
             (recipe.train_round if stage.round else recipe.train_on_labels)(
                 pools, trainer, stage, look
             )
-    segmenter = DecodersSegmenter(encoder.in_dtype(settings.model.dtype), trainer.stages[-1:])
+    segmenter = DecodersSegmenter(encoder.exact(settings.model.dtype), trainer.stages[-1:])
     scores = evaluate_network(segmenter, inputs.val, inputs.bad_files)
     for own in (control, adapted):
         own.log.close()

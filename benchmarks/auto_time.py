@@ -34,15 +34,20 @@ def cost_of(checkout: Path, pair: Path) -> Cost:
     flags = [f"--{part}={pair / part}" for part in ("source", "target", "val")]
     flags += ["--config=auto", f"--classes={pair / 'classes.txt'}"]
     with tempfile.TemporaryDirectory() as scratch:
-        command = [sys.executable, "-m", "cosda_jax", "adapt", *flags, f"--workdir={scratch}/run"]
-        environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": f"{scratch}/compiled"}
-        start = time.perf_counter()
-        process = subprocess.Popen(command, cwd=checkout, env=environment, stdout=sys.stderr)
-        _, status, usage = os.wait4(process.pid, 0)
-        seconds = time.perf_counter() - start
+        flags.append(f"--workdir={scratch}/run")
+        return cost_of_adapting(flags, checkout, JAX_COMPILATION_CACHE_DIR=f"{scratch}/compiled")
+
+
+def cost_of_adapting(flags: list[str], checkout: Path = ROOT, **environment: str) -> Cost:
+    """Runs `cosda adapt` as a process of its own."""
+    command, start = [sys.executable, "-m", "cosda_jax", "adapt", *flags], time.perf_counter()
+    process = subprocess.Popen(
+        command, cwd=checkout, env=os.environ | environment, stdout=sys.stderr
+    )
+    _, status, usage = os.wait4(process.pid, 0)
     if status:
         sys.exit(f"The run from {checkout} failed.")
-    return Cost(seconds, usage.ru_maxrss / 2**20)
+    return Cost(time.perf_counter() - start, usage.ru_maxrss / 2**20)
 
 
 def unpack(commit: str, folder: Path) -> None:

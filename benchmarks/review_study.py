@@ -23,7 +23,8 @@ from cosda_jax.classes import IGNORE, Classes
 from cosda_jax.data.pictures.pixels import resize_label
 from cosda_jax.data.sets.opening import open_dataset
 from cosda_jax.data.sets.reading import read_example
-from cosda_jax.encoded.encoder import DecodersSegmenter, Encoder
+from cosda_jax.encoded.cache import CACHE_FOLDER
+from cosda_jax.encoded.encoder import DecodersSegmenter
 from cosda_jax.kernels.allocator import keep_freed_memory
 from cosda_jax.method.cosine import batch_term
 from cosda_jax.method.estimates import Population, interval, mean_iou
@@ -32,8 +33,8 @@ from cosda_jax.models.resize import resize_nearest
 from cosda_jax.review.answers import Journal
 from cosda_jax.review.frame import predicted_classes
 from cosda_jax.review.models import Model
-from cosda_jax.review.results import estimate
 from cosda_jax.review.reviewed_run import open_run
+from cosda_jax.review.scorecard import estimate
 from cosda_jax.review.session import Session
 from cosda_jax.review.target import Spot
 from cosda_jax.scoring.evaluate import evaluate_heads
@@ -48,7 +49,9 @@ _SLIPS, _REACH = 0.05, 2  # of a careless answer: the share that is any class, a
 def session_on_copy(run: Path, folder: Path, target: str = "") -> Session:
     """Opens a fresh review of a finished run, in `folder`."""
     files.remove(folder)
-    shutil.copytree(run, folder, ignore=shutil.ignore_patterns("review", "taught", "tensorboard"))
+    ignored = shutil.ignore_patterns("review", "taught", "tensorboard", CACHE_FOLDER)
+    shutil.copytree(run, folder, ignore=ignored)
+    auto_study.share_cache(folder, run / CACHE_FOLDER)
     config = files.read_json(folder / "config.json")
     config["data"]["target"] = target or config["data"]["target"]
     files.write_json(folder / "config.json", config)
@@ -93,7 +96,7 @@ def scores_on_val(session: Session, models: dict[str, Model]) -> dict[str, float
     val = open_dataset(
         data.val, session.classes, labels="required", ignore_labels=data.ignore_labels
     )
-    encoder = Encoder(run.adapted.spec, run.adapted.encoder.arrays, "float32")  # as in `evaluate`
+    encoder = run.adapted.encoder.exact("float32")
     segmenter = DecodersSegmenter(encoder, [own.decoder for own in models.values()])
     scores = evaluate_heads(segmenter, val, run.target.bad_files, 2)
     return {name: own.headline[1] for name, own in zip(models, scores, strict=True)}
@@ -246,7 +249,6 @@ def main() -> None:
     args = parser.parse_args()
     keep_freed_memory()
     devices.enable_compilation_cache()
-    auto_study.keep_encodings(args.study / "encodings")
     if args.cosine:
         add_cosine_loss()
     print(tables({p: [measured(args, p, seed) for seed in args.seeds] for p in args.pairs}))

@@ -8,7 +8,6 @@ import numpy as np
 
 from cosda_jax.classes import IGNORE
 from cosda_jax.encoded.pools import Encoded
-from cosda_jax.models.heads.light import pixel_statistics
 
 
 class Crop(NamedTuple):
@@ -53,14 +52,13 @@ class Crops:
     """Draws crops from a list of tiles, evenly or by class."""
 
     def __init__(
-        self, tiles: Sequence[Encoded], patches: Sequence[int], is_pseudo: bool = False
+        self, tiles: Sequence[Encoded], size: Sequence[int], is_pseudo: bool = False
     ) -> None:
-        """Takes a crop's rows and columns of patches as `patches`."""
-        self._tiles, self._patches = tiles, np.array(patches)
-        self._is_pseudo = np.full(patches, is_pseudo)
-        self._grid = np.array(tiles[0].tokens.shape[:2])
+        """Takes a crop's width and height in pixels as `size`."""
+        self._tiles, self._grid = tiles, np.array(tiles[0].tokens.shape[:2])
         self._patch = len(tiles[0].pixels) // self._grid[0]
-        self._statistics = [pixel_statistics(tile.pixels.astype(np.float32)) for tile in tiles]
+        self._patches = np.array(size[::-1]) // self._patch
+        self._is_pseudo = np.full(self._patches, is_pseudo)
 
     def anywhere(self, rng: np.random.Generator) -> Crop:
         """Draws evenly. In pseudo-labels a rare class is often a mistake, not to be sought out."""
@@ -75,7 +73,7 @@ class Crops:
         index, *patch = np.unravel_index(place, (len(self._tiles), *self._grid))
         start = (np.array(patch) - rng.integers(self._patches)).clip(0, self._grid - self._patches)
         coarse, fine = (_area(start, self._patches, cell) for cell in (1, self._patch))
-        (tokens, pixels, label), (mean, deviation) = self._tiles[index], self._statistics[index]
+        tokens, pixels, label, (mean, deviation) = self._tiles[index]
         return Crop(tokens[coarse], (pixels[fine] - mean) / deviation, label[fine], self._is_pseudo)
 
     @functools.cached_property

@@ -1,7 +1,9 @@
 """A frozen encoder, and the decoders that share its tokens."""
 
 import copy
+import dataclasses
 import functools
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -10,47 +12,72 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from cosda_jax.classes import CITYSCAPES
+from cosda_jax.encoded.cache import Cache, digest
 from cosda_jax.inference.batching import inputs_per_device
 from cosda_jax.inference.segmenter import Segmenter
-from cosda_jax.kernels.precision import usable_dtype
+from cosda_jax.kernels.precision import has_fast_bfloat16, usable_dtype
 from cosda_jax.kernels.scheduling import compiler_options
-from cosda_jax.kernels.softmax import most_likely, plain_class_planes_softmax
+from cosda_jax.kernels.softmax import plain_class_planes_softmax
 from cosda_jax.models.networks import Arrays, Network, bind, bound_head
 from cosda_jax.models.spec import Mode, NetworkSpec
 from cosda_jax.models.table import BACKBONES
+from cosda_jax.settings import Settings
 
 
 class Encoder:
-    """Encodes tiles on this process's first device.
+    """Encodes tiles on this process's first device, unless the cache has their tokens.
 
     All batches have one size, so a tile's tokens cannot depend on which others were due.
     """
 
-    def __init__(self, spec: NetworkSpec, arrays: Mapping[str, Any], dtype: str) -> None:
+    def __init__(
+        self, spec: NetworkSpec, arrays: Mapping[str, Any], dtype: str, cache: Cache | None = None
+    ) -> None:
         self.spec, self.arrays, self.dtype = spec, dict(arrays), usable_dtype(dtype)
-        self.patch, platform = BACKBONES[spec.backbone].patch, jax.default_backend()
-        self.batch_size = tiles_per_batch(spec.input_size, platform)
-        self._placed = jax.device_put(self.arrays)
-        self._encode = jit_encode(spec, self.dtype, platform)
+        self.patch = BACKBONES[spec.backbone].patch
+        self.batch_size = tiles_per_batch(spec.input_size, jax.default_backend())
+        self.weights_digest, self._placed = digest(arrays), jax.device_put(self.arrays)
+        self._cache, self._precision = cache, "float16"
 
     def __call__(self, pixels: np.ndarray) -> np.ndarray:
-        """Returns the tokens of one tile, [rows, columns, channels] in float32."""
+        """Returns the tokens of one tile, [rows, columns, channels] in float16."""
         return self.encode_all([pixels])[0]
 
     def encode_all(self, tiles: Sequence[np.ndarray]) -> list[np.ndarray]:
         """Returns each tile's tokens. A last batch is filled up with copies."""
-        tokens: list[np.ndarray] = []
-        for start in range(0, len(tiles), self.batch_size):
-            batch = [tiles[min(start + n, len(tiles) - 1)] for n in range(self.batch_size)]
-            tokens += list(np.asarray(self._encode(self._placed, np.stack(batch))))
-        return tokens[: len(tiles)]
+        # The key holds all that decides the tokens, and nothing that only a decoder reads.
+        platform = jax.default_backend()
+        spec = dataclasses.replace(self.spec, head="light", classes=CITYSCAPES, scale=0)
+        identity = f"{spec} {self.weights_digest} {self.dtype} {self._precision} {platform}"
+        keys = [digest({identity: tile}) for tile in tiles]
+        found: dict[str, Any] = {key: self._cache and self._cache.get(key) for key in keys}
+        new = [(key, tile) for key, tile in zip(keys, tiles, strict=True) if found[key] is None]
+        for start in range(0, len(new), self.batch_size):
+            batch = [new[min(start + n, len(new) - 1)] for n in range(self.batch_size)]
+            images = np.stack([tile for _, tile in batch])
+            tokens = np.asarray(jit_encode(spec, self.dtype, platform)(self._placed, images))
+            for (key, _), own in zip(new[start:], tokens, strict=False):
+                found[key] = own.astype(self._precision)
+                if self._cache:
+                    self._cache.put(key, found[key])
+        return [found[key] for key in keys]
 
-    def in_dtype(self, dtype: str) -> "Encoder":
-        """Returns an encoder with the same weights, which computes in `dtype`."""
+    def exact(self, dtype: str) -> "Encoder":
+        """Returns this encoder as `cosda evaluate` runs it: in `dtype`, with float32 tokens."""
         other = copy.copy(self)
-        other.dtype = usable_dtype(dtype)
-        other._encode = jit_encode(self.spec, other.dtype, jax.default_backend())
+        other.dtype, other._precision = usable_dtype(dtype), "float32"
         return other
+
+    def tiles_in(self, tokens: int) -> int:
+        """Returns how many tiles have so many tokens together, but at least one."""
+        return max(tokens * self.patch**2 // math.prod(self.spec.input_size), 1)
+
+
+def encoding_dtype(settings: Settings) -> str:
+    """Returns the type in which a run, and later its review, encodes the tiles to learn from."""
+    is_fast = settings.auto.cpu_bfloat16 and has_fast_bfloat16()
+    return "bfloat16" if is_fast else settings.model.dtype
 
 
 def tiles_per_batch(size: tuple[int, ...], platform: str) -> int:
@@ -63,13 +90,6 @@ def tile_logits(
 ) -> Array:
     """Decodes one tile's tokens and pixels into logits [H, W, C]."""
     return jit_decode(spec, jax.default_backend())(decoder, tokens.astype(np.float32), pixels)
-
-
-def tile_classes(
-    spec: NetworkSpec, decoder: Arrays, tokens: np.ndarray, pixels: np.ndarray
-) -> np.ndarray:
-    """Decodes one tile into class indices [H, W]."""
-    return np.asarray(jax.jit(most_likely)(tile_logits(spec, decoder, tokens, pixels)[None])[0][0])
 
 
 class DecodersSegmenter(Segmenter):

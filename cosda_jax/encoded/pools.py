@@ -13,12 +13,13 @@ from tqdm import tqdm
 from cosda_jax import rehearsal
 from cosda_jax.data.bad_files import BadFiles
 from cosda_jax.data.feeding.sampling import shares_in
-from cosda_jax.data.feeding.tiles import Tile, Tiling, images_of_round
 from cosda_jax.data.pictures.pixels import count_values
 from cosda_jax.data.prefetch import prefetched, read_all, spread_first
 from cosda_jax.data.sets.dataset import Dataset
 from cosda_jax.encoded.encoder import Encoder
+from cosda_jax.encoded.tiling import Tile, Tiling, images_of_round
 from cosda_jax.errors import CosdaError
+from cosda_jax.models.heads.light import pixel_statistics
 
 _WORTH_SAYING = 24  # images
 _RARE_IMAGES = 4  # that are added for a class which the sample lacks
@@ -32,6 +33,11 @@ class Encoded(NamedTuple):
     tokens: np.ndarray  # [rows, columns, channels] in float16
     pixels: np.ndarray
     label: np.ndarray
+    statistics: tuple[np.ndarray, np.ndarray]  # the pixels' mean and deviation
+
+    @classmethod
+    def of(cls, tokens: np.ndarray, tile: Tile) -> "Encoded":
+        return cls(tokens, *tile, pixel_statistics(tile.pixels.astype(np.float32)))
 
 
 class Pool:
@@ -126,7 +132,7 @@ class Pool:
 def encode_tiles(encoder: Encoder, tiles: Sequence[Tile]) -> list[Encoded]:
     """Adds each tile's tokens to it."""
     tokens = encoder.encode_all([tile.pixels for tile in tiles])
-    return [Encoded(own.astype(np.float16), *tile) for own, tile in zip(tokens, tiles, strict=True)]
+    return list(map(Encoded.of, tokens, tiles))
 
 
 @functools.lru_cache(2)  # the pools of a set and of its look ask the same

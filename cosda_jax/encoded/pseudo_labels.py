@@ -11,7 +11,7 @@ from PIL import Image
 from cosda_jax.classes import IGNORE
 from cosda_jax.data.feeding.no_data import no_data_mask
 from cosda_jax.data.pictures.pixels import count_values
-from cosda_jax.data.prefetch import spread_over
+from cosda_jax.data.prefetch import prefetched, spread_over
 from cosda_jax.encoded.encoder import tile_logits
 from cosda_jax.encoded.pools import Encoded
 from cosda_jax.kernels.softmax import most_likely
@@ -40,10 +40,6 @@ class SampledPixels:
         each = (tile_logits(self.spec, decoder, tile.tokens, tile.pixels) for tile in self.tiles)
         return np.stack([_sparse(np.asarray(logits)) for logits in each])
 
-    def shares(self, decoder: Arrays) -> np.ndarray:
-        """Returns each class's share of a decoder's predictions."""
-        return label_refinement.predicted_shares(self.logits(decoder)[self.inside])
-
     def bias_for(self, decoder: Arrays, shares: np.ndarray) -> np.ndarray:
         """Returns what to add to a decoder's logits, so that it predicts these class shares."""
         logits = self.logits(decoder)[self.inside]
@@ -52,12 +48,13 @@ class SampledPixels:
 
 def with_pseudo_labels(
     decoder: Arrays,
+    logits: np.ndarray,
     shares: np.ndarray,
     sample: SampledPixels,
     target: Sequence[Encoded],
     left_out: Sequence[int] = (),
 ) -> list[Encoded]:
-    """Labels the target's tiles with `decoder`.
+    """Labels the target's tiles with `decoder`, which gives `logits` on the sample.
 
     Its logits are smoothed over clusters of similar tokens, and biased so that the classes get
     `shares` of the pixels. Pixels under their class's median confidence become void, and so do
@@ -65,7 +62,7 @@ def with_pseudo_labels(
     in `left_out` get no labels.
     """
     spec, inside, classes = sample.spec, sample.inside, len(shares)
-    logits, decoder = sample.logits(decoder), jax.device_put(decoder)
+    decoder = jax.device_put(decoder)
     tokens = np.stack([tile.tokens for tile in sample.tiles])
     by_patch = np.asarray(_patch_probabilities(logits, tokens.shape[1:3]))
     has_data = inside.reshape(len(inside), -1, 2, tokens.shape[2], 2).any((2, 4))
@@ -77,14 +74,16 @@ def with_pseudo_labels(
     thresholds = pseudo_labels.median_thresholds(histogram)
     thresholds[list(left_out)] = np.inf
 
-    def labelled(tile: Encoded) -> Encoded:
+    def labelled(index: int) -> Encoded:
+        tile = target[index]
         logits = tile_logits(spec, decoder, tile.tokens, tile.pixels)[None]
         shifted = _shifted(logits, clusters.shifts(tile.tokens)[None])
         winners, confidence = jax.device_get(_decided(shifted, bias))
         (label,) = pseudo_labels.keep_confident(winners, confidence, thresholds)
         return tile._replace(label=np.where(tile.label == IGNORE, tile.label, label))
 
-    return list(map(labelled, target))
+    # In two threads, one tile's clusters are looked up while the device decodes another.
+    return list(prefetched(labelled, range(len(target)), 2))
 
 
 def labelled_shares(tiles: Sequence[Encoded], num_classes: int) -> np.ndarray:

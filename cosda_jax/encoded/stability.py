@@ -1,6 +1,5 @@
 """Checks how stable predictions are on a sample of target tiles, which takes no labels."""
 
-import functools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -8,8 +7,10 @@ import jax
 import numpy as np
 
 from cosda_jax.classes import IGNORE
-from cosda_jax.encoded.encoder import Encoder, tile_classes
+from cosda_jax.encoded.cache import digest
+from cosda_jax.encoded.encoder import Encoder, tile_logits
 from cosda_jax.encoded.pools import Encoded
+from cosda_jax.kernels.softmax import most_likely
 from cosda_jax.method.consistency import (
     agreement_counts,
     class_agreement,
@@ -42,12 +43,20 @@ class MirroredTiles:
         self.names, self.tiles = zip(*named_tiles, strict=True)
         self._shift, self._classes = encoder.patch // 2, len(encoder.spec.classes)
         pixels = [mirror_and_shift(tile.pixels, self._shift) for tile in self.tiles]
-        tokens = [own.astype(np.float16) for own in encoder.encode_all(pixels)]
-        self._mirrors = list(zip(tokens, pixels, strict=True))
+        self._mirrors = list(zip(encoder.encode_all(pixels), pixels, strict=True))
+        self._known: dict[str, Stability] = {}  # every round asks about the first stage
 
     def stability_of(self, spec: NetworkSpec, decoder: Arrays) -> Stability:
         """Predicts each tile and its copy with a decoder, and counts where they agree."""
-        return self.stability(functools.partial(tile_classes, spec, jax.device_put(decoder)))
+
+        def predict(tokens: np.ndarray, pixels: np.ndarray) -> np.ndarray:
+            logits = tile_logits(spec, placed, tokens, pixels)
+            return np.asarray(jax.jit(most_likely)(logits[None])[0][0])
+
+        if (key := digest(jax.device_get(decoder))) not in self._known:
+            placed = jax.device_put(decoder)
+            self._known[key] = self.stability(predict)
+        return self._known[key]
 
     def stability(self, predict: Predict) -> Stability:
         """Predicts each tile and its copy, and counts where they agree."""

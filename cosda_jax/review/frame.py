@@ -18,13 +18,14 @@ from PIL import Image
 from tqdm import tqdm
 
 from cosda_jax import files
+from cosda_jax.encoded.cache import digest
 from cosda_jax.errors import CosdaError
 from cosda_jax.inference.fetching import Prediction
 from cosda_jax.method.estimates import Population
 from cosda_jax.method.spots import weighted_order
 from cosda_jax.method.strata import Strata, stratify
-from cosda_jax.review.models import Model, digest, read_from_cache, save_to_cache
-from cosda_jax.review.reviewed_run import CACHE_FOLDER, ReviewedRun
+from cosda_jax.review.models import Model
+from cosda_jax.review.reviewed_run import ReviewedRun
 from cosda_jax.review.target import Region, Spot
 
 FORMAT_VERSION = 1
@@ -99,7 +100,7 @@ def draw_frame(run: ReviewedRun) -> Frame:
     population = Population(strata, areas, rivals, clusters, coverage)
     frame = Frame(list(drawn), places.astype(np.int32), population, len(target.names))
     for model, classes in zip(run.models.values(), predicted, strict=True):
-        save_to_cache(_cache_path(run, frame, model), classes)
+        run.cache.put(_cache_key(frame, model), classes)
     return frame
 
 
@@ -133,15 +134,14 @@ def _sample_pixels(run: ReviewedRun, regions: dict[Region, float]) -> _Sample:
 
 def predicted_classes(run: ReviewedRun, frame: Frame, model: Model) -> np.ndarray:
     """Returns the class [N] that a model predicts at each of the frame's pixels."""
-    path = _cache_path(run, frame, model)
-    if (cached := read_from_cache(path)) is not None:
+    if (cached := run.cache.get(key := _cache_key(frame, model))) is not None:
         return cached
     (numbers, x, y), classes = frame.places, np.zeros(frame.places.shape[1], np.uint8)
     for number, region in enumerate(_with_progress(frame.regions)):
         inside, (left, top, _, _) = np.flatnonzero(numbers == number), region.box
         whole = model.segmenter.predict(run.target.view(region).image)
         classes[inside] = whole[y[inside] - top, x[inside] - left]
-    save_to_cache(path, classes)
+    run.cache.put(key, classes)
     return classes
 
 
@@ -216,5 +216,5 @@ def _keys(images: np.ndarray, x: np.ndarray, y: np.ndarray) -> np.ndarray:
     return (images.astype(np.int64) * 2**24 + x) * 2**24 + y
 
 
-def _cache_path(run: ReviewedRun, frame: Frame, model: Model) -> Path:
-    return run.folder / CACHE_FOLDER / f"classes-{frame.digest}-{model.digest}.npy"
+def _cache_key(frame: Frame, model: Model) -> str:
+    return f"classes-{frame.digest}-{model.digest}"

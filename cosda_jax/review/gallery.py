@@ -8,8 +8,7 @@ from PIL import Image, ImageOps
 from cosda_jax.data.pictures.pixels import colorize, resize_label
 from cosda_jax.inference.segmenter import Segmenter
 from cosda_jax.method.consistency import agreement_counts, class_agreement
-from cosda_jax.review.models import Model, read_from_cache, save_to_cache
-from cosda_jax.review.reviewed_run import CACHE_FOLDER
+from cosda_jax.review.models import Model
 from cosda_jax.review.session import Session
 from cosda_jax.review.target import Box, Region, Target
 
@@ -22,9 +21,9 @@ class Ranking:
     def __init__(self, session: Session) -> None:
         self._target, self._model = session.run.target, session.run.adapted
         self._regions = session.frame.regions
-        name = f"stability-{session.frame.digest}-{self._model.digest}.npy"
-        self._path = session.run.folder / CACHE_FOLDER / name
-        cached = read_from_cache(self._path)
+        self._cache = session.run.cache
+        self._key = f"stability-{session.frame.digest}-{self._model.digest}"
+        cached = self._cache.get(self._key)
         self._agreement: list[float] = [] if cached is None else cached.tolist()
 
     @property
@@ -43,7 +42,7 @@ class Ranking:
         )
         shown = counts.sum(0) + counts.sum(1) > _SPECK_SHARE * counts.sum()
         self._agreement.append(class_agreement(counts)[shown].mean() if shown.sum() > 1 else 1)
-        save_to_cache(self._path, np.array(self._agreement))
+        self._cache.put(self._key, np.array(self._agreement))
 
     def images(self) -> dict[str, Box | None]:
         """Lists every image, the measured ones first and with their least stable region."""

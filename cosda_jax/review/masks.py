@@ -6,13 +6,13 @@ import zlib
 from cosda_jax.classes import IGNORE
 from cosda_jax.data.checks.overlap import refuse_overlap
 from cosda_jax.data.checks.survey import quick_check
-from cosda_jax.data.feeding.tiles import Tiling
 from cosda_jax.data.prefetch import read_all
 from cosda_jax.data.sets.address import Address
 from cosda_jax.data.sets.dataset import Dataset
 from cosda_jax.data.sets.opening import open_dataset
 from cosda_jax.data.sets.reading import read_example
 from cosda_jax.encoded.pools import Encoded, Pool
+from cosda_jax.encoded.tiling import Tiling
 from cosda_jax.errors import CosdaError
 from cosda_jax.review.answers import Masks
 from cosda_jax.review.reviewed_run import ReviewedRun
@@ -38,8 +38,7 @@ def encode_masks(run: ReviewedRun, masks: Masks) -> list[Encoded]:
     dataset, spec, encoder = _open(run, masks.address), run.adapted.spec, run.adapted.encoder
     size = run.target.size(next(iter(run.target.sample_regions(8, 0)[0])).image)
     tiling = Tiling(dataset, size, spec.input_size, spec.scale)
-    area = spec.input_size[0] * spec.input_size[1]
-    capacity = max(run.settings.auto.pool_tokens * encoder.patch**2 // area, 1)
+    capacity = encoder.tiles_in(run.settings.auto.pool_tokens)
     reading = encoder, run.target.bad_files, run.settings.data.workers
     pool = Pool("the labelled target", tiling, capacity, (run.settings.seed,), *reading)
     return [tile for tile in pool.of_round(0) if (tile.label != IGNORE).any()]

@@ -9,15 +9,16 @@ from cosda_jax.config import load_config, resolve
 from cosda_jax.data.bad_files import BadFiles
 from cosda_jax.data.sets.address import Address
 from cosda_jax.data.sets.opening import open_dataset
+from cosda_jax.encoded.cache import CACHE_FOLDER, Cache
+from cosda_jax.encoded.encoder import encoding_dtype
 from cosda_jax.errors import CosdaError
-from cosda_jax.kernels.precision import has_fast_bfloat16
 from cosda_jax.review.models import Model
 from cosda_jax.review.target import Target
 from cosda_jax.run.workdir import CONFIG_FILE
 from cosda_jax.settings import Settings
 from cosda_jax.weights import store
 
-REVIEW_FOLDER, TAUGHT_FOLDER, CACHE_FOLDER = "review", "taught", "cache"
+REVIEW_FOLDER, TAUGHT_FOLDER = "review", "taught"
 
 _log = logging.getLogger(__name__)
 
@@ -30,6 +31,7 @@ class ReviewedRun:
     settings: Settings
     models: dict[str, Model]  # "adapted", and then "control" if there is one
     target: Target
+    cache: Cache
 
     @property
     def folder(self) -> Path:
@@ -58,15 +60,18 @@ def open_run(workdir: Path, skip_bad_files: bool = False) -> ReviewedRun:
     checkpoint = store.read_network(workdir)
     if checkpoint.step < settings.steps:
         _log.warning("%s has done only %d of %d steps.", workdir, checkpoint.step, settings.steps)
-    models = {"adapted": load_model(workdir, settings, workdir, checkpoint)}
+    # Teaching writes a new checkpoint before it drops the last.
+    spare = 3 * sum(array.nbytes for array in checkpoint.network_arrays.values())
+    dtype, cache = encoding_dtype(settings), Cache(workdir / CACHE_FOLDER, spare)
+    models = {"adapted": Model(workdir, checkpoint, dtype, cache)}
     spec = checkpoint.spec
     if store.holds_network(control := workdir / store.CONTROL_FOLDER):
-        models["control"] = load_model(workdir, settings, control, store.read_network(control))
+        models["control"] = Model(control, store.read_network(control), dtype, cache)
     elif settings.baseline:
         with contextlib.suppress(CosdaError):
             baseline = store.read_network(path := Path(settings.baseline))
             if baseline.spec.classes.names == spec.classes.names:
-                models["control"] = load_model(workdir, settings, path, baseline)
+                models["control"] = Model(path, baseline, dtype, cache)
         if "control" not in models:
             _log.warning("The baseline %s is gone or has changed: no control.", settings.baseline)
 
@@ -75,13 +80,4 @@ def open_run(workdir: Path, skip_bad_files: bool = False) -> ReviewedRun:
     )
     bad_files = BadFiles(skip_bad_files or settings.data.skip_bad_files)
     bad_files.report(*dataset.problems)
-    return ReviewedRun(workdir, settings, models, Target(dataset, spec, bad_files))
-
-
-def load_model(
-    workdir: Path, settings: Settings, path: Path, checkpoint: store.Checkpoint
-) -> Model:
-    """Wraps the checkpoint that lies at `path`, with the run's cache of tokens."""
-    is_fast = settings.auto.cpu_bfloat16 and has_fast_bfloat16()
-    dtype = "bfloat16" if is_fast else settings.model.dtype  # as in training
-    return Model(path, checkpoint, dtype, workdir / REVIEW_FOLDER / CACHE_FOLDER)
+    return ReviewedRun(workdir, settings, models, Target(dataset, spec, bad_files), cache)

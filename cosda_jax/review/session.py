@@ -18,8 +18,8 @@ from cosda_jax.review import frame as frames
 from cosda_jax.review import masks, taught
 from cosda_jax.review.answers import Answers, Journal, Masks
 from cosda_jax.review.models import Model
-from cosda_jax.review.results import Results, estimate
 from cosda_jax.review.reviewed_run import ReviewedRun
+from cosda_jax.review.scorecard import Scorecard, estimate
 from cosda_jax.review.target import Spot
 from cosda_jax.review.teacher import Lessons, Teacher
 
@@ -122,7 +122,7 @@ class Session:
                 self._taught = note, taught.read_taught(self.run)
             return self.run.models | {"taught": self._taught[1]}
 
-    def results(self) -> Results:
+    def results(self) -> Scorecard:
         """Scores every model on the checks that have been answered."""
         answers, models, estimates, notes = self.journal.read(), self.models(), None, list[str]()
         checks = {spot: answers.given[spot] for spot in answers.checks if spot in answers.given}
@@ -136,7 +136,7 @@ class Session:
         paths = {name: model.path for name, model in models.items()}
         start = note.start if (note := taught.read_note(self.run)) else None
         counts = list(checks.values()), len(answers.teaching)
-        return Results(self.classes, paths, *counts, estimates, start, notes)
+        return Scorecard(self.classes, paths, *counts, estimates, start, notes)
 
     def require_teachable(self) -> None:
         if not self.can_teach:

@@ -7,11 +7,12 @@ from typing import NamedTuple
 
 from cosda_jax import files
 from cosda_jax.classes import IGNORE
+from cosda_jax.encoded.encoder import encoding_dtype
 from cosda_jax.errors import CosdaError
 from cosda_jax.models.networks import Arrays, backbone_part
 from cosda_jax.review.answers import Answers
 from cosda_jax.review.models import Model
-from cosda_jax.review.reviewed_run import TAUGHT_FOLDER, ReviewedRun, load_model
+from cosda_jax.review.reviewed_run import TAUGHT_FOLDER, ReviewedRun
 from cosda_jax.run import workdir
 from cosda_jax.weights import store
 
@@ -47,7 +48,7 @@ def read_note(run: ReviewedRun) -> Note | None:
 
 def read_taught(run: ReviewedRun) -> Model:
     folder = run.workdir / TAUGHT_FOLDER
-    return load_model(run.workdir, run.settings, folder, store.read_newest(folder))
+    return Model(folder, store.read_newest(folder), encoding_dtype(run.settings), run.cache)
 
 
 def write_taught(run: ReviewedRun, answers: Answers, start: str, decoder: Arrays) -> None:

@@ -21,6 +21,7 @@ from jax import Array
 from cosda_jax import devices
 from cosda_jax.classes import IGNORE
 from cosda_jax.encoded.crops import Crops, Draw, mixture
+from cosda_jax.encoded.fitting import fit
 from cosda_jax.encoded.pools import Encoded
 from cosda_jax.errors import CosdaError
 from cosda_jax.method import spots, spreading
@@ -28,11 +29,10 @@ from cosda_jax.method.estimates import mean_iou
 from cosda_jax.models.networks import Arrays
 from cosda_jax.models.resize import resize_centred
 from cosda_jax.review.reviewed_run import ReviewedRun
+from cosda_jax.review.spot_windows import Window
 from cosda_jax.review.target import Spot
 from cosda_jax.review.teaching_pool import TeachingPool
-from cosda_jax.review.tiles import Window
 from cosda_jax.step import teaching
-from cosda_jax.step.program import seed_key
 
 STEPS, _WARMUP_STEPS, _LEARNING_RATE = 160, 10, 1.5e-3
 _SHORTLIST = 2000  # doubtful pixels, among which the most unlike are asked
@@ -95,8 +95,7 @@ class Teacher:
         self._trained(self._run.adapted.decoder, draws, offsets, 1)
 
     def _crops(self, tiles: Sequence[Encoded]) -> Draw:
-        patches = [side // self._pool.patch for side in self._run.settings.augment.crop_size[::-1]]
-        return Crops(tiles, patches).by_class
+        return Crops(tiles, self._run.settings.augment.crop_size).by_class
 
     def _belief(self, lessons: Lessons) -> Belief:
         """Spreads the answers, and random pixels of the masks as if they were answers."""
@@ -143,7 +142,7 @@ class Teacher:
 
     def _marked(self, answers: Mapping[Spot, int]) -> list[Encoded]:
         """Returns the tiles that have answers, with labels that are void elsewhere."""
-        tiles, marked = self._pool.all_tiles, dict[Window, Encoded]()
+        tiles, marked = self._pool.windows, dict[Window, Encoded]()
         for spot, answer in sorted(answers.items()):
             if answer != IGNORE:
                 window, row, column = tiles.locate(spot)
@@ -157,16 +156,19 @@ class Teacher:
         self, decoder: Arrays, draws: Sequence[Draw], offsets: np.ndarray, steps: int
     ) -> Arrays:
         mesh, seed = devices.batch_mesh(jax.local_devices()[:1]), self._run.settings.seed
-        step, key = teaching.jit_teaching_step(self._spec, mesh), seed_key(seed)
-        state = teaching.initial_teaching_state(self._spec, decoder)
-        state, rng = jax.device_put(state, devices.replicated(mesh)), np.random.default_rng(seed)
-        for done in range(steps):
+        rng = np.random.default_rng(seed)
+
+        def arguments(done: int) -> tuple:
             crops = tuple(map(np.stack, zip(*(draw(rng)[:3] for draw in draws), strict=True)))
             rate = _LEARNING_RATE * min((done + 1) / _WARMUP_STEPS, 1 - done / steps)
-            state, _ = step(state, crops, key, np.float32(rate), offsets)
+            return crops, np.float32(rate), offsets
+
+        state = teaching.TEACHING.initial_state(self._spec, decoder)
+        program = teaching.jit_teaching_step(self._spec, mesh)
+        state = fit(program, state, mesh, seed, map(arguments, range(steps)))
         if state.skipped_steps > steps // 2:
             raise CosdaError(f"Teaching failed: the loss of {self._run.workdir} is not finite.")
-        return jax.device_get(state.model)
+        return state.model
 
 
 def _said(pixels: spreading.Pixels) -> np.ndarray:

@@ -15,8 +15,8 @@ from cosda_jax.encoded.encoder import tile_logits
 from cosda_jax.encoded.pools import Encoded, token_statistics
 from cosda_jax.method.spreading import FLOOR, Pixels, color_whitening
 from cosda_jax.review.reviewed_run import ReviewedRun
+from cosda_jax.review.spot_windows import SpotWindows, Window
 from cosda_jax.review.target import Spot
-from cosda_jax.review.tiles import Tiles, Window
 
 _TOKENS, _FEWEST_TILES, _PIXELS_PER_TOKEN = 2**15, 24, 3
 
@@ -37,19 +37,19 @@ class TeachingPool:
         self.models = {
             name: model
             for name, model in run.models.items()
-            if model.spec == self._spec and model.encoder.folder == encoder.folder
+            if model.spec == self._spec and model.encoder.weights_digest == encoder.weights_digest
         }
         self._decoders = jax.device_put([model.decoder for model in self.models.values()])
-        self.all_tiles, self.patch = Tiles(run.target, encoder), encoder.patch
+        self.windows, self.patch = SpotWindows(run.target, encoder), encoder.patch
         self._described: dict[Spot, Points] = {}
 
         rng = np.random.default_rng(run.settings.seed)
-        most = max(_TOKENS * self.patch**2 // math.prod(self._spec.input_size), _FEWEST_TILES)
+        most = max(encoder.tiles_in(_TOKENS), _FEWEST_TILES)
         regions, _ = run.target.sample_regions(most, run.settings.seed)
-        windows = [window for region in regions for window in self.all_tiles.windows_of(region)]
-        self._windows = [windows[pick] for pick in sorted(rng.permutation(len(windows))[:most])]
-        encoding = tqdm(self._windows, "Encoding", leave=False, disable=None)
-        self.tiles = [self.all_tiles[window] for window in encoding]
+        windows = [window for region in regions for window in self.windows.windows_of(region)]
+        self._sampled = [windows[pick] for pick in sorted(rng.permutation(len(windows))[:most])]
+        encoding = tqdm(self._sampled, "Encoding", leave=False, disable=None)
+        self.tiles = [self.windows[window] for window in encoding]
         self._token_statistics = token_statistics(self.tiles)
         self.units = np.stack([self._unit_tokens(tile) for tile in self.tiles])
 
@@ -66,7 +66,7 @@ class TeachingPool:
     def spot_of(self, index: int) -> Spot:
         """Returns where one of the sample's pixels lies."""
         tile, row, column = self._places[:, index]
-        return self.all_tiles.spot_at(self._windows[tile], row, column)
+        return self.windows.spot_at(self._sampled[tile], row, column)
 
     def points_of(self, indices: list[int]) -> Points:
         """Describes some of the sample's pixels."""
@@ -91,11 +91,11 @@ class TeachingPool:
         """Describes any spots, followed by `more`. A tile is decoded once for all its new spots."""
         new: dict[Window, list] = {}
         for spot in (spot for spot in spots if spot not in self._described):
-            window, row, column = self.all_tiles.locate(spot)
+            window, row, column = self.windows.locate(spot)
             new.setdefault(window, []).append((spot, row, column))
         for window, members in sorted(new.items()):
             own, rows, columns = zip(*members, strict=True)
-            points = self.points_in(self.all_tiles[window], np.array(rows), np.array(columns))
+            points = self.points_in(self.windows[window], np.array(rows), np.array(columns))
             self._described |= {spot: _taken(points, [index]) for index, spot in enumerate(own)}
         return _joined([self.points_of([]), *(self._described[spot] for spot in spots), *more])
 

@@ -2,7 +2,8 @@
 
 import dataclasses
 import functools
-from typing import Any
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -34,19 +35,34 @@ _LAYER = "decoder"
 _TOKEN_SHIFT = 0.8
 _AVERAGED_SHARE = 0.25  # the averaged weights remember about this share of the steps so far
 
+Dictionaries = dict[str, FeatureDictionary]
+
+
+class Fitting(NamedTuple):
+    """How a decoder is fitted, whatever its loss."""
+
+    optimizer: optax.GradientTransformation
+    dropout: float
+    color_jitter: float
+
+    @classmethod
+    def of_run(cls, settings: Settings) -> "Fitting":
+        optimizer = optimizers.network_optimizer(settings.optimizer)
+        return cls(optimizer, settings.model.dropout, settings.augment.color)
+
+    def initial_state(self, spec: NetworkSpec, head: Arrays) -> TrainState:
+        """Creates a state on the host. Its model is the decoder, and its teacher the average."""
+        zero, moments = np.zeros((), np.int32), _zeros(self.optimizer.init, _weights(spec, head))
+        return jax.tree.map(np.array, TrainState(zero, zero, zero, head, moments, {}, {}, {}, head))
+
 
 def initial_decoder_state(settings: Settings, spec: NetworkSpec, head: Arrays) -> TrainState:
-    """Creates, on the host, a state whose model is the decoder and whose teacher is its average."""
-
-    def create() -> TrainState:
-        optimizer, cosine = optimizers.network_optimizer(settings.optimizer), settings.cosine
+    """Creates the state of a run's decoder, with a dictionary if the cosine loss needs one."""
+    state, cosine = Fitting.of_run(settings).initial_state(spec, head), settings.cosine
+    if cosine.keeps_dictionary:
         sizes = len(spec.classes), cosine.dict_size, WIDTH, cosine.dict_dtype
-        kept = {_LAYER: FeatureDictionary.create(*sizes)} if cosine.keeps_dictionary else {}
-        zero, moments = jnp.int32(0), optimizer.init(_weights(spec, head))
-        return TrainState(zero, zero, zero, {}, moments, kept, {}, {}, {})
-
-    zeros = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), jax.eval_shape(create))
-    return dataclasses.replace(zeros, model=head, teacher={n: x.copy() for n, x in head.items()})
+        state.dictionaries[_LAYER] = _zeros(lambda: FeatureDictionary.create(*sizes))
+    return state
 
 
 def jit_decoder_step(settings: Settings, spec: NetworkSpec, mesh: Mesh, with_cosine: bool) -> Any:
@@ -79,14 +95,10 @@ def _train(
 ) -> Update:
     color_key, shift_key, dropout_key = jax.random.split(key, 3)
     tokens, pixels, labels, is_pseudo = (jax.lax.collapse(x, 0, 2) for x in crops)
-    pixels = jitter_standardized(color_key, pixels, settings.augment.color)
     shifts = jax.random.normal(shift_key, (len(tokens), 1, 1, tokens.shape[-1]))
     tokens += _TOKEN_SHIFT * shifts * state.model[TOKEN_STATISTICS[1]]
-    mode = Mode(dropout=settings.model.dropout, dropout_key=dropout_key)
 
-    def loss(weights: Arrays) -> tuple[Array, tuple]:
-        decoder = networks.bound_head(spec, state.model | weights)
-        logits, features = decoder.decode(tokens, pixels, mode)
+    def losses(logits: Array, features: Array) -> tuple[Terms, Dictionaries]:
         logits = in_class_planes(logits)
         output, dictionaries = Output(logits, logits, {_LAYER: features}), state.dictionaries
         terms = source_terms(settings, labels, output)
@@ -94,27 +106,55 @@ def _train(
         if with_cosine:
             dictionaries, pull = _cosine(settings, mesh, dictionaries, output, labels, is_pseudo)
             terms |= pull
+        return terms, dictionaries
+
+    fitting, keys = Fitting.of_run(settings), (color_key, dropout_key)
+    new, metrics = decoder_update(fitting, spec, state, tokens, pixels, keys, factor, losses)
+    decay, weights = 1 - 1 / (1 + _AVERAGED_SHARE * state.step), _weights(spec, new["model"])
+    average = {n: ema_update(state.teacher[n], x, state.step, decay) for n, x in weights.items()}
+    return new | {"teacher": state.teacher | average}, metrics
+
+
+def decoder_update(
+    fitting: Fitting,
+    spec: NetworkSpec,
+    state: TrainState,
+    tokens: Array,
+    pixels: Array,
+    keys: Iterable[Array],
+    factor: Array,
+    losses: Callable[[Array, Array], tuple[Terms, Dictionaries]],
+) -> Update:
+    """Decodes crops, and moves the decoder down the `losses` of the result.
+
+    `keys` jitter the colours and drop channels. `losses` takes the logits and the features.
+    """
+    color_key, dropout_key = keys
+    pixels = jitter_standardized(color_key, pixels, fitting.color_jitter)
+    mode = Mode(dropout=fitting.dropout, dropout_key=dropout_key)
+
+    def loss(weights: Arrays) -> tuple[Array, tuple]:
+        decoder = networks.bound_head(spec, state.model | weights)
+        terms, dictionaries = losses(*decoder.decode(tokens, pixels, mode))
         return total(terms), (terms, dictionaries)
 
     gradients, (terms, dictionaries) = jax.grad(loss, has_aux=True)(_weights(spec, state.model))
-    optimizer = optimizers.network_optimizer(settings.optimizer)
-    model, moments = optimizers.update(optimizer, state.optimizer, state.model, gradients, factor)
+    model, moments = optimizers.update(
+        fitting.optimizer, state.optimizer, state.model, gradients, factor
+    )
     metrics = {name: term.value for name, term in terms.items()} | {"loss": total(terms)}
     metrics["gradient_norm"] = optax.tree.norm(gradients)
-    decay = 1 - 1 / (1 + _AVERAGED_SHARE * state.step)
-    average = {n: ema_update(state.teacher[n], model[n], state.step, decay) for n in gradients}
-    new = {"model": model, "teacher": state.teacher | average, "optimizer": moments}
-    return new | {"dictionaries": dictionaries}, metrics
+    return {"model": model, "optimizer": moments, "dictionaries": dictionaries}, metrics
 
 
 def _cosine(
     settings: Settings,
     mesh: Mesh,
-    dictionaries: dict[str, FeatureDictionary],
+    dictionaries: Dictionaries,
     output: Output,
     labels: Array,
     is_pseudo: Array,
-) -> tuple[dict[str, FeatureDictionary], Terms]:
+) -> tuple[Dictionaries, Terms]:
     """Pulls the target's features toward the source's. Pasted source patches are neither."""
     source, target = (
         jax.tree.map(lambda x, side=side: x.reshape(-1, 2, *x.shape[1:])[:, side], (output, labels))
@@ -134,3 +174,8 @@ def _cosine(
 def _weights(spec: NetworkSpec, model: Arrays) -> Arrays:
     trained = networks.trained_names(networks.Network(spec), norms=True, fixed_weight_stages=0)
     return {name: array for name, array in model.items() if name in trained}
+
+
+def _zeros(create: Callable, *arguments: Any) -> Any:
+    """Returns zeros in the shapes that `create` would give, without running it on a device."""
+    return jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), jax.eval_shape(create, *arguments))

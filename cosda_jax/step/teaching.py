@@ -1,39 +1,23 @@
 """The step by which a decoder learns from answers, and from the pseudo-labels they spread to."""
 
-import dataclasses
 import functools
 from typing import Any
 
 import jax
-import jax.numpy as jnp
-import numpy as np
 import optax
 from jax import Array
 from jax.sharding import Mesh
 
-from cosda_jax.method.augment import jitter_standardized
 from cosda_jax.method.segmentation import cross_entropy, dice_loss
-from cosda_jax.models import networks
-from cosda_jax.models.networks import Arrays
-from cosda_jax.models.spec import Mode, NetworkSpec
+from cosda_jax.models.spec import NetworkSpec
+from cosda_jax.step.decoder import Dictionaries, Fitting, decoder_update
 from cosda_jax.step.program import Update, jit_guarded
 from cosda_jax.step.state import TrainState
+from cosda_jax.step.student import Term, Terms
 
 LABELLED_CROPS, ANSWER_CROPS = 4, 2  # in a batch, in this order
 _DICE_WEIGHT, _ANSWER_WEIGHT = 2.0, 0.25
-_DROPOUT, _COLOR_JITTER = 0.2, 0.1
-_ADAM = optax.scale_by_adam()
-
-
-def initial_teaching_state(spec: NetworkSpec, decoder: Arrays) -> TrainState:
-    """Creates, on the host, a state whose model is a copy of the decoder."""
-
-    def create() -> TrainState:
-        zero, moments = jnp.int32(0), _ADAM.init(_weights(spec, decoder))
-        return TrainState(zero, zero, zero, {}, moments, {}, {}, {}, {})
-
-    zeros = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), jax.eval_shape(create))
-    return dataclasses.replace(zeros, model=jax.tree.map(np.array, decoder))
+TEACHING = Fitting(optax.scale_by_adam(), dropout=0.2, color_jitter=0.1)
 
 
 @functools.cache
@@ -64,24 +48,11 @@ def _teach(
     rate: Array,
     offsets: Array,
 ) -> Update:
-    color_key, dropout_key = jax.random.split(key)
     tokens, pixels, labels = crops
-    pixels = jitter_standardized(color_key, pixels, _COLOR_JITTER)
-    mode = Mode(dropout=_DROPOUT, dropout_key=dropout_key)
 
-    def loss(weights: Arrays) -> Array:
-        decoder = networks.bound_head(spec, state.model | weights)
-        logits, features = decoder.decode(tokens, pixels, mode)
-        return teaching_loss(logits, features, labels, offsets)
+    def losses(logits: Array, features: Array) -> tuple[Terms, Dictionaries]:
+        return {"teaching_loss": Term(teaching_loss(logits, features, labels, offsets))}, {}
 
-    weights = _weights(spec, state.model)
-    value, gradients = jax.value_and_grad(loss)(weights)
-    updates, moments = _ADAM.update(gradients, state.optimizer)
-    model = state.model | optax.tree.add_scale(weights, -rate, updates)
-    metrics = {"loss": value, "gradient_norm": optax.tree.norm(gradients)}
-    return {"model": model, "optimizer": moments}, metrics
-
-
-def _weights(spec: NetworkSpec, model: Arrays) -> Arrays:
-    trained = networks.trained_names(networks.Network(spec), norms=True, fixed_weight_stages=0)
-    return {name: array for name, array in model.items() if name in trained}
+    return decoder_update(
+        TEACHING, spec, state, tokens, pixels, jax.random.split(key), -rate, losses
+    )

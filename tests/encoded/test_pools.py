@@ -5,11 +5,11 @@ import pytest
 
 from cosda_jax.classes import IGNORE, Classes
 from cosda_jax.data.bad_files import BadFiles
-from cosda_jax.data.feeding.tiles import Tiling
 from cosda_jax.data.sets.opening import open_dataset
 from cosda_jax.encoded.crops import Crops, cutmix
 from cosda_jax.encoded.encoder import Encoder, tiles_per_batch
 from cosda_jax.encoded.pools import Encoded, Pool, token_statistics
+from cosda_jax.encoded.tiling import Tile, Tiling
 from cosda_jax.models.networks import backbone_part
 from cosda_jax.weights import store
 from tests.helpers import noise, save_picture
@@ -74,7 +74,9 @@ def test_batches_across_images_keep_each_tile_with_its_tokens(tmp_path):
 
 def test_a_gpus_batches_give_the_tokens_of_single_tiles(auto_run):
     network = store.read_network(auto_run)
-    encoder = Encoder(network.spec, backbone_part(network.network_arrays), "float32")
+    encoder = Encoder(network.spec, backbone_part(network.network_arrays), "float32").exact(
+        "float32"
+    )
     tiles = list(noise(5, 42, 70, 3))
     alone, encoder.batch_size = encoder.encode_all(tiles), 3
     np.testing.assert_allclose(encoder.encode_all(tiles), alone, atol=1e-4)
@@ -83,7 +85,7 @@ def test_a_gpus_batches_give_the_tokens_of_single_tiles(auto_run):
 
 def test_token_statistics():
     tokens = noise(3, 4, 5, 6).astype(np.float16)
-    mean, deviation = token_statistics([Encoded(each, None, None) for each in tokens])
+    mean, deviation = token_statistics([Encoded(each, None, None, None) for each in tokens])
     rows = tokens.reshape(-1, 6).astype(float)
     np.testing.assert_allclose([mean, deviation], [rows.mean(0), rows.std(0)], 1e-5)
 
@@ -92,7 +94,10 @@ def test_crops_keep_their_parts_aligned_and_seek_rare_classes():
     places = np.arange(100, dtype=np.uint8).reshape(10, 10, 1)
     pixels = places.repeat(14, 0).repeat(14, 1).repeat(3, 2)
     label = (pixels[..., 0] == 57).astype(np.uint8)
-    crops, rng = Crops([Encoded(places, pixels, label)], (3, 3)), np.random.default_rng(0)
+    crops, rng = (
+        Crops([Encoded.of(places, Tile(pixels, label))], (42, 42)),
+        np.random.default_rng(0),
+    )
 
     def showing_it(draw):
         drawn = [draw(rng) for _ in range(300)]

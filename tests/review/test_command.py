@@ -13,7 +13,7 @@ from cosda_jax.demo import scenes
 from cosda_jax.review import frame, target, teacher
 from cosda_jax.review.reviewed_run import open_run
 from cosda_jax.review.session import Session
-from cosda_jax.review.tiles import Tiles
+from cosda_jax.review.spot_windows import SpotWindows
 from cosda_jax.weights import store
 from tests.helpers import ROOT, assert_same_state, noise, save_map, save_picture
 from tests.review.conftest import Review, fill_in, retarget, rows_of, write_rows
@@ -177,7 +177,7 @@ def test_scenes_maps_stacks_and_turned_photos(review, workdir, tmp_path, monkeyp
 
     session = Session(open_run(workdir))
     assert session.frame.population.coverage == pytest.approx(7 / 10)
-    tiles = Tiles(session.run.target, session.run.adapted.encoder)
+    tiles = SpotWindows(session.run.target, session.run.adapted.encoder)
     for spot in (target.Spot("=map.tif", 199, 89), target.Spot("turned.jpg", 3, 77)):
         window, row, column = tiles.locate(spot)
         assert tiles.spot_at(window, row, column) == spot

@@ -15,6 +15,7 @@ from cosda_jax import devices
 from cosda_jax.data.prefetch import prefetched
 from cosda_jax.encoded.crops import Crops, Draw, cutmix
 from cosda_jax.encoded.encoder import Encoder
+from cosda_jax.encoded.fitting import fit
 from cosda_jax.encoded.pools import Encoded, token_statistics
 from cosda_jax.models.heads.light import CLASS_BIAS, TOKEN_STATISTICS
 from cosda_jax.models.networks import Arrays, Network, head_part, initial_arrays
@@ -24,7 +25,6 @@ from cosda_jax.run.trainer import Trainer
 from cosda_jax.settings import Settings
 from cosda_jax.step import optimizers
 from cosda_jax.step.decoder import initial_decoder_state, jit_decoder_step
-from cosda_jax.step.program import seed_key
 from cosda_jax.weights.store import Checkpoint
 
 _ROUND_RATE = 0.5  # of the base rate: a round refines, and should not start over
@@ -126,20 +126,12 @@ def quick_decoder(
     settings: Settings, spec: NetworkSpec, mesh: Mesh, tiles: Sequence[Encoded], steps: int
 ) -> Arrays:
     """Trains a decoder on a few tiles, to be used once and never logged or saved."""
-    draw = crops_of(settings, tiles).by_class
+    draw = Crops(tiles, settings.augment.crop_size).by_class
     state = initial_decoder_state(settings, spec, new_decoder(spec, settings.seed, tiles))
-    state, seed = devices.place((state, seed_key(settings.seed)), devices.replicated(mesh))
     program = jit_decoder_step(settings, spec, mesh, with_cosine=False)
-    for step, factor in enumerate(_rate_factors(settings, Stage(0, 0, steps))):
-        batch = devices.place(draw_batch(settings, draw, draw, step), devices.batch_sharded(mesh))
-        state, _ = program(state, batch, seed, factor)
-    return jax.device_get(state.model)
-
-
-def crops_of(settings: Settings, tiles: Sequence[Encoded], is_pseudo: bool = False) -> Crops:
-    """Returns a sampler of crops of `augment.crop_size` from these tiles."""
-    patch = len(tiles[0].pixels) // len(tiles[0].tokens)
-    return Crops(tiles, [side // patch for side in settings.augment.crop_size[::-1]], is_pseudo)
+    batches = (draw_batch(settings, draw, draw, step) for step in range(steps))
+    factors = _rate_factors(settings, Stage(0, 0, steps))
+    return fit(program, state, mesh, settings.seed, zip(batches, factors, strict=True)).model
 
 
 def draw_batch(settings: Settings, first: Draw, second: Draw, step: int) -> tuple[np.ndarray, ...]:

@@ -94,7 +94,7 @@ class _Trial:
         return self._agreement(self._target.stability_of(self._spec, decoder))
 
     def _by_probe(self, look: str) -> float:
-        tokens, _, labels = map(np.stack, zip(*self._tiles[look], strict=True))
+        tokens, _, labels = map(np.stack, zip(*(t[:3] for t in self._tiles[look]), strict=True))
         probe = LinearProbe.fit(tokens, labels, len(self._spec.classes))
         return self._agreement(self._target.stability(lambda x, _: probe.predict(x, self._patch)))
 

@@ -52,7 +52,7 @@ def compare_with_control(inputs: Inputs, parts: Parts, look: str) -> Outcome:
     settings, decoders = adapted.settings, [control.stages[-1], *adapted.stages]
     scores, samples = {}, []
     if inputs.val:
-        encoder = encoder.in_dtype(settings.model.dtype)  # as `cosda evaluate` would have it
+        encoder = encoder.exact(settings.model.dtype)
         reading = BadFiles(settings.data.skip_bad_files), settings.data.workers
         each = evaluate_heads(DecodersSegmenter(encoder, decoders), inputs.val, *reading)
         scores = dict(zip(names, each, strict=True))

@@ -15,11 +15,12 @@ import logging
 from pathlib import Path
 
 from cosda_jax import devices, rehearsal
+from cosda_jax.encoded.crops import Crops
 from cosda_jax.encoded.pseudo_labels import SampledPixels, with_pseudo_labels
 from cosda_jax.errors import CosdaError
 from cosda_jax.method.consistency import confused_classes
-from cosda_jax.method.label_refinement import plausible_shares
-from cosda_jax.recipes.auto.decoder_trainer import DecoderTrainer, Stage, crops_of
+from cosda_jax.method.label_refinement import plausible_shares, predicted_shares
+from cosda_jax.recipes.auto.decoder_trainer import DecoderTrainer, Stage
 from cosda_jax.recipes.auto.look_choice import look_of_run
 from cosda_jax.recipes.auto.outcome import Outcome, compare_with_control
 from cosda_jax.recipes.auto.start import earlier_network, prepare
@@ -87,11 +88,14 @@ def train_round(pools: TrainingPools, trainer: DecoderTrainer, stage: Stage, loo
         return trainer.skip_stage(stage)
     target = pools.target.of_round(stage.round - 1)
     sample = SampledPixels(spec, target)
-    shares = predicted = sample.shares(first)
+    logits = sample.logits(first)
+    shares = predicted = predicted_shares(logits[sample.inside])
     if (source := pools.source_shares(stage.round)) is not None:
         shares = plausible_shares(predicted, source, stability.agreement, spec.classes.background)
-    tiles = with_pseudo_labels(trainer.stages[-1], shares, sample, target, confused)
-    crops = crops_of(settings, tiles, is_pseudo=True)
+    if (last := trainer.stages[-1]) is not first:
+        logits = sample.logits(last)
+    tiles = with_pseudo_labels(last, logits, shares, sample, target, confused)
+    crops = Crops(tiles, settings.augment.crop_size, is_pseudo=True)
     # Training alone does not hold a share down, keep up a class that has no pseudo-labels, or keep
     # a thin line from thickening.
     needs_bias = (shares < predicted).any() or confused or spec.head == "thin"

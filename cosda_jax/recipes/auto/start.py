@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from cosda_jax import devices
-from cosda_jax.encoded.encoder import Encoder
+from cosda_jax.encoded.cache import CACHE_FOLDER, Cache
+from cosda_jax.encoded.encoder import Encoder, encoding_dtype
 from cosda_jax.errors import CosdaError
-from cosda_jax.kernels.precision import has_fast_bfloat16
 from cosda_jax.method.widths import class_widths
 from cosda_jax.models import networks
 from cosda_jax.models.heads.light import with_class_order
@@ -63,9 +63,10 @@ def prepare(settings: Settings, inputs: Inputs, folder: Path) -> Parts:
         spec, init = resumed.spec, resumed
     else:  # A control without its run may have had other settings, so it starts again too.
         (spec, init), saved = starting_backbone(settings, inputs.new_spec(settings), folder), {}
-    is_fast = settings.auto.cpu_bfloat16 and has_fast_bfloat16()
-    dtype = "bfloat16" if is_fast else settings.model.dtype
-    encoder = Encoder(spec, networks.backbone_part(init.network_arrays), dtype)
+    arrays = networks.backbone_part(init.network_arrays)
+    # Both decoders keep checkpoints that hold the encoder, and one more may be on its way.
+    spare = (2 * settings.keep_checkpoints + 2) * sum(own.nbytes for own in arrays.values())
+    encoder = Encoder(spec, arrays, encoding_dtype(settings), Cache(folder / CACHE_FOLDER, spare))
     pools = TrainingPools(settings, inputs, encoder)
     if not resumed:
         encoder.spec, decoder = _first_decoder(settings, spec, init, pools)

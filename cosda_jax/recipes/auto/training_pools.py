@@ -2,19 +2,17 @@
 
 import dataclasses
 import functools
-import math
 
 import numpy as np
 
-from cosda_jax.data.feeding.tiles import Tiling
 from cosda_jax.data.prefetch import read_all, spread_over
-from cosda_jax.encoded.crops import Draw, mixture
+from cosda_jax.encoded.crops import Crops, Draw, mixture
 from cosda_jax.encoded.encoder import Encoder
 from cosda_jax.encoded.pools import Encoded, Pool
 from cosda_jax.encoded.pseudo_labels import labelled_shares
 from cosda_jax.encoded.stability import MirroredTiles
+from cosda_jax.encoded.tiling import Tiling
 from cosda_jax.method.looks import LOOKS, Histograms
-from cosda_jax.recipes.auto.decoder_trainer import crops_of
 from cosda_jax.run.inputs import Inputs
 from cosda_jax.settings import Settings
 
@@ -30,8 +28,7 @@ class TrainingPools:
     def __init__(self, settings: Settings, inputs: Inputs, encoder: Encoder) -> None:
         assert inputs.target
         self._settings, self._inputs, self._encoder = settings, inputs, encoder
-        tokens_per_tile = math.prod(inputs.target_view.size) // encoder.patch**2
-        self._capacity = max(settings.auto.pool_tokens // tokens_per_tile, 1)
+        self._capacity = encoder.tiles_in(settings.auto.pool_tokens)
         self._sampled = max(round(self._capacity * _SAMPLE_SHARE), _FEWEST_SAMPLED)
         self._source = Tiling(inputs.source, *inputs.source_view)
         self._target = Tiling(inputs.target, *inputs.target_view)
@@ -42,12 +39,16 @@ class TrainingPools:
             tiling = Tiling(inputs.labelled_target, *inputs.target_view)
             self._labelled = self._pool("the labelled target", tiling, 2)
         self._restyled: dict[str, Pool] = {}
+        self._crops: dict[Pool, tuple[int, Crops]] = {}  # of its last round, for both decoders
 
     def labelled_crops(self, round_: int, look: str = "none") -> Draw | None:
         """Mixes crops of the source, of the source in `look`, and of any labelled target images."""
 
         def by_class(pool: Pool, round_: int = round_) -> Draw:
-            return crops_of(self._settings, pool.of_round(round_)).by_class
+            if pool not in self._crops or self._crops[pool][0] != round_:
+                size = self._settings.augment.crop_size
+                self._crops[pool] = round_, Crops(pool.of_round(round_), size)
+            return self._crops[pool][1].by_class
 
         draw = by_class(self.source) if self.source else None
         if draw and look != "none":  # it teaches colours, which new images would not change

@@ -7,8 +7,8 @@ from PIL import Image
 from cosda_jax.classes import IGNORE, Classes
 from cosda_jax.config import load_config, resolve, with_overrides
 from cosda_jax.data.feeding.no_data import no_data_mask
-from cosda_jax.data.feeding.tiles import Tiling
 from cosda_jax.data.sets.opening import open_dataset
+from cosda_jax.encoded.tiling import Tiling
 from cosda_jax.run.inputs import make_batches, open_inputs
 from tests.helpers import noise, save_map, save_picture
 

@@ -6,9 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from cosda_jax.classes import IGNORE
-from cosda_jax.data.pictures.pixels import padded_to, resize_label, resize_photo
+from cosda_jax.data.pictures.pixels import resize_label, resize_photo
 from cosda_jax.encoded.encoder import Encoder
-from cosda_jax.encoded.pools import Encoded
+from cosda_jax.encoded.pools import Encoded, encode_tiles
+from cosda_jax.encoded.tiling import Tile, cut_tile
 from cosda_jax.inference import windows
 from cosda_jax.review.target import Region, Spot, Target
 
@@ -21,7 +22,7 @@ class Window(NamedTuple):
     top: int
 
 
-class Tiles:
+class SpotWindows:
     """The windows that teaching has needed so far, each encoded once."""
 
     def __init__(self, target: Target, encoder: Encoder) -> None:
@@ -33,14 +34,11 @@ class Tiles:
         """Returns a tile whose label is void in its padding and no-data, and otherwise 0."""
         if window not in self._held:
             image, no_data = self._target.view(window.region)
-            size, (_, left, top) = self._target.seen_size(image.size), window
-            area = np.s_[top : top + self._height, left : left + self._width]
-            part = resize_photo(image, size)[area]
-            label = np.full((self._height, self._width), IGNORE, np.uint8)
-            void = 0 if no_data is None else IGNORE * resize_label(no_data, size)[area]
-            label[: len(part), : part.shape[1]] = void
-            pixels = padded_to(part, self._height, self._width)
-            self._held[window] = Encoded(self._encoder(pixels).astype(np.float16), pixels, label)
+            size = self._target.seen_size(image.size)
+            void = np.zeros(size[::-1], bool) if no_data is None else resize_label(no_data, size)
+            whole = Tile(resize_photo(image, size), np.uint8(IGNORE) * void)
+            tile = cut_tile(whole, window[1:], (self._width, self._height))
+            (self._held[window],) = encode_tiles(self._encoder, [tile])
         return self._held[window]
 
     def windows_of(self, region: Region) -> list[Window]:

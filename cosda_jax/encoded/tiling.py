@@ -71,15 +71,11 @@ class Tiling:
         corners = [
             (x, y) for x, y in corners if (label[y : y + height, x : x + width] != IGNORE).any()
         ]
-        tiles = []
-        for left, top in (corners[pick] for pick in sorted(rng.permutation(len(corners))[:most])):
-            area = np.s_[top : top + height, left : left + width]
-            part, classes = pixels[area], np.full((height, width), IGNORE, np.uint8)
-            if self.softening > 1:
-                part = softened(np.random.default_rng((index, left, top)), part, self.softening)
-            classes[: len(part), : part.shape[1]] = label[area]
-            tiles.append(Tile(padded_to(part, height, width), classes))
-        return tiles
+        picks = sorted(rng.permutation(len(corners))[:most])
+        whole = Tile(pixels, label)
+        return [
+            cut_tile(whole, corners[pick], self.window, self.softening, index) for pick in picks
+        ]
 
     def histogram(self, index: int) -> np.ndarray:
         """Returns the colour histogram of a sample of an image's pixels, without its no-data."""
@@ -94,6 +90,19 @@ class Tiling:
             return image, label, no_data_mask(image)
         _, image, label, _ = read_unlabelled(self.dataset, index)
         return image, label, None if label is None else label == IGNORE
+
+
+def cut_tile(
+    whole: Tile, corner: Sequence[int], window: Sequence[int], softening: float = 1, seed: int = 0
+) -> Tile:
+    """Cuts a window out of a scaled image. Beyond the image, pixels mirror and labels are void."""
+    (left, top), (width, height) = corner, window
+    part, label = (own[top : top + height, left : left + width] for own in whole)
+    if softening > 1:
+        part = softened(np.random.default_rng((seed, left, top)), part, softening)
+    classes = np.full((height, width), IGNORE, np.uint8)
+    classes[: len(part), : part.shape[1]] = label
+    return Tile(padded_to(part, height, width), classes)
 
 
 def images_of_round(order: np.ndarray, count: int, round_: int) -> list[int]:

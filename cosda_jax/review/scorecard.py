@@ -56,7 +56,7 @@ def estimate(
 
 
 @dataclasses.dataclass(frozen=True)
-class Results:
+class Scorecard:
     """What a review has shown so far."""
 
     classes: Classes
