@@ -38,7 +38,7 @@ from cosda_jax.review.scorecard import estimate
 from cosda_jax.review.session import Session
 from cosda_jax.review.target import Spot
 from cosda_jax.scoring.evaluate import evaluate_heads
-from cosda_jax.scoring.scores import Scores, confusion_matrix
+from cosda_jax.scoring.scores import Scores, count_pixels
 from cosda_jax.step import teaching
 
 BATCHES = (50, 50, 50, 50)
@@ -110,7 +110,7 @@ def true_scores(session: Session, labels: dict[str, np.ndarray]) -> dict[str, fl
         for image, label in labels.items():
             photo, no_data = session.run.target.read(image)
             label = label if no_data is None else np.where(no_data, np.uint8(IGNORE), label)
-            total += confusion_matrix(label, model.segmenter.predict(photo), len(classes))
+            total += count_pixels(label, model.segmenter.predict(photo), len(classes))
         scores[name] = Scores(classes, total, len(labels)).headline[1]
     return scores
 

@@ -10,19 +10,26 @@ if TYPE_CHECKING:
     from cosda_jax.config import default_config, load_config
     from cosda_jax.errors import CosdaError
     from cosda_jax.inference.model import load
+    from cosda_jax.interface import convert, evaluate, export
     from cosda_jax.method.cosine import cosine_loss
     from cosda_jax.method.dictionary import FeatureDictionary
     from cosda_jax.recipes.table import adapt, train
+    from cosda_jax.scoring.scores import confusion_matrix, mean_iou
     from cosda_jax.weights.containers import read_torch_checkpoint
 
 __all__ = [
     "CosdaError",
     "FeatureDictionary",
     "adapt",
+    "confusion_matrix",
+    "convert",
     "cosine_loss",
     "default_config",
+    "evaluate",
+    "export",
     "load",
     "load_config",
+    "mean_iou",
     "read_torch_checkpoint",
     "train",
 ]
@@ -32,10 +39,15 @@ _MODULES = {
     "CosdaError": "errors",
     "FeatureDictionary": "method.dictionary",
     "adapt": "recipes.table",
+    "confusion_matrix": "scoring.scores",
+    "convert": "interface",
     "cosine_loss": "method.cosine",
     "default_config": "config",
+    "evaluate": "interface",
+    "export": "interface",
     "load": "inference.model",
     "load_config": "config",
+    "mean_iou": "scoring.scores",
     "read_torch_checkpoint": "weights.containers",
     "train": "recipes.table",
 }

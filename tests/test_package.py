@@ -18,8 +18,8 @@ from cosda_jax.weights.arrays import read_arrays, write_arrays
 from tests.helpers import ROOT, assert_close_to_peak, logged, noise
 
 LAYERS = [
-    "__init__", "__main__", "cli", "demo", "review", "recipes", "run", "report", "encoded",
-    "scoring", "outputs", "inference", "step",
+    "__init__", "__main__", "cli", "interface", "demo", "review", "recipes", "run", "report",
+    "encoded", "scoring", "outputs", "inference", "step",
     "data.__init__", "data.checks", "data.feeding", "data.sets", "data.forms", "data.listing",
     "data.labels", "data.pictures", "data.prefetch", "data.bad_files",
     "method", "weights", "models", "kernels", "class_files", "classes",

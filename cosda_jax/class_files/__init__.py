@@ -1,6 +1,7 @@
 """Reads classes files, in the many formats that people and labelling tools write."""
 
 import contextlib
+import os
 import re
 from collections.abc import Sequence
 from pathlib import Path
@@ -13,15 +14,19 @@ from cosda_jax.errors import CosdaError
 
 _MAX_BYTES = 2**22
 
+ClassesLike = str | os.PathLike[str] | Sequence[str] | None
 
-def read_classes(path: str | Path | None, trained: Sequence[str] = ()) -> Classes:
-    """Read a classes file of any format. Without a path, return the Cityscapes classes.
+
+def read_classes(path: ClassesLike, trained: Sequence[str] = ()) -> Classes:
+    """Read a classes file of any format, or a list of names. Without one, return Cityscapes'.
 
     `trained` holds the class names of an existing network, to which no background may be added.
     """
     if not path:
         return CITYSCAPES
     try:
+        if not isinstance(path, str | os.PathLike):
+            return as_classes([Row(str(name)) for name in path])
         exported = exports.read_classes(Path(path), tuple(trained))
         return exported or as_classes(_rows(Path(path)))
     except UnreadableError as error:

@@ -1,6 +1,5 @@
 """Carries out each command. Each function returns what to print."""
 
-import contextlib
 import functools
 import logging
 from argparse import Namespace
@@ -8,9 +7,8 @@ from pathlib import Path
 
 from ml_collections import ConfigDict
 
-from cosda_jax import devices, files, sealing
+from cosda_jax import devices, files, interface, sealing
 from cosda_jax.class_files import read_classes
-from cosda_jax.classes import Classes
 from cosda_jax.cli import review
 from cosda_jax.config import checked, load_config, with_overrides
 from cosda_jax.data.bad_files import BadFiles
@@ -21,7 +19,6 @@ from cosda_jax.demo import run_demo
 from cosda_jax.errors import CosdaError, printable
 from cosda_jax.inference.segmenter import Segmenter, load_segmenter
 from cosda_jax.kernels.allocator import keep_freed_memory
-from cosda_jax.models.table import HEADS
 from cosda_jax.outputs.labelling import write_pseudo_labels
 from cosda_jax.outputs.predict import write_predictions
 from cosda_jax.recipes.table import run_recipe
@@ -29,11 +26,8 @@ from cosda_jax.report.compare import page as compare_page
 from cosda_jax.report.compare.table import RunTable
 from cosda_jax.run.dry_run import dry_run
 from cosda_jax.run.results import read_results
-from cosda_jax.scoring.evaluate import evaluate_folder, evaluate_network
+from cosda_jax.scoring.evaluate import evaluate_folder
 from cosda_jax.scoring.image_scores import describe_worst
-from cosda_jax.weights import hub, store
-from cosda_jax.weights.convert import convert
-from cosda_jax.weights.export import export
 
 _PREVIEW_FORMATS = {".png": "PNG", ".jpg": "JPEG", ".jpeg": "JPEG"}
 _DATA_FLAGS = (
@@ -90,64 +84,15 @@ def _train(args: Namespace) -> object:
 
 
 def _convert(args: Namespace) -> object:
-    files.require_vacant(args.out)
-    input_size = checked("data.target_size", args.input_size) if args.input_size else ()
-    if len(input_size) == 1:
-        raise CosdaError("--input-size needs a width and a height, as in 1024,512.")
-    classes = read_classes(args.classes) if args.classes else None
-    download = hub.fetch(args.file) if hub.is_name(args.file) else None
-    conversion = convert(
-        download.folder if download else hub.local_path(args.file),
-        name=args.file,
-        style=args.style,
-        aspp_rates=checked("model.aspp_rates", args.aspp_rates or ()),
-        classes=classes,
-        # A head may have a COCO file's categories without the background that we put first.
-        other_classes=read_classes(args.classes, classes.names[1:]) if classes else None,
-        input_size=input_size,
-        scale=None if args.scale is None else checked("data.target_scale", args.scale),
-    )
-    spec = conversion.checkpoint.spec
-    if args.style and args.style != spec.style:
-        _log.warning("--style has no effect: the %s backbone has one style.", spec.backbone)
-    if args.aspp_rates and "aspp_rates" not in HEADS[spec.head].keys:
-        _log.warning("--aspp-rates has no effect: the head is %s.", spec.head)
-    store.save(args.out, conversion.checkpoint)
-    revision = f"Revision: {download.revision}\n" if download else ""
-    return f"{revision}{conversion}\nWrote {args.out}"
+    options = args.classes, args.style, args.aspp_rates, args.input_size, args.scale
+    return f"{interface.convert_and_save(args.file, args.out, *options)}\nWrote {args.out}"
 
 
 def _export(args: Namespace) -> object:
-    sealing.refuse_to_overwrite([args.out], args.overwrite)
-    if args.out.suffix.lower() == ".onnx":
-        return _export_onnx(args)
-    if args.input_size is not None:
-        raise CosdaError(f"--input-size is for ONNX. End {args.out} in .onnx, or leave it out.")
-    export(store.read_network(args.checkpoint), args.out)
-    sealing.seal_beside(args.out)
-    return f"Wrote {args.out}"
-
-
-def _export_onnx(args: Namespace) -> object:
-    from cosda_jax.weights.onnx_export.writing import export_onnx  # which needs an extra
-
-    size = ()
-    if args.input_size is not None:
-        with contextlib.suppress(CosdaError):
-            size = checked("data.target_size", args.input_size)
-        if len(size) != 2:
-            raise CosdaError(
-                f"--input-size needs a width and a height from 16 to 8192, as in 1024,512, not "
-                f"{args.input_size!r}."
-            )
-    checkpoint = store.read_network(args.checkpoint)
-    width, height = size or checkpoint.spec.input_size
-    difference = export_onnx(checkpoint, args.out, (width, height))
-    sealing.seal_beside(args.out)
-    return (
-        f"Wrote {args.out}, for uint8 RGB images [N, {height}, {width}, 3]. In ONNX Runtime its "
-        f"logits differ from the network's by {difference:.1g} of the largest."
+    interface.export(
+        args.checkpoint, args.out, input_size=args.input_size, overwrite=args.overwrite
     )
+    return f"Wrote {args.out}"
 
 
 def _pseudo_label(args: Namespace) -> object:
@@ -166,47 +111,19 @@ def _evaluate(args: Namespace) -> object:
     if (args.mirror or args.dtype != "float32") and not args.checkpoint:
         flag = "--mirror" if args.mirror else "--dtype"
         raise CosdaError(f"{flag} needs a network. Give --checkpoint, or leave it out.")
-    bands = _bands(args)
-    segmenter = _segmenter(args) if args.checkpoint else None
-    classes = read_classes(args.classes, segmenter.spec.classes.names if segmenter else ())
-    known = segmenter.spec.classes if segmenter else classes
-    stored = read_classes(args.val_classes, known.names) if args.val_classes else None
-    if segmenter:
-        classes, stored = _scored_classes(args, segmenter.spec.classes, classes, stored)
-    contrast, bands = (segmenter.spec.contrast, segmenter.spec.bands) if segmenter else ((), bands)
-    dataset = open_validation(args.data, classes, stored, _ignored(args), contrast, bands)
-    bad_files = BadFiles(args.skip_bad_files)
-    quick_check(dataset, bad_files)
-    if segmenter:
-        scores = evaluate_network(segmenter, dataset, bad_files)
+    ignored, bad_files = _ignored(args), BadFiles(args.skip_bad_files)
+    if args.checkpoint:
+        given = args.data, args.classes, args.val_classes, ignored, bad_files
+        scores = interface.score(_segmenter(args), *given)
     else:
+        classes = read_classes(args.classes)
+        stored = read_classes(args.val_classes, classes.names) if args.val_classes else None
+        dataset = open_validation(args.data, classes, stored, ignored, (), _bands(args))
+        quick_check(dataset, bad_files)
         scores = evaluate_folder(args.predictions, dataset, bad_files)
     _write_json(args.json, scores.as_json())
     # The table comes last, since scripts read its last line.
     return f"{describe_worst(scores)}\n\n{scores}".lstrip()
-
-
-def _scored_classes(
-    args: Namespace, trained: Classes, given: Classes, stored: Classes | None
-) -> tuple[Classes, Classes | None]:
-    """Returns the network's classes, and those that the labels store if they are others."""
-    if not args.classes:
-        return trained, stored
-    likeness = given.likeness(trained)
-    if likeness == "unlike":
-        raise CosdaError(
-            f"{args.classes} names {len(given)} classes, but {args.checkpoint} predicts "
-            f"{len(trained)}. To match its classes by name, give it as --val-classes."
-        )
-    if likeness == "reordered":
-        return trained, stored or given
-    if likeness == "renamed":
-        _log.warning(
-            "%s names its classes differently from %s. They are matched by position.",
-            args.classes,
-            args.checkpoint,
-        )
-    return given, stored
 
 
 def _predict(args: Namespace) -> object:

@@ -1,11 +1,11 @@
 """Defines the model that `cosda_jax.load` gives to users."""
 
-import copy
+import itertools
 import logging
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
@@ -17,20 +17,36 @@ from cosda_jax.data.pictures.photos import photo_from_memory, read_photo
 from cosda_jax.data.pictures.stacks import pages_of
 from cosda_jax.errors import CosdaError
 from cosda_jax.inference.contrast import contrast_for
-from cosda_jax.inference.segmenter import Segmenter, load_segmenter
+from cosda_jax.inference.segmenter import Segmenter, require_trained
+from cosda_jax.models.module import SegmentationModule
+from cosda_jax.models.networks import head_part
+from cosda_jax.models.spec import NetworkSpec
+from cosda_jax.weights import store
 
 _log = logging.getLogger(__name__)
 
 
-class Model:
-    """A trained segmentation network."""
+class _Place(NamedTuple):
+    image: int  # its index among those given
+    is_page: bool  # of a stack
 
-    def __init__(self, segmenter: Segmenter) -> None:
-        self._segmenter = segmenter
+
+_Photo = tuple[_Place, Image.Image]
+_Result = tuple[_Place, np.ndarray]
+
+
+class Model:
+    """A segmentation network with its weights, its classes, and the size at which it sees."""
+
+    def __init__(self, checkpoint: store.Checkpoint, name: str) -> None:
+        self._spec, self._name = checkpoint.spec, name
+        self._new_head = None if checkpoint.trained_head else head_part(checkpoint.network_arrays)
+        # The module owns the weights, so the model follows when a user trains it.
+        self.module = SegmentationModule(checkpoint.spec, checkpoint.network_arrays)
 
     @property
     def class_names(self) -> tuple[str, ...]:
-        return self._segmenter.spec.classes.names
+        return self._spec.classes.names
 
     def logits(self, images: Any) -> Array:
         """Maps uint8 RGB images [N, H, W, 3] to float32 logits [N, H, W, C].
@@ -43,52 +59,87 @@ class Model:
                 f"Expected uint8 RGB of shape [N, H, W, 3], not {images.dtype} {images.shape}. "
                 "Pass pixels from 0 to 255, channels last; the network normalises them itself."
             )
-        return self._segmenter.logits(images)
+        return Segmenter(self._spec, self.module.arrays()).logits(images)
 
-    def predict(self, image: Any, *, mirror: bool = False) -> np.ndarray:
+    def predict(self, image: Any, *, mirror: bool = False) -> Any:
         """Segments an image of any size into uint8 class ids [H, W], as `cosda predict` does.
 
         `image` is a path, a Pillow image, or an array [H, W] or [H, W, bands] of 8-bit, 16-bit or
-        float pixels. The path of a stack gives [pages, H, W].
+        float pixels. The path of a stack gives [pages, H, W]. A list of images gives a list, and
+        its images share batches.
         """
-        return self._apply(Segmenter.predict, image, mirror)
+        segmenter = self.segmenter(mirror)
 
-    def probabilities(self, image: Any, *, mirror: bool = False) -> np.ndarray:
+        def classes(photos: Iterable[_Photo]) -> Iterator[_Result]:
+            requests = ((place, segmenter.request(photo)) for place, photo in photos)
+            return ((place, own.classes) for place, own in segmenter.predict_all(requests))
+
+        return self._apply(classes, image)
+
+    def probabilities(self, image: Any, *, mirror: bool = False) -> Any:
         """Returns float32 class probabilities [H, W, C], whose argmax is `predict(image)`."""
-        return self._apply(Segmenter.probabilities, image, mirror)
+        method = self.segmenter(mirror).probabilities
+        return self._apply(lambda photos: ((place, method(x)) for place, x in photos), image)
 
-    def _apply(
-        self, method: Callable[[Segmenter, Image.Image], np.ndarray], image: Any, mirror: bool
-    ) -> np.ndarray:
-        segmenter, spec = copy.copy(self._segmenter), self._segmenter.spec
-        segmenter.mirror = mirror
-        if isinstance(image, Image.Image):
-            return method(segmenter, photo_from_memory(image, spec.contrast, spec.bands).image)
-        pages: Sequence[File] = ()
-        if isinstance(image, str | os.PathLike):
-            file: File = os.fspath(image)
-            pages = pages_of(os.fspath(image))
-        elif (pixels := _checked(image)).dtype == np.uint8 and pixels.shape[2:] == (3,):
-            return method(segmenter, Image.fromarray(pixels))  # RGB, whatever the run's bands
-        else:
-            unused = 0 if pixels.ndim == 2 else pixels.shape[2] - (3 if pixels.shape[2] > 2 else 1)
-            picture = Picture(pixels, unused_bands=unused)
-            file = Part("The image", lambda: picture, is_deep=pixels.dtype != np.uint8)
-        contrast, results, notices = contrast_for(spec, pages or [file]), [], set()
-        for own in pages or [file]:
-            photo = read_photo(own, contrast, spec.bands)
-            notices.add(photo.notice)
-            results.append(method(segmenter, photo.image))
-        for notice in filter(None, notices):
-            _log.warning(notice)
-        if len({result.shape for result in results}) > 1:
-            raise CosdaError(f"The pages of {image} differ in size. Pass each as an array.")
-        return np.stack(results) if pages else results[0]
+    def checkpoint(self) -> store.Checkpoint:
+        """Returns the weights as they are now. A new head counts as trained once it has changed."""
+        arrays, new = self.module.arrays(), self._new_head
+        is_trained = new is None or any(not np.array_equal(arrays[n], new[n]) for n in new)
+        return store.Checkpoint.of_network(self._spec, arrays, trained_head=is_trained)
+
+    def trained_checkpoint(self) -> store.Checkpoint:
+        return require_trained(self.checkpoint(), self._name)
+
+    def segmenter(self, mirror: bool = False) -> Segmenter:
+        return Segmenter(self._spec, self.trained_checkpoint().network_arrays, mirror=mirror)
+
+    def _apply(self, method: Callable[[Iterable[_Photo]], Iterable[_Result]], given: Any) -> Any:
+        """Runs `method` on every page of one image or of a list, and stacks each stack's pages."""
+        is_list = isinstance(given, list | tuple)
+        images, results = given if is_list else [given], []
+        photos = (
+            (_Place(index, is_page), photo)
+            for index, image in enumerate(images)
+            for is_page, photo in _photos_of(image, self._spec)
+        )
+        for place, group in itertools.groupby(method(photos), key=lambda result: result[0]):
+            pages = [page for _, page in group]
+            if len({page.shape for page in pages}) > 1:
+                raise CosdaError(
+                    f"The pages of {images[place.image]} differ in size. Pass each as an array."
+                )
+            results.append(np.stack(pages) if place.is_page else pages[0])
+        return results if is_list else results[0]
 
 
 def load(path: str | os.PathLike[str]) -> Model:
     """Loads a work directory, a checkpoint, a converted folder or an exported safetensors file."""
-    return Model(load_segmenter(Path(path)))
+    return Model(store.read_network(Path(path)), os.fspath(path))
+
+
+def _photos_of(image: Any, spec: NetworkSpec) -> Iterator[tuple[bool, Image.Image]]:
+    """Yields each page of an image in 8-bit RGB, with whether the image is a stack."""
+    pages: Sequence[File] = ()
+    if isinstance(image, Image.Image):
+        yield False, photo_from_memory(image, spec.contrast, spec.bands).image
+        return
+    if isinstance(image, str | os.PathLike):
+        file: File = os.fspath(image)
+        pages = pages_of(os.fspath(image))
+    elif (pixels := _checked(image)).dtype == np.uint8 and pixels.shape[2:] == (3,):
+        yield False, Image.fromarray(pixels)  # RGB, whatever the run's bands
+        return
+    else:
+        unused = 0 if pixels.ndim == 2 else pixels.shape[2] - (3 if pixels.shape[2] > 2 else 1)
+        picture = Picture(pixels, unused_bands=unused)
+        file = Part("The image", lambda: picture, is_deep=pixels.dtype != np.uint8)
+    contrast, notices = contrast_for(spec, pages or [file]), set()
+    for own in pages or [file]:
+        photo = read_photo(own, contrast, spec.bands)
+        notices.add(photo.notice)
+        yield bool(pages), photo.image
+    for notice in filter(None, notices):
+        _log.warning(notice)
 
 
 def _checked(image: Any) -> np.ndarray:
@@ -99,6 +150,7 @@ def _checked(image: Any) -> np.ndarray:
     if not has_pixel_type or pixels.ndim not in (2, 3) or has_channels_first or not pixels.size:
         raise CosdaError(
             f"Expected a path, a Pillow image, or one image as an array, not {pixels.dtype} "
-            f"{pixels.shape}. Pass [H, W] or [H, W, bands], of uint8, 16-bit or float pixels."
+            f"{pixels.shape}. Pass [H, W] or [H, W, bands], of uint8, 16-bit or float pixels, "
+            "and several images as a list."
         )
     return pixels.astype(pixels.dtype.newbyteorder("="), copy=False)

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import logging
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
@@ -15,6 +14,7 @@ from PIL import Image
 
 from cosda_jax import devices
 from cosda_jax.data.pictures.pixels import resize_photo, scaled_size
+from cosda_jax.errors import CosdaError
 from cosda_jax.inference import batching, windows
 from cosda_jax.inference.blending import Band, Blend
 from cosda_jax.inference.fetching import Prediction, Tile, deliver, on_its_way, spans
@@ -29,8 +29,6 @@ from cosda_jax.models.spec import Mode, NetworkSpec
 from cosda_jax.weights import store
 
 TILE = (256, 512)  # of a prediction that is made in one pass
-
-_log = logging.getLogger(__name__)
 
 _Tag = TypeVar("_Tag")
 _Decided = tuple[Prediction, list[Tile], tuple[Any, ...]]  # with the tags of its input
@@ -62,13 +60,21 @@ class _Input(NamedTuple):
         return sum(own.prediction.classes.size for own in self.outputs) * len(self.tags)
 
 
+def require_trained(checkpoint: store.Checkpoint, where: object) -> store.Checkpoint:
+    """Returns the checkpoint, unless its head is new and would predict noise."""
+    if not checkpoint.trained_head:
+        raise CosdaError(
+            f"{where} has a new, untrained head, so it cannot predict. Train it first, with --init "
+            f"{where}. If the weights had a trained head, convert them with its --classes."
+        )
+    return checkpoint
+
+
 def load_segmenter(
     path: Path, mirror: bool = False, bands: tuple[int, ...] = (), dtype: str = "float32"
 ) -> "Segmenter":
     """Loads a checkpoint. `bands`, if given, replace those that it remembers."""
-    checkpoint = store.read_network(path)
-    if not checkpoint.trained_head:
-        _log.warning("%s has a new, untrained head: its predictions mean nothing yet.", path)
+    checkpoint = require_trained(store.read_network(path), path)
     spec = dataclasses.replace(checkpoint.spec, bands=bands or checkpoint.spec.bands)
     return Segmenter(spec, checkpoint.network_arrays, mirror=mirror, dtype=dtype)
 

@@ -19,7 +19,7 @@ from cosda_jax.errors import CosdaError
 from cosda_jax.inference.background import BackgroundSum
 from cosda_jax.inference.segmenter import Request, Segmenter
 from cosda_jax.scoring.image_scores import ImageScores
-from cosda_jax.scoring.scores import Scores, confusion_matrix
+from cosda_jax.scoring.scores import Scores, count_pixels
 from cosda_jax.scoring.stored_predictions import open_predictions
 
 _log = logging.getLogger(__name__)
@@ -94,7 +94,7 @@ def _score(pairs: Iterable[_Pair], dataset: Dataset, heads: int = 1) -> list[Sco
     by_image = ImageScores(dataset, heads)
 
     def count(head: int, index: int, label: np.ndarray, prediction: np.ndarray) -> np.ndarray:
-        confusion = confusion_matrix(label, prediction, classes)
+        confusion = count_pixels(label, prediction, classes)
         by_image.add(head, index, label, confusion)
         return (np.arange(heads) == head)[:, None, None] * confusion
 

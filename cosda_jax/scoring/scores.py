@@ -9,21 +9,50 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from cosda_jax.classes import IGNORE, SUBSETS, Classes
+from cosda_jax.errors import CosdaError
 
 # One length serves every image size, and is far too short to overflow int32.
 CHUNK = 2**18
 
 
+def confusion_matrix(predictions: ArrayLike, labels: ArrayLike, num_classes: int) -> Array:
+    """Counts pixels by [true class, predicted class], in int32. It works under `jit`.
+
+    A pixel is skipped if its label or its prediction lies outside the classes, as 255 does.
+    """
+    predictions, labels = jnp.asarray(predictions), jnp.asarray(labels)
+    if predictions.shape != labels.shape or {predictions.dtype.kind, labels.dtype.kind} - {*"iub"}:
+        raise CosdaError(
+            f"Predictions and labels must be integers of one shape, not {predictions.dtype} "
+            f"{predictions.shape} and {labels.dtype} {labels.shape}. Take the argmax of logits."
+        )
+    counts = jnp.zeros((num_classes, num_classes), jnp.int32)
+    cells = counts.at[labels.astype(jnp.int32), predictions.astype(jnp.int32)]
+    return cells.add(1, mode="drop", wrap_negative_indices=False)
+
+
+def mean_iou(matrix: Any) -> Any:
+    """Averages the IoU in percent over the classes that are present or predicted.
+
+    It works under `jit`, in float32. A NumPy matrix stays in NumPy and float64, so its counts may
+    exceed int32. Columns beyond the classes hold pixels without a prediction, which are misses.
+    """
+    counts = matrix * 1.0  # sums of int32 counts could overflow
+    hits = counts.diagonal()
+    unions = counts.sum(1) + counts.sum(0)[: len(counts)] - hits
+    return 100 * (hits / unions.clip(1)).sum() / (unions > 0).sum()
+
+
 @functools.partial(jax.jit, static_argnums=2)
 def count_chunk(labels: Array, predictions: Array, num_classes: int) -> Array:
-    """Counts pixels by [true class, predicted class], with a last column for no prediction."""
-    counts = jnp.zeros((num_classes, num_classes + 1), jnp.int32)
-    return counts.at[labels, jnp.minimum(predictions, num_classes)].add(1, mode="drop")
+    """Counts the confusion matrix, with a last column for the pixels without a prediction."""
+    return confusion_matrix(jnp.minimum(predictions, num_classes), labels, num_classes + 1)[:-1]
 
 
-def confusion_matrix(labels: np.ndarray, predictions: np.ndarray, num_classes: int) -> np.ndarray:
+def count_pixels(labels: np.ndarray, predictions: np.ndarray, num_classes: int) -> np.ndarray:
     """Counts the confusion matrix [C, C + 1] of one image, in int64 so that sums stay exact."""
     chunks = (
         np.pad(x.ravel(), (0, -x.size % CHUNK), constant_values=IGNORE).reshape(-1, CHUNK)
@@ -68,7 +97,7 @@ class Scores:
 
     @property
     def miou(self) -> float:
-        return float(np.mean([iou for iou in self.iou if iou is not None]))
+        return float(mean_iou(self.confusion))
 
     @property
     def foreground_miou(self) -> float | None:

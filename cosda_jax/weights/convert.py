@@ -32,6 +32,7 @@ class Conversion:
     loaded: list[str]
     leftovers: Leftovers
     new: list[str]
+    revision: str = ""  # on the hub
 
     def account(self) -> str:
         """Report the file's style and what was loaded and dropped, without any new head."""
@@ -46,7 +47,8 @@ class Conversion:
     def __str__(self) -> str:
         spec = self.checkpoint.spec
         network = f"{BACKBONES[spec.backbone].describe(spec)} under {HEADS[spec.head].title}"
-        lines = [f"Network: {network}, {len(spec.classes)} classes"]
+        lines = [f"Revision: {self.revision}"] if self.revision else []
+        lines.append(f"Network: {network}, {len(spec.classes)} classes")
         if spec.scale:
             width, height = spec.input_size
             lines.append(f"Predicts in windows of {width}x{height}, at scale {spec.scale:g}")

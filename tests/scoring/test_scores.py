@@ -11,7 +11,7 @@ from benchmarks.reference.networks import load_network
 from cosda_jax.classes import CITYSCAPES, CITYSCAPES_VOID_COLORS, LABEL_IDS, Classes
 from cosda_jax.inference.segmenter import Segmenter
 from cosda_jax.models.spec import NetworkSpec
-from cosda_jax.scoring.scores import Scores, confusion_matrix
+from cosda_jax.scoring.scores import Scores, count_pixels
 from cosda_jax.weights import store
 from tests.helpers import noise, random_arrays, save_picture, torch_named
 
@@ -60,7 +60,7 @@ def test_iou_equals_cityscapesscripts(shared, cosda, tmp_path, monkeypatch):
 
 def test_hand_worked_scores():
     labels, predictions = np.uint8([0, 0, 0, 1, 1, 255]), np.uint8([0, 0, 1, 1, 255, 2])
-    scores = Scores(Classes(("a", "b", "c")), confusion_matrix(labels, predictions, 3), images=1)
+    scores = Scores(Classes(("a", "b", "c")), count_pixels(labels, predictions, 3), images=1)
     assert scores.iou == [pytest.approx(200 / 3), pytest.approx(100 / 3), None]
     assert (scores.miou, scores.pixel_accuracy) == pytest.approx((50, 60))
     assert "miou16" not in scores.as_json()
@@ -68,7 +68,7 @@ def test_hand_worked_scores():
 
 def test_counts_stay_exact_past_float32_and_int32():
     zeros = np.zeros(2**24 + 1, np.uint8)
-    confusion = confusion_matrix(zeros, zeros, 2)
+    confusion = count_pixels(zeros, zeros, 2)
     assert (confusion * 1000).tolist() == [[(2**24 + 1) * 1000, 0, 0], [0, 0, 0]]
 
 

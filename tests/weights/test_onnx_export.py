@@ -17,7 +17,7 @@ from PIL import Image
 import cosda_jax
 from cosda_jax import sealing
 from cosda_jax.classes import Classes
-from cosda_jax.models import networks, table
+from cosda_jax.models import table
 from cosda_jax.models.spec import NetworkSpec
 from cosda_jax.weights import store
 from cosda_jax.weights.onnx_export import operators
@@ -67,7 +67,7 @@ def assert_agrees(file, checkpoint, width, height):
 
 
 def test_the_file_has_the_promised_input_output_and_metadata(export, small, tmp_path):
-    assert "[N, 31, 45, 3]" in export(small).succeeded().out
+    assert "[N, 31, 45, 3]" in export(small).succeeded().err
     session = onnxruntime.InferenceSession(tmp_path / "model.onnx")
     assert [(x.name, x.type, x.shape) for x in session.get_inputs() + session.get_outputs()] == [
         ("images", "tensor(uint8)", ["N", 31, 45, 3]),
@@ -174,10 +174,9 @@ def test_bad_input_gets_one_error(cosda, export, small, tmp_path, monkeypatch):
     export(small).failed_with("--overwrite")
 
 
-def test_an_untrained_head_of_zeros_exports_with_a_warning(export, tmp_path):
-    arrays = {name: x * (not networks.is_head(name)) for name, x in random_arrays(SMALL).items()}
-    result = export(saved(tmp_path / "new", SMALL, arrays, trained_head=False)).succeeded()
-    assert "untrained head" in result.err
+def test_an_untrained_head_is_refused(export, tmp_path):
+    new = saved(tmp_path / "new", SMALL, random_arrays(SMALL), trained_head=False)
+    export(new).failed_with("untrained head")
 
 
 def test_a_missing_extra_is_named_and_telemetry_is_off(export, small, monkeypatch):

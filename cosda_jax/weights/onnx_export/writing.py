@@ -37,11 +37,9 @@ _log = logging.getLogger(__name__)
 
 def export_onnx(checkpoint: Checkpoint, path: Path, input_size: tuple[int, ...]) -> float:
     """Write the file. Return its logits' greatest error, as a share of the largest logit."""
-    spec, arrays = checkpoint.spec, checkpoint.network_arrays
+    spec, arrays = checkpoint.spec, jax.device_get(checkpoint.network_arrays)
     width, height = input_size
     _check_weights(arrays, path)
-    if not checkpoint.trained_head:
-        _log.warning("%s gets a new, untrained head: its predictions mean nothing yet.", path)
 
     def logits(arrays: Arrays, images: jax.Array) -> jax.Array:
         return forward(spec, arrays, images, Mode())[0].logits
@@ -66,6 +64,11 @@ def export_onnx(checkpoint: Checkpoint, path: Path, input_size: tuple[int, ...])
                 f"differ from the network's by {difference:.2g} of the largest, and the limit is "
                 f"{TOLERANCE:g}. Try another version of onnxruntime. {_INSTEAD}"
             )
+    _log.info(
+        "The file takes uint8 RGB images [N, %d, %d, 3]. In ONNX Runtime its logits differ from "
+        "the network's by %.1g of the largest.",
+        *(height, width, difference),
+    )
     return difference
 
 
@@ -120,5 +123,4 @@ def _run(file: Path, images: np.ndarray, path: Path) -> np.ndarray:
 def _difference(actual: np.ndarray, expected: np.ndarray) -> float:
     if actual.shape != expected.shape:
         return np.inf
-    # A new head may give zeros alone.
     return float(np.abs(actual - expected).max()) / (float(np.abs(expected).max()) or 1)
