@@ -22,9 +22,9 @@ from cosda_jax.recipes.auto.start import earlier_network, prepare
 from cosda_jax.run.inputs import open_inputs
 from cosda_jax.run.sizes import tile_views
 from cosda_jax.run.workdir import prune
+from cosda_jax.run_folder import RunFolder
 from cosda_jax.scoring.evaluate import evaluate_network
 from cosda_jax.settings import Settings
-from cosda_jax.weights import store
 
 # Each kind of run, with the decoders that are scored and the table's names for them.
 RUNS = {
@@ -108,7 +108,7 @@ def settings_of(workdir: Path, task: str, kind: str, seed: int) -> Settings:
     if kind == "cosine":
         overrides["cosine.weight"] = 1.0
     if kind == "no_source":
-        control = folder_of(workdir, task, "plain", seed) / store.CONTROL_FOLDER
+        control = RunFolder(folder_of(workdir, task, "plain", seed)).control.path
         overrides |= {"data.source": "", "init": control}
     return resolve(with_overrides(load_config("auto"), overrides))
 
@@ -156,7 +156,7 @@ def whole_run(settings: Settings, folder: Path) -> dict:
     """Runs the recipe as a user would, and notes its look and its warnings."""
     comparison = recipe.auto_run(settings, folder).comparison
     control, first, *_, last = (scores.as_json() for scores in comparison.scores.values())
-    for own in (folder, folder / store.CONTROL_FOLDER):
+    for own in (folder, RunFolder(folder).control.path):
         prune(own, 1, None)  # each checkpoint holds a copy of the encoder
     check = comparison.check
     notes = [comparison.look, f"agreement {check.agreement.round(2)}", *check.warnings()]
@@ -182,5 +182,5 @@ def one_side(settings: Settings, kind: str, folder: Path) -> dict:
     scores = evaluate_network(segmenter, inputs.val, inputs.bad_files)
     for own in (control, adapted):
         own.log.close()
-        files.remove(own.folder / store.STEPS_FOLDER)
+        files.remove(RunFolder(own.folder).checkpoints)
     return {side: scores.as_json(), "notes": [look]}

@@ -155,7 +155,7 @@ def main() -> None:
     with contextlib.nullcontext() if args.plain_attention else cudnn_attention():
         if args.evaluation:
             compiled = compile_evaluation(spec)
-        elif settings.auto.enabled:
+        elif settings.recipe == "auto":
             compiled = compile_auto_step(settings, spec, args.devices)
             more = {"encoder": figures_of(compile_encoder(settings, spec))}
         else:

@@ -35,7 +35,9 @@ def spec_and_batch(settings: Settings) -> tuple[NetworkSpec, Batch]:
     """For GTA5 to Cityscapes. The batch holds shapes alone."""
     logger = logging.getLogger("cosda_jax.run.sizes")
     logger.disabled = True  # its remarks are about real data
-    views = (tile_views if settings.auto.enabled else choose_views)(settings, _GTA5, _CITYSCAPES)
+    views = (tile_views if settings.recipe == "auto" else choose_views)(
+        settings, _GTA5, _CITYSCAPES
+    )
     logger.disabled = False
     source, target = (
         (settings.batch_size, *(settings.augment.crop_size or view.size)[::-1]) for view in views

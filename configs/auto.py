@@ -1,4 +1,4 @@
-"""The recipe that needs no other setting: a frozen DINOv2, looks, rounds and its own control.
+"""A small decoder on a frozen DINOv2, with self-training and its own control.
 
     cosda adapt --config auto --workdir RUN --classes FILE --source DIR --target DIR
 
@@ -12,7 +12,7 @@ import cosda_jax
 
 def get_config() -> ConfigDict:
     config = cosda_jax.default_config()
-    config.auto.enabled = config.auto.cpu_bfloat16 = True
+    config.recipe, config.auto.cpu_bfloat16 = "auto", True
     config.init = "facebook/dinov2-small"
     config.steps, config.first_stage_share = 1500, 0.6
     config.log_every = 100

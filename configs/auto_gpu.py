@@ -1,4 +1,4 @@
-"""The auto recipe at a GPU's size: ViT-B in bfloat16, larger images and pools, and more steps.
+"""`auto` at a GPU's size: ViT-B in bfloat16, larger images and more steps.
 
     cosda adapt --config auto_gpu --workdir RUN --classes FILE --source DIR --target DIR
 
@@ -12,7 +12,7 @@ import cosda_jax
 
 def get_config() -> ConfigDict:
     config = cosda_jax.default_config()
-    config.recipe, config.auto.enabled = "auto_gpu", True
+    config.recipe = "auto"
     config.auto.largest_side, config.auto.pool_tokens = 1024, 2**19
     config.init = "facebook/dinov2-base"
     config.steps, config.first_stage_share = 4000, 0.6

@@ -1,6 +1,6 @@
-"""`gta5_deeplab` with class mixing, crops and stronger augmentation. Unmeasured at full size.
+"""`gta5_deeplab` with class mixing and stronger augmentation. Unmeasured.
 
-    cosda train --config gta5_deeplab_plus --workdir runs/plus --init resnet101.pth \\
+    cosda train --config gta5_deeplab_plus --workdir runs/plus \\
         --source gta5:DIR --target cityscapes/train:DIR --val cityscapes/val:DIR
 """
 
@@ -11,6 +11,7 @@ import cosda_jax
 
 def get_config() -> ConfigDict:
     config = cosda_jax.load_config("gta5_deeplab")
+    config.recipe = "one_stage"
     config.batch_size = 2
     config.source_statistics = False
     config.model.fixed_weight_stages = config.model.batch_statistics_stages = 2

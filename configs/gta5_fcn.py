@@ -1,6 +1,6 @@
-"""GTA5 to Cityscapes with VGG16-FCN8s.
+"""The paper's GTA5 to Cityscapes with VGG16-FCN8s.
 
-    cosda adapt --config gta5_fcn --workdir runs/gta5_fcn --init vgg16.pth \\
+    cosda adapt --config gta5_fcn --workdir runs/gta5_fcn \\
         --source gta5:DIR --target cityscapes/train:DIR --val cityscapes/val:DIR
 
 The paper reports 44.3 mIoU; we have not measured this config to the end.
@@ -13,6 +13,7 @@ import cosda_jax
 
 def get_config() -> ConfigDict:
     config = cosda_jax.default_config()
+    config.recipe, config.init = "two_stages", "timm/vgg16.tv_in1k"
     config.first_stage_share = 2 / 3  # BDL stops at 80,000 steps without pseudo-labels
     config.model.network = "fcn8s"
     config.optimizer.name = "adam"

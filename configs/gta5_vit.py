@@ -1,6 +1,6 @@
 """GTA5 to Cityscapes with DINOv2 ViT-B, by VFM-UDA's recipe. Unmeasured.
 
-    cosda train --config gta5_vit --workdir runs/gta5_vit --init dinov2_vitb14_pretrain.pth \\
+    cosda train --config gta5_vit --workdir runs/gta5_vit \\
         --source gta5:DIR --target cityscapes/train:DIR --val cityscapes/val:DIR
 
 VFM-UDA reports 77.1 mIoU; we have not trained this config. Its batch suits four GPUs of 24 GB.
@@ -13,6 +13,7 @@ import cosda_jax
 
 def get_config() -> ConfigDict:
     config = cosda_jax.default_config()
+    config.recipe, config.init = "one_stage", "facebook/dinov2-base"
     config.steps = 40_000
     config.batch_size = 8
     config.data.source_scale = 1440 / 1052

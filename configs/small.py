@@ -1,4 +1,4 @@
-"""A narrow DeepLabV2 at quarter size, trained from scratch in minutes on a CPU.
+"""A narrow DeepLabV2 trained from scratch, in minutes on a CPU.
 
     cosda train --config small --workdir runs/small --source DATA --target DATA --val DATA
 
@@ -12,8 +12,8 @@ import cosda_jax
 
 def get_config() -> ConfigDict:
     config = cosda_jax.default_config()
+    config.recipe = "one_stage"
     config.steps = 800
-    config.expects_init = False
     config.eval_every = config.checkpoint_every = 400
     config.data.source_size = (320, 180)
     config.data.target_size = (256, 128)

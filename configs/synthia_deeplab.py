@@ -1,6 +1,6 @@
-"""SYNTHIA to Cityscapes with ResNet101-DeepLabV2.
+"""The paper's SYNTHIA to Cityscapes with ResNet101-DeepLabV2.
 
-    cosda adapt --config synthia_deeplab --workdir runs/synthia_deeplab --init resnet101.pth \\
+    cosda adapt --config synthia_deeplab --workdir runs/synthia_deeplab \\
         --source synthia:DIR --target cityscapes/train:DIR --val cityscapes/val:DIR
 
 The paper reports 53.2 mIoU over 13 classes; we have not measured this config to the end.

@@ -1,6 +1,6 @@
-"""SYNTHIA to Cityscapes with VGG16-FCN8s.
+"""The paper's SYNTHIA to Cityscapes with VGG16-FCN8s.
 
-    cosda adapt --config synthia_fcn --workdir runs/synthia_fcn --init vgg16.pth \\
+    cosda adapt --config synthia_fcn --workdir runs/synthia_fcn \\
         --source synthia:DIR --target cityscapes/train:DIR --val cityscapes/val:DIR
 
 The paper reports 41.2 mIoU over 16 classes; we have not measured this config to the end.

@@ -1,7 +1,6 @@
-"""The recipe for a DINOv2, sized for a laptop.
+"""A DINOv2 trained with class mixing, at a laptop's size.
 
-    cosda train --config vit --init facebook/dinov2-small --workdir RUN \\
-        --classes FILE --source DIR --target DIR
+    cosda train --config vit --workdir RUN --classes FILE --source DIR --target DIR
 
 docs/results.md has its scores. On a GPU, use auto_gpu.
 """
@@ -13,6 +12,7 @@ import cosda_jax
 
 def get_config() -> ConfigDict:
     config = cosda_jax.default_config()
+    config.recipe, config.init = "one_stage", "facebook/dinov2-small"
     config.steps = 400
     config.eval_every, config.checkpoint_every = 200, 250
     config.source_statistics = False
@@ -35,11 +35,4 @@ def get_config() -> ConfigDict:
     config.teacher.mix_weight = 1.0
     config.teacher.confidence = 0.9
     config.teacher.wait_share, config.teacher.decay = 0.6, 0.98
-
-    # Unused unless an override calls for them. A resumed run is held to them all the same.
-    config.data.source_size, config.data.target_size = (513,), (417,)
-    config.model.network = "lite0"
-    config.model.width, config.model.blocks = 16, (1, 1, 2, 1)
-    config.model.batch_norm, config.model.batch_norm_momentum = "trainable", 0.02
-    config.cosine.threshold, config.cosine.dict_size = 0.3, 256
     return config

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from cosda_jax.interface import convert, evaluate, export
     from cosda_jax.method.cosine import cosine_loss
     from cosda_jax.method.dictionary import FeatureDictionary
-    from cosda_jax.recipes.table import adapt, train
+    from cosda_jax.recipes.interface import adapt, train
     from cosda_jax.scoring.scores import confusion_matrix, mean_iou
     from cosda_jax.weights.containers import read_torch_checkpoint
 
@@ -38,7 +38,7 @@ __all__ = [
 _MODULES = {
     "CosdaError": "errors",
     "FeatureDictionary": "method.dictionary",
-    "adapt": "recipes.table",
+    "adapt": "recipes.interface",
     "confusion_matrix": "scoring.scores",
     "convert": "interface",
     "cosine_loss": "method.cosine",
@@ -49,7 +49,7 @@ _MODULES = {
     "load_config": "config",
     "mean_iou": "scoring.scores",
     "read_torch_checkpoint": "weights.containers",
-    "train": "recipes.table",
+    "train": "recipes.interface",
 }
 
 

@@ -6,6 +6,7 @@ import numbers
 import os
 import re
 import runpy
+import zlib
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -14,9 +15,11 @@ from ml_collections import ConfigDict
 
 from cosda_jax.errors import CosdaError, did_you_mean
 from cosda_jax.files import read_json
+from cosda_jax.migrations import runs as migrate
 from cosda_jax.settings import Settings
 
 _TRUTH = {"true": True, "1": True, "yes": True, "false": False, "0": False, "no": False}
+_CLASS_KEYS = ("data.classes", "data.val_classes")
 _TYPE_WORDS = {bool: "true or false", int: "a whole number", float: "a number", str: "text"}
 
 
@@ -31,6 +34,7 @@ def _fields(group: Any, prefix: str = "") -> dict[str, dataclasses.Field]:
 
 
 FIELDS = _fields(Settings)
+FREE = {key for key, field in FIELDS.items() if field.metadata["free"]}  # to change on resuming
 
 
 def default_config() -> ConfigDict:
@@ -48,7 +52,7 @@ def load_config(name: str | os.PathLike[str]) -> ConfigDict:
             f"Give a file, or one of: {', '.join(bundled)}."
         )
     if path.suffix == ".json":
-        return as_config(_assemble(flatten(read_json(path))))
+        return from_stored(migrate.config(read_json(path)))
     try:
         config = runpy.run_path(str(path))["get_config"]()
         values = flatten(config)
@@ -58,6 +62,17 @@ def load_config(name: str | os.PathLike[str]) -> ConfigDict:
             f"{type(error).__name__}: {error}"
         ) from error
     return as_config(_assemble(values), None if str(name) in bundled else _origin(config))
+
+
+def from_stored(nested: Mapping[str, Any]) -> ConfigDict:
+    """Makes a config of a run's settings, nested or by dotted key."""
+    return as_config(_assemble(flatten(nested)))
+
+
+def configs_digest() -> int:
+    """Returns a number that changes whenever a bundled config or a default does."""
+    texts = [path.read_bytes() for path in bundled_configs().values()]
+    return zlib.crc32(b"".join([repr(Settings()).encode(), *texts]))
 
 
 def bundled_configs() -> dict[str, Path]:
@@ -117,6 +132,10 @@ def checked(key: str, value: Any) -> Any:
             "docs/settings.md lists them all."
         )
     kind, rule = type(FIELDS[key].default), FIELDS[key].metadata["rule"]
+    if key in _CLASS_KEYS and isinstance(value, list | tuple):
+        if not all(isinstance(name, str) for name in value):
+            raise CosdaError(f"Setting {key} must be a file or a list of names, not {value!r}.")
+        return tuple(value)
     try:
         typed = _convert(value, kind)
     except (ValueError, TypeError, KeyError, OverflowError):

@@ -38,8 +38,6 @@ def join_processes(coordinator: str | None, count: int | None, index: int | None
         raise CosdaError(f"--coordinator must be HOST:PORT, not {coordinator}.")
     # That service would swallow SIGTERM.
     _set_if_known("jax_enable_preemption_service", False)
-    # In JAX 0.12.1, CPU processes hang in a step that was cached by an earlier run.
-    jax.config.update("jax_enable_compilation_cache", False)
     is_loopback = host in ("localhost", "127.0.0.1", "[::1]")
     jax.distributed.initialize(
         coordinator,
@@ -52,6 +50,9 @@ def join_processes(coordinator: str | None, count: int | None, index: int | None
 
 def enable_compilation_cache() -> None:
     """Keep compiled steps between runs. Trouble with the folder only costs a compilation."""
+    if jax.distributed.is_initialized():
+        # In JAX 0.12.1, CPU processes hang in a step that was cached by an earlier run.
+        jax.config.update("jax_enable_compilation_cache", False)
     if jax.config.values["jax_compilation_cache_dir"] is None:
         home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
         jax.config.update("jax_compilation_cache_dir", os.path.join(home, "cosda_jax"))

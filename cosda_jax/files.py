@@ -94,6 +94,11 @@ def read_json(path: Path) -> dict[str, Any]:
     return value
 
 
+def as_tuples(value: Any) -> Any:
+    """Turns the lists in a value that was read from JSON back into tuples."""
+    return tuple(map(as_tuples, value)) if isinstance(value, list | tuple) else value
+
+
 def _flush(path: Path) -> None:
     if not path.is_dir():
         _sync(path, os.O_RDWR)  # Windows syncs only what is open for writing

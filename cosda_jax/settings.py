@@ -65,9 +65,11 @@ class DataSettings:
     )
     val: str = _setting("", "Labelled target images, used only for scores (`--val`).")
     pseudo_labels: str = _setting("", "Folder of target pseudo-labels (`--pseudo-labels`).")
-    classes: str = _setting("", "Classes file; empty for Cityscapes (`--classes`).", free=True)
-    val_classes: str = _setting(
-        "", "Classes file of a validation set stored differently (`--val-classes`).", free=True
+    classes: str | tuple[str, ...] = _setting(
+        "", "Classes file, or in Python a list; empty for Cityscapes (`--classes`).", free=True
+    )
+    val_classes: str | tuple[str, ...] = _setting(
+        "", "The same for target labels that are stored differently (`--val-classes`).", free=True
     )
     ignore_labels: tuple[int, ...] = _setting(
         (),
@@ -130,7 +132,9 @@ class ModelSettings:
     network: str = _setting(
         "deeplabv2", "A backbone and head in one word.", _one_of("deeplabv2", "fcn8s", "lite0")
     )
-    backbone: str = _setting("auto", "A [backbone](networks.md); auto follows `network`.")
+    backbone: str = _setting(
+        "auto", "A [backbone](networks.md); auto follows `init`, or `network`."
+    )
     head: str = _setting("auto", "A [head](networks.md); auto is the backbone's usual one.")
     style: str = _setting("auto", "[Weight style](weights.md#styles); auto follows `init`.")
     blocks: tuple[int, ...] = _setting(
@@ -262,7 +266,6 @@ class TeacherSettings:
 
 @dataclass(frozen=True)
 class AutoSettings:
-    enabled: bool = _setting(False, "`cosda adapt` follows [the auto recipe](auto.md).")
     look: str = _setting(
         "nearest", "A [look](auto.md#looks) by name, or none; nearest lets the run choose."
     )
@@ -282,23 +285,18 @@ class AutoSettings:
 class Settings:
     """Every setting of a run, typed and checked."""
 
-    recipe: str = _setting(
-        "",
-        "The [recipe](architecture.md#recipes) of `cosda adapt`; empty goes by `auto.enabled`.",
-        free=True,
-    )
+    recipe: str = _setting("one_stage", "The [recipe](training.md#what-runs).", free=True)
     steps: int = _setting(120_000, "Updates to make.", _between(1, 2**31 - 1), free=True)
     seed: int = _setting(0, "Decides new weights, batches and dropout.", _between(0, 2**31 - 1))
     batch_size: int = _setting(1, "Images of each domain per step, over all devices.", _at_least(1))
     init: str = _setting(
         "",
         "[Weights](weights.md) to start from (`--init`): a name on the hub, a file, a folder or a "
-        "checkpoint.",
+        "checkpoint. Empty is random.",
     )
     baseline: str = _setting(
         "", "Another run, for the report to compare with (`--baseline`).", free=True
     )
-    expects_init: bool = _setting(True, "Warn if `init` is empty.", free=True)
     target_statistics: bool = _setting(
         False, "Let target images update batch-norm statistics even if no loss reads them."
     )

@@ -9,6 +9,8 @@ import jax
 import numpy as np
 from PIL import Image
 
+from cosda_jax.cli.commands import given_settings
+from cosda_jax.config import load_config, with_overrides
 from cosda_jax.models import networks
 from cosda_jax.models.spec import Mode
 from cosda_jax.weights import store
@@ -77,6 +79,11 @@ def auto_arguments(streets, encoder_file, workdir, *more, parts=("source", "targ
         *(f"--config.{key}={value}" for key, value in settings.items()),
         *map(str, more),
     ]  # fmt: skip
+
+
+def config_from(arguments):
+    """The config that parsed arguments of `train` or `adapt` name, with their other flags."""
+    return with_overrides(load_config(arguments.config or "default"), given_settings(arguments))
 
 
 def launch(arguments, prelude="", **environment):

@@ -6,15 +6,18 @@ import pytest
 
 import cosda_jax
 from cosda_jax.cli.arguments import parse
-from cosda_jax.cli.commands import config_from
 from cosda_jax.config import bundled_configs, flatten, resolve
 from cosda_jax.step.optimizers import rate_factor
-from tests.helpers import ROOT
+from tests.helpers import ROOT, config_from
 
 # Release 0.1.0's own values: every default, then what each config changes. Never regenerate it.
 RELEASED = json.loads((ROOT / "tests/fixtures/configs.json").read_text())
 RELEASED_DEFAULTS = RELEASED.pop("default_config()")
 KEPT = sorted(RELEASED.keys() - {"default", "lite", "lite_plus"})  # `default` may improve
+VIT_UNUSED = (
+    "data.source_size", "data.target_size", "model.network", "model.width", "model.blocks",
+    "model.batch_norm", "model.batch_norm_momentum", "cosine.threshold", "cosine.dict_size",
+)  # fmt: skip
 
 
 @pytest.mark.parametrize("name", KEPT)
@@ -23,6 +26,9 @@ def test_a_released_config_keeps_its_values(name):
     expected |= {"model.pool4_scale": 0, "model.pool3_scale": 0}  # these follow the weights
     expected |= {"data.workers": 0}  # which follows the cores, and changes no result
     values = flatten(dataclasses.asdict(resolve(cosda_jax.load_config(name))))
+    # The weights are now named, and `vit` no longer lists values that it does not use.
+    unused = VIT_UNUSED if name == "vit" else ()
+    expected = {k: v for k, v in expected.items() if k not in ("init", "expects_init", *unused)}
     assert json.loads(json.dumps({key: values[key] for key in expected})) == expected
 
 

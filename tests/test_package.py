@@ -12,7 +12,6 @@ import numpy as np
 import pytest
 
 import cosda_jax
-from cosda_jax.data.feeding import sampling
 from cosda_jax.weights import store
 from cosda_jax.weights.arrays import read_arrays, write_arrays
 from tests.helpers import ROOT, assert_close_to_peak, logged, noise
@@ -23,7 +22,8 @@ LAYERS = [
     "data.__init__", "data.checks", "data.feeding", "data.sets", "data.forms", "data.listing",
     "data.labels", "data.pictures", "data.prefetch", "data.bad_files",
     "method", "weights", "models", "kernels", "class_files", "classes",
-    "config", "settings", "rehearsal", "devices", "texts", "stamps", "sealing", "files", "errors",
+    "config", "settings", "run_folder", "migrations", "rehearsal",
+    "devices", "texts", "stamps", "sealing", "files", "errors",
 ]  # fmt: skip
 PACKAGE = ROOT / "cosda_jax"
 FORMAT_1, FORMAT_2, FORMAT_3 = (ROOT / f"tests/fixtures/format{n}" for n in (1, 2, 3))
@@ -90,23 +90,12 @@ def test_each_format_predicts_as_it_did(fixture):
     assert_close_to_peak(logits[:, ::4, ::4], np.load(fixture / "logits.npy"))
 
 
-@pytest.mark.parametrize(
-    ("fixture", "other_order"),
-    [
-        (FORMAT_1, "shuffled_epochs"),
-        (FORMAT_2, "overlapping_epochs"),
-        (FORMAT_3, "overlapping_epochs"),
-    ],
-    ids=["1", "2", "3"],
-)
-def test_each_format_resumes_in_its_own_order(
-    cosda, streets, tmp_path, monkeypatch, fixture, other_order
-):
-    monkeypatch.delattr(sampling, other_order)
+@pytest.mark.parametrize("fixture", [FORMAT_1, FORMAT_2, FORMAT_3], ids=["1", "2", "3"])
+def test_each_format_resumes(cosda, streets, tmp_path, fixture):
     run = shutil.copytree(fixture / "run", tmp_path / "run")
     config = run / "config.json"
     config.write_text(config.read_text().replace("/streets", str(streets)))
-    command = "train", "--config", config, "--workdir", run, "--config.steps=4"
+    command = "train", "--workdir", run, "--config.steps=4"
     assert "from step 2" in cosda(*command).succeeded().err
     assert [row["step"] for row in logged(run)] == [2, 4]
     assert "from step 4" in cosda(*command).succeeded().err

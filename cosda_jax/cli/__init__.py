@@ -46,12 +46,23 @@ def _fail(message: str) -> int:
 
 
 class _Messages(logging.Handler):
+    """Prints progress, and each warning once, although stages may repeat a check."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._warnings: set[str] = set()
+
     def emit(self, record: logging.LogRecord) -> None:
         from tqdm import tqdm
 
-        label = "Warning: " if record.levelno >= logging.WARNING else ""
+        text = printable(record.getMessage())
+        if record.levelno >= logging.WARNING:
+            if text in self._warnings:
+                return
+            self._warnings.add(text)
+            text = f"Warning: {text}"
         with contextlib.suppress(OSError):  # a lost terminal or pipe must not end a run
-            tqdm.write(label + printable(record.getMessage()), file=sys.stderr)
+            tqdm.write(text, file=sys.stderr)
 
 
 def _show_messages() -> None:

@@ -6,14 +6,24 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from cosda_jax.cli import review
+from cosda_jax.config import bundled_configs
 from cosda_jax.errors import CosdaError
 
 _DATA = "a folder, or KIND[/SPLIT]:PATH with KIND folder, gta5, synthia, cityscapes or tfds"
 _START = """Domain adaptation for semantic segmentation. With your own images, start here:
 
-  cosda adapt --config auto --workdir RUN --classes FILE --source DIR --target DIR
+  cosda train --workdir RUN --classes FILE --source DIR --target DIR    (the paper's method)
+  cosda adapt --workdir RUN --classes FILE --source DIR --target DIR    (the auto recipe)
   cosda review --workdir RUN
   cosda predict --checkpoint RUN IMAGES --out DIR"""
+_TRAINING = """Change any setting with --config.KEY=VALUE, as in --config.steps=100.
+--workdir RUN alone resumes that run by its stored settings.
+
+A config that trains a whole network gets one stage from `cosda train`. `cosda adapt` then adds the
+paper's second stage, on pseudo-labels.
+
+configs:
+"""
 _CHECKPOINT = "a work directory, a checkpoint, a converted folder or an exported .safetensors"
 _OVERRIDE = "--config."
 
@@ -48,9 +58,9 @@ def _parser() -> argparse.ArgumentParser:
         return own
 
     training = ("training", "labels", "bands", "val", "skip", "hosts")
-    command("adapt", "Start here: adapt from labelled to unlabelled images.", *training)
+    command("adapt", "Adapt in stages, or resume. Without --config it runs `auto`.", *training)
     review.add_arguments(command("review", review.SUMMARY, "json", "skip", "overwrite"))
-    command("train", "Train a single stage of another config, or resume it.", *training)
+    command("train", "Train one stage, or resume. Without --config it runs `default`.", *training)
     demo = command("demo", "Try it without data, on generated scenes, in a few minutes.")
     demo.add_argument("--workdir", type=Path, default=Path("runs/demo"), metavar="DIR")
 
@@ -109,6 +119,11 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
+def _summary(config: Path) -> str:
+    first_line = config.read_text(encoding="utf-8").partition("\n")[0]
+    return f"  {config.stem:<19}" + first_line.strip('"')
+
+
 def _version() -> str:
     try:
         return importlib.metadata.version("cosda-jax")
@@ -120,12 +135,13 @@ def _add_shared(parser: argparse.ArgumentParser, flags: str) -> None:
     add = parser.add_argument
     match flags:
         case "training":
-            parser.epilog = "Change any setting with --config.KEY=VALUE, as in --config.steps=100."
-            add("--config", metavar="NAME|FILE", help="such as auto, vit or gta5_deeplab")
+            parser.formatter_class = argparse.RawDescriptionHelpFormatter
+            parser.epilog = _TRAINING + "\n".join(map(_summary, bundled_configs().values()))
+            add("--config", metavar="NAME|FILE", help="one of those below, or a file")
             add("--workdir", type=Path, required=True, metavar="DIR")
             add("--source", metavar="DATA", help=f"labelled images: {_DATA}")
             add("--target", metavar="DATA", help="unlabelled images")
-            add("--labelled-target", metavar="DATA", help="a few with labels, for --config auto")
+            add("--labelled-target", metavar="DATA", help="a few with labels, for the auto recipe")
             add("--val", metavar="DATA", help="labelled target images, used only for scores")
             add("--init", metavar="WEIGHTS", help="a Hugging Face name, file, folder or checkpoint")
             add("--baseline", metavar="DIR", help="another run, for the report to compare with")
@@ -140,7 +156,11 @@ def _add_shared(parser: argparse.ArgumentParser, flags: str) -> None:
         case "bands":
             add("--bands", metavar="4,3,2", help="read these as red, green and blue; from 1")
         case "val":
-            add("--val-classes", metavar="FILE", help="if the scored labels are stored differently")
+            add(
+                "--val-classes",
+                metavar="FILE",
+                help="if the target's labels are stored differently",
+            )
         case "checkpoint":
             add("--checkpoint", type=Path, required=True, metavar="RUN", help=_CHECKPOINT)
         case "mirror":

@@ -5,12 +5,10 @@ import logging
 from argparse import Namespace
 from pathlib import Path
 
-from ml_collections import ConfigDict
-
 from cosda_jax import devices, files, interface, sealing
 from cosda_jax.class_files import read_classes
 from cosda_jax.cli import review
-from cosda_jax.config import checked, load_config, with_overrides
+from cosda_jax.config import checked, load_config
 from cosda_jax.data.bad_files import BadFiles
 from cosda_jax.data.checks.preview import draw_preview
 from cosda_jax.data.checks.survey import inspect, quick_check
@@ -21,6 +19,7 @@ from cosda_jax.inference.segmenter import Segmenter, load_segmenter
 from cosda_jax.kernels.allocator import keep_freed_memory
 from cosda_jax.outputs.labelling import write_pseudo_labels
 from cosda_jax.outputs.predict import write_predictions
+from cosda_jax.recipes.choice import choose_settings
 from cosda_jax.recipes.table import run_recipe
 from cosda_jax.report.compare import page as compare_page
 from cosda_jax.report.compare.table import RunTable
@@ -62,25 +61,19 @@ def run(args: Namespace) -> str:
     return f"{result}\n" if devices.is_lead() else ""
 
 
-def config_from(args: Namespace) -> ConfigDict:
-    """Loads the config that `train` or `adapt` names, and applies the other flags to it."""
-    return with_overrides(load_config(args.config or "default"), _given(args))
-
-
-def _given(args: Namespace) -> dict[str, object]:
+def given_settings(args: Namespace) -> dict[str, object]:
+    """Returns the settings that the flags of `train` or `adapt` give, by dotted key."""
     flags = {f"data.{name}": getattr(args, name) for name in _DATA_FLAGS}
     flags |= {"init": args.init, "baseline": args.baseline, "data.ignore_labels": args.ignore_label}
     return {key: value for key, value in flags.items() if value} | args.overrides
 
 
 def _train(args: Namespace) -> object:
-    config = config_from(args)
-    if not args.config:
-        _log.info("`cosda adapt --config auto` is the recipe to try first: it is faster.")
-    recipe = functools.partial(run_recipe, config, command=args.command, given=_given(args))
+    config = load_config(args.config) if args.config else None
+    settings = choose_settings(args.command, args.workdir, config, given_settings(args))
     if args.dry_run:
-        return dry_run(recipe, args.workdir)
-    return recipe(args.workdir) or f"Trained {args.workdir}. Pass --val for scores."
+        return dry_run(functools.partial(run_recipe, settings), args.workdir)
+    return run_recipe(settings, args.workdir) or f"Trained {args.workdir}. Pass --val for scores."
 
 
 def _convert(args: Namespace) -> object:

@@ -7,15 +7,16 @@ from PIL import Image, ImageDraw
 
 from cosda_jax import files
 from cosda_jax.class_files import read_classes
-from cosda_jax.config import load_config, resolve, with_overrides
+from cosda_jax.config import load_config
 from cosda_jax.data.pictures.pixels import colorize
 from cosda_jax.data.sets.opening import open_dataset
 from cosda_jax.data.sets.reading import read_example
 from cosda_jax.demo import scenes
 from cosda_jax.inference.segmenter import load_segmenter
+from cosda_jax.recipes.choice import choose_settings
 from cosda_jax.recipes.one_stage import train_run
 from cosda_jax.run import workdir
-from cosda_jax.weights import store
+from cosda_jax.run_folder import RunFolder
 
 _SIZE = (193, 97)
 _SCENES = {"source": 200, "target": 200, "val": 50}
@@ -28,7 +29,6 @@ _SETTINGS = {
     "model.width": 8,
     "model.blocks": (1, 1, 1, 1),
     "cosine.weight": 0,
-    "cosine.dict_size": 128,  # unused, but a two-stage demo's first run resumes only with it
 }
 # Each run's folder, caption and settings.
 _RUNS: dict[str, tuple[str, dict]] = {
@@ -43,24 +43,23 @@ _log = logging.getLogger(__name__)
 
 def run_demo(folder: Path) -> str:
     """Generates scenes in `folder`, trains three networks, and returns the text to print."""
-    with workdir.claimed(folder, "cosda demo", outputs=("scenes", *_RUNS, "demo.png")):
+    outputs = [folder / name for name in ("scenes", *_RUNS, "demo.png")]
+    with workdir.claimed(folder, "cosda demo", outputs):
         data = folder / "scenes"
-        if (folder / "adapted" / store.STAGE_FOLDERS[0]).exists():  # of a two-stage demo
-            (folder / "adapted").rename(folder / "adapted_in_stages")
         if not data.exists():
             _log.info("Generating street scenes in %s: labelled day, unlabelled dusk.", data)
             _generate(data)
         paths = {f"data.{part}": f"folder:{data / part}" for part in _SCENES}
         paths["data.classes"] = str(data / "classes.txt")
-        config = with_overrides(load_config("small"), _SETTINGS | paths)
+        config = load_config("small")
 
         scores = {}
         for name, (caption, overrides) in _RUNS.items():
             _log.info("Training: %s.", caption.lower())
             baseline = {"baseline": folder / "control"} if name == "adapted" else {}
-            scores[caption] = train_run(
-                resolve(with_overrides(config, overrides | baseline)), folder / name
-            )
+            given = _SETTINGS | paths | overrides | baseline
+            settings = choose_settings("train", folder / name, config, given)
+            scores[caption] = train_run(settings, folder / name)
         with files.all_or_nothing(folder / "demo.png") as scratch:
             _comparison(folder, paths["data.val"], paths["data.classes"]).save(scratch, "PNG")
     lines = [f"  {caption:<24}{score.miou:5.1f}" for caption, score in scores.items() if score]
@@ -70,7 +69,7 @@ def run_demo(folder: Path) -> str:
             *lines,
             "The control takes the target's batch-norm statistics. Adaptation adds class mixing.",
             f"Picture: {folder / 'demo.png'}",
-            f"Report:  {folder / 'adapted' / workdir.REPORT_FILE}",
+            f"Report:  {RunFolder(folder / 'adapted').report_file}",
         ]
     )
 

@@ -13,14 +13,14 @@ from cosda_jax import devices, files, rehearsal
 from cosda_jax.data.bad_files import BadFiles
 from cosda_jax.inference.segmenter import Segmenter
 from cosda_jax.report.summary import COUNTED, SHOWN, Report, examples_of
-from cosda_jax.run import workdir
 from cosda_jax.run.inputs import Inputs, make_batches, open_inputs
+from cosda_jax.run.paths import with_absolute_paths
 from cosda_jax.run.trainer import Trainer, open_trainer
+from cosda_jax.run_folder import RunFolder
 from cosda_jax.scoring.evaluate import evaluate_network
 from cosda_jax.scoring.scores import Scores
 from cosda_jax.settings import Settings
 from cosda_jax.step.algorithm import jit_step
-from cosda_jax.weights.store import STAGE_FOLDERS
 
 _log = logging.getLogger(__name__)
 
@@ -73,7 +73,7 @@ def _validate(trainer: Trainer, inputs: Inputs) -> Scores | None:
     trainer.log.add(trainer.step, row)
     _log.info("Step %d: mIoU %.2f", trainer.step, scores.miou)
     if devices.is_lead():
-        files.write_json(trainer.folder / workdir.SCORES_FILE, scores.as_json())
+        files.write_json(RunFolder(trainer.folder).scores_file, scores.as_json())
         trainer.prune()
     return scores
 
@@ -85,13 +85,13 @@ def _make_report(trainer: Trainer, inputs: Inputs) -> Report:
     counted = examples_of(inputs.target, COUNTED, scale) if inputs.target else []
     other, folder = inputs.baseline, trainer.folder.resolve()
     baseline = other.outcome(settings.data, inputs.val, shown, own) if other else None
-    title = f"{folder.parent.name}/" * (folder.name in STAGE_FOLDERS) + folder.name
-    config = workdir.with_absolute_paths(settings)
+    title = f"{folder.parent.name}/" * bool(RunFolder(folder).stage_number) + folder.name
+    config = with_absolute_paths(settings)
     return Report(title, settings, config, shown, baseline, own, inputs.source_counts, counted)
 
 
 def _write_report(trainer: Trainer, report: Report, scores: Scores | None) -> None:
     if devices.is_lead():
-        path, log = trainer.folder / workdir.REPORT_FILE, trainer.log
+        path, log = RunFolder(trainer.folder).report_file, trainer.log
         files.write_text(path, report.render(trainer.checkpoint(), scores, log.rows, log.best()))
         _log.info("Report: %s", path)

@@ -12,9 +12,9 @@ from cosda_jax.outputs.labelling import write_pseudo_labels
 from cosda_jax.recipes.one_stage import train_run
 from cosda_jax.run import workdir
 from cosda_jax.run.inputs import open_inputs
+from cosda_jax.run_folder import RunFolder
 from cosda_jax.scoring.scores import Scores
 from cosda_jax.settings import Settings
-from cosda_jax.weights import store
 
 _log = logging.getLogger(__name__)
 
@@ -24,24 +24,27 @@ def adapt_run(settings: Settings, folder: Path) -> Scores | None:
     inputs = open_inputs(settings, folder)
     if inputs.target is None:
         raise CosdaError("Adapting needs target images. Pass --target KIND:PATH (data.target).")
-    first, second = (folder / name for name in store.STAGE_FOLDERS)
-    labels = folder / workdir.LABELS_FOLDER
+    run, stage = RunFolder(folder), dataclasses.replace(settings, recipe="one_stage")
+    (first, second), labels = run.stages, run.pseudo_labels
     with workdir.claimed(folder, "cosda adapt"):
+        workdir.check_resumable(folder, settings, inputs.plan)
+        workdir.record(folder, settings, inputs.plan)
         # The labels appear all at once, so they mark the end of the first stage.
-        if labels.exists():
-            workdir.check_resumable(first, settings, inputs.fingerprint())
-        else:
-            _log.info("Stage 1 of 2: training in %s", first)
+        if not labels.exists():
+            _log.info("Stage 1 of 2: training in %s", first.path)
             steps = max(round(settings.steps * settings.first_stage_share), 1)
-            train_run(dataclasses.replace(settings, steps=steps), first, inputs)
-            bad_files = BadFiles(settings.data.skip_bad_files)
-            _log.info(write_pseudo_labels(load_segmenter(first), inputs.target, labels, bad_files))
+            train_run(dataclasses.replace(stage, steps=steps), first.path, inputs)
+            segmenter, bad_files = (
+                load_segmenter(first.path),
+                BadFiles(settings.data.skip_bad_files),
+            )
+            _log.info(write_pseudo_labels(segmenter, inputs.target, labels, bad_files))
 
-        _log.info("Stage 2 of 2: training with pseudo-labels in %s", second)
+        _log.info("Stage 2 of 2: training with pseudo-labels in %s", second.path)
         data = dataclasses.replace(settings.data, pseudo_labels=str(labels))
         labelled = inputs.with_pseudo_labels(labels)
-        scores = train_run(dataclasses.replace(settings, data=data), second, labelled)
-        for name in (workdir.REPORT_FILE, workdir.SCORES_FILE):
-            if devices.is_lead() and (second / name).exists():
-                files.write_text(folder / name, (second / name).read_text(encoding="utf-8"))
+        scores = train_run(dataclasses.replace(stage, data=data), second.path, labelled)
+        for result in (second.report_file, second.scores_file):
+            if devices.is_lead() and result.exists():
+                files.write_text(folder / result.name, result.read_text(encoding="utf-8"))
         return scores

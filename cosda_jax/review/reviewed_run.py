@@ -5,7 +5,7 @@ import dataclasses
 import logging
 from pathlib import Path
 
-from cosda_jax.config import load_config, resolve
+from cosda_jax.config import from_stored, resolve
 from cosda_jax.data.bad_files import BadFiles
 from cosda_jax.data.sets.address import Address
 from cosda_jax.data.sets.opening import open_dataset
@@ -14,7 +14,9 @@ from cosda_jax.encoded.encoder import encoding_dtype
 from cosda_jax.errors import CosdaError
 from cosda_jax.review.models import Model
 from cosda_jax.review.target import Target
-from cosda_jax.run.workdir import CONFIG_FILE
+from cosda_jax.run.paths import stored_settings
+from cosda_jax.run.plan import DataPlan, thumbnails
+from cosda_jax.run_folder import RunFolder
 from cosda_jax.settings import Settings
 from cosda_jax.weights import store
 
@@ -44,14 +46,13 @@ class ReviewedRun:
 
 def open_run(workdir: Path, skip_bad_files: bool = False) -> ReviewedRun:
     """Opens a run of any recipe. Its control is `control/`, or else its `--baseline`."""
-    stages = (workdir / name for name in reversed(store.STAGE_FOLDERS))
-    configs = [own / CONFIG_FILE for own in (workdir, *stages) if (own / CONFIG_FILE).is_file()]
-    if not configs:
+    run = RunFolder(workdir)
+    if not (stored := stored_settings(run)):
         raise CosdaError(
             f"{workdir} holds no run. Give the --workdir of `cosda adapt` or `cosda train`."
         )
-    settings = resolve(load_config(configs[0]))
-    address, mend = settings.data.target, f"as data.target in {configs[0]}"
+    settings = resolve(from_stored(stored))
+    address, mend = settings.data.target, f"as data.target in {run.config_file}"
     if not address:
         raise CosdaError(f"{workdir} has no target images to review. Name their folder {mend}.")
     if not (root := Address.parse(address).path).is_dir():
@@ -65,7 +66,7 @@ def open_run(workdir: Path, skip_bad_files: bool = False) -> ReviewedRun:
     dtype, cache = encoding_dtype(settings), Cache(workdir / CACHE_FOLDER, spare)
     models = {"adapted": Model(workdir, checkpoint, dtype, cache)}
     spec = checkpoint.spec
-    if store.holds_network(control := workdir / store.CONTROL_FOLDER):
+    if store.holds_network(control := run.control.path):
         models["control"] = Model(control, store.read_network(control), dtype, cache)
     elif settings.baseline:
         with contextlib.suppress(CosdaError):
@@ -78,6 +79,10 @@ def open_run(workdir: Path, skip_bad_files: bool = False) -> ReviewedRun:
     dataset = open_dataset(
         address, spec.classes, labels="unread", contrast=spec.contrast, bands=spec.bands
     )
+    if address != run.config()["data"]["target"]:  # it was found again, after a move
+        found = DataPlan(thumbnails_of_the_target=thumbnails(dataset))
+        if DataPlan.of_run(run).changes_in(found):
+            raise CosdaError(f"{root} holds other images than the run's. Name their folder {mend}.")
     bad_files = BadFiles(skip_bad_files or settings.data.skip_bad_files)
     bad_files.report(*dataset.problems)
     return ReviewedRun(workdir, settings, models, Target(dataset, spec, bad_files), cache)

@@ -14,6 +14,7 @@ from cosda_jax.review.answers import Answers
 from cosda_jax.review.models import Model
 from cosda_jax.review.reviewed_run import TAUGHT_FOLDER, ReviewedRun
 from cosda_jax.run import workdir
+from cosda_jax.run_folder import RunFolder
 from cosda_jax.weights import store
 
 NOTE_FILE = "taught.json"
@@ -54,7 +55,7 @@ def read_taught(run: ReviewedRun) -> Model:
 def write_taught(run: ReviewedRun, answers: Answers, start: str, decoder: Arrays) -> None:
     """Adds a checkpoint and then drops the one before, so that a crash leaves one of them."""
     folder = run.workdir / TAUGHT_FOLDER
-    if (folder / workdir.RUN_FILE).exists() or (folder / store.DESCRIPTION_FILE).exists():
+    if RunFolder(folder).record_file.exists() or (folder / store.DESCRIPTION_FILE).exists():
         raise CosdaError(f"{folder} was not made by `cosda review`. Move it away.")
     step = 1 + max((int(own.name) for own in store.step_folders(folder)), default=0)
     arrays = backbone_part(run.adapted.arrays) | decoder
@@ -72,5 +73,6 @@ def write_taught(run: ReviewedRun, answers: Answers, start: str, decoder: Arrays
 
 def remove_taught(run: ReviewedRun) -> None:
     """Removes the taught model, once every answer that made it has been undone."""
-    for name in (NOTE_FILE, store.STEPS_FOLDER):
-        files.remove(run.workdir / TAUGHT_FOLDER / name)
+    folder = run.workdir / TAUGHT_FOLDER
+    for path in (folder / NOTE_FILE, RunFolder(folder).checkpoints):
+        files.remove(path)

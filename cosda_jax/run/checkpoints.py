@@ -6,12 +6,10 @@ import jax
 import numpy as np
 
 from cosda_jax.errors import CosdaError, some
+from cosda_jax.migrations import checkpoints as migrate
 from cosda_jax.models.spec import NetworkSpec
 from cosda_jax.step.state import TrainState
 from cosda_jax.weights.store import Checkpoint
-
-# Decoders were once trained without these counters.
-_NO_SKIPS = dict.fromkeys(("skipped_steps", "skipped_in_a_row"), np.zeros((), np.int32))
 
 
 def to_checkpoint(state: Any, spec: NetworkSpec) -> Checkpoint:
@@ -22,7 +20,7 @@ def to_checkpoint(state: Any, spec: NetworkSpec) -> Checkpoint:
 
 def filled(abstract: TrainState, checkpoint: Checkpoint) -> TrainState:
     """Fills a state of the right shapes with a checkpoint's arrays."""
-    expected, stored = _named(abstract), _NO_SKIPS | dict(checkpoint.arrays)
+    expected, stored = _named(abstract), migrate.state(checkpoint.arrays, np.zeros((), np.int32))
     if unfit := [n for n, x in expected.items() if n not in stored or stored[n].shape != x.shape]:
         raise CosdaError(
             f"The checkpoint does not fit this config at {some(unfit, 3)}. Use the config it was "

@@ -1,6 +1,5 @@
-"""Works out the disk space that a run's checkpoints take, and warns if it is not there."""
+"""Works out the disk space that a run's checkpoints take, and checks that it is there."""
 
-import logging
 import shutil
 from pathlib import Path
 from typing import Any
@@ -8,33 +7,33 @@ from typing import Any
 import jax
 
 from cosda_jax import devices
+from cosda_jax.errors import CosdaError
+from cosda_jax.run_folder import RunFolder
 from cosda_jax.settings import Settings
-from cosda_jax.weights import store
-
-STORED_SHARE = 0.93  # of their size in memory, that trained weights keep when compressed
-
-_log = logging.getLogger(__name__)
 
 
-def warn_if_short(
-    settings: Settings, folder: Path, arrays: Any, trainers: int = 1, stages: int = 1
+def require_room(
+    settings: Settings, folder: Path, arrays: Any, step: int, trainers: int = 1, stages: int = 1
 ) -> None:
-    """Warns if the checkpoints that a run keeps, and one more being written, cannot fit.
+    """Refuses a run at `step` if the checkpoints that it keeps, and one being written, cannot fit.
 
     `arrays` is a tree of what one checkpoint holds. Each of `trainers` keeps checkpoints of its
     own, and saves at the end of each of its `stages`.
     """
-    each = STORED_SHARE * sum(leaf.nbytes for leaf in jax.tree.leaves(arrays))
+    if step >= settings.steps or not devices.is_lead():
+        return
+    each = sum(leaf.nbytes for leaf in jax.tree.leaves(arrays))
     every = min(settings.checkpoint_every, settings.eval_every)
     saves = -(-settings.steps // every) + stages - 1
     kept = min(saves, settings.keep_checkpoints + bool(settings.data.val))  # with the best
-    needed = each * (trainers * kept + (saves > kept))
-    room = shutil.disk_usage(folder).free + sum(map(size_of, folder.rglob(store.STEPS_FOLDER)))
-    if needed > room and devices.is_lead():
-        _log.warning(
-            "This run's checkpoints need up to %s, at %s each, but its disk has room for %s. Free "
-            "some space, or choose another --workdir.",
-            *map(in_words, (needed, each, room)),
+    needed, run = each * (trainers * kept + (saves > kept)), RunFolder(folder)
+    room = (
+        shutil.disk_usage(folder).free + size_of(run.checkpoints) + size_of(run.control.checkpoints)
+    )
+    if needed > room:
+        raise CosdaError(
+            f"This run's checkpoints need up to {in_words(needed)}, at {in_words(each)} each, but "
+            f"its disk has room for {in_words(room)}. Free some space, or choose another --workdir."
         )
 
 

@@ -18,8 +18,9 @@ import numpy as np
 from cosda_jax import devices, rehearsal
 from cosda_jax.errors import CosdaError
 from cosda_jax.rehearsal import Rehearsal
-from cosda_jax.run import disk, workdir
+from cosda_jax.run import disk
 from cosda_jax.run.trainer import Trainer
+from cosda_jax.run_folder import RunFolder
 from cosda_jax.weights import store
 
 _WARM_UP_STEPS = 3  # which compile, and fill the queue of batches
@@ -133,13 +134,10 @@ class _Watched:
     def disk(self) -> _Disk:
         trainer, settings = self.trainer, self.trainer.settings
         present = list(map(disk.size_of, store.step_folders(trainer.folder))) or [0]
-        # The dictionaries are still nearly empty, and zeros take no room.
-        arrays = jax.tree.leaves(trainer.state.dictionaries)
-        empty = sum(int((x == 0).sum()) * x.itemsize for x in arrays)
-        each = present[-1] + disk.STORED_SHARE * empty
+        each = present[-1]
         saves = len(self.saves | set(_periodic_saves(settings.checkpoint_every, 0, trainer.step)))
         kept, rows = min(saves, settings.keep_checkpoints), trainer.log.rows
-        logs = (trainer.folder / n for n in (workdir.METRICS_FILE, workdir.TENSORBOARD_FOLDER))
+        logs = RunFolder(trainer.folder).metrics_file, RunFolder(trainer.folder).tensorboard
         more_rows = max(trainer.step / settings.log_every / len(rows) - 1, 0)
         for_good = kept * each - sum(present) + more_rows * sum(map(disk.size_of, logs))
         has_best = saves > kept and bool(trainer.log.best())

@@ -5,38 +5,37 @@ import shutil
 from pathlib import Path
 
 from cosda_jax import devices, files
-from cosda_jax.run.workdir import CONFIG_FILE, RUN_FILE
-from cosda_jax.weights import hub, model_configs, model_folders, store
+from cosda_jax.run_folder import RunFolder
+from cosda_jax.weights import hub, model_configs, model_folders
 
-_KEPT_FOLDER, _KEY = "initial_weights", "hub"
+_KEY = "hub"
 
 
 def fetch_for_run(init: str, folder: Path) -> hub.Download | None:
     """Downloads `init` for the run in `folder`. Returns None if it is no name on the hub."""
-    first, second = (folder.parent / name for name in store.STAGE_FOLDERS)
-    is_second = folder == second and (first / CONFIG_FILE).exists()
-    before = files.read_json(first / CONFIG_FILE).get("init") if is_second else None
+    run = RunFolder(folder)
+    first = run.parent.stages[0]
+    before = first.config().get("init") if run.stage_number == 2 else None
     download: hub.Download | None
     if before == init and hub.has_form_of_name(init):
         download = _as_first_stage_had(init, first)
     else:
         was_path = before == os.path.abspath(init)
         download = hub.fetch(init) if hub.is_name(init) and not was_path else None
-    if devices.is_lead() and (folder / RUN_FILE).exists():
-        run = files.read_json(folder / RUN_FILE)
-        run.pop(_KEY, None)  # of an attempt that reached no checkpoint
+    if devices.is_lead() and (record := run.record()):
+        record.pop(_KEY, None)  # of an attempt that reached no checkpoint
         origin = {_KEY: {"name": init, "revision": download.revision}} if download else {}
-        if download and folder == first:
-            _keep(download.folder, first / _KEPT_FOLDER)
-        files.write_json(folder / RUN_FILE, run | origin)
+        if download and run.stage_number == 1:
+            _keep(download.folder, run.initial_weights)
+        files.write_json(run.record_file, record | origin)
     return download
 
 
-def _as_first_stage_had(init: str, first: Path) -> hub.Download:
+def _as_first_stage_had(init: str, first: RunFolder) -> hub.Download:
     """Uses the kept copy, since the hub's cache may be gone by now, or hold a newer revision."""
-    origin = files.read_json(first / RUN_FILE).get(_KEY)
-    if origin and (first / _KEPT_FOLDER).is_dir():
-        return hub.Download(first / _KEPT_FOLDER, origin["revision"])
+    origin = first.record().get(_KEY)
+    if origin and first.initial_weights.is_dir():
+        return hub.Download(first.initial_weights, origin["revision"])
     return hub.fetch(init)
 
 

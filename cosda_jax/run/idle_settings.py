@@ -37,14 +37,12 @@ def of_any_recipe(settings: Settings) -> Idle:
     schedule = settings.optimizer.schedule
     other = "step_factor" if schedule == "poly" else "poly_power"
     yield f"optimizer.{other}", f"optimizer.schedule is {schedule}"
-    if settings.init:
-        yield "expects_init", "init is set"
 
 
 def of_whole_network(settings: Settings) -> Idle:
     """Yields the idle settings of a recipe that trains a whole network."""
     yield from of_any_recipe(settings)
-    yield others_of("auto", "enabled"), "this is not the auto recipe (--config auto)"
+    yield others_of("auto"), "this is not the auto recipe (--config auto)"
 
 
 def of_one_stage(settings: Settings) -> Idle:
@@ -70,8 +68,8 @@ def _of_data(settings: Settings) -> Idle:
     if data.source_scale and data.target_scale:
         yield "data.auto_scale", "data.source_scale and data.target_scale are both set"
         yield "auto.largest_side", "data.source_scale and data.target_scale are both set"
-    if not data.val:
-        yield "data.val_classes", "there is no --val"
+    if not (data.val or data.labelled_target):
+        yield "data.val_classes", "there is no --val or --labelled-target"
 
 
 def _of_losses(settings: Settings) -> Idle:

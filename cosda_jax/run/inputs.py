@@ -1,9 +1,11 @@
 """Opens and checks everything that a run reads, and batches it."""
 
 import dataclasses
+import functools
 import logging
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -19,14 +21,14 @@ from cosda_jax.data.pictures.bands import Bands
 from cosda_jax.data.pictures.contrast import Contrast
 from cosda_jax.data.sets.address import Address
 from cosda_jax.data.sets.dataset import Dataset
-from cosda_jax.data.sets.opening import open_dataset, open_validation, with_pseudo_labels
+from cosda_jax.data.sets.opening import open_dataset, with_pseudo_labels
 from cosda_jax.errors import CosdaError
 from cosda_jax.models.spec import NetworkSpec
 from cosda_jax.report.baseline import Baseline, read_baseline
-from cosda_jax.run import workdir
-from cosda_jax.run.image_record import checked_thumbnails
+from cosda_jax.run.plan import DataPlan, label_counts, thumbnails
 from cosda_jax.run.sizes import View, choose_views, views_like
 from cosda_jax.run.start import network_spec
+from cosda_jax.run_folder import RunFolder
 from cosda_jax.settings import DataSettings, Settings
 from cosda_jax.step.algorithm import uses_target
 from cosda_jax.weights import store
@@ -47,9 +49,8 @@ class Inputs:
     bad_files: BadFiles
     baseline: Baseline | None
     source_counts: np.ndarray  # pixels of each class, in a sample of its labels
-    order: int  # runs begun in format 1 keep their order of images
+    plan: DataPlan
     labelled_target: Dataset | None = None
-    thumbnails: Mapping[str, list[str]] = dataclasses.field(default_factory=dict)  # by set
 
     @property
     def has_source(self) -> bool:
@@ -58,7 +59,7 @@ class Inputs:
     @property
     def contrast(self) -> Contrast:
         """The range of deep pixel values that the network is shown, now and in predictions."""
-        return (self.target and self.target.contrast) or self.source.contrast
+        return _shown_contrast(self.source, self.target)
 
     @property
     def bands(self) -> Bands:
@@ -80,25 +81,6 @@ class Inputs:
         quick_check(target, self.bad_files)
         return dataclasses.replace(self, target=target)
 
-    def fingerprint(self) -> dict[str, object]:
-        """Lists what must not change during a run, since batches and labels depend on it."""
-        return {
-            "classes": list(self.classes.names),
-            "class colours": list(map(list, self.classes.colors)),
-            "class values": list(map(list, self.classes.values)),
-            "class ranges": list(map(list, self.classes.ranges)),
-            "bands": list(self.bands),
-            "input sizes": [list(self.source_view.size), list(self.target_view.size)],
-            "usual sizes": [list(self.source_view.shape), list(self.target_view.shape)],
-            "scales": [self.source_view.scale, self.target_view.scale],
-            "source images": len(self.source),
-            "target images": len(self.target or ()),
-            "labelled target images": len(self.labelled_target or ()),
-            "contrasts": [list(self.source.contrast), list(self.contrast)],
-            "order": self.order,
-            **{f"thumbnails of the {name}": own for name, own in self.thumbnails.items()},
-        }
-
 
 def open_inputs(
     settings: Settings,
@@ -110,65 +92,83 @@ def open_inputs(
 
     A run that goes on from an `earlier` network needs no source.
     """
-    data, recorded = settings.data, workdir.recorded_data(folder) if folder else {}
+    data, began = settings.data, DataPlan.of_run(RunFolder(folder)) if folder else DataPlan()
     network_spec(settings, CITYSCAPES, ())  # so that a mistake in it need not wait for the data
     if not (data.source or earlier) or (uses_target(settings) and not data.target):
         name = "target" if data.source or earlier else "source"
         raise CosdaError(f"Training needs {name} images. Pass --{name} FOLDER (data.{name}).")
-    known = recorded.get("classes", earlier.classes.names if earlier else ())
-    classes = read_classes(data.classes, known)
-    classes = earlier.classes if earlier and not data.classes else classes
+    if earlier and not data.classes:
+        classes = earlier.classes
+    else:
+        classes = read_classes(
+            data.classes, began.classes or (earlier.classes.names if earlier else ())
+        )
+    if began.bands is not None:
+        data = dataclasses.replace(data, bands=data.bands or began.bands)
+    elif settings.init:
+        data = dataclasses.replace(
+            data, bands=data.bands or store.trained_bands(Path(settings.init))
+        )
+
+    source, target, val, labelled = sets = _open_sets(data, classes, began.contrasts or ((), ()))
     bad_files = BadFiles(data.skip_bad_files)
-    inherited = store.trained_bands(Path(settings.init)) if settings.init else ()
-    data = dataclasses.replace(data, bands=data.bands or tuple(recorded.get("bands", inherited)))
-    source, target, val = _open_sets(data, classes, recorded.get("contrasts", ((), ())))
-    surveys = {
-        own: quick_check(own, bad_files) for own in dict.fromkeys((source, target, val)) if own
-    }
+    surveys = {own: quick_check(own, bad_files) for own in dict.fromkeys(sets) if own}
     counts = surveys[source].counts
     if not earlier:
-        notes = sanity.absent_classes(source, sanity.search_for_classes(source, counts))
-        for note in notes + (sanity.shared_images(source, val) if val else []):
+        for note in sanity.absent_classes(source, sanity.search_for_classes(source, counts)):
             _log.warning(note)
-    shapes = recorded.get("usual sizes") or [
-        # A run that began without this record keeps the rule by which its sizes were chosen.
-        own.image_sizes.most_common(1)[0][0] if recorded else own.usual_size
-        for own in (surveys[source], surveys[target or source])
-    ]
+    # It may read the whole source, so a run under way is not checked again.
+    was_checked = folder and began.classes and RunFolder(folder).config()["data"]["val"]
+    if val and not (earlier or was_checked):
+        refuse_overlap(source, val, "--source")
+    if labelled and val:
+        refuse_overlap(labelled, val)
+
+    shapes = began.usual_sizes or (surveys[source].usual_size, surveys[target or source].usual_size)
+    scales = began.scales or (0, 0)
     if earlier:
-        views = views_like(earlier, settings, tuple(shapes[1]), recorded.get("scales", [0])[-1])
+        views = views_like(earlier, settings, shapes[1], scales[1])
     else:
-        views = choose_views(settings, tuple(shapes[0]), tuple(shapes[1]) if target else None)
-    baseline = None
-    if settings.baseline:
-        baseline = read_baseline(settings.baseline, classes, views[1].size)
-    same_bands = tuple(recorded.get("bands", data.bands)) == data.bands
-    thumbnails = {
-        # A change in the number of images, or in their bands, has a plainer error of its own.
-        name: checked_thumbnails(own, recorded.get(f"thumbnails of the {name}"))
-        for name, own in (("source", source), ("target", target))
-        if own and recorded.get(f"{name} images", len(own)) == len(own) and same_bands
-    }
-    sets, order = (classes, source, target, val), recorded.get("order", 2)
-    inputs = Inputs(*sets, views[0], views[1], bad_files, baseline, counts, order, None, thumbnails)
-    return _with_labelled_target(inputs, data) if data.labelled_target else inputs
-
-
-def _with_labelled_target(inputs: Inputs, data: DataSettings) -> Inputs:
-    dataset = open_dataset(
-        data.labelled_target,
-        inputs.classes,
-        labels="required",
-        ignore_labels=_ignored_in(data.labelled_target, data),
-        contrast=inputs.contrast,
-        bands=inputs.bands,
+        data = dataclasses.replace(
+            data,
+            source_scale=data.source_scale or scales[0],
+            target_scale=data.target_scale or scales[1],
+        )
+        views = choose_views(
+            dataclasses.replace(settings, data=data), shapes[0], shapes[1] if target else None
+        )
+    baseline = (
+        read_baseline(settings.baseline, classes, views[1].size) if settings.baseline else None
     )
-    if data.val_classes:
-        _log.warning("The labels of --labelled-target are read by --classes, not --val-classes.")
-    quick_check(dataset, inputs.bad_files)
-    if inputs.val:
-        refuse_overlap(dataset, inputs.val)
-    return dataclasses.replace(inputs, labelled_target=dataset)
+    plan = _plan_of(source, target, labelled, views)
+    return Inputs(classes, source, target, val, *views, bad_files, baseline, counts, plan, labelled)
+
+
+def _plan_of(
+    source: Dataset, target: Dataset | None, labelled: Dataset | None, views: tuple[View, View]
+) -> DataPlan:
+    classes, (first, second) = source.classes, views
+    return DataPlan(
+        classes=classes.names,
+        class_colours=classes.colors,
+        class_values=classes.values,
+        class_ranges=classes.ranges,
+        bands=source.bands,
+        contrasts=(source.contrast, _shown_contrast(source, target)),
+        usual_sizes=(first.shape, second.shape),
+        input_sizes=(first.size, second.size),
+        scales=(first.scale, second.scale),
+        source_images=len(source),
+        target_images=len(target or ()),
+        labelled_target_images=len(labelled or ()),
+        thumbnails_of_the_source=thumbnails(source),
+        thumbnails_of_the_target=thumbnails(target) if target else None,
+        labels_of_the_source=None if source is target else label_counts(source),
+    )
+
+
+def _shown_contrast(source: Dataset, target: Dataset | None) -> Contrast:
+    return (target and target.contrast) or source.contrast
 
 
 def _ignored_in(address: str, data: DataSettings) -> tuple[int, ...]:
@@ -182,37 +182,32 @@ def _ignored_in(address: str, data: DataSettings) -> tuple[int, ...]:
 
 
 def _open_sets(
-    data: DataSettings, classes: Classes, contrasts: Sequence[Sequence[float]]
-) -> tuple[Dataset, Dataset | None, Dataset | None]:
-    source = target = val = None
-    if data.source:
-        source = open_dataset(
-            data.source,
-            classes,
-            labels="required",
-            ignore_labels=_ignored_in(data.source, data),
-            images=data.source_images,
-            contrast=tuple(contrasts[0]),
-            bands=data.bands,
+    data: DataSettings, classes: Classes, contrasts: tuple[Contrast, Contrast]
+) -> tuple[Dataset, Dataset | None, Dataset | None, Dataset | None]:
+    """Opens the source, the target, the validation set and the labelled target."""
+    opened = functools.partial(open_dataset, classes=classes, bands=data.bands)
+
+    def with_labels(address: str, **options: Any) -> Dataset | None:
+        if not address:
+            return None
+        return opened(
+            address, labels="required", ignore_labels=_ignored_in(address, data), **options
         )
+
+    source, target = (
+        with_labels(data.source, images=data.source_images, contrast=contrasts[0]),
+        None,
+    )
     if data.target:  # its own labels are never read
-        target = open_dataset(
-            data.target,
-            classes,
-            labels="unread",
-            contrast=tuple(contrasts[1]),
-            bands=data.bands,
-        )
+        target = opened(data.target, labels="unread", contrast=contrasts[1])
         if data.pseudo_labels:
             target = with_pseudo_labels(target, Path(data.pseudo_labels))
     source = source or target
     assert source
-    if data.val:
-        stored = read_classes(data.val_classes, classes.names) if data.val_classes else None
-        contrast = (target and target.contrast) or source.contrast
-        ignored = _ignored_in(data.val, data)
-        val = open_validation(data.val, classes, stored, ignored, contrast, data.bands)
-    return source, target, val
+    stored = read_classes(data.val_classes, classes.names) if data.val_classes else None
+    as_target = {"stored_classes": stored, "contrast": _shown_contrast(source, target)}
+    val = with_labels(data.val, default_split="val", **as_target)
+    return source, target, val, with_labels(data.labelled_target, **as_target)
 
 
 def make_batches(settings: Settings, inputs: Inputs) -> Batches:
@@ -223,8 +218,7 @@ def make_batches(settings: Settings, inputs: Inputs) -> Batches:
             shares = sampling.class_shares(dataset, settings.data.workers)
             sampler = sampling.rare_classes_first(shares, temperature, seed)
         else:
-            epochs = sampling.overlapping_epochs if inputs.order == 1 else sampling.shuffled_epochs
-            sampler = epochs(len(dataset), seed)
+            sampler = sampling.shuffled_epochs(len(dataset), seed)
         if view.scale:
             crops = sampling.crops_per_visit(len(dataset), view.shape, view.scale, view.size)
             sampler = sampling.in_visits(sampler, crops)

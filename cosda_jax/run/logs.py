@@ -13,7 +13,7 @@ from tensorboard.summary.writer.record_writer import RecordWriter
 from tqdm import tqdm
 
 from cosda_jax import devices, files
-from cosda_jax.run.workdir import METRICS_FILE, TENSORBOARD_FOLDER
+from cosda_jax.run_folder import RunFolder
 
 _log = logging.getLogger(__name__)
 
@@ -24,8 +24,8 @@ class RunLog:
     """Keeps one row for each logged step. Every process has the rows; only the lead writes them."""
 
     def __init__(self, workdir: Path, resumed_step: int) -> None:
-        self._path = workdir / METRICS_FILE
-        self._events = _Events(workdir / TENSORBOARD_FOLDER) if devices.is_lead() else None
+        self._path = RunFolder(workdir).metrics_file
+        self._events = _Events(RunFolder(workdir).tensorboard) if devices.is_lead() else None
         self.rows: list[Row] = []
         # Rows after the checkpoint are about to be computed again.
         self.extend([row for row in read_rows(self._path) if row["step"] <= resumed_step])

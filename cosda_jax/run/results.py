@@ -6,11 +6,11 @@ from pathlib import Path
 from typing import Any
 
 from cosda_jax import files
-from cosda_jax.config import flatten, load_config
 from cosda_jax.errors import CosdaError
 from cosda_jax.report.compare.results import OWN_LABELS, Result
-from cosda_jax.run import workdir
 from cosda_jax.run.logs import read_rows
+from cosda_jax.run.paths import stored_settings
+from cosda_jax.run_folder import RunFolder
 from cosda_jax.weights import store
 
 _log = logging.getLogger(__name__)
@@ -26,25 +26,27 @@ def read_results(folders: Sequence[Path]) -> list[Result]:
 
 def _read_result(folder: Path) -> Result:
     """`folder` is a work directory, one stage of `cosda adapt`, or the control of `auto`."""
-    second, place = folder / store.STAGE_FOLDERS[1], folder.resolve()
-    own = second if second.is_dir() else folder
-    is_control = place.name == store.CONTROL_FOLDER and not (own / workdir.CONFIG_FILE).exists()
-    config_file = (place.parent if is_control else own) / workdir.CONFIG_FILE
-    if not config_file.is_file() and not store.holds_network(folder):
+    run = RunFolder(folder)
+    own = run.stages[1] if run.stages[1].path.is_dir() else run
+    is_control = folder.resolve() == run.parent.control.path and not own.config_file.exists()
+    configured = run.parent if is_control else own
+    settings = stored_settings(configured)
+    if not settings and not store.holds_network(folder):
         raise CosdaError(f"{folder} holds no run. Give the --workdir of `cosda train` or `adapt`.")
-    settings = flatten(load_config(config_file)) if config_file.is_file() else {}
-    if not (settings.get("data.val") and (own / workdir.SCORES_FILE).is_file()):
+    if not (settings.get("data.val") and own.scores_file.is_file()):
         raise CosdaError(
             f"{folder} has no scores. Run its command again, with --val, until it finishes."
         )
-    scores, metrics = _read_scores(own / workdir.SCORES_FILE), read_rows(own / workdir.METRICS_FILE)
-    labels = Path(settings["data.pseudo_labels"]).name
-    if own.resolve().name == store.STAGE_FOLDERS[1] and labels == workdir.LABELS_FOLDER:
+    scores, metrics = _read_scores(own.scores_file), read_rows(own.metrics_file)
+    if (
+        own.stage_number == 2
+        and Path(settings["data.pseudo_labels"]).name == run.pseudo_labels.name
+    ):
         settings["data.pseudo_labels"] = OWN_LABELS
     if is_control:
         settings["network"] = "control"
     # The auto recipe's method has changed under the same settings. Its older scores lack this key.
-    if config_file.with_name(workdir.STAGES_FILE).exists() and "label_pixels" not in scores:
+    if configured.stage_scores_file.exists() and "label_pixels" not in scores:
         settings["auto's method"] = "earlier release"
     step = max((row["step"] for row in metrics if "miou" in row), default=settings["steps"])
     if step < settings["steps"]:

@@ -2,9 +2,11 @@
 
 import dataclasses
 import logging
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
+from cosda_jax.class_files import read_classes
 from cosda_jax.classes import Classes
 from cosda_jax.data.pictures.bands import AS_STORED
 from cosda_jax.errors import CosdaError
@@ -15,6 +17,12 @@ from cosda_jax.run.hub_weights import fetch_for_run
 from cosda_jax.settings import BACKBONE_STAGES, Settings
 from cosda_jax.weights import hub, model_folders, store
 from cosda_jax.weights.convert import convert
+
+# The settings that `following_init` may change.
+FOLLOW_INIT = (
+    "model.backbone", "model.head", "model.blocks", "model.width", "model.size",
+    "model.fixed_weight_stages", "model.batch_statistics_stages",
+)  # fmt: skip
 
 _log = logging.getLogger(__name__)
 
@@ -40,25 +48,31 @@ def network_spec(settings: Settings, classes: Classes, input_size: tuple[int, ..
     return spec
 
 
+def following_init(settings: Settings, given: Collection[str]) -> Settings:
+    """Returns a new run's settings with the backbone of its weights, except for `given` keys."""
+    model = settings.model
+    changes: dict[str, Any] = {}
+    if not settings.init:  # random layers know nothing that is worth keeping
+        changes = {"fixed_weight_stages": 0, "batch_statistics_stages": BACKBONE_STAGES}
+    elif "init" in given:  # a config fits its own weights
+        download = hub.fetch(settings.init) if hub.is_name(settings.init) else None
+        have = _read(settings, read_classes(settings.data.classes), download)[0].spec
+        changes = table.BACKBONES[have.backbone].size_settings(have, model)
+        own = table.PAIRS[model.network][0] if model.backbone == "auto" else model.backbone
+        if have.backbone != own and "model.network" not in given:
+            changes["backbone"] = have.backbone
+        if model.head not in table.heads_for(have.backbone):
+            changes["head"] = "auto"
+    changes = {key: value for key, value in changes.items() if f"model.{key}" not in given}
+    return dataclasses.replace(settings, model=dataclasses.replace(model, **changes))
+
+
 def starting_network(
     settings: Settings, spec: NetworkSpec, folder: Path
 ) -> tuple[NetworkSpec, Arrays]:
     """Returns a new run's network. Whatever the settings leave open follows `init`."""
     if not settings.init:
-        if settings.expects_init:
-            usual = table.BACKBONES[spec.backbone].usual_init(spec)
-            _log.warning(
-                "No --init: training starts from random weights. This config is meant to start "
-                "from pretrained weights, and will score far lower without them. Add --init %s.",
-                usual or "FILE",
-            )
-        model = settings.model
-        if model.fixed_weight_stages or model.batch_statistics_stages < BACKBONE_STAGES:
-            _log.warning(
-                "Without --init, model.fixed_weight_stages and model.batch_statistics_stages "
-                "preserve layers that know nothing. Set them to 0 and %d.",
-                BACKBONE_STAGES,
-            )
+        _log.info("Starting from random weights.")
         return spec, networks.initial_arrays(networks.Network(spec), settings.seed)
 
     init = _read_init(settings, spec, folder)
@@ -94,22 +108,27 @@ def starting_backbone(
 
 
 def _read_init(settings: Settings, spec: NetworkSpec, folder: Path) -> store.Checkpoint:
-    name, model, classes = settings.init, settings.model, spec.classes
-    download = fetch_for_run(name, folder)
+    download = fetch_for_run(settings.init, folder)
+    init, account = _read(settings, spec.classes, download)
+    revision = f" at revision {download.revision}" if download else ""
+    title = table.BACKBONES[init.spec.backbone].describe(init.spec)
+    _log.info(
+        "Starting from %s%s: %s%s", settings.init, revision, title, account and f"\n{account}"
+    )
+    return init
+
+
+def _read(
+    settings: Settings, classes: Classes, download: hub.Download | None
+) -> tuple[store.Checkpoint, str]:
+    """Reads `init`. If it had to be converted, the text says how."""
+    name, model = settings.init, settings.model
     path = download.folder if download else hub.local_path(name)
     if path.is_dir() and (store.holds_network(path) or not model_folders.holds_weights(path)):
-        return store.read_network(path)
+        return store.read_network(path), ""
     style = None if model.style == "auto" else model.style
     conversion = convert(path, name=name, style=style, aspp_rates=model.aspp_rates, classes=classes)
-    found = conversion.checkpoint.spec
-    _log.info(
-        "Starting from %s%s: %s\n%s",
-        name,
-        f" at revision {download.revision}" if download else "",
-        table.BACKBONES[found.backbone].describe(found),
-        conversion.account(),
-    )
-    return conversion.checkpoint
+    return conversion.checkpoint, conversion.account()
 
 
 def _with_backbone_of(have: NetworkSpec, want: NetworkSpec, settings: Settings) -> NetworkSpec:
@@ -156,5 +175,5 @@ def _require_equal(where: str, have: dict[str, Any], want: dict[str, Any]) -> No
         flags = " ".join(f"--config.model.{setting}" for setting in needed)
         raise CosdaError(
             f"{where} has {' '.join(needed)}, but the config has {' '.join(typed(want))}. "
-            f"Use another --init or --config, or pass {flags}"
+            f"Give --init weights of that kind, or pass {flags}"
         )

@@ -20,6 +20,7 @@ from cosda_jax.run.checkpoints import filled, to_checkpoint
 from cosda_jax.run.inputs import Inputs
 from cosda_jax.run.logs import Progress, RunLog
 from cosda_jax.run.start import starting_network
+from cosda_jax.run_folder import RunFolder
 from cosda_jax.settings import Settings
 from cosda_jax.step.program import seed_key
 from cosda_jax.step.state import TrainState, abstract_state, initial_state
@@ -134,13 +135,13 @@ def open_trainer(
 ) -> Iterator[Trainer]:
     """Claims `folder` for `command`, and starts or resumes the training of a whole network."""
     with workdir.claimed(folder, command):
-        workdir.check_resumable(folder, settings, inputs.fingerprint())
+        workdir.check_resumable(folder, settings, inputs.plan)
         mesh = devices.training_mesh(settings.batch_size)
         trainer = Trainer(settings, folder, mesh, *_first_state(settings, inputs, folder))
         with contextlib.closing(trainer.log):
-            workdir.record(folder, settings, inputs.fingerprint())
-            to_come = 2 if folder.name == store.STAGE_FOLDERS[0] else 1
-            disk.warn_if_short(settings, folder, trainer.state, trainers=to_come)
+            workdir.record(folder, settings, inputs.plan)
+            to_come = 2 if RunFolder(folder).stage_number == 1 else 1
+            disk.require_room(settings, folder, trainer.state, trainer.step, trainers=to_come)
             yield trainer
         inputs.bad_files.summarize()
         devices.wait_for_processes()
@@ -153,10 +154,5 @@ def _first_state(
         spec, model = starting_network(settings, inputs.new_spec(settings), folder)
         return spec, initial_state(settings, spec, model)
     checkpoint = store.read_newest(folder)
-    if checkpoint.step > settings.steps:
-        raise CosdaError(
-            f"{folder} has already reached step {checkpoint.step}, past steps={settings.steps}. "
-            "Raise steps, or choose another --workdir."
-        )
     _log.info("Resuming %s from step %d.", folder, checkpoint.step)
     return checkpoint.spec, filled(abstract_state(settings, checkpoint.spec), checkpoint)

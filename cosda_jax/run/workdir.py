@@ -1,12 +1,10 @@
-"""The work directory: who may use it, what it records, and which checkpoints it keeps."""
+"""Guards a work directory: who may use it, what may resume there, and which checkpoints stay."""
 
 import contextlib
-import dataclasses
 import importlib.metadata
-import logging
 import os
 import platform
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,43 +12,25 @@ import filelock
 import jax
 
 from cosda_jax import devices, files
-from cosda_jax.class_files.lists import with_values
-from cosda_jax.class_files.rows import Row
-from cosda_jax.config import FIELDS, flatten, load_config
-from cosda_jax.data.pictures.bands import AS_STORED
-from cosda_jax.data.pictures.contrast import HIGH_BYTE
-from cosda_jax.data.sets.address import Address
+from cosda_jax.config import FREE, configs_digest, flatten
 from cosda_jax.errors import CosdaError
+from cosda_jax.run import paths
+from cosda_jax.run.plan import DataPlan
+from cosda_jax.run_folder import RunFolder, step_folders
 from cosda_jax.settings import Settings
-from cosda_jax.weights import hub, store
+from cosda_jax.weights import store
 
-CONFIG_FILE, RUN_FILE, METRICS_FILE = "config.json", "run.json", "metrics.jsonl"
-SCORES_FILE, REPORT_FILE, TENSORBOARD_FOLDER = "evaluation.json", "report.html", "tensorboard"
-LABELS_FOLDER, STAGES_FILE = "pseudo_labels", "stages.json"
-_OUTPUTS = (
-    CONFIG_FILE, METRICS_FILE, SCORES_FILE, REPORT_FILE, TENSORBOARD_FOLDER,
-    store.STEPS_FOLDER, store.DESCRIPTION_FILE, *store.STAGE_FOLDERS, LABELS_FOLDER,
-)  # fmt: skip
-AUTO_OUTPUTS = (*_OUTPUTS, store.CONTROL_FOLDER, STAGES_FILE)
 _PACKAGES = (
-    "cosda-jax",
-    "jax",
-    "jaxlib",
-    "flax",
-    "optax",
-    "orbax-checkpoint",
-    "grain",
-    "numpy",
-    "pillow",
-)
-_COUNTS = ("source images", "target images")
-
-_log = logging.getLogger(__name__)
+    "cosda-jax", "jax", "jaxlib", "flax", "optax", "orbax-checkpoint", "grain", "numpy", "pillow",
+)  # fmt: skip
 
 
 @contextlib.contextmanager
-def claimed(workdir: Path, command: str, outputs: tuple[str, ...] = _OUTPUTS) -> Iterator[None]:
-    """Holds the directory against other runs. The lock dies with the process."""
+def claimed(workdir: Path, command: str, outputs: Sequence[Path] = ()) -> Iterator[None]:
+    """Holds the directory against other runs. The lock dies with the process.
+
+    `outputs` are what `command` writes there, beside that which every run does.
+    """
     with contextlib.ExitStack() as stack:
         if devices.is_lead():
             try:
@@ -64,72 +44,76 @@ def claimed(workdir: Path, command: str, outputs: tuple[str, ...] = _OUTPUTS) ->
                 raise CosdaError(
                     f"Cannot use {workdir}: {error.strerror}. Choose another --workdir."
                 ) from error
-            _mark_as_ours(workdir, command, outputs)
+            _mark_as_ours(RunFolder(workdir), command, outputs)
         devices.wait_for_processes()
         yield
 
 
-def record(workdir: Path, settings: Settings, data: dict[str, object]) -> None:
-    """Writes the run's settings, the fingerprint of its data, and the versions in use."""
+def belongs_to(run: RunFolder, command: str) -> str:
+    """Words the refusal of a folder that another command has made."""
+    return f"{run.path} belongs to `{command}`. Use that, or another --workdir."
+
+
+def record(workdir: Path, settings: Settings, plan: DataPlan) -> None:
+    """Writes the run's settings, the plan of its data, and the versions in use."""
     if not devices.is_lead():
         return
-    versions = {}
+    run, versions = RunFolder(workdir), {"python": platform.python_version()}
     for name in _PACKAGES:
         with contextlib.suppress(importlib.metadata.PackageNotFoundError):  # as in a checkout
             versions[name] = importlib.metadata.version(name)
-    run = files.read_json(workdir / RUN_FILE) | {
-        "versions": {"python": platform.python_version(), **versions},
-        "devices": [device.device_kind for device in jax.devices()],
-        "data": data,
-    }
-    files.write_json(workdir / RUN_FILE, run)
-    files.write_json(workdir / CONFIG_FILE, _as_recorded(workdir, settings))
+    kinds = [device.device_kind for device in jax.devices()]
+    # What it began with stays, or many small changes could add up unnoticed.
+    data = plan.as_json() | DataPlan.of_run(run).as_json()
+    first = {} if run.trained else {"configs": configs_digest()}
+    run.add_to_record({"versions": versions, "devices": kinds, "data": data} | first)
+    files.write_json(run.config_file, _as_recorded(run, settings))
 
 
-def recorded_data(workdir: Path) -> dict[str, Any]:
-    """Reads what a run under way, or the first stage of one, has recorded of its inputs."""
-    for folder in (workdir, workdir / store.STAGE_FOLDERS[0]):
-        if store.step_folders(folder) and (folder / RUN_FILE).exists():
-            data = files.read_json(folder / RUN_FILE).get("data", {})
-            data = data if "order" in data else _from_format_1(data)
-            return data if "bands" in data else _from_format_2(data)
-    return {}
-
-
-def check_resumable(workdir: Path, settings: Settings, data: dict[str, object]) -> None:
+def check_resumable(workdir: Path, settings: Settings, plan: DataPlan) -> None:
     """Refuses to resume a run whose settings or data have changed since its first checkpoint."""
-    if not store.step_folders(workdir):
-        if any((workdir / name).exists() for name in (SCORES_FILE, REPORT_FILE)):
+    run = RunFolder(workdir)
+    if not (trained := run.trained):
+        if run.scores_file.exists() or run.report_file.exists():
             raise CosdaError(
                 f"{workdir} holds a run's results, but its checkpoints are gone. Starting again "
                 "would erase them. Restore the checkpoints, or choose another --workdir."
             )
         return
-    before = flatten(load_config(workdir / CONFIG_FILE))
-    before |= recorded_data(workdir)
-    for key, count in before.get("former counts", {}).items():
-        if data.get(key, count) != count:
-            _log.warning("The run began with %s %s, and goes on with %s.", count, key, data[key])
-    if not (before["data.val"] and settings.data.val):
-        del before["data.val"]  # only a change of set would make the scores incomparable
-    differences = [
+    before, now = paths.stored_settings(run), flatten(_as_recorded(run, settings))
+    # Only another validation set would make the scores incomparable; one may come or go.
+    free = FREE if before["data.val"] and now["data.val"] else FREE | {"data.val"}
+    began = DataPlan.of_run(run)
+    if began.last_steps_of_the_stages not in (None, plan.last_steps_of_the_stages):
+        free -= {"steps", "first_stage_share"}
+    if changes := [
         f"\n  {key}: was {before[key]!r}, now {value!r}"
-        for key, value in (flatten(_as_recorded(workdir, settings)) | data).items()
-        if before.get(key, value) != value and not (key in FIELDS and FIELDS[key].metadata["free"])
-    ]
-    if differences:
+        for key, value in now.items()
+        if before[key] != value and key not in free and not paths.only_moved(run, key, value)
+    ]:
+        command = "train" if before["recipe"] == "one_stage" else "adapt"
         raise CosdaError(
-            f"{workdir} holds a run with other settings:{''.join(differences)}\nRestore them to "
-            f"resume it, or choose another --workdir. --config {workdir / CONFIG_FILE} has its "
-            "settings. If files only moved, mend their paths there."
+            f"{workdir} holds a run with other settings:{''.join(changes)}\nFor the new ones, "
+            f"choose another --workdir. `cosda {command} --workdir {workdir}` alone resumes it."
+        )
+    if changes := began.changes_in(plan):
+        lines = "".join(f"\n  {line}" for line in changes)
+        raise CosdaError(
+            f"The data of {workdir} now reads differently:{lines}\nRestore it to resume the run. "
+            f"Or go on from its weights in another --workdir, with --init {trained.path}."
+        )
+    if (step := int(step_folders(trained.path)[-1].name)) > settings.steps:
+        raise CosdaError(
+            f"{workdir} has already reached step {step}, past steps={settings.steps}. "
+            "Raise steps, or choose another --workdir."
         )
 
 
 def set_aside_after(workdir: Path, step: int) -> None:
     """Moves the damaged checkpoints past `step` out of the way, and clears half-written ones."""
-    for leftover in (workdir / store.STEPS_FOLDER).glob(f".*{files.PARTIAL_SUFFIX}"):
+    for leftover in RunFolder(workdir).checkpoints.glob(f".*{files.PARTIAL_SUFFIX}"):
         files.remove(leftover)
-    for folder in store.step_folders(workdir):
+    for folder in step_folders(workdir):
         if int(folder.name) > step:
             files.remove(folder.with_suffix(".damaged"))
             folder.rename(folder.with_suffix(".damaged"))
@@ -137,69 +121,39 @@ def set_aside_after(workdir: Path, step: int) -> None:
 
 def prune(workdir: Path, keep: int, best_step: int | None) -> None:
     """Removes all checkpoints but the newest `keep` and that of `best_step`."""
-    for folder in store.step_folders(workdir)[:-keep]:
+    for folder in step_folders(workdir)[:-keep]:
         if int(folder.name) != best_step:
             # Renamed first, so that a kill never leaves half a checkpoint under a real name.
             files.remove(folder.rename(files.partial_path(folder)))
 
 
-def _from_format_1(data: dict[str, Any]) -> dict[str, Any]:
-    """Migrates format 1, which had one order and one contrast, and kept numbers in class names."""
-    rows = with_values([Row(name) for name in data.get("classes", ())], strictly=False)
-    renamed = {"classes": [row.name for row in rows]} if rows else {}
-    return data | renamed | {"order": 1, "contrasts": [list(HIGH_BYTE)] * 2}
-
-
-def _from_format_2(data: dict[str, Any]) -> dict[str, Any]:
-    """Migrates format 2, which ignored colour tags and counted a whole stack as one image."""
-    counts = {key: data[key] for key in _COUNTS if key in data}
-    rest = {key: value for key, value in data.items() if key not in counts}
-    return rest | {"bands": list(AS_STORED), "class ranges": [], "former counts": counts}
-
-
-def _mark_as_ours(workdir: Path, command: str, outputs: tuple[str, ...]) -> None:
+def _mark_as_ours(run: RunFolder, command: str, outputs: Sequence[Path]) -> None:
     owner = None
     try:
-        owner = files.read_json(workdir / RUN_FILE).get("made_by")
+        owner = run.record().get("made_by")
     except CosdaError as error:
         if isinstance(error.__cause__, PermissionError):  # it may well be ours
             raise
-    if owner in (command, command.removesuffix("_gpu")):  # auto_gpu once signed as auto
+    if owner == command:
         return
     if owner:
-        raise CosdaError(f"{workdir} belongs to `{owner}`. Use that, or another --workdir.")
-    if taken := [name for name in (RUN_FILE, *outputs) if (workdir / name).exists()]:
+        raise CosdaError(belongs_to(run, owner))
+    usual = (
+        run.record_file, run.config_file, run.metrics_file, run.scores_file, run.report_file,
+        run.tensorboard, run.checkpoints, run.path / store.DESCRIPTION_FILE, run.pseudo_labels,
+        *(stage.path for stage in run.stages),
+    )  # fmt: skip
+    if taken := [path for path in (*usual, *outputs) if path.exists()]:
         raise CosdaError(
-            f"{workdir / taken[0]} would be overwritten, and no {RUN_FILE} shows it to be ours. "
+            f"{taken[0]} would be overwritten, and no {run.record_file.name} shows it to be ours. "
             "Choose another --workdir."
         )
-    files.write_json(workdir / RUN_FILE, {"made_by": command})
+    run.add_to_record({"made_by": command})
 
 
-def _as_recorded(workdir: Path, settings: Settings) -> dict[str, Any]:
+def _as_recorded(run: RunFolder, settings: Settings) -> dict[str, Any]:
     """Keeps `init` as first recorded: whether it is a path or a hub's name can change later."""
-    config, init = with_absolute_paths(settings), settings.init
-    if store.step_folders(workdir):
-        before = files.read_json(workdir / CONFIG_FILE).get("init")
-        config["init"] = before if before in (init, os.path.abspath(init)) else config["init"]
-    return config
-
-
-def with_absolute_paths(settings: Settings) -> dict[str, Any]:
-    """Returns the settings as nested dictionaries, with paths that work from any folder."""
-    config = dataclasses.asdict(settings)
-    data = config["data"]
-    for key in ("source", "target", "labelled_target", "val"):
-        data[key] = data[key] and Address.parse(data[key]).absolute()
-    for group, key in (
-        (data, "source_images"),
-        (data, "pseudo_labels"),
-        (data, "classes"),
-        (data, "val_classes"),
-        (config, "init"),
-        (config, "baseline"),
-    ):
-        group[key] = group[key] and os.path.abspath(group[key])
-    if hub.is_name(settings.init):
-        config["init"] = settings.init
+    config, init = paths.with_absolute_paths(settings), settings.init
+    if run.trained and (before := run.config().get("init")) in (init, os.path.abspath(init)):
+        config["init"] = before
     return config

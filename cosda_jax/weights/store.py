@@ -14,31 +14,20 @@ import numpy as np
 
 from cosda_jax.classes import Classes
 from cosda_jax.errors import CosdaError, cannot_read
-from cosda_jax.files import all_or_nothing, read_json, write_json
+from cosda_jax.files import all_or_nothing, as_tuples, read_json, write_json
+from cosda_jax.migrations import checkpoints as migrate
+from cosda_jax.migrations.checkpoints import FORMAT_VERSION
 from cosda_jax.models import networks
 from cosda_jax.models.spec import NetworkSpec
-from cosda_jax.models.table import BACKBONES, HEADS, PAIRS
+from cosda_jax.models.table import BACKBONES, HEADS
+from cosda_jax.run_folder import RunFolder, step_folder, step_folders
 from cosda_jax.weights import naming
 from cosda_jax.weights.arrays import read_arrays, system_error, write_arrays
 from cosda_jax.weights.containers import read_metadata, read_torch_checkpoint
 
-FORMAT_VERSION = 3
 DESCRIPTION_FILE = "checkpoint.json"
 METADATA_KEY = "cosda_jax"  # under which an exported file holds its description
-STEPS_FOLDER = "checkpoints"
-STAGE_FOLDERS = ("stage1", "stage2")  # of `cosda adapt`
-CONTROL_FOLDER = "control"  # of the auto recipe
 _ARRAYS_FOLDER = "arrays"
-# The values of the fields that format 1 did not store.
-_SINCE_FORMAT_1 = {
-    "values": (),
-    "more_colors": (),
-    "contrast": (0.0, 65536.0),  # deep images were read by their high byte
-    "registers": 0,
-    "position_grid": 37,
-    "scale": 0.0,
-}
-_SINCE_FORMAT_2 = {"bands": (1, 2, 3), "ranges": ()}  # colour tags were not followed
 # These errors mean lost files. Any other, such as a denied permission, does not mean damage.
 _LOST = (FileNotFoundError, NotADirectoryError, IsADirectoryError)
 _TRY_AGAIN = "Run the same command again. If the disk has lost it for good, move it away."
@@ -96,14 +85,10 @@ def parse_spec(description: Mapping[str, Any], where: Path) -> NetworkSpec:
             f"{where} has format version {description['format_version']}, and this release reads "
             f"up to {FORMAT_VERSION}. Upgrade cosda-jax."
         )
-    if description["format_version"] == 1:
-        backbone, head = PAIRS[description["network"]]
-        description = _SINCE_FORMAT_1 | {"backbone": backbone, "head": head} | dict(description)
-    if description["format_version"] <= 2:
-        description = _SINCE_FORMAT_2 | dict(description)
+    description = migrate.description(description)
     # No defaults: a lost field would silently describe another network.
-    values = {f.name: _tuples(description[f.name]) for f in dataclasses.fields(NetworkSpec)}
-    stored = (_tuples(description[key]) for key in ("colors", "values", "more_colors", "ranges"))
+    values = {f.name: as_tuples(description[f.name]) for f in dataclasses.fields(NetworkSpec)}
+    stored = (as_tuples(description[key]) for key in ("colors", "values", "more_colors", "ranges"))
     values["classes"] = Classes(values["classes"], *stored)
     return NetworkSpec(**values)
 
@@ -141,22 +126,6 @@ def read(folder: Path, groups: tuple[str, ...] = ("",)) -> Checkpoint:
         raise DamagedCheckpointError(folder, error) from error
 
 
-def step_folder(workdir: Path, step: int) -> Path:
-    return workdir / STEPS_FOLDER / f"{step:08d}"
-
-
-def step_folders(workdir: Path) -> list[Path]:
-    """List a work directory's checkpoint folders, oldest first."""
-    try:
-        found = [path for path in (workdir / STEPS_FOLDER).iterdir() if path.name.isdecimal()]
-    except _LOST:
-        return []
-    except OSError as error:  # it must not pass for a run that has yet to start
-        where = workdir / STEPS_FOLDER if os.path.exists(workdir / STEPS_FOLDER) else workdir
-        raise CosdaError(cannot_read(where, error, "Check the path and its disk.")) from error
-    return sorted(found, key=lambda path: int(path.name))
-
-
 def read_newest(workdir: Path, groups: tuple[str, ...] = ("",)) -> Checkpoint:
     """Read a work directory's newest checkpoint that is not damaged."""
     for folder in reversed(step_folders(workdir)):
@@ -165,15 +134,14 @@ def read_newest(workdir: Path, groups: tuple[str, ...] = ("",)) -> Checkpoint:
         except DamagedCheckpointError as error:
             _log.warning("%s Falling back to the one before.", error)
     raise CosdaError(
-        f"Every checkpoint in {workdir / STEPS_FOLDER} is damaged. Restore one from a backup, or "
-        "start again in another work directory."
+        f"Every checkpoint in {RunFolder(workdir).checkpoints} is damaged. Restore one from a "
+        "backup, or start again in another work directory."
     )
 
 
 def holds_network(path: Path) -> bool:
     """Return whether the folder is a checkpoint, or a work directory that has one."""
-    workdirs = (path, *(path / name for name in STAGE_FOLDERS))
-    return os.path.exists(path / DESCRIPTION_FILE) or any(map(step_folders, workdirs))
+    return os.path.exists(path / DESCRIPTION_FILE) or bool(RunFolder(path).trained)
 
 
 def read_network(path: Path) -> Checkpoint:
@@ -183,18 +151,19 @@ def read_network(path: Path) -> Checkpoint:
     groups = ("model/", "teacher/")
     if os.path.exists(path / DESCRIPTION_FILE):
         return read(path, groups)
-    first, second = (path / name for name in STAGE_FOLDERS)
-    for workdir in (path, second, first):
-        if step_folders(workdir):
-            checkpoint = read_newest(workdir, groups)
-            _log.info("Using %s", step_folder(workdir, checkpoint.step))
-            if workdir == first:
-                _log.warning("%s has not reached its second stage, so this is the first's.", path)
-            return checkpoint
-    raise CosdaError(
-        f"{path} holds no checkpoint. Give a work directory, a converted folder, or a safetensors "
-        "file that `cosda export` wrote."
-    )
+    if not (run := RunFolder(path).trained):
+        raise CosdaError(
+            f"{path} holds no checkpoint. Give a work directory, a converted folder, or a "
+            "safetensors file that `cosda export` wrote."
+        )
+    if run.path == RunFolder(path).stages[0].path:
+        raise CosdaError(
+            f"{path} has not reached its second stage. Finish it with `cosda adapt --workdir "
+            f"{path}`, or give {run.path} for the first stage's network."
+        )
+    checkpoint = read_newest(run.path, groups)
+    _log.info("Using %s", step_folder(run.path, checkpoint.step))
+    return checkpoint
 
 
 def read_export_description(path: Path) -> tuple[NetworkSpec, bool] | None:
@@ -239,8 +208,8 @@ def trained_bands(path: Path) -> tuple[int, ...]:
 
     An unreadable checkpoint gives none here; `read_network` reports it.
     """
-    workdirs = (path, *(path / name for name in reversed(STAGE_FOLDERS)))
-    for folder in (path, *(step for workdir in workdirs for step in step_folders(workdir)[::-1])):
+    run = RunFolder(path).trained
+    for folder in (path, *(step_folders(run.path)[::-1] if run else ())):
         with contextlib.suppress(CosdaError, KeyError, TypeError):
             description = read_json(folder / DESCRIPTION_FILE)
             return parse_spec(description, folder).bands if description["trained_head"] else ()
@@ -256,10 +225,6 @@ def _refusal_in(path: Path) -> OSError | None:
     except OSError as error:
         return None if isinstance(error, _LOST) else error
     return None
-
-
-def _tuples(value: Any) -> Any:
-    return tuple(map(_tuples, value)) if isinstance(value, list) else value
 
 
 def _checksum(array: np.ndarray) -> int:

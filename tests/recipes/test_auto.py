@@ -1,6 +1,5 @@
 """`cosda adapt --config auto`, whole, on a small seeded encoder."""
 
-import copy
 import json
 import shutil
 import signal
@@ -13,7 +12,6 @@ import cosda_jax
 from cosda_jax.config import resolve, with_overrides
 from cosda_jax.demo import scenes
 from cosda_jax.recipes.auto import decoder_trainer
-from cosda_jax.recipes.auto.former_values import with_former_values
 from cosda_jax.recipes.auto.recipe import stages_of
 from cosda_jax.run.trainer import Trainer
 from cosda_jax.weights import store
@@ -27,7 +25,6 @@ from tests.helpers import (
     noise,
     outcome,
     save_picture,
-    train_arguments,
 )
 
 
@@ -297,36 +294,14 @@ def test_a_released_run_resumes_by_its_command_although_the_config_has_changed(
     look = "--config.auto.look=nearest"
     adapt(look, "--config.dice_weight=1").failed_with("dice_weight: was 2.0, now 1.0")
     for _ in range(2):  # stopped, and then finished
-        assert "began with: dice_weight=2.0." in adapt(look).succeeded().err
+        assert "dice_weight=2.0" in adapt(look).succeeded().err
     assert store.read_network(run).step == 10
-
-
-@pytest.mark.parametrize("name", ["auto", "auto_gpu"])
-def test_a_run_keeps_the_released_values(name, tmp_path):
-    released = {"steps": 1000 if name == "auto" else 4000}
-    released |= {"first_stage_share": 0.4, "dice_weight": 2.0}
-    today = with_overrides(cosda_jax.load_config(name), {"seed": 3})
-    began = with_overrides(today, released)
-    (tmp_path / "config.json").write_text(began.to_json())
-    shutil.copytree(ROOT / "tests/fixtures/format3_auto/run/checkpoints", tmp_path / "checkpoints")
-    assert with_former_values(copy.deepcopy(today), tmp_path, ()) == began
-    assert with_former_values(today, tmp_path, ["steps"]).steps == today.steps
-    other = with_overrides(today, {"auto.enabled": False})  # whose steps may be raised
-    assert with_former_values(other, tmp_path, ()) == other
 
 
 @pytest.mark.parametrize(("steps", "ends"), [(5, [2, 3, 4, 5]), (100, [60, 73, 86, 100])])
 def test_every_round_gets_a_step(steps, ends):
     settings = resolve(with_overrides(cosda_jax.load_config("auto"), {"steps": steps}))
     assert [stage.end for stage in stages_of(settings)] == ends
-
-
-def test_other_commands_point_to_it(cosda, streets, tmp_path):
-    cosda("train", "--config=auto", "--workdir", tmp_path).failed_with("cosda adapt --config auto")
-    arguments = train_arguments(streets, tmp_path, "--labelled-target", streets / "val")
-    cosda(*arguments).failed_with("cannot use --labelled-target")
-    assert cosda("train", "--workdir", tmp_path).err.count("--config auto") == 1
-    assert "--config auto" not in cosda("train", "--config=default", "--workdir", tmp_path).err
 
 
 def test_from_python(auto_run, tmp_path):

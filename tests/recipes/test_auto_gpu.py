@@ -21,13 +21,6 @@ def test_it_scores_the_networks_that_it_stores(cosda, streets, encoder_file, tmp
     arguments = auto_arguments(streets, encoder_file, run)
     arguments[arguments.index("auto")] = "auto_gpu"
     assert "no effect" not in cosda(*arguments).succeeded().err
-    record = json.loads((run / "run.json").read_text())
-    assert record["made_by"] == "cosda adapt --config auto_gpu"
-    (run / "run.json").write_text(json.dumps(record | {"made_by": "cosda adapt --config auto"}))
-    config = json.loads((run / "config.json").read_text())
-    del config["recipe"]  # as a release stored it
-    (run / "config.json").write_text(json.dumps(config))
-    assert "from step 10" in cosda(*arguments).succeeded().err
     evaluate = "evaluate", "--checkpoint", run, "--data", streets / "val", "--json", scores
     cosda(*evaluate, "--dtype", "bfloat16").succeeded()
     *_, last = json.loads((run / "stages.json").read_text()).values()

@@ -15,12 +15,11 @@ import scipy.stats
 from cosda_jax.classes import CITYSCAPES
 from cosda_jax.cli import main
 from cosda_jax.cli.arguments import parse
-from cosda_jax.cli.commands import config_from
 from cosda_jax.config import flatten, load_config, resolve, with_overrides
 from cosda_jax.report.compare.paper import quote_for
 from cosda_jax.report.compare.results import Result
 from cosda_jax.report.compare.statistics import paired_gain
-from tests.helpers import ROOT
+from tests.helpers import ROOT, config_from
 
 STREETS = {"iou": dict.fromkeys(CITYSCAPES.names, 40), "miou16": 41, "miou13": 42, "images": 500}
 

@@ -14,7 +14,6 @@ from cosda_jax.class_files import read_classes
 from cosda_jax.config import resolve, with_overrides
 from cosda_jax.data.sets.reading import read_example
 from cosda_jax.inference.segmenter import Segmenter
-from cosda_jax.run import workdir
 from cosda_jax.run.inputs import open_inputs
 from cosda_jax.weights import store
 from tests.helpers import ROOT, noise, save_map, save_picture
@@ -84,7 +83,9 @@ def test_a_pillow_image_gets_the_bands_and_an_array_is_as_it_is(seen):
 
 def settings_for(version, data, streets, **more):
     config = cosda_jax.load_config(FIXTURES / f"format{version}/run/config.json")
-    paths = dict.fromkeys(("data.source", "data.target", "data.val"), str(data))
+    paths = dict.fromkeys(("data.source", "data.target"), str(data))
+    paths["data.val"] = shutil.copytree(data, data.with_name("val"), dirs_exist_ok=True)
+    save_map(paths["data.val"] / "images/a.tif", STORED[::-1], colors=["green", "red", "blue"])
     return resolve(with_overrides(config, paths | {"data.classes": streets / "classes.txt"} | more))
 
 
@@ -97,21 +98,9 @@ def test_a_run_follows_tags_unless_it_resumes_or_starts_from_other_bands(tagged,
         (None, {"init": FIXTURES / "format3/run", "data.bands": "2"}, [1, 1, 1]),
     ]:
         inputs = open_inputs(settings_for(2, tagged, streets, **more), folder)
-        for dataset in (inputs.source, inputs.target, inputs.val):
+        for dataset in (inputs.source, inputs.target):
             np.testing.assert_array_equal(read_example(dataset, 0).image, STORED[..., shown])
-
-
-def test_a_released_run_goes_on_where_its_files_are_now_counted_otherwise(streets, tmp_path):
-    """That release took a_mask_1.png for a photo."""
-    for version in (2, 3):
-        run = shutil.copytree(FIXTURES / f"format{version}/run", tmp_path / str(version))
-        settings = resolve(cosda_jax.load_config(run / "config.json"))
-        data = json.loads((run / "run.json").read_text())["data"] | {"target images": 4}
-        if version == 2:
-            workdir.check_resumable(run, settings, data)
-        else:
-            with pytest.raises(cosda_jax.CosdaError, match="target images: was 5, now 4"):
-                workdir.check_resumable(run, settings, data)
+        np.testing.assert_array_equal(read_example(inputs.val, 0).image, STORED[::-1, :, shown])
 
 
 def test_a_checkpoint_keeps_ranges_of_values(tmp_path):

@@ -9,11 +9,13 @@ import pytest
 
 from cosda_jax import rehearsal
 from cosda_jax.cli.arguments import parse
-from cosda_jax.cli.commands import config_from
+from cosda_jax.cli.commands import given_settings
+from cosda_jax.config import load_config
 from cosda_jax.demo import scenes
 from cosda_jax.encoded.encoder import Encoder
 from cosda_jax.errors import CosdaError
 from cosda_jax.inference.segmenter import Segmenter
+from cosda_jax.recipes.choice import choose_settings
 from cosda_jax.recipes.table import run_recipe
 from cosda_jax.run import disk, dry_run
 from cosda_jax.run.trainer import Trainer
@@ -65,7 +67,8 @@ def test_the_estimate_is_what_a_real_run_takes(clock, many_streets, encoder_file
         args = parse(train_arguments(many_streets, folder, *more, command=recipe))
 
     def run(folder):
-        run_recipe(config_from(args), folder, args.command)
+        given = load_config(args.config), given_settings(args)
+        run_recipe(choose_settings(args.command, folder, *given), folder)
 
     estimate, rehearsed = dry_run.dry_run(run, folder), clock()
     assert not list(tmp_path.iterdir())
@@ -90,13 +93,17 @@ def test_the_command_prints_its_estimate_and_keeps_nothing(cosda, clock, streets
     cosda(*command).failed_with("Choose another --workdir")
 
 
-def test_a_real_run_warns_if_its_checkpoints_cannot_fit(
-    cosda, finished_run, streets, tmp_path, monkeypatch
+def test_a_run_is_refused_if_its_checkpoints_cannot_fit(
+    cosda, finished_run, run, streets, tmp_path, monkeypatch
 ):
     monkeypatch.setattr(Trainer, "train", Mock(side_effect=CosdaError("first step")))
     each = sum(array.nbytes for array in store.read_newest(finished_run).arrays.values())
     # Two are kept beside the best, and a fourth is written before one goes.
-    for name, room, warns in (("tight", 3.5 * each, True), ("enough", 4 * each, False)):
+    for name, room, phrase in (
+        ("tight", 3.5 * each, "checkpoints need up to"),
+        ("enough", 4 * each, "first step"),
+    ):
         monkeypatch.setattr(shutil, "disk_usage", lambda _, room=room: SimpleNamespace(free=room))
-        err = cosda(*train_arguments(streets, tmp_path / name)).failed_with("first step").err
-        assert ("checkpoints need up to" in err) == warns
+        cosda(*train_arguments(streets, tmp_path / name)).failed_with(phrase)
+    monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(free=0))
+    cosda("train", "--workdir", run).failed_with("first step")  # a finished run saves nothing

@@ -70,12 +70,12 @@ def with_other(settings, keys):
 @pytest.mark.parametrize(
     ("config", "overrides"),
     [
-        ("default", {}),
+        ("gta5_deeplab_plus", NARROW | {"cosine.weight": 0, "augment.crop_size": "65,65"}),
         ("vit", {"model.fixed_weight_stages": 4}),
         ("gta5_fcn", NARROW | {"cosine.split_classes": False}),
         ("gta5_deeplab", NARROW | {"model.batch_norm": "frozen"}),
     ],
-    ids=["default", "vit", "fcn", "frozen"],
+    ids=["mixing", "vit", "fcn", "frozen"],
 )
 def test_what_is_called_idle_leaves_the_step_as_it_is(config, overrides):
     settings = settings_of(config, overrides)
@@ -104,7 +104,7 @@ def warnings(cosda, tmp_path):
     return run
 
 
-@pytest.mark.parametrize("config", ["default", "vit"])
+@pytest.mark.parametrize("config", ["gta5_vit", "vit"])
 def test_sizes_under_a_scale(warnings, config):
     flags = "--config.data.source_size=1280,720", "--config.data.target_size=200"
     (source, why), (target, _) = warnings("--config", config, *flags)
@@ -116,18 +116,17 @@ def test_sizes_under_a_scale(warnings, config):
 @pytest.mark.parametrize(
     ("command", "config", "given", "idle"),
     [
-        ("train", "default", "cosine.threshold=0 cosine.dict_size=9", "cosine.threshold, cosine."),
-        ("train", "default", "cosine.threshold=0 cosine.weight=1", None),
-        ("train", "default", "first_stage_share=0.5", "first_stage_share"),
-        ("adapt", "default", "first_stage_share=0.5", None),
-        ("train", "default", "source_statistics=true", "source_statistics"),
-        ("adapt", "default", "source_statistics=true", None),
-        ("train", "default", "data.val_classes=a.txt", "data.val_classes"),
-        ("train", "default", "expects_init=false", "expects_init"),
+        ("train", "vit", "cosine.threshold=0 cosine.dict_size=9", "cosine.threshold, cosine."),
+        ("train", "vit", "cosine.threshold=0 cosine.weight=1", None),
+        ("train", "small", "first_stage_share=0.5", "first_stage_share"),
+        ("adapt", "small", "first_stage_share=0.5", None),
+        ("train", "small", "cosine.weight=0 source_statistics=true", "source_statistics"),
+        ("adapt", "small", "cosine.weight=0 source_statistics=true", None),
+        ("train", "small", "data.val_classes=a.txt", "data.val_classes"),
         ("train", "gta5_vit", "data.auto_scale=true", "data.auto_scale"),
         ("train", "vit", "model.network=fcn8s", "model.network"),
         ("train", "small", "teacher.wait_share=0.1", "teacher.wait_share"),
-        ("adapt", "default", "auto.rounds=1", "auto.rounds"),
+        ("adapt", "small", "auto.rounds=1", "auto.rounds"),
         ("adapt", "auto", "auto.rounds=1 model.dropout=0.1 cosine.weight=1", None),
         ("adapt", "auto", "teacher.mix_weight=1 baseline=other", "baseline, teacher.mix_weight"),
         ("adapt", "auto", "auto.rounds=0 cosine.weight=1", "cosine.weight"),
@@ -145,7 +144,7 @@ def test_a_config_of_ones_own_is_given_but_a_bundled_one_is_not(warnings, tmp_pa
         assert not changed_keys(load_config(name))
     assert not warnings()
     (path := tmp_path / "mine.py").write_text(
-        "import cosda_jax\ndef get_config():\n config = cosda_jax.load_config('default')\n"
+        "import cosda_jax\ndef get_config():\n config = cosda_jax.load_config('vit')\n"
         " config.steps, config.data.source_size = 7, (300,)\n return config"
     )
     assert [keys for keys, _ in warnings("--config", path)] == ["data.source_size"]

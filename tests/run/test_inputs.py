@@ -1,6 +1,5 @@
 """A run's sizes do not hang on one file, and its images cannot be swapped unnoticed."""
 
-import json
 import shutil
 
 import pytest
@@ -22,18 +21,10 @@ def mixed(own_streets):
     return data | {"data.classes": own_streets / "classes.txt"}
 
 
-@pytest.mark.parametrize(("config", "views"), [("default", choose_views), ("auto", tile_views)])
+@pytest.mark.parametrize(("config", "views"), [("vit", choose_views), ("auto", tile_views)])
 def test_the_median_image_sets_the_scale(mixed, config, views):
     settings = resolve(with_overrides(load_config(config), mixed))
     assert open_inputs(settings, None, views).target_view.shape == (410, 410)
-
-
-def test_a_released_run_keeps_the_size_of_its_first_image(mixed, run):
-    record = json.loads((run / "run.json").read_text())
-    record["data"] = {k: v for k, v in record["data"].items() if k[:5] not in ("usual", "thumb")}
-    (run / "run.json").write_text(json.dumps(record))
-    settings = resolve(with_overrides(load_config("default"), mixed))
-    assert open_inputs(settings, run).target_view.shape == (30, 30)
 
 
 @pytest.mark.parametrize("recipe", ["train", "auto"])

@@ -209,13 +209,6 @@ def test_running_out_of_memory_names_the_settings(cosda, streets, tmp_path):
     result.failed_with("Out of memory", "model.remat", "cosine.dict_size", "data.source_size")
 
 
-def test_a_paper_config_without_init_warns(cosda, streets, tmp_path):
-    arguments = train_arguments(
-        streets, tmp_path, "--config=gta5_deeplab", "--config.cosine.dict_size=1e12"
-    )
-    assert "starts from random weights" in cosda(*arguments).err
-
-
 def test_missing_pseudo_labels_are_named(cosda, streets, tmp_path):
     save_picture(tmp_path / "labels/0001.png", noise(9, 9, high=7))
     result = cosda(

@@ -14,7 +14,6 @@ import pytest
 from benchmarks.shapes import auto_crops, pixels, spec_and_batch
 from cosda_jax import devices
 from cosda_jax.cli.arguments import parse
-from cosda_jax.cli.commands import config_from
 from cosda_jax.config import bundled_configs, load_config, resolve, with_overrides
 from cosda_jax.encoded.encoder import jit_encode
 from cosda_jax.inference import segmenter
@@ -24,7 +23,7 @@ from cosda_jax.step.algorithm import jit_step
 from cosda_jax.step.decoder import initial_decoder_state, jit_decoder_step
 from cosda_jax.step.program import seed_key
 from cosda_jax.step.state import abstract_state
-from tests.helpers import ROOT
+from tests.helpers import ROOT, config_from
 
 PAPER_CONFIGS = ("gta5_deeplab", "gta5_fcn", "synthia_deeplab", "synthia_fcn")
 AUTO_CONFIGS = ("auto", "auto_gpu")

@@ -322,18 +322,3 @@ def test_one_error_gives_all_the_flags_that_mend_it(tmp_path, config, keys):
 def test_the_auto_recipe_asks_for_a_dinov2(tmp_path):
     with pytest.raises(cosda_jax.CosdaError, match="--init facebook/dinov2-small"):
         start("auto", tmp_path, {"init": write_model(tmp_path / "model")}, starting_backbone)
-
-
-@pytest.mark.parametrize(
-    ("config", "overrides", "flag"),
-    [
-        ("vit", {}, "--init facebook/dinov2-small"),
-        ("gta5_deeplab", {"model.backbone": "resnet18"}, "--init timm/resnet18.a1_in1k"),
-        ("gta5_deeplab", {"model.width": 2}, "--init FILE"),
-    ],
-)
-def test_a_missing_init_names_the_flag(tmp_path, monkeypatch, config, overrides, flag):
-    said = []
-    monkeypatch.setattr("cosda_jax.run.start._log.warning", lambda text, *a: said.append(text % a))
-    start(config, tmp_path, overrides)
-    assert f"Add {flag}." in said[0]

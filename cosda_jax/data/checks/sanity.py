@@ -1,11 +1,8 @@
 """Looks for signs that a set whose files all decode still does not hold what the user thinks."""
 
 import contextlib
-import filecmp
 import functools
-import hashlib
 import math
-import os
 from collections.abc import Sequence
 
 import numpy as np
@@ -17,9 +14,6 @@ from cosda_jax.data.feeding.sampling import shares_in
 from cosda_jax.data.labels.advice import TRAIN_IDS_MEND
 from cosda_jax.data.labels.stored import read_stored_label
 from cosda_jax.data.listing.names import holds_train_ids
-from cosda_jax.data.pictures import stacks
-from cosda_jax.data.pictures.files import Channels, File, Page
-from cosda_jax.data.pictures.formats import read_picture
 from cosda_jax.data.prefetch import DEFAULT_WORKERS, prefetched, spread_first
 from cosda_jax.data.sets.dataset import Dataset
 from cosda_jax.errors import some
@@ -83,28 +77,6 @@ def search_for_classes(dataset: Dataset, counts: np.ndarray) -> np.ndarray:
     return counts
 
 
-def shared_images(source: Dataset, val: Dataset) -> list[str]:
-    """Return a warning if validation images are copies of source images, under any name."""
-    ours, theirs = _by_length(source), _by_length(val)
-    shared = _shared_pages(source, val)
-    for length in sorted(ours.keys() & theirs.keys()):
-        # Uncompressed files all have one length, so a few bytes are compared before the rest.
-        similar: dict[int, list[str]] = {}
-        for path in ours[length]:
-            similar.setdefault(_excerpt(path, length), []).append(path)
-        for path in theirs[length]:
-            alike = similar.get(_excerpt(path, length), ())
-            with contextlib.suppress(OSError):  # it is reported when it is read
-                if any(filecmp.cmp(path, other, shallow=False) for other in alike):
-                    shared.append(path)
-    if not shared:
-        return []
-    return [
-        f"{len(shared)} of the {len(val)} validation images are also source images "
-        f"({some(shared, 2)}), so the scores will flatter. Validate on other images."
-    ]
-
-
 def distortion(name: str, shape: Sequence[int], size: Sequence[int]) -> list[str]:
     """Warn if resizing images of `shape` to `size` shrinks or stretches them strongly.
 
@@ -142,54 +114,3 @@ def _could_be_train_ids(dataset: Dataset, index: int) -> bool:
             is_low = bool(used.size) and used.max() <= len(coding.classes)
             return is_low and not holds_train_ids(file)
     return True
-
-
-def _shared_pages(source: Dataset, val: Dataset) -> list[str]:
-    """Return the pages of validation stacks that are also pages of source stacks."""
-    if not (theirs := _pages(val)):
-        return []
-    similar: dict[bytes, list[Page]] = {}
-    for page in _pages(source):
-        similar.setdefault(stacks.glance_at(page), []).append(page)
-
-    @functools.cache
-    def digest(page: Page) -> object:
-        with contextlib.suppress(BadFileError):  # it is reported when it is read
-            pixels = np.ascontiguousarray(read_picture(page).content)
-            return pixels.shape, hashlib.sha1(pixels.data).digest()
-        return object()
-
-    return [
-        page.where
-        for page in theirs
-        if any(digest(page) == digest(other) for other in similar.get(stacks.glance_at(page), ()))
-    ]
-
-
-def _first_file(dataset: Dataset, index: int) -> File:
-    image = dataset.samples[index].image
-    return image.files[0] if isinstance(image, Channels) else image
-
-
-def _pages(dataset: Dataset) -> list[Page]:
-    indices = range(0 if dataset.in_records else len(dataset))
-    return [image for i in indices if isinstance(image := _first_file(dataset, i), Page)]
-
-
-def _by_length(dataset: Dataset) -> dict[int, list[str]]:
-    files: dict[int, list[str]] = {}
-    if dataset.in_records:
-        return files
-    for index in range(len(dataset)):
-        if isinstance(path := _first_file(dataset, index), str):
-            with contextlib.suppress(OSError):
-                length = os.path.getsize(path)
-                files.setdefault(length, []).append(path)
-    return files
-
-
-def _excerpt(path: str, length: int) -> int:
-    with contextlib.suppress(OSError), open(path, "rb") as file:
-        file.seek(length // 2)
-        return hash(file.read(4096))
-    return 0

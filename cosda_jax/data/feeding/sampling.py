@@ -37,12 +37,6 @@ def shuffled_epochs(count: int, seed: int) -> Sampler:
     return draw
 
 
-def overlapping_epochs(count: int, seed: int) -> Sampler:
-    """Keeps the order of runs begun in format 1, in which neighbouring seeds share epochs."""
-    order = grain.MapDataset.range(count).shuffle(seed).repeat()
-    return lambda position: (order[position], None)
-
-
 def in_visits(sampler: Sampler, crops: int) -> Sampler:
     """Lets each image that `sampler` draws give so many crops, in turns with a few others."""
 

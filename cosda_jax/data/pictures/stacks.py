@@ -101,20 +101,6 @@ def images_in(file: Any) -> list[tuple[int, ...]]:
     return [tuple(image) for image in np.reshape(pages, (-1, channels)).tolist()]
 
 
-def glance_at(page: Page) -> bytes:
-    """Return a few of a page's stored bytes, as a cheap first test for duplicate images."""
-    if volumes.is_volume(page):
-        with contextlib.suppress(OSError):
-            return volumes.fingerprint(page)
-    with contextlib.suppress(Exception), opened(page.path) as file:
-        stored = file.pages[page.indices[0]]
-        middle = len(stored.dataoffsets) // 2
-        length = stored.databytecounts[middle]
-        file.filehandle.seek(stored.dataoffsets[middle] + length // 2)
-        return file.filehandle.read(min(length - length // 2, 256))
-    return b""
-
-
 def _by_axes(series: Any) -> list[tuple[int, ...]]:
     """Group a series' pages into images, by the channel axis that its metadata declares."""
     indices = np.array([-1 if page is None else page.index for page in series.pages])

@@ -129,16 +129,6 @@ def write_like(path: Path, source: str, slices: Iterable[np.ndarray], *, compres
     return count
 
 
-def fingerprint(page: Page) -> bytes:
-    """Return a few scattered bytes of the file with the slice's number, without unpacking it."""
-    length, parts = nifti.version_of(page.path)[2], [page.number.to_bytes(4)]
-    with open(page.path, "rb") as file:
-        for index in range(1, 17):
-            file.seek(int(length * (index * 0.618034 % 1)))
-            parts.append(file.read(16))
-    return b"".join(parts)
-
-
 def _unpacked(path: str) -> tuple[np.ndarray, _Summary]:
     voxels, header = nifti.read_voxels(path), nifti.layout_of(path).header
     step = max(round((math.prod(voxels.shape[:3]) / _SAMPLED_VOXELS) ** 0.5), 1)

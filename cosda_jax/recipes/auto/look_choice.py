@@ -19,7 +19,7 @@ from cosda_jax.method.looks import LOOKS, inverts
 from cosda_jax.recipes.auto.decoder_trainer import DecoderTrainer, quick_decoder
 from cosda_jax.recipes.auto.support import CHOSEN_BY_RUN
 from cosda_jax.recipes.auto.training_pools import TrainingPools
-from cosda_jax.run import workdir
+from cosda_jax.run_folder import RunFolder
 from cosda_jax.settings import Settings
 
 _SHORTLIST = 0.06  # a look whose agreement is this close to the best gets a quick decoder
@@ -33,8 +33,8 @@ _log = logging.getLogger(__name__)
 
 def look_of_run(encoder: Encoder, pools: TrainingPools, trainer: DecoderTrainer) -> str:
     """Chooses a look and records it in run.json, or returns that of a run under way."""
-    path, stages = (trainer.folder / name for name in (workdir.RUN_FILE, workdir.STAGES_FILE))
-    record = files.read_json(path)
+    run = RunFolder(trainer.folder)
+    record, stages = run.record(), run.stage_scores_file
     if trainer.step and "look" in record:
         return record["look"]
     if trainer.step == trainer.settings.steps and trainer.settings.auto.look == CHOSEN_BY_RUN:
@@ -43,7 +43,7 @@ def look_of_run(encoder: Encoder, pools: TrainingPools, trainer: DecoderTrainer)
     look = choose_look(trainer.settings, encoder, pools, trainer.mesh)
     devices.wait_for_processes()
     if devices.is_lead():
-        files.write_json(path, files.read_json(path) | {"look": look})
+        run.add_to_record({"look": look})
     return look
 
 

@@ -23,8 +23,9 @@ from cosda_jax.recipes.auto.training_pools import TrainingPools
 from cosda_jax.report.comparison import Comparison
 from cosda_jax.report.label_free import LabelFreeCheck, Sample
 from cosda_jax.report.summary import SHOWN, spread_examples
-from cosda_jax.run import workdir
 from cosda_jax.run.inputs import Inputs
+from cosda_jax.run.paths import with_absolute_paths
+from cosda_jax.run_folder import RunFolder
 from cosda_jax.scoring.evaluate import evaluate_heads
 
 
@@ -62,14 +63,14 @@ def compare_with_control(inputs: Inputs, parts: Parts, look: str) -> Outcome:
     check = _label_free_check(encoder.spec, pools, decoders[0], adapted.stages)
     labelled = len(inputs.labelled_target or ())
     comparison = Comparison(inputs.classes, look, labelled, scores, samples, check)
-    outcome = Outcome(comparison, adapted.folder / workdir.REPORT_FILE)
+    outcome = Outcome(comparison, RunFolder(adapted.folder).report_file)
     if devices.is_lead():
         for trainer, name in ((control, names[0]), (adapted, names[-1])) if scores else ():
-            files.write_json(trainer.folder / workdir.SCORES_FILE, scores[name].as_json())
+            files.write_json(RunFolder(trainer.folder).scores_file, scores[name].as_json())
         if scores:
             stages = {name: own.as_json() for name, own in scores.items()}
-            files.write_json(adapted.folder / workdir.STAGES_FILE, stages)
-        title, config = adapted.folder.resolve().name, workdir.with_absolute_paths(settings)
+            files.write_json(RunFolder(adapted.folder).stage_scores_file, stages)
+        title, config = adapted.folder.resolve().name, with_absolute_paths(settings)
         files.write_text(outcome.report, comparison.page(title, adapted.log.rows, config))
     return outcome
 

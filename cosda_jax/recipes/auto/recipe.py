@@ -9,6 +9,7 @@
 """
 
 import contextlib
+import dataclasses
 import functools
 import itertools
 import logging
@@ -29,6 +30,7 @@ from cosda_jax.recipes.auto.training_pools import TrainingPools
 from cosda_jax.run import disk, workdir
 from cosda_jax.run.inputs import open_inputs
 from cosda_jax.run.sizes import tile_views
+from cosda_jax.run_folder import RunFolder
 from cosda_jax.settings import Settings
 
 _log = logging.getLogger(__name__)
@@ -39,14 +41,15 @@ def auto_run(settings: Settings, folder: Path) -> Outcome:
     settings = supported(settings)
     stages = stages_of(settings)
     inputs = open_inputs(settings, folder, tile_views, earlier_network(settings, folder))
-    fingerprint = inputs.fingerprint() | {"last steps of the stages": [s.end for s in stages]}
-    command = f"cosda adapt --config {settings.recipe or 'auto'}"
-    with workdir.claimed(folder, command, workdir.AUTO_OUTPUTS):
-        workdir.check_resumable(folder, settings, fingerprint)
+    plan = dataclasses.replace(inputs.plan, last_steps_of_the_stages=tuple(s.end for s in stages))
+    outputs = RunFolder(folder).control.path, RunFolder(folder).stage_scores_file
+    with workdir.claimed(folder, "cosda adapt --config auto", outputs):
+        workdir.check_resumable(folder, settings, plan)
         encoder, pools, control, adapted = parts = prepare(settings, inputs, folder)
         with contextlib.closing(control.log), contextlib.closing(adapted.log):
-            workdir.record(folder, settings, fingerprint)
-            disk.warn_if_short(settings, folder, (adapted.state, encoder.arrays), 2, len(stages))
+            workdir.record(folder, settings, plan)
+            saved = adapted.state, encoder.arrays
+            disk.require_room(settings, folder, saved, control.step, 2, len(stages))
             look = look_of_run(encoder, pools, adapted)
             # Without a look, the two first stages would be the same, step for step. A dry run
             # counts both, since the real run may choose another look.

@@ -20,6 +20,7 @@ from cosda_jax.recipes.auto.support import DECODERS
 from cosda_jax.recipes.auto.training_pools import TrainingPools
 from cosda_jax.run.inputs import Inputs
 from cosda_jax.run.start import starting_backbone
+from cosda_jax.run_folder import RunFolder
 from cosda_jax.settings import Settings
 from cosda_jax.weights import store
 
@@ -55,7 +56,7 @@ def prepare(settings: Settings, inputs: Inputs, folder: Path) -> Parts:
     """Starts or resumes the control and the adapted decoder, with the pools that they share."""
     mesh, folders = (
         devices.training_mesh(settings.batch_size),
-        (folder / store.CONTROL_FOLDER, folder),
+        (RunFolder(folder).control.path, folder),
     )
     saved = {own: store.read_newest(own) for own in folders if store.step_folders(own)}
     if resumed := saved.get(folder):  # it holds the encoder, so nothing is downloaded

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from cosda_jax.classes import SUBSETS, Classes
-from cosda_jax.config import FIELDS
+from cosda_jax.config import FREE
 from cosda_jax.data.sets.address import Address
 from cosda_jax.errors import CosdaError
 from cosda_jax.scoring.scores import foreground_mean
@@ -15,8 +15,7 @@ from cosda_jax.scoring.scores import foreground_mean
 FOREGROUND = "Foreground mIoU"
 OWN_LABELS = "its own first stage"  # stands for the pseudo-labels' folder of `cosda adapt`
 # Settings that may change when a run resumes have no effect on its result, except for its length.
-_WITHOUT_EFFECT = {key for key, field in FIELDS.items() if field.metadata["free"]}
-_WITHOUT_EFFECT -= {"steps", "first_stage_share"}
+_WITHOUT_EFFECT = FREE - {"steps", "first_stage_share"}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -58,8 +57,7 @@ def require_same_validation(first: Result, other: Result) -> None:
     if reason := _difference(first, other):
         raise CosdaError(
             f"{first.folder} and {other.folder} were scored on different validation sets: "
-            f"{reason}. Score both on one set with `cosda evaluate`. If the set only moved, mend "
-            "data.val in their config.json."
+            f"{reason}. Score both on one set with `cosda evaluate`."
         )
 
 

@@ -8,7 +8,7 @@ import tifffile
 
 from cosda_jax.class_files import read_classes
 from cosda_jax.classes import Classes
-from cosda_jax.data.checks.sanity import shared_images
+from cosda_jax.data.checks.overlap import refuse_overlap
 from cosda_jax.data.forms import class_masks
 from cosda_jax.data.sets.reading import read_example
 from cosda_jax.errors import CosdaError
@@ -244,9 +244,9 @@ def test_pages_are_shared_by_their_content(tmp_path):
     for name, pages in {"source": [0, 1], "val": [2, 1, 3], "other": [2, 3]}.items():
         stored(tmp_path / name / "v.tif", VOLUME[pages, 0])
     source, val, other = (opened(tmp_path / n, labels="unread") for n in ("source", "val", "other"))
-    (note,) = shared_images(source, val)
-    assert note.startswith("1 of the 3") and "v.tif (page 2)" in note
-    assert not shared_images(source, other)
+    with pytest.raises(CosdaError, match=r"^1 images .* v_page0002 as v_page0002\."):
+        refuse_overlap(source, val, "--source")
+    refuse_overlap(source, other, "--source")
 
 
 @pytest.fixture

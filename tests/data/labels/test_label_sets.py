@@ -241,13 +241,11 @@ def test_training_warns_of_doubtful_data_alone(cosda, own_streets, tmp_path):
     stop = "--config.cosine.dict_size=1e12"  # after the data is checked
     assert "Warning" not in cosda(*train_arguments(own_streets, tmp_path / "run", stop)).err
     (own_streets / "classes.txt").write_text("\n".join("abcdefgh"))
-    source = own_streets / "source/images/0004.png"
-    (own_streets / "val/images/0001.png").write_bytes(source.read_bytes())
     for path in own_streets.glob("target/images/*"):
         save_picture(path, noise(300, 200, 3))
     said = cosda(*train_arguments(own_streets, tmp_path / "run", stop)).err
     for phrase in (
-        "has the class h.", "1 of the 3 validation images are also source images",
+        "has the class h.",
         "target images of 200x300 to 56x36 makes them 5.5 times smaller", "stretches them 2.3",
     ):  # fmt: skip
         assert phrase in said
