@@ -22,6 +22,7 @@ class Network(nnx.Module):
     def __init__(self, spec: NetworkSpec) -> None:
         head = HEADS[spec.head]
         self.backbone = BACKBONES[spec.backbone](spec, dilated=head.wants_dilation)
+        self.backbone.stop_at(head.deepest_stride)
         self.head = head(spec, self.backbone)
         self.feature_channels = self.backbone.features(
             self.head.channels_of(self.backbone), (), Mode()

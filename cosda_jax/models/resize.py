@@ -49,6 +49,13 @@ def doubled(x: Array, height: int, width: int) -> Array:
     return x
 
 
+def repeated(x: Array, height: int, width: int) -> Array:
+    """Undo a stride of 2 by repeating each cell, as torch's `nearest` does at twice the size."""
+    n, rows, columns, channels = x.shape
+    cells = jnp.broadcast_to(x[:, :, None, :, None], (n, rows, 2, columns, 2, channels))
+    return cells.reshape(n, 2 * rows, 2 * columns, channels)[:, :height, :width]
+
+
 def bicubic_matrix(old: int, new: int, offset: float, antialias: bool) -> np.ndarray:
     """Return the matrix [new, old] of torch's bicubic resize by the factor (new + offset) / old."""
 

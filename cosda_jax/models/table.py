@@ -7,7 +7,7 @@ from cosda_jax.classes import Classes
 from cosda_jax.errors import CosdaError, did_you_mean
 from cosda_jax.models.backbones import dinov2, efficientnet, resnet, vgg
 from cosda_jax.models.backbones.base import Backbone
-from cosda_jax.models.heads import aspp, fcn, fine, light, vfm
+from cosda_jax.models.heads import aspp, fcn, fine, light, slim, vfm
 from cosda_jax.models.heads.base import Head
 from cosda_jax.models.spec import NetworkSpec
 from cosda_jax.settings import ModelSettings
@@ -25,6 +25,7 @@ HEADS: dict[str, type[Head]] = {
     "fcn": fcn.SkipHead,
     "vfm": vfm.VFMHead,
     "fine": fine.FineDecoder,
+    "slim": slim.SlimDecoder,
     "light": light.LightDecoder,
     "thin": light.ThinDecoder,
 }

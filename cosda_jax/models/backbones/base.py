@@ -64,6 +64,9 @@ class Backbone(nnx.Module):
         """Return the feature maps, by stride, of RGB images [N, H, W, 3] from 0 to 255."""
         raise NotImplementedError
 
+    def stop_at(self, stride: int) -> None:
+        """Drop the layers that only make maps beyond this stride, where that is possible."""
+
     def two_depths(self, images: Array, mode: Mode) -> Array:
         """Return a transformer's tokens from two thirds of its depth and its end, concatenated."""
         raise NotImplementedError

@@ -131,9 +131,13 @@ class ResNet(Backbone):
         x = relu_and_pool(x, 3, padding=1, ceil=self.style == "caffe")
         for index, blocks in enumerate(self.by_stage()[1:]):
             for block in blocks:
-                x = run_block(block, x, mode.in_stage(index + 1))
-            maps[self.strides[index]] = x
+                x = maps[self.strides[index]] = run_block(block, x, mode.in_stage(index + 1))
         return maps
+
+    def stop_at(self, stride: int) -> None:
+        if self.strides[-1] > stride:
+            self.layer4 = nnx.List()
+            del self.channels[self.strides[-1]]
 
     def by_stage(self) -> list[list[nnx.Module]]:
         layers = self.layer1, self.layer2, self.layer3, self.layer4

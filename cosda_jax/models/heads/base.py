@@ -19,6 +19,7 @@ class Head(nnx.Module):
     layer_names: ClassVar[str]  # matches all of its torch names, even those that we drop
     keys: ClassVar[tuple[str, ...]] = ()  # the settings that a trained head must agree with
     wants_dilation: ClassVar[bool] = False
+    deepest_stride: ClassVar[int] = 32  # it reads no map beyond this
     # What its torch files put before all names, and before the backbone's after that.
     file_prefix: ClassVar[str] = ""
     backbone_prefix: ClassVar[str] = ""
