@@ -9,7 +9,7 @@ from cosda_jax.scoring.scores import foreground_mean
 
 DATA = Path(os.environ.get("COSDA_SHARED", "../shared")) / "data"
 # Only these have labels for the target.
-PAIRS = ("cracks", "wbc", "nuclei", "roads", "disc", "clouds", "weeds", "polyps")
+PAIRS = ("cracks", "wbc", "nuclei", "roads", "disc", "clouds", "weeds", "polyps", "burns", "mito")
 TASKS = {
     name: {part: f"{DATA}/pairs/{name}/{part}" for part in ("source", "target", "val")}
     | {"classes": f"{DATA}/pairs/{name}/classes.txt"}

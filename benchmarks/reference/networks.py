@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from benchmarks.reference.layers import Outputs, preprocess
 from benchmarks.reference.light import FineLite
+from benchmarks.reference.slim import SlimResNet
 from benchmarks.reference.transformer import VFM
 
 
@@ -123,6 +124,7 @@ PAIRS: dict[tuple[str, str], Any] = {
     ("vgg16", "fcn"): FCN,
     ("dinov2", "vfm"): VFM,
     ("lite0", "fine"): FineLite,
+    ("resnet18", "slim"): SlimResNet,
 }
 
 

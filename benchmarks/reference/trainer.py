@@ -66,7 +66,7 @@ class Trainer:
         options = settings.optimizer
         groups: dict[float, list[Tensor]] = {}
         for name, parameter in network.named_parameters():
-            in_head = name.startswith(("layer5", "score", "upscale", "out.", "decoder"))
+            in_head = name.startswith(("layer5", "score", "upscale", "out.", "decoder", "slim"))
             factor = options.head_multiplier if in_head else options.backbone_multiplier
             factor *= options.bias_multiplier if name.endswith("bias") else 1
             if parameter.requires_grad:

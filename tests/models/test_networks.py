@@ -77,7 +77,7 @@ def test_the_documented_backbone_is_one_file_and_one_row(cosda, streets, tmp_pat
     ("flags", "phrase"),
     [
         ("backbone=vgg16 head=fine", "Set model.head to fcn"),
-        ("backbone=lite0 head=vfm", "Set model.head to aspp or fine"),
+        ("backbone=lite0 head=vfm", "Set model.head to aspp or fine or slim"),
         ("backbone=dinov3", "Did you mean dinov2?"),
         ("backbone=dinov2 style=caffe", "one of auto, meta, huggingface, timm"),
     ],

@@ -35,6 +35,8 @@ NARROW = {
 }
 DEEPLAB = NARROW | {"optimizer.decay_steps": 8, "optimizer.weight_decay": 0.05}
 FCN = NARROW | {"model.width": 2, "optimizer.decay_steps": 3, "optimizer.learning_rate": 1e-4}
+# The reference has no colour jitter or Dice loss.
+SLIM = NARROW | {"steps": 30, "batch_size": 2, "augment.color": 0, "dice_weight": 0, "init": ""}
 PSEUDO = {"data.pseudo_labels": "given"}
 CASES = {
     "paper": ("gta5_deeplab", DEEPLAB | {"model.style": "caffe"}),
@@ -60,6 +62,7 @@ CASES = {
         | {"model.fixed_weight_stages": 2, "model.batch_statistics_stages": 3}
         | {"model.batch_norm": "trainable"},
     ),
+    "default": ("default", SLIM),
     "fcn8s": ("gta5_fcn", FCN | PSEUDO),
     "fcn8s, sgd": ("gta5_fcn", FCN | {"optimizer.name": "sgd", "model.remat": True}),
 }
