@@ -209,6 +209,9 @@ class OptimizerSettings:
 class CosineSettings:
     weight: float = _setting(0.01, "The paper's lambda; 0 is off.", _at_least(0))
     threshold: float = _setting(0.6, "Pairs strictly above this are selected.", _between(-1, 1))
+    wait_share: float = _setting(
+        0.0, "This first share of `steps` only fills the dictionary.", _between(0, 0.9)
+    )
     threshold_step: float = _setting(0.1, "fcn8s: added for pool4, and again for pool3.", _SHARE)
     dict_size: int = _setting(2500, "Source features kept per class.", _at_least(1))
     dict_dtype: str = _setting("float32", "Type of the dictionary's entries.", _DTYPE)

@@ -140,7 +140,8 @@ class Trainer:
                 losses["target_loss"] = F.cross_entropy(target[0], pseudo_labels, ignore_index=255)
                 total += losses["target_loss"]
             if settings.cosine.weight:
-                losses["cosine_loss"] = self._cosine(target, pseudo_labels)
+                has_begun = self.steps >= settings.cosine.wait_share * settings.steps
+                losses["cosine_loss"] = has_begun * self._cosine(target, pseudo_labels)
                 total += settings.cosine.weight * losses["cosine_loss"]
             if settings.adversarial.weight:
                 self.discriminator.requires_grad_(False)
@@ -159,6 +160,7 @@ class Trainer:
             schedule.step()
         if self.teacher:
             self.teacher.follow()
+        self.steps += 1
         return {name: loss.detach() for name, loss in losses.items()}
 
     def _set_momentum(self, momentum: float) -> None:

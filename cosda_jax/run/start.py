@@ -89,8 +89,15 @@ def starting_network(
         return dataclasses.replace(spec, **theirs), init.network_arrays
     spec = spec if init.trained_head else dataclasses.replace(spec, **theirs)
     spec = table.with_new_head(spec, settings.model)
-    backbone = networks.backbone_part(init.network_arrays)
-    return spec, backbone | networks.initial_arrays(networks.Network(spec), settings.seed, "head.")
+    network = networks.Network(spec)
+    names = networks.backbone_part(networks.arrays_of(network))
+    if names.keys() - init.network_arrays.keys():
+        raise CosdaError(
+            f"{settings.init} lacks the backbone's last stage, which the {spec.head} head reads. "
+            f"Pass --config.model.head={init.spec.head}, or start from other weights."
+        )
+    backbone = {name: init.network_arrays[name] for name in names}
+    return spec, backbone | networks.initial_arrays(network, settings.seed, "head.")
 
 
 def starting_backbone(

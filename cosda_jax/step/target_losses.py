@@ -64,8 +64,11 @@ def _cosine(context: Context, target: Output) -> Terms:
     layers = networks.Network(context.spec).feature_channels
     terms = [_cosine_of(context, target, layer, depth) for depth, layer in enumerate(layers)]
     loss, selected_share = jnp.array(terms).mean(0)
+    options = context.settings.cosine
+    if options.wait_share:  # a new classifier's guesses would pull features to the wrong classes
+        loss *= context.state.step >= options.wait_share * context.settings.steps
     return {
-        "cosine_loss": Term(loss, context.settings.cosine.weight),
+        "cosine_loss": Term(loss, options.weight),
         "selected_share": Term(selected_share, 0),
     }
 
