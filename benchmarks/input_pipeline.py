@@ -1,8 +1,9 @@
-"""Training batches per second beside DataLoader and Pillow, and with ten times the images."""
+"""The CPU time and the rate of batches of full-size frames, beside DataLoader and Pillow."""
 
 import itertools
 import sys
 import tempfile
+import time
 import tracemalloc
 from collections.abc import Iterator
 from pathlib import Path
@@ -23,10 +24,22 @@ STEPS = 30
 NATIVE = harness.SHARED.resolve() / "data/native"
 
 
-def batches_from(gta5: Path) -> Batches:
-    data = {"data.source": f"gta5:{gta5}", "data.target": f"cityscapes:{NATIVE / 'cityscapes'}"}
+def linked_batches(folder: Path, count: int) -> tuple[Batches, int]:
+    """Returns batches from `count` links to a few frames of each set, and the bytes they hold."""
+    cityscapes = NATIVE / "cityscapes/leftImg8bit/train"
+    parts = {"gta5/images": NATIVE / "gta5/images", "gta5/labels": NATIVE / "gta5/labels"}
+    for part, own in (parts | {"target": cityscapes}).items():
+        (folder / part).mkdir(parents=True)
+        originals = itertools.cycle(sorted(own.rglob("*.png")))
+        for index in range(count):
+            (folder / part / f"{index:05d}.png").symlink_to(next(originals))
+    data = {"data.source": f"gta5:{folder / 'gta5'}", "data.target": str(folder / "target")}
     settings = resolve(with_overrides(load_config("gta5_deeplab"), data))
-    return make_batches(settings, open_inputs(settings))
+    tracemalloc.start()
+    batches = make_batches(settings, open_inputs(settings))
+    held = tracemalloc.get_traced_memory()[0]
+    tracemalloc.stop()
+    return batches, held
 
 
 class Steps(torch.utils.data.Dataset):
@@ -49,54 +62,39 @@ def drain(batches: Iterator[Any]) -> None:
         pass
 
 
-def against_dataloader(workers: int, repeats: int) -> dict[str, Any]:
-    batches = batches_from(NATIVE / "gta5")
-    loader = torch.utils.data.DataLoader(
-        Steps(batches), num_workers=workers, persistent_workers=True
-    )
-    for step, theirs in enumerate(loader):
-        np.testing.assert_equal(batches.at(step)[:3], tuple(part.numpy() for part in theirs))
+def cpu_seconds(batches: Iterator[Any]) -> float:
+    """Returns the CPU time of a batch, in all of this process's threads."""
+    start = time.process_time()
+    drain(batches)
+    return (time.process_time() - start) / STEPS
+
+
+def against_dataloader(batches: Batches, workers: int, repeats: int) -> dict[str, Any]:
+    steps = Steps(batches)
+    for ours, theirs in zip(batches.at(0)[:3], steps[0], strict=True):
+        assert np.abs(np.int16(ours[0]) - theirs).mean() < 0.25  # the same, but for rounding
+    figures = {
+        "workers": workers,
+        "jax_cpu_seconds": min(cpu_seconds(batches.over(range(STEPS), workers)) for _ in range(3)),
+        "torch_cpu_seconds": min(cpu_seconds(steps[n] for n in range(STEPS)) for _ in range(3)),
+    }
+    loader = torch.utils.data.DataLoader(steps, num_workers=workers, persistent_workers=True)
     contenders = {
         "jax": lambda: drain(batches.over(range(STEPS), workers)),
         "torch": lambda: drain(iter(loader)),
     }
-    figures = harness.interleaved(contenders, repeats)
-    rates = {
-        f"{name}_batches_per_second": STEPS / figures[f"{name}_seconds"] for name in contenders
-    }
-    return rates | {"workers": workers}
-
-
-def at_scale(count: int, workers: int) -> dict[str, Any]:
-    """A GTA5 folder of `count` links to the same few files."""
-    with tempfile.TemporaryDirectory() as folder:
-        for part in ("images", "labels"):
-            (Path(folder) / part).mkdir()
-            originals = itertools.cycle(sorted((NATIVE / "gta5" / part).iterdir()))
-            for index in range(count):
-                (Path(folder) / part / f"{index:05d}.png").symlink_to(next(originals))
-        tracemalloc.start()
-        batches = batches_from(Path(folder))
-        held = tracemalloc.get_traced_memory()[0]
-        tracemalloc.stop()
-        figures = harness.interleaved(
-            {"jax": lambda: drain(batches.over(range(STEPS), workers))}, 1
-        )
-        sample = batches.source.dataset.samples[0]
-    return {
-        "images": count,
-        "seconds_per_batch": figures["jax_seconds"] / STEPS,
-        "held_bytes": held,
-        "bytes_of_name_strings": count * sum(map(sys.getsizeof, sample)),
-    }
+    times = harness.interleaved(contenders, repeats)
+    return figures | {f"{n}_batches_per_second": STEPS / times[f"{n}_seconds"] for n in contenders}
 
 
 def main() -> None:
     parser = harness.argument_parser(__doc__, repeats=3)
     parser.add_argument("--workers", type=int, default=2)
+    parser.add_argument("--images", type=int, default=2500, help="in each set")
     args = parser.parse_args()
-    figures = against_dataloader(args.workers, args.repeats)
-    figures["scale"] = [at_scale(count, args.workers) for count in (2_500, 25_000)]
+    with tempfile.TemporaryDirectory() as folder:
+        batches, held = linked_batches(Path(folder), args.images)
+        figures = against_dataloader(batches, args.workers, args.repeats) | {"held_bytes": held}
     harness.report(figures, args.json)
 
 

@@ -10,10 +10,10 @@ from PIL import Image
 
 from cosda_jax.data.bad_files import BadFileError, BadFiles
 from cosda_jax.data.feeding.cache import ExampleCache
-from cosda_jax.data.feeding.crops import Crop, inside_margins, random_crop, softened
+from cosda_jax.data.feeding.crops import Crop, inside_margins, random_crop, resize_frame, softened
 from cosda_jax.data.feeding.no_data import constant_border, read_unlabelled
 from cosda_jax.data.feeding.sampling import Sampler
-from cosda_jax.data.pictures.pixels import resize_label, resize_photo, scaled_size
+from cosda_jax.data.pictures.pixels import resize_label, scaled_size
 from cosda_jax.data.prefetch import prefetched
 from cosda_jax.data.sets.dataset import Dataset
 from cosda_jax.data.sets.reading import Example, read_example
@@ -112,7 +112,7 @@ class Stream:
             if wanted_class is None or np.any(shown == wanted_class):
                 break
         window = np.s_[top : top + height, left : left + width]
-        image = resize_photo(example.image, self.size)[window]
+        image = resize_frame(example.image, self.size)[window]
         return image, None if label is None else label[window], Crop(self.size, left, top, size)
 
     def _first_readable(self, index: int) -> Example:

@@ -32,7 +32,7 @@ def shuffled_epochs(count: int, seed: int) -> Sampler:
     def draw(position: int) -> tuple[int, None]:
         epoch, place = divmod(position, count)
         epoch_seed = int(np.random.SeedSequence((seed, epoch)).generate_state(1)[0])
-        return grain.MapDataset.range(count).shuffle(epoch_seed)[place], None
+        return grain.experimental.index_shuffle(place, count - 1, epoch_seed, rounds=4), None
 
     return draw
 

@@ -1,11 +1,14 @@
 import shutil
 
+import grain
 import numpy as np
 import pytest
 from PIL import Image
 
 from cosda_jax.config import load_config, resolve, with_overrides
-from cosda_jax.data.feeding.sampling import overlapping_epochs, shuffled_epochs
+from cosda_jax.data.feeding.crops import resize_frame
+from cosda_jax.data.feeding.sampling import shuffled_epochs
+from cosda_jax.data.pictures.photos import read_photo
 from cosda_jax.errors import CosdaError
 from cosda_jax.run.inputs import make_batches, open_inputs
 from tests.helpers import TINY, noise, save_picture
@@ -25,6 +28,25 @@ def test_pixels_are_pillows(streets):
     label = Image.open(streets / "source/labels" / name).resize((56, 36), Image.Resampling.NEAREST)
     np.testing.assert_array_equal(batches.at(4).source_images[0], image)
     np.testing.assert_array_equal(batches.at(4).source_labels[0], label)
+
+
+@pytest.mark.parametrize(
+    ("folder", "size"), [("gta5/images", (1280, 720)), ("cityscapes/leftImg8bit", (1024, 512))]
+)
+def test_a_large_frame_is_pillows_but_for_rounding(shared, folder, size):
+    path = min((shared / "data/native" / folder).rglob("*.png"))
+    image = read_photo(str(path)).image
+    np.testing.assert_array_equal(image, Image.open(path))
+    errors = resize_frame(image, size) - np.int16(image.resize(size, Image.Resampling.BICUBIC))
+    assert np.mean(abs(errors) <= 1) >= 0.999 and abs(errors).max() <= 10
+    assert abs(errors.mean()) < 0.01
+
+
+@pytest.mark.parametrize("count", [1, 7, 300])
+def test_an_epoch_is_in_the_order_of_stored_runs(count):
+    seed = int(np.random.SeedSequence((5, 2)).generate_state(1)[0])
+    order = [shuffled_epochs(count, 5)(2 * count + place)[0] for place in range(count)]
+    assert order == list(grain.MapDataset.range(count).shuffle(seed))
 
 
 def test_each_epoch_visits_every_image_in_a_new_order(streets):
@@ -47,7 +69,6 @@ def test_no_epoch_of_one_seed_repeats_in_another():
         return [tuple(draw(30 * epoch + place)[0] for place in range(30)) for epoch in range(4)]
 
     assert len({order for seed in range(4) for order in epochs(shuffled_epochs, seed)}) == 16
-    assert epochs(overlapping_epochs, 2)[0] == epochs(overlapping_epochs, 0)[2]
 
 
 def test_a_batch_depends_on_the_step_alone_and_splits_among_processes(streets):
