@@ -17,7 +17,7 @@ from playwright.sync_api import Page
 from benchmarks.browser import browser, review_process
 from cosda_jax.review.worker import BATCH
 
-_PAUSE = 0.2  # seconds between answers: faster than a person, so that fetching ahead is tested
+_PAUSE = 0.4  # seconds between answers: about as fast as the page takes them
 # Presses a key, and gives the time until the first frame after the next spot has been drawn.
 _ANSWER = """key => new Promise(done => {
   const start = performance.now();

@@ -19,6 +19,7 @@ from jax import Array
 from benchmarks import auto_study
 from benchmarks.tasks import DATA, PAIRS, TASKS, summary
 from cosda_jax import devices, files
+from cosda_jax.answers.journal import Journal, Spot
 from cosda_jax.classes import IGNORE, Classes
 from cosda_jax.data.pictures.pixels import resize_label
 from cosda_jax.data.sets.opening import open_dataset
@@ -30,13 +31,11 @@ from cosda_jax.method.cosine import batch_term
 from cosda_jax.method.estimates import Population, interval, mean_iou
 from cosda_jax.method.strata import next_spots
 from cosda_jax.models.resize import resize_nearest
-from cosda_jax.review.answers import Journal
 from cosda_jax.review.frame import predicted_classes
 from cosda_jax.review.models import Model
 from cosda_jax.review.reviewed_run import open_run
 from cosda_jax.review.scorecard import estimate
 from cosda_jax.review.session import Session
-from cosda_jax.review.target import Spot
 from cosda_jax.scoring.evaluate import evaluate_heads
 from cosda_jax.scoring.scores import Scores, count_pixels
 from cosda_jax.step import teaching
@@ -80,7 +79,9 @@ def teach(session: Session, labels: dict[str, np.ndarray], is_careless: bool) ->
     """Starts over and answers every batch. Learning starts afresh too, so once is enough."""
     rng, classes = np.random.default_rng(session.run.settings.seed), len(session.classes)
     session.journal.path.unlink(missing_ok=True)
-    session.journal = Journal(session.journal.path, session.classes.names)
+    session.journal = Journal(
+        session.journal.path, session.classes.names, session.run.target.content
+    )
     for count in BATCHES:
         answers = {}
         for spot in session.ask_teaching(count):

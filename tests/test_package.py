@@ -21,7 +21,7 @@ LAYERS = [
     "encoded", "scoring", "outputs", "inference", "step",
     "data.__init__", "data.checks", "data.feeding", "data.sets", "data.forms", "data.listing",
     "data.labels", "data.pictures", "data.prefetch", "data.bad_files",
-    "method", "weights", "models", "kernels", "class_files", "classes",
+    "method", "weights", "answers", "models", "kernels", "class_files", "classes",
     "config", "settings", "run_folder", "migrations", "rehearsal",
     "devices", "texts", "stamps", "sealing", "files", "errors",
 ]  # fmt: skip

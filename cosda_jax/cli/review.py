@@ -11,7 +11,9 @@ _USUAL_COUNTS, _MOST_SPOTS = {"check": 100, "teach": 50}, 5000
 
 
 def add_arguments(parser: ArgumentParser) -> None:
-    parser.epilog = "With none of --ask, --answers, --labelled-target and --json, it serves a page."
+    parser.epilog = (
+        "With none of --ask, --answers, --labelled-target, --learn and --json, it serves a page."
+    )
     add = parser.add_argument
     add("--workdir", type=Path, required=True, metavar="RUN")
     add("--port", type=int, metavar="N", help="of the page, for an SSH tunnel; default: any")
@@ -20,6 +22,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     add("--out", type=Path, metavar="FILE.csv", help="for --ask")
     add("--answers", type=Path, metavar="FILE.csv", help="with the columns image,x,y,class")
     add("--labelled-target", metavar="DATA", help="target images with masks, to teach from")
+    add("--learn", action="store_true", help="bring RUN/taught up to date, without a page")
 
 
 def run(args: Namespace) -> str:
@@ -33,7 +36,7 @@ def run(args: Namespace) -> str:
     _check(args)
     session = Session(open_run(args.workdir, args.skip_bad_files))
     lines = by_file.take(session, args.answers, args.labelled_target)
-    reports = args.answers or args.labelled_target or args.json
+    reports = args.answers or args.labelled_target or args.learn or args.json
     if args.port is not None or not (reports or args.ask):
         serve(session, args.port or 0)
     if reports or not args.ask:

@@ -5,13 +5,15 @@ from typing import Any
 
 import flask
 
+from cosda_jax.answers.journal import Spot
 from cosda_jax.classes import IGNORE
 from cosda_jax.review import gallery, taught
+from cosda_jax.review.leases import AHEAD, Leases
 from cosda_jax.review.session import Session
-from cosda_jax.review.target import Box, Spot
+from cosda_jax.review.target import Box
 from cosda_jax.review.worker import BATCH, Worker
 
-_AHEAD, _CHECKS_AT_ONCE, _GALLERY_PAGE = 8, 20, 24
+_CHECKS_AT_ONCE, _GALLERY_PAGE = 20, 24
 _LARGEST_SIDE = 2048
 
 
@@ -19,7 +21,7 @@ def api_of(session: Session, worker: Worker) -> flask.Blueprint:
     """Builds the routes."""
     api, target, classes = flask.Blueprint("api", __name__), session.run.target, session.classes
     numbers = {name: number for number, name in enumerate(target.names)}
-    predicting, estimating = threading.Lock(), threading.Lock()
+    leases, predicting, estimating = Leases(), threading.Lock(), threading.Lock()
 
     def name_of(number: int) -> str:
         return target.names[number] if number < len(target.names) else flask.abort(404)
@@ -33,9 +35,9 @@ def api_of(session: Session, worker: Worker) -> flask.Blueprint:
         x, y = (flask.request.args.get(key, 0, int) for key in "xy")
         return target.region_at(Spot(name_of(number), x, y))
 
-    def listed(spots: list[Spot] | None) -> dict[str, Any]:
-        ahead = [{"image": numbers[name], "x": x, "y": y} for name, x, y in (spots or [])[:_AHEAD]]
-        return {"spots": ahead, "waiting": spots is None}
+    def listed(spots: list[Spot], is_waiting: bool = False) -> dict[str, Any]:
+        ahead = [{"image": numbers[name], "x": x, "y": y} for name, x, y in spots]
+        return {"spots": ahead, "waiting": is_waiting}
 
     @api.get("/run")
     def run() -> dict[str, Any]:
@@ -48,13 +50,14 @@ def api_of(session: Session, worker: Worker) -> flask.Blueprint:
             "background": classes.background,
             "canTeach": session.can_teach,
             "batch": BATCH,
+            "notice": " ".join([session.notice(), *session.run.unfinished.values()]).strip(),
         }
 
     @api.get("/status")
     def status() -> dict[str, Any]:
         answers, note = session.journal.read(), taught.read_note(session.run)
         return {
-            "check": len(answers.given) - len(answers.teaching),
+            "check": sum(spot in answers.given for spot in session.checks(answers)),
             "teach": len(answers.teaching),
             "inBatch": worker.in_batch(),
             "activity": worker.activity,
@@ -67,27 +70,37 @@ def api_of(session: Session, worker: Worker) -> flask.Blueprint:
     @api.post("/spots/check")
     def spots_to_check() -> dict[str, Any]:
         with session.journal.held():
-            if len(spots := session.open_checks()) < _AHEAD:
-                spots += session.ask_checks(_CHECKS_AT_ONCE)
+            if len(spots := leases.renew(_tab(), session.open_checks())) < AHEAD:
+                session.ask_checks(_CHECKS_AT_ONCE)
+                spots = leases.renew(_tab(), session.open_checks())
         return listed(spots)
 
     @api.post("/spots/teach")
     def spots_to_teach() -> dict[str, Any]:
         session.require_teachable()
-        worker.request()
-        return listed(worker.spots())
+        spots = leases.renew(_tab(), (chosen := worker.spots()) or [])
+        worker.request(spots=bool(chosen) and not spots)  # other tabs hold them all
+        return listed(spots, is_waiting=not spots and chosen != [])
 
     @api.post("/answer")
     def answer() -> dict[str, Any]:
         spot = posted_spot()
         is_unsure = flask.request.get_json().get("class", 0) is None
-        new = session.take({spot: IGNORE if is_unsure else _posted("class", len(classes))})
+        own = IGNORE if is_unsure else _posted("class", len(classes))
+        session.journal.answer({spot: own}, _posted_id())
         worker.request()
-        return {"isNew": bool(new)}
+        return {}
 
     @api.post("/undo")
     def undo() -> dict[str, Any]:
-        session.journal.undo(posted_spot())
+        leases.hand_back(_tab(), spot := posted_spot())
+        session.journal.undo(spot, _posted_id())
+        worker.request()
+        return {}
+
+    @api.post("/restart")
+    def restart_checks() -> dict[str, Any]:
+        session.restart_checks()
         return {}
 
     @api.post("/learn")
@@ -120,10 +133,15 @@ def api_of(session: Session, worker: Worker) -> flask.Blueprint:
     @api.get("/images/<int:number>")
     def place(number: int) -> dict[str, Any]:
         name, region = region_of(number)
-        width, height = target.size(name)
+        (width, height), answers = target.size(name), session.journal.read()
         points = [
-            {"x": spot.x, "y": spot.y, "class": None if own == IGNORE else own}
-            for spot, own in session.journal.read().teaching.items()
+            {
+                "x": spot.x,
+                "y": spot.y,
+                "class": None if own == IGNORE else own,
+                "id": answers.ids[spot],
+            }
+            for spot, own in answers.teaching.items()
             if spot.image == name
         ]
         seen = target.seen_size((width, height))[0] / width
@@ -153,6 +171,14 @@ def _posted(key: str, limit: int) -> int:
     if type(value) is not int or not 0 <= value < limit:
         flask.abort(400, f"{key} must be a whole number from 0 to {limit - 1}.")
     return value
+
+
+def _posted_id() -> str:
+    return str(flask.request.get_json().get("id") or "")
+
+
+def _tab() -> str:
+    return flask.request.args.get("tab", "")
 
 
 def _box(text: str, size: tuple[int, int]) -> Box:

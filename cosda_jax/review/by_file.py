@@ -4,9 +4,9 @@ import logging
 from pathlib import Path
 
 from cosda_jax import sealing
+from cosda_jax.answers.taught_note import TAUGHT_FOLDER
 from cosda_jax.errors import CosdaError
 from cosda_jax.review import masks, spreadsheet, taught
-from cosda_jax.review.reviewed_run import TAUGHT_FOLDER
 from cosda_jax.review.session import Session
 
 _log = logging.getLogger(__name__)
@@ -33,10 +33,17 @@ def take(session: Session, answers_file: Path | None, masks_address: str | None)
         session.require_teachable()
         labelled = masks.check_masks(run, masks_address)
     if answers_file:
-        answers = spreadsheet.read_answers(answers_file, run.target, session.classes)
-        own = len(answers.keys() - session.journal.read().asked)
+        # A row that was asked of an image as it once was must not teach its successor.
+        aside = (before := session.journal.read()).aside.keys() - before.asked
+        rows = spreadsheet.read_answers(answers_file, run.target, session.classes, aside)
+        answers = {spot: own for spot, own in rows.items() if spot not in aside}
+        own = len(answers.keys() - before.asked)
         new = session.take(answers)
         lines.append(f"Read {len(answers)} answers from {answers_file}; {new} are new.")
+        if late := len(rows) - len(answers):
+            lines.append(
+                f"{late} more are of images that have changed or are gone, and were left out."
+            )
         if empty := list(answers.values()).count(None):
             lines.append(f'{empty} rows are empty, which is "can\'t tell" until you fill them in.')
         if own and session.can_teach:

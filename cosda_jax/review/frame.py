@@ -5,6 +5,7 @@ It is drawn once and stored, since an answer counts by the stratum that its spot
 
 import dataclasses
 import functools
+import itertools
 import logging
 import math
 import zipfile
@@ -18,6 +19,7 @@ from PIL import Image
 from tqdm import tqdm
 
 from cosda_jax import files
+from cosda_jax.answers.journal import Spot
 from cosda_jax.encoded.cache import digest
 from cosda_jax.errors import CosdaError
 from cosda_jax.inference.fetching import Prediction
@@ -26,7 +28,7 @@ from cosda_jax.method.spots import weighted_order
 from cosda_jax.method.strata import Strata, stratify
 from cosda_jax.review.models import Model
 from cosda_jax.review.reviewed_run import ReviewedRun
-from cosda_jax.review.target import Region, Spot
+from cosda_jax.review.target import Region
 
 FORMAT_VERSION = 1
 _PIXELS = 2**18
@@ -46,13 +48,23 @@ class Frame:
     places: np.ndarray  # [3, N]: each pixel's region, x and y
     population: Population
     images: int  # that the target had
+    digest: str  # by which asked spots name the frame that they came from
 
-    @functools.cached_property
-    def digest(self) -> str:
-        """A short text by which asked spots name the frame that they came from."""
-        names = np.array([region.image for region in self.regions])
-        strata = self.population.strata.of_pixel.astype(np.int16)
-        return digest({"names": names, "places": self.places, "strata": strata})
+    def only(self, images: Collection[str]) -> "Frame":
+        """Leaves out the pixels of all other images. The rest are still a random sample."""
+        stays = np.array([region.image in images for region in self.regions])
+        kept, (strata, *columns, coverage) = stays[self.places[0]], self.population
+        places = self.places[:, kept]
+        places[0] = (np.cumsum(stays) - 1)[places[0]]
+        areas, rivals, clusters = (column[kept] for column in columns)
+        strata = strata._replace(of_pixel=strata.of_pixel[kept])
+        population = Population(strata, areas, rivals, clusters, coverage)
+        regions = list(itertools.compress(self.regions, stays))
+        return dataclasses.replace(self, regions=regions, places=places, population=population)
+
+    def cache_key(self, kind: str, model: Model) -> str:
+        """Names what is computed from these pixels and a model."""
+        return f"{kind}-{self.digest}-{digest({model.digest: self.places})}"
 
     def spot(self, pixel: int) -> Spot:
         region, x, y = self.places[:, pixel].tolist()
@@ -84,29 +96,29 @@ class _Sample(NamedTuple):
     areas: np.ndarray
 
 
-def draw_frame(run: ReviewedRun) -> Frame:
+def draw_frame(run: ReviewedRun, seed: int) -> Frame:
     """Predicts the target or a random sample of it, and stratifies random pixels of that."""
-    target, spec, seed = run.target, run.adapted.spec, run.settings.seed
+    target, spec = run.target, run.adapted.spec
     most = min(max(_SEEN_PIXELS // math.prod(spec.input_size), _FEWEST_REGIONS), _MOST_REGIONS)
     drawn, coverage = target.sample_regions(most, seed)
     part = "all" if coverage == 1 else f"a random {coverage:.2%}"
     _log.info("Predicting %s of the target. This is done once.", part)
-    places, predicted, rivals, doubt, areas = _sample_pixels(run, drawn)
+    places, predicted, rivals, doubt, areas = _sample_pixels(run, drawn, seed)
     strata = stratify(predicted, rivals, doubt, areas, len(spec.classes), spec.classes.background)
 
     # What was sampled is images or, if every image is there, their regions.
     names, image_of = np.unique([region.image for region in drawn], return_inverse=True)
     clusters = places[0] if len(names) == len(target.names) else image_of[places[0]]
     population = Population(strata, areas, rivals, clusters, coverage)
-    frame = Frame(list(drawn), places.astype(np.int32), population, len(target.names))
+    frame = _frame(list(drawn), places.astype(np.int32), population, len(target.names))
     for model, classes in zip(run.models.values(), predicted, strict=True):
-        run.cache.put(_cache_key(frame, model), classes)
+        run.cache.put(frame.cache_key("classes", model), classes)
     return frame
 
 
-def _sample_pixels(run: ReviewedRun, regions: dict[Region, float]) -> _Sample:
+def _sample_pixels(run: ReviewedRun, regions: dict[Region, float], seed: int) -> _Sample:
     """Draws equally many pixels of each region, and orders them all at random by their areas."""
-    target, rng, parts = run.target, np.random.default_rng(run.settings.seed), []
+    target, rng, parts = run.target, np.random.default_rng(seed), []
     for number, region in enumerate(_with_progress(regions)):
         (left, top, _, _), (image, no_data) = region.box, target.view(region)
         predictions = [_predict(model, image) for model in run.models.values()]
@@ -134,7 +146,7 @@ def _sample_pixels(run: ReviewedRun, regions: dict[Region, float]) -> _Sample:
 
 def predicted_classes(run: ReviewedRun, frame: Frame, model: Model) -> np.ndarray:
     """Returns the class [N] that a model predicts at each of the frame's pixels."""
-    if (cached := run.cache.get(key := _cache_key(frame, model))) is not None:
+    if (cached := run.cache.get(key := frame.cache_key("classes", model))) is not None:
         return cached
     (numbers, x, y), classes = frame.places, np.zeros(frame.places.shape[1], np.uint8)
     for number, region in enumerate(_with_progress(frame.regions)):
@@ -176,10 +188,10 @@ def read_frame(path: Path) -> Frame:
         strata = Strata(own["strata"], own["levels"], own["shares"])
         clusters, coverage = own["clusters"].astype(int), float(own["coverage"])
         population = Population(strata, own["areas"], own["rivals"], clusters, coverage)
-        return Frame(regions, own["places"], population, int(own["images"]))
+        return _frame(regions, own["places"], population, int(own["images"]))
     except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
         raise CosdaError(
-            f"Cannot read {path} ({error}). Restore it, or delete it to have it drawn again."
+            f"Cannot read {path} ({error}). Restore it, or delete it to start the checks again."
         ) from error
 
 
@@ -216,5 +228,8 @@ def _keys(images: np.ndarray, x: np.ndarray, y: np.ndarray) -> np.ndarray:
     return (images.astype(np.int64) * 2**24 + x) * 2**24 + y
 
 
-def _cache_key(frame: Frame, model: Model) -> str:
-    return f"classes-{frame.digest}-{model.digest}"
+def _frame(regions: list[Region], places: np.ndarray, population: Population, images: int) -> Frame:
+    names = np.array([region.image for region in regions])
+    strata = population.strata.of_pixel.astype(np.int16)
+    own = digest({"names": names, "places": places, "strata": strata})
+    return Frame(regions, places, population, images, own)

@@ -22,7 +22,7 @@ class Ranking:
         self._target, self._model = session.run.target, session.run.adapted
         self._regions = session.frame.regions
         self._cache = session.run.cache
-        self._key = f"stability-{session.frame.digest}-{self._model.digest}"
+        self._key = session.frame.cache_key("stability", self._model)
         cached = self._cache.get(self._key)
         self._agreement: list[float] = [] if cached is None else cached.tolist()
 

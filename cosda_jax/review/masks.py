@@ -2,7 +2,11 @@
 
 import contextlib
 import zlib
+from collections.abc import Collection
 
+from cosda_jax.answers.contents import content_of, find_content
+from cosda_jax.answers.journal import Masks
+from cosda_jax.class_files import read_classes
 from cosda_jax.classes import IGNORE
 from cosda_jax.data.checks.overlap import refuse_overlap
 from cosda_jax.data.checks.survey import quick_check
@@ -14,8 +18,9 @@ from cosda_jax.data.sets.reading import read_example
 from cosda_jax.encoded.pools import Encoded, Pool
 from cosda_jax.encoded.tiling import Tiling
 from cosda_jax.errors import CosdaError
-from cosda_jax.review.answers import Masks
+from cosda_jax.recipes.auto.labelled_target import RECORD_KEY, contents_of
 from cosda_jax.review.reviewed_run import ReviewedRun
+from cosda_jax.run_folder import RunFolder
 
 
 def check_masks(run: ReviewedRun, address: str) -> Masks:
@@ -24,11 +29,13 @@ def check_masks(run: ReviewedRun, address: str) -> Masks:
     quick_check(dataset, bad_files)
     if val := _images_of(run, run.settings.data.val, "val"):
         refuse_overlap(dataset, val)
-    checksum = 0
+    checksum, contents = 0, {}
     for example in read_all(lambda i: read_example(dataset, i), range(len(dataset)), bad_files):
         assert example.label is not None
         checksum = zlib.crc32(example.label.tobytes(), checksum)
-    return Masks(Address.parse(address).absolute(), f"{checksum:08x}", _names(dataset))
+        contents[example.name] = content_of(example.image)
+    address = Address.parse(address).absolute()
+    return Masks(address, f"{checksum:08x}", list(contents), list(contents.values()))
 
 
 def encode_masks(run: ReviewedRun, masks: Masks) -> list[Encoded]:
@@ -44,19 +51,42 @@ def encode_masks(run: ReviewedRun, masks: Masks) -> list[Encoded]:
     return [tile for tile in pool.of_round(0) if (tile.label != IGNORE).any()]
 
 
-def labelled_in_training(run: ReviewedRun) -> list[str]:
-    """Names the target images whose masks the run itself was given."""
-    dataset = _images_of(run, run.settings.data.labelled_target, "train")
-    return _names(dataset) if dataset else []
+def having_masks(run: ReviewedRun, masks: Masks | None, images: Collection[str]) -> set[str]:
+    """Picks the target images whose masks the run or the review was given, by name or content."""
+    own = _labelled_in_training(run)
+    names = set(map(run.target.find, [*own, *(masks.images if masks else ())]))
+    known = [*own.values(), *(masks.contents if masks else ())]
+    contents = {name: run.target.content(name) for name in images}
+    return {
+        name
+        for name, x in contents.items()
+        if name in names or (x and find_content(x, known) is not None)
+    }
+
+
+def _labelled_in_training(run: ReviewedRun) -> dict[str, str]:
+    """Returns the contents of the run's --labelled-target images, by their names."""
+    if not (address := run.settings.data.labelled_target):
+        return {}
+    if recorded := RunFolder(run.workdir).record().get(RECORD_KEY):
+        return recorded
+    if not (dataset := _images_of(run, address, "train")):
+        raise CosdaError(
+            f"The run trained on the masks in {address}, which cannot be opened now. Their images "
+            "must be left out of the estimates, so put the folder back, or name it as "
+            f"data.labelled_target in {RunFolder(run.workdir).config_file}."
+        )
+    return contents_of(dataset, run.target.bad_files)
 
 
 def _open(run: ReviewedRun, address: str) -> Dataset:
-    spec = run.adapted.spec
+    spec, stored = run.adapted.spec, run.settings.data.val_classes
     has_own_ids = Address.parse(address).kind.numbering is None
     return open_dataset(
         address,
         spec.classes,
         labels="required",
+        stored_classes=read_classes(stored, spec.classes.names) if stored else None,
         ignore_labels=run.settings.data.ignore_labels if has_own_ids else (),
         contrast=run.target.dataset.contrast,
         bands=spec.bands,
@@ -76,7 +106,3 @@ def _images_of(run: ReviewedRun, address: str, split: str) -> Dataset | None:
             bands=target.bands,
         )
     return None
-
-
-def _names(dataset: Dataset) -> list[str]:
-    return [dataset.samples[index].name for index in range(len(dataset))]

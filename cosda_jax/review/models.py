@@ -19,7 +19,7 @@ class Model:
 
     def __init__(self, path: Path, checkpoint: Checkpoint, dtype: str, cache: Cache) -> None:
         self.path, self.spec, self.arrays = path, checkpoint.spec, checkpoint.network_arrays
-        self.decoder = head_part(self.arrays)
+        self.step, self.decoder = checkpoint.step, head_part(self.arrays)
         self.has_frozen_encoder = issubclass(HEADS[self.spec.head], LightDecoder)
         self._dtype, self._cache = dtype, cache
 

@@ -5,6 +5,7 @@ import dataclasses
 import logging
 from pathlib import Path
 
+from cosda_jax.answers.taught_note import REVIEW_FOLDER
 from cosda_jax.config import from_stored, resolve
 from cosda_jax.data.bad_files import BadFiles
 from cosda_jax.data.sets.address import Address
@@ -20,8 +21,6 @@ from cosda_jax.run_folder import RunFolder
 from cosda_jax.settings import Settings
 from cosda_jax.weights import store
 
-REVIEW_FOLDER, TAUGHT_FOLDER = "review", "taught"
-
 _log = logging.getLogger(__name__)
 
 
@@ -34,6 +33,7 @@ class ReviewedRun:
     models: dict[str, Model]  # "adapted", and then "control" if there is one
     target: Target
     cache: Cache
+    unfinished: dict[str, str]  # the models whose training was stopped, each with a note
 
     @property
     def folder(self) -> Path:
@@ -59,8 +59,6 @@ def open_run(workdir: Path, skip_bad_files: bool = False) -> ReviewedRun:
         raise CosdaError(f"The target images are no longer in {root}. Name their folder {mend}.")
 
     checkpoint = store.read_network(workdir)
-    if checkpoint.step < settings.steps:
-        _log.warning("%s has done only %d of %d steps.", workdir, checkpoint.step, settings.steps)
     # Teaching writes a new checkpoint before it drops the last.
     spare = 3 * sum(array.nbytes for array in checkpoint.network_arrays.values())
     dtype, cache = encoding_dtype(settings), Cache(workdir / CACHE_FOLDER, spare)
@@ -85,4 +83,12 @@ def open_run(workdir: Path, skip_bad_files: bool = False) -> ReviewedRun:
             raise CosdaError(f"{root} holds other images than the run's. Name their folder {mend}.")
     bad_files = BadFiles(skip_bad_files or settings.data.skip_bad_files)
     bad_files.report(*dataset.problems)
-    return ReviewedRun(workdir, settings, models, Target(dataset, spec, bad_files), cache)
+    target, unfinished = Target(dataset, spec, bad_files, cache), {}
+    for name, model in models.items():
+        own = run if model.path == control else RunFolder(model.path)
+        if model.step < (steps := own.config().get("steps", 0)):
+            unfinished[name] = (
+                f"{model.path} has done only {model.step} of its {steps} steps, so the gain from "
+                f"adapting is not known. Finish the run in {own.path}; the checks stay valid."
+            )
+    return ReviewedRun(workdir, settings, models, target, cache, unfinished)

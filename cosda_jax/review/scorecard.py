@@ -66,6 +66,7 @@ class Scorecard:
     estimates: Estimates | None
     start: str | None  # the model that the taught one started from
     notes: list[str]
+    unfinished: set[str]  # the models whose training was stopped
 
     @property
     def headline(self) -> str:
@@ -80,6 +81,8 @@ class Scorecard:
         }
         if self.estimates:
             keys = {("adapted", "control"): "gain", ("taught", "adapted"): "teaching_gain"}
+            if self.unfinished:  # their difference is then not the effect of adapting
+                del keys["adapted", "control"]
             result |= {keys[k]: own for k, own in self._differences().items() if k in keys}
             result["iou"] = {name: self._by_class(x) for name, x in self.estimates.iou.items()}
             result["area_share"] = self._by_class(self.estimates.shares)
@@ -111,8 +114,12 @@ class Scorecard:
         return {name: interval(mean_iou(x, self.classes.background)) for name, x in iou.items()}
 
     def _differences(self) -> dict[tuple[str, str], Interval]:
-        draws = self.estimates.differences if self.estimates else {}
-        return {pair: interval(own) for pair, own in draws.items()}
+        """Returns each difference of two estimates, with the interval of its own draws."""
+        means, differences = self._means(), {}
+        for (later, earlier), draws in self.estimates.differences.items() if self.estimates else ():
+            (low, _, high), value = interval(draws), round(means[later][1] - means[earlier][1], 2)
+            differences[later, earlier] = [min(low, value), value, max(high, value)]
+        return differences
 
     def _by_class(self, draws: np.ndarray) -> dict[str, Interval | None]:
         columns = zip(self.classes.names, draws.T, strict=True)
@@ -142,24 +149,26 @@ class Scorecard:
                 f"Use {self.paths['adapted']}, the only model here: it scores about {value:.0f} "
                 f"({low:.0f} to {high:.0f}), and has no control to compare with."
             )
+        titles = _TITLES | {n: _TITLES[n].replace("the", "the unfinished") for n in self.unfinished}
         leads |= {(b, a): [-value for value in own[::-1]] for (a, b), own in leads.items()}
         best = max(means, key=lambda a: min(leads[a, b][1] for b in means if b != a))
         over = {name: leads[best, name] for name in means if name != best}
         if close := [b for b, own in over.items() if own[0] <= -_NEGLIGIBLE]:
-            beaten = [_TITLES[b] for b, own in over.items() if own[0] > 0]
+            beaten = [titles[b] for b, own in over.items() if own[0] > 0]
             return None, (
-                f"More answers are needed to tell {_TITLES[best]} from "
-                f"{' and '.join(_TITLES[b] for b in close)}"
+                f"More answers are needed to tell {titles[best]} from "
+                f"{' and '.join(titles[b] for b in close)}"
                 f"{f', but it beats {beaten[0]}' if beaten else ''}."
             )
         reasons = [
-            f"beats {_TITLES[b]} by {own[1]:.1f} points ({own[0]:.1f} to {own[2]:.1f})"
+            f"beats {titles[b]} by {own[1]:.1f} points ({own[0]:.1f} to {own[2]:.1f})"
             if own[0] > 0
-            else f"is at worst {abs(own[0]):.1f} points behind {_TITLES[b]}"
+            else f"is at worst {abs(own[0]):.1f} points behind {titles[b]}"
             for b, own in over.items()
         ]
-        loss = "Adapting was a loss. " if leads.get(("control", "adapted"), [0])[0] > 0 else ""
-        return best, f"{loss}Use {_TITLES[best]}, {self.paths[best]}: it {' and '.join(reasons)}."
+        is_loss = leads.get(("control", "adapted"), [0])[0] > 0 and not self.unfinished
+        loss = "Adapting was a loss. " * is_loss
+        return best, f"{loss}Use {titles[best]}, {self.paths[best]}: it {' and '.join(reasons)}."
 
 
 def _cell(own: Interval | None) -> str:

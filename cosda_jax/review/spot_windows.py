@@ -5,13 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cosda_jax.answers.journal import Spot
 from cosda_jax.classes import IGNORE
 from cosda_jax.data.pictures.pixels import resize_label, resize_photo
 from cosda_jax.encoded.encoder import Encoder
 from cosda_jax.encoded.pools import Encoded, encode_tiles
 from cosda_jax.encoded.tiling import Tile, cut_tile
 from cosda_jax.inference import windows
-from cosda_jax.review.target import Region, Spot, Target
+from cosda_jax.review.target import Region, Target
 
 
 class Window(NamedTuple):

@@ -3,15 +3,17 @@
 import csv
 import io
 import math
+import os
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 from cosda_jax import texts
+from cosda_jax.answers.journal import Spot
 from cosda_jax.classes import IGNORE, Classes
 from cosda_jax.errors import CosdaError, did_you_mean, some
-from cosda_jax.review.target import Spot, Target
+from cosda_jax.review.target import Target
 
 COLUMNS = ("image", "x", "y", "class")
 # A spreadsheet runs a cell that starts with one of these, unless an apostrophe comes first.
@@ -36,12 +38,18 @@ def questions_text(spots: Sequence[Spot]) -> str:
     return "\ufeff" * (not text.getvalue().isascii()) + text.getvalue()
 
 
-def read_answers(path: Path, target: Target, classes: Classes) -> dict[Spot, int | None]:
-    """Reads a whole file, or raises an error that names the first row at fault."""
+def read_answers(
+    path: Path, target: Target, classes: Classes, aside: Collection[Spot] = ()
+) -> dict[Spot, int | None]:
+    """Reads a whole file, or raises an error that names the first row at fault.
+
+    The spots in `aside` are of changed or deleted images, so they need not fit the target.
+    """
+    former = {own: name for name, _, _ in aside for own in (os.path.splitext(name)[0], name)}
     rows: dict[Spot, Row] = {}
     for number, (image, x, y, name) in _cells(path):
         try:
-            spot = Spot(_image(image, target), _coordinate("x", x), _coordinate("y", y))
+            spot = Spot(_image(image, target, former), _coordinate("x", x), _coordinate("y", y))
             row = Row(number, spot, _class(name, classes))
             earlier = rows.setdefault(spot, row)
             if earlier.answer is None:
@@ -52,7 +60,9 @@ def read_answers(path: Path, target: Target, classes: Classes) -> dict[Spot, int
             raise _at_fault(path, number, error) from None
     for row in sorted(rows.values(), key=lambda row: row.spot.image):  # so each is read once
         try:
-            target.require_inside(row.spot)
+            if row.spot not in aside:
+                _image(row.spot.image, target, {})
+                target.require_inside(row.spot)
         except CosdaError as error:
             raise _at_fault(path, row.number, error) from None
     return {spot: row.answer for spot, row in rows.items()}
@@ -85,9 +95,10 @@ def _cells(path: Path) -> Iterator[tuple[int, list[str]]]:
         yield number, [row[place] if place < len(row) else "" for place in places]
 
 
-def _image(cell: str, target: Target) -> str:
-    if name := target.find(cell.removeprefix("'")) or target.find(cell):
-        return name
+def _image(cell: str, target: Target, former: Mapping[str, str]) -> str:
+    for spelling in (cell.removeprefix("'"), cell):
+        if name := target.find(spelling) or former.get(spelling):
+            return name
     raise CosdaError(f"The target has no image {cell!r}.{did_you_mean(cell, target.names[:5000])}")
 
 

@@ -2,6 +2,7 @@
 
 import bisect
 import collections
+import contextlib
 import itertools
 import math
 import os
@@ -13,12 +14,15 @@ import numpy as np
 from PIL import Image
 from tqdm import tqdm
 
+from cosda_jax.answers.contents import content_of, find_content
+from cosda_jax.answers.journal import Spot
 from cosda_jax.data.bad_files import BadFileError, BadFiles
 from cosda_jax.data.feeding.no_data import no_data_mask
 from cosda_jax.data.listing.samples import Sample
 from cosda_jax.data.pictures.photos import read_photo
 from cosda_jax.data.pictures.pixels import scaled_size
 from cosda_jax.data.sets.dataset import Dataset
+from cosda_jax.encoded.cache import Cache, digest
 from cosda_jax.errors import CosdaError
 from cosda_jax.models.spec import NetworkSpec
 
@@ -26,14 +30,6 @@ _LARGEST_WHOLE = 2**20  # pixels that the network sees of an image that is not c
 _HELD_PIXELS = 2**27
 
 Box = tuple[int, int, int, int]  # left, top, right and bottom
-
-
-class Spot(NamedTuple):
-    """A pixel of an upright image at its own size."""
-
-    image: str
-    x: int
-    y: int
 
 
 class Region(NamedTuple):
@@ -53,8 +49,10 @@ class View(NamedTuple):
 class Target:
     """The target's images, by the names that people see. It holds those that were read last."""
 
-    def __init__(self, dataset: Dataset, spec: NetworkSpec, bad_files: BadFiles) -> None:
-        self.dataset, self.bad_files, self._spec = dataset, bad_files, spec
+    def __init__(
+        self, dataset: Dataset, spec: NetworkSpec, bad_files: BadFiles, cache: Cache
+    ) -> None:
+        self.dataset, self.bad_files, self._spec, self._cache = dataset, bad_files, spec, cache
         samples = [dataset.samples[index] for index in range(len(dataset))]
         self.names = [_shown_name(sample) for sample in samples]
         self._samples = dict(zip(self.names, samples, strict=True))
@@ -62,6 +60,7 @@ class Target:
         self._spellings |= {_key(name): name for name in self.names}
         self._held = collections.OrderedDict[str, View]()
         self._sizes: dict[str, tuple[int, int]] = {}
+        self._contents: dict[str, str] = {}  # as first seen
         self._lock = threading.Lock()
         self._reading = collections.defaultdict[str, threading.Lock](threading.Lock)
 
@@ -74,14 +73,13 @@ class Target:
 
     def read(self, name: str) -> View:
         """Reads a whole image."""
-        if name not in self:
-            raise CosdaError(
-                f"{self.dataset.name} no longer has {name}, which this review uses. Put it back."
-            )
         with self._reading[name]:  # so that two threads do not both decode a large scene
             if not (view := self._held.get(name)):
                 dataset = self.dataset
                 photo = read_photo(self._samples[name].image, dataset.contrast, dataset.bands)
+                content = content_of(photo.image)
+                if find_content(content, [self._contents.setdefault(name, content)]) is None:
+                    raise CosdaError(f"{name} has changed. Start `cosda review` again.")
                 view = View(photo.image, no_data_mask(photo.image, photo.gaps))
                 self._sizes[name] = photo.image.size
             with self._lock:
@@ -91,6 +89,25 @@ class Target:
                 while held > _HELD_PIXELS and len(self._held) > 1:
                     held -= math.prod(self._sizes[self._held.popitem(last=False)[0]])
         return view
+
+    def content(self, name: str) -> str | None:
+        """Returns what an image shows, as answers are tied to it, or None if it cannot be read."""
+
+        def read() -> np.ndarray:
+            self.read(name)
+            return np.array(self._contents[name])
+
+        if name in self and name not in self._contents:
+            with contextlib.suppress(BadFileError, OSError):
+                if isinstance(file := self._samples[name].image, str):
+                    # So that reopening a review does not decode all of its images.
+                    stat, reading = os.stat(file), (self.dataset.contrast, self.dataset.bands)
+                    state = file, stat.st_size, stat.st_mtime_ns, stat.st_ctime_ns, reading
+                    key = digest({"content": np.array(repr(state))})
+                    self._contents.setdefault(name, str(self._cache.get_or_make(key, read)))
+                else:
+                    read()
+        return self._contents.get(name)
 
     def size(self, name: str) -> tuple[int, int]:
         """Returns an image's width and height."""

@@ -1,50 +1,36 @@
 """Stores the taught model in RUN/taught, with a note of what it was taught."""
 
-import contextlib
 import hashlib
 import json
-from typing import NamedTuple
 
 from cosda_jax import files
-from cosda_jax.classes import IGNORE
+from cosda_jax.answers.journal import Answers
+from cosda_jax.answers.taught_note import NOTE_FILE, TAUGHT_FOLDER, Note, note_in
 from cosda_jax.encoded.encoder import encoding_dtype
 from cosda_jax.errors import CosdaError
 from cosda_jax.models.networks import Arrays, backbone_part
-from cosda_jax.review.answers import Answers
 from cosda_jax.review.models import Model
-from cosda_jax.review.reviewed_run import TAUGHT_FOLDER, ReviewedRun
+from cosda_jax.review.reviewed_run import ReviewedRun
 from cosda_jax.run import workdir
 from cosda_jax.run_folder import RunFolder
 from cosda_jax.weights import store
 
-NOTE_FILE = "taught.json"
-
-
-class Note(NamedTuple):
-    """What the newest taught checkpoint came from."""
-
-    step: int  # counts the times that it was taught
-    start: str  # the name of the model that it started from
-    answers: int
-    masks: int
-    inputs: str  # as `inputs_digest` gives it
-
 
 def inputs_digest(run: ReviewedRun, answers: Answers) -> str:
     """Hashes all that teaching depends on. It is empty if there is nothing to learn from."""
-    told = sorted(item for item in answers.teaching.items() if item[1] != IGNORE)
-    inputs = told, answers.masks, [model.digest for model in run.models.values()]
-    return hashlib.sha256(json.dumps(inputs).encode()).hexdigest() if told or answers.masks else ""
+    told, masks = answers.told, answers.masks and [own for own in answers.masks if own]
+    inputs = told, masks, [model.digest for model in run.models.values()]
+    return hashlib.sha256(json.dumps(inputs).encode()).hexdigest() if told or masks else ""
 
 
 def read_note(run: ReviewedRun) -> Note | None:
     """Returns the note on the newest taught checkpoint, if both are there."""
-    folder = run.workdir / TAUGHT_FOLDER
-    with contextlib.suppress(CosdaError, TypeError):
-        note = Note(**files.read_json(folder / NOTE_FILE))
-        if store.step_folders(folder)[-1:] == [store.step_folder(folder, note.step)]:
-            return note
-    return None
+    note = note_in(folder := run.workdir / TAUGHT_FOLDER)
+    return (
+        note
+        if note and store.step_folders(folder)[-1:] == [store.step_folder(folder, note.step)]
+        else None
+    )
 
 
 def read_taught(run: ReviewedRun) -> Model:
@@ -63,9 +49,8 @@ def write_taught(run: ReviewedRun, answers: Answers, start: str, decoder: Arrays
     store.save(
         store.step_folder(folder, step), store.Checkpoint(network.spec, network.arrays, step)
     )
-    told = sum(own != IGNORE for own in answers.teaching.values())
-    masks = len(answers.masks.images) if answers.masks else 0
-    note = Note(step, start, told, masks, inputs_digest(run, answers))
+    counts = len(answers.told), answers.mask_count
+    note = Note(step, start, *counts, inputs_digest(run, answers), answers.lessons)
     files.write_json(folder / NOTE_FILE, note._asdict())
     workdir.set_aside_after(folder, step)
     workdir.prune(folder, 1, None)
@@ -74,5 +59,5 @@ def write_taught(run: ReviewedRun, answers: Answers, start: str, decoder: Arrays
 def remove_taught(run: ReviewedRun) -> None:
     """Removes the taught model, once every answer that made it has been undone."""
     folder = run.workdir / TAUGHT_FOLDER
-    for path in (folder / NOTE_FILE, RunFolder(folder).checkpoints):
+    for path in (RunFolder(folder).checkpoints, folder / NOTE_FILE):
         files.remove(path)

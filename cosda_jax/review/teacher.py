@@ -19,6 +19,7 @@ import scipy.special
 from jax import Array
 
 from cosda_jax import devices
+from cosda_jax.answers.journal import Spot
 from cosda_jax.classes import IGNORE
 from cosda_jax.encoded.crops import Crops, Draw, mixture
 from cosda_jax.encoded.fitting import fit
@@ -30,7 +31,6 @@ from cosda_jax.models.networks import Arrays
 from cosda_jax.models.resize import resize_centred
 from cosda_jax.review.reviewed_run import ReviewedRun
 from cosda_jax.review.spot_windows import Window
-from cosda_jax.review.target import Spot
 from cosda_jax.review.teaching_pool import TeachingPool
 from cosda_jax.step import teaching
 

@@ -10,13 +10,13 @@ import numpy as np
 from jax import Array
 from tqdm import tqdm
 
+from cosda_jax.answers.journal import Spot
 from cosda_jax.classes import IGNORE
 from cosda_jax.encoded.encoder import tile_logits
 from cosda_jax.encoded.pools import Encoded, token_statistics
 from cosda_jax.method.spreading import FLOOR, Pixels, color_whitening
 from cosda_jax.review.reviewed_run import ReviewedRun
 from cosda_jax.review.spot_windows import SpotWindows, Window
-from cosda_jax.review.target import Spot
 
 _TOKENS, _FEWEST_TILES, _PIXELS_PER_TOKEN = 2**15, 24, 3
 

@@ -4,13 +4,14 @@ import logging
 import threading
 from collections.abc import Callable
 
+from cosda_jax.answers.journal import Spot
 from cosda_jax.errors import CosdaError
 from cosda_jax.review.gallery import Ranking
 from cosda_jax.review.session import Session
-from cosda_jax.review.target import Spot
 
 BATCH = 25  # answers, after which the decoder learns and the spots are chosen anew
 _SPARE = 25  # spots, to go on with meanwhile
+_PAUSE = 10.0  # seconds without an answer, after which it learns what it lacks
 
 _log = logging.getLogger(__name__)
 
@@ -25,7 +26,7 @@ class Worker(threading.Thread):
         self._spots: list[Spot] | None = None
         self._batch_start = 0  # the number of teaching answers when the spots were chosen
         self._wants_learning, self._wants_ranking, self._is_stopped = True, False, False
-        self._is_warm = False
+        self._is_warm = self._wants_spots = False
         self._wake = threading.Event()
 
     def spots(self) -> list[Spot] | None:
@@ -36,8 +37,11 @@ class Worker(threading.Thread):
     def in_batch(self) -> int:
         return max(len(self._session.journal.read().teaching) - self._batch_start, 0)
 
-    def request(self, *, learning: bool = False, ranking: bool = False) -> None:
+    def request(
+        self, *, spots: bool = False, learning: bool = False, ranking: bool = False
+    ) -> None:
         """Wakes the thread. Being asked to learn also makes it try again after an error."""
+        self._wants_spots |= spots
         self._wants_ranking |= ranking
         if learning:
             self._wants_learning, self.error = True, ""
@@ -65,7 +69,8 @@ class Worker(threading.Thread):
     def _next_task(self) -> tuple[str, Callable[[], object]]:
         if self.error:
             return "", self._wake.wait
-        if self._session.can_teach and (self.spots() is None or self.in_batch() >= BATCH):
+        needs_spots = self._wants_spots or self.spots() is None or self.in_batch() >= BATCH
+        if self._session.can_teach and needs_spots:
             return "choosing", self._choose
         if self._wants_learning:
             self._wants_learning = False
@@ -76,9 +81,13 @@ class Worker(threading.Thread):
             return "", self._session.teacher.warm_up
         if self._wants_ranking and self.ranking.remaining:
             return "ranking", self.ranking.measure_next
-        return "", self._wake.wait
+        return "", self._rest
+
+    def _rest(self) -> None:
+        if not self._wake.wait(_PAUSE):  # the tab may have been closed
+            self._wants_learning = True
 
     def _choose(self) -> None:
         answered = len(self._session.journal.read().teaching)
         self._spots = self._session.ask_teaching(BATCH + _SPARE)
-        self._batch_start, self._wants_learning = answered, True
+        self._batch_start, self._wants_learning, self._wants_spots = answered, True, False

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from cosda_jax.answers.taught_note import refuse_stale_taught
 from cosda_jax.classes import Classes
 from cosda_jax.errors import CosdaError, cannot_read
 from cosda_jax.files import all_or_nothing, as_tuples, read_json, write_json
@@ -146,8 +147,12 @@ def holds_network(path: Path) -> bool:
 
 def read_network(path: Path) -> Checkpoint:
     """Read the network of a checkpoint, a converted folder, a work directory or an export."""
-    if os.path.isfile(path):
-        return _read_exported(path)
+    checkpoint = _read_exported(path) if os.path.isfile(path) else _read_folder(path)
+    refuse_stale_taught(path, checkpoint.spec.classes.names)
+    return checkpoint
+
+
+def _read_folder(path: Path) -> Checkpoint:
     groups = ("model/", "teacher/")
     if os.path.exists(path / DESCRIPTION_FILE):
         return read(path, groups)

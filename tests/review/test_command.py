@@ -9,6 +9,7 @@ import tifffile
 from PIL import Image
 
 import cosda_jax
+from cosda_jax.answers.journal import Spot
 from cosda_jax.demo import scenes
 from cosda_jax.review import frame, target, teacher
 from cosda_jax.review.reviewed_run import open_run
@@ -138,15 +139,9 @@ def test_mistakes_in_the_arguments(review, tmp_path, monkeypatch, arguments, phr
     review(*arguments.split()).failed_with(phrase)
 
 
-def test_a_target_that_changed_is_noticed(review, workdir, own_streets, truth):
-    retarget(workdir, folder := own_streets / "target")
-    review("--answers", fill_in(review.ask("check", 10), truth)).succeeded()
-    (folder / "images/0000.png").rename(own_streets / "0000.png")
-    review("--json", workdir / "r.json").failed_with("no longer has 0000.png")
-    (workdir / "review/frame.npz").unlink()
-    assert "10 checks came from" in review.results()["notes"][0]
-    shutil.rmtree(folder)
-    review("--json", workdir / "r.json").failed_with("data.target", "config.json")
+def test_a_target_that_is_gone_is_named(review, workdir, tmp_path):
+    retarget(workdir, tmp_path / "gone")
+    review("--learn").failed_with("data.target", "config.json")
 
 
 def test_scenes_maps_stacks_and_turned_photos(review, workdir, tmp_path, monkeypatch):
@@ -178,20 +173,32 @@ def test_scenes_maps_stacks_and_turned_photos(review, workdir, tmp_path, monkeyp
     session = Session(open_run(workdir))
     assert session.frame.population.coverage == pytest.approx(7 / 10)
     tiles = SpotWindows(session.run.target, session.run.adapted.encoder)
-    for spot in (target.Spot("=map.tif", 199, 89), target.Spot("turned.jpg", 3, 77)):
+    for spot in (Spot("=map.tif", 199, 89), Spot("turned.jpg", 3, 77)):
         window, row, column = tiles.locate(spot)
         assert tiles.spot_at(window, row, column) == spot
         pixel = session.run.target.read(spot.image).image.getpixel(spot[1:])
         assert tuple(tiles[window].pixels[row, column]) == pixel
 
 
-def test_a_stored_review_of_a_stored_run_opens_whole(cosda, streets, tmp_path):
-    run = shutil.copytree(ROOT / "tests/fixtures/format3_auto/run", tmp_path / "run")
-    shutil.copytree(ROOT / "tests/fixtures/review1", run / "review")
+def stored_review(streets, folder, version):
+    run = shutil.copytree(ROOT / "tests/fixtures/format3_auto/run", folder / "run")
+    shutil.copytree(ROOT / f"tests/fixtures/review{version}", run / "review")
     retarget(run, streets / "target")
-    review = Review(cosda, run)
+    return run
+
+
+@pytest.mark.parametrize(("version", "teaching"), [(1, 5), (2, 6)])
+def test_a_stored_review_of_a_stored_run_opens_whole(
+    cosda, own_streets, tmp_path, version, teaching
+):
+    review = Review(cosda, run := stored_review(own_streets, tmp_path, version))
     result = review.results()
-    assert result["answers"] == {"check": 30, "cant_tell": 1, "teach": 5}
+    assert result["answers"] == {"check": 30, "cant_tell": 1, "teach": teaching}
     assert list(result["foreground_iou"]) == ["control", "adapted", "taught"]
     assert cosda_jax.load(run / "taught").class_names == scenes.NAMES
     assert len(rows_of(review.ask("check", 5))) == 5
+    # That run was stopped, so its control has had fewer steps than its other model.
+    assert "gain" not in result and "only 4 of its 10 steps" in result["notes"][-1]
+
+    save_picture(own_streets / "target/images/0003.png", noise(40, 64, 3))
+    assert review.results()["answers"] == {"check": 27, "cant_tell": 0, "teach": teaching - 2}

@@ -7,14 +7,15 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
+from cosda_jax.answers.journal import Journal, Spot
 from cosda_jax.classes import IGNORE, Classes
 from cosda_jax.data.bad_files import BadFiles
 from cosda_jax.data.sets.opening import open_dataset
+from cosda_jax.encoded.cache import Cache
 from cosda_jax.errors import CosdaError
 from cosda_jax.models.spec import NetworkSpec
-from cosda_jax.review.answers import Journal
 from cosda_jax.review.spreadsheet import questions_text, read_answers
-from cosda_jax.review.target import Spot, Target
+from cosda_jax.review.target import Target
 from tests.helpers import noise, save_picture
 from tests.review.conftest import write_rows
 
@@ -28,7 +29,7 @@ def read(tmp_path_factory):
     for name in NAMES:
         save_picture(folder / name, noise(20, 30, 3))
     dataset = open_dataset(str(folder), CLASSES, labels="unread")
-    target = Target(dataset, NetworkSpec("dinov2", "light", "meta"), BadFiles(False))
+    target = Target(dataset, NetworkSpec("dinov2", "light", "meta"), BadFiles(False), Cache(folder))
 
     def read(data):
         (folder / "q.csv").write_bytes(data)
@@ -113,6 +114,16 @@ def test_undo_brings_back_the_answer_before(journal):
     assert journal().read().given == {}
 
 
+def test_undo_by_id_takes_that_answer_alone(journal):
+    for own, id_ in ((1, "mine"), (2, "the other tab's"), (2, "a third")):
+        journal().answer({A: own}, id_)
+    for id_ in ("mine", "mine", "never saved", "a third"):
+        journal().undo(A, id_)
+        assert journal().read().given == {A: 2}
+    journal().undo(A, "the other tab's")
+    assert not journal().read().given
+
+
 def test_a_crash_at_any_byte_loses_only_its_own_line(journal):
     journal().answer({A: 1})
     before = journal().path.read_bytes()
@@ -165,7 +176,7 @@ def test_writers_at_once_lose_nothing(journal):
 
 @pytest.mark.parametrize(
     ("line", "phrase"),
-    [('{"format_version": 2}', "Upgrade"), ("{", "Line 3"), ('{"answers": [["a", 1]]}', "Line 3")],
+    [('{"format_version": 3}', "Upgrade"), ("{", "Line 3"), ('{"answers": [["a", 1]]}', "Line 3")],
 )
 def test_a_damaged_or_newer_journal_is_refused(journal, line, phrase):
     journal().answer({A: 1})

@@ -1,18 +1,25 @@
 """The page, in a real browser."""
 
+import contextlib
 import dataclasses
 import re
 import shutil
 import signal
+import threading
+import time
 
 import pytest
 from PIL import Image
 from playwright.sync_api import expect
 
 from benchmarks.browser import CHROMIUM, browser, review_process
+from cosda_jax.answers.journal import Journal
 from cosda_jax.classes import IGNORE, Classes
 from cosda_jax.demo import scenes
-from cosda_jax.review.answers import Journal
+from cosda_jax.review import worker
+from cosda_jax.review.reviewed_run import open_run
+from cosda_jax.review.server import listening
+from cosda_jax.review.session import Session
 from cosda_jax.review.worker import BATCH
 from cosda_jax.weights import store
 from tests.helpers import random_arrays
@@ -44,6 +51,7 @@ def shown_spot(page):
 
 def press(page, key):
     """Answers or undoes, and waits for another spot."""
+    shown_spot(page)
     before = page.text_content("#whole figcaption")
     page.keyboard.press(key)
     expect(page.locator("#whole figcaption")).not_to_have_text(before)
@@ -60,6 +68,35 @@ def answer(page, truth, count):
 
 def on_disk(workdir, names=scenes.NAMES):
     return Journal(workdir / "review/answers.jsonl", names).read()
+
+
+def give_classes(run, names):
+    spec = dataclasses.replace(store.read_network(run).spec, classes=Classes(names))
+    shutil.rmtree(run / "checkpoints")
+    network = store.Checkpoint.of_network(spec, random_arrays(spec), trained_head=True)
+    store.save(store.step_folder(run, 0), network)
+
+
+@contextlib.contextmanager
+def served(workdir):
+    """Serves the page from this process, which is quicker to start, and yields its address."""
+    with listening(Session(open_run(workdir)), 0) as (address, server):
+        threading.Thread(target=server.serve_forever).start()
+        try:
+            yield address
+        finally:
+            server.shutdown()
+
+
+def delay_saves(monkeypatch):
+    save = Journal.answer
+    monkeypatch.setattr(Journal, "answer", lambda *given: time.sleep(0.4) or save(*given))
+
+
+def click_pixel(page, x, y):
+    box = page.locator("#close canvas").bounding_box()
+    unit = box["width"] / 64
+    page.mouse.click(box["x"] + (x + 0.5) * unit, box["y"] + box["height"] / 2 + (y - 19.5) * unit)
 
 
 def test_a_sitting(page, workdir, truth, streets):
@@ -82,6 +119,7 @@ def test_a_sitting(page, workdir, truth, streets):
         assert shown_spot(page) == first and not on_disk(workdir).given
         given = answer(page, truth, 20)
         expect(page.locator("#glance .dot")).to_have_count(2)
+        expect(page.locator("#glance h3")).to_contain_text("as of 20 checks")
 
         (other := page.context.new_page()).goto(f"{address}#teach")
         given |= answer(other, truth, BATCH)
@@ -97,9 +135,7 @@ def test_a_sitting(page, workdir, truth, streets):
         expect(page.locator(".card figcaption")).to_have_text(["adapted", "taught"])
         page.click(".card")
         expect(page.locator('#layers [aria-pressed="true"]')).to_have_text("taught")
-        box = page.locator("#close canvas").bounding_box()
-        unit = box["width"] / 64
-        page.mouse.click(box["x"] + 10.5 * unit, box["y"] + box["height"] / 2 + 5.5 * unit)
+        click_pixel(page, 10, 25)
         page.keyboard.press("7")
         expect(page.locator("#last")).to_have_text("Saved: car")
         process.kill()
@@ -110,10 +146,7 @@ def test_a_sitting(page, workdir, truth, streets):
 
 def test_many_classes_odd_names_and_an_answer_that_cannot_be_saved(page, run, own_streets):
     names = ("<img src=x>", *(f"kind {n}" for n in range(12)), "light", "traffic light")
-    spec = dataclasses.replace(store.read_network(run).spec, classes=Classes(names))
-    shutil.rmtree(run / "checkpoints")
-    network = store.Checkpoint.of_network(spec, random_arrays(spec), trained_head=True)
-    store.save(store.step_folder(run, 0), network)
+    give_classes(run, names)
     for path in list(own_streets.glob("target/images/*")):
         path.rename(path.with_stem(f"<b>{path.stem}"))
     retarget(run, own_streets / "target")
@@ -138,3 +171,92 @@ def test_many_classes_odd_names_and_an_answer_that_cannot_be_saved(page, run, ow
         process.send_signal(signal.SIGINT)
         assert "More answers are needed" in process.stdout.read() and process.wait() == 0
     assert on_disk(run, names).given == {first: 14, second: 2}
+
+
+def test_two_tabs_get_other_spots_and_undo_their_own_answers(page, workdir, truth):
+    with served(workdir) as address:
+        other = page.context.new_page()
+        for own in (page, other):
+            own.goto(address)
+        assert shown_spot(page) != shown_spot(other)
+        ((mine, said),) = answer(page, truth, 1).items()
+        theirs = answer(other, truth, 2)
+        page.reload()
+        expect(page.locator("#undo")).to_contain_text(f"Undo “{scenes.NAMES[said]}”")
+        press(page, "Backspace")
+        expect(page.locator("#last")).to_contain_text(f"Undone: {scenes.NAMES[said]}, in {mine[0]}")
+        assert shown_spot(page) == mine and on_disk(workdir).given == theirs
+        press(page, "Shift+Backspace")
+        assert on_disk(workdir).given == theirs | {mine: said}
+
+        page.click("text=Results")
+        page.once("dialog", lambda dialog: dialog.accept())
+        page.click("text=Start the checks again")
+        expect(page.locator("#progress")).to_contain_text("0 of 100 checks")
+
+
+def test_a_double_tap_answers_once_and_a_quick_undo_counts(page, workdir, monkeypatch):
+    with served(workdir) as address:
+        page.goto(address)
+        first = shown_spot(page)
+        # The second tap comes as soon as the next spot is drawn.
+        page.evaluate("""() => new MutationObserver((_, observer) => {
+          observer.disconnect();
+          const tap = new KeyboardEvent("keydown", { key: "1", bubbles: true });
+          setTimeout(() => document.body.dispatchEvent(tap), 50);
+        }).observe(document.querySelector("#whole figcaption"), { childList: true })""")
+        press(page, "1")
+        second = shown_spot(page)
+        delay_saves(monkeypatch)
+        page.keyboard.press("2")
+        page.keyboard.press("Backspace")
+        expect(page.locator("#last")).to_contain_text("Undone: sidewalk")
+        assert shown_spot(page) == second and on_disk(workdir).given == {first: 0}
+
+
+def test_corrections_are_all_saved_and_undo_takes_the_marked_one(page, workdir, monkeypatch):
+    delay_saves(monkeypatch)
+    with served(workdir) as address:
+        page.goto(f"{address}#image/3/0/0")
+        expect(page.locator("#layers button")).not_to_have_count(0)
+        click_pixel(page, 10, 25)
+        page.keyboard.press("7")
+        click_pixel(page, 40, 5)
+        expect(page.locator("#last")).to_have_text("Saved: car")
+        page.keyboard.press("1")
+        expect(page.locator("#last")).to_have_text("Saved: road")
+        click_pixel(page, 12, 25)  # beside the first, where there is nothing to undo
+        page.keyboard.press("Backspace")
+        click_pixel(page, 10.6, 25)  # on its ring
+        expect(page.locator("#undo")).to_contain_text("car")
+        page.keyboard.press("Backspace")
+        expect(page.locator("#last")).to_have_text("Undone: car, in 0003.png at 10, 25")
+    assert on_disk(workdir).given == {("0003.png", 40, 5): 0}
+
+
+def test_the_taught_model_catches_up_after_the_tab_is_closed(page, workdir, truth, monkeypatch):
+    monkeypatch.setattr(worker, "_PAUSE", 0.5)
+    with served(workdir) as address:
+        page.goto(f"{address}#teach")
+        answer(page, truth, 3)
+        expect(page.locator("#activity")).to_have_text("Taught by 3 answers")
+        press(page, "Backspace")
+        other = page.context.new_page()
+        page.close()
+        other.goto(f"{address}#results")
+        expect(other.locator("#activity")).to_have_text("Taught by 2 answers")
+    assert store.read_network(workdir / "taught").step > 1
+
+
+def test_typing_a_name_answers_and_undoes_nothing_else(page, run):
+    give_classes(run, names := ("ground", "1st", "2nd", "sand"))
+    with served(run) as address:
+        page.goto(address)
+        first = shown_spot(page)
+        page.keyboard.type("2nd")
+        press(page, "Enter")
+        second = shown_spot(page)
+        for key in ("x", "Backspace", "Backspace", *"sand"):
+            page.keyboard.press(key)
+        press(page, "Enter")
+    assert on_disk(run, names).given == {first: 2, second: 3}

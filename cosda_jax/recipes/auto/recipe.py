@@ -22,6 +22,7 @@ from cosda_jax.errors import CosdaError
 from cosda_jax.method.consistency import confused_classes
 from cosda_jax.method.label_refinement import plausible_shares, predicted_shares
 from cosda_jax.recipes.auto.decoder_trainer import DecoderTrainer, Stage
+from cosda_jax.recipes.auto.labelled_target import record_labelled_target
 from cosda_jax.recipes.auto.look_choice import look_of_run
 from cosda_jax.recipes.auto.outcome import Outcome, compare_with_control
 from cosda_jax.recipes.auto.start import earlier_network, prepare
@@ -48,6 +49,7 @@ def auto_run(settings: Settings, folder: Path) -> Outcome:
         encoder, pools, control, adapted = parts = prepare(settings, inputs, folder)
         with contextlib.closing(control.log), contextlib.closing(adapted.log):
             workdir.record(folder, settings, plan)
+            record_labelled_target(RunFolder(folder), inputs)
             saved = adapted.state, encoder.arrays
             disk.require_room(settings, folder, saved, control.step, 2, len(stages))
             look = look_of_run(encoder, pools, adapted)

@@ -1,28 +1,34 @@
 // Asks one spot after another. It moves on only once the server has the answer on disk.
 
 import { $, get, post, remembering, showError } from "./common.js";
+import { History, reported } from "./history.js";
 
 const FETCHED_AHEAD = 3;
 const RETRY_MILLISECONDS = 400;
+// Nobody can see a spot and answer it sooner, so such a key is the second of a double tap.
+const UNSEEN_MILLISECONDS = 300;
 
 const same = (a, b) => a.image === b.image && a.x === b.x && a.y === b.y;
+const pause = (milliseconds) => new Promise((resume) => setTimeout(resume, milliseconds));
 const placeOf = remembering(64, (image) => get(`images/${image}`));
 
 export class Asking {
   #queue = []; // the spot on show, and those that follow
-  #history = []; // of this tab, so that it never undoes another's answer
+  #history;
+  #unsaved = 0; // changes
   #isOpen = false;
-  #isBusy = true; // so that no key answers a spot that has not been seen
+  #isReady = false; // so that no key answers a spot that has not been seen
   #turn = 0; // tells a reply that has been overtaken
 
   constructor(purpose, viewer, keypad, onChange) {
     Object.assign(this, { purpose, viewer, keypad, onChange });
+    this.#history = new History(purpose);
   }
 
   open() {
     this.#isOpen = true;
     this.#queue = [];
-    Object.assign(this.keypad, { onAnswer: (own) => this.#answer(own), onUndo: () => this.#undo() });
+    this.keypad.receiver = this;
     $("#question").textContent = "What is at the mark?";
     $("#last").textContent = "";
     this.#wait("Loading…");
@@ -34,57 +40,42 @@ export class Asking {
     this.#turn++;
   }
 
-  async #answer(answer) {
-    const [spot] = this.#queue;
-    if (!spot) return;
-    await this.#change(async () => {
-      const { isNew } = await post("answer", { ...spot, class: answer });
-      this.#history.push({ spot, isNew });
-      this.#queue = this.#queue.filter((other) => !same(other, spot));
-      return `Saved: ${answer === null ? "can't tell" : this.keypad.classes[answer].name}`;
-    });
+  answer(answer, name) {
+    if (!this.#isReady) return;
+    const place = $("#whole figcaption").textContent;
+    this.#change(this.#history.answer({ spot: this.#queue[0], place, answer, name }));
   }
 
-  async #undo() {
-    const last = this.#history.at(-1);
-    if (!last) return;
-    await this.#change(async () => {
-      if (last.isNew) await post("undo", last.spot);
-      this.#history.pop();
-      this.#queue.unshift(last.spot);
-      return "Undone. Here is that spot again.";
-    });
+  undo() {
+    if (this.#history.last) this.#change(this.#history.undo(), true);
   }
 
-  async #change(save) {
-    if (this.#isBusy) return;
-    this.#isBusy = true;
+  redo() {
+    if (this.#history.next) this.#change(this.#history.redo());
+  }
+
+  async #change(saving, asksAgain = false) {
+    this.#allow(false);
     this.#turn++;
-    try {
-      $("#last").textContent = await save();
-      showError(null);
-    } catch (error) {
-      $("#last").textContent = "Not saved.";
-      showError(error);
-      this.#isBusy = false;
-      return;
-    }
-    if (this.#isOpen) await this.#present().catch(showError);
+    this.#unsaved++;
+    const spot = await reported(saving);
+    if (spot) this.#queue = [...(asksAgain ? [spot] : []), ...this.#queue.filter((other) => !same(other, spot))];
+    if (--this.#unsaved) return;
+    if (this.#isOpen) this.#present().catch(showError);
     this.onChange();
   }
 
   async #present() {
     const turn = ++this.#turn;
-    this.#isBusy = true;
     while (!this.#queue.length) {
       const { spots, waiting } = await post(`spots/${this.purpose}`);
       if (turn !== this.#turn) return;
       this.#queue = spots;
       if (spots.length) break;
       this.#wait(waiting ? "Choosing the spots that will teach most…" : "There are no more spots to ask.");
-      this.#isBusy = waiting;
       if (!waiting) return;
-      await new Promise((resume) => setTimeout(resume, RETRY_MILLISECONDS));
+      await pause(RETRY_MILLISECONDS);
+      if (turn !== this.#turn) return;
     }
     const [spot] = this.#queue;
     const slow = setTimeout(() => turn === this.#turn && this.#wait("Reading the image…"), 300);
@@ -93,9 +84,9 @@ export class Asking {
     this.viewer.showSpot(scene, spot);
     $("#waiting").hidden = true;
     $("#whole figcaption").textContent = `${scene.name} at ${spot.x}, ${spot.y}`;
-    this.keypad.enable(true, this.#history.length > 0);
-    this.#isBusy = false;
     this.#lookAhead(turn).catch(showError);
+    await pause(UNSEEN_MILLISECONDS);
+    if (turn === this.#turn) this.#allow(true);
   }
 
   async #lookAhead(turn) {
@@ -114,6 +105,11 @@ export class Asking {
 
   #wait(text) {
     Object.assign($("#waiting"), { hidden: false, textContent: text });
-    this.keypad.enable(false, this.#history.length > 0);
+    this.#allow(false);
+  }
+
+  #allow(isReady) {
+    this.#isReady = isReady;
+    this.keypad.enable(isReady, this.#history.last, this.#history.next);
   }
 }

@@ -13,10 +13,15 @@ export function element(tag, { style, ...properties } = {}, ...children) {
 export const swatch = (color) => element("span", { className: "swatch", style: { background: color } });
 export const label = (name) => element("span", { className: "name", title: name }, name);
 
+// This tab's name is stored only during a reload, so that a duplicate of the tab gets its own.
+const tab = sessionStorage.getItem("tab") ?? crypto.randomUUID();
+sessionStorage.removeItem("tab");
+addEventListener("pagehide", () => sessionStorage.setItem("tab", tab));
+
 export const address = (path, query = {}) => `api/${path}?${new URLSearchParams(query)}`;
 export const get = (path, query) => send(address(path, query));
 export const post = (path, body = {}) =>
-  send(address(path), {
+  send(address(path, { tab }), {
     method: "POST",
     headers: { "Content-Type": "application/json" },
     body: JSON.stringify(body),

@@ -1,12 +1,13 @@
 // Shows one image with its prediction, and lets the user give the class of any pixel.
 
 import { $, address, element, get, picture, post, showError } from "./common.js";
+import { History, reported } from "./history.js";
 
 export class Correcting {
   #place = null; // { image, x, y }, which picks the region of a large scene
   #spot = null;
   #points = [];
-  #history = [];
+  #history = null;
   #status = null;
   #layer = null; // a model's name, or "photo"
   #drawn = "";
@@ -17,9 +18,9 @@ export class Correcting {
 
   async open(status, image, x, y) {
     const place = (this.#place = { image, x, y });
-    [this.#status, this.#spot, this.#history, this.#drawn] = [status, null, [], ""];
+    [this.#status, this.#points, this.#history, this.#drawn] = [status, [], new History(`image ${image}`), ""];
     this.#layer = status.models.at(-1);
-    Object.assign(this.keypad, { onAnswer: (own) => this.#answer(own), onUndo: () => this.#undo() });
+    this.keypad.receiver = this;
     Object.assign($("#waiting"), { hidden: false, textContent: "Loading…" });
     $("#last").textContent = "";
     this.#ask(null);
@@ -51,42 +52,40 @@ export class Correcting {
     this.viewer.mark({ spot });
     const invitation = this.run.canTeach ? "Click a pixel to correct it" : "Only an auto run can be taught";
     $("#question").textContent = spot ? "What is at the mark?" : invitation;
-    this.keypad.enable(Boolean(spot), Boolean(this.#undoable()));
+    this.keypad.enable(Boolean(spot), this.#undoable(), this.#history.next);
   }
 
-  /** Returns the marked pixel if it has an answer, or else the last one answered here. */
+  /** Returns the marked pixel's answer, if it has one. Without a mark, it is the last given here. */
   #undoable() {
-    const isAnswered = this.#points.some(({ x, y }) => x === this.#spot?.x && y === this.#spot?.y);
-    return isAnswered ? this.#spot : this.#history.at(-1);
-  }
-
-  async #answer(answer) {
     const spot = this.#spot;
-    if (!spot) return;
-    await this.#change(async () => {
-      const { isNew } = await post("answer", { ...spot, class: answer });
-      if (isNew) this.#history.push(spot);
-      return `Saved: ${answer === null ? "can't tell" : this.run.classes[answer].name}`;
-    });
+    if (!spot) return this.#history.last;
+    const point = this.#points.find(({ x, y }) => x === spot.x && y === spot.y);
+    return point && { ...this.#marked(point.class, this.keypad.nameOf(point.class)), id: point.id };
   }
 
-  async #undo() {
-    const spot = this.#undoable();
-    if (!spot) return;
-    this.#history = this.#history.filter(({ x, y }) => x !== spot.x || y !== spot.y);
-    await this.#change(() => post("undo", spot).then(() => "Undone."));
+  #marked(answer, name) {
+    const spot = this.#spot;
+    return { spot, place: `${$("#whole figcaption").textContent} at ${spot.x}, ${spot.y}`, answer, name };
   }
 
-  async #change(save) {
-    try {
-      $("#last").textContent = await save();
-      showError(null);
-      this.#ask(null);
-      await Promise.all([post("learn"), this.#refresh()]);
-      this.onChange();
-    } catch (error) {
-      showError(error);
-    }
+  answer(answer, name) {
+    if (this.#spot) this.#change(this.#history.answer(this.#marked(answer, name)));
+  }
+
+  undo() {
+    const entry = this.#undoable();
+    if (entry) this.#change(this.#history.undo(entry));
+  }
+
+  redo() {
+    if (this.#history.next) this.#change(this.#history.redo());
+  }
+
+  async #change(saving) {
+    this.#ask(null); // at once, so that the next pixel can be marked while this one is saved
+    if (await reported(saving)) await Promise.all([post("learn"), this.#refresh()]).catch(showError);
+    if (this.#place) this.#ask(this.#spot);
+    this.onChange();
   }
 
   async #refresh(middle = {}) {

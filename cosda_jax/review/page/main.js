@@ -69,7 +69,8 @@ function drawStatus() {
   if (progress) [$("progress").max, $("progress").value, $("#progress p").textContent] = progress;
 
   const state = `${Math.floor(status.check / CHECKS_PER_GLANCE)} ${status.taught?.inputs}`;
-  if (progress && state !== glanced && status.check >= CHECKS_PER_GLANCE) {
+  $("#glance").hidden = status.check < CHECKS_PER_GLANCE;
+  if (progress && state !== glanced && !$("#glance").hidden) {
     glanced = state;
     drawGlance().catch(showError);
   }
@@ -93,6 +94,7 @@ function press(event) {
 
 document.title = `${run.title} · cosda review`;
 $("#title").textContent = run.title;
+Object.assign($("#notice"), { textContent: run.notice, hidden: !run.notice });
 $('nav a[href="#teach"]').hidden = !run.canTeach;
 $("#error button").onclick = () => {
   showError(null);

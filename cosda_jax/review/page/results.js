@@ -1,6 +1,6 @@
 // Draws the estimates as marks, with their 90% intervals as bars.
 
-import { $, element, get, label, swatch } from "./common.js";
+import { $, element, get, label, post, showError, swatch } from "./common.js";
 
 const PERCENT = [0, 25, 50, 75, 100];
 
@@ -49,7 +49,7 @@ const aside = (text) => element("p", { className: "faint" }, text);
 /** Draws the short chart that stands beside the spots. */
 export async function drawGlance() {
   const results = await get("results");
-  const parts = [element("h3", {}, results.headline), chart(means(results), { isBrief: true })];
+  const parts = [element("h3", {}, `${results.headline}, as of ${results.answers.check} checks`), chart(means(results), { isBrief: true })];
   $("#glance").replaceChildren(...(results.iou ? parts : []));
 }
 
@@ -75,7 +75,16 @@ export class Results {
     const results = await get("results");
     const [, verdict, reason] = results.advice.match(/^(.*?(?:: |$))(.*)/s);
     const parts = [element("h2", {}, verdict, element("small", {}, reason)), ...results.notes.map(aside)];
-    $("#results").replaceChildren(...parts, ...(results.iou ? this.#charts(results) : []));
+    $("#results").replaceChildren(...parts, ...(results.iou ? this.#charts(results) : []), this.#restartButton());
+  }
+
+  #restartButton() {
+    const onclick = async () => {
+      if (!confirm("The checks so far will no longer count. Teaching answers stay. Start again?")) return;
+      $("#results").replaceChildren(aside("Predicting the target…"));
+      await post("restart").then(() => location.assign("#check"), showError);
+    };
+    return element("button", { onclick }, "Start the checks again");
   }
 
   #charts(results) {

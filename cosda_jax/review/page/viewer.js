@@ -5,6 +5,7 @@ import { $, address, picture, remembering, showError } from "./common.js";
 const WHOLE_SIDE = 1024; // A larger image comes shrunk, and its close view is fetched apart.
 const USUAL_SPAN = 110; // pixels across the close view, as the network sees them
 const FEWEST_PIXELS = 12;
+const RING = 7; // the radius of a correction's mark, on the screen
 const MARK = "#ffd21f";
 
 const pictureAt = remembering(40, picture);
@@ -142,7 +143,11 @@ export class Viewer {
       this.#close.onpointermove = this.#close.onpointerup = null;
       const { x, y } = pointAt(this.#close, this.#view, up);
       const isInside = x >= 0 && y >= 0 && x < this.#scene.width && y < this.#scene.height;
-      if (up.type === "pointerup" && !hasMoved && isInside) this.onPick({ x: Math.floor(x), y: Math.floor(y) });
+      // A click inside a correction's ring means that correction.
+      const distance = (point) => Math.hypot(point.x + 0.5 - x, point.y + 0.5 - y) / unit;
+      const [near] = this.#marks.points.filter((own) => distance(own) <= RING + 2).sort((a, b) => distance(a) - distance(b));
+      const pixel = { x: near?.x ?? Math.floor(x), y: near?.y ?? Math.floor(y) };
+      if (up.type === "pointerup" && !hasMoved && isInside) this.onPick(pixel);
     };
   }
 
@@ -153,7 +158,7 @@ export class Viewer {
     const layers = [{ bitmap: photo, box: [0, 0, width, height] }, detail, !hidden && overlay];
 
     const close = new Painter(this.#close, this.#view, layers);
-    for (const point of hidden ? [] : points) close.ring(point, 7, point.color, "#fff");
+    for (const point of hidden ? [] : points) close.ring(point, RING, point.color, "#fff");
     if (spot && !hidden) close.marker(spot);
 
     const whole = new Painter(this.#whole, this.#wholeView(), layers);
