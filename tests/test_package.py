@@ -19,8 +19,8 @@ from tests.helpers import ROOT, assert_close_to_peak, logged, noise
 LAYERS = [
     "__init__", "__main__", "cli", "interface", "demo", "review", "recipes", "run", "report",
     "encoded", "scoring", "outputs", "inference", "step",
-    "data.__init__", "data.checks", "data.feeding", "data.sets", "data.forms", "data.listing",
-    "data.labels", "data.pictures", "data.prefetch", "data.bad_files",
+    "data.__init__", "data.checks", "data.feeding", "data.sets", "data.forms", "data.selection",
+    "data.listing", "data.labels", "data.pictures", "data.prefetch", "data.bad_files",
     "method", "weights", "answers", "models", "kernels", "class_files", "classes",
     "config", "settings", "run_folder", "migrations", "rehearsal",
     "devices", "texts", "stamps", "sealing", "files", "errors",

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from cosda_jax import texts
-from cosda_jax.class_files import declared, exports, json_files, lists, tables
+from cosda_jax.class_files import exports, json_files, lists, tables
 from cosda_jax.class_files.rows import Row, UnreadableError, as_classes
 from cosda_jax.classes import CITYSCAPES, Classes
 from cosda_jax.errors import CosdaError
@@ -34,10 +34,8 @@ def read_classes(path: ClassesLike, trained: Sequence[str] = ()) -> Classes:
 
 
 def is_classes_file(path: str, classes: Classes) -> bool:
-    """Tell whether a file is a classes file for these classes, or nnU-Net's dataset.json."""
+    """Tell whether a file is a classes file that names these classes."""
     with contextlib.suppress(UnreadableError, CosdaError):
-        if declared.nnunet_description(path):
-            return True
         names = [] if exports.may_be_coco(path) else [row.name for row in _rows(Path(path))]
         return set(classes.names) <= set(names)
     return False

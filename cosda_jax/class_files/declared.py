@@ -1,10 +1,11 @@
-"""Reads the files in which a set declares its own mask values: data.yaml and dataset.json."""
+"""Reads the files in which a set declares its own mask values, such as data.yaml."""
 
 import dataclasses
 from pathlib import Path
 from typing import Any
 
 from cosda_jax import texts
+from cosda_jax.class_files import json_files
 from cosda_jax.class_files.rows import (
     HIGHEST_VALUE,
     VOID_NAME,
@@ -15,6 +16,7 @@ from cosda_jax.class_files.rows import (
 )
 from cosda_jax.classes import BACKGROUND, IGNORE, Classes
 
+SUPERVISELYS_FILE = "obj_class_to_machine_color.json"
 _NNUNET_KEYS = {"channel_names", "file_ending", "numTraining", "modality"}
 _VOID_TARGETS = ("ignore_label", "", "~", "null", str(IGNORE))
 
@@ -67,17 +69,33 @@ def nnunet_description(path: str | Path) -> dict[str, Any] | None:
 
 
 def nnunet_rows(labels: dict[str, Any]) -> list[Row]:
-    """Parse nnU-Net's `labels`, from names to values or the reverse. `ignore` is void."""
-    rows = []
+    """Parse nnU-Net's `labels`, from names to values or the reverse. `ignore` is void.
+
+    A name may stand for a region of several values. A value belongs to its innermost region.
+    """
+    regions: list[tuple[str, set[int | None]]] = []
     for key, value in labels.items():
-        if isinstance(value, list) and len(value) > 1:
-            raise UnreadableError(
-                f"makes {key!r} a region of several values, but a pixel has one class here. Name "
-                "each value in a classes file under the header `value,name`."
-            )
-        text = str(value[0] if isinstance(value, list) and value else value)
-        name, number = (text, key) if whole_number(text) is None else (key, text)
-        if whole_number(number) is None:
-            raise UnreadableError(f"gives {key!r} no whole number as its value. Mend it.")
-        rows.append(Row(VOID_NAME if name == "ignore" else name.strip(), whole_number(number)))
+        is_reversed = not isinstance(value, list) and whole_number(str(value)) is None
+        name, given = (str(value), key) if is_reversed else (key, value)
+        numbers = {whole_number(str(n)) for n in (given if isinstance(given, list) else [given])}
+        if None in numbers:
+            raise UnreadableError(f"gives {key!r} no whole number as its value. Fix it.")
+        regions.append((VOID_NAME if name == "ignore" else name.strip(), numbers))
+    rows = []
+    for name, own in regions:
+        for other, theirs in regions:
+            if own & theirs and not (own <= theirs or theirs <= own):
+                raise UnreadableError(
+                    f"has the regions {name!r} and {other!r}, which overlap, but a pixel has one "
+                    "class here. Name each value in a classes file under the header `value,name`."
+                )
+        inner = [theirs for _, theirs in regions if theirs < own]
+        rows += [Row(name, value) for value in own.difference(*inner)]
     return rows
+
+
+def supervisely_rows(content: Any) -> list[Row]:
+    """Parse the names and grey levels of Supervisely's masks, in which 0 is the background."""
+    rows = json_files.rows_of(content)
+    rows = [Row(row.name, row.color[0]) if row.color else row for row in rows]
+    return rows if any(row.value == 0 for row in rows) else [Row(BACKGROUND, 0), *rows]

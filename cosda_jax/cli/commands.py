@@ -156,6 +156,7 @@ def _inspect(args: Namespace) -> object:
         args.data,
         read_classes(args.classes),
         labels="unread" if args.pseudo_labels else "optional",
+        default_split="",
         ignore_labels=_ignored(args),
         images=args.source_images or "",
         bands=_bands(args),

@@ -9,9 +9,9 @@ from typing import NamedTuple
 from cosda_jax.data.bad_files import BadFiles
 from cosda_jax.data.forms.stacks import pages_in
 from cosda_jax.data.listing.channels import group_channels
-from cosda_jax.data.listing.folders import pictures_in, unread_volumes
-from cosda_jax.data.listing.names import masks_among, stem_of
+from cosda_jax.data.listing.names import stem_of
 from cosda_jax.data.listing.samples import Sample
+from cosda_jax.data.listing.unread import photos_in
 from cosda_jax.data.pictures import volumes
 from cosda_jax.data.pictures.files import File, path_of
 from cosda_jax.data.pictures.grids import map_tags
@@ -54,13 +54,10 @@ def plan_jobs(inputs: Sequence[Path], out: Path, form: str, bad_files: BadFiles)
 
 
 def _images_in(folder: Path) -> list[str]:
-    paths = list(pictures_in(folder)) if folder.is_dir() else []
-    if not paths:
-        mend = unread_volumes(folder) if folder.is_dir() else ""
-        raise CosdaError(f"No images at {folder}. {mend or 'Give pictures, or folders of them.'}")
-    if masks := masks_among(paths):
-        _log.info("Leaving out %d masks that lie among the images of %s.", len(masks), folder)
-    return [path for path in paths if path not in masks]
+    photos, warnings = photos_in(folder)
+    for warning in warnings:
+        _log.warning(warning)
+    return photos
 
 
 def _samples(paths: list[str], bad_files: BadFiles) -> list[Sample]:

@@ -15,7 +15,7 @@ from PIL import Image
 
 from cosda_jax import stamps
 from cosda_jax.classes import IGNORE, LABEL_IDS, Classes
-from cosda_jax.data.labels.lookup import look_up_colors
+from cosda_jax.data.labels.storage import look_up_colors
 from cosda_jax.outputs.outlines import draw_polygon
 
 

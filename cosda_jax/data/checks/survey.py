@@ -3,6 +3,7 @@
 import dataclasses
 import logging
 import os
+import re
 from collections import Counter
 from collections.abc import Sequence
 from typing import Any
@@ -14,8 +15,7 @@ from cosda_jax.classes import IGNORE
 from cosda_jax.data.bad_files import BadFileError, BadFiles
 from cosda_jax.data.checks import sanity
 from cosda_jax.data.labels import cautions
-from cosda_jax.data.labels.cautions import Caution, Finding
-from cosda_jax.data.listing.pairing import Unused
+from cosda_jax.data.labels.cautions import Finding, Remark, Unused
 from cosda_jax.data.pictures import contrast
 from cosda_jax.data.pictures.bands import AS_STORED
 from cosda_jax.data.pictures.files import Channels
@@ -26,6 +26,7 @@ from cosda_jax.data.sets.reading import read_with_findings
 from cosda_jax.errors import CosdaError, some
 
 _QUICK_SAMPLE = 16
+_PAGE = re.compile(r" \(page \d+\)")
 
 _log = logging.getLogger(__name__)
 
@@ -42,6 +43,7 @@ class Survey:
     label_sizes: Counter[tuple[int, int]] = dataclasses.field(default_factory=Counter)
     counts: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(IGNORE + 1, np.int64))
     fault: str = ""  # of the set as a whole
+    remarks: list[str] = dataclasses.field(default_factory=list)
     findings: list[Finding] = dataclasses.field(default_factory=list)
 
     @property
@@ -74,7 +76,7 @@ class Survey:
             lines.append(f"Images of {dataset.name} are read from the bands {bands}.")
         if dataset.has_deep_images:
             lines.append(f"In {dataset.name}, {contrast.describe(dataset.contrast)}.")
-        return lines
+        return [*lines, *dataset.remarks, *self.remarks]
 
     def as_json(self) -> dict[str, Any]:
         return {
@@ -85,6 +87,7 @@ class Survey:
             "label_sizes": _named_sizes(self.label_sizes),
             "problems": self.problems,
             "notes": self.notes,
+            "unread": [p for note in self.notes if isinstance(note, Unused) for p in note.paths],
         }
 
     def __str__(self) -> str:
@@ -101,11 +104,7 @@ class Survey:
             shares = self.counts / self.counts.sum()
             lines += [f"  {name:<{width}}  {shares[index]:7.2%}" for index, name in rows]
         lines += [f"Warning: {note}" for note in self.notes]
-        summary = "No problems."
-        if any(isinstance(note, Caution) for note in self.notes):
-            summary = "Every image was read, but some labels may be wrong or incomplete."
-        if any(isinstance(note, Unused) for note in self.notes):
-            summary = "Every image was read, but not all that could hold labels was used."
+        summary = "Every image was read, but see the warnings." if self.notes else "No problems."
         lines += [f"Problem: {problem}" for problem in self.problems] or [summary]
         return "\n".join(lines)
 
@@ -134,7 +133,12 @@ def survey(dataset: Dataset, indices: Sequence[int], *, progress: bool = False) 
         found.label_sizes += one.label_sizes
         found.counts += one.counts
         found.findings += one.findings
-    found.notes += cautions.summarize(found.findings)
+    # The pages of a stack mostly share their fault.
+    found.bad_files = list({_PAGE.sub("", text): text for text in found.bad_files[::-1]}.values())[
+        ::-1
+    ]
+    for note in cautions.summarize(found.findings):
+        (found.remarks if isinstance(note, Remark) else found.notes).append(note)
     dataset.warned.update(finding.text for finding in found.findings)
     if found.counts.any():
         found.fault = sanity.fault_of_labels(dataset, found.counts, indices)
@@ -164,7 +168,9 @@ def quick_check(dataset: Dataset, bad_files: BadFiles) -> Survey:
         _log.info(line)
     for note in found.notes:
         _log.warning(note)
-    if found.findings and found.images < len(dataset):
+    if not all(isinstance(each.text, Remark) for each in found.findings) and found.images < len(
+        dataset
+    ):
         _log.warning("That is of %d images. `cosda inspect` looks at all.", found.images)
     return found
 

@@ -14,12 +14,13 @@ from typing import Any, NamedTuple
 
 from cosda_jax.data.forms.base import Found, Label, LabelReader, Query
 from cosda_jax.data.forms.drawing import Coordinates, Drawer
+from cosda_jax.data.labels.cautions import Unused
 from cosda_jax.data.labels.legend import Legend, only_boxes
 from cosda_jax.data.labels.shapes import Canvas, ShapeError, checked_size, errors_in
 from cosda_jax.data.listing import splits
 from cosda_jax.data.listing.folders import is_picture
 from cosda_jax.data.listing.named_paths import PathFinder
-from cosda_jax.data.listing.pairing import Listing, Unused, list_images
+from cosda_jax.data.listing.pairing import Listing, list_images
 from cosda_jax.data.listing.samples import Sample
 from cosda_jax.errors import CosdaError, some
 
@@ -52,7 +53,7 @@ def find(
     paths: list[str],
     read: Callable[[str], Catalogue | None],
     form: str,
-    overlaps: str,
+    overlaps: str = "the smaller wins",
 ) -> Found | None:
     """Open the set that the annotation files at `paths` label. Returns None if none does.
 
@@ -65,7 +66,7 @@ def find(
     if paths and not query.has_pictures:
         with contextlib.suppress(CosdaError):
             if entries := _by_image(query, _catalogues(paths, read))[0]:
-                return Found(list_images(sorted(entries), _merged(query, paths, list(entries))))
+                return Found(list_images(sorted(entries)))
     return None
 
 
@@ -86,7 +87,7 @@ def check_inside(name: str, file: str, query: Query, image: str = "") -> None:
     differs = f" and differs from {image}" if image else ""
     raise ShapeError(
         f"names the image {name[:200]!r}, which lies outside {query.place.root}{differs}. Give a "
-        "folder that holds both, or mend that path."
+        "folder that holds both, or correct that path."
     )
 
 
@@ -132,12 +133,10 @@ def _labelled(
             draw = functools.partial(catalogue.draw, entry.shapes, legend)
             return drawer.label(sample, draw, size, catalogue.coordinates)
 
-    images = list_images(sorted(entries), notes + _merged(query, list(used), list(entries)))
-    listed = (images.samples[index] for index in range(len(images.samples)))
-    samples = [Sample(name, image, entries[str(image)][0].path) for name, image, _ in listed]
-    storage = legend.storage(form, overlaps, only_boxes(query.name) * are_boxes)
-    listing = Listing(samples, problems + images.problems, images.notes)
-    return Found(listing, LabelReader(read, storage))
+    images = list_images(sorted(entries))
+    samples = [s._replace(label=entries[str(s.image)][0].path) for s in images.samples]
+    storage = legend.storage(form, only_boxes(query.name) * are_boxes, overlaps=overlaps)
+    return Found(Listing(samples, problems + images.problems, notes), LabelReader(read, storage))
 
 
 def _by_image(
@@ -184,26 +183,10 @@ def _by_image(
                     doubled.add(found[0])
         if missing:
             text = f"{catalogue.path} labels {len(missing)} images that are not in the set"
-            notes.append(Unused(f"{text}: {some(missing, 3)}."))
-    if unlisted := _unlisted(query, pictures, entries):
-        notes.append(
-            f"{len(unlisted)} images are not listed in {some([c.path for c in catalogues], 2)}, "
-            f"and are left out: {some(unlisted, 3)}."
-        )
+            notes.append(f"{text}: {some(missing, 3)}.")
+    if unlisted := [path for path in query.photos if path not in entries]:
+        text = f"{len(unlisted)} images are not listed in {some([c.path for c in catalogues], 2)}"
+        notes.append(Unused(f"{text}, and are left out: {some(unlisted, 3)}.", unlisted))
     for path in sorted(doubled):
         problems.append(f"{entries.pop(path)[0].path} has several entries for {path}. Keep one.")
     return entries, problems, notes
-
-
-def _unlisted(query: Query, pictures: list[str], entries: dict[str, Any]) -> list[str]:
-    others = [path for path in pictures if path not in entries and path not in query.left_out]
-    folders = set(map(os.path.dirname, entries)) if others else set()
-    return [path for path in others if os.path.dirname(path) in folders]
-
-
-def _merged(query: Query, paths: list[str], images: list[str]) -> list[str]:
-    root = query.place.root
-    usual = [s for s in splits.USUAL if any(splits.names_file(path, root, s) for path in paths)]
-    usual = usual if usual[1:] else splits.usual_among(images, root)
-    is_merged = usual[1:] and not (query.place.split or query.left_out or query.notes)
-    return [splits.merged(usual, root)] if is_merged else []

@@ -6,21 +6,19 @@ from pathlib import Path
 
 import numpy as np
 
-from cosda_jax.classes import IGNORE
 from cosda_jax.data.bad_files import BadFileError
-from cosda_jax.data.forms.base import Form, Found, Label, LabelReader, Query
+from cosda_jax.data.forms.base import Found, Label, LabelReader, Query
+from cosda_jax.data.forms.drawing import joined
+from cosda_jax.data.forms.label_pictures import placed
 from cosda_jax.data.labels import masks
-from cosda_jax.data.labels.legend import Legend, lost_classes
-from cosda_jax.data.labels.placing import reproject
+from cosda_jax.data.labels.legend import Legend
 from cosda_jax.data.labels.shapes import errors_in
 from cosda_jax.data.labels.stored import StoredLabel, read_stored_label
 from cosda_jax.data.listing import names, splits
 from cosda_jax.data.listing.folders import is_picture
-from cosda_jax.data.listing.owners import Owners
-from cosda_jax.data.listing.pairing import Listing, without_images
+from cosda_jax.data.listing.pairing import Listing
 from cosda_jax.data.listing.samples import Sample
 from cosda_jax.data.pictures.formats import upright_size
-from cosda_jax.data.pictures.pixels import turned
 from cosda_jax.data.prefetch import spread_over
 from cosda_jax.errors import CosdaError, some
 
@@ -34,22 +32,19 @@ def find(query: Query) -> Found | None:
     if not query.coding or not query.has_pictures:
         return None
     legend, labels = Legend(query.coding), query.label_pictures or query.arrays
-    photos = [path for path in query.pictures.paths if path not in query.masks]
-    paths = labels.paths if labels else query.of_split(_other_pictures(query, photos))
-    if not paths:
+    others = set(filter(is_picture, query.files)).difference(query.photos, query.left_out)
+    if not (paths := labels.paths if labels else query.of_split(sorted(others))):
         return None
-    owners, root, folders = Owners(photos), query.place.root, dict[Path, int | None]()
-    own, orphans, unclassed = dict[str, list[tuple[int, str]]](), [], []
+    root, folders = query.place.root, dict[Path, int | None]()
+    own, unclassed = dict[str, list[tuple[int, str]]](), []
     for path in paths:
         if (folder := Path(path).parent) not in folders:
             folders[folder] = _class_of_folder(folder.relative_to(root), legend)
-        image, suffix = owners.with_suffix(names.stem_of(path)) or ("", "")
+        image, suffix = query.owners.with_suffix(names.stem_of(path)) or ("", "")
         index = folders[folder] if folders[folder] is not None else _class_named(suffix, legend)
-        if not image:
-            orphans.append(path)
-        elif index is None:
+        if image and index is None:
             unclassed.append((path, image))
-        else:
+        elif image and index is not None:
             own.setdefault(image, []).append((index, path))
     if not own:
         return None
@@ -66,44 +61,32 @@ def find(query: Query) -> Found | None:
     if usual is None:
         return None
 
-    def read(sample: Sample) -> Label:
-        found = sorted(own.get(str(sample.image), []), key=lambda m: (m[0] != legend.background, m))
-        drawn, notice, was_turned, painted = None, "", not found, set[int]()
-        for index, path in found:
-            stored = read_stored_label(path)
-            if usual and (len(marks := _marks(stored)) > 1 or marks - usual):
-                raise BadFileError(
-                    f"{path} holds the values {some(stored.used.tolist(), 8)}, but the set's other "
-                    "labels are masks of one class each. Save it like them."
-                )
-            on, notice = reproject(_covered(stored).astype(np.uint8), path, sample.image)
-            on, was_turned = turned(on, stored.turn), stored.turn is not None
-            drawn = np.full(on.shape, legend.blank, np.uint8) if drawn is None else drawn
-            if on.shape != drawn.shape:
-                raise BadFileError(f"{path} and {found[0][1]} differ in size. Save both alike.")
-            drawn[(on == IGNORE) & (drawn == legend.blank)] = IGNORE
-            drawn[on == 1] = index
-            painted |= {index} if (on == 1).any() else set()
-        if drawn is None:
-            drawn = np.full(upright_size(sample.image)[::-1], legend.blank, np.uint8)
-        classes, warning = legend.finish(drawn)
-        return Label(
-            classes, was_turned, False, warning or notice, lost_classes(painted, drawn, legend)
+    def part(index: int, sample: Sample) -> Label:
+        stored = read_stored_label(path := str(sample.label))
+        if usual and (len(marks := _marks(stored)) > 1 or marks - usual):
+            raise BadFileError(
+                f"{path} holds the values {some(stored.used.tolist(), 8)}, but the set's other "
+                "labels are masks of one class each. Save it like them."
+            )
+        return placed(
+            np.where(_covered(stored), np.uint8(index), np.uint8(legend.blank)), stored.turn, sample
         )
 
+    def read(sample: Sample) -> Label:
+        if not (found := sorted(own.get(str(sample.image), []))):
+            blank = np.full(upright_size(sample.image)[::-1], legend.blank, np.uint8)
+            return Label(legend.finish(blank), was_turned=True)
+        parts = ((path, part(index, sample._replace(label=path))) for index, path in found)
+        label = joined(parts, legend.blank)
+        return label._replace(classes=legend.finish(label.classes))
+
     images, where = query.images(), str(Path(paths[0]).parent.parent)
-    listed = [images.samples[index] for index in range(len(images.samples))]
-    samples = [s._replace(label=own.get(str(s.image), [(0, where)])[0][1]) for s in listed]
-    notes = images.notes + without_images(orphans if labels else [], "label")
-    if bare := [sample.name for sample in listed if sample.image not in own]:
-        notes.append(f"{len(bare)} images have no mask, so are background: {some(bare, 3)}.")
-    storage = legend.storage("a mask for each class", "the later class wins", noun="mask")
+    samples = [s._replace(label=own.get(str(s.image), [(0, where)])[0][1]) for s in images.samples]
+    bare = [sample.name for sample in samples if sample.image not in own]
+    notes = [f"{len(bare)} images have no mask, so are background: {some(bare, 3)}."] * bool(bare)
+    reader = LabelReader(read, legend.storage("a mask for each class"))
     used = [path for found in own.values() for _, path in found]
-    return Found(Listing(samples, images.problems, notes), LabelReader(read, storage), used)
-
-
-def _other_pictures(query: Query, photos: list[str]) -> list[str]:
-    return sorted(set(filter(is_picture, query.files)).difference(photos, query.left_out))
+    return Found(Listing(samples, images.problems, notes), reader, used)
 
 
 def _class_of_folder(folder: Path, legend: Legend) -> int | None:
@@ -151,6 +134,3 @@ def _covered(stored: StoredLabel) -> np.ndarray:
     levels = masks.grey_levels(stored) or stored.with_values(stored.values.max(2))
     is_smeared = stored.is_lossy or _is_smoothed(levels)
     return levels.values >= (masks.THRESHOLD if is_smeared else 1)
-
-
-FORM = Form(find)

@@ -5,12 +5,14 @@ import os
 import re
 from typing import Any
 
+import numpy as np
+
 from cosda_jax import texts
 from cosda_jax.class_files.exports import may_be_coco
 from cosda_jax.data.forms import catalogues
 from cosda_jax.data.forms.base import Form, Found, Query
 from cosda_jax.data.forms.catalogues import Catalogue, Entry
-from cosda_jax.data.labels import shapes
+from cosda_jax.data.labels import cautions, shapes
 from cosda_jax.data.labels.legend import Legend
 from cosda_jax.data.labels.shapes import Canvas, ShapeError
 
@@ -25,7 +27,7 @@ def find(query: Query) -> Found | None:
         return None
     paths = list(filter(may_be_coco, query.documents(".json")))
     paths = [path for path in paths if not _OTHER_TASKS.match(os.path.basename(path))] or paths
-    return catalogues.find(query, paths, _read, "COCO shapes", "the later in the file wins")
+    return catalogues.find(query, paths, _read, "COCO shapes")
 
 
 def _read(path: str) -> Catalogue | None:
@@ -101,8 +103,8 @@ def _draw(names: dict[str, str], annotations: list[Any], legend: Legend, canvas:
                 "Give each region a category in the tool, and export it again."
             )
         if not _is_box(annotation):
-            parts = _parts(annotation["segmentation"])
-            canvas.draw_runs([_runs(part, canvas) for part in parts], index)
+            parts = [_runs(part, canvas) for part in _parts(annotation["segmentation"])]
+            canvas.draw_runs(_with_holes(parts, annotation.get("area"), canvas), index)
         elif annotation.get("bbox"):
             left, top, width, height = map(float, _unwrapped(annotation["bbox"]))
             attributes = annotation.get("attributes")  # CVAT keeps a box's rotation there
@@ -111,6 +113,23 @@ def _draw(names: dict[str, str], annotations: list[Any], legend: Legend, canvas:
             canvas.draw_polygon(corners, index, is_box=True)
         else:
             canvas.left_out["annotations with neither a segmentation nor a box"] += 1
+
+
+def _with_holes(parts: list[np.ndarray], area: Any, canvas: Canvas) -> list[np.ndarray]:
+    """Cut out the parts that lie inside others, unless the annotation's `area` counts them in.
+
+    COCO has no holes, so tools that trace a mask write each as a further polygon.
+    """
+    parts = list({runs.tobytes(): runs for runs in parts if shapes.area(runs)}.values())
+    if len(parts) < 2:
+        return parts
+    filled = shapes.merged(parts, with_holes=False)
+    if not any(shapes.nested(parts)):
+        return [filled]
+    holed = shapes.merged(parts, with_holes=True)
+    errors = [abs(float(area or 0) - shapes.area(runs)) for runs in (filled, holed)]
+    canvas.findings[cautions.FILLED] += errors[0] < errors[1]
+    return [filled if errors[0] < errors[1] else holed]
 
 
 def _unwrapped(value: Any) -> Any:

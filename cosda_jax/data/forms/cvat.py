@@ -25,7 +25,7 @@ def find(query: Query) -> Found | None:
     if not query.coding and query.has_pictures:
         return None
     paths = [path for path in query.documents(".xml") if _may_be_cvat(path)]
-    rule = "the higher z order wins, then the later in the file"
+    rule = "the higher z order wins, then the smaller"
     return catalogues.find(query, paths, _read, "CVAT shapes", rule)
 
 
@@ -61,7 +61,8 @@ def _parsed(path: str) -> Any:
 
 def _draw(elements: list[Any], legend: Legend, canvas: Canvas) -> None:
     drawn = [element for element in elements if element.tag in _WITH_AREA]
-    for element in sorted(drawn, key=lambda element: float(element.get("z_order", 0))):
+    for element in drawn:
+        canvas.layer = float(shapes.finite([element.get("z_order", 0)])[0])
         fields, index = element.attrib, legend.index(element.attrib["label"])
         if element.tag == "polygon":
             canvas.draw_polygon(re.split("[,;]", fields["points"].strip("; ")), index)

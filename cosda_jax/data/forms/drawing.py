@@ -6,11 +6,13 @@ gives the stored size has not: its shapes may lie on the stored pixels, on the u
 the upright photo squeezed to the stored size.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Literal, NamedTuple
 
 import numpy as np
 
+from cosda_jax.classes import IGNORE
+from cosda_jax.data.bad_files import BadFileError
 from cosda_jax.data.forms.base import Label, Query
 from cosda_jax.data.labels import cautions
 from cosda_jax.data.labels.cautions import Finding
@@ -19,6 +21,7 @@ from cosda_jax.data.labels.shapes import Canvas, ShapeError, Size
 from cosda_jax.data.listing.samples import Sample
 from cosda_jax.data.pictures.files import location
 from cosda_jax.data.pictures.formats import stored_size, upright_size
+from cosda_jax.data.pictures.pixels import count_values
 
 # What a file's coordinates are. Label Studio's "shares" are fractions of the upright photo, times
 # the size in the file. A format that many tools write may hold "either".
@@ -55,9 +58,10 @@ class Drawer(NamedTuple):
             draw(canvas)
 
         counts = {cautions.left_out(kind): count for kind, count in canvas.left_out.items()}
-        counts[cautions.COVERED] = canvas.count_covered()
+        drawn, counts[cautions.COVERED] = canvas.painted()
+        counts |= canvas.findings
         counts[cautions.BOXES] = 0 if self.has_only_boxes else canvas.boxes
-        label = Label.drawn(self.query, *self.legend.finish(canvas.pixels()))
+        label = Label.drawn(self.query, self.legend.finish(drawn))
         is_certain = coordinates == "shares" or canvas.is_empty
         return label._replace(
             findings=[Finding(text, count, where) for text, count in counts.items() if count],
@@ -69,6 +73,23 @@ class Drawer(NamedTuple):
         if self.query.stand_in or size[0] == size[1]:
             return False
         return size[::-1] == upright_size(sample.image) and size == stored_size(sample.image)
+
+
+def joined(parts: Iterable[tuple[str, Label]], blank: int) -> Label:
+    """Join the labels of several files into one. Each says nothing where it holds `blank`."""
+    canvas, first, findings = None, "", []
+    for path, part in parts:
+        canvas, first = canvas or Canvas(part.classes.shape[::-1], blank), first or path
+        if part.classes.shape[::-1] != canvas.size:
+            raise BadFileError(f"{path} and {first} differ in size. Save both alike.")
+        for index in set(np.flatnonzero(count_values(part.classes)).tolist()) - {blank}:
+            canvas.layer = index != IGNORE  # what one file leaves void, another may know
+            canvas.draw_patch(part.classes == index, 0, 0, index)
+        findings += part.findings
+    assert canvas
+    drawn, covered = canvas.painted()
+    findings += [Finding(cautions.COVERED, covered)] * bool(covered)
+    return Label(drawn, part.was_turned, findings=findings)
 
 
 def _upright_scale(

@@ -1,38 +1,25 @@
-"""Pairs and decodes labels for the forms that store one label picture for each image."""
+"""Decodes label pictures: the last step of reading a set whose labels are pictures."""
 
 import contextlib
 from collections.abc import Iterator
 
+import numpy as np
+from PIL import Image
 from tqdm import tqdm
 
 from cosda_jax.data.bad_files import BadFileError
-from cosda_jax.data.forms.base import Found, Label, LabelReader
-from cosda_jax.data.forms.stacks import split_stacks
+from cosda_jax.data.forms.base import Label, LabelReader
 from cosda_jax.data.labels import census, instances
+from cosda_jax.data.labels.census import Evidence, examine
 from cosda_jax.data.labels.decode import decode
-from cosda_jax.data.labels.evidence import Evidence, examine
 from cosda_jax.data.labels.placing import reproject
 from cosda_jax.data.labels.storage import Coding
 from cosda_jax.data.labels.stored import StoredLabel, read_stored_label
-from cosda_jax.data.listing import pairing
 from cosda_jax.data.listing.names import holds_train_ids
-from cosda_jax.data.listing.pairing import Listing
 from cosda_jax.data.listing.samples import Sample, Samples
 from cosda_jax.data.pictures.files import File
 from cosda_jax.data.pictures.pixels import turned
 from cosda_jax.data.prefetch import DEFAULT_WORKERS, prefetched, spread_first, spread_over
-
-
-def paired_by_name(
-    images: Listing, labels: list[str], where: str, coding: Coding, name: str
-) -> Found:
-    """Pair each image with the label file of its name, and build their reader.
-
-    `where` names the labels' folder and `name` the set, for messages.
-    """
-    train_ids = not coding.numbering and not coding.classes.values
-    listing = split_stacks(pairing.pair(images, labels, where, "label", train_ids=train_ids))
-    return Found(listing, picture_reader(listing.samples, coding, name))
 
 
 def picture_reader(
@@ -66,16 +53,23 @@ def picture_reader(
     if not (are_ours or storage.mask) and instances.are_possible(coding, used):  # noqa: SIM102
         if as_ids := instances.as_ids(_some_labels(samples), coding):
             ids, storage = picture_reader(samples, as_ids, name)
-            return LabelReader(ids, storage._replace(warnings=(instances.warning(name, coding),)))
+            text = f"an id for each object, so as {storage.description}"
+            return LabelReader(ids, storage._replace(description=text))
 
     def read(sample: Sample) -> Label:
         assert sample.label
         stored = read_stored_label(sample.label)
         classes = decode(stored, _coding_of(coding, sample.label), storage)
-        classes, notice = reproject(classes, sample.label, sample.image)
-        return Label(turned(classes, stored.turn), stored.turn is not None, notice=notice)
+        return placed(classes, stored.turn, sample)
 
     return LabelReader(read, storage)
+
+
+def placed(classes: np.ndarray, turn: Image.Transpose | None, sample: Sample) -> Label:
+    """Put the classes from a sample's label file on its image's grid, and turn them upright."""
+    assert sample.label
+    classes, findings = reproject(classes, sample.label, sample.image)
+    return Label(turned(classes, turn), turn is not None, findings=findings)
 
 
 def _some_labels(samples: Samples) -> Iterator[StoredLabel]:

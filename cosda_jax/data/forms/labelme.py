@@ -20,8 +20,8 @@ from cosda_jax.data.forms.drawing import Drawer
 from cosda_jax.data.labels import shapes
 from cosda_jax.data.labels.legend import Legend, only_boxes
 from cosda_jax.data.labels.shapes import Canvas, ShapeError, errors_in
-from cosda_jax.data.listing import splits
 from cosda_jax.data.listing.folders import is_picture
+from cosda_jax.data.listing.named_paths import PathFinder
 from cosda_jax.data.listing.names import stem_of
 from cosda_jax.data.listing.owners import Owners
 from cosda_jax.data.listing.pairing import Listing, list_images, with_one_file_each
@@ -56,7 +56,7 @@ def find(query: Query) -> Found | None:
 
     warning = only_boxes(query.name) * drawer.has_only_boxes
     form = f"LabelMe shapes, with lines and points {_LINE_WIDTH} pixels wide"
-    storage = legend.storage(form, "the later in the file wins", warning)
+    storage = legend.storage(form, warning, overlaps="the later in the file wins")
     return Found(listing, LabelReader(read, storage))
 
 
@@ -70,14 +70,8 @@ def _image_path(content: dict[str, Any]) -> str:
 
 def _paired(query: Query, paths: list[str]) -> Listing:
     """Pair photos with JSON files by stem, or else by `imagePath` or the embedded image."""
-    photos, root = labelme_folders.other_pictures(query), query.place.root
-    if query.has_pictures or query.stand_in:
-        notes = query.pictures.notes
-    else:  # in folders of any names, where the files beside them show them to be photos
-        folders = set(map(os.path.dirname, paths))
-        photos = [p for p in filter(is_picture, query.files) if os.path.dirname(p) in folders]
-        usual = splits.usual_among(photos, root)
-        notes = [splits.merged(usual, root)] if usual[1:] else []
+    is_found = query.has_pictures or query.stand_in
+    photos = labelme_folders.other_pictures(query) if is_found else _photos_named(query, paths)
     owners, labels, inside = Owners(photos), dict[str, list[str]](), []
     for path in paths:
         if image := owners.named_as(stem_of(path)):
@@ -91,7 +85,7 @@ def _paired(query: Query, paths: list[str]) -> Listing:
                 elif content.get("imageData") and not query.stand_in:
                     photo = Part(f"The image in {path}", functools.partial(_embedded, path))
                     inside.append(Sample(stem_of(path), photo, path))
-    images = list_images(photos, notes) if photos else Listing([], [], [])
+    images = list_images(photos) if photos else Listing([], [], [])
 
     def files_of(image: str) -> list[str]:
         own = labels.get(image, [])
@@ -109,6 +103,17 @@ def _paired(query: Query, paths: list[str]) -> Listing:
     return Listing(samples + inside, problems, images.notes)
 
 
+def _photos_named(query: Query, paths: list[str]) -> list[str]:
+    """Find photos in folders of any names: those folders that the files' `imagePath`s lead to."""
+    pictures, folders = list(filter(is_picture, query.files)), set[str]()
+    finder = PathFinder(pictures, query.place.root)
+    for path in filter(_may_be_labelme, paths):
+        with errors_in(path, CosdaError):
+            named = finder.find(_image_path(texts.read_json(path)), path)
+        folders.update(map(os.path.dirname, named or finder.find(path, path)))
+    return [path for path in pictures if os.path.dirname(path) in folders]
+
+
 def _embedded(path: str) -> Picture:
     with errors_in(path):
         data = base64.b64decode(texts.read_json(path)["imageData"])
@@ -117,8 +122,7 @@ def _embedded(path: str) -> Picture:
 
 def _has_only_boxes(listing: Listing) -> bool:
     kinds = set()
-    for index in range(len(listing.samples)):
-        path = str(listing.samples[index].label)
+    for path in (str(sample.label) for sample in listing.samples):
         with contextlib.suppress(BadFileError), errors_in(path):  # it is reported when it is read
             kinds |= {shape.get("shape_type") for shape in texts.read_json(path)["shapes"]}
         if kinds - {"rectangle", "points"}:
@@ -129,7 +133,7 @@ def _has_only_boxes(listing: Listing) -> bool:
 def _draw(annotations: list[dict[str, Any]], legend: Legend, canvas: Canvas) -> None:
     # Pillow rounds by absolute position, so each shape is drawn in place and then cut out.
     scratch = Image.new("L", canvas.size)
-    for shape in annotations:
+    for canvas.layer, shape in enumerate(annotations):
         kind = shape.get("shape_type") or "polygon"
         # A line that is named like no class is a ruler or a note. "points" prompt a model.
         if kind == "points" or (kind in _THIN and legend.find(str(shape.get("label"))) is None):

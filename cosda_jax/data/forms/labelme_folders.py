@@ -40,12 +40,12 @@ def find(query: Query) -> Found | None:
     if not samples:
         return None
     others = [path for path in photos if stem_of(path) not in samples]
-    root, split = query.place.root, query.place.split
-    usual = [] if split else splits.usual_among(list(folders), root)
-    notes = [splits.merged(usual, root)] if usual[1:] else []
+    used = [path for path in query.files if os.path.dirname(path) in folders]
     if not query.coding:
         images = [sample._replace(label=None) for sample in samples.values()]
-        return Found(Listing(images + [Sample(stem_of(p), p, None) for p in others], [], notes))
+        return Found(
+            Listing(images + [Sample(stem_of(p), p, None) for p in others], [], []), None, used
+        )
     legend = Legend(query.coding)
 
     def read(sample: Sample) -> Label:
@@ -59,20 +59,21 @@ def find(query: Query) -> Found | None:
             classes[stored.used] = [legend.index(names[value]) for value in stored.used]
         if names[0] == "_background_":
             classes[0] = legend.blank
-        return Label.drawn(query, *legend.finish(classes[stored.values]))
+        return Label.drawn(query, legend.finish(classes[stored.values]))
 
     problems = [
         f"{path} has no folder from LabelMe. Export it, or move it away." for path in others
     ]
-    storage = legend.storage(f"LabelMe's drawn shapes, each by its own {_NAMES}", "the later won")
-    used = [path for path in query.files if os.path.dirname(path) in folders]
-    return Found(Listing(list(samples.values()), problems, notes), LabelReader(read, storage), used)
+    storage = legend.storage(
+        f"LabelMe's drawn shapes, each by its own {_NAMES}", overlaps="the later won"
+    )
+    return Found(Listing(list(samples.values()), problems, []), LabelReader(read, storage), used)
 
 
 def other_pictures(query: Query) -> list[str]:
     """Return the set's photos that lie outside LabelMe's exported folders."""
-    folders, paths = _folders(query), query.pictures.paths if query.has_pictures else []
-    return [p for p in paths if os.path.dirname(p) not in folders and p not in query.masks]
+    folders = _folders(query)
+    return [path for path in query.photos if os.path.dirname(path) not in folders]
 
 
 def _folders(query: Query) -> dict[str, None]:

@@ -6,9 +6,10 @@ import numpy as np
 
 from cosda_jax.classes import IGNORE
 from cosda_jax.data.bad_files import BadFileError
-from cosda_jax.data.forms.base import Form, Found, Label, LabelReader, Query
-from cosda_jax.data.labels.legend import Legend, lost_classes
-from cosda_jax.data.labels.placing import reproject
+from cosda_jax.data.forms.base import Found, Label, LabelReader, Query
+from cosda_jax.data.forms.drawing import joined
+from cosda_jax.data.forms.label_pictures import placed
+from cosda_jax.data.labels.legend import Legend
 from cosda_jax.data.labels.storage import Storage
 from cosda_jax.data.listing import pairing
 from cosda_jax.data.listing.samples import Sample
@@ -16,14 +17,13 @@ from cosda_jax.data.pictures import stacks
 from cosda_jax.data.pictures.decoded import Picture
 from cosda_jax.data.pictures.files import Page
 from cosda_jax.data.pictures.formats import read_picture
-from cosda_jax.data.pictures.pixels import turned
 from cosda_jax.data.prefetch import spread_first
 from cosda_jax.errors import some
 
 
 def find(query: Query) -> Found | None:
     """Open a set with one-hot labels. Returns None for any other set."""
-    if not query.coding or not (labels := query.label_pictures or query.arrays):
+    if not query.coding or not (labels := query.label_files):
         return None
     if not labels.paths[0].lower().endswith((*stacks.SUFFIXES, ".npy")):
         return None
@@ -43,18 +43,16 @@ def find(query: Query) -> Found | None:
                 f"{path} is not {count} lossless bands of 0 and 1, as the set's other labels are. "
                 "Save it like them."
             )
-        drawn = np.full(values.shape[:2], IGNORE if has_all else legend.blank, np.uint8)
-        for band, index in enumerate(classes):
-            drawn[values[..., band] != 0] = index
-        painted = {index for band, index in enumerate(classes) if values[..., band].any()}
-        lost = lost_classes(painted, drawn, legend)
-        drawn, notice = reproject(legend.finish(drawn)[0], path, sample.image)
-        return Label(turned(drawn, picture.turn), picture.turn is not None, False, notice, lost)
+        blank = np.uint8(IGNORE if has_all else legend.blank)
+        bands = (np.where(values[..., i], np.uint8(own), blank) for i, own in enumerate(classes))
+        drawn, _, _, lost, _ = joined(((path, Label(band)) for band in bands), int(blank))
+        label = placed(legend.finish(drawn), picture.turn, sample)
+        return label._replace(findings=[*lost, *label.findings])
 
     listing = pairing.pair(query.images(), labels.paths, labels.where, "label", train_ids=False)
     text = (
         f"one-hot bands, of {some([names[index] for index in classes], 4)}: where they overlap, "
-        f"the later wins; what no band covers is {'void' if has_all else names[legend.background]}"
+        f"the smaller wins; what none covers is {'void' if has_all else names[legend.background]}"
     )
     return Found(listing, LabelReader(read, Storage(description=text)))
 
@@ -101,6 +99,3 @@ def _bands(paths: list[str], legend: Legend, image: str) -> int:
 def _may_be_slices(image: str, count: int) -> bool:
     picture = read_picture(image)
     return picture.may_be_slices and np.asarray(picture.content).shape[2:] == (count,)
-
-
-FORM = Form(find)

@@ -4,16 +4,12 @@ import os
 import re
 from pathlib import Path
 
-import numpy as np
-
-from cosda_jax.classes import IGNORE
-from cosda_jax.data.bad_files import BadFileError
-from cosda_jax.data.forms.base import Form, Found, Label, LabelReader, Query
+from cosda_jax.data.forms.base import Found, Label, LabelReader, Query
+from cosda_jax.data.forms.drawing import joined
 from cosda_jax.data.forms.label_pictures import picture_reader
 from cosda_jax.data.listing import pairing
 from cosda_jax.data.listing.folders import is_picture
 from cosda_jax.data.listing.names import stem_of
-from cosda_jax.data.listing.owners import Owners
 from cosda_jax.data.listing.pairing import Listing
 from cosda_jax.data.listing.samples import Sample
 
@@ -28,43 +24,31 @@ _Masks = dict[str, list[str]]  # by image
 
 def find(query: Query) -> Found | None:
     """Open a set in which some image has several masks. Returns None for any other set."""
-    if own := _in_own_folders(query):
-        images, orphans = pairing.list_images(list(own), []), list[str]()
-    elif query.coding and (query.label_pictures or query.arrays or query.masks):
-        own, orphans = _by_name(query)
-        if not any(masks[1:] for masks in own.values()):
-            return None
-        images = query.images()
-    else:
+    in_folders = _in_own_folders(query)
+    own = in_folders or (_by_name(query) if query.coding else {})
+    if not in_folders and not any(masks[1:] for masks in own.values()):
         return None
+    images = pairing.list_images(list(own)) if in_folders else query.images()
     if not query.coding:
         return Found(images)
-    listed = [images.samples[index] for index in range(len(images.samples))]
-    parts = [s._replace(label=mask) for s in listed for mask in own.get(str(s.image), ())]
-    single, classes = picture_reader(parts, query.coding, query.name), query.coding.classes
-    background = classes.background or 0
+    parts = [s._replace(label=mask) for s in images.samples for mask in own.get(str(s.image), ())]
+    single, background = (
+        picture_reader(parts, query.coding, query.name),
+        query.coding.classes.background,
+    )
 
     def read(sample: Sample) -> Label:
-        first, *others = own[str(sample.image)]
-        label = single.read(sample)
-        joined = label.classes
-        for path in others:
-            if (more := single.read(sample._replace(label=path)).classes).shape != joined.shape:
-                raise BadFileError(f"{path} and {first} differ in size. Save both alike.")
-            covers = (more != background) & ((more != IGNORE) | (joined == background))
-            joined = np.where(covers, more, joined)
-        return label._replace(classes=joined)
+        paths = own[str(sample.image)]
+        return joined(((p, single.read(sample._replace(label=p))) for p in paths), background or 0)
 
-    samples = [s._replace(label=own[str(s.image)][0]) for s in listed if own.get(str(s.image))]
-    bare = [f"{s.name} has no mask. Add one." for s in listed if not own.get(str(s.image))]
-    notes = images.notes + pairing.without_images(orphans, "label")
-    text = (
-        f"{single.storage.description}. An image's masks are joined: where they overlap, the "
-        f"later by name wins, unless it has {classes.names[background]} there"
-    )
+    samples = [
+        s._replace(label=own[str(s.image)][0]) for s in images.samples if own.get(str(s.image))
+    ]
+    bare = [f"{s.name} has no mask. Add one." for s in images.samples if not own.get(str(s.image))]
+    text = f"{single.storage.description}. An image's masks are joined, and the smaller wins"
     reader = LabelReader(read, single.storage._replace(description=text))
     used = [str(part.label) for part in parts]
-    return Found(Listing(samples, images.problems + bare, notes), reader, used)
+    return Found(Listing(samples, images.problems + bare, []), reader, used)
 
 
 def _in_own_folders(query: Query) -> _Masks:
@@ -84,30 +68,26 @@ def _in_own_folders(query: Query) -> _Masks:
     return own if is_usable and not query.stand_in else {}
 
 
-def _by_name(query: Query) -> tuple[_Masks, list[str]]:
-    """Group masks by the image that they are named after. Also returns those with no image."""
-    labels = query.label_pictures or query.arrays
-    paths = labels.paths if labels else sorted(query.masks)
-    owners = Owners(path for path in query.pictures.paths if path not in query.masks)
-    own, orphans = _Masks(), []
+def _by_name(query: Query) -> _Masks:
+    """Group masks by the image that they are named after."""
+    paths, owners, own = (
+        query.label_files.paths if query.label_files else [],
+        query.owners,
+        _Masks(),
+    )
     for path in paths:
         image, suffix = owners.with_suffix(stem_of(path)) or ("", "")
         if image and _SUFFIX.fullmatch(suffix):
             own.setdefault(image, []).append(path)
-        else:
-            orphans.append(path)
     # a.png beside a_mask.png, or one name in two folders, are alternatives and not parts.
     for image, masks in own.items():
         stems = list(map(stem_of, masks))
         is_numbered = any(stem[-1] in "0123456789)" and stem != stem_of(image) for stem in stems)
         if masks[1:] and (len(set(stems)) < len(stems) or not is_numbered):
-            return {}, []
+            return {}
     if own:
-        return own, orphans
+        return own
     for path in paths:
         if owner := owners.named_as(Path(path).parent.name) or owners.with_number(stem_of(path)):
             own.setdefault(owner, []).append(path)
-    return own, sorted(set(paths).difference(*own.values()))
-
-
-FORM = Form(find)
+    return own

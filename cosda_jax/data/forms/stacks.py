@@ -4,7 +4,6 @@ import itertools
 import os
 
 from cosda_jax.data.bad_files import BadFileError
-from cosda_jax.data.forms.base import Form, Found, Query
 from cosda_jax.data.listing.pairing import Listing
 from cosda_jax.data.listing.samples import Sample
 from cosda_jax.data.pictures.files import Channels, File, location, path_of
@@ -13,18 +12,11 @@ from cosda_jax.data.pictures.stacks import grid_mismatch, pages_of
 from cosda_jax.errors import CosdaError
 
 
-def find(query: Query) -> Found | None:
-    """Open unlabelled stacks. Labelled ones are paired by name and split by other forms."""
-    images = query.images()
-    pages = split_stacks(images)
-    return None if pages is images else Found(pages)
-
-
 def split_stacks(listing: Listing) -> Listing:
     """Replace each stack by its pages. Returns `listing` itself if it has no stack."""
     samples, problems, has_stacks = [], [], False
-    for index in range(len(listing.samples)):
-        name, image, label = sample = listing.samples[index]
+    for sample in listing.samples:
+        name, image, label = sample
         pages, labels = pages_in(image), pages_in(label)
         if not (pages or labels):
             samples.append(sample)
@@ -75,6 +67,3 @@ def _mismatch(image: File, pages: int, label: File, labels: int) -> str:
         "Give each page its label. If the pages are channels, save them as such, with ImageJ or as "
         "OME-TIFF."
     )
-
-
-FORM = Form(find)

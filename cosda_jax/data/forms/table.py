@@ -1,62 +1,57 @@
-"""Lists every label form. A set is read by the first form of its kind that recognises it."""
+"""Lists every label form, and recognises the one that a set is stored in."""
 
+import re
+
+from cosda_jax import texts
 from cosda_jax.data.forms import (
-    arrays,
-    cityscapes,
-    class_masks,
     coco,
     cvat,
-    data_yaml,
     geojson,
-    geojson_pixels,
-    gta5,
-    label_folders,
+    label_files,
     labelme,
     labelme_folders,
-    leftovers,
-    masks_beside,
-    nnunet,
-    one_hot,
-    several_masks,
-    split_lists,
-    stacks,
-    synthia,
+    public_sets,
     tfds,
-    unread_exports,
-    voc,
     yolo,
 )
 from cosda_jax.data.forms.base import Form, Found, Kind, Query
-from cosda_jax.data.listing.pairing import Listing
+from cosda_jax.data.forms.stacks import split_stacks
+from cosda_jax.errors import CosdaError
 
+# The order matters only to a set that holds its labels twice, as masks beside the shapes that they
+# were drawn from. The earlier form is then read, and the other's files are named as unread.
 FORMS: dict[str, Form] = {
-    "voc": voc.FORM,  # before the others, which would take images that its lists leave out
-    # These three only narrow the query.
-    "ultralytics yaml": data_yaml.FORM,
-    "nnu-net": nnunet.FORM,
-    "split lists": split_lists.FORM,
-    "channel files": nnunet.CHANNELS_FORM,
     "labelme folders": labelme_folders.FORM,
-    "several masks": several_masks.FORM,
-    "mask for each class": class_masks.FORM,
-    "one-hot bands": one_hot.FORM,
-    # Masks come before shapes: a set that has both was most often drawn from those shapes.
-    "label folders": label_folders.FORM,
-    "masks beside photos": masks_beside.FORM,
-    "npy masks": arrays.FORM,
+    "label files": label_files.FORM,
     "labelme json": labelme.FORM,
     "coco json": coco.FORM,
     "cvat xml": cvat.FORM,
     "yolo text": yolo.FORM,
     "geojson": geojson.FORM,
-    "geojson in pixels": geojson_pixels.FORM,
-    "unread exports": unread_exports.FORM,
-    "stacks": stacks.FORM,
-    "gta5": gta5.FORM,
-    "synthia": synthia.FORM,
-    "cityscapes": cityscapes.FORM,
+    "gta5": public_sets.GTA5,
+    "synthia": public_sets.SYNTHIA,
+    "cityscapes": public_sets.CITYSCAPES,
     "tfds": tfds.FORM,
 }
+
+# The formats that no form reads: a sign in the file's text, the format's name, and what to export.
+_UNREAD = (
+    (
+        r'shape_attributes|"_via_|"vid"\s*:[^{}]*"xy"',
+        "a file of the VGG Image Annotator (VIA)",
+        "In VIA, choose Annotation > Export Annotations (COCO format).",
+    ),
+    (
+        r'"classTitle"|"size"\s*:\s*\{[^{}]*\}\s*,\s*"objects"',
+        "Supervisely's own JSON",
+        "In Supervisely, export the project as COCO or as masks.",
+    ),
+    (
+        r'"(polygon|brush|rectangle)labels"',
+        "Label Studio's own JSON",
+        "In Label Studio, export the project as COCO.",
+    ),
+)
 
 
 def kinds() -> dict[str, Kind]:
@@ -64,19 +59,21 @@ def kinds() -> dict[str, Kind]:
     return {form.kind.name: form.kind for form in FORMS.values()}
 
 
-def find(kind: Kind, query: Query) -> Found:
-    """Try the forms of `kind` in order. A set that none recognises is images without labels."""
+def recognise(kind: Kind, query: Query) -> Found:
+    """Open the set in its form. One that no form recognises is images without labels."""
     for form in FORMS.values():
-        result = form.find(query) if form.kind == kind else None
-        if isinstance(result, Found):
-            return _with_notes(query, result)
-        query = result or query
-    return _with_notes(query, Found(query.images()))
+        if form.kind == kind and (found := form.find(query)):
+            return found
+    for path in query.documents(".json", ".xml", ".csv") if query.coding else ():
+        _refuse_if_meant_as_labels(path)
+    return Found(split_stacks(query.images()))
 
 
-def _with_notes(query: Query, found: Found) -> Found:
-    """Add the query's own problems and notes, and a warning of unused label files."""
-    samples, problems, notes = found.listing
-    notes = [*query.notes, *notes, *leftovers.notes(query, found)]
-    listing = Listing(samples, list(dict.fromkeys([*query.problems, *problems])), notes)
-    return found._replace(listing=listing, is_ct=query.is_ct)
+def _refuse_if_meant_as_labels(path: str) -> None:
+    """Raise for a format that is not read, and for a file too damaged to show its format."""
+    text = texts.glance(path)
+    for sign, name, mend in _UNREAD:
+        if re.search(sign, text):
+            raise CosdaError(f"{path} is {name}, which is not read. {mend}")
+    if not path.lower().endswith(".csv") and not text.rstrip("\x1a").endswith(("}", "]", ">")):
+        raise CosdaError(f"{path} is empty or cut short. Export it again, or remove it.")

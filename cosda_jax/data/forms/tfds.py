@@ -1,12 +1,13 @@
 """Reads Cityscapes as tensorflow-datasets prepares it, without TensorFlow or the network."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 from cosda_jax.data.bad_files import BadFileError
 from cosda_jax.data.forms.base import Form, Found, Kind, Query
 from cosda_jax.data.forms.label_pictures import picture_reader
-from cosda_jax.data.labels.numberings import CITYSCAPES_NUMBERING
+from cosda_jax.data.labels.storage import CITYSCAPES_NUMBERING
 from cosda_jax.data.listing.pairing import Listing
 from cosda_jax.data.listing.samples import Sample
 from cosda_jax.data.pictures.files import Stored
@@ -27,7 +28,7 @@ def find(query: Query) -> Found:
 FORM = Form(find, Kind("tfds", numbering=CITYSCAPES_NUMBERING, needs_split=True, in_records=True))
 
 
-class _Records:
+class _Records(Sequence[Sample]):
     def __init__(self, root: Path, split: str, *, labelled: bool) -> None:
         # Importing TFDS is slow, and few runs need it.
         import tensorflow_datasets as tfds
@@ -53,7 +54,8 @@ class _Records:
     def __len__(self) -> int:
         return len(self._records)
 
-    def __getitem__(self, index: int) -> Sample:
+    def __getitem__(self, index: Any) -> Any:
+        index = range(len(self))[index]
         try:
             record = self._parse(self._records[index])
             frame, image, label = (_as_bytes(record[feature]) for feature in _FEATURES)

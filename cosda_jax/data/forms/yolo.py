@@ -12,61 +12,59 @@ from cosda_jax import texts
 from cosda_jax.class_files.exports import YAML_SUFFIXES
 from cosda_jax.classes import BACKGROUND, name_key
 from cosda_jax.data.bad_files import BadFileError
-from cosda_jax.data.forms import data_yaml
 from cosda_jax.data.forms.base import Form, Found, Label, LabelReader, Query
 from cosda_jax.data.forms.drawing import Drawer
 from cosda_jax.data.labels import shapes
 from cosda_jax.data.labels.legend import Legend, only_boxes
 from cosda_jax.data.labels.shapes import Canvas, ShapeError, errors_in
 from cosda_jax.data.listing.names import stem_of
-from cosda_jax.data.listing.owners import Owners
 from cosda_jax.data.listing.pairing import Listing
 from cosda_jax.data.listing.samples import Sample
-from cosda_jax.data.prefetch import spread_over
+from cosda_jax.data.pictures.files import path_of
+from cosda_jax.data.selection import data_yaml
 from cosda_jax.errors import CosdaError, some
 
 _ROW = re.compile(r"^\s*\d+(\.0*)?([ \t,;]+[-+.\deE]+){4}", re.MULTILINE)
+_NUMBER = re.compile(r"(?:^|\r)[ \t]*(\d{1,9})(?:\.0*)?\s", re.MULTILINE)
 _NAME_LISTS = ("classes.txt", "obj.names", "classes.names")
 _MARGIN = 0.5  # of the image, by which a point may lie outside it
 _MAX_BYTES = 2**28
-_LOOKED_AT = 512
 
 
 def find(query: Query) -> Found | None:
     """Open a set that YOLO text files label. Returns None if it has none."""
     if not query.coding or not query.has_pictures or not (paths := query.documents(".txt")):
         return None
-    images, owners, files = query.images(), Owners(query.pictures.paths), dict[str, list[str]]()
+    files = dict[str, list[str]]()
     for path in paths:
-        if image := owners.named_as(stem_of(path)):
+        if image := query.owners.named_as(stem_of(path)):
             files.setdefault(image, []).append(path)
     own = {image: _likeliest(paths, image) for image, paths in files.items()}
     if not any(_in_labels(path) or _ROW.search(texts.glance(path)) for path in own.values()):
         return None
-    legend = Legend(query.coding)
-    names, source, warning = _names(query, legend, list(own.values()))
+    legend, images = Legend(query.coding), query.images()
+    names, source = _names(query, legend, list(own.values()))
     drawer = Drawer(query, legend, _has_only_boxes(list(own.values())))
 
     def draw(rows: list[list[str]], canvas: Canvas) -> None:
-        drawn = [(*_shape(row, canvas, names, source), len(row) == 5) for row in rows]
-        for runs, name, is_box in sorted(drawn, key=lambda shape: -shape[0][1::2].sum()):
-            canvas.draw_runs([runs], legend.index(name), is_box=is_box)
+        for row in rows:
+            runs, name = _shape(row, canvas, names, source)
+            canvas.draw_runs([runs], legend.index(name), is_box=len(row) == 5)
 
     def read(sample: Sample) -> Label:
-        with errors_in(path := own.get(str(sample.image), "")):
+        with errors_in(path := own.get(path_of(sample.image), "")):
             rows = _rows(path) if path else []
             return drawer.label(sample, functools.partial(draw, rows), where=path)
 
     folder = os.path.dirname(next(iter(own.values())))
-    listed = [images.samples[index] for index in range(len(images.samples))]
-    samples = [sample._replace(label=own.get(str(sample.image), folder)) for sample in listed]
-    notes = list(images.notes)
-    if bare := [sample.name for sample in listed if sample.image not in own]:
-        notes.append(f"{len(bare)} images have no label file, so are background: {some(bare, 3)}.")
-    boxes = only_boxes(query.name) * drawer.has_only_boxes
-    form = f"YOLO shapes, numbered as in {source}"
-    storage = legend.storage(form, "the smaller wins, as in Ultralytics", warning, boxes)
-    return Found(Listing(samples, images.problems, notes), LabelReader(read, storage), [source])
+    samples = [s._replace(label=own.get(path_of(s.image), folder)) for s in images.samples]
+    bare = [sample.name for sample in samples if path_of(sample.image) not in own]
+    text = f"{len(bare)} images have no label file, so are background: {some(bare, 3)}."
+    first = min(names)
+    form = f"YOLO shapes, numbered as in {source}, where {first} is {names[first]}"
+    storage = legend.storage(form, only_boxes(query.name) * drawer.has_only_boxes)
+    listing = Listing(samples, images.problems, [text] * bool(bare))
+    return Found(listing, LabelReader(read, storage), [source])
 
 
 def _in_labels(path: str) -> bool:
@@ -79,42 +77,38 @@ def _likeliest(paths: list[str], image: str) -> str:
     return max(paths, key=lambda path: (os.path.dirname(path).lower() == usual, _in_labels(path)))
 
 
-def _names(query: Query, legend: Legend, labels: list[str]) -> tuple[dict[int, str], str, str]:
-    """Return the class names by YOLO's numbers, the file that gave them, and any warning."""
+def _names(query: Query, legend: Legend, labels: list[str]) -> tuple[dict[int, str], str]:
+    """Return the class names by YOLO's numbers, and the file that gave them."""
     if found := data_yaml.search(query):
-        return found.names, found.path, ""
+        return found.names, found.path
     for path in query.files:
         if path.lower().endswith(YAML_SUFFIXES) and stem_of(path).lower() == "data":
             raise CosdaError(f"{path} has no `names`. Add them, like names: [crop, weed].")
-    classes, folders, passed_over = legend.classes, set(map(os.path.dirname, labels)), ""
+    folders, names, source = set(map(os.path.dirname, labels)), legend.classes.names, "the classes"
     lists = [path for path in query.files if os.path.basename(path).lower() in _NAME_LISTS]
-    for path in sorted(lists, key=lambda path: os.path.dirname(path) not in folders):
-        lines = texts.read_text(path, texts.MAX_YAML_BYTES).splitlines()
-        listed = [line.strip() for line in lines if line.strip()]
-        keys = list(map(name_key, listed))
-        if BACKGROUND not in keys:
-            if listed:
-                return dict(enumerate(listed)), path, ""
-            continue
-        # A list with a background may only be the file that was written for --classes.
-        is_yolos = os.path.dirname(path) in folders or not path.lower().endswith(".txt")
-        is_yolos |= None not in map(legend.find, listed) and keys != [*map(name_key, classes.names)]
-        if is_yolos or _uses(len(listed) - 1, labels):
-            warning = f"By {path}, YOLO's class {keys.index(BACKGROUND)} is the background."
-            return dict(enumerate(listed)), path, f"{warning} If it is not, remove that line."
-        passed_over = f" {path} is not used for that, as it has a background."
-    listed = [name for index, name in enumerate(classes.names) if index != classes.background]
-    warning = (
-        f"{query.name} has no data.yaml, so YOLO's class 0 is taken to be {listed[0]}, and so on "
-        f"down the classes.{passed_over} If that is wrong, add a data.yaml with its `names`."
-    )
-    return dict(enumerate(listed)), "the classes", warning
-
-
-def _uses(number: int, labels: list[str]) -> bool:
-    """Tell whether a sample of the label files has a shape of the class `number`."""
-    pattern = re.compile(rf"^\s*{number}(\.0*)?\s", re.MULTILINE)
-    return any(pattern.search(texts.glance(labels[i])) for i in spread_over(labels, _LOOKED_AT))
+    for source in sorted(lists, key=lambda path: os.path.dirname(path) not in folders)[:1]:
+        lines = texts.read_text(source, texts.MAX_YAML_BYTES).splitlines()
+        names = tuple(line.strip() for line in lines if line.strip()) or names
+        # Elsewhere, a classes.txt may only be the file that was written for --classes.
+        if os.path.dirname(source) in folders or not source.lower().endswith(".txt"):
+            return dict(enumerate(names)), source
+    objects = [name for name in names if name_key(name) != BACKGROUND]
+    if len(objects) == len(names):
+        return dict(enumerate(names)), source
+    # YOLO has no background, so its numbers may or may not count this one.
+    used = {int(number) for path in labels for number in _NUMBER.findall(texts.glance(path))}
+    fitting = [
+        own
+        for own in (objects, list(names))
+        if all(n < len(own) and name_key(own[n]) != BACKGROUND for n in used)
+    ]
+    if any(fitting[0][n] != own[n] for own in fitting for n in used):
+        raise CosdaError(
+            f"{query.name} has no data.yaml, so its numbers may or may not count the background. "
+            f"Add one with names: [{', '.join(objects)}] if they do not, or with names: "
+            f"[{', '.join(names)}] if they do."
+        )
+    return dict(enumerate(fitting[0] if fitting else names)), source
 
 
 def _rows(path: str) -> list[list[str]]:

@@ -3,17 +3,19 @@
 Each suggested fix must be safe: following it may not lead to labels being misread.
 """
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Sequence
 
 from cosda_jax.classes import IGNORE
-from cosda_jax.data.labels.lookup import INVALID, value_table
-from cosda_jax.data.labels.numberings import CITYSCAPES_NUMBERING
-from cosda_jax.data.labels.storage import Coding
+from cosda_jax.data.labels.storage import CITYSCAPES_NUMBERING, INVALID, Coding, value_table
 from cosda_jax.errors import some
 
 TRAIN_IDS_MEND = (
     "If these are train ids and not label ids, name the files *_labelTrainIds.png, or give the "
     "set as folder:PATH."
+)
+BY_COLORS = (
+    "Give each class its colour in --classes, as in `road #804080`, so that colours decide and "
+    "not indices."
 )
 _TABLE_MEND = "give each value its class in a classes file under the header `value,name`"
 
@@ -27,13 +29,13 @@ def for_set(used: Collection[int], coding: Coding) -> str:
     if 0 not in used and _unknown(used, coding) == [count]:
         return (
             f"seem to count from 1: they hold {count}, one past the last class, and no class 0. "
-            f"If so, give this as the classes file:\n{_table(range(1, count + 1), coding)}"
+            f"If so, give this as the classes file:\n{_table(enumerate(classes.names, 1))}"
         )
     if len(used) == count and used[-1] > count and not classes.is_cityscapes:
         return (
             f"hold the values {some(used, 8)}, not 0 to {count - 1}. Give a classes file that "
             "puts each name beside its own value. If the order is the same, that is:\n"
-            f"{_table(used, coding)}"
+            f"{_table(zip(used, classes.names, strict=True))}"
         )
     return ""
 
@@ -62,7 +64,7 @@ def for_values(used: list[int], coding: Coding) -> str:
     if classes.is_cityscapes and wrong[-1] <= CITYSCAPES_NUMBERING.highest and wrong != [count]:
         mend = (
             "These may be Cityscapes label ids where train ids are expected; check the kind. For "
-            "other classes, pass --classes."
+            f"other classes or ids, {_TABLE_MEND}."
         )
     elif wrong == [count]:
         mend = (
@@ -85,6 +87,16 @@ def for_values(used: list[int], coding: Coding) -> str:
     )
 
 
+def for_255(coding: Coding, with_255: str, with_1: str) -> str:
+    """Explain that 255 may be void or the second class, since these two labels differ."""
+    rows = zip((0, 1, IGNORE), (*coding.classes.names, coding.classes.names[1]), strict=True)
+    return (
+        f"leave open what 255 means: {with_255} holds 0 and 255, but {with_1} holds 1. If 255 is "
+        "void, pass --ignore-label 255. If it is the second class, give this as the classes file:\n"
+        + _table(rows)
+    )
+
+
 def for_mask(used: list[int]) -> str:
     """Explain that a label with the values `used` does not fit a set of binary masks."""
     return (
@@ -97,6 +109,6 @@ def _unknown(used: Sequence[int], coding: Coding) -> list[int]:
     return [value for value in used if value_table(coding)[value] == INVALID]
 
 
-def _table(values: Sequence[int], coding: Coding) -> str:
-    names = (f'"{name}"' if "," in name else name for name in coding.classes.names)
-    return "\n".join(["value,name", *map("{},{}".format, values, names)])
+def _table(rows: Iterable[tuple[int, str]]) -> str:
+    lines = (f'{value},"{name}"' if "," in name else f"{value},{name}" for value, name in rows)
+    return "\n".join(["value,name", *lines])

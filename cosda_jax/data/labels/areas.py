@@ -1,29 +1,89 @@
-"""Finds the areas of interest among GeoJSON polygons: outlines of the ground that was labelled.
+"""Tells the objects among GeoJSON polygons from the areas of interest.
 
-Such an outline is no object. What lies outside it was never looked at, and so is void.
+Such an area outlines what was labelled. What lies outside it was never looked at, and so is void.
 """
 
-import math
 import re
-from collections.abc import Callable
 from pathlib import Path
+from typing import NamedTuple
 
-import numpy as np
+import shapely
 
-from cosda_jax.classes import name_key
-from cosda_jax.data.labels.cautions import Caution
-from cosda_jax.data.labels.feature_classes import class_in_name, text_of, words_of
-from cosda_jax.data.labels.features import Polygon, bounds_of, extent_of
+from cosda_jax.classes import IGNORE, name_key
+from cosda_jax.data.labels import cautions
+from cosda_jax.data.labels.feature_classes import class_in_name, stated_classes, text_of
+from cosda_jax.data.labels.features import Polygon
 from cosda_jax.data.labels.legend import Legend
-from cosda_jax.errors import some
+from cosda_jax.data.labels.storage import Coding
+from cosda_jax.errors import CosdaError, some
 
 _NAME = re.compile(r"[ar]ois?|(areas?|regions?) of interest|(study|label+ed|annotated) area")
 _NAMING_KEYS = ("name", "type", "class", "label", "classification", "category")
 _QUPATHS_NAME = "region*"
-_PROBES = 64  # polygons that are tested for lying inside another
+_AS_AREA = "If it outlines the labelled area, name it aoi.geojson, or give it the `class` aoi."
 
 
-def named_as_areas(polygons: list[Polygon], legend: Legend) -> set[Polygon]:
+class Meaning(NamedTuple):
+    """What a set's polygons stand for."""
+
+    classes: dict[Polygon, int]
+    areas: set[Polygon]
+    rule: str  # in words, for the line that `inspect` prints
+    warnings: list[str]
+
+
+def interpret(
+    polygons: list[Polygon], coding: Coding, tiles: set[str], *, in_pixels: bool
+) -> Meaning:
+    """Give each polygon a class, or find it to be an area. Refuse one that could be either.
+
+    `tiles` are the files that are named after an image, and so after no class.
+    """
+    legend = Legend(coding)
+    areas = _named_as_areas(polygons, legend)
+    objects = [polygon for polygon in polygons if polygon not in areas]
+    classes, rule = stated_classes(objects, coding, tiles)
+    rest = [polygon for polygon in objects if polygon not in classes]
+    groups: dict[str, list[Polygon]] = {}  # that share their coordinates
+    for polygon in objects if rest else ():
+        groups.setdefault(polygon.path * in_pixels, []).append(polygon)
+    nested = [
+        pair
+        for own in groups.values()
+        for pair in _nested([p for p in own if p not in classes], own)
+    ]
+    if in_pixels:  # QuPath's objects lie inside the unclassified regions in which they were sought
+        regions = {
+            outer for outer, inner in nested if inner in classes or _is_found_in(outer, inner)
+        }
+        files = {region.path for region in regions}
+        areas |= regions | {polygon for polygon in objects if polygon.path in files}
+        rest = [polygon for polygon in rest if polygon not in regions]
+        nested = [pair for pair in nested if pair[0] not in regions]
+    findings = []
+    if rest and legend.foreground is not None and legend.foreground not in classes.values():
+        _refuse_doubts(rest, nested, legend.classes.names[legend.foreground], tiles)
+        classes |= dict.fromkeys(rest, legend.foreground)
+        rule = rule or f"all {legend.classes.names[legend.foreground]}"
+    elif rest:
+        stating = {polygon.path for polygon in classes} | (tiles if classes else set())
+        doubtful = [outer for outer, inner in nested if inner in classes]
+        for polygon in [*doubtful, *(p for p in rest if p.path not in stating)][:1]:
+            raise CosdaError(
+                f"{polygon.path} has a feature with no class among its properties "
+                f"({some(list(polygon.properties)) or 'none'}). If it is an object, give it a "
+                f"property `class` with the name of one. {_AS_AREA}"
+            )
+        classes |= dict.fromkeys(rest, IGNORE)
+        findings = [cautions.Finding(cautions.UNCLASSED, 1, polygon.path) for polygon in rest]
+    if areas:
+        rule += (
+            f", and void outside the area of interest in {some(sorted({p.path for p in areas}), 2)}"
+        )
+    return Meaning(classes, areas, rule, cautions.summarize(findings))
+
+
+def _named_as_areas(polygons: list[Polygon], legend: Legend) -> set[Polygon]:
     """Return the polygons that their file, folder or a property calls an area of interest.
 
     If all are called so, as in AOI_2_Vegas.geojson, the name is only that of the place.
@@ -35,72 +95,55 @@ def named_as_areas(polygons: list[Polygon], legend: Legend) -> set[Polygon]:
     def is_area(polygon: Polygon) -> bool:
         texts = [text_of(v) for key, v in polygon.properties.items() if key.lower() in _NAMING_KEYS]
         keys = [name_key(text).rstrip(" 0123456789") for text in texts]
-        if not (
-            polygon.path in files or any(k == _QUPATHS_NAME or _NAME.fullmatch(k) for k in keys)
-        ):
-            return False
-        return all(legend.find(text_of(value)) is None for value in polygon.properties.values())
+        is_named = polygon.path in files or any(
+            k == _QUPATHS_NAME or _NAME.fullmatch(k) for k in keys
+        )
+        return is_named and all(
+            legend.find(text_of(v)) is None for v in polygon.properties.values()
+        )
 
     areas = set(filter(is_area, polygons))
     return areas if len(areas) < len(polygons) else set()
 
 
-def enclosing(
-    polygons: list[Polygon], is_stated: Callable[[Polygon], bool], tiles: set[str]
-) -> set[Polygon]:
-    """Return the polygons without a class that enclose the others, and so look like an area.
-
-    That is a file which encloses most of the other files, or one polygon around all others. `tiles`
-    are the files that are named after an image, which are not taken as a whole.
-    """
-    files: dict[str, list[Polygon]] = {}
-    for polygon in polygons:
-        files.setdefault(polygon.path, []).append(polygon)
-    probes = polygons[:: math.ceil(len(polygons) / _PROBES) or 1]
-    found = set()
-    for path, own in files.items():
-        others = [probe for probe in probes if probe.path != path]
-        is_possible = others and path not in tiles and not any(map(is_stated, own))
-        if is_possible and _encloses(own, others, len(others) // 2 + 1):
-            found.update(own)
-    if polygons and not found:
-        largest = polygons[_sizes(bounds_of(polygons)).argmax()]
-        others = [probe for probe in probes if probe is not largest]
-        is_enough = len(others) > 1 or any(map(is_stated, others))
-        if is_enough and not is_stated(largest) and _encloses([largest], others, len(others)):
-            found.add(largest)
-    return found
-
-
-def guess_warning(areas: set[Polygon]) -> list[str]:
-    """Word the warning that `enclosing` has found these areas, if there are any."""
-    text = (
-        f"An outline in {some(sorted({area.path for area in areas}), 3)} has no class and encloses "
-        "the other features. It is read as the labelled area, and what lies outside it as void. "
-        "If it is an object, give it a property `class`."
-    )
-    return [Caution(text)] if areas else []
-
-
 def _names_area(path: str) -> bool:
-    in_stem = re.search(rf"\b({_NAME.pattern})\b", " ".join(words_of(path)))
+    in_stem = re.search(rf"\b({_NAME.pattern})\b", _words(path))
     return bool(in_stem or _NAME.fullmatch(name_key(Path(path).parent.name)))
 
 
-def _encloses(outer: list[Polygon], inner: list[Polygon], fewest: int) -> bool:
-    """Tell whether at least `fewest` of `inner` have their centre in a larger one of `outer`."""
-    boxes, (left, bottom, right, top) = bounds_of(inner), extent_of(outer)
-    centres = (boxes[:, :2] + boxes[:, 2:]) / 2
-    is_near = ((centres >= (left, bottom)) & (centres <= (right, top))).all(1)
-    if is_near.sum() < fewest:
-        return False
-    around, count = bounds_of(outer), 0
-    for centre, size in zip(centres[is_near], _sizes(boxes)[is_near], strict=True):
-        holds = (around[:, :2] <= centre).all(1) & (around[:, 2:] >= centre).all(1)
-        candidates = np.flatnonzero(holds & (_sizes(around) > 2 * size))
-        count += any(outer[index].contains(*centre) for index in candidates)
-    return count >= fewest
+def _words(path: str) -> str:
+    return " ".join(re.findall(r"[^\W\d_]+", name_key(Path(path).stem)))
 
 
-def _sizes(boxes: np.ndarray) -> np.ndarray:
-    return (boxes[:, 2:] - boxes[:, :2]).prod(1)
+def _nested(outers: list[Polygon], others: list[Polygon]) -> list[tuple[Polygon, Polygon]]:
+    """Pair each of `outers` with the far smaller `others` that have their centre in it."""
+    if not outers:
+        return []
+    centres = shapely.STRtree(shapely.centroid([polygon.shape for polygon in others]))
+    found = centres.query([polygon.shape for polygon in outers], "contains").T
+    pairs = ((outers[i], others[j]) for i, j in found.tolist())
+    return [(a, b) for a, b in pairs if a is not b and a.shape.area > 2 * b.shape.area]
+
+
+def _is_found_in(outer: Polygon, inner: Polygon) -> bool:
+    kinds = [polygon.properties.get("objectType") for polygon in (outer, inner)]
+    return kinds[0] == "annotation" and kinds[1] in ("detection", "cell")
+
+
+def _refuse_doubts(
+    polygons: list[Polygon], nested: list[tuple[Polygon, Polygon]], name: str, tiles: set[str]
+) -> None:
+    """Raise if polygons that state no class may not all be of the class `name`."""
+    outers, inners = ({pair[side] for pair in nested} for side in (0, 1))
+    if len(inners) > max(1, (len(polygons) - len(outers)) / 2):
+        raise CosdaError(
+            f"An outline in {nested[0][0].path} has no class, and encloses others. If it is "
+            f"an object, give it the property `class` {name}, and the others too. {_AS_AREA}"
+        )
+    kinds = {"" if path in tiles else _words(path): path for path in {p.path: 0 for p in polygons}}
+    if len(kinds) > 1:
+        raise CosdaError(
+            f"{some(sorted(kinds.values()), 3)} state no class, and may hold different things. Put "
+            f"those of the class {name} in a folder of that name, and move any other away. "
+            f"{_AS_AREA}"
+        )

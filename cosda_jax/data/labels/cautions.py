@@ -1,13 +1,18 @@
 """Defines the warnings that labels may be wrong or incomplete, and sums them up for a set."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from cosda_jax.errors import some
 
 COVERED = (
-    "Some shapes or masks are wholly covered by another class, and are lost. Change their order "
-    "if they should show."
+    "Some shapes or masks are wholly covered by another class, and are lost. Redraw or "
+    "reorder them if they should show."
+)
+UNCLASSED = "Some features have no class, although others do. They are void."
+FILLED = (
+    "Some objects have a polygon inside another, which is filled, as their `area` says. "
+    "If those are holes, remove or correct `area`."
 )
 BOXES = (
     "Some shapes are boxes among outlines, and are filled as rectangles. Redraw them as polygons "
@@ -20,12 +25,23 @@ TAGGED_PHOTO = (
 )
 
 
-class Caution(str):
-    """A warning after which `inspect` does not say "No problems"."""
+class Remark(str):
+    """A note that only says how a set is read. Any other note is a warning."""
+
+
+class Unused(str):
+    """A warning that the files at `paths` were not read."""
+
+    paths: Sequence[str]
+
+    def __new__(cls, text: str, paths: Sequence[str]) -> "Unused":
+        note = super().__new__(cls, text)
+        note.paths = paths
+        return note
 
 
 class Finding(NamedTuple):
-    """A reason for caution that showed while one label was read."""
+    """A warning or a remark that came up while one label was read."""
 
     text: str  # the same for every label with this kind of flaw
     shapes: int = 0  # how many it concerns, if it is about shapes
@@ -37,13 +53,13 @@ def left_out(kind: str) -> str:
     return f"Some shapes are left out: {kind[:60]}."
 
 
-def summarize(findings: Iterable[Finding]) -> list[Caution]:
-    """Give one warning for each kind of finding, with its count and its first few files."""
+def summarize(findings: Iterable[Finding]) -> list[str]:
+    """Give one note for each kind of finding, with its count and its first few files."""
     kinds: dict[str, list[Finding]] = {}
     for finding in findings:
         kinds.setdefault(finding.text, []).append(finding)
-    cautions = []
+    notes = []
     for text, alike in kinds.items():
-        count, files = sum(each.shapes for each in alike), some([each.where for each in alike])
-        cautions.append(Caution(f"{text} {f'Found {count}' if count else 'Found'} in {files}."))
-    return cautions
+        count, files = sum(e.shapes for e in alike), some([*dict.fromkeys(e.where for e in alike)])
+        notes.append(type(text)(f"{text} {f'Found {count}' if count else 'Found'} in {files}."))
+    return notes

@@ -1,16 +1,25 @@
 """Decodes one label picture to class indices, by the encoding that was decided for its set."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from cosda_jax.classes import IGNORE
 from cosda_jax.data.bad_files import BadFileError
-from cosda_jax.data.labels import advice, masks, palettes
-from cosda_jax.data.labels.lookup import INVALID, look_up_colors, value_table
-from cosda_jax.data.labels.readings import readings_of, undo_scaling
-from cosda_jax.data.labels.storage import Coding, Storage
+from cosda_jax.data.labels import advice, masks
+from cosda_jax.data.labels.storage import (
+    INVALID,
+    Coding,
+    Encoding,
+    PaletteEntry,
+    Storage,
+    look_up_colors,
+    value_table,
+)
 from cosda_jax.data.labels.stored import StoredLabel, red_channel
 
 _ROWS = 256
+_DEEP_SCALE = 257  # takes 8-bit values to the whole 16-bit range
 
 
 def decode(label: StoredLabel, coding: Coding, storage: Storage) -> np.ndarray:
@@ -32,7 +41,7 @@ def decode(label: StoredLabel, coding: Coding, storage: Storage) -> np.ndarray:
 
 
 def from_colors(label: StoredLabel, coding: Coding) -> np.ndarray:
-    """MaskKind up the class of each pixel's colour. A colour that no class has is refused."""
+    """Look up the class of each pixel's colour. A colour that no class has is refused."""
     result = np.empty(label.values.shape[:2], np.uint8)
     for top in range(0, len(result), _ROWS):  # in strips, to spare memory
         colors = label.values[top : top + _ROWS]
@@ -87,11 +96,15 @@ def _from_mask(label: StoredLabel, coding: Coding, storage: Storage) -> np.ndarr
 
 def _from_numbers(label: StoredLabel, coding: Coding, storage: Storage) -> np.ndarray:
     form, readings = readings_of(label, coding)
-    form = form or storage.form
-    if form not in readings:
-        form = next(iter(readings))
+    fitting = [form] if form else [own for own in readings if own in storage.forms]
+    form = (*fitting, *readings)[0]
+    if any((readings[own] != readings[form]).any() for own in fitting):
+        raise BadFileError(
+            f"{label.where} can be read by its {' or by its '.join(f'{own}s' for own in fitting)}, "
+            "and the set has labels of both kinds. Save all of them in one way."
+        )
     if form == "number" and storage.entries:  # noqa: SIM102
-        if fault := palettes.disagreement(storage.entries, palettes.used_entries(label)):
+        if fault := disagreement(storage.entries, used_entries(label)):
             raise BadFileError(fault)
     result = readings[form]
     if result.min() == INVALID:
@@ -99,3 +112,94 @@ def _from_numbers(label: StoredLabel, coding: Coding, storage: Storage) -> np.nd
     lookup = np.zeros(label.used[-1] + 1, np.uint8)
     lookup[label.used] = result
     return lookup[label.values]
+
+
+def undo_scaling(label: StoredLabel, coding: Coding) -> StoredLabel:
+    """Undo the scaling of 8-bit values to 16 bits, and drop SYNTHIA's instance channels."""
+    values = label.values
+    if values.itemsize == 1:
+        return label
+    if value_table(coding)[values].min() == INVALID and not (values % _DEEP_SCALE).any():
+        narrow = label.with_values((values // _DEEP_SCALE).astype(np.uint8))
+        return narrow._replace(has_channels=label.has_channels)
+    if values.ndim == 3 and coding.numbering and coding.numbering.has_instances:
+        return label.with_values(values[..., 0])
+    return label
+
+
+def readings_of(label: StoredLabel, coding: Coding) -> tuple[Encoding, dict[Encoding, np.ndarray]]:
+    """Return the encoding that this label proves, or None, and every possible reading.
+
+    The readings map an encoding to the class of each value in `label.used`, likeliest first.
+    """
+    table, palette, used, colors = value_table(coding), label.palette, label.used, label.colors
+    by_number, by_grey = table[used], table[colors[:, 0]]
+    by_color = look_up_colors(colors, coding.classes)
+    readings: dict[Encoding, np.ndarray] = {"number": by_number}
+    if _may_be_color(label, coding) and by_color.min() != INVALID:
+        readings["color"] = by_color
+    if palette is not None and _is_grey(palette) and by_grey.min() != INVALID:
+        readings["grey"] = by_grey
+        # Nobody draws with near-black, so such greys are values, unless a class has that colour.
+        are_values = (colors % 255).any() or (coding.classes.values and label.is_compact)
+        if are_values and (by_color == by_grey).all() | ("color" not in readings):
+            return "grey", readings
+        if are_values:
+            return None, {"color": by_color, "grey": by_grey}
+
+    if "color" in readings and (by_color != IGNORE).any():
+        borrowed = coding.numbering.with_borrowed_colors if coding.numbering else ()
+        differs = (by_color != by_number) & ~np.isin(used, (*coding.ignored, *borrowed))
+        if palette is not None:
+            # A PNG optimiser renumbers the palette, and drops the entries that are not used.
+            telling = differs if len(palette) == len(used) else differs & (by_color != IGNORE)
+            return "color" if telling.any() else "number", readings
+        if by_number.min() == INVALID:
+            return "color", readings
+        return None, {"color": by_color, "number": by_number}
+    return "number" if len(readings) == 1 else None, readings
+
+
+def _may_be_color(label: StoredLabel, coding: Coding) -> bool:
+    """Tell whether the label may hold colours. Plain grey may if a class is white or all grey."""
+    colors = coding.classes.colors
+    are_greys = bool(colors) and _is_grey(np.array(colors))
+    return label.palette is not None or label.has_channels or (255,) * 3 in colors or are_greys
+
+
+def _is_grey(colors: np.ndarray) -> bool:
+    return bool((colors == colors[:, :1]).all())
+
+
+def used_entries(label: StoredLabel) -> list[PaletteEntry]:
+    """Return the palette entries that a label uses, if their colours are distinct."""
+    if label.palette is None or len(np.unique(label.colors, axis=0)) < len(label.used):
+        return []
+    # A lone entry of a palette that draws everything alike says nothing either.
+    if len(label.palette) > 2 and not np.ptp(label.palette, axis=0).any() and label.used[0]:
+        return []
+    pairs = zip(label.used.tolist(), map(tuple, label.colors.tolist()), strict=True)
+    return [PaletteEntry(number, color, label.where, label.is_compact) for number, color in pairs]
+
+
+def disagreement(known: Iterable[PaletteEntry], own: list[PaletteEntry]) -> str:
+    """Explain how one label's palette entries conflict with the `known` ones, or return "".
+
+    Two tools may draw the same indices in different colours. Only signs of renumbering count as a
+    conflict.
+    """
+    numbers, colors = {s.number: s for s in own}, {s.color: s for s in own}
+    for other in known:
+        if (same := colors.get(other.color)) and same.number != other.number:
+            if same.is_compact or other.is_compact or any(other.color):
+                return (
+                    f"The palettes disagree: the colour {same.color} has the index {same.number} "
+                    f"in {same.where}, but {other.number} in {other.where}. {advice.BY_COLORS}"
+                )
+        elif (same := numbers.get(other.number)) and same.color != other.color:  # noqa: SIM102
+            if same.is_compact and other.is_compact:
+                return (
+                    f"The palettes disagree: the index {same.number} is {same.color} in "
+                    f"{same.where}, but {other.color} in {other.where}. {advice.BY_COLORS}"
+                )
+    return ""

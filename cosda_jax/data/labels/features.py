@@ -1,19 +1,17 @@
 """Parses a GeoJSON file into polygons with their properties."""
 
 import dataclasses
-import re
 from collections import Counter
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
+import shapely
 
 from cosda_jax import texts
 from cosda_jax.data.labels import shapes
 from cosda_jax.data.labels.shapes import ShapeError, errors_in
 from cosda_jax.errors import CosdaError
-
-_TYPE = re.compile(r'"type"\s*:\s*"Feature(Collection)?"')
 
 
 @dataclasses.dataclass(eq=False, slots=True)
@@ -21,18 +19,8 @@ class Polygon:
     """One polygon of a feature. A feature of several polygons gives one of these for each."""
 
     path: str
-    rings: list[np.ndarray]  # closed, [N, 2]: the outline, then its holes
-    bounds: tuple[float, ...]  # left, bottom, right and top
+    shape: shapely.Polygon
     properties: dict[str, Any]
-
-    def contains(self, x: float, y: float) -> bool:
-        """Tell whether a point is inside, by counting the edges that a ray from it crosses."""
-        crossings = 0
-        for ring in self.rings:
-            spans = (ring[:-1, 1] > y) != (ring[1:, 1] > y)
-            (x0, y0), (x1, y1) = ring[:-1][spans].T, ring[1:][spans].T
-            crossings += int((x < x0 + (y - y0) * (x1 - x0) / (y1 - y0)).sum())
-        return crossings % 2 == 1
 
 
 class Layer(NamedTuple):
@@ -44,37 +32,41 @@ class Layer(NamedTuple):
     left_out: Counter[str]  # geometries without an area, by type
 
 
-def is_geojson(path: str) -> bool:
-    """Tell by its name, or else by the two ends of its text, whether a JSON file is GeoJSON."""
-    return path.lower().endswith(".geojson") or bool(_TYPE.search(texts.glance(path)))
-
-
 def read_layer(path: str) -> Layer:
     """Read a collection of features, a single feature or geometry, or QuPath's plain list."""
-    polygons, left_out = [], Counter[str]()
+    polygons, left_out, planes = [], Counter[str](), set()
     with errors_in(path, CosdaError):
         content = texts.read_json(path)
-        if isinstance(content, list):
-            content = {"type": "FeatureCollection", "features": content}
-        features = content["features"] if content["type"] == "FeatureCollection" else [content]
-        for feature in features:
+        for feature in _features(content):
             geometry = feature["geometry"] if feature["type"] == "Feature" else feature
             properties = dict(feature.get("properties") or {})
-            for rings in _polygons(geometry, left_out):
-                bounds = (*rings[0].min(0).tolist(), *rings[0].max(0).tolist())
-                polygons.append(Polygon(path, rings, bounds, properties))
-        return Layer(path, content.get("crs"), polygons, left_out)
-
-
-def bounds_of(polygons: list[Polygon]) -> np.ndarray:
-    """Return the polygons' bounding boxes, as [N, 4]."""
-    return np.reshape([polygon.bounds for polygon in polygons], (-1, 4))
+            properties.pop("childObjects", None)
+            plane = (geometry or {}).get("plane") or {}
+            planes.add((plane.get("z", 0), plane.get("t", 0)))
+            for outline, *holes in _polygons(geometry, left_out):
+                polygons.append(Polygon(path, shapely.Polygon(outline, holes), properties))
+        if len(planes) > 1:
+            raise ShapeError(
+                f"has outlines on {len(planes)} planes of a stack, but a file labels one image. "
+                "Save each plane as an image, with a GeoJSON file of that plane's outlines alone."
+            )
+        return Layer(
+            path, content.get("crs") if isinstance(content, dict) else None, polygons, left_out
+        )
 
 
 def extent_of(polygons: list[Polygon]) -> tuple[float, ...]:
-    """Return the box around all of the polygons."""
-    bounds = bounds_of(polygons)
-    return (*bounds[:, :2].min(0, initial=np.inf), *bounds[:, 2:].max(0, initial=-np.inf))
+    """Return the box around all of the polygons, which is NaN if there are none."""
+    return shapely.GeometryCollection([polygon.shape for polygon in polygons]).bounds
+
+
+def _features(content: Any) -> Iterator[dict[str, Any]]:
+    """Yield each feature, and then those that QuPath nests in it."""
+    if not isinstance(content, list) and content["type"] != "FeatureCollection":
+        yield content
+        content = (content.get("properties") or {}).get("childObjects") or []
+    for feature in content if isinstance(content, list) else content["features"]:
+        yield from _features(feature)
 
 
 def _polygons(geometry: Any, left_out: Counter[str]) -> Iterator[list[np.ndarray]]:

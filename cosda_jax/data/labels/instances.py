@@ -45,13 +45,3 @@ def as_ids(labels: Iterable[StoredLabel], coding: Coding) -> Coding | None:
     return coding._replace(
         classes=dataclasses.replace(coding.classes, values=values, ranges=ranges)
     )
-
-
-def warning(name: str, coding: Coding) -> str:
-    """Word the warning that the labels of the set `name` are read as instance ids."""
-    background, thing = coding.classes.names
-    return (
-        f"The labels of {name} seem to give each object an id, so every value above 0 is read as "
-        f"{thing}. If they are classes, name each in --classes. If not, the rows `0,{background}` "
-        f"and `1-{HIGHEST_VALUE},{thing}` there end this warning."
-    )

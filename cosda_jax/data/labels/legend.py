@@ -4,11 +4,9 @@ import numpy as np
 
 from cosda_jax.class_files.rows import VOID_NAME
 from cosda_jax.classes import IGNORE, name_key
-from cosda_jax.data.labels.cautions import COVERED, Finding
-from cosda_jax.data.labels.lookup import value_table
+from cosda_jax.data.bad_files import BadFileError
 from cosda_jax.data.labels.shapes import ShapeError
-from cosda_jax.data.labels.storage import Coding, Storage
-from cosda_jax.data.pictures.pixels import count_values
+from cosda_jax.data.labels.storage import Coding, Storage, value_table
 from cosda_jax.errors import did_you_mean
 
 _LABELMES_BACKGROUND = "_background_"
@@ -23,15 +21,13 @@ class Legend:
     def __init__(self, coding: Coding) -> None:
         self.classes = classes = coding.classes
         self.background = classes.background or 0
-        # A first class that stands in for the background may have shapes too. A spare index
-        # keeps those apart from what no shape covers.
-        self.blank = len(classes) if classes.background is None else self.background
-        self.blank %= IGNORE
+        # Without a class named background, a spare index keeps what no shape covers apart.
+        self.blank = len(classes) % IGNORE if classes.background is None else self.background
         self._exact = {name: index for index, name in enumerate(classes.names)}
         self._loose = {name_key(name): index for name, index in self._exact.items()}
-        self._final = np.arange(IGNORE + 1, dtype=np.uint8)
-        self._final[:-1][len(classes) :] = self.background
-        shown = value_table(coding)[list(classes.class_of_value)]  # less what --ignore-label hides
+        values, self._final = value_table(coding), np.arange(IGNORE + 1, dtype=np.uint8)
+        self._final[:-1][len(classes) :] = IGNORE if values[0] == IGNORE else self.background
+        shown = values[list(classes.class_of_value)]  # less what --ignore-label hides
         self._final[~np.isin(self._final, shown)] = IGNORE
         self._is_plain = self.blank == self.background and set(self._exact.values()) <= set(shown)
 
@@ -59,24 +55,24 @@ class Legend:
             )
         return index
 
-    def finish(self, drawn: np.ndarray) -> tuple[np.ndarray, str]:
-        """Turn a drawn canvas into class indices. Also returns a warning, or ""."""
+    def finish(self, drawn: np.ndarray) -> np.ndarray:
+        """Turn a drawn canvas into class indices."""
         if self._is_plain:
-            return drawn, ""
-        notice = ""
-        if self.blank != self.background and not drawn.all() and (drawn == self.blank).any():
-            notice = (
-                f"{self.classes.names[0]} has shapes of its own, and as the first class also gets "
-                "the pixels that no shape covers. If those are no such thing, put a class named "
-                "background first in --classes."
+            return drawn
+        stands_in = self.blank != self.background and self._final[self.blank] == self.background
+        if stands_in and not drawn.all() and (drawn == self.blank).any():
+            raise BadFileError(
+                f"No class is named background, and the first, {self.classes.names[0]}, has shapes "
+                "of its own, so it is unclear what the other pixels are. If they are background, "
+                "add that class to --classes, or rename the first. If they are void, write the "
+                f"classes under the header `value,name`, with a row `0,{VOID_NAME}`."
             )
-        return self._final[drawn], notice
+        return self._final[drawn]
 
-    def storage(self, form: str, overlaps: str, *warnings: str, noun: str = "shape") -> Storage:
+    def storage(self, form: str, *warnings: str, overlaps: str = "the smaller wins") -> Storage:
         """Describe a set of shapes for `inspect`: its format, overlap rule and warnings."""
-        is_void = self._final[self.background] == IGNORE
-        rest = "void" if is_void else self.classes.names[self.background]
-        text = f"{form}: where they overlap, {overlaps}; what no {noun} covers is {rest}"
+        rest = "void" if self._final[self.blank] == IGNORE else self.classes.names[self.background]
+        text = f"{form}: where they overlap, {overlaps}; what none covers is {rest}"
         return Storage(description=text, warnings=tuple(filter(None, warnings)))
 
 
@@ -86,10 +82,3 @@ def only_boxes(name: str) -> str:
         f"The labels of {name} are all boxes, so the network will learn to draw boxes. For "
         "outlines, export polygons or masks."
     )
-
-
-def lost_classes(painted: set[int], drawn: np.ndarray, legend: Legend) -> list[Finding]:
-    """Report the classes whose masks were `painted`, but which later masks wholly cover."""
-    counts = count_values(drawn)
-    lost = sum(not counts[index] for index in painted - {legend.classes.background})
-    return [Finding(COVERED, lost)] if lost else []

@@ -136,6 +136,37 @@ def decode_runs(runs: np.ndarray) -> np.ndarray:
     return np.repeat(np.arange(len(runs)) % 2 == 1, runs)
 
 
+def merged(parts: Sequence[np.ndarray], *, with_holes: bool) -> np.ndarray:
+    """Join run-length masks. `with_holes` leaves out what an even number of them cover."""
+    places, depths = _depths(parts)
+    turns = np.diff(depths % 2 if with_holes else depths.clip(max=1), prepend=0)
+    return np.diff(places[turns != 0], prepend=0, append=parts[0].sum())
+
+
+def nested(parts: Sequence[np.ndarray]) -> list[bool]:
+    """Tell for each run-length mask whether the others cover all of it."""
+    places, depths = _depths(parts)
+    alone = np.append(0, np.cumsum(depths == 1))  # stretches before each place with only one mask
+    return [not np.diff(alone[np.searchsorted(places, _edges(runs))])[::2].any() for runs in parts]
+
+
+def _depths(parts: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """Return the pixels at which some mask turns on or off, and how many are on from there."""
+    edges = np.concatenate(list(map(_edges, parts)))
+    places, starts, ends = np.unique(edges), np.sort(edges[::2]), np.sort(edges[1::2])
+    return places, np.searchsorted(starts, places, "right") - np.searchsorted(ends, places, "right")
+
+
+def area(runs: np.ndarray) -> int:
+    """Count the pixels of a run-length mask."""
+    return int(runs[1::2].sum())
+
+
+def _edges(runs: np.ndarray) -> np.ndarray:
+    """Return where the mask turns on and off, in turns."""
+    return runs.cumsum()[: len(runs) // 2 * 2]
+
+
 def _parse_runs(text: bytes) -> np.ndarray:
     """Decode COCO's compressed run lengths. Damaged text gives a negative run.
 
@@ -158,20 +189,22 @@ def _parse_runs(text: bytes) -> np.ndarray:
 
 
 class Canvas:
-    """A label that shapes are drawn on, each covering those before it.
+    """A label that shapes are drawn on.
 
-    It is stored by columns, like COCO's runs, so drawing a shape touches only the columns it spans.
-    It also notes what a user should be warned of. Polygons are multiplied by `scale` in x and y.
+    A higher `layer` covers a lower one. Within a layer the smaller shape wins, so that none is lost
+    under one around it. The canvas also notes what a user should be warned of.
+    Polygons are multiplied by `scale` in x and y.
     """
 
     def __init__(self, size: Size, blank: int, scale: tuple[float, float] = (1, 1)) -> None:
         self.size, self._scale = size, scale
         self.reach = np.zeros(2)  # the highest x and y of any point
         self.has_full_masks = False  # which are pixels, and so cannot have been rescaled
+        self.layer = 0.0  # of the shapes that are drawn next
         self.boxes = 0
+        self.findings = Counter[str]()
         self.left_out = Counter[str]()  # shapes that cover no pixel, by type
-        self._columns = np.full(size, blank, np.uint8)
-        self._shapes: list[tuple[Sequence[np.ndarray], int]] = []
+        self._blank, self._shapes = blank, list[tuple[float, Sequence[np.ndarray], int]]()
 
     @property
     def is_empty(self) -> bool:
@@ -193,10 +226,7 @@ class Canvas:
         if not (parts := [runs for runs in parts if runs[1::2].any()]):
             self.left_out["shapes that are flat, tiny or off the image"] += 1
             return
-        for runs in parts:
-            under, inside = self._under(runs)
-            np.copyto(under, index, where=inside)
-        self._shapes.append((parts, index))
+        self._shapes.append((self.layer, parts, index))
         self.boxes += is_box and index != IGNORE
 
     def draw_polygon(self, numbers: Any, index: int, *, is_box: bool = False) -> None:
@@ -213,24 +243,28 @@ class Canvas:
         edges = (columns + max(left, 0)) * height + rows + max(top, 0) if len(rows) else rows
         self.draw_runs([np.diff(edges, prepend=0)], index, is_box=is_box)
 
-    def count_covered(self) -> int:
-        """Count the shapes that have no pixel left of their own class."""
+    def painted(self) -> tuple[np.ndarray, int]:
+        """Return the label as uint8 [H, W], and how many shapes are wholly covered."""
+        columns = np.full(self.size, self._blank, np.uint8)  # by columns, as COCO's runs are
+        order = sorted(self._shapes, key=lambda shape: (shape[0], -sum(map(area, shape[1]))))
+        for _, parts, index in order:
+            for under, inside in (_under(columns, runs) for runs in parts):
+                np.copyto(under, index, where=inside)
 
         def shows(runs: np.ndarray, index: int) -> bool:
-            if runs[1] and self._columns.flat[runs[0]] == index:  # its first pixel mostly tells
+            if runs[1] and columns.flat[runs[0]] == index:  # its first pixel mostly tells
                 return True
-            under, inside = self._under(runs)
+            under, inside = _under(columns, runs)
             return bool((inside & (under == index)).any())
 
-        return sum(not any(shows(runs, index) for runs in parts) for parts, index in self._shapes)
+        objects = [(parts, i) for _, parts, i in order if i not in (self._blank, IGNORE)]
+        covered = sum(not any(shows(runs, index) for runs in parts) for parts, index in objects)
+        return np.asarray(Image.fromarray(columns).transpose(Image.Transpose.TRANSPOSE)), covered
 
-    def pixels(self) -> np.ndarray:
-        """Return what was drawn, as uint8 [H, W]."""
-        return np.asarray(Image.fromarray(self._columns).transpose(Image.Transpose.TRANSPOSE))
 
-    def _under(self, runs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return a view of the pixels from a mask's first to its last, and which are inside it."""
-        spanned = runs[: len(runs) // 2 * 2].copy()
-        start, spanned[0] = spanned[0], 0
-        inside = decode_runs(spanned)
-        return self._columns.ravel()[start : start + len(inside)], inside
+def _under(columns: np.ndarray, runs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return a view of the pixels from a mask's first to its last, and which are inside it."""
+    spanned = runs[: len(runs) // 2 * 2].copy()
+    start, spanned[0] = spanned[0], 0
+    inside = decode_runs(spanned)
+    return columns.ravel()[start : start + len(inside)], inside

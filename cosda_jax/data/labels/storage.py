@@ -1,14 +1,34 @@
-"""Defines the records that say how a set's label pictures encode classes."""
+"""Says how a set's label pictures encode classes, and looks up each value's and colour's class."""
 
+import functools
 from typing import Literal, NamedTuple
 
-from cosda_jax.classes import Classes, Color
-from cosda_jax.data.labels.numberings import Numbering
+import numpy as np
 
+from cosda_jax.classes import CITYSCAPES_VOID_COLORS, IGNORE, LABEL_IDS, Classes, Color
+
+INVALID = -1  # the class of a value or colour that has none
 # What holds the class: the stored number, its palette entry's grey level, or its colour.
 Encoding = Literal["number", "grey", "color"] | None
 Channel = Literal["red", "alpha"] | None
 Mask = Literal["exact", "smeared"] | None
+
+
+class Numbering(NamedTuple):
+    """One public set's label ids, such as Cityscapes' 7 for road."""
+
+    name: str  # for messages
+    ids: tuple[int | None, ...]  # of each class, or None if the set lacks it
+    highest: int  # the other ids up to this are void
+    with_borrowed_colors: tuple[int, ...] = ()  # void ids that are drawn like a class
+    has_instances: bool = False  # in the green and blue channels of a 16-bit label
+    voids_train_ids: bool = False  # train ids, read as these, come out mostly void
+
+
+# "polegroup" and "license plate" are void, yet drawn like poles and cars.
+CITYSCAPES_NUMBERING = Numbering(
+    "cityscapes", LABEL_IDS, highest=34, with_borrowed_colors=(18, 34), voids_train_ids=True
+)
 
 
 class Coding(NamedTuple):
@@ -31,9 +51,43 @@ class PaletteEntry(NamedTuple):
 class Storage(NamedTuple):
     """What the label files themselves show about their encoding, decided once for a set."""
 
-    form: Encoding = None  # settles files that can be read in two ways, as an all-black one can
+    forms: frozenset[Encoding] = frozenset()  # which settle files that can be read in two ways
     channel: Channel = None
     mask: Mask = None  # two classes, as dark and bright
     entries: tuple[PaletteEntry, ...] = ()  # which every palette must agree with
     description: str = ""
     warnings: tuple[str, ...] = ()
+
+
+@functools.cache
+def value_table(coding: Coding) -> np.ndarray:
+    """Return the class of every 16-bit value: an index, IGNORE or INVALID."""
+    table = np.full(2**16, INVALID, np.int16)
+    if coding.numbering is None:
+        table[IGNORE] = IGNORE
+        for first, last, index in coding.classes.ranges:
+            table[first : last + 1] = index
+        classes = coding.classes.class_of_value
+    else:
+        stored_ids = coding.numbering.ids
+        table[: coding.numbering.highest + 1] = IGNORE
+        classes = {stored: index for index, stored in enumerate(stored_ids) if stored is not None}
+    table[list(classes)] = list(classes.values())
+    table[list(coding.ignored)] = IGNORE
+    return table
+
+
+def look_up_colors(colors: np.ndarray, classes: Classes) -> np.ndarray:
+    """Return the class of each colour in [..., 3]: an index, IGNORE or INVALID."""
+
+    def packed(rgb: np.ndarray) -> np.ndarray:
+        red, green, blue = np.moveaxis(rgb.astype(np.int64), -1, 0)
+        return red << 32 | green << 16 | blue
+
+    void = ((0, 0, 0), *(CITYSCAPES_VOID_COLORS if classes.is_cityscapes else ()))
+    known = dict.fromkeys(void, IGNORE) | classes.class_of_color
+    keys = packed(np.array(sorted(known)))
+    indices = np.array([known[color] for color in sorted(known)], np.int16)
+    wanted = packed(colors)
+    places = np.searchsorted(keys, wanted).clip(max=len(keys) - 1)
+    return np.where(keys[places] == wanted, indices[places], INVALID)

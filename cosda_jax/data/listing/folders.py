@@ -12,10 +12,11 @@ from cosda_jax.errors import CosdaError
 # Formats that we cannot decode are listed too, so that they are reported and not passed over.
 _PICTURES = (
     ".png", ".jpg", ".jpeg", ".bmp", ".gif", ".tif", ".tiff", ".webp", ".heic", ".avif", ".ppm",
-    ".pgm", ".jp2", *VOLUME_SUFFIXES,
+    ".pgm", ".jp2", ".jfif", ".jpe", ".jif", *VOLUME_SUFFIXES,
 )  # fmt: skip
 _DEEPEST = 6
-_PROBED = 32
+_PROBED = 256
+_LITTER = ("__macosx", "thumbs.db", "desktop.ini")
 
 
 def pictures_in(folder: Path) -> Iterator[str]:
@@ -38,16 +39,9 @@ def files_in(folder: Path) -> list[str]:
     return found
 
 
-def unread_volumes(folder: Path) -> str:
-    """Say which file below `folder` is in a medical format that is not read, or return ""."""
-    paths = files_in(folder)
-    named = {path: formats.OTHER_VOLUMES.get(os.path.splitext(path)[1].lower()) for path in paths}
-    # Scanners often give DICOM files no suffix, or only numbers.
-    named |= {
-        path: "DICOM" for path in paths[:_PROBED] if os.path.isfile(path) and formats.is_dicom(path)
-    }
-    path = next((path for path in paths if named[path]), "")
-    return path and f"{path} is {named[path]}, which is not read. {formats.CONVERT_VOLUMES}"
+def why_no_images(folder: Path, otherwise: str = f"Put {formats.FORMATS} files there.") -> str:
+    """Name a file below `folder` in a medical format that is not read, or say `otherwise`."""
+    return next(filter(None, map(formats.other_volume, files_in(folder)[:_PROBED])), otherwise)
 
 
 def _walk(folder: Path, fail: Any) -> Iterator[tuple[str, list[str], list[str]]]:
@@ -80,4 +74,4 @@ def is_picture(path: str) -> bool:
 
 
 def _is_hidden(name: str) -> bool:
-    return name.startswith(".") or name == "__MACOSX"
+    return name.startswith(".") or name.lower() in _LITTER

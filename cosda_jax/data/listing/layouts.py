@@ -3,13 +3,13 @@
 import itertools
 import os
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 from cosda_jax.data.listing import splits
-from cosda_jax.data.listing.folders import has_own_pictures, pictures_in, subfolders, unread_volumes
-from cosda_jax.data.pictures.formats import FORMATS
+from cosda_jax.data.listing.folders import has_own_pictures, pictures_in, subfolders, why_no_images
+from cosda_jax.data.listing.names import without_by_products
 from cosda_jax.errors import CosdaError, some
 
 
@@ -23,8 +23,6 @@ class Layout(NamedTuple):
     labels: tuple[str, ...]
     usual_labels: str  # where a user is told to put them
     is_informal: bool = False  # images may lie loose, and masks among them
-    # The stems of each split, for a folder whose splits are listed in files.
-    split_lists: Callable[[Path], dict[str, set[str]]] = lambda folder: {}
 
 
 class Place(NamedTuple):
@@ -45,7 +43,7 @@ INFORMAL = Layout(
     (
         "labels",
         # Beside these, "mask" is DRIVE's field of view and "annotations" holds boxes.
-        "SegmentationClass|1st_manual|manual1?",
+        "SegmentationClass|masks_machine|1st_manual|manual1?",
         f"{splits.PREFIX}?(labels?|masks?|gt|annot)|ann|ann_dir|annotations?|masks_png|gtFine"
         "|ground[_ ]?truths?|segs?|segmentations?",
     ),
@@ -57,40 +55,38 @@ _PART = re.compile(r"\d+_(images|labels)")  # GTA5 comes in ten archives of each
 
 
 class Pictures(NamedTuple):
-    """The picture files that were found, their folder for messages, and any warnings."""
+    """The picture files that were found, and their folder for messages."""
 
     paths: list[str]
     where: str
-    notes: list[str]
 
 
 def find_images(place: Place, stand_in: str) -> Pictures:
     """Find the set's images, with any masks among them. A `stand_in` is searched instead."""
     if stand_in:
-        found = Pictures(list(pictures_in(Path(stand_in))), stand_in, [])
+        found = Pictures(list(pictures_in(Path(stand_in))), stand_in)
     else:
         found = _own_images(place)
     if not found.paths:
-        mend = unread_volumes(Path(found.where)) or f"Put {FORMATS} files there."
-        raise CosdaError(f"{found.where} has no images. {mend}")
-    return found
+        raise CosdaError(f"{found.where} has no images. {why_no_images(Path(found.where))}")
+    return found._replace(paths=without_by_products(found.paths))
 
 
 def find_labels(place: Place) -> Pictures | None:
     """Find the pictures in the set's label folder. Returns None if it has no such folder."""
     folders = _folders_named(place.layout.labels, place)
-    return Pictures(_pictures(folders, place), some(folders, 2), []) if folders else None
+    return Pictures(_pictures(folders, place), some(folders, 2)) if folders else None
 
 
 def pictures_below(folders: Sequence[Path]) -> Pictures:
     """Find the pictures in those of `folders` that exist."""
     paths = (path for folder in folders if folder.is_dir() for path in pictures_in(folder))
-    return Pictures(list(dict.fromkeys(paths)), some(folders, 2), [])
+    return Pictures(list(dict.fromkeys(paths)), some(folders, 2))
 
 
-def is_among_labels(path: str, place: Place) -> bool:
+def is_among_labels(path: str, root: Path, layout: Layout) -> bool:
     """Tell whether a file lies below a folder that is named as a label folder."""
-    folders, names = Path(path).parent.relative_to(place.root).parts, "|".join(place.layout.labels)
+    folders, names = Path(path).parent.relative_to(root).parts, "|".join(layout.labels)
     return any(re.fullmatch(names, folder, re.IGNORECASE) for folder in folders)
 
 
@@ -102,36 +98,31 @@ def _own_images(place: Place) -> Pictures:
     if not folders and layout.is_informal and (paths := _loose_images(place)):
         folders = [root]
     if not folders and not split and (root / patterns[0]).is_dir():
-        return Pictures([], str(root / patterns[0]), [])
+        return Pictures([], str(root / patterns[0]))
     if not folders:
         present = some(sorted(child.name for child in root.iterdir())) or "nothing"
         raise CosdaError(
-            unread_volumes(root)
-            or f"A {kind} data set keeps its images in {root / patterns[0] / split}, which is "
-            f"missing ({root} holds {present}). Check the kind, the split and the path."
+            f"A {kind} data set keeps its images in {root / patterns[0] / split}, which is "
+            f"missing ({root} holds {present}). Check the kind, the split and the path. "
+            f"{why_no_images(root, '')}".rstrip()
         )
-    merged = (
-        [] if split else list(layout.split_lists(folders[0])) or splits.usual_among(paths, root)
-    )
-    return Pictures(paths, some(folders, 2), [splits.merged(merged, root)] if merged[1:] else [])
+    return Pictures(paths, some(folders, 2))
 
 
 def _loose_images(place: Place) -> list[str]:
-    """Return the pictures that lie directly in the set's folder or in its splits' folders."""
+    """Return the pictures in the set's own folder, its splits' folders, or its only such folder."""
     root, split = place.root, place.split
-    inner = [folder for folder in subfolders(root) if splits.is_usual(folder.name)]
-    if not (split or any(map(has_own_pictures, (root, *inner)))):
-        return []
     patterns = "|".join(place.layout.labels)
     labels = tuple(f"{folder}{os.sep}" for folder in _matches(root, patterns, DEEPEST))
-    return [path for path in _pictures([root], place) if not path.startswith(labels)]
+    inner = [folder for folder in subfolders(root) if splits.is_usual(folder.name)]
+    paths = [path for path in _pictures([root], place) if not path.startswith(labels)]
+    is_clear = split or any(map(has_own_pictures, (root, *inner)))
+    return paths if is_clear or len(set(map(os.path.dirname, paths))) == 1 else []
 
 
 def _pictures(folders: list[Path], place: Place) -> list[str]:
     root, split = place.root, place.split
     paths = [path for folder in folders for path in pictures_in(folder)]
-    if lists := paths and place.layout.split_lists(folders[0]):
-        return splits.listed(paths, [lists.get(split, set())] if split else lists.values())
     return splits.within(paths, root, split) if split else paths
 
 

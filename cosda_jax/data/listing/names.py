@@ -11,10 +11,11 @@ from cosda_jax.data.pictures.files import File
 _TRAIN_IDS_SUFFIX = "_labelTrainIds"
 _CITYSCAPES_SUFFIXES = (_TRAIN_IDS_SUFFIX, "_labelIds", "_gtFine", "_leftImg8bit")
 _LABEL_SUFFIX = re.compile(
-    r"[_\-. ](masks?|labels?|gt|seg|segmentation|anno|annotation|groundtruth|1stho|manual1)",
+    r"[_\-. ]((cp_)?masks?|labels?|gt|seg|segmentation|anno|annotation|groundtruth|1stho|manual1)",
     re.IGNORECASE,
 )
 _FURTHER = re.compile(r"(?<=[_\-. ]mask)[_\-. ]?\d{1,3}$", re.IGNORECASE)  # a_mask_1 after a_mask
+_BY_PRODUCT = re.compile(r"(.+?)(_cp)?_(flows|dP|outlines|output|seg|rois)")  # as Cellpose leaves
 _MOST_SUFFIX_WORDS = 3
 
 
@@ -45,12 +46,22 @@ def by_frame(paths: Iterable[str]) -> dict[str, list[str]]:
 
 def holds_train_ids(file: File) -> bool:
     """Tell whether a file is named *_labelTrainIds."""
-    return isinstance(file, str) and stem_of(file).endswith(_TRAIN_IDS_SUFFIX)
+    return isinstance(file, str) and stem_of(file).lower().endswith("trainids")
 
 
-def is_beside_a_label(name: str) -> bool:
-    """Tell whether this is one of the extra pictures that Cityscapes and ACDC keep by labels."""
-    return "_gtfine_" in name.lower() or "_gt_" in name
+def is_beside_a_label(path: str) -> bool:
+    """Tell whether this is one of the extra files that some sets and tools keep by their labels."""
+    name = os.path.basename(path)
+    is_by_product = _BY_PRODUCT.fullmatch(stem_of(name)) or "masks_human" in path
+    return "_gtfine_" in name.lower() or "_gt_" in name or bool(is_by_product)
+
+
+def without_by_products(paths: list[str]) -> list[str]:
+    """Drop the pictures that a tool made from another of them, such as Cellpose's a_flows.tif."""
+    matches = {path: _BY_PRODUCT.fullmatch(stem_of(path)) for path in paths}
+    made = {path: match[1] for path, match in matches.items() if match and match[3] != "seg"}
+    bases = {base for p in paths if p not in made for base, _ in cuts(stem_of(p))} if made else ()
+    return [path for path in paths if made.get(path) not in bases]
 
 
 def is_label_suffix(suffix: str) -> bool:

@@ -5,25 +5,14 @@ import difflib
 import itertools
 from array import array
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from cosda_jax.data.labels.cautions import Caution
+from cosda_jax.data.labels.cautions import Unused
 from cosda_jax.data.listing import names
 from cosda_jax.data.listing.samples import Sample, Samples
 from cosda_jax.errors import CosdaError, some
 
 _MOST_SUGGESTIONS, _MOST_CANDIDATES = 20, 2000
-
-
-class Unused(Caution):
-    """A warning that the label files at `paths` were not used."""
-
-    paths: Sequence[str]
-
-    def __new__(cls, text: str, paths: Sequence[str] = ()) -> "Unused":
-        note = super().__new__(cls, text)
-        note.paths = paths
-        return note
 
 
 class Listing(NamedTuple):
@@ -35,7 +24,7 @@ class Listing(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class _Images:
+class _Images(Sequence[Sample]):
     """Makes samples on demand, so that a large set costs no more memory than its paths."""
 
     paths: list[str]
@@ -43,12 +32,12 @@ class _Images:
     def __len__(self) -> int:
         return len(self.paths)
 
-    def __getitem__(self, index: int) -> Sample:
+    def __getitem__(self, index: Any) -> Any:
         return Sample(names.stem_of(self.paths[index]), self.paths[index], None)
 
 
 @dataclasses.dataclass(frozen=True)
-class _Paired:
+class _Paired(Sequence[Sample]):
     images: Samples
     indices: Sequence[int]
     labels: list[str]
@@ -56,11 +45,11 @@ class _Paired:
     def __len__(self) -> int:
         return len(self.indices)
 
-    def __getitem__(self, index: int) -> Sample:
+    def __getitem__(self, index: Any) -> Any:
         return self.images[self.indices[index]]._replace(label=self.labels[index])
 
 
-def list_images(paths: list[str], notes: list[str]) -> Listing:
+def list_images(paths: list[str]) -> Listing:
     """List pictures as samples without labels. Two that share a stem are both problems."""
     unique, problems = [], []
     for first, *others in names.by_frame(paths).values():
@@ -73,8 +62,8 @@ def list_images(paths: list[str], notes: list[str]) -> Listing:
         else:
             unique.append(first)
     if not unique:
-        raise CosdaError(" ".join([problems[0], *notes]))
-    return Listing(_Images(unique), problems, notes)
+        raise CosdaError(problems[0])
+    return Listing(_Images(unique), problems, [])
 
 
 def pair(images: Listing, paths: list[str], where: str, noun: str, *, train_ids: bool) -> Listing:
@@ -83,7 +72,7 @@ def pair(images: Listing, paths: list[str], where: str, noun: str, *, train_ids:
     `train_ids` prefers a *_labelTrainIds file to another label of the same image. `where` and
     `noun` name the files' folder and role in messages.
     """
-    stems = [images.samples[index].name for index in range(len(images.samples))]
+    stems = [sample.name for sample in images.samples]
     frames, candidates = list(map(names.frame_of, stems)), names.by_frame(paths)
     found = {i: candidates.pop(frame) for i, frame in enumerate(frames) if frame in candidates}
     unpaired = {frame: index for index, frame in enumerate(frames) if index not in found}
@@ -93,7 +82,7 @@ def pair(images: Listing, paths: list[str], where: str, noun: str, *, train_ids:
         if frame.endswith(own) and wanted in candidates:
             found[index] = candidates.pop(wanted)
 
-    unused = [ps[0] for frame, ps in candidates.items() if not names.is_beside_a_label(frame)]
+    unused = [ps[0] for ps in candidates.values() if not names.is_beside_a_label(ps[0])]
     chosen, problems, suggestions = {}, [], itertools.count()
     for index, name in enumerate(stems):
         labels = _preferred(found.get(index, []), train_ids)
@@ -107,14 +96,8 @@ def pair(images: Listing, paths: list[str], where: str, noun: str, *, train_ids:
     if not chosen:
         raise CosdaError(f"No image has its {noun}. {problems[0]}")
     paired = _Paired(images.samples, array("L", chosen), list(chosen.values()))
-    return Listing(paired, images.problems + problems, images.notes + without_images(unused, noun))
-
-
-def without_images(paths: list[str], noun: str) -> list[str]:
-    """Return a warning that these files have no image, or no warning if `paths` is empty."""
-    return (
-        [Unused(f"{len(paths)} {noun}s have no image: {some(paths, 3)}.", paths)] if paths else []
-    )
+    orphans = Unused(f"{len(unused)} {noun}s have no image: {some(unused, 3)}.", unused)
+    return Listing(paired, images.problems + problems, images.notes + [orphans] * bool(unused))
 
 
 def _suffixes(images: dict, labels: dict, where: str, *, are_all: bool) -> tuple[str, str]:
@@ -153,7 +136,7 @@ def with_one_file_each(
     An image without a file gets a problem that names the `form`, and ends with `advice`.
     """
     samples, problems = [], list(images.problems)
-    for sample in (images.samples[index] for index in range(len(images.samples))):
+    for sample in images.samples:
         files = files_of(str(sample.image))
         if len(files) == 1:
             samples.append(sample._replace(label=files[0]))

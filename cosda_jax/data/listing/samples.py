@@ -1,6 +1,7 @@
 """Defines a sample: an image with the file that holds its label."""
 
-from typing import NamedTuple, Protocol
+from collections.abc import Sequence
+from typing import NamedTuple
 
 from cosda_jax.data.pictures.files import File
 
@@ -13,9 +14,4 @@ class Sample(NamedTuple):
     label: File | None  # what holds it, as messages name it; many samples may share one file
 
 
-class Samples(Protocol):
-    """A sequence of samples, which may be made on demand."""
-
-    def __len__(self) -> int: ...
-
-    def __getitem__(self, index: int, /) -> Sample: ...
+Samples = Sequence[Sample]  # which a large set makes on demand

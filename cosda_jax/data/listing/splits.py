@@ -6,7 +6,6 @@ import re
 from collections.abc import Iterable
 from pathlib import Path
 
-from cosda_jax.data.listing.names import stem_of
 from cosda_jax.errors import some
 
 _SYNONYMS = {"training": "train", "valid": "val", "validation": "val", "testing": "test"}
@@ -80,12 +79,6 @@ def _is_loose(path: str, root: Path, wanted: set[str]) -> bool:
     if Path(path).parent != root:
         return False
     return (words := words_of(path, root)) >= wanted or not words & set(USUAL)
-
-
-def listed(paths: list[str], lists: Iterable[set[str]]) -> list[str]:
-    """Keep the paths whose stems are in any of `lists`."""
-    stems = set[str]().union(*lists)
-    return [path for path in paths if stem_of(path) in stems]
 
 
 def _folders(paths: Iterable[str], root: Path) -> dict[str, set[str]]:

@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import os
 import struct
 import warnings
 from pathlib import Path
@@ -23,14 +24,11 @@ from cosda_jax.data.pictures.orientation import QUARTER_TURNS, TURNS, turn_of
 from cosda_jax.errors import CosdaError, cannot_read
 
 FORMATS = "PNG, JPEG, TIFF, BMP, WebP or GIF"
-# Medical formats that are not read, by suffix, and what to do with them.
-OTHER_VOLUMES = {
+_OTHER_VOLUMES = {
     ".dcm": "DICOM", ".dicom": "DICOM", ".ima": "DICOM", ".nrrd": "NRRD", ".nhdr": "NRRD",
     ".mha": "MetaImage", ".mhd": "MetaImage", ".mgz": "MGH", ".mnc": "MINC",
+    ".hdr": "two-part (Analyze or ENVI)",
 }  # fmt: skip
-CONVERT_VOLUMES = (
-    "Convert it to NIfTI (.nii.gz), for example with 3D Slicer or, for a DICOM series, dcm2niix."
-)
 _DICOM_MAGIC = slice(128, 132)
 
 # Pillow warns well below MAX_PIXELS, which is checked here.
@@ -39,7 +37,8 @@ warnings.filterwarnings("ignore", category=Image.DecompressionBombWarning)
 
 def read_picture(file: File) -> Picture:
     """Decode a picture, or raise a BadFileError that names the file and says what to do."""
-    where = location(file)
+    # A volume is unpacked whole, so its fault is the same for every slice.
+    where = path_of(file) if volumes.is_volume(file) else location(file)
     try:
         if isinstance(file, Channels):
             return _read_channels(file)
@@ -49,7 +48,8 @@ def read_picture(file: File) -> Picture:
             return tiff.decode_page(file)
         if isinstance(file, Part):
             return file.decode()
-        _refuse_other_volumes(path_of(file))
+        if refusal := other_volume(path_of(file)):
+            raise BadFileError(refusal)
         return _decode(_bytes_of(file))
     except (CosdaError, MemoryError):
         raise
@@ -94,11 +94,21 @@ def is_tiff(path: str) -> bool:
     return _head(path).startswith(tiff.SIGNATURES)
 
 
-def is_dicom(path: str) -> bool:
-    """Return whether the file's first bytes are DICOM's. Scanners often give it no suffix."""
+def other_volume(path: str) -> str:
+    """Say what to do with a file in a medical format that is not read. Returns "" for any other."""
+    head = b""
     with contextlib.suppress(OSError):
-        return _head(path)[_DICOM_MAGIC] == b"DICM"
-    return False
+        head = _head(path) if os.path.isfile(path) else head
+    # Scanners often give DICOM files no suffix. Some DICOM slides are valid TIFF files too.
+    name = (
+        "DICOM" if head[_DICOM_MAGIC] == b"DICM" else _OTHER_VOLUMES.get(Path(path).suffix.lower())
+    )
+    if not name or head.startswith(tiff.SIGNATURES):
+        return ""
+    return (
+        f"{path} is a {name} file, a format that is not read. Convert it to NIfTI (.nii.gz), for "
+        "example with 3D Slicer or, for a DICOM series, dcm2niix."
+    )
 
 
 def stored_size(file: File) -> tuple[int, int]:
@@ -117,13 +127,6 @@ def _read_channels(image: Channels) -> Picture:
     if mismatch := next(filter(None, (stacks.grid_mismatch(first, each) for each in others)), ""):
         raise BadFileError(mismatch)
     return channels.joined([read_picture(file) for file in image.files])
-
-
-def _refuse_other_volumes(path: str) -> None:
-    name = "DICOM" if is_dicom(path) else OTHER_VOLUMES.get(Path(path).suffix.lower())
-    # Some DICOM slides are valid TIFF files too.
-    if name and not (Path(path).is_file() and is_tiff(path)):
-        raise RefusedError(f"is a {name} file, a format that is not read. {CONVERT_VOLUMES}")
 
 
 def _size_and_turn(file: File) -> tuple[tuple[int, int], Image.Transpose | None]:

@@ -4,11 +4,13 @@ Training draws slices at random from all volumes. A compressed volume can only b
 and a whole set does not fit in memory.
 """
 
+import gzip
 import math
 import shutil
 import tempfile
 import threading
 import weakref
+import zlib
 from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
@@ -51,6 +53,7 @@ class SliceCache:
 
     def __init__(self) -> None:
         self._volumes: dict[Hashable, CachedVolume] = {}
+        self._faults: dict[Hashable, str] = {}  # or each slice would unpack a damaged one again
         self._scratch: _Scratch | None = None
         self._unpacking = threading.Lock()
 
@@ -59,8 +62,14 @@ class SliceCache:
         if volume := self._volumes.get(key):
             return volume
         with self._unpacking:
+            if key in self._faults:
+                raise ValueError(self._faults[key])
             if key not in self._volumes:
-                volume = self._store(*unpack())
+                try:
+                    volume = self._store(*unpack())
+                except (EOFError, gzip.BadGzipFile, zlib.error) as error:
+                    self._faults[key] = str(error)
+                    raise
                 self._volumes[key] = volume
             return self._volumes[key]
 

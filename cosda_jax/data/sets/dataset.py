@@ -24,7 +24,9 @@ class Dataset:
     has_deep_images: bool = False
     pseudo_labelled: bool = False
     problems: Sequence[str] = ()  # one for each image that is not among the samples
-    notes: Sequence[str] = ()
+    notes: Sequence[str] = ()  # warnings
+    remarks: Sequence[str] = ()  # on how it is read
+    is_resized: bool = False  # its labels are known to cover their whole images, in any proportions
     make_label: Callable[[Sample], Label] | None = None  # its form's, in the coding's classes
     in_records: bool = False  # as in `Kind`
     bands: Bands = ()

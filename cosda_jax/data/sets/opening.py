@@ -2,29 +2,34 @@
 
 import dataclasses
 import itertools
+import os
 import re
 from pathlib import Path
 from typing import Literal
 
+from cosda_jax.class_files import is_classes_file
 from cosda_jax.classes import IGNORE, Classes
 from cosda_jax.data.bad_files import BadFileError
 from cosda_jax.data.forms import table
-from cosda_jax.data.forms.base import Query
+from cosda_jax.data.forms.base import Found
 from cosda_jax.data.forms.label_pictures import picture_reader
 from cosda_jax.data.forms.stacks import by_page_name
-from cosda_jax.data.labels.storage import Coding, Storage
-from cosda_jax.data.listing import pairing
-from cosda_jax.data.listing.folders import pictures_in
+from cosda_jax.data.labels.cautions import Remark, Unused
+from cosda_jax.data.labels.storage import INVALID, Coding, Storage, value_table
+from cosda_jax.data.listing import names, pairing, unread
+from cosda_jax.data.listing.folders import is_picture, pictures_in
 from cosda_jax.data.listing.layouts import Place
 from cosda_jax.data.listing.names import stem_of
 from cosda_jax.data.listing.samples import Sample, Samples
 from cosda_jax.data.pictures.bands import Bands
 from cosda_jax.data.pictures.contrast import Contrast, choose_contrast
-from cosda_jax.data.pictures.files import File
+from cosda_jax.data.pictures.files import File, path_of
 from cosda_jax.data.pictures.formats import is_deep
 from cosda_jax.data.pictures.stacks import grid_mismatch
 from cosda_jax.data.pictures.volumes import is_volume
 from cosda_jax.data.prefetch import spread_over
+from cosda_jax.data.selection.query import Query
+from cosda_jax.data.selection.steps import select
 from cosda_jax.data.sets.address import Address
 from cosda_jax.data.sets.dataset import Dataset
 from cosda_jax.data.sets.reading import read_with_findings
@@ -51,30 +56,37 @@ def open_dataset(
 
     `images` is a folder that replaces the set's own images. Labels that are stored as
     `stored_classes` are matched with `classes` by name. Without a `contrast`, images of over 8 bits
-    get the range that suits this set.
+    get the range that suits this set. If the address names no split and the set has several,
+    `default_split` is read, or all of them if that is empty.
     """
     kind, split, root = Address.parse(text)
-    split = split or (default_split if kind.needs_split else "")
+    split = split or (default_split or "train") * kind.needs_split
     if not root.is_dir():
         raise CosdaError(f"{root} is not a folder. Check the path in {text}.")
     coding = None
     if labels != "unread":
-        coding = Coding(stored_classes or classes, kind.numbering, ignore_labels)
+        coding = Coding(
+            stored_classes or classes, kind.numbering, _void(ignore_labels, stored_classes)
+        )
         _check_classes(text, coding, classes)
 
-    query = Query(text, Place(root, split, kind.layout, kind.name), coding, images)
-    (samples, problems, notes), reader, _, is_ct = table.find(kind, query)
+    query = select(
+        Query(text, Place(root, split, kind.layout, kind.name), coding, images), default_split
+    )
+    found = table.recognise(kind, query)
+    (samples, problems, notes), reader = found.listing, found.reader
+    notes = [*query.notes, *notes, *([] if kind.in_records else _unread(query, found))]
     if labels == "required" and not reader:
-        unused = "".join(f" {note}" for note in notes if isinstance(note, pairing.Unused))
+        unused = "".join(f" {note}" for note in notes if isinstance(note, Unused))
         raise CosdaError(
             f"{text} needs labels here, but has no folder of them. Put them in "
-            f"{root / kind.layout.usual_labels / split}.{unused}"
+            f"{root / kind.layout.usual_labels / query.place.split}.{unused}"
         )
     if coding and reader:
-        notes = [*notes, *reader.storage.warnings, *_hidden_classes(coding)]
+        notes += [*reader.storage.warnings, *_hidden_classes(coding)]
     looked_at = () if kind.in_records else spread_over(samples, _HEADERS_READ)
     deep = list(filter(is_deep, (samples[index].image for index in looked_at)))
-    contrast = contrast or choose_contrast(deep, bands, is_ct)
+    contrast = contrast or choose_contrast(deep, bands, query.is_ct)
     return Dataset(
         text,
         samples,
@@ -83,8 +95,10 @@ def open_dataset(
         reader.storage if reader else Storage(),
         contrast=contrast,
         has_deep_images=bool(deep and contrast),
-        problems=problems,
-        notes=notes,
+        problems=list(dict.fromkeys([*query.problems, *problems])),
+        notes=[note for note in notes if not isinstance(note, Remark)],
+        remarks=[note for note in notes if isinstance(note, Remark)],
+        is_resized=bool(images or kind.numbering),
         make_label=reader.read if reader else None,
         in_records=kind.in_records,
         bands=bands,
@@ -100,13 +114,6 @@ def open_validation(
     bands: Bands = (),
 ) -> Dataset:
     """Open a labelled set for scoring. `stored_classes` are those of --val-classes."""
-    if stored_classes:  # the source's void value may be one of these classes
-        named, ranges = stored_classes.class_of_value, stored_classes.ranges
-        ignore_labels = tuple(
-            value
-            for value in ignore_labels
-            if value not in named and not any(first <= value <= last for first, last, _ in ranges)
-        )
     return open_dataset(
         text,
         classes,
@@ -137,8 +144,7 @@ def _paired(
     samples, problems, notes = pairing.pair(images, list(files), str(folder), noun, train_ids=True)
     problems[len(dataset.problems) :] = _first_causes(dataset, samples, problems)
     if any(path != file for path, file in files.items()):
-        named = (samples[index] for index in range(len(samples)))
-        paired = [sample._replace(label=files[str(sample.label)]) for sample in named]
+        paired = [sample._replace(label=files[str(sample.label)]) for sample in samples]
         faults = [_off_grid(sample) for sample in paired]
         samples = [sample for sample, fault in zip(paired, faults, strict=True) if not fault]
         problems += dict.fromkeys(filter(None, faults))
@@ -155,6 +161,7 @@ def _paired(
         storage=reader.storage,
         make_label=reader.read,
         pseudo_labelled=True,
+        is_resized=True,
         problems=problems,
         notes=[*notes, *reader.storage.warnings],
     )
@@ -167,8 +174,8 @@ def _first_causes(dataset: Dataset, paired: Samples, problems: list[str]) -> lis
     """
     if not (causes := problems[len(dataset.problems) :]):
         return causes
-    names = {paired[index].name for index in range(len(paired))}
-    unpaired = (i for i in range(len(dataset)) if dataset.samples[i].name not in names)
+    done = {sample.name for sample in paired}
+    unpaired = (i for i, sample in enumerate(dataset.samples) if sample.name not in done)
     for place, index in enumerate(itertools.islice(unpaired, _MOST_CAUSES)):
         try:
             read_with_findings(dataset, index)
@@ -181,10 +188,10 @@ def _by_sample_name(dataset: Dataset, files: dict[str, File]) -> dict[str, File]
     """Drop `_0000` from the paths of files that are named after an image's first channel."""
     if not any(_FIRST_CHANNEL.search(path) for path in files):
         return files
-    names = {dataset.samples[index].name for index in range(len(dataset))}
-    renamed = {path: _FIRST_CHANNEL.sub("", path) for path in files if stem_of(path) not in names}
+    stems = {sample.name for sample in dataset.samples}
+    renamed = {path: _FIRST_CHANNEL.sub("", path) for path in files if stem_of(path) not in stems}
     renamed = {
-        path: new for path, new in renamed.items() if new not in files and stem_of(new) in names
+        path: new for path, new in renamed.items() if new not in files and stem_of(new) in stems
     }
     return {renamed.get(path, path): file for path, file in files.items()}
 
@@ -193,6 +200,40 @@ def _off_grid(sample: Sample) -> str:
     """Explain why a volume does not fit its image, or return "". A PNG may label any slice."""
     label = sample.label
     return grid_mismatch(sample.image, label) if label and is_volume(label) else ""
+
+
+def _void(ignore_labels: tuple[int, ...], stored: Classes | None) -> tuple[int, ...]:
+    """Drop the void values that are classes in a set with a classes file of its own."""
+    named = value_table(Coding(stored)) if stored else None
+    return tuple(v for v in ignore_labels if named is None or named[v] in (INVALID, IGNORE))
+
+
+def _unread(query: Query, found: Found) -> list[str]:
+    """Name the set's files that neither the selection nor the form has read."""
+    root, coding = query.place.root, query.coding
+    read = {*query.photos, *query.left_out, *query.described_by, *found.used}
+    read.update(path_of(file) for _, *files in found.listing.samples for file in files)
+    read.update(*(note.paths for note in found.listing.notes if isinstance(note, Unused)))
+    replaced = set(dataclasses.replace(query, stand_in="").photos if query.stand_in else ())
+    folders = set(map(os.path.dirname, query.photos))
+
+    def is_expected(path: str) -> bool:
+        if not query.place.layout.is_informal and (found.reader or not coding):
+            return os.path.dirname(path) not in folders  # public sets come with much else
+        if not coding:
+            is_label = path in query.masks or Path(path).parent in query.label_folders
+            return is_label or unread.may_hold_labels(path, root)
+        is_twin = names.is_beside_a_label(path) or path in twins
+        if path in replaced or (found.reader and is_twin):
+            return True
+        is_loose = Path(path).parent == root and not (is_picture(path) or query.owners.of(path))
+        return is_loose and is_classes_file(path, coding.classes)
+
+    # A label and its *_labelTrainIds twin say the same.
+    frames = names.by_frame(filter(is_picture, query.files)).values()
+    twins = {path for own in frames if any(map(names.holds_train_ids, own)) for path in own}
+    others = query.of_split([path for path in query.files if path not in read])
+    return unread.notes_on(others, read, is_expected) if others else []
 
 
 def _check_classes(text: str, coding: Coding, classes: Classes) -> None:

@@ -10,13 +10,17 @@ from cosda_jax.classes import IGNORE
 from cosda_jax.data.bad_files import BadFileError
 from cosda_jax.data.forms.base import Label
 from cosda_jax.data.labels import cautions
-from cosda_jax.data.labels.cautions import Finding
+from cosda_jax.data.labels.cautions import Finding, Remark
+from cosda_jax.data.labels.placing import have_same_proportions
 from cosda_jax.data.listing.samples import Sample
 from cosda_jax.data.pictures.files import File, location
 from cosda_jax.data.pictures.orientation import QUARTER_TURNS
 from cosda_jax.data.pictures.photos import Photo, read_photo
 from cosda_jax.data.pictures.pixels import resize_label, turned
 from cosda_jax.data.sets.dataset import Dataset
+
+_TURNED = Remark("Some labels lie sideways, as their photos are stored. Both are turned.")
+_GAPS = Remark("Some images mark pixels as no data. Their labels are void there.")
 
 _log = logging.getLogger(__name__)
 
@@ -27,7 +31,7 @@ class Example(NamedTuple):
     name: str
     image: Image.Image
     label: np.ndarray | None  # class indices, at the label's own size
-    notice: str = ""  # what was left out of the image or the label
+    notice: str = ""  # what was left out of the image
 
 
 def read_label(dataset: Dataset, sample: Sample) -> Label:
@@ -50,8 +54,9 @@ def read_example(dataset: Dataset, index: int) -> Example:
     example, findings = read_with_findings(dataset, index)
     if new := [finding for finding in findings if finding.text not in dataset.warned]:
         dataset.warned.update(finding.text for finding in new)
-        for caution in cautions.summarize(new):
-            _log.warning("%s `cosda inspect` looks for more.", caution)
+        for note in cautions.summarize(new):
+            level = logging.INFO if isinstance(note, Remark) else logging.WARNING
+            _log.log(level, "%s `cosda inspect` looks for more.", note)
     return example
 
 
@@ -64,17 +69,28 @@ def read_with_findings(dataset: Dataset, index: int) -> tuple[Example, list[Find
     label = read_label(dataset, sample)
     # Ours are upright, at the network's input size. Another tool's may follow the stored photo.
     is_sideways = photo.turn in QUARTER_TURNS and label.classes.shape == photo.image.size
-    classes, notices = label.classes, [photo.notice, label.notice]
+    classes, findings = label.classes, [*label.findings]
     if is_sideways or not dataset.pseudo_labelled:
         classes = _aligned(label, photo, image_file, label_file)
-        if classes.shape != label.classes.shape:
-            notices.append("Some labels lie sideways, as their photos are stored. Both are turned.")
+        findings += [Finding(_TURNED)] * (classes.shape != label.classes.shape)
+    if not dataset.is_resized:
+        check_proportions(classes.shape[::-1], photo.image.size, sample)
     if photo.gaps is not None and photo.gaps.any():
         classes = np.where(resize_label(photo.gaps, classes.shape[::-1]), np.uint8(IGNORE), classes)
-        notices.append("Some images mark pixels as no data. Their labels are void there.")
-    findings = [*label.findings, *[Finding(cautions.TAGGED_PHOTO)] * _may_be_turned(label, photo)]
+        findings.append(Finding(_GAPS))
+    findings += [Finding(cautions.TAGGED_PHOTO)] * _may_be_turned(label, photo)
     findings = [each._replace(where=each.where or location(image_file)) for each in findings]
-    return Example(name, photo.image, classes, " ".join(filter(None, notices))), findings
+    return Example(name, photo.image, classes, photo.notice), findings
+
+
+def check_proportions(size: tuple[int, ...], image_size: tuple[int, ...], sample: Sample) -> None:
+    """Refuse a label of `size` that resizing would stretch, since it may be padded or cropped."""
+    if sample.label and not have_same_proportions(size, image_size):
+        raise BadFileError(
+            f"{location(sample.label)} is {size[0]}x{size[1]}, which has not the proportions of "
+            f"its image of {image_size[0]}x{image_size[1]}. If it was padded or cropped, undo "
+            "that. If it was stretched, resize it to the image's size."
+        )
 
 
 def _may_be_turned(label: Label, photo: Photo) -> bool:

@@ -8,7 +8,7 @@ import pytest
 from PIL import Image, ImageDraw
 
 from cosda_jax.classes import Classes
-from cosda_jax.data.checks.survey import inspect
+from cosda_jax.data.checks.survey import survey
 from cosda_jax.data.labels.shapes import Canvas
 from cosda_jax.data.sets.reading import read_example
 from cosda_jax.errors import CosdaError
@@ -36,7 +36,8 @@ TOOLS = pytest.mark.parametrize("form", ["coco", "labelme", "cvat"])
 
 
 def report(address, *classes):
-    return str(inspect(opened(address, *classes)))
+    dataset = opened(address, *classes)
+    return str(survey(dataset, range(len(dataset))))
 
 
 def tag(root, orientation, name="a.png"):
@@ -119,26 +120,48 @@ def test_a_flaw_that_the_first_check_missed_is_logged_once(tmp_path, caplog):
     assert "orientation tag" in caplog.text and len(caplog.records) == count
 
 
-@pytest.mark.parametrize("form", ["coco", "labelme", "cvat", "geojson"])
-def test_a_shape_that_another_class_wholly_covers_is_warned_of(tmp_path, form):
-    inner, around = rectangle(2, 8, 8, 12, 12), rectangle(1, 2, 2, 30, 20)
+INNER, AROUND = rectangle(2, 8, 8, 12, 12), rectangle(1, 2, 2, 30, 20)
+NESTED = painted((1, 2, 2, 30, 20), (2, 8, 8, 12, 12))
+
+
+@pytest.mark.parametrize("form", ["coco", "yolo", "geojson"])
+def test_without_an_order_the_smaller_shape_is_drawn_last(tmp_path, form):
+    for scene in ([INNER, AROUND], [AROUND, INNER]):
+        WRITERS[form](tmp_path, scene)
+        np.testing.assert_array_equal(label_of(tmp_path), NESTED)
+        assert "No problems" in report(tmp_path)
+    WRITERS[form](tmp_path, [INNER, INNER._replace(index=1)])
+    assert "wholly covered" in report(tmp_path)
+
+
+@pytest.mark.parametrize("form", ["labelme", "cvat"])
+def test_a_shape_that_a_stated_order_wholly_covers_is_warned_of(tmp_path, form):
     for scene, is_lost in (
-        ([inner, around], True),
-        ([inner, rectangle(1, 2, 2, 10, 20), rectangle(1, 10, 2, 30, 20)], True),
-        ([around, inner], False),
-        ([inner, rectangle(1, 2, 2, 10, 20)], False),
-        ([inner, around._replace(index=2), rectangle(1, 32, 2, 38, 8)], False),
+        ([INNER, AROUND], True),
+        ([INNER, rectangle(1, 2, 2, 10, 20), rectangle(1, 10, 2, 30, 20)], True),
+        ([AROUND, INNER], False),
+        ([INNER, rectangle(1, 2, 2, 10, 20)], False),
+        ([INNER, AROUND._replace(index=2), rectangle(1, 32, 2, 38, 8)], False),
     ):
         WRITERS[form](tmp_path, scene)
         out = report(tmp_path)
         assert ("wholly covered" in out, "No problems" in out) == (is_lost, not is_lost)
 
 
-def test_a_mask_that_a_later_class_wholly_covers_is_warned_of(tmp_path):
+@pytest.mark.parametrize("names", [("crop/a", "wéed/a"), ("a_mask", "a_mask_1")])
+def test_a_mask_inside_a_later_one_is_kept(tmp_path, names):
     save_picture(tmp_path / "images/a.png", PHOTO)
-    save_picture(tmp_path / "masks/crop/a.png", 255 * ON_SMALL)
-    save_picture(tmp_path / "masks/wéed/a.png", 255 * painted((1, 0, 0, 20, 20)))
-    assert "wholly covered" in report(tmp_path)
+    save_picture(tmp_path / f"masks/{names[0]}.png", ON_SMALL)
+    save_picture(tmp_path / f"masks/{names[1]}.png", painted((1 + ("_" in names[1]), 0, 0, 20, 20)))
+    np.testing.assert_array_equal(label_of(tmp_path), painted((2, 0, 0, 20, 20), (1, 4, 3, 12, 9)))
+
+
+@pytest.mark.parametrize(("area", "is_hole"), [(None, True), (488, True), (504, False)])
+def test_a_coco_polygon_inside_another_is_a_hole_unless_the_area_counts_it(tmp_path, area, is_hole):
+    parts = [INNER.flat, AROUND.flat, AROUND.flat]
+    save(writers.coco(tmp_path, []), coco_content([{"segmentation": parts, "area": area}]))
+    np.testing.assert_array_equal(label_of(tmp_path), NESTED == 1 if is_hole else NESTED > 0)
+    assert ("No problems" in report(tmp_path)) == is_hole
 
 
 def test_boxes_among_polygons_are_counted(tmp_path):
@@ -198,14 +221,14 @@ def test_a_patch_is_drawn_where_slicing_puts_it():
         padded[20 + top : 26 + top, 20 + left : 27 + left] = mask
         canvas = Canvas((9, 8), 0)
         canvas.draw_patch(mask, left, top, 1)
-        np.testing.assert_array_equal(canvas.pixels(), padded[20:28, 20:29])
+        np.testing.assert_array_equal(canvas.painted()[0], padded[20:28, 20:29])
 
 
 @pytest.mark.parametrize(
     "annotation",
     [
         {"segmentation": [[SMALL.flat]]},
-        {"segmentation": [[[SMALL.flat]], [rectangle(1, 4, 3, 6, 5).flat]]},
+        {"segmentation": [[[rectangle(1, 4, 3, 8, 9).flat]], [rectangle(1, 6, 3, 12, 9).flat]]},
         {"segmentation": SMALL.points},
         {"segmentation": [SMALL.points]},
         {"segmentation": [[[point] for point in SMALL.points]]},

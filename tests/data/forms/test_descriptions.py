@@ -111,7 +111,9 @@ def test_ultralytics_masks_hold_the_numbers_of_names(tmp_path):
     np.testing.assert_array_equal(label_of(address, read_classes(file)), LABEL)
     others = Classes(("background", "wéed", "soil", "crop"))
     np.testing.assert_array_equal(label_of(address, others), np.uint8([2, 3, 1])[LABEL])
-    assert "disagree on the values" in opened(address, Classes(("earth", "wéed", "crop"))).notes[0]
+    np.testing.assert_array_equal(label_of(address, Classes(("earth", "crop", "wéed"))), LABEL)
+    with pytest.raises(CosdaError, match=r"disagree on the values 1, 2.*--classes .*data\.yaml"):
+        opened(address, Classes(("earth", "wéed", "crop")))
     save(file, "masks_dir: truth\nnames: [crop]")
     assert read_classes(file).names == ("background", "crop")
 
@@ -149,7 +151,7 @@ def test_the_paths_of_data_yaml_are_followed_inside_the_set(tmp_path, line, expe
     address = f"folder/train:{root}"
     np.testing.assert_equal(labels_of(address), dict.fromkeys(expected, painted((1, 4, 3, 12, 9))))
     assert names_of(opened(address, labels="unread")) == expected
-    (note,) = opened(address).notes
+    note = str(inspect(opened(address)))
     assert ("day/labels/a.txt" if "elsewhere" in line else "not the folder so named") in note
     assert not label_of(f"folder/valid:{root}").any()
 
@@ -168,9 +170,16 @@ def test_yolos_classes_txt_may_have_a_background(tmp_path):
     (tmp_path / "data.yaml").unlink()
     save(tmp_path / "labels/a.txt", "1" + POLYGON[1:])
     own = save(tmp_path / "classes.txt", "\n".join(CLASSES.names))
-    assert label_of(tmp_path).max() == 2 and f"{own} is not used" in opened(tmp_path).notes[0]
+    with pytest.raises(
+        CosdaError, match=r"\[crop, wéed\] if they do not.*\[background, crop, wéed\]"
+    ):
+        opened(tmp_path)
+    for other, expected in (("0", 2), ("2", 1)):  # a number that only one reading has
+        save(tmp_path / "labels/a.txt", f"1{POLYGON[1:]}\n{other} 0.8 0.8 0.9 0.8 0.9 0.9")
+        assert label_of(tmp_path)[5, 5] == expected
+    save(tmp_path / "labels/a.txt", "1" + POLYGON[1:])
     own.rename(tmp_path / "labels/classes.txt")
-    assert label_of(tmp_path).max() == 1 and "labels/classes.txt" in opened(tmp_path).notes[0]
+    assert label_of(tmp_path).max() == 1 and not opened(tmp_path).notes
 
 
 def describe(root, *channels, **fields):
@@ -193,7 +202,7 @@ def test_nnunets_channels_are_bands_and_its_ignore_is_void(tmp_path):
     dataset = opened(f"folder/test:{tmp_path}")
     np.testing.assert_array_equal(read_example(dataset, 0).image, PHOTO)
     assert names_of(dataset) == names_of(opened(tmp_path / "imagesTs", labels="unread")) == ["y"]
-    assert "No problems" in str(inspect(dataset)) and "imagesTs" in opened(tmp_path).notes[0]
+    assert "No problems" in str(inspect(dataset)) and "imagesTs" in opened(tmp_path).remarks[0]
 
     save_picture(tmp_path / "out/y_0000.png", LABEL)
     assert not with_predictions(dataset, tmp_path / "out").problems
@@ -216,10 +225,15 @@ def test_numbered_frames_are_no_channels(tmp_path):
     assert len(opened(tmp_path)) == len(opened(tmp_path / "frames", labels="unread")) == 2
 
 
-def test_regions_that_overlap_need_a_classes_file(tmp_path):
-    file = describe(tmp_path, "T1", labels={"background": 0, "whole": [1, 2, 3], "core": [2, 3]})
-    with pytest.raises(CosdaError, match="'whole' a region of several values"):
-        read_classes(file)
+def test_a_value_belongs_to_its_innermost_region(tmp_path):
+    save_picture(tmp_path / "imagesTr/a_0000.png", PHOTO)
+    save_picture(tmp_path / "labelsTr/a.png", LABEL)
+    file = describe(tmp_path, "T1", labels={"background": 0, "crop": [1, 2], "wéed": [1]})
+    assert read_classes(file).names == ("background", "wéed", "crop")
+    np.testing.assert_array_equal(label_of(tmp_path), np.uint8([0, 2, 1])[LABEL])
+    describe(tmp_path, "T1", labels={"background": 0, "crop": [1, 2], "wéed": [2, 3]})
+    with pytest.raises(CosdaError, match="regions 'crop' and 'wéed', which overlap"):
+        opened(tmp_path)
 
 
 def save_volume(path, values, step=1.0):
@@ -283,7 +297,6 @@ def test_the_count_of_skipped_files_is_the_number_named(cosda, tmp_path):
 FAULTS = {
     "coco-float-ids": {"background": 5530, "crop": 321, "weed": 293},
     "coco-shapes-on-stored-pixels-180": "f1.jpg, data/images/f2.jpg",
-    "cvat-inner-shape-hidden": "wholly covered",
     "cvat-tracks": "CVAT for images",
     "imagej-slices-as-channels": "If they are slices",
     "split-csv-header": "3 image and label pairs",

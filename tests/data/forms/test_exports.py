@@ -10,6 +10,7 @@ import pytest
 from PIL import Image
 
 from cosda_jax.class_files import read_classes
+from cosda_jax.classes import Classes
 from cosda_jax.data.labels.cautions import left_out
 from cosda_jax.data.sets.reading import read_example, read_with_findings
 from cosda_jax.errors import CosdaError
@@ -34,6 +35,7 @@ from tests.helpers import save_picture
 
 SQUARE = {"segmentation": [[4, 3, 12, 3, 12, 9, 8, 9, 4, 9]]}
 ON_SQUARE = painted((1, 4, 3, 12, 9))
+TWO = Classes(("background", "crop"))
 
 
 def photos(root, names):
@@ -85,7 +87,7 @@ def test_coco_layouts(tmp_path, kind, file, name, images):
     dataset = opened(f"{kind}{tmp_path}")
     assert [sample.image for sample in dataset.samples] == [str(tmp_path / images.split()[0])]
     np.testing.assert_array_equal(read_example(dataset, 0).label, ON_SQUARE)
-    assert any("could hold" in note for note in dataset.notes) == ("night" in images)
+    assert any("night/a.png" in note for note in dataset.notes) == ("night" in images)
     if kind or "data" in images:
         assert len(opened(f"{kind}{tmp_path}", labels="unread")) == 1
 
@@ -176,7 +178,8 @@ def test_boxes_alone_get_a_warning(cosda, tmp_path):
     }.items():
         save(writers.WRITERS[form](tmp_path / form, []), content)
         np.testing.assert_array_equal(label_of(tmp_path / form), ON_SQUARE)
-        assert "are all boxes" in inspected(cosda, tmp_path / form, tmp_path).succeeded().out
+        out = inspected(cosda, tmp_path / form, tmp_path, classes=TWO).succeeded().out
+        assert "are all boxes" in out and "No problems" not in out
 
 
 def as_text(pixels):
@@ -220,6 +223,15 @@ def test_labelme_finds_its_photos(cosda, tmp_path):
 def test_labelme_photos_may_lie_in_folders_of_any_names(tmp_path):
     writers.labelme(tmp_path / "monday", SCENE)
     np.testing.assert_array_equal(label_of(tmp_path), label_of(tmp_path / "monday"))
+
+
+def test_labelme_photos_are_found_by_their_paths_in_a_folder_of_any_name(tmp_path):
+    photos(tmp_path, "pics/a.png drawn/a.png")
+    box = [{"label": "crop", "shape_type": "rectangle", "points": [[4, 3], [11, 8]]}]
+    save(tmp_path / "json/a.json", labelme_content(box, imagePath="..\\pics\\a.png"))
+    np.testing.assert_array_equal(label_of(tmp_path), ON_SQUARE)
+    dataset = opened(tmp_path)
+    assert "pics" in dataset.samples[0].image and "drawn/a.png" in dataset.notes[0]
 
 
 def test_a_labelme_file_may_have_moved_with_its_photo(tmp_path):
@@ -320,7 +332,7 @@ def test_yolo_layouts(cosda, tmp_path, pattern):
         np.testing.assert_equal(labels_of(tmp_path / "train"), expected)
     save(place("labels", "train") / "gone.txt", "0 0.1 0.1 0.3 0.1 0.3 0.3")
     out = inspected(cosda, f"folder/train:{tmp_path}", tmp_path).succeeded().out
-    assert "1 files could hold labels" in out and "gone.txt" in out and "No problems" not in out
+    assert "files are not read" in out and "gone.txt" in out and "No problems" not in out
 
 
 def test_yolo_puts_the_smaller_on_top_and_says_where_its_names_are_from(tmp_path):
@@ -328,7 +340,7 @@ def test_yolo_puts_the_smaller_on_top_and_says_where_its_names_are_from(tmp_path
     expected = painted((2, 0, 0, 20, 15), (1, 4, 3, 12, 9))
     np.testing.assert_array_equal(label_of(tmp_path), expected)
     (tmp_path / "data.yaml").unlink()
-    assert "class 0 is taken to be crop" in opened(tmp_path).notes[0]
+    assert "where 0 is crop" in opened(tmp_path).storage.description
     np.testing.assert_array_equal(label_of(tmp_path), np.uint8([0, 2, 1])[expected])
     save(tmp_path / "labels/classes.txt", "wéed\ncrop\n")
     np.testing.assert_equal((label_of(tmp_path), opened(tmp_path).notes), (expected, []))
@@ -374,29 +386,3 @@ def test_an_export_names_its_classes(tmp_path):
         assert read_classes(save(tmp_path / "data.yaml", text)).names == ("background", "no", "7")
     large = coco_content([SQUARE]) | {"info": "x" * 2**22}
     assert len(read_classes(save(tmp_path / "x.json", json.dumps(large, sort_keys=True)))) == 4
-
-
-@pytest.mark.parametrize(
-    ("name", "content"),
-    [
-        ("via_region_data.json", {"a.png123": {"regions": []}}),
-        ("Annotations/a.xml", "<annotation><object/></annotation>"),
-        ("fields.shp", ""),
-        ("train_rle.csv", "ImageId,EncodedPixels\na,1 5"),
-        ("truth/a.png", None),
-        ("volumes/a.nii.gz", ""),
-    ],
-)
-def test_what_could_hold_labels_is_named(cosda, tmp_path, name, content):
-    photos(tmp_path, "images/a.png preview.png")
-    save(tmp_path / "classes.json", {"0": "soil", "1": "mask"})
-    save(tmp_path / "README.txt", "Polygons of fields")
-    assert "No problems" in inspected(cosda, tmp_path, tmp_path).succeeded().out
-    photos(tmp_path, name) if content is None else save(tmp_path / name, content)
-    with pytest.raises(CosdaError, match=f"needs labels.*{name}"):
-        opened(tmp_path)
-    assert not opened(tmp_path, labels="unread").notes
-    for _ in ("without labels", "beside labels"):
-        out = inspected(cosda, tmp_path, tmp_path).succeeded().out
-        assert name in out and "No problems" not in out
-        save_picture(tmp_path / "labels/a.png", ON_SQUARE)

@@ -7,7 +7,6 @@ import pytest
 
 from cosda_jax.classes import Classes
 from cosda_jax.data.checks.survey import inspect
-from cosda_jax.data.labels.box_index import BoxIndex
 from cosda_jax.errors import CosdaError
 from tests.data.forms.writers import (
     PHOTO,
@@ -43,27 +42,39 @@ def report(root, classes=TWO):
 
 
 @pytest.mark.parametrize(
-    ("file", "is_named"),
-    [
-        ("aoi.geojson", True),
-        ("labels/a_AOI.geojson", True),
-        ("aoi/a.geojson", True),
-        ("Area of Interest.json", True),
-        ("zone.geojson", False),
-    ],
+    "file", ["aoi.geojson", "labels/a_AOI.geojson", "aoi/a.geojson", "Area of Interest.json"]
 )
-def test_outside_an_area_of_interest_is_void(root, file, is_named):
+def test_outside_an_area_of_interest_is_void(root, file):
     save(root / "labels/shapes.geojson", collection([box(FIRST, fid=0), box(SECOND, fid=1)]))
     save(root / file, collection([box(AREA, fid=0)]))
     np.testing.assert_array_equal(label_of(root, TWO), WITHIN_AREA)
     out = report(root)
-    assert file in out and ("No problems" in out) == is_named
+    assert file in out and "No problems" in out
 
 
-@pytest.mark.parametrize("properties", [{"name": "AOI"}, {"class": "study area"}, {}])
-def test_an_area_may_be_a_feature_among_the_others(root, properties):
-    save(root / "x.geojson", collection([box(FIRST), box(SECOND), box(AREA, **properties)]))
-    np.testing.assert_array_equal(label_of(root, TWO), WITHIN_AREA)
+@pytest.mark.parametrize("others", [{}, {"class": "building"}])
+def test_an_outline_that_may_be_an_area_or_an_object_is_refused_until_it_says(root, others):
+    def with_outline(**properties):
+        features = [box(FIRST, **others), box(SECOND, **others), box(AREA, **properties)]
+        save(root / "x.geojson", collection(features))
+        return label_of(root, TWO)
+
+    with pytest.raises(CosdaError, match=r"x\.geojson.*If it is an object.*`class` aoi"):
+        with_outline()
+    for properties in ({"name": "AOI"}, {"class": "aoi"}, {"class": "study area"}):
+        np.testing.assert_array_equal(with_outline(**properties), WITHIN_AREA)
+    others = {"class": "building"}
+    np.testing.assert_array_equal(with_outline(**others), painted((1, *AREA)))
+
+
+def test_tiles_outside_the_extent_of_the_features_are_void(root):
+    for name, east in (("between", 100), ("b", 200), ("beyond", 300)):
+        save_map(root / f"images/{name}.tif", PHOTO, (500_000 + east, 4_100_000))
+    far = feature(rectangle(1, *FIRST).points, {}, (500_200, 4_100_000))
+    save(root / "x.geojson", collection([box(FIRST), far]))
+    found = labels_of(root, TWO)
+    assert not found["between"].any() and (found["beyond"] == 255).all()
+    assert "are void: beyond" in report(root)
 
 
 def test_an_area_serves_many_classes_and_voids_tiles_off_it(root):
@@ -91,7 +102,6 @@ def test_a_place_may_have_aoi_in_its_name(root):
         ("LandCover", "1", "0"),
         ("building", "house", "no"),
         ("building", True, False),
-        ("roofed", 1, 0),
         ("what", None, "background"),
     ],
 )
@@ -100,26 +110,52 @@ def test_a_feature_whose_own_column_says_no_is_background(root, key, on, off):
     save(root / "x.geojson", collection(features))
     np.testing.assert_array_equal(label_of(root, TWO), painted((1, *FIRST)))
     out = report(root)
-    assert repr(key) in out and ("No problems" in out) == (key != "roofed")
+    assert repr(key) in out and "No problems" in out
 
 
 @pytest.mark.parametrize(
     ("key", "first", "second"), [("partial", 0, 1), ("cover", 1, 2), ("what", "building", "lawn")]
 )
-def test_a_column_that_may_hold_classes_is_named(root, key, first, second):
-    features = [box(FIRST, by="x", **{key: first}), box(SECOND, by="x", **{key: second})]
-    save(root / "x.geojson", collection(features))
+def test_a_column_that_may_hold_classes_is_refused_unless_the_folder_names_one(
+    root, key, first, second
+):
+    features = collection(
+        [box(FIRST, by="x", **{key: first}), box(SECOND, by="x", **{key: second})]
+    )
+    path = save(root / "x.geojson", features)
+    with pytest.raises(
+        CosdaError, match=f"{key!r} in .* may hold classes|'lawn', which is no class"
+    ):
+        opened(root, TWO)
+    path.unlink()
+    save(root / "building/x.geojson", features)
     np.testing.assert_array_equal(label_of(root, TWO), BOTH)
-    out = report(root)
-    assert f"{key!r} may hold classes" in out and "No problems" not in out
+
+
+def test_two_properties_with_classes_must_agree(root):
+    save(root / "x.geojson", collection([box(FIRST, old="crop", new="Crop", class_id=7)]))
+    np.testing.assert_array_equal(label_of(root), painted((1, *FIRST)))
+    save(root / "x.geojson", collection([box(FIRST, old="crop", new="wéed")]))
+    with pytest.raises(
+        CosdaError, match=r"To read 'old', remove 'new'.*To read 'new', remove 'old'"
+    ):
+        opened(root)
 
 
 def test_a_files_name_may_give_its_class(root):
     save(root / "crops.geojson", collection([box(FIRST)]))
     save(root / "wéed_2024.geojson", collection([box(SECOND)]))
     np.testing.assert_array_equal(label_of(root), painted((1, *FIRST), (2, *SECOND)))
-    out = report(root, Classes(("background", "crop")))
-    assert "wéed_2024.geojson state no class" in out and "No problems" not in out
+    with pytest.raises(CosdaError, match=r"wéed_2024\.geojson has a feature with no class"):
+        opened(root, Classes(("background", "crop")))
+    with pytest.raises(CosdaError, match="may hold different things"):
+        opened(root, TWO)
+
+
+def test_a_feature_without_the_class_that_others_state_is_void(root):
+    save(root / "x.geojson", collection([box(FIRST, label="building"), box(SECOND, label=None)]))
+    np.testing.assert_array_equal(label_of(root, TWO), painted((1, *FIRST), (255, *SECOND)))
+    assert "have no class" in report(root)
 
 
 def test_a_dropped_geometry_is_never_no_problem(root):
@@ -144,22 +180,6 @@ def test_no_warning_of_rasterio_escapes_its_threads(tmp_path):
     assert (found.counts[1], [str(warning.message) for warning in caught]) == (40 * 48, [])
 
 
-def test_the_box_index_finds_what_a_loop_finds():
-    rng = np.random.default_rng(0)
-    corners, sides = rng.uniform(-50, 50, (500, 2)), np.exp(rng.uniform(-9, 5, (500, 2)))
-    boxes = np.hstack([corners, corners + sides * (rng.random((500, 1)) > 0.05)])
-    index = BoxIndex(boxes)
-    for left, bottom, right, top in boxes[:100]:
-        expected = [
-            number
-            for number, (a, b, c, d) in enumerate(boxes)
-            if a <= right and c >= left and b <= top and d >= bottom
-        ]
-        assert index.meeting((left, bottom, right, top)).tolist() == expected
-    over_the_date_line = BoxIndex(np.array([[178, 0, 179, 1], [0, 0, 1, 1], [-179, 0, -178, 1]]))
-    assert over_the_date_line.meeting((170, -5, -170, 5)).tolist() == [0, 2]
-
-
 def in_pixels(name, *boxes):
     rings = [(points := rectangle(1, *corners).points) + points[:1] for corners in boxes]
     properties = {"objectType": "annotation", "classification": name and {"name": name}}
@@ -180,6 +200,23 @@ def test_qupath_draws_in_pixels_with_holes(tmp_path, file, wrap):
         "b": painted((0, *AREA), (2, *FIRST), blank=255),
     }
     np.testing.assert_equal(labels_of(tmp_path), expected)
+
+
+def test_qupaths_detections_lie_in_regions_and_may_be_nested_in_them(tmp_path):
+    save_picture(tmp_path / "a.png", PHOTO)
+    region, cells = in_pixels(None, AREA), [in_pixels(None, FIRST), in_pixels(None, SECOND)]
+    for cell in cells:
+        cell["properties"]["objectType"] = "detection"
+    region["properties"]["childObjects"] = cells
+    save(tmp_path / "a.geojson", [region])
+    np.testing.assert_array_equal(label_of(tmp_path, TWO), WITHIN_AREA)
+    outside = (33, 22, 38, 28)
+    save(
+        tmp_path / "a.geojson",
+        [in_pixels("building", b) for b in (FIRST, outside)] + [in_pixels(None, AREA)],
+    )
+    expected = painted((0, *AREA), (1, *FIRST), (1, *outside), blank=255)
+    np.testing.assert_array_equal(label_of(tmp_path, TWO), expected)
 
 
 def test_pixels_are_those_of_the_original_and_not_of_a_translated_image(tmp_path):

@@ -17,6 +17,7 @@ from cosda_jax.data.listing import pairing
 from cosda_jax.data.sets.address import Address
 from cosda_jax.data.sets.opening import open_dataset
 from cosda_jax.data.sets.reading import read_example
+from cosda_jax.errors import CosdaError
 from tests.helpers import noise, save_picture
 
 LABEL = np.uint8([[0, 0, 0, 13], [0, 10, 13, 255]])
@@ -265,6 +266,17 @@ def test_gta5_parts_side_by_side(tmp_path):
     ]
 
 
+@pytest.mark.parametrize("pattern", ["images/{}/{}.png", "{}/images/{}.png", "{}/{}.png"])
+def test_a_set_of_several_splits_gives_the_one_that_is_wanted(tmp_path, pattern):
+    tree(tmp_path, pattern.format("train", "a"), pattern.format("valid", "b"))
+    for split, name in (("train", "a"), ("val", "b")):
+        dataset = open_dataset(str(tmp_path), CITYSCAPES, labels="unread", default_split=split)
+        assert [sample.name for sample in dataset.samples] == [name]
+        assert f"{split} is read" in dataset.remarks[0] and not dataset.notes
+    with pytest.raises(CosdaError, match="has the splits train, val, and no test"):
+        open_dataset(str(tmp_path), CITYSCAPES, labels="unread", default_split="test")
+
+
 @pytest.mark.parametrize("pattern", ["{part}/{split}/{split}.png", "{split}/{part}/{split}.png"])
 def test_splits_are_never_merged_in_silence(cosda, tmp_path, pattern):
     for split in ("train", "val"):
@@ -301,7 +313,7 @@ def test_pairs_are_not_guessed(cosda, tmp_path, files, phrase):
     other=st.sampled_from(["", "_mask", "_manual1", "_gt_fine", ".seg"]),
 )
 def test_suffixes_pair_each_image_with_its_own_label(bases, own, other):
-    images = pairing.list_images([f"i/{base}{own}.jpg" for base in sorted(bases)], [])
+    images = pairing.list_images([f"i/{base}{own}.jpg" for base in sorted(bases)])
     labels = [f"l/{base}{other}.png" for base in bases]
     found = pairing.pair(images, labels, "l", "label", train_ids=True)
     assert [s.label for s in found.samples] == [f"l/{base}{other}.png" for base in sorted(bases)]

@@ -1,5 +1,6 @@
 """Georeferenced images and labels, as GDAL writes and reads them."""
 
+import subprocess
 import sys
 
 import numpy as np
@@ -28,7 +29,7 @@ from tests.data.forms.writers import (
     rectangle,
     save,
 )
-from tests.helpers import noise, save_map, save_picture
+from tests.helpers import ROOT, noise, save_map, save_picture
 
 X, Y = 500_000, 4_100_000
 WIDE = noise(2 * HEIGHT, 2 * WIDTH, high=3)
@@ -76,19 +77,28 @@ def test_a_label_of_other_ground_is_refused_with_both_bounds(tmp_path, tile, at,
         label_of(tmp_path)
 
 
-def test_without_rasterio_the_same_ground_is_read_and_the_rest_says_how(
-    cosda, tmp_path, monkeypatch
-):
-    for name, step in (("same", 0.5), ("other", 1)):
-        save_map(tmp_path / name / "images/a.tif", PHOTO)
-        save_map(tmp_path / name / "labels/a.tif", WIDE, step=step)
-    writers.geojson(tmp_path / "shapes", writers.SCENE)
-    for module in ("rasterio", "rasterio.features", "rasterio.warp"):
-        monkeypatch.setitem(sys.modules, module, None)
-    np.testing.assert_array_equal(label_of(tmp_path / "same"), WIDE)
-    inspected(cosda, tmp_path / "other", tmp_path).failed_with("[geo]", "to 500080", "to 500040")
-    inspected(cosda, tmp_path / "shapes", tmp_path).failed_with("[geo]", "fields.geojson")
-    assert len(opened(tmp_path / "shapes", labels="unread")) == 1
+def test_a_label_of_the_same_ground_may_have_any_resolution(tmp_path, tile):
+    save_map(tmp_path / "labels/a.tif", WIDE, step=0.5)
+    np.testing.assert_array_equal(label_of(tmp_path), WIDE)
+    wide = rasterio.Affine(2, 0, X, 0, -1, Y)
+    save_map(tmp_path / "labels/a.tif", WIDE[:HEIGHT, : WIDTH // 2], transform=wide)
+    np.testing.assert_array_equal(label_of(tmp_path), WIDE[:HEIGHT, : WIDTH // 2].repeat(2, 1))
+
+
+def test_plain_sets_import_neither_rasterio_nor_shapely(tmp_path, streets):
+    writers.coco(tmp_path, writers.SCENE)
+    save_picture(tmp_path / "images/a.png", PHOTO, format="JPEG")
+    sets = {f"{streets}/source": "../classes.txt", str(tmp_path): "annotations/any name.json"}
+    program = f"""
+import sys
+from cosda_jax.class_files import read_classes
+from cosda_jax.data.checks.survey import inspect
+from cosda_jax.data.sets.opening import open_dataset
+for root, file in {sets}.items():
+    assert inspect(open_dataset(root, read_classes(root + "/" + file), labels="required")).images
+sys.exit("rasterio" in sys.modules or "shapely" in sys.modules)
+"""
+    subprocess.run([sys.executable, "-c", program], check=True, cwd=ROOT)
 
 
 GAPS = painted((1, 0, 0, 9, 30), (1, 0, 0, 40, 4)) > 0
@@ -193,7 +203,7 @@ def test_geojson_is_paired_by_ground_and_not_by_name(cosda, tmp_path, tile):
     expected = {"a": painted((1, 12, 3, 20, 9)), "b": painted((1, 4, 3, 12, 9)), "c": painted()}
     np.testing.assert_equal(labels_of(tmp_path, TWO), expected)
     out = inspected(cosda, tmp_path, tmp_path, classes=TWO).succeeded().out
-    assert "No feature lies on 1 images" in out and "No problems" in out
+    assert "No problems" in out
     save(tmp_path / "labels/far.geojson", collection([feature(SQUARE, {}, (X + 9000, Y))]))
     out = inspected(cosda, tmp_path, tmp_path, classes=TWO).succeeded().out
     assert "far.geojson" in out and "No problems" not in out

@@ -193,7 +193,7 @@ def test_ids_are_taken_for_objects_only_if_each_is_one_patch(tmp_path):
     ids = painted(*((n, 5 * n, 3, 5 * n + 4, 9) for n in range(1, 7)))
     write(tmp_path, {"masks/a.png": ids})
     np.testing.assert_array_equal(label_of(tmp_path, TWO), ids > 0)
-    assert "`1-65535,cell`" in opened(tmp_path, TWO).notes[0]
+    assert "an id for each object" in opened(tmp_path, TWO).storage.description
     for classes in (ids + np.roll(ids, 12, 0), ids * (ids < 4)):
         write(tmp_path, {"masks/a.png": classes})
         with pytest.raises(CosdaError, match="`1-65535,cell`"):
@@ -275,7 +275,7 @@ def test_split_lists(listed, file, text):
         dataset = opened(f"folder/val:{listed}", labels=labels)
         assert [sample.name for sample in dataset.samples] == ["a", "b c"]
         assert dataset.problems == dataset.notes == []
-    assert "merges the splits train, val" in opened(listed).notes[0]
+    assert "merges the splits train, val" in opened(listed, default_split="").notes[0]
 
 
 def test_a_listed_image_must_exist(listed):

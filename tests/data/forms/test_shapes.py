@@ -90,7 +90,10 @@ def test_coco_is_exactly_pycocotools(tmp_path):
         ]
         reference = COCO(save(path, writers.coco_content(shuffled)))
         expected = np.zeros((HEIGHT, WIDTH), np.uint8)
-        for annotation in reference.dataset["annotations"]:
+        by_size = sorted(
+            reference.dataset["annotations"], key=lambda a: -int(reference.annToMask(a).sum())
+        )
+        for annotation in by_size:
             expected[reference.annToMask(annotation) == 1] = annotation["category_id"] // 7
         np.testing.assert_array_equal(label_of(tmp_path), expected)
 
@@ -196,13 +199,15 @@ def test_the_rest_is_the_class_named_background_or_else_the_first(cosda, tmp_pat
     for names, places in {
         ("crop", "wéed", "Background"): [2, 0, 1],
         ("soil", "wéed", "crop"): [0, 2, 1],
-        ("crop", "wéed"): [0, 0, 1],
     }.items():
         np.testing.assert_array_equal(label_of(tmp_path, Classes(names)), np.array(places)[usual])
         out = inspected(cosda, tmp_path, tmp_path, classes=Classes(names)).succeeded().out
         assert f"covers is {names[places[0]]}." in out and "where they overlap" in out
-        assert ("put a class named background first" in out) == (len(names) == 2)
         assert "No problems" in out and "all boxes" not in out
+    with pytest.raises(CosdaError, match=r"the first, crop, has shapes.*`0,__ignore__`"):
+        label_of(tmp_path, Classes(("crop", "wéed")))
+    voiding = Classes(("crop", "wéed"), values=((0, 255), (1, 0), (2, 1)))
+    np.testing.assert_array_equal(label_of(tmp_path, voiding), np.uint8([255, 0, 1])[usual])
     hidden = label_of(tmp_path, ignore_labels=(0,))
     np.testing.assert_array_equal(hidden, np.where(usual, usual, 255))
 

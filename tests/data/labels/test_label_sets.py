@@ -69,14 +69,31 @@ def test_masks_are_the_two_classes(tmp_path, form):
     np.testing.assert_equal(Folder(tmp_path, map(MASKS[form], expected)).read(), expected)
 
 
-def test_one_odd_label_among_many_decides(cosda, tmp_path):
-    masks = Folder(tmp_path / "masks", [MASK] * 69 + [MASK * 255])
-    np.testing.assert_equal(masks.read(), [MASK] * 70)
-    assert "0 is a and 1 or 255 is b" in cosda(*masks.inspect).succeeded().out
-    with_void = np.uint8([0, 1, 255])[THREE]
-    void = Folder(tmp_path / "void", [MASK * 255] * 69 + [with_void])
-    np.testing.assert_equal(void.read(), [MASK * 255] * 69 + [with_void])
-    assert "255 is read as void" in cosda(*void.inspect).succeeded().out
+WITH_VOID = np.uint8([0, 1, 255])[THREE]
+
+
+@pytest.mark.parametrize(
+    "labels", [[MASK] * 69 + [MASK * 255], [MASK * 255] * 69 + [WITH_VOID], [WITH_VOID, MASK * 255]]
+)
+def test_mixed_evidence_on_255_is_refused_with_advice_for_both_readings(cosda, tmp_path, labels):
+    folder = Folder(tmp_path, labels)
+    advice = cosda(*folder.inspect).failed_with("what 255 means", "--ignore-label 255").err
+    np.testing.assert_equal(folder.read(255), labels)
+    folder.classes.write_text(advice[advice.index("value,name") :])
+    np.testing.assert_equal(folder.read(), [label > 0 for label in labels])
+
+
+def test_among_labels_with_void_a_few_may_lack_the_second_class(tmp_path):
+    labels = [WITH_VOID, MASK, MASK * 255, WITH_VOID]
+    np.testing.assert_equal(Folder(tmp_path, labels).read(), labels)
+
+
+@pytest.mark.parametrize(
+    ("size", "is_read"), [((24, 20), True), ((37, 31), True), ((48, 48), False), ((48, 36), False)]
+)
+def test_a_label_is_resized_only_if_it_has_its_images_proportions(cosda, tmp_path, size, is_read):
+    result = cosda(*Folder(tmp_path, [Image.fromarray(MASK).resize(size, 0)]).inspect)
+    assert (result.code == 0, "has not the proportions" in result.out) == (is_read, not is_read)
 
 
 @pytest.mark.parametrize(
@@ -159,6 +176,15 @@ def test_palettes_that_disagree_are_refused_until_colours_are_given(cosda, tmp_p
     cosda(*folder.inspect).failed_with("disagree", "000.png", "001.png", "colour in --classes")
     folder.classes.write_text("a 0,0,0\nb 0,200,0\nc 200,0,90")
     np.testing.assert_equal(folder.read(), expected)
+
+
+@pytest.mark.parametrize("label", [THREE, 2 * MASK], ids=["black moved", "entries dropped"])
+def test_a_palette_that_looks_renumbered_is_refused_until_colours_are_given(cosda, tmp_path, label):
+    stored = renumbered(PAINT[label]) if label is THREE else paletted(MASK, PAINT[[0, 2]])
+    folder = Folder(tmp_path, [stored], "a\nb\nc")
+    cosda(*folder.inspect).failed_with("look renumbered", "000.png", "colour in --classes")
+    folder.classes.write_text("a 0,0,0\nb 0,200,0\nc 200,0,90")
+    np.testing.assert_equal(folder.read(), [label])
 
 
 def test_two_tools_colour_maps_may_differ(tmp_path):

@@ -1,8 +1,6 @@
-"""Follows Ultralytics' data.yaml: the folders of its splits, and the values of its masks.
+"""Follows Ultralytics' data.yaml: the folders of its splits, and the values of its masks."""
 
-This form only narrows the query. Later forms read the masks or YOLO's text files.
-"""
-
+import contextlib
 import dataclasses
 import os
 import re
@@ -10,22 +8,20 @@ from pathlib import Path
 
 from cosda_jax.class_files.exports import YAML_SUFFIXES, DataYaml, read_data_yaml
 from cosda_jax.class_files.rows import UnreadableError
-from cosda_jax.data.forms import split_lists
-from cosda_jax.data.forms.base import Form, Query
-from cosda_jax.data.forms.declared_values import with_declared_values
+from cosda_jax.data.labels.cautions import Remark
 from cosda_jax.data.listing import splits
 from cosda_jax.data.listing.folders import pictures_in
+from cosda_jax.data.selection import split_lists
+from cosda_jax.data.selection.declared_values import with_declared_values
+from cosda_jax.data.selection.query import Query
 from cosda_jax.errors import CosdaError, some
 
 
-def find(query: Query) -> Query | None:
-    """Narrow the query by the set's data.yaml. Returns None if it has none."""
-    try:
-        found = search(query)
-    except CosdaError:  # the form that needs its names reports that
-        return None
-    if not found:
-        return None
+def follow(query: Query) -> Query:
+    """Narrow the query by the set's data.yaml, if it has one."""
+    if not (found := _quietly_found(query)):
+        return query
+    query = query.having_read(found.path)
     query = _with_masks_dir(query, found.masks_dir) if found.masks_dir else query
     query = _with_split(query, found) if query.place.split else query
     if not (query.coding and found.declares_masks and query.label_pictures):
@@ -34,6 +30,20 @@ def find(query: Query) -> Query | None:
         return with_declared_values(query, found.mask_classes(), found.path)
     except UnreadableError as error:
         raise CosdaError(f"{found.path} {error}") from None
+
+
+def splits_of(query: Query) -> set[str]:
+    """Return the splits to which a data.yaml inside the set gives different paths."""
+    found = _quietly_found(query)
+    fields = found.fields if found and found.path in query.files else {}
+    paths = {str(v): splits.split_named(k) for k, v in fields.items() if v and splits.is_usual(k)}
+    return set(paths.values())
+
+
+def _quietly_found(query: Query) -> DataYaml | None:
+    with contextlib.suppress(CosdaError):  # the form that needs its names reports that
+        return search(query)
+    return None
 
 
 def search(query: Query) -> DataYaml | None:
@@ -76,7 +86,7 @@ def _with_split(query: Query, found: DataYaml) -> Query:
         return query  # the folders' names say the same, and may show labels of other forms
     if by_names.has_pictures:
         note = f"By {found.path}, {split} is {some(folders, 3)}, and not the folder so named."
-        query = dataclasses.replace(query, notes=(*query.notes, note))
+        query = query.noting(Remark(note))
     names = [found.masks_dir] if found.masks_dir else ["labels", "masks"]
     beside = (_beside(folder, name, query.place.root) for folder in folders for name in names)
     return query.within(folders, tuple(filter(None, beside)))
@@ -107,6 +117,3 @@ def _beside(images: Path, name: str, root: Path) -> Path | None:
         return None
     parts[len(parts) - 1 - parts[::-1].index("images")] = name
     return root.joinpath(*parts)
-
-
-FORM = Form(find)

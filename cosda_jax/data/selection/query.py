@@ -1,0 +1,167 @@
+"""Describes the set that is being opened, and finds its images and label files."""
+
+import dataclasses
+import functools
+from os.path import dirname, join
+from pathlib import Path
+
+from cosda_jax.data.labels.storage import Coding
+from cosda_jax.data.listing import channels, folders, layouts, names, pairing, splits
+from cosda_jax.data.listing.layouts import Pictures, Place
+from cosda_jax.data.listing.owners import Owners
+from cosda_jax.data.listing.pairing import Listing
+from cosda_jax.errors import CosdaError
+
+
+@dataclasses.dataclass(frozen=True)
+class Query:
+    """Describes the set to be opened, and caches the file searches that several forms need."""
+
+    name: str  # as the user wrote it
+    place: Place
+    coding: Coding | None  # None if labels are not to be read
+    stand_in: str = ""  # a folder that replaces the set's own images
+    # The rest is set by `steps.select`.
+    described_by: tuple[str, ...] = ()  # the files that it read
+    left_out: frozenset[str] = frozenset()  # images of other splits
+    problems: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+    # Where a file of the set, such as data.yaml, says that its images and labels are.
+    image_folders: tuple[Path, ...] = ()
+    label_folders: tuple[Path, ...] = ()
+    is_ct: bool | None = None  # whether its images are CT scans, if the set says so
+
+    @property
+    def pictures(self) -> Pictures:
+        """Return the pictures in the set's image folder, or raise if it has none."""
+        if isinstance(self._pictures, CosdaError):
+            raise self._pictures
+        return self._pictures
+
+    @property
+    def has_pictures(self) -> bool:
+        """Tell whether images lie in the usual folders. An export may name other folders."""
+        return not isinstance(self._pictures, CosdaError)
+
+    @functools.cached_property
+    def masks(self) -> set[str]:
+        """Return the pictures among the images that are named as masks, like a_mask.png."""
+        is_informal = self.place.layout.is_informal and self.has_pictures
+        return names.masks_among(self.pictures.paths) if is_informal else set()
+
+    @functools.cached_property
+    def photos(self) -> list[str]:
+        """Return the pictures among the images that are no masks."""
+        return [p for p in self.pictures.paths if p not in self.masks] if self.has_pictures else []
+
+    @functools.cached_property
+    def owners(self) -> Owners:
+        """Return the index that tells which photo a file is named after."""
+        return Owners(self.photos)
+
+    @functools.cached_property
+    def cases(self) -> Listing | None:
+        """Return the images that channel files make up, or None if there are no such files."""
+        if not (cases := channels.group_channels(self.photos)):
+            return None
+        labelled = set(map(names.stem_of, self.label_pictures.paths if self.label_pictures else ()))
+        if labelled.issuperset(map(names.stem_of, self.photos)):
+            return None  # each file has a label of its own, so the numbers are no channels
+        if not cases.samples:
+            raise CosdaError(cases.problems[0])
+        return cases
+
+    @functools.cached_property
+    def label_files(self) -> Pictures | None:
+        """Return the label folder's pictures, or else the masks by the images, or arrays."""
+        if self.label_pictures or not self.masks:
+            return self.label_pictures or self.arrays
+        return Pictures(sorted(self.masks), self.pictures.where)
+
+    @functools.cached_property
+    def label_pictures(self) -> Pictures | None:
+        """Return the pictures in the set's label folder, or None if it has none."""
+        if self.label_folders:
+            given = layouts.pictures_below(self.label_folders)
+            return given if given.paths else None
+        found = layouts.find_labels(self.place) if self.has_pictures else None
+        paths = self._listed(found.paths) if found else []
+        return found._replace(paths=paths or found.paths) if found else None
+
+    @functools.cached_property
+    def arrays(self) -> Pictures | None:
+        """Return the .npy files in a label folder, or else those beside same-named images."""
+        paths = self.documents(".npy") if self.has_pictures else []
+        found = [
+            path
+            for path in paths
+            if layouts.is_among_labels(path, self.place.root, self.place.layout)
+        ]
+        if paths and not found:
+            found = [p for p in paths if dirname(self.owners.of(p) or "/") == dirname(p)]
+        return Pictures(found, dirname(found[0])) if found else None
+
+    @functools.cached_property
+    def files(self) -> list[str]:
+        """Return every file of the set, whatever its type and split."""
+        return folders.files_in(self.place.root)
+
+    def documents(self, *suffixes: str) -> list[str]:
+        """Return the files of the chosen split that end in one of `suffixes`."""
+        return self.of_split([path for path in self.files if path.lower().endswith(suffixes)])
+
+    def of_split(self, paths: list[str]) -> list[str]:
+        """Drop the paths that a folder, a file name or a list assigns to another split."""
+        root, split = self.place.root, self.place.split
+        if self.image_folders:
+            own = tuple(join(folder, "") for folder in (*self.image_folders, *self.label_folders))
+            return [path for path in paths if path.startswith(own) or Path(path).parent == root]
+        return self._listed(splits.not_of_others(paths, root, split) if split else paths)
+
+    def within(self, images: tuple[Path, ...], labels: tuple[Path, ...]) -> "Query":
+        """Narrow the query from its split to these folders of images and of labels."""
+        own = tuple(join(folder, "") for folder in (*images, *labels))
+        others = (p for p in self.files if folders.is_picture(p) and not p.startswith(own))
+        return dataclasses.replace(
+            self.of(""), left_out=frozenset(others), image_folders=images, label_folders=labels
+        )
+
+    def images(self) -> Listing:
+        """List the set's images as samples without labels."""
+        return self.cases or pairing.list_images(self.photos or self.pictures.paths)
+
+    def of(self, split: str) -> "Query":
+        """Return the query for another split of the set, or for all of it."""
+        return dataclasses.replace(self, place=self.place._replace(split=split))
+
+    def noting(self, *notes: str) -> "Query":
+        """Return the query with more to tell the user."""
+        return dataclasses.replace(self, notes=(*self.notes, *notes))
+
+    def having_read(self, *paths: str) -> "Query":
+        """Return the query with more files that describe its set."""
+        return (
+            dataclasses.replace(self, described_by=(*self.described_by, *paths)) if paths else self
+        )
+
+    @functools.cached_property
+    def _pictures(self) -> Pictures | CosdaError:
+        if self.image_folders and not self.stand_in:
+            return layouts.pictures_below(self.image_folders)
+        try:
+            found = layouts.find_images(self.place, self.stand_in)
+        except CosdaError as error:
+            return error
+        if not self.left_out:
+            return found
+        masks = names.masks_among(found.paths)
+        photos = [path for path in found.paths if path not in masks]
+        owners = Owners(photos)
+        gone = self.left_out | {path for path in masks if owners.of(path) in self.left_out}
+        return found._replace(paths=[path for path in found.paths if path not in gone])
+
+    def _listed(self, paths: list[str]) -> list[str]:
+        if not self.left_out:
+            return paths
+        owners = Owners([*self.left_out, *self.photos])
+        return [path for path in paths if owners.of(path) not in self.left_out]
