@@ -111,7 +111,7 @@ def test_source_only_reads_no_target(streets):
 
 def test_a_folders_void_value_spares_the_public_sets_class(tmp_path):
     for part in ("source", "val"):
-        save_picture(tmp_path / part / "images/a.png", noise(4, 4, 3))
+        save_picture(tmp_path / part / "images/a.png", noise(2, 6, 3))
     save_picture(tmp_path / "source/labels/a.png", np.uint8([[19, 26]]))
     save_picture(tmp_path / "val/labels/a.png", np.uint8([[19, 1, 2]]))
     data = {"data__source": f"gta5:{tmp_path}/source", "data__val": f"folder:{tmp_path}/val"}
