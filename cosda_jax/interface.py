@@ -119,7 +119,7 @@ def score(
     if classes:
         scored, stored = _matched(read_classes(classes, trained.names), trained, stored, classes)
     dataset = open_validation(data, scored, stored, ignored, spec.contrast, spec.bands)
-    quick_check(dataset, bad_files)
+    quick_check(dataset, bad_files, only_scored=True)
     return evaluate_network(segmenter, dataset, bad_files)
 
 

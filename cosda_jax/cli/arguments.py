@@ -8,6 +8,7 @@ from pathlib import Path
 from cosda_jax.cli import review
 from cosda_jax.config import bundled_configs
 from cosda_jax.errors import CosdaError
+from cosda_jax.outputs.table import FORMATS
 
 _DATA = "a folder, or KIND[/SPLIT]:PATH with KIND folder, gta5, synthia, cityscapes or tfds"
 _START = """Domain adaptation for semantic segmentation. With your own images, start here:
@@ -90,14 +91,17 @@ def _parser() -> argparse.ArgumentParser:
     subject = evaluate.add_mutually_exclusive_group(required=True)
     subject.add_argument("--checkpoint", type=Path, metavar="RUN", help=_CHECKPOINT)
     subject.add_argument("--predictions", type=Path, metavar="DIR", help="train ids or values")
+    evaluate.add_argument(
+        "--predictions-hold", choices=("indices", "values"), help="if both could be meant"
+    )
     evaluate.add_argument("--data", required=True, help=_DATA)
 
     predict = command("predict", "Segment images.", *seeing, "overwrite")
     predict.add_argument("inputs", type=Path, nargs="+", metavar="IMAGE|FOLDER")
     predict.add_argument("--out", type=Path, required=True, metavar="DIR")
-    forms: tuple[str, ...] = ("overlay", "color", "train-ids", "label-ids", "values")
-    forms += ("probabilities", "confidence", "labelme", "coco")
-    predict.add_argument("--format", choices=forms, default="overlay")
+    forms = "; ".join(f"{name}: {row.summary}" for name, row in FORMATS.items())
+    predict.add_argument("--format", choices=FORMATS, default="overlay", metavar="NAME", help=forms)
+    predict.add_argument("--pixel-size", metavar="0.25um", help="or X,Y,Z; default: the file's")
     predict.add_argument(
         "--measure", type=Path, metavar="FILE.csv", help="each class's area and number of objects"
     )

@@ -104,6 +104,8 @@ def _evaluate(args: Namespace) -> object:
     if (args.mirror or args.dtype != "float32") and not args.checkpoint:
         flag = "--mirror" if args.mirror else "--dtype"
         raise CosdaError(f"{flag} needs a network. Give --checkpoint, or leave it out.")
+    if args.predictions_hold and args.checkpoint:
+        raise CosdaError("--predictions-hold goes with --predictions. Leave it out.")
     ignored, bad_files = _ignored(args), BadFiles(args.skip_bad_files)
     if args.checkpoint:
         given = args.data, args.classes, args.val_classes, ignored, bad_files
@@ -112,26 +114,19 @@ def _evaluate(args: Namespace) -> object:
         classes = read_classes(args.classes)
         stored = read_classes(args.val_classes, classes.names) if args.val_classes else None
         dataset = open_validation(args.data, classes, stored, ignored, (), _bands(args))
-        quick_check(dataset, bad_files)
-        scores = evaluate_folder(args.predictions, dataset, bad_files)
+        quick_check(dataset, bad_files, only_scored=True)
+        scores = evaluate_folder(args.predictions, dataset, bad_files, args.predictions_hold)
     _write_json(args.json, scores.as_json())
     # The table comes last, since scripts read its last line.
     return f"{describe_worst(scores)}\n\n{scores}".lstrip()
 
 
 def _predict(args: Namespace) -> object:
-    if args.min_area < 0:
-        raise CosdaError(f"--min-area counts pixels, so it cannot be {args.min_area}.")
-    if args.measure and args.measure.suffix.lower() != ".csv":
-        raise CosdaError(f"--measure writes a table. End {args.measure} in .csv.")
     segmenter, bad_files = _segmenter(args), BadFiles(args.skip_bad_files)
-    options = {"min_area": args.min_area, "measure": args.measure}
-    count = write_predictions(
+    options = {"min_area": args.min_area, "measure": args.measure, "pixel_size": args.pixel_size}
+    return write_predictions(
         segmenter, args.inputs, args.out, args.format, bad_files, args.overwrite, **options
     )
-    what = {"coco": f"one COCO file of {count} images", "labelme": f"{count} LabelMe files"}
-    wrote = f"Wrote {what.get(args.format, f'{count} pictures')} to {args.out}"
-    return f"{wrote}, and their measurements to {args.measure}" if args.measure else wrote
 
 
 def _compare(args: Namespace) -> object:

@@ -1,10 +1,10 @@
 """Lists the images that `cosda predict` is given, and chooses the file that each goes to."""
 
+import functools
 import logging
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import NamedTuple
 
 from cosda_jax.data.bad_files import BadFiles
 from cosda_jax.data.forms.stacks import pages_in
@@ -12,45 +12,57 @@ from cosda_jax.data.listing.channels import group_channels
 from cosda_jax.data.listing.names import stem_of
 from cosda_jax.data.listing.samples import Sample
 from cosda_jax.data.listing.unread import photos_in
-from cosda_jax.data.pictures import volumes
-from cosda_jax.data.pictures.files import File, path_of
-from cosda_jax.data.pictures.grids import map_tags
+from cosda_jax.data.pictures.files import path_of
+from cosda_jax.data.pictures.maps import georeference_of
 from cosda_jax.errors import CosdaError
-from cosda_jax.outputs.formats import FORMATS
-from cosda_jax.outputs.rasters import Tags
+from cosda_jax.outputs.pixel_sizes import PixelSize
+from cosda_jax.outputs.writer import Item, Source, Writer
+
+Jobs = dict[Path, list[Item]]  # the images of each file to be written
+SizeOf = Callable[[str], PixelSize | None]
+
+_LONGEST_NAME = 255  # bytes
 
 _log = logging.getLogger(__name__)
 
 
-class Job(NamedTuple):
-    """The images that become one output file, or one entry of a COCO file."""
-
-    source: str
-    images: Sequence[File]
-    names: Sequence[str]  # of those images: a page's own, or a path below the folder that was given
-    destination: Path
-    tags: Tags  # that put it on a map
-
-
-def plan_jobs(inputs: Sequence[Path], out: Path, form: str, bad_files: BadFiles) -> list[Job]:
+def plan_jobs(
+    inputs: Sequence[Path], out: Path, writer: type[Writer], size_of: SizeOf, bad_files: BadFiles
+) -> Jobs:
     """Makes the jobs for files and folders, and refuses any that would overwrite each other."""
-    plan: dict[str, Job] = {}
+    jobs, owners = Jobs(), dict[str, Source]()
+    for sample, folder in _samples(inputs, bad_files):
+        for item in _items(sample, folder, size_of):
+            source, destination = item.source, writer.destination(item, out)
+            if len(os.fsencode(destination.name)) > _LONGEST_NAME:
+                bad_files.report(
+                    f"The name of {source.path} is too long for its output. Shorten it."
+                )
+                break
+            stem = source.stem if writer.gathers else stem_of(str(destination))
+            if (first := owners.setdefault(stem, source)) is not source:
+                if os.path.samefile(first.path, source.path):
+                    break  # it was given twice
+                raise CosdaError(
+                    f"{first.path} and {source.path} share a stem, so both would become "
+                    f"{stem if writer.gathers else destination}. Rename one, or predict them "
+                    "separately."
+                )
+            if destination.exists() and destination.samefile(source.path):
+                raise CosdaError(
+                    f"The prediction would replace {source.path}. Choose another --out."
+                )
+            jobs.setdefault(destination, []).append(item)
+    return jobs
+
+
+def _samples(inputs: Sequence[Path], bad_files: BadFiles) -> Iterator[tuple[Sample, Path]]:
+    """Yields each image or stack, with the folder below which it is named."""
     # Files that are named one by one may be the channels of one case.
     named = [str(given) for given in dict.fromkeys(inputs) if given.is_file()]
-    found = [(sample, Path(path_of(sample.image)).parent) for sample in _samples(named, bad_files)]
-    for given in (given for given in inputs if not given.is_file()):
-        found += [(sample, given) for sample in _samples(_images_in(given), bad_files)]
-    for job in (job for sample, folder in found for job in _jobs(sample, folder, out, form)):
-        stem, destination = stem_of(str(job.destination)), job.destination
-        if not os.path.samefile((first := plan.setdefault(stem, job)).source, job.source):
-            raise CosdaError(
-                f"{first.source} and {job.source} share a stem, so both would become "
-                f"{stem if form == 'coco' else destination}. Rename one, or predict them "
-                "separately."
-            )
-        if destination.exists() and destination.samefile(job.source):
-            raise CosdaError(f"The prediction would replace {job.source}. Choose another --out.")
-    return list(plan.values())
+    yield from ((own, Path(path_of(own.image)).parent) for own in _grouped(named, bad_files))
+    for folder in (given for given in inputs if not given.is_file()):
+        yield from ((own, folder) for own in _grouped(_images_in(folder), bad_files))
 
 
 def _images_in(folder: Path) -> list[str]:
@@ -60,30 +72,17 @@ def _images_in(folder: Path) -> list[str]:
     return photos
 
 
-def _samples(paths: list[str], bad_files: BadFiles) -> list[Sample]:
+def _grouped(paths: list[str], bad_files: BadFiles) -> list[Sample]:
     if not (cases := group_channels(paths)):
         return [Sample(stem_of(path), path, None) for path in paths]
     bad_files.report(*cases.problems)
     return [cases.samples[index] for index in range(len(cases.samples))]
 
 
-def _jobs(sample: Sample, folder: Path, out: Path, form: str) -> list[Job]:
-    source, pages, own = path_of(sample.image), pages_in(sample.image), FORMATS[form]
-    tags = map_tags(source)
+def _items(sample: Sample, folder: Path, size_of: SizeOf) -> list[Item]:
+    path, pages = path_of(sample.image), pages_in(sample.image)
+    size = functools.partial(size_of, path)
+    source = Source(path, sample.name, len(pages), georeference_of(path), size)
     if not pages:
-        suffix = ".tif" if own.write_page and tags else own.suffix
-        name = Path(source).relative_to(folder).as_posix()
-        return [Job(source, [sample.image], [name], out / f"{sample.name}{suffix}", tags)]
-    if own.annotates:
-        raise CosdaError(
-            f"{source} is a stack, and --format {form} can name only whole files. Use --format "
-            "values, or save each page as a file."
-        )
-    names = [f"{sample.name}_page{number:04d}" for number in range(1, len(pages) + 1)]
-    if own.write_page:
-        suffix = volumes.suffix_of(source) or ".tif"
-        return [Job(source, pages, names, out / f"{sample.name}{suffix}", tags)]
-    return [
-        Job(source, [page], [name], out / f"{name}{own.suffix}", tags)
-        for page, name in zip(pages, names, strict=True)
-    ]
+        return [Item(source, sample.image, Path(path).relative_to(folder).as_posix())]
+    return [Item(source, page, f"{sample.name}_page{n:04d}", n) for n, page in enumerate(pages, 1)]

@@ -8,7 +8,7 @@ import numpy as np
 from PIL import Image
 from tqdm import tqdm
 
-from cosda_jax import devices, files, rehearsal
+from cosda_jax import devices, files, rehearsal, stamps
 from cosda_jax.classes import IGNORE, Classes
 from cosda_jax.data.bad_files import BadFiles
 from cosda_jax.data.feeding.no_data import read_unlabelled
@@ -19,7 +19,7 @@ from cosda_jax.inference.background import BackgroundSum
 from cosda_jax.inference.fetching import Prediction
 from cosda_jax.inference.segmenter import Request, Segmenter
 from cosda_jax.method import pseudo_labels
-from cosda_jax.outputs.rasters import stamped
+from cosda_jax.outputs.containers import stamped
 
 
 @dataclasses.dataclass(frozen=True)
@@ -84,7 +84,7 @@ def write_pseudo_labels(
 
     def write(path: Path, prediction: Prediction) -> np.ndarray:
         label = pseudo_labels.keep_confident(*prediction, thresholds)
-        Image.fromarray(label).save(path, pnginfo=stamped(label))
+        Image.fromarray(label).save(path, pnginfo=stamped(label, stamps.INDICES))
         return count_values(label)[: len(classes)]
 
     with BackgroundSum(np.zeros((len(classes), pseudo_labels.BINS), np.int64)) as counted:

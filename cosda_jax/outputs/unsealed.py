@@ -50,7 +50,7 @@ def _shapes(text: bytes, classes: Classes) -> Iterator[np.ndarray]:
     content = json.loads(text)
     if "shapes" in content:
         # Edits that move no pixel count too. LabelMe indents whatever it saves.
-        plain = {"group_id": None, "shape_type": "polygon", "flags": {}}
+        plain: dict[str, Any] = {"group_id": None, "shape_type": "polygon", "flags": {}}
         shapes = [{"label": s["label"], "points": s["points"]} | plain for s in content["shapes"]]
         if text.strip() == json.dumps(content | {"flags": {}, "shapes": shapes}).encode():
             yield _labelme(content, classes)

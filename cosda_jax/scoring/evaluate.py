@@ -8,17 +8,17 @@ from pathlib import Path
 import numpy as np
 from tqdm import tqdm
 
-from cosda_jax import devices, rehearsal
+from cosda_jax import devices, rehearsal, stamps
 from cosda_jax.data.bad_files import BadFileError, BadFiles
-from cosda_jax.data.pictures.files import location
+from cosda_jax.data.pictures.files import path_of
 from cosda_jax.data.pictures.pixels import resize_label
 from cosda_jax.data.prefetch import DEFAULT_WORKERS, read_all
 from cosda_jax.data.sets.dataset import Dataset
-from cosda_jax.data.sets.reading import read_example, read_label
+from cosda_jax.data.sets.reading import check_proportions, read_example, read_label
 from cosda_jax.errors import CosdaError
 from cosda_jax.inference.background import BackgroundSum
 from cosda_jax.inference.segmenter import Request, Segmenter
-from cosda_jax.scoring.image_scores import ImageScores
+from cosda_jax.scoring.image_scores import ImageScores, refuse_predictions_as_labels
 from cosda_jax.scoring.scores import Scores, count_pixels
 from cosda_jax.scoring.stored_predictions import open_predictions
 
@@ -51,22 +51,26 @@ def evaluate_heads(
             yield *tag, own.classes
 
     bad_files.report(*dataset.problems)
+    refuse_predictions_as_labels(dataset)
     pairs = rehearsal.shortened(predicted, devices.own_share(len(dataset)), segmenter.timed_images)
     return _score(pairs, dataset, segmenter.heads)
 
 
-def evaluate_folder(folder: Path, dataset: Dataset, bad_files: BadFiles) -> Scores:
+def evaluate_folder(
+    folder: Path, dataset: Dataset, bad_files: BadFiles, hold: str | None = None
+) -> Scores:
     """Scores the pictures in `folder`, which are named like the images.
 
-    They may hold class indices, or the values that the labels store.
+    They may hold class indices, or the values that the labels store. `hold` says which.
     """
-    paired = open_predictions(dataset, folder)
+    refuse_predictions_as_labels(dataset)
+    paired = open_predictions(dataset, folder, hold)
     _log.info("Predictions are read as %s.", paired.storage.description)
     predictions = {paired.samples[i].name: paired.samples[i] for i in range(len(paired))}
 
     def read(index: int) -> list[_Pair]:
         sample = predictions.get(dataset.samples[index].name)
-        label = read_example(dataset, index).label
+        _, image, label, _ = read_example(dataset, index)
         if sample is None or sample.label is None or label is None:
             return []  # among the problems reported below
         try:
@@ -75,10 +79,9 @@ def evaluate_folder(folder: Path, dataset: Dataset, bad_files: BadFiles) -> Scor
             raise BadFileError(
                 f"{error} If `cosda predict` wrote it, use --format train-ids or values."
             ) from error
-        if prediction.shape == label.shape[::-1] != label.shape:
-            raise BadFileError(
-                f"{location(sample.label)} seems rotated against its label. Save it upright."
-            )
+        # A pseudo-label of ours has the network's input size, whatever its image's proportions.
+        if prediction.shape != label.shape and not stamps.stamps_in(path_of(sample.label)):
+            check_proportions(prediction.shape[::-1], image.size, sample)
         return [(index, label, resize_label(prediction, label.shape[::-1]))]
 
     bad_files.report(*paired.problems)

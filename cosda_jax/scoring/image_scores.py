@@ -1,16 +1,21 @@
 """Scores each image of a set on its own, and notices labels that are only predictions."""
 
+import contextlib
 import functools
 import logging
 import statistics
+from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from cosda_jax import devices, stamps
+from cosda_jax import devices, sealing, stamps
+from cosda_jax.data.bad_files import BadFileError
 from cosda_jax.data.pictures.files import path_of
 from cosda_jax.data.sets.dataset import Dataset
-from cosda_jax.errors import some
+from cosda_jax.data.sets.reading import read_example
+from cosda_jax.errors import CosdaError, some
 from cosda_jax.scoring.scores import Scores, foreground_mean, ious_of, mean_of
 
 _WORST = 5
@@ -19,19 +24,48 @@ _IDENTICAL = 99.9  # mIoU; rounding may flip a few pixels between two runs of on
 _log = logging.getLogger(__name__)
 
 
+def refuse_predictions_as_labels(dataset: Dataset) -> None:
+    """Raises an error if every label is an unchanged prediction. Real labels end it at once."""
+    is_prediction, found = _prediction_finder(dataset), False
+    for index in range(len(dataset)):
+        with contextlib.suppress(BadFileError):  # it is reported when it is scored
+            label = read_example(dataset, index).label
+            if label is None or not (found := is_prediction(index, label)):
+                return
+    if found:
+        raise CosdaError(
+            f"All labels in {dataset.name} are unchanged predictions of cosda, so a score against "
+            "them would show agreement, and not accuracy. Correct them, or score on other labels."
+        )
+
+
+def _prediction_finder(dataset: Dataset) -> Callable[[int, np.ndarray], bool]:
+    """Returns a test of whether the label at an index is an unchanged prediction."""
+
+    @functools.lru_cache(64)  # one file may hold many labels
+    def traces(path: str) -> tuple[set[str], bool]:
+        return stamps.stamps_in(path), bool(path) and sealing.is_sealed(Path(path))
+
+    def is_prediction(index: int, label: np.ndarray) -> bool:
+        found, is_sealed = traces(path_of(dataset.samples[index].label))
+        return is_sealed or (bool(found) and stamps.stamp_of(label) in found)
+
+    return is_prediction
+
+
 class ImageScores:
     """Gathers the scores of a data set's images. Threads may add to it at the same time."""
 
     def __init__(self, dataset: Dataset, heads: int) -> None:
-        self._dataset, self._stamps_in = dataset, functools.lru_cache(64)(stamps.stamps_in)
+        self._dataset, self._is_prediction = dataset, _prediction_finder(dataset)
         # Each class's hits, true pixels and predicted pixels, which are all that the scores need.
         self._counts = np.zeros((heads, len(dataset), 3, len(dataset.classes)), np.int64)
         self._is_stamped = np.zeros(len(dataset), np.int64)
 
     def add(self, head: int, index: int, label: np.ndarray, confusion: np.ndarray) -> None:
         self._counts[head, index] = confusion.diagonal(), confusion.sum(1), confusion.sum(0)[:-1]
-        if not head and (found := self._stamps_in(path_of(self._dataset.samples[index].label))):
-            self._is_stamped[index] = stamps.stamp_of(label) in found
+        if not head:
+            self._is_stamped[index] = self._is_prediction(index, label)
 
     def finish(self) -> list[dict[str, dict[str, Any]]]:
         """Joins all processes' images, and returns each head's scores by the image's name."""

@@ -12,7 +12,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from cosda_jax.classes import IGNORE, SUBSETS, Classes
-from cosda_jax.errors import CosdaError
+from cosda_jax.errors import CosdaError, some
 
 # One length serves every image size, and is far too short to overflow int32.
 CHUNK = 2**18
@@ -136,11 +136,13 @@ class Scores:
         }
 
     def summary_rows(self) -> list[tuple[str, float | None]]:
-        foreground = self.foreground_miou
+        foreground, ious = self.foreground_miou, self.iou
+        members = {"miou": range(len(ious))} | SUBSETS
+        means = {"miou": self.miou, **self.subset_mious}
+        counts = {key: sum(ious[i] is not None for i in members[key]) for key in means}
         return [
             *([] if foreground is None else [("Foreground mIoU", foreground)]),
-            (f"mIoU ({len(self.classes)} classes)", self.miou),
-            *((f"mIoU{key[4:]} ({key[4:]} classes)", v) for key, v in self.subset_mious.items()),
+            *((f"mIoU{key[4:]} ({counts[key]} classes)", mean) for key, mean in means.items()),
             ("Pixel accuracy", self.pixel_accuracy),
         ]
 
@@ -150,4 +152,17 @@ class Scores:
         lines = [f"{name:<{width}}  {'-' if v is None else f'{v:.2f}':>6}" for name, v in rows]
         lines.insert(len(self.classes), "-" * (width + 8))
         skipped = f", {self.skipped} skipped" if self.skipped else ""
-        return "\n".join([f"IoU in percent over {self.images} images{skipped}", *lines])
+        title = f"IoU in percent over {self.images} images{skipped}"
+        return "\n".join([*self._absent_note(), title, *lines])
+
+    def _absent_note(self) -> list[str]:
+        """Names the classes that score 0 only because no label has them."""
+        counts = zip(self.classes.names, self.confusion.sum(1), self.confusion.sum(0), strict=False)
+        absent = [
+            f"{name} ({predicted:,})" for name, true, predicted in counts if predicted and not true
+        ]
+        note = (
+            "These classes are absent from the labels, so their IoU of 0 rests only on the pixels "
+            f"predicted as them, and lowers the means: {some(absent)}."
+        )
+        return [note] if absent else []

@@ -1,97 +1,95 @@
-"""Decides whether a folder of predictions holds class indices, or the values that labels store."""
+"""Decides whether a folder of predictions holds class indices, or the values that labels store.
+
+The true labels have no say in it, since the reading that scores best may be the wrong one.
+"""
 
 import contextlib
-import logging
+import dataclasses
 from pathlib import Path
 
 import numpy as np
 
-from cosda_jax import texts
-from cosda_jax.classes import IGNORE
+from cosda_jax import stamps
+from cosda_jax.classes import CITYSCAPES, LABEL_IDS
 from cosda_jax.data.bad_files import BadFileError
 from cosda_jax.data.labels.storage import Coding
 from cosda_jax.data.pictures.files import path_of
-from cosda_jax.data.pictures.pixels import resize_label
-from cosda_jax.data.prefetch import spread_over
 from cosda_jax.data.sets.dataset import Dataset
 from cosda_jax.data.sets.opening import with_predictions
-from cosda_jax.data.sets.reading import read_example, read_label
-from cosda_jax.outputs.rasters import INDICES_MARK, VALUES_MARK
+from cosda_jax.data.sets.reading import read_label
+from cosda_jax.errors import CosdaError
 
-_LOOKED_AT = 16
-# A network that always says one class reaches at most half, so it cannot pass for shifted.
-_CONVINCING_IOU = 0.5
-
-_log = logging.getLogger(__name__)
+_AS_LABEL_IDS = dataclasses.replace(
+    CITYSCAPES, values=tuple((value, index) for index, value in enumerate(LABEL_IDS))
+)
 
 
-def open_predictions(dataset: Dataset, folder: Path) -> Dataset:
+def open_predictions(dataset: Dataset, folder: Path, hold: str | None = None) -> Dataset:
     """Returns `dataset` with the pictures in `folder` as its labels.
 
-    They are read as class indices, unless their metadata says that they hold stored values, or they
-    fit the true labels far better when read so.
+    They are read as `hold` says ("indices" or "values"), or as their marks say, or else in the one
+    way that fits them all.
     """
-    indices, codings = with_predictions(dataset, folder), _other_codings(dataset)
-    head = texts.glance(path_of(indices.samples[0].label))
-    if VALUES_MARK in head and dataset.classes.values:
-        return with_predictions(dataset, folder, Coding(dataset.classes))
-    if not codings or INDICES_MARK in head:
+    indices, codings = with_predictions(dataset, folder), _value_codings(dataset)
+    paths = dict.fromkeys(path_of(indices.samples[i].label) for i in range(len(indices)))
+    marks = {mark: path for path in paths if (mark := stamps.mark_of(path))}
+    if len(marks) > 1:
+        first, second, *_ = marks.values()
+        raise CosdaError(f"{first} and {second} were predicted with different --format. Use one.")
+    if hold == "indices" or (not hold and stamps.INDICES in marks):
         return indices
-    labels = _some_labels(dataset, indices)
-    readings = [with_predictions(dataset, folder, coding) for coding in codings]
-    own, (best, values) = (
-        _fit(indices, labels),
-        max(((_fit(reading, labels), reading) for reading in readings), key=lambda pair: pair[0]),
-    )
-    if best <= own:
-        return indices
-    seems = f"The predictions in {folder} seem to hold the stored values, and not class indices"
-    if best[0] > own[0]:
-        _log.warning("%s, and are read so: some of them are no index.", seems)
-        return values
-    scores = f"on {len(labels)} images, mIoU is {100 * best[1]:.1f} against {100 * own[1]:.1f}"
-    if best[1] > max(_CONVINCING_IOU, 2 * own[1]):
-        _log.warning("%s, and are read so: %s.", seems, scores)
-        return values
-    _log.warning(
-        "%s: %s. That is too little to be sure, so they are read as indices. If they are values, "
-        "save them as indices, which count from 0.",
-        *(seems, scores),
-    )
-    return indices
+    if not hold and stamps.LABEL_IDS in marks and dataset.classes.is_cityscapes:
+        return with_predictions(dataset, folder, Coding(_AS_LABEL_IDS))
+    if hold == "values":  # as the true labels are stored
+        return with_predictions(dataset, folder, dataset.coding)
+    if marks and not codings and not _matches_its_stamp(indices):
+        raise CosdaError(
+            f"The predictions in {folder} hold the values of a classes file, but the classes here "
+            "have none. Give that file as --classes."
+        )
+    values = [with_predictions(dataset, folder, coding) for coding in codings]
+    return (values or [indices])[0] if marks else _the_one_that_fits([indices, *values], folder)
 
 
-def _other_codings(dataset: Dataset) -> list[Coding]:
+def _value_codings(dataset: Dataset) -> list[Coding]:
     """Lists the ways in which --classes and --val-classes store labels, other than as indices."""
     classes, own = dataset.classes, dataset.coding
     codings = [Coding(classes)] if classes.values else []
-    if own and not own.numbering and (own.classes.values or own.classes.names != classes.names):
-        codings.append(own)
-    return list(dict.fromkeys(codings))
+    if own and not own.numbering and own.classes != classes:
+        codings += [own] if own.classes.values or own.classes.names != classes.names else []
+    return codings
 
 
-def _some_labels(dataset: Dataset, paired: Dataset) -> dict[int, np.ndarray]:
-    """Reads a few true labels, keyed by their index in `paired`."""
-    places = {dataset.samples[index].name: index for index in range(len(dataset))}
-    labels = {}
-    for index in spread_over(paired, _LOOKED_AT):
-        with contextlib.suppress(BadFileError):  # it is reported when it is scored
-            label = read_example(dataset, places[paired.samples[index].name]).label
-            if label is not None:
-                labels[index] = label
-    return labels
+def _matches_its_stamp(reading: Dataset) -> bool:
+    """Tells whether the first prediction, read so, has the classes that it was written with."""
+    labels, path = _read(reading, 0), path_of(reading.samples[0].label)
+    return labels is not None and stamps.stamp_of(labels) in stamps.stamps_in(path)
 
 
-def _fit(paired: Dataset, labels: dict[int, np.ndarray]) -> tuple[int, float]:
-    """Returns how many predictions can be read with `paired`'s coding, and their mean IoU."""
-    counts, readable = np.zeros((IGNORE + 1) ** 2, np.int64), 0
-    for index, label in labels.items():
-        with contextlib.suppress(BadFileError):
-            predicted = read_label(paired, paired.samples[index]).classes
-            pairs = label.astype(np.int32) << 8 | resize_label(predicted, label.shape[::-1])
-            counts += np.bincount(pairs.ravel(), minlength=len(counts))
-            readable += 1
-    confusion = counts.reshape(IGNORE + 1, -1)[:IGNORE]
-    hits = confusion.diagonal()
-    unions = confusion.sum(1) + confusion.sum(0)[:IGNORE] - hits
-    return readable, float(np.mean(hits[unions > 0] / unions[unions > 0])) if unions.any() else 0
+def _the_one_that_fits(readings: list[Dataset], folder: Path) -> Dataset:
+    """Drops each reading that fails on a file which another can read."""
+    disputed: dict[tuple[int, int], str] = {}  # a file on which two readings disagree
+    fitting = list(range(len(readings)))
+    for index in range(len(readings[0])):
+        if len(fitting) == 1:
+            break
+        read = {i: labels for i in fitting if (labels := _read(readings[i], index)) is not None}
+        fitting = list(read) or fitting  # a file that none can read is reported when it is scored
+        for pair in ((i, j) for i in read for j in read if not np.array_equal(read[i], read[j])):
+            disputed.setdefault(pair, readings[0].samples[index].name)
+    for other in fitting[1:]:
+        if name := disputed.get((fitting[0], other)):
+            raise CosdaError(
+                f"The predictions in {folder} can be read as "
+                f"{readings[fitting[0]].storage.description}; or as "
+                f"{readings[other].storage.description}. The two differ, as on {name}. Pass "
+                "--predictions-hold indices, or --predictions-hold values if they are stored as "
+                "the labels are."
+            )
+    return readings[fitting[0]]
+
+
+def _read(reading: Dataset, index: int) -> np.ndarray | None:
+    with contextlib.suppress(BadFileError):
+        return read_label(reading, reading.samples[index]).classes
+    return None

@@ -10,7 +10,7 @@ from PIL import Image
 
 from cosda_jax.errors import CosdaError
 from cosda_jax.inference import background, batching, fetching, segmenter
-from cosda_jax.outputs import rasters
+from cosda_jax.outputs import containers
 from tests.helpers import noise
 from tests.inference.test_windows import HEIGHT, WIDTH, segmenter_at
 
@@ -140,13 +140,13 @@ def test_background_work_is_bounded_and_its_errors_arrive():
 
 
 def test_files_are_written_beside_the_network(cosda, finished_run, streets, tmp_path, monkeypatch):
-    write, threads = rasters.write_png, []
+    write, threads = containers.Png.add, []
 
     def noting(*arguments):
         threads.append(threading.current_thread())
         write(*arguments)
 
-    monkeypatch.setattr(rasters, "write_png", noting)
+    monkeypatch.setattr(containers.Png, "add", noting)
     cosda("predict", "--checkpoint", finished_run, streets / "target/images", "--out", tmp_path)
     assert len(threads) == len(list(tmp_path.glob("*.png"))) == 5
     assert threading.main_thread() not in threads

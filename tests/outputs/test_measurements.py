@@ -2,21 +2,19 @@
 
 import csv
 import json
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
-import rasterio.warp
 import tifffile
 from PIL import Image, PngImagePlugin
 
 from cosda_jax.class_files import read_classes
 from cosda_jax.data.bad_files import BadFiles
 from cosda_jax.errors import CosdaError
-from cosda_jax.inference.fetching import Prediction
 from cosda_jax.outputs.predict import write_predictions
 from tests.data.forms.writers import labels_of, save
-from tests.helpers import save_map, save_picture
+from tests.helpers import save_picture
+from tests.outputs.conftest import brightness_network
 
 # A cell of 100 pixels with a nucleus of 9 and a hole of 4, a cell of 30, and a speck of nucleus.
 LABEL = np.zeros((20, 30), np.uint8)
@@ -27,14 +25,9 @@ PIXELS, NAMES = [473, 117, 10], ("background", "cell", "nucleus")
 
 @pytest.fixture
 def predict(tmp_path):
-    def predict_all(requests):
-        for tag, image in requests:
-            yield tag, Prediction(np.asarray(image)[..., 0].clip(1) - 1, None)
-
     def run(form="train-ids", out="out", names=NAMES, **options):
         classes = read_classes(save(tmp_path / "classes.json", list(names)))
-        spec = SimpleNamespace(classes=classes, contrast=(), bands=())
-        network = SimpleNamespace(spec=spec, request=lambda image: image, predict_all=predict_all)
+        network = brightness_network(classes)
         places = [tmp_path / "set/images"], tmp_path / out
         options["measure"] = tmp_path / "sizes.csv"
         write_predictions(network, *places, form, BadFiles(False), True, **options)
@@ -83,51 +76,6 @@ def test_names_stay_text_in_a_spreadsheet(predict, tmp_path):
     assert rows[0]["image"] == "'=1+1.png"
 
 
-@pytest.mark.parametrize(
-    ("crs", "at", "step"),
-    [
-        ("EPSG:32633", (500_000, 4_100_000), 0.5),
-        ("EPSG:2263", (1_000_000, 200_000), 3),  # in US feet
-        ("EPSG:4326", (10, 60), 0.001),
-        ("EPSG:3857", (1_000_000, 8_000_000), 10),
-    ],
-)
-def test_a_map_is_measured_on_the_ground(predict, tmp_path, crs, at, step):
-    pixels = LABEL + 1
-    pixels[-1] = 0
-    save_map(tmp_path / "set/images/a.tif", pixels, at, step, crs, nodata=0)
-    rows = predict("values")
-    assert column(rows, "pixels") == [443, 117, 10] and rows[0]["area_unit"] == "m^2"
-    assert sum(column(rows, "share")) == pytest.approx(1)
-    xs, ys = at[0] + step * np.array([0, 30, 30, 0]), at[1] - step * np.array([0, 0, 19, 19])
-    x, y = map(np.array, rasterio.warp.transform(crs, "EPSG:6933", xs, ys))  # which keeps areas
-    expected = abs(x @ np.roll(y, 1) - y @ np.roll(x, 1)) / 2
-    assert sum(column(rows, "area")) == pytest.approx(expected, rel=1e-3)
-
-
-OME = {"axes": "ZYX", "PhysicalSizeX": 0.5, "PhysicalSizeY": 0.25, "PhysicalSizeZ": 3}
-IMAGEJ = {"axes": "ZYX", "unit": "micron", "spacing": 3}
-
-
-@pytest.mark.parametrize(
-    ("options", "unit", "depth"),
-    [
-        ({"ome": True, "metadata": OME}, "um^2", 3),
-        ({"imagej": True, "resolution": (2, 4), "metadata": IMAGEJ}, "um^2", 3),
-        ({"resolution": (2, 4), "resolutionunit": "CENTIMETER"}, "cm^2", None),
-        ({"resolution": (300, 300), "resolutionunit": "INCH"}, "", None),
-        ({"resolution": (28.35, 28.35), "resolutionunit": "CENTIMETER"}, "", None),
-        ({"imagej": True, "metadata": {"axes": "ZYX"}}, "", None),
-    ],
-)
-def test_a_microscopes_pixel_size_is_used(predict, tmp_path, options, unit, depth):
-    pages = np.stack([LABEL + 1] * 2)
-    tifffile.imwrite(tmp_path / "set/images/v.tif", pages, photometric="minisblack", **options)
-    last = predict("values")[-1]
-    assert (last["image"], last["area_unit"]) == ("v_page0002", unit)
-    assert (last["area"], last["volume"]) == ("1.25" if unit else "", "3.75" if depth else "")
-
-
 def test_labelme_files_read_back_as_the_masks(predict, tmp_path):
     image = save_picture(tmp_path / "set/images/a.png", LABEL + 1)
     predict("labelme", "set/shapes")
@@ -154,15 +102,6 @@ def test_each_image_is_scored_and_the_worst_is_named(predict, evaluate, tmp_path
     assert list(scores["label_pixels"].values()) == [2 * count for count in PIXELS]
     assert "from 9.75 to 50.00" in result.out and "worst:\npoor    9.75" in result.out
     assert "unchanged" not in result.err
-
-
-@pytest.mark.parametrize("form", ["train-ids", "values", "labelme", "coco"])
-def test_unchanged_predictions_are_known_as_labels(predict, evaluate, tmp_path, form):
-    for name in "ab":
-        save_picture(tmp_path / f"set/images/{name}.png", LABEL + 1)
-        save_picture(tmp_path / f"other/{name}.png", LABEL[::-1])
-    predict(form, "set/labels")
-    assert "2 of the 2 labels" in evaluate("other")[0].err
 
 
 def test_a_corrected_prediction_is_a_label_even_with_its_stamp(predict, evaluate, tmp_path):

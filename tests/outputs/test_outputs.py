@@ -1,9 +1,7 @@
 """Predictions that go back to a GIS or an annotation tool, and that are scored again."""
 
 import json
-import logging
 import shutil
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -15,10 +13,10 @@ from pycocotools.coco import COCO
 from cosda_jax.class_files import read_classes
 from cosda_jax.data.bad_files import BadFiles
 from cosda_jax.errors import CosdaError
-from cosda_jax.inference.fetching import Prediction
 from cosda_jax.outputs.predict import write_predictions
 from tests.data.forms.writers import labels_of, opened, save
 from tests.helpers import noise, save_map, save_picture
+from tests.outputs.conftest import brightness_network
 
 LABEL = noise(6, 8, high=3).repeat(5, 0).repeat(5, 1)
 PHOTO = np.dstack([1 + LABEL] * 3)
@@ -29,28 +27,24 @@ GAPS = np.tri(30, 40, -20, bool)
 def predict(tmp_path):
     """With a network that reads each pixel's class off its brightness."""
 
-    def predict_all(requests):
-        for tag, image in requests:
-            yield tag, Prediction(np.asarray(image)[..., 0].clip(1) - 1, None)
-
     def run(form, values=(10, 20, 40), skip=False):
         rows = map("{},{}\n".format, values, ("background", "crop", "weed"))
         classes = read_classes(save(tmp_path / "classes.csv", "value,name\n" + "".join(rows)))
-        spec = SimpleNamespace(classes=classes, contrast=(), bands=())
-        network = SimpleNamespace(spec=spec, request=lambda image: image, predict_all=predict_all)
+        network = brightness_network(classes)
         inputs = [tmp_path / "set/images"]
-        return write_predictions(network, inputs, tmp_path / "out", form, BadFiles(skip), True)
+        wrote = write_predictions(network, inputs, tmp_path / "out", form, BadFiles(skip), True)
+        return int(wrote.split()[1])
 
     return run
 
 
 @pytest.fixture
 def score(cosda, tmp_path):
-    def run(classes="classes.csv", *more):
-        data = "--data", tmp_path / "set", "--classes", tmp_path / classes, *more
+    def run():
+        data = "--data", tmp_path / "set", "--classes", tmp_path / "classes.csv"
         scores = "--json", tmp_path / "scores.json", "--overwrite"
-        result = cosda("evaluate", "--predictions", tmp_path / "out", *data, *scores).succeeded()
-        return json.loads(scores[1].read_text())["miou"], result.err
+        cosda("evaluate", "--predictions", tmp_path / "out", *data, *scores).succeeded()
+        return json.loads(scores[1].read_text())["miou"]
 
     return run
 
@@ -74,24 +68,7 @@ def test_values_lie_on_the_grid_of_their_image(predict, score, tmp_path, values,
         assert out.profile["tiled"] and out.profile["compress"] == "deflate"
         np.testing.assert_array_equal(out.dataset_mask(), image.dataset_mask())
         np.testing.assert_array_equal(out.read(1)[~GAPS], np.array(values)[LABEL][~GAPS])
-    miou, err = score()
-    assert miou == 100 and "seem to hold" not in err
-
-
-def test_other_formats_say_that_they_lose_coordinates(predict, tmp_path, monkeypatch):
-    warnings = []
-    log = logging.getLogger("cosda_jax.outputs.predict")
-    monkeypatch.setattr(log, "warning", lambda text, *words: warnings.append(text % words))
-    save_picture(tmp_path / "set/images/a.png", PHOTO)
-    predict("color")
-    save_map(tmp_path / "set/images/b.tif", PHOTO)
-    for form in ("values", "train-ids", "coco"):
-        predict(form)
-    assert [text.split("--format ")[1] for text in warnings] == [
-        "train-ids loses. ",
-        "coco loses. ",
-    ]
-    np.testing.assert_array_equal(Image.open(tmp_path / "out/b.png"), LABEL)
+    assert score() == 100
 
 
 @pytest.mark.parametrize("form", ["values", "train-ids"])
@@ -106,7 +83,7 @@ def test_a_stack_is_predicted_page_by_page(predict, score, tmp_path, form):
         np.testing.assert_array_equal(tifffile.imread(tmp_path / "out/v.tif"), stored)
     else:
         np.testing.assert_array_equal(Image.open(tmp_path / "out/v_page0002.png"), labels[1])
-    assert score()[0] == 100
+    assert score() == 100
     with pytest.raises(CosdaError, match=r"v\.tif is a stack"):
         predict("coco")
 
@@ -119,29 +96,6 @@ def test_a_stack_with_a_skipped_page_is_not_written(predict, tmp_path):
         raw.write(b"damaged")
     assert predict("values", skip=True) == 1
     assert [file.name for file in (tmp_path / "out").iterdir()] == ["a.png"]
-
-
-def test_values_and_indices_are_told_apart(predict, score, tmp_path):
-    label = LABEL % 2  # as values 1 and 2, which are indices too
-    save_picture(tmp_path / "set/images/a.png", PHOTO[..., 0] * 0 + 1 + label)
-    save_picture(tmp_path / "set/labels/a.png", label + 1)
-    for form in ("values", "train-ids"):
-        predict(form, (1, 2, 3))
-        miou, err = score()
-        assert miou == 100 and "seem to hold" not in err
-    for pixels, expected, phrase in [
-        (label, 100, ""),
-        (label + 1, 100, "and are read so"),
-        (0 * label + 3, 0, "no index"),
-        (0 * label + 1, 50 * label.mean(), ""),
-        (0 * label + 2, 0, "too little to be sure"),
-    ]:
-        save_picture(tmp_path / "out/a.png", pixels)
-        miou, err = score()
-        assert miou == pytest.approx(expected) and phrase in err
-    save_picture(tmp_path / "out/a.png", label + 1)
-    save(tmp_path / "names.txt", "background\ncrop\nweed")
-    assert score("names.txt", "--val-classes", tmp_path / "classes.csv")[0] == 100
 
 
 @pytest.mark.filterwarnings("ignore:__array__:DeprecationWarning")

@@ -1,6 +1,7 @@
 """Only an unchanged output of this tool is ever replaced."""
 
 import json
+import os
 import shutil
 from pathlib import Path
 
@@ -83,7 +84,7 @@ def test_an_edited_volume_is_kept(predicting, name):
     command = name, "--format=values", "--out=out", "--overwrite"
     predicting(*command).succeeded(), predicting(*command).succeeded()
     volume = nibabel.load(f"out/{name}", mmap=False)
-    voxels = np.array(volume.dataobj)
+    voxels = np.asarray(volume.dataobj).copy()
     voxels[0, 0, 0] += 10
     nibabel.Nifti1Image(voxels, volume.affine, volume.header).to_filename(f"out/{name}")
     predicting(*command).failed_with(KEPT)
@@ -157,3 +158,23 @@ def test_a_name_of_the_greatest_length_is_written(predicting):
     for _ in range(2):
         predicting("images", "--out=out", f"--measure={stem}.csv", "--overwrite").succeeded()
     Image.open(f"out/{stem}.png").verify()  # which checks each chunk, the seal's too
+    os.rename(f"images/{stem}.png", f"images/{stem}.jpg")  # whose .json would be a byte too long
+    save_picture(Path("images/b.png"), noise(20, 30))
+    command = "images", "--out=shapes", "--format=labelme"
+    predicting(*command).failed_with("too long")
+    assert "Wrote 1 " in predicting(*command, "--skip-bad-files").succeeded().out
+
+
+@pytest.mark.parametrize("form", ["overlay", "color", "train-ids", "values", "labelme", "coco"])
+def test_outputs_hold_what_the_last_release_wrote(predicting, form):
+    images = RELEASED / ("images" if form == "values" else "images/a.png")
+    predicting(images, f"--format={form}", "--out=out").succeeded()
+
+    def read(path):
+        if path.suffix == ".json":
+            content = json.loads(path.read_text())
+            return [content.get(key) for key in ("shapes", "annotations", "images", "categories")]
+        return tifffile.imread(path) if path.suffix == ".tif" else np.asarray(Image.open(path))
+
+    new, old = ({p.name: read(p) for p in f.iterdir()} for f in (Path("out"), RELEASED / form))
+    np.testing.assert_equal(new, old)

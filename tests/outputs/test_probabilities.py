@@ -40,7 +40,7 @@ def predict(cosda, checkpoint, tmp_path):
         cosda(
             "predict", "--checkpoint", checkpoint, image, "--format", form, *out, *more
         ).succeeded()
-        (file,) = out[1].glob("[!.]*")
+        (file,) = out[1].iterdir()
         return file
 
     return run
@@ -101,8 +101,8 @@ def test_a_turned_map_is_written_as_it_is_stored(predict, tmp_path, orientation)
     tifffile.imwrite(image := tmp_path / "a.tif", pixels, extratags=tags)
     values, bands = (tifffile.imread(predict(image, f)) for f in ("values", "probabilities"))
     gaps = ~pixels.any(2)
-    np.testing.assert_array_equal(np.isnan(bands).all(2), gaps)
-    np.testing.assert_array_equal(np.where(gaps, 255, bands.argmax(2)), values)
+    np.testing.assert_array_equal(np.isnan(bands).all(0), gaps)
+    np.testing.assert_array_equal(np.where(gaps, 255, bands.argmax(0)), values)
 
 
 def test_a_stack_gives_a_stack(predict, checkpoint, tmp_path):
@@ -110,7 +110,7 @@ def test_a_stack_gives_a_stack(predict, checkpoint, tmp_path):
     tifffile.imwrite(stack := tmp_path / "v.tif", pages, photometric="minisblack")
     expected = np.stack([model.probabilities(page) for page in pages])
     np.testing.assert_allclose(
-        tifffile.imread(predict(stack, "probabilities")), expected, atol=1e-5
+        tifffile.imread(predict(stack, "probabilities")), np.moveaxis(expected, 3, 1), atol=1e-5
     )
     confidence = tifffile.imread(predict(stack, "confidence"))
     np.testing.assert_allclose(confidence, expected.max(3), atol=1e-5)
@@ -126,7 +126,7 @@ def test_specks_leave_the_probabilities_too(predict, tmp_path):
     classes = np.array(Image.open(predict(image, "values", "--min-area=40")))
     assert min(len(own) for _, own in flood_filled(classes)) >= 40
     bands = tifffile.imread(predict(image, "probabilities", "--min-area=40"))
-    np.testing.assert_array_equal(bands.argmax(2), classes)
+    np.testing.assert_array_equal(bands.argmax(0), classes)
 
 
 @pytest.mark.parametrize("scale", [0, 0.05])

@@ -55,7 +55,8 @@ def test_iou_equals_cityscapesscripts(shared, cosda, tmp_path, monkeypatch):
         assert iou == (None if np.isnan(theirs) else pytest.approx(theirs, abs=1e-9))
     assert scores["miou"] == pytest.approx(100 * expected["averageScoreClasses"])
     assert scores["images"] == 3
-    assert all(f"({count} classes)" in printed for count in (19, 16, 13))
+    scored = sum(not np.isnan(iou) for iou in expected["classScores"].values())
+    assert all(row in printed for row in (f"mIoU ({scored} classes)", "mIoU16 (", "mIoU13 ("))
 
 
 def test_hand_worked_scores():

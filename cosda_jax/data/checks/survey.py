@@ -153,8 +153,11 @@ def inspect(dataset: Dataset) -> Survey:
     return found
 
 
-def quick_check(dataset: Dataset, bad_files: BadFiles) -> Survey:
-    """Read a few samples, so that a mistake shows before anything compiles."""
+def quick_check(dataset: Dataset, bad_files: BadFiles, *, only_scored: bool = False) -> Survey:
+    """Read a few samples, so that a mistake shows before anything compiles.
+
+    A set that is `only_scored` may have a single class, since it still counts false alarms.
+    """
     found = survey(dataset, spread_over(dataset, _QUICK_SAMPLE))
     bad_files.report(*found.bad_files)
     if not found.images or found.fault:  # the sample may have been unlucky
@@ -162,7 +165,12 @@ def quick_check(dataset: Dataset, bad_files: BadFiles) -> Survey:
         bad_files.report(*found.bad_files)
     if not found.images:
         raise CosdaError(f"Nothing in {dataset.name} can be read. {found.bad_files[-1]}")
-    if found.fault:
+    if only_scored and len(present := np.flatnonzero(found.counts)) == 1 and present[0] != IGNORE:
+        name = dataset.classes.names[present[0]]
+        _log.warning(
+            "Every label of %s is wholly %s, so only false alarms count.", dataset.name, name
+        )
+    elif found.fault:
         raise CosdaError(found.fault)
     for line in found.decisions:
         _log.info(line)

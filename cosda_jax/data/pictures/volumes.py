@@ -1,11 +1,7 @@
-"""Reads NIfTI volumes slice by slice, and writes predicted slices back on the same grid."""
+"""Reads NIfTI volumes slice by slice."""
 
-import contextlib
-import gzip
 import itertools
 import math
-from collections.abc import Iterable
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,11 +15,6 @@ SUFFIXES = VOLUME_SUFFIXES
 _SAMPLED_VOXELS = 2**18
 _AIR = (-1100, -750)  # in Hounsfield units, with the lungs
 _SAME_PLACE = 0.1  # of a voxel
-# The fields that place the voxels. Others, such as the scaling, describe the source's values.
-_GEOMETRY = (
-    "pixdim", "xyzt_units", "qform_code", "sform_code", "quatern_b", "quatern_c", "quatern_d",
-    "qoffset_x", "qoffset_y", "qoffset_z", "srow_x", "srow_y", "srow_z",
-)  # fmt: skip
 
 _cache = SliceCache()
 
@@ -68,18 +59,6 @@ def decode(file: str | Page) -> Picture:
     )
 
 
-def voxel_size(file: File) -> tuple[float, float, float] | None:
-    """Return a pixel's width and height and the slices' spacing, in millimetres.
-
-    The result is None unless the picture is a readable volume or a slice of one.
-    """
-    with contextlib.suppress(Exception):  # a bad file is reported when it is read
-        if is_volume(file):
-            thickness, height, width = nifti.layout_of(path_of(file)).spacing.tolist()
-            return width, height, thickness
-    return None
-
-
 def grid_difference(path: str, other: str) -> str:
     """Say how the voxels of `other` lie differently from those of `path`, or "" if they do not.
 
@@ -97,36 +76,6 @@ def grid_difference(path: str, other: str) -> str:
         return ""
     distance = np.linalg.norm(shifts, axis=0).max()
     return f"by the two affines, its voxels lie up to {distance:.3g} mm away"
-
-
-def write_like(path: Path, source: str, slices: Iterable[np.ndarray], *, compressed: bool) -> int:
-    """Write slices as a NIfTI file with the affine, shape and axis order of `source`.
-
-    Each slice is [H, W], or [H, W, C] for a fourth axis. Returns how many slices came; if they
-    are too few, nothing is written.
-    """
-    layout, volume, count = nifti.layout_of(source), np.empty(0), 0
-    for count, plane in enumerate(slices, 1):
-        if count == 1:
-            volume = np.empty((*layout.shape, *plane.shape[2:]), plane.dtype)
-        volume[count - 1] = plane
-    if count < layout.shape[0]:
-        return count
-    voxels, shape = nifti.as_stored(volume, layout), layout.header.get_data_shape()
-    if voxels.ndim == 3 and voxels.size == math.prod(shape):  # also 2D, or with axes of length 1
-        voxels = voxels.reshape(shape)
-    header = type(layout.header)()
-    header.set_data_shape(voxels.shape)
-    header.set_data_dtype(voxels.dtype)
-    for field in _GEOMETRY:
-        header[field] = layout.header[field]
-    with path.open("wb") as file, contextlib.ExitStack() as stack:
-        stream: Any = file
-        if compressed:
-            stream = stack.enter_context(gzip.GzipFile("", "wb", 6, file, mtime=0))
-        header.write_to(stream)
-        stream.writelines(plane.tobytes() for plane in voxels.T)  # the first axis runs fastest
-    return count
 
 
 def _unpacked(path: str) -> tuple[np.ndarray, _Summary]:

@@ -1,4 +1,4 @@
-"""NIfTI volumes: their orientation, scaling, limits, grids and contrast, and writing them back."""
+"""NIfTI volumes: their orientation, scaling, limits, grids and contrast."""
 
 import gzip
 import itertools
@@ -50,7 +50,7 @@ def with_header(path, **fields):
     return str(path)
 
 
-def test_every_order_of_axes_gives_the_same_slices_and_is_written_back(tmp_path):
+def test_every_order_of_axes_gives_the_same_slices(tmp_path):
     # From the feet up, with the front at the top and the patient's right on the left.
     expected = RAS[::-1, ::-1].transpose(2, 1, 0)
     first = save(tmp_path / "first.nii", RAS)
@@ -58,12 +58,6 @@ def test_every_order_of_axes_gives_the_same_slices_and_is_written_back(tmp_path)
         path = save(tmp_path / f"{index}.nii.gz", RAS, orientation=orientation)
         np.testing.assert_array_equal(slices(path), expected)
         assert stacks.grid_mismatch(first, path) == ""
-        assert volumes.voxel_size(path) == pytest.approx((0.8, 0.9, 1.2))
-        out = tmp_path / f"out{index}.nii.gz"
-        assert volumes.write_like(out, path, expected.astype(np.uint8), compressed=True) == 4
-        written, source = nibabel.load(out), nibabel.load(path)
-        np.testing.assert_array_equal(written.affine, source.affine)
-        np.testing.assert_array_equal(written.get_fdata(), source.get_fdata())
     page = stacks.pages_of(path)[1]
     assert (page.name, upright_size(page), is_deep(page)) == ("47_page0002", (6, 5), True)
 
@@ -82,27 +76,15 @@ def test_thick_slices_stay_in_the_plane_of_their_scan(tmp_path, spacing, expecte
 
 @pytest.mark.parametrize("shape", [(6, 5), (6, 5, 1), (6, 1, 5), (6, 5, 4, 1)])
 @pytest.mark.parametrize("kind", [nibabel.Nifti1Image, nibabel.Nifti2Image])
-def test_other_shapes_and_an_oblique_affine_are_kept(tmp_path, shape, kind):
+def test_other_shapes_and_an_oblique_affine_are_read(tmp_path, shape, kind):
     tilted = nibabel.affines.from_matvec(nibabel.eulerangles.euler2mat(0.2, 0.1, -0.3)) @ AFFINE
     voxels = noise(*shape)
-    path, out = save(tmp_path / "v.nii", voxels, tilted, kind=kind), tmp_path / "out.nii"
+    path = save(tmp_path / "v.nii", voxels, tilted, kind=kind)
     assert len(slices(path)) == voxels.size // 30
-    volumes.write_like(out, path, slices(path), compressed=False)
-    np.testing.assert_array_equal(nibabel.load(out).dataobj, voxels, strict=True)
-    np.testing.assert_array_equal(nibabel.load(out).affine, nibabel.load(path).affine)
     index = np.argwhere(np.ones(nifti.layout_of(path).shape))  # each pixel is where nibabel has it
     stored = apply_affine(np.linalg.inv(tilted) @ nifti.layout_of(path).affine, index)
     found = np.atleast_3d(voxels)[tuple(stored.round().astype(int).T)]
     np.testing.assert_array_equal(found.ravel(), slices(path).ravel())
-
-
-def test_probabilities_get_a_fourth_axis_and_a_short_stack_is_not_written(tmp_path):
-    path, out = save(tmp_path / "v.nii", RAS, orientation=ORIENTATIONS[29]), tmp_path / "out.nii"
-    planes = np.stack([slices(path), -slices(path)], -1).astype(np.float32)
-    assert volumes.write_like(out, path, planes[:3], compressed=False) == 3 and not out.exists()
-    volumes.write_like(out, path, planes, compressed=False)
-    source = nibabel.load(path).get_fdata()
-    np.testing.assert_array_equal(nibabel.load(out).get_fdata(), np.stack([source, -source], -1))
 
 
 def test_scaling_byte_order_and_units(tmp_path):
@@ -110,11 +92,7 @@ def test_scaling_byte_order_and_units(tmp_path):
     save(path := tmp_path / "v.nii", RAS, header=header, dtype=np.int16)
     path = with_header(path, scl_slope=2.5, scl_inter=-1024, xyzt_units=3)
     np.testing.assert_array_equal(slices(path), RAS[::-1, ::-1].T * 2.5 - 1024)
-    assert volumes.voxel_size(path) == pytest.approx((0.0008, 0.0009, 0.0012))
-    volumes.write_like(
-        out := tmp_path / "out.nii", path, np.ones((4, 5, 6), "u1"), compressed=False
-    )
-    assert (nibabel.load(out).get_fdata() == 1).all()
+    assert nifti.layout_of(path).spacing == pytest.approx((0.0012, 0.0009, 0.0008))
 
 
 @pytest.mark.parametrize("dtype", [np.uint8, np.int16, np.float32])

@@ -1,0 +1,110 @@
+"""Defines what every output format is given, and what it must do."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from PIL import Image
+
+from cosda_jax.classes import IGNORE, Classes
+from cosda_jax.data.pictures.files import File
+from cosda_jax.data.pictures.orientation import QUARTER_TURNS
+from cosda_jax.data.pictures.photos import Photo
+from cosda_jax.errors import CosdaError
+from cosda_jax.outputs.pixel_sizes import PixelSize
+from cosda_jax.outputs.spools import SpooledProbabilities
+
+# The steps along rows and columns that undo a turn. A quarter turn is then transposed too.
+_STEPS_BACK = {
+    None: (1, 1),
+    Image.Transpose.FLIP_LEFT_RIGHT: (1, -1),
+    Image.Transpose.FLIP_TOP_BOTTOM: (-1, 1),
+    Image.Transpose.ROTATE_180: (-1, -1),
+    Image.Transpose.TRANSPOSE: (1, 1),
+    Image.Transpose.ROTATE_90: (-1, 1),
+    Image.Transpose.ROTATE_270: (1, -1),
+    Image.Transpose.TRANSVERSE: (-1, -1),
+}
+
+
+class Source(NamedTuple):
+    """A file that was given to predict: one image, or a stack of them."""
+
+    path: str
+    stem: str  # after which its outputs are named
+    pages: int  # 0 unless it is a stack
+    georeference: dict[str, Any]  # empty unless it is a map
+    pixel_size: Callable[[], PixelSize | None]
+
+
+class Item(NamedTuple):
+    """One image to predict."""
+
+    source: Source
+    file: File
+    name: str  # a page's own, or else the file's path below the folder that was given
+    page: int = 0  # from 1 in a stack
+
+
+class Predicted(NamedTuple):
+    """An image, its predicted class indices [H, W], and their probabilities if those are wanted."""
+
+    item: Item
+    photo: Photo
+    classes: np.ndarray
+    probabilities: SpooledProbabilities | None = None
+
+    def with_void(self) -> np.ndarray:
+        """Returns the classes, with the void label where the image has no data."""
+        gaps = self.photo.gaps
+        return self.classes if gaps is None else np.where(gaps, np.uint8(IGNORE), self.classes)
+
+    def as_stored(self, upright: np.ndarray) -> np.ndarray:
+        """Returns a view of [H, W] that undoes the turn which made the image upright."""
+        down, across = _STEPS_BACK[self.photo.turn]
+        flipped = upright[::down, ::across]
+        return flipped.T if self.photo.turn in QUARTER_TURNS else flipped
+
+
+class Writer:
+    """Writes one file: `add` gets each image that `destination` sends there, and `close` ends it.
+
+    `close` is also called after an error, and the file is then discarded.
+    """
+
+    suffix: str
+    noun = "pictures"  # as in "Wrote 3 pictures"
+    gathers = False  # whether all images go to one file
+
+    def __init__(self, path: Path, classes: Classes) -> None:
+        self.path, self.classes = path, classes
+
+    @classmethod
+    def check(cls, classes: Classes) -> None:
+        """Raises a `CosdaError` if the format cannot hold these classes."""
+
+    @classmethod
+    def probability_bands(cls, classes: Classes) -> int:
+        """Says how many probabilities a pixel needs: none, the highest, or every class's."""
+        return 0
+
+    @classmethod
+    def destination(cls, item: Item, out: Path) -> Path:
+        """Names the file that an image goes to."""
+        return out / f"{item.name if item.page else item.source.stem}{cls.suffix}"
+
+    def add(self, predicted: Predicted) -> None:
+        raise NotImplementedError
+
+    def close(self) -> None:
+        """Writes whatever had to wait for the last image, and releases the file."""
+
+
+def refuse_page(item: Item) -> None:
+    """Refuses a page of a stack, for formats that refer to their image's file."""
+    if item.page:
+        raise CosdaError(
+            f"{item.source.path} is a stack, and this --format can name only whole files. Use "
+            "--format values, or save each page as a file."
+        )
