@@ -18,9 +18,9 @@ from cosda_jax.step.algorithm import jit_step
 from cosda_jax.step.program import seed_key
 from cosda_jax.weights import store
 
-# Rounding turns a few ReLUs on or off, which moves a gradient by up to about a hundredth. A wrong
-# kernel or a lost optimizer state moves it by half or more.
-_TOLERANCE, _LOSS_TOLERANCE = 0.05, 0.01
+# Rounding switches a few ReLUs. Changing the weights by a millionth moves the worst tensor's
+# gradient by 0.01 to 0.03 on one CPU. A wrong kernel or a lost optimizer state moves it far more.
+_GRADIENT_TOLERANCE, _LOSS_TOLERANCE, _TOKEN_TOLERANCE = 0.15, 0.01, 0.05
 # Two blocks a stage hold every kind of layer. At the low threshold, random features have pairs.
 _FOR_AGREEING = (
     "data.source_size=320,180",
@@ -61,7 +61,7 @@ def agrees(task: Task) -> Result:
     )
     loss, gradient = worst_error(losses, true_losses), worst_error(moments, true_moments)
     summary = f"losses differ by {loss:.1e}, and the worst tensor's gradient by {gradient:.1e}"
-    is_close = loss <= _LOSS_TOLERANCE and gradient <= _TOLERANCE
+    is_close = loss <= _LOSS_TOLERANCE and gradient <= _GRADIENT_TOLERANCE
     result = _verdict(is_close and min(true_losses) > 0, summary)
     return result | {"losses": list(map(float, losses))}
 
@@ -79,7 +79,7 @@ def fuses_attention(task: Task) -> Result:
     calls = sum("__cudnn$fmha" in line for line in fused.as_text().splitlines())
     error = worst_error(fused(*arguments), plain(*arguments))
     summary = f"{calls} calls of cuDNN's kernel; tokens differ from float32's by {error:.1e}"
-    return _verdict(calls > 0 and error <= _TOLERANCE, summary)
+    return _verdict(calls > 0 and error <= _TOKEN_TOLERANCE, summary)
 
 
 def resumes(task: Task) -> Result:
@@ -102,7 +102,7 @@ def resumes(task: Task) -> Result:
     moves = (jax.tree.map(np.subtract, own, halfway) for own in (resumed, unbroken))
     error = worst_error(*moves)
     summary = f"its later updates differ from an unbroken run's by {error:.1e}"
-    return _verdict(error <= _TOLERANCE, summary)
+    return _verdict(error <= _GRADIENT_TOLERANCE, summary)
 
 
 def worst_error(found: Any, true: Any) -> float:

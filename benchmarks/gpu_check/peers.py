@@ -115,7 +115,7 @@ def encode(task: Task) -> Result:
     @torch.inference_mode()
     def tokens() -> np.ndarray:
         with _autocast(task):
-            maps = (network.tokens(_on_device(task, batch)).float() for batch in batches)
+            maps = (network.tokens(_on_device(task, batch)).half() for batch in batches)
             on_host = [own.to("cpu", non_blocking=True) for own in maps]
         if task.device == "cuda":
             torch.cuda.synchronize()
