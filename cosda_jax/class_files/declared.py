@@ -5,7 +5,6 @@ from pathlib import Path
 from typing import Any
 
 from cosda_jax import texts
-from cosda_jax.class_files import json_files
 from cosda_jax.class_files.rows import (
     HIGHEST_VALUE,
     VOID_NAME,
@@ -16,7 +15,6 @@ from cosda_jax.class_files.rows import (
 )
 from cosda_jax.classes import BACKGROUND, IGNORE, Classes
 
-SUPERVISELYS_FILE = "obj_class_to_machine_color.json"
 _NNUNET_KEYS = {"channel_names", "file_ending", "numTraining", "modality"}
 _VOID_TARGETS = ("ignore_label", "", "~", "null", str(IGNORE))
 
@@ -92,10 +90,3 @@ def nnunet_rows(labels: dict[str, Any]) -> list[Row]:
         inner = [theirs for _, theirs in regions if theirs < own]
         rows += [Row(name, value) for value in own.difference(*inner)]
     return rows
-
-
-def supervisely_rows(content: Any) -> list[Row]:
-    """Parse the names and grey levels of Supervisely's masks, in which 0 is the background."""
-    rows = json_files.rows_of(content)
-    rows = [Row(row.name, row.color[0]) if row.color else row for row in rows]
-    return rows if any(row.value == 0 for row in rows) else [Row(BACKGROUND, 0), *rows]

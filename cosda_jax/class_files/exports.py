@@ -83,8 +83,6 @@ def read_classes(path: Path, trained: tuple[str, ...]) -> Classes | None:
         return as_classes([Row(BACKGROUND, 0)] * shift + rows)
     if description := declared.nnunet_description(path):
         return as_classes(declared.nnunet_rows(description["labels"]))
-    if path.name == declared.SUPERVISELYS_FILE:
-        return as_classes(declared.supervisely_rows(texts.read_json(path)))
     is_coco = may_be_coco(path) and _COCO_IMAGES.search(texts.glance(path))
     content = texts.read_json(path) if is_coco else {}
     if not all(isinstance(content.get(key), list) for key in ("images", "categories")):

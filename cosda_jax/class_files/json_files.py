@@ -6,6 +6,7 @@ from typing import Any
 
 from cosda_jax.class_files import tables
 from cosda_jax.class_files.rows import Row, UnreadableError, value_range
+from cosda_jax.classes import BACKGROUND
 
 _WRAPPERS = ("id2label", "labels", "classes", "categories", "names", "label2id")
 _METADATA = re.compile(r"n(um)?_?(classes|labels)|nc|version|ignore_(index|label)")
@@ -23,7 +24,13 @@ def read_rows(text: str) -> list[Row]:
         content = json.loads(text, object_pairs_hook=_without_repeats)
     except (ValueError, RecursionError) as error:
         raise UnreadableError(f"is not valid JSON ({error}). {_MEND}") from None
-    return rows_of(content)
+    rows = rows_of(content)
+    # Supervisely gives a mask's values as near-black colours, and leaves out the background's 0.
+    levels = [row.color[0] for row in rows if row.color and len(set(row.color)) == 1]
+    if len(levels) == len(rows) > 0 and max(levels) <= len(rows) + 32 and rows[0].value is None:
+        rows = [Row(row.name, level) for row, level in zip(rows, levels, strict=True)]
+        return rows if 0 in levels else [Row(BACKGROUND, 0), *rows]
+    return rows
 
 
 def rows_of(content: Any) -> list[Row]:

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 from cosda_jax.data.forms.base import Found, Label, LabelReader, Query
 from cosda_jax.data.forms.drawing import Coordinates, Drawer
 from cosda_jax.data.labels.cautions import Unused
-from cosda_jax.data.labels.legend import Legend, only_boxes
+from cosda_jax.data.labels.legend import Legend
 from cosda_jax.data.labels.shapes import Canvas, ShapeError, checked_size, errors_in
 from cosda_jax.data.listing import splits
 from cosda_jax.data.listing.folders import is_picture
@@ -43,7 +43,6 @@ class Catalogue(NamedTuple):
     path: str
     entries: list[Entry]
     used_names: set[str]
-    has_only_boxes: bool
     draw: Callable[[Any, Legend, Canvas], None]
     coordinates: Coordinates = "pixels"
 
@@ -122,8 +121,7 @@ def _labelled(
             for name in sorted(catalogue.used_names):
                 legend.index(name)
 
-    are_boxes = all(catalogue.has_only_boxes for catalogue in used.values())
-    drawer = Drawer(query, legend, are_boxes)
+    drawer = Drawer(query, legend)
 
     def read(sample: Sample) -> Label:
         catalogue, entry = entries[str(sample.image)]
@@ -135,7 +133,7 @@ def _labelled(
 
     images = list_images(sorted(entries))
     samples = [s._replace(label=entries[str(s.image)][0].path) for s in images.samples]
-    storage = legend.storage(form, only_boxes(query.name) * are_boxes, overlaps=overlaps)
+    storage = legend.storage(form, overlaps)
     return Found(Listing(samples, problems + images.problems, notes), LabelReader(read, storage))
 
 

@@ -63,7 +63,6 @@ def _read(path: str) -> Catalogue | None:
         path,
         list(entries.values()),
         {names[category] for category in used - {_NO_CATEGORY}},
-        bool(annotations) and all(map(_is_box, annotations)),
         functools.partial(_draw, names),
         "shares" if is_label_studios else "either",
     )
@@ -89,10 +88,6 @@ def _unknown(noun: str, number: object) -> ShapeError:
     )
 
 
-def _is_box(annotation: dict[str, Any]) -> bool:
-    return not _unwrapped(annotation.get("segmentation"))
-
-
 def _draw(names: dict[str, str], annotations: list[Any], legend: Legend, canvas: Canvas) -> None:
     for annotation in annotations:
         category = _id(annotation.get("category_id"))
@@ -102,7 +97,7 @@ def _draw(names: dict[str, str], annotations: list[Any], legend: Legend, canvas:
                 "has a region without a category, which only a set of two classes can do without. "
                 "Give each region a category in the tool, and export it again."
             )
-        if not _is_box(annotation):
+        if _unwrapped(annotation.get("segmentation")):
             parts = [_runs(part, canvas) for part in _parts(annotation["segmentation"])]
             canvas.draw_runs(_with_holes(parts, annotation.get("area"), canvas), index)
         elif annotation.get("bbox"):
@@ -112,7 +107,7 @@ def _draw(names: dict[str, str], annotations: list[Any], legend: Legend, canvas:
             corners = shapes.box(left, top, left + width, top + height, degrees)
             canvas.draw_polygon(corners, index, is_box=True)
         else:
-            canvas.left_out["annotations with neither a segmentation nor a box"] += 1
+            canvas.leave_out("annotations with neither a segmentation nor a box")
 
 
 def _with_holes(parts: list[np.ndarray], area: Any, canvas: Canvas) -> list[np.ndarray]:

@@ -43,9 +43,8 @@ def _read(path: str) -> Catalogue | None:
         Entry(e.attrib["name"], e.get("width"), e.get("height"), list(e), e.get("subset", ""))
         for e in root.findall("image")
     ]
-    drawn = [shape for entry in entries for shape in entry.shapes if shape.tag in _WITH_AREA]
-    names, are_boxes = {s.attrib["label"] for s in drawn}, {s.tag for s in drawn} == {"box"}
-    return Catalogue(path, entries, names, are_boxes, _draw) if entries else None
+    names = {s.attrib["label"] for entry in entries for s in entry.shapes if s.tag in _WITH_AREA}
+    return Catalogue(path, entries, names, _draw) if entries else None
 
 
 def _parsed(path: str) -> Any:
@@ -78,9 +77,9 @@ def _draw(elements: list[Any], legend: Legend, canvas: Canvas) -> None:
             outline, keys = _OUTLINES[element.tag]
             numbers = [*(fields[key] for key in keys), fields.get("rotation", 0)]
             canvas.draw_polygon(outline(*map(float, numbers)), index, is_box=element.tag == "box")
-    canvas.left_out.update(
-        e.tag for e in elements if e.tag not in (*_WITH_AREA, "tag", "attribute")
-    )
+    for element in elements:
+        if element.tag not in (*_WITH_AREA, "tag", "attribute"):
+            canvas.leave_out(element.tag)
 
 
 FORM = Form(find)

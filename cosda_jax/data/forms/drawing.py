@@ -35,7 +35,6 @@ class Drawer(NamedTuple):
 
     query: Query
     legend: Legend
-    has_only_boxes: bool = False  # the set is then warned of as a whole
 
     def label(
         self,
@@ -57,14 +56,13 @@ class Drawer(NamedTuple):
             canvas = Canvas(canvas.size[::-1], self.legend.blank, scale)
             draw(canvas)
 
-        counts = {cautions.left_out(kind): count for kind, count in canvas.left_out.items()}
-        drawn, counts[cautions.COVERED] = canvas.painted()
-        counts |= canvas.findings
-        counts[cautions.BOXES] = 0 if self.has_only_boxes else canvas.boxes
+        drawn, canvas.findings[cautions.COVERED] = canvas.painted()
         label = Label.drawn(self.query, self.legend.finish(drawn))
         is_certain = coordinates == "shares" or canvas.is_empty
         return label._replace(
-            findings=[Finding(text, count, where) for text, count in counts.items() if count],
+            findings=[
+                Finding(text, count, where) for text, count in canvas.findings.items() if count
+            ],
             upright_by="certain" if is_certain else "size" if size else "guess",
         )
 
@@ -77,7 +75,7 @@ class Drawer(NamedTuple):
 
 def joined(parts: Iterable[tuple[str, Label]], blank: int) -> Label:
     """Join the labels of several files into one. Each says nothing where it holds `blank`."""
-    canvas, first, findings = None, "", []
+    canvas, first, findings = None, "", list[Finding]()
     for path, part in parts:
         canvas, first = canvas or Canvas(part.classes.shape[::-1], blank), first or path
         if part.classes.shape[::-1] != canvas.size:

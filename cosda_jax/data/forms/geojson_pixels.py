@@ -39,7 +39,8 @@ def read_set(query: Query, paths: list[str]) -> Found:
     drawer = Drawer(query, legend)
 
     def draw(layer: Layer, canvas: Canvas) -> None:
-        canvas.left_out += layer.left_out
+        for kind, count in layer.left_out.items():
+            canvas.leave_out(kind, count)
         for polygon in layer.polygons:
             if polygon in classes:
                 canvas.draw_runs([_runs(polygon, canvas)], classes[polygon])
@@ -60,8 +61,8 @@ def read_set(query: Query, paths: list[str]) -> Found:
             classes=np.where(inside.painted()[0], label.classes, np.uint8(IGNORE))
         )
 
-    storage = legend.storage(f"GeoJSON shapes in pixel coordinates, {rule}", *warnings)
-    return Found(listing, LabelReader(read, storage))
+    storage = legend.storage(f"GeoJSON shapes in pixel coordinates, {rule}")
+    return Found(listing._replace(notes=warnings), LabelReader(read, storage))
 
 
 def _paired(query: Query, paths: list[str]) -> tuple[dict[str, Layer], Listing]:

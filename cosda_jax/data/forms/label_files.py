@@ -2,6 +2,7 @@
 
 import re
 
+from cosda_jax.classes import CITYSCAPES
 from cosda_jax.data.forms import class_masks, one_hot, several_masks
 from cosda_jax.data.forms.base import Form, Found, Query
 from cosda_jax.data.forms.label_pictures import picture_reader
@@ -9,8 +10,7 @@ from cosda_jax.data.forms.stacks import split_stacks
 from cosda_jax.data.listing import names, pairing
 from cosda_jax.errors import CosdaError
 
-# Other sets, such as IDD, keep Cityscapes' folders but store other ids under other file names.
-_OTHER_IDS = re.compile(r"_gtFine_(?!label(cs)?Ids$|color$|\w*[Tt]rain[Ii]ds$)\w+$")
+_CITYSCAPES_NAME = re.compile(r"_(label(cs)?Ids|color|\w*[Tt]rain[Ii]ds)$")
 
 
 def find(query: Query) -> Found | None:
@@ -32,9 +32,11 @@ def one_for_each_image(query: Query) -> Found | None:
         images = pairing.list_images(paths) if query.label_pictures else images
     train_ids = not coding.numbering and not coding.classes.values
     paired = pairing.pair(images, labels.paths, labels.where, "label", train_ids=train_ids)
-    first = str(paired.samples[0].label)
-    is_by_cityscapes_ids = coding.classes.is_cityscapes and not coding.classes.values
-    if is_by_cityscapes_ids and _OTHER_IDS.search(names.stem_of(first)):
+    name, _, first = paired.samples[0]
+    stem = names.stem_of(str(first))
+    # Other sets, such as IDD, keep Cityscapes' folders but store other ids under other file names.
+    is_renamed = names.frame_of(stem) != names.frame_of(name) and not _CITYSCAPES_NAME.search(stem)
+    if is_renamed and "gtFine" in str(first) and coding.classes == CITYSCAPES:
         raise CosdaError(
             f"{first} is not named *_labelIds or *_labelTrainIds, so its values may be another "
             "set's ids. If they are Cityscapes', rename the files. If not, give the set as "

@@ -1,7 +1,6 @@
 """Reads LabelMe's JSON file for each photo, and draws its shapes with Pillow as LabelMe does."""
 
 import base64
-import contextlib
 import functools
 import math
 import os
@@ -18,7 +17,7 @@ from cosda_jax.data.forms.base import Form, Found, Label, LabelReader, Query
 from cosda_jax.data.forms.catalogues import check_inside
 from cosda_jax.data.forms.drawing import Drawer
 from cosda_jax.data.labels import shapes
-from cosda_jax.data.labels.legend import Legend, only_boxes
+from cosda_jax.data.labels.legend import Legend
 from cosda_jax.data.labels.shapes import Canvas, ShapeError, errors_in
 from cosda_jax.data.listing.folders import is_picture
 from cosda_jax.data.listing.named_paths import PathFinder
@@ -42,7 +41,7 @@ def find(query: Query) -> Found | None:
     if not query.coding or not any(map(_may_be_labelme, paths := query.documents(".json"))):
         return None
     legend, listing = Legend(query.coding), _paired(query, paths)
-    drawer = Drawer(query, legend, _has_only_boxes(listing))
+    drawer = Drawer(query, legend)
 
     def read(sample: Sample) -> Label:
         with errors_in(path := str(sample.label)):
@@ -54,9 +53,8 @@ def find(query: Query) -> Found | None:
             draw = functools.partial(_draw, content["shapes"], legend)
             return drawer.label(sample, draw, size, where=path)
 
-    warning = only_boxes(query.name) * drawer.has_only_boxes
     form = f"LabelMe shapes, with lines and points {_LINE_WIDTH} pixels wide"
-    storage = legend.storage(form, warning, overlaps="the later in the file wins")
+    storage = legend.storage(form, "the later in the file wins")
     return Found(listing, LabelReader(read, storage))
 
 
@@ -120,16 +118,6 @@ def _embedded(path: str) -> Picture:
     return read_picture(Stored(f"The image in {path}", data))
 
 
-def _has_only_boxes(listing: Listing) -> bool:
-    kinds = set()
-    for path in (str(sample.label) for sample in listing.samples):
-        with contextlib.suppress(BadFileError), errors_in(path):  # it is reported when it is read
-            kinds |= {shape.get("shape_type") for shape in texts.read_json(path)["shapes"]}
-        if kinds - {"rectangle", "points"}:
-            return False
-    return "rectangle" in kinds
-
-
 def _draw(annotations: list[dict[str, Any]], legend: Legend, canvas: Canvas) -> None:
     # Pillow rounds by absolute position, so each shape is drawn in place and then cut out.
     scratch = Image.new("L", canvas.size)
@@ -137,7 +125,7 @@ def _draw(annotations: list[dict[str, Any]], legend: Legend, canvas: Canvas) -> 
         kind = shape.get("shape_type") or "polygon"
         # A line that is named like no class is a ruler or a note. "points" prompt a model.
         if kind == "points" or (kind in _THIN and legend.find(str(shape.get("label"))) is None):
-            canvas.left_out[f"{kind} shapes" + " that name no class" * (kind in _THIN)] += 1
+            canvas.leave_out(f"{kind} shapes" + " that name no class" * (kind in _THIN))
             continue
         index, points = legend.index(shape["label"]), canvas.points(shape["points"])
         margin = _LINE_WIDTH + _paint(scratch, kind, points, shape)

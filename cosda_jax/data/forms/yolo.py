@@ -1,6 +1,5 @@
 """Reads YOLO labels: a text file for each image, with a class and a polygon or box on each line."""
 
-import contextlib
 import functools
 import os
 import re
@@ -11,11 +10,10 @@ import numpy as np
 from cosda_jax import texts
 from cosda_jax.class_files.exports import YAML_SUFFIXES
 from cosda_jax.classes import BACKGROUND, name_key
-from cosda_jax.data.bad_files import BadFileError
 from cosda_jax.data.forms.base import Form, Found, Label, LabelReader, Query
 from cosda_jax.data.forms.drawing import Drawer
 from cosda_jax.data.labels import shapes
-from cosda_jax.data.labels.legend import Legend, only_boxes
+from cosda_jax.data.labels.legend import Legend
 from cosda_jax.data.labels.shapes import Canvas, ShapeError, errors_in
 from cosda_jax.data.listing.names import stem_of
 from cosda_jax.data.listing.pairing import Listing
@@ -44,7 +42,7 @@ def find(query: Query) -> Found | None:
         return None
     legend, images = Legend(query.coding), query.images()
     names, source = _names(query, legend, list(own.values()))
-    drawer = Drawer(query, legend, _has_only_boxes(list(own.values())))
+    drawer = Drawer(query, legend)
 
     def draw(rows: list[list[str]], canvas: Canvas) -> None:
         for row in rows:
@@ -62,7 +60,7 @@ def find(query: Query) -> Found | None:
     text = f"{len(bare)} images have no label file, so are background: {some(bare, 3)}."
     first = min(names)
     form = f"YOLO shapes, numbered as in {source}, where {first} is {names[first]}"
-    storage = legend.storage(form, only_boxes(query.name) * drawer.has_only_boxes)
+    storage = legend.storage(form)
     listing = Listing(samples, images.problems, [text] * bool(bare))
     return Found(listing, LabelReader(read, storage), [source])
 
@@ -138,16 +136,6 @@ def _shape(
         centre, sides = numbers.reshape(2, 2)
         numbers = shapes.box(*(centre - sides / 2), *(centre + sides / 2)).ravel()
     return canvas.runs_of(numbers * np.resize(canvas.size, len(numbers))), names[int(number)]
-
-
-def _has_only_boxes(paths: list[str]) -> bool:
-    lengths = set()
-    for path in paths:
-        with contextlib.suppress(BadFileError), errors_in(path):  # it is reported when it is read
-            lengths |= set(map(len, _rows(path)))
-        if lengths - {5}:
-            return False
-    return bool(lengths)
 
 
 FORM = Form(find)

@@ -22,6 +22,8 @@ _NAMING_KEYS = ("name", "type", "class", "label", "classification", "category")
 _QUPATHS_NAME = "region*"
 _AS_AREA = "If it outlines the labelled area, name it aoi.geojson, or give it the `class` aoi."
 
+_Pairs = list[tuple[Polygon, Polygon]]  # of an outer polygon and an inner one
+
 
 class Meaning(NamedTuple):
     """What a set's polygons stand for."""
@@ -44,20 +46,11 @@ def interpret(
     objects = [polygon for polygon in polygons if polygon not in areas]
     classes, rule = stated_classes(objects, coding, tiles)
     rest = [polygon for polygon in objects if polygon not in classes]
-    groups: dict[str, list[Polygon]] = {}  # that share their coordinates
-    for polygon in objects if rest else ():
-        groups.setdefault(polygon.path * in_pixels, []).append(polygon)
-    nested = [
-        pair
-        for own in groups.values()
-        for pair in _nested([p for p in own if p not in classes], own)
-    ]
+    nested = _nested(objects, classes, in_pixels) if rest else []
     if in_pixels:  # QuPath's objects lie inside the unclassified regions in which they were sought
-        regions = {
-            outer for outer, inner in nested if inner in classes or _is_found_in(outer, inner)
-        }
+        regions = {a for a, b in nested if b in classes or _is_found_in(a, b)}
         files = {region.path for region in regions}
-        areas |= regions | {polygon for polygon in objects if polygon.path in files}
+        areas |= {polygon for polygon in objects if polygon.path in files}
         rest = [polygon for polygon in rest if polygon not in regions]
         nested = [pair for pair in nested if pair[0] not in regions]
     findings = []
@@ -77,9 +70,8 @@ def interpret(
         classes |= dict.fromkeys(rest, IGNORE)
         findings = [cautions.Finding(cautions.UNCLASSED, 1, polygon.path) for polygon in rest]
     if areas:
-        rule += (
-            f", and void outside the area of interest in {some(sorted({p.path for p in areas}), 2)}"
-        )
+        where = some(sorted({area.path for area in areas}), 2)
+        rule += f", and void outside the area of interest in {where}"
     return Meaning(classes, areas, rule, cautions.summarize(findings))
 
 
@@ -95,12 +87,9 @@ def _named_as_areas(polygons: list[Polygon], legend: Legend) -> set[Polygon]:
     def is_area(polygon: Polygon) -> bool:
         texts = [text_of(v) for key, v in polygon.properties.items() if key.lower() in _NAMING_KEYS]
         keys = [name_key(text).rstrip(" 0123456789") for text in texts]
-        is_named = polygon.path in files or any(
-            k == _QUPATHS_NAME or _NAME.fullmatch(k) for k in keys
-        )
-        return is_named and all(
-            legend.find(text_of(v)) is None for v in polygon.properties.values()
-        )
+        if polygon.path in files or any(k == _QUPATHS_NAME or _NAME.fullmatch(k) for k in keys):
+            return all(legend.find(text_of(v)) is None for v in polygon.properties.values())
+        return False
 
     areas = set(filter(is_area, polygons))
     return areas if len(areas) < len(polygons) else set()
@@ -115,14 +104,17 @@ def _words(path: str) -> str:
     return " ".join(re.findall(r"[^\W\d_]+", name_key(Path(path).stem)))
 
 
-def _nested(outers: list[Polygon], others: list[Polygon]) -> list[tuple[Polygon, Polygon]]:
-    """Pair each of `outers` with the far smaller `others` that have their centre in it."""
-    if not outers:
-        return []
-    centres = shapely.STRtree(shapely.centroid([polygon.shape for polygon in others]))
-    found = centres.query([polygon.shape for polygon in outers], "contains").T
-    pairs = ((outers[i], others[j]) for i, j in found.tolist())
-    return [(a, b) for a, b in pairs if a is not b and a.shape.area > 2 * b.shape.area]
+def _nested(polygons: list[Polygon], classes: dict[Polygon, int], by_file: bool) -> _Pairs:
+    """Pair each polygon without a class with the far smaller ones that have their centre in it."""
+    groups, pairs = dict[str, list[Polygon]](), _Pairs()
+    for polygon in polygons:
+        groups.setdefault(polygon.path if by_file else "", []).append(polygon)
+    for own in groups.values():
+        shapes = [polygon.shape for polygon in own]
+        found = shapely.STRtree(shapely.centroid(shapes)).query(shapes, "contains")
+        areas = shapely.area(shapes)[found]
+        pairs += [(own[i], own[j]) for i, j in found.T[areas[0] > 2 * areas[1]]]
+    return [pair for pair in pairs if pair[0] not in classes]
 
 
 def _is_found_in(outer: Polygon, inner: Polygon) -> bool:
@@ -130,9 +122,7 @@ def _is_found_in(outer: Polygon, inner: Polygon) -> bool:
     return kinds[0] == "annotation" and kinds[1] in ("detection", "cell")
 
 
-def _refuse_doubts(
-    polygons: list[Polygon], nested: list[tuple[Polygon, Polygon]], name: str, tiles: set[str]
-) -> None:
+def _refuse_doubts(polygons: list[Polygon], nested: _Pairs, name: str, tiles: set[str]) -> None:
     """Raise if polygons that state no class may not all be of the class `name`."""
     outers, inners = ({pair[side] for pair in nested} for side in (0, 1))
     if len(inners) > max(1, (len(polygons) - len(outers)) / 2):
@@ -140,7 +130,9 @@ def _refuse_doubts(
             f"An outline in {nested[0][0].path} has no class, and encloses others. If it is "
             f"an object, give it the property `class` {name}, and the others too. {_AS_AREA}"
         )
-    kinds = {"" if path in tiles else _words(path): path for path in {p.path: 0 for p in polygons}}
+    kinds = {
+        "" if path in tiles else _words(path): path for path in sorted({p.path for p in polygons})
+    }
     if len(kinds) > 1:
         raise CosdaError(
             f"{some(sorted(kinds.values()), 3)} state no class, and may hold different things. Put "

@@ -15,8 +15,8 @@ FILLED = (
     "If those are holes, remove or correct `area`."
 )
 BOXES = (
-    "Some shapes are boxes among outlines, and are filled as rectangles. Redraw them as polygons "
-    "if their objects are no rectangles."
+    "Some shapes are boxes, and are filled as rectangles, so the network will learn to draw boxes. "
+    "For outlines, export polygons or masks."
 )
 TAGGED_PHOTO = (
     "Some photos have an EXIF orientation tag, and nothing shows whether their shapes follow it. "

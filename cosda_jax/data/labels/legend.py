@@ -69,16 +69,8 @@ class Legend:
             )
         return self._final[drawn]
 
-    def storage(self, form: str, *warnings: str, overlaps: str = "the smaller wins") -> Storage:
-        """Describe a set of shapes for `inspect`: its format, overlap rule and warnings."""
+    def storage(self, form: str, overlaps: str = "the smaller wins") -> Storage:
+        """Describe a set of shapes for `inspect`: its format and its overlap rule."""
         rest = "void" if self._final[self.blank] == IGNORE else self.classes.names[self.background]
         text = f"{form}: where they overlap, {overlaps}; what none covers is {rest}"
-        return Storage(description=text, warnings=tuple(filter(None, warnings)))
-
-
-def only_boxes(name: str) -> str:
-    """Word the warning that every shape of the set `name` is a box."""
-    return (
-        f"The labels of {name} are all boxes, so the network will learn to draw boxes. For "
-        "outlines, export polygons or masks."
-    )
+        return Storage(description=text)

@@ -12,10 +12,11 @@ from cosda_jax.data.pictures.maps import gdal, grid_of
 _PLACED = Remark("Some labels are placed by their coordinates. What they do not reach is void.")
 
 
-def have_same_proportions(size: tuple[int, ...], other: tuple[int, ...]) -> bool:
-    """Tell whether one size is the other times one factor, up to rounding."""
+def have_same_proportions(size: tuple[int, ...], other: tuple[int, ...], slack: float = 0) -> bool:
+    """Tell whether one size is the other times one factor, up to rounding and `slack`."""
     (width, height), (larger_width, larger_height) = sorted((size, other), key=sum)
-    return abs(width * larger_height - height * larger_width) < larger_width + larger_height
+    allowed = max(larger_width, larger_height) + slack * width * larger_height
+    return abs(width * larger_height - height * larger_width) <= allowed
 
 
 def reproject(classes: np.ndarray, label: File, image: File) -> tuple[np.ndarray, list[Finding]]:

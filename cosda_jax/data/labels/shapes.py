@@ -14,6 +14,7 @@ from pycocotools import mask as coco_mask
 
 from cosda_jax.classes import IGNORE
 from cosda_jax.data.bad_files import BadFileError
+from cosda_jax.data.labels import cautions
 from cosda_jax.data.pictures.decoded import MAX_PIXELS
 from cosda_jax.errors import CosdaError
 
@@ -201,15 +202,17 @@ class Canvas:
         self.reach = np.zeros(2)  # the highest x and y of any point
         self.has_full_masks = False  # which are pixels, and so cannot have been rescaled
         self.layer = 0.0  # of the shapes that are drawn next
-        self.boxes = 0
-        self.findings = Counter[str]()
-        self.left_out = Counter[str]()  # shapes that cover no pixel, by type
+        self.findings = Counter[str]()  # how many shapes each warning concerns
         self._blank, self._shapes = blank, list[tuple[float, Sequence[np.ndarray], int]]()
 
     @property
     def is_empty(self) -> bool:
         """Tell whether no shape was given."""
         return not (self._shapes or self.reach.any())
+
+    def leave_out(self, kind: str, count: int = 1) -> None:
+        """Note that shapes of one type are not drawn."""
+        self.findings[cautions.left_out(kind)] += count
 
     def points(self, numbers: Any) -> np.ndarray:
         """Validate and scale a shape's coordinates, and return them as [N, 2]."""
@@ -224,10 +227,10 @@ class Canvas:
     def draw_runs(self, parts: Sequence[np.ndarray], index: int, *, is_box: bool = False) -> None:
         """Paint one shape, made of column-major run-length masks, with the class `index`."""
         if not (parts := [runs for runs in parts if runs[1::2].any()]):
-            self.left_out["shapes that are flat, tiny or off the image"] += 1
+            self.leave_out("shapes that are flat, tiny or off the image")
             return
         self._shapes.append((self.layer, parts, index))
-        self.boxes += is_box and index != IGNORE
+        self.findings[cautions.BOXES] += is_box and index != IGNORE
 
     def draw_polygon(self, numbers: Any, index: int, *, is_box: bool = False) -> None:
         """Fill a polygon with the class `index`."""

@@ -56,7 +56,6 @@ class Storage(NamedTuple):
     mask: Mask = None  # two classes, as dark and bright
     entries: tuple[PaletteEntry, ...] = ()  # which every palette must agree with
     description: str = ""
-    warnings: tuple[str, ...] = ()
 
 
 @functools.cache

@@ -7,7 +7,7 @@ from typing import Any
 
 from cosda_jax.data.pictures import formats
 from cosda_jax.data.pictures.files import VOLUME_SUFFIXES
-from cosda_jax.errors import CosdaError
+from cosda_jax.errors import CosdaError, some
 
 # Formats that we cannot decode are listed too, so that they are reported and not passed over.
 _PICTURES = (
@@ -39,9 +39,12 @@ def files_in(folder: Path) -> list[str]:
     return found
 
 
-def why_no_images(folder: Path, otherwise: str = f"Put {formats.FORMATS} files there.") -> str:
-    """Name a file below `folder` in a medical format that is not read, or say `otherwise`."""
-    return next(filter(None, map(formats.other_volume, files_in(folder)[:_PROBED])), otherwise)
+def why_no_images(folder: Path) -> str:
+    """Say what the files below a folder without pictures are, and what to do."""
+    paths = files_in(folder)
+    others = f"It holds {some(paths, 3)}. " * bool(paths)
+    advice = next(filter(None, map(formats.other_volume, paths[:_PROBED])), "")
+    return advice or f"{others}Put {formats.FORMATS} files there."
 
 
 def _walk(folder: Path, fail: Any) -> Iterator[tuple[str, list[str], list[str]]]:

@@ -100,11 +100,12 @@ def _own_images(place: Place) -> Pictures:
     if not folders and not split and (root / patterns[0]).is_dir():
         return Pictures([], str(root / patterns[0]))
     if not folders:
+        if not any(pictures_in(root)) and layout.is_informal:
+            return Pictures([], str(root))
         present = some(sorted(child.name for child in root.iterdir())) or "nothing"
         raise CosdaError(
             f"A {kind} data set keeps its images in {root / patterns[0] / split}, which is "
-            f"missing ({root} holds {present}). Check the kind, the split and the path. "
-            f"{why_no_images(root, '')}".rstrip()
+            f"missing ({root} holds {present}). Check the kind, the split and the path."
         )
     return Pictures(paths, some(folders, 2))
 

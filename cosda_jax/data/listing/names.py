@@ -15,7 +15,8 @@ _LABEL_SUFFIX = re.compile(
     re.IGNORECASE,
 )
 _FURTHER = re.compile(r"(?<=[_\-. ]mask)[_\-. ]?\d{1,3}$", re.IGNORECASE)  # a_mask_1 after a_mask
-_BY_PRODUCT = re.compile(r"(.+?)(_cp)?_(flows|dP|outlines|output|seg|rois)")  # as Cellpose leaves
+# What Cellpose leaves beside an image.
+_BY_PRODUCT = re.compile(r"(.+?)(_cp)?_(flows|dP|outlines|cp_output|seg|rois)(_cp(_masks)?)?")
 _MOST_SUFFIX_WORDS = 3
 
 

@@ -36,7 +36,7 @@ class Picture(NamedTuple):
     unused_bands: int = 0  # beside those shown and a declared alpha
     white_is_zero: bool = False  # for a photo; a label is its numbers
     no_data: float | None = None
-    has_alpha: bool = False  # as its last band
+    alpha_band: int = 0  # counted back from the end, so -1 for the last, or 0 for none
     has_mask: bool = False  # GDAL's, as a further page of a TIFF
     color_bands: tuple[int, ...] = ()  # those tagged red, green and blue, counted from 1
     white: int = 255  # lower in a TIFF of under 8 bits, whose numbers are left as they are

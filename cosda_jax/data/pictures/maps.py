@@ -113,8 +113,8 @@ def masked_pixels(file: File, picture: Picture) -> np.ndarray | None:
     if picture.has_mask or any(os.path.isfile(f"{file}.{end}") for end in ("msk", "MSK")):
         with gdal(f"Cannot read the mask of {file}") as rasterio, _reader(rasterio, file) as source:
             return source.read_masks(1) == 0
-    if picture.has_alpha and picture.no_data is None and grid_of(file):
-        return np.asarray(picture.content)[..., -1] == 0
+    if picture.alpha_band and grid_of(file):
+        return np.asarray(picture.content)[..., picture.alpha_band] == 0
     return None
 
 
@@ -163,6 +163,6 @@ def _grid(source: Any, path: str) -> Grid | None:
         return None
     for sidecar in () if crs else sidecars_of(path):
         if Path(sidecar).suffix.lower() == ".prj":  # GDAL reads none beside a picture
-            with gdal() as rasterio:
+            with contextlib.suppress(ValueError, CosdaError), gdal() as rasterio:
                 crs = rasterio.CRS.from_wkt(texts.read_text(sidecar))
     return Grid(path, (source.width, source.height), transform, crs)

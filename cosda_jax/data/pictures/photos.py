@@ -31,8 +31,8 @@ def read_photo(file: File, contrast: Contrast = (), bands: Bands = ()) -> Photo:
     """Read a photo, select its `bands`, and map deep pixels to 8 bits by `contrast`."""
     picture, where = read_picture(file), location(file)
     photo = _as_photo(_chosen(picture, bands, where), where, contrast or contrasts.HIGH_BYTE)
-    gaps = gaps_in(picture) if (masked := masked_pixels(file, picture)) is None else masked
-    return photo if gaps is None else photo._replace(gaps=turned(gaps, picture.turn))
+    gaps = [own for own in (gaps_in(picture), masked_pixels(file, picture)) if own is not None]
+    return photo._replace(gaps=turned(np.any(gaps, axis=0), picture.turn)) if gaps else photo
 
 
 def photo_from_memory(image: Image.Image, contrast: Contrast, bands: Bands = ()) -> Photo:

@@ -35,13 +35,13 @@ def decode(data: bytes) -> Picture:
     check_size(*image.size)
     check_single(getattr(image, "n_frames", 1))
     turn = _turn(exif_chunks) if exif_chunks else None
-    has_alpha = image.mode in ("RGBA", "LA")
+    alpha_band = -1 if image.mode in ("LA", "RGBA") else 0
     if is_deep(data):  # Pillow drops the low byte of 16-bit colour
-        return Picture(imagecodecs.png_decode(data), turn, has_alpha=has_alpha)
+        return Picture(imagecodecs.png_decode(data), turn, alpha_band=alpha_band)
     if image.mode == "RGB":  # the common case, in half of Pillow's time
         return Picture(imagecodecs.spng_decode(_inflated(data, *image.size))[..., :3], turn)
     image.load()
-    return Picture(image, turn, bits=data[_DEPTH_OFFSET], has_alpha=has_alpha)
+    return Picture(image, turn, bits=data[_DEPTH_OFFSET], alpha_band=alpha_band)
 
 
 def _chunks(data: bytes) -> Iterator[tuple[bytes, memoryview]]:

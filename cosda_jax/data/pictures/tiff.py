@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import tifffile
 from PIL import Image
-from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC, PLANARCONFIG
+from tifffile import COMPRESSION, PHOTOMETRIC, PLANARCONFIG
 
 from cosda_jax.data.pictures import lossiness, stacks
 from cosda_jax.data.pictures.decoded import Picture, RefusedError, check_single, check_size
@@ -31,7 +31,6 @@ _MAYBE_LOSSY = {
     COMPRESSION.LERC: lossiness.of_lerc,
 }
 _GREY = (PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.MINISWHITE)
-_ALPHAS = ((EXTRASAMPLE.ASSOCALPHA,), (EXTRASAMPLE.UNASSALPHA,))
 _COLORS = ("red", "green", "blue")
 _COLOR_TAG = re.compile(r'<Item name="COLORINTERP" sample="(\d{1,5})"[^<>]*>(\w+)<')
 
@@ -72,16 +71,17 @@ def _picture(file: Any, indices: tuple[int, ...], source: Any) -> Picture:
             return Picture(image.convert("RGB"), is_lossy=is_lossy)
     values = np.dstack([_values(page) for page in pages]) if pages[1:] else _values(page)
     bands = values.shape[2]
-    has_alpha = page.extrasamples[-1:] in _ALPHAS and _looks_like_alpha(values[::4, ::4, -1])
+    extras = enumerate(page.extrasamples, -len(page.extrasamples))
+    alphas = [i for i, kind in extras if kind and _looks_like_alpha(values[::4, ::4, i])]
     is_narrow = isinstance(page.bitspersample, int) and values.dtype == np.uint8
     return Picture(
         _as_shown(values[..., 0] if bands == 1 else values, page),
         TURNS.get(page.tags.valueof("Orientation", 1)),
         is_lossy,
-        unused_bands=bands - (3 if bands >= 3 else 1) - has_alpha,
+        unused_bands=bands - (3 if bands >= 3 else 1) - bool(alphas),
         white_is_zero=photometric == PHOTOMETRIC.MINISWHITE,
         no_data=_no_data(page),
-        has_alpha=has_alpha,
+        alpha_band=alphas[0] if alphas else 0,
         has_mask=not isinstance(source, str) and any(p.aspage().is_mask for p in file.pages[:64]),
         color_bands=_color_bands(page, bands),
         white=2**page.bitspersample - 1 if is_narrow and page.colormap is None else 255,

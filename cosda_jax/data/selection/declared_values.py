@@ -4,17 +4,18 @@ import dataclasses
 import os
 
 from cosda_jax.class_files import read_classes
-from cosda_jax.class_files.declared import SUPERVISELYS_FILE
 from cosda_jax.classes import IGNORE, Classes
 from cosda_jax.data.labels.cautions import Remark
 from cosda_jax.data.selection.query import Query
 from cosda_jax.errors import CosdaError, some
 
+_SUPERVISELYS_FILE = "obj_class_to_machine_color.json"
+
 
 def of_supervisely(query: Query) -> Query:
     """Apply the values of Supervisely's masks, whose file lies in or just above the set."""
-    paths = [path for path in query.files if path.endswith(SUPERVISELYS_FILE)]
-    above = os.path.join(os.path.dirname(os.path.abspath(query.place.root)), SUPERVISELYS_FILE)
+    paths = [path for path in query.files if path.endswith(_SUPERVISELYS_FILE)]
+    above = os.path.join(os.path.dirname(os.path.abspath(query.place.root)), _SUPERVISELYS_FILE)
     path = (*paths, above)[0]
     if query.coding and os.path.isfile(path) and query.label_pictures:
         return with_declared_values(query.having_read(path), read_classes(path), path)

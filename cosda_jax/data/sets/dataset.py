@@ -26,7 +26,7 @@ class Dataset:
     problems: Sequence[str] = ()  # one for each image that is not among the samples
     notes: Sequence[str] = ()  # warnings
     remarks: Sequence[str] = ()  # on how it is read
-    is_resized: bool = False  # its labels are known to cover their whole images, in any proportions
+    allowed_stretch: float = 0  # by which a label's proportions may differ from its image's
     make_label: Callable[[Sample], Label] | None = None  # its form's, in the coding's classes
     in_records: bool = False  # as in `Kind`
     bands: Bands = ()

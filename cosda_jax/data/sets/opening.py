@@ -1,41 +1,41 @@
-"""Opens a data set: finds its label form, chooses its contrast, and gathers its warnings."""
+"""Opens a data set in three steps: select its images, recognise its label form, and decode."""
 
 import dataclasses
 import itertools
-import os
+import math
 import re
 from pathlib import Path
 from typing import Literal
 
-from cosda_jax.class_files import is_classes_file
 from cosda_jax.classes import IGNORE, Classes
 from cosda_jax.data.bad_files import BadFileError
 from cosda_jax.data.forms import table
-from cosda_jax.data.forms.base import Found
 from cosda_jax.data.forms.label_pictures import picture_reader
 from cosda_jax.data.forms.stacks import by_page_name
 from cosda_jax.data.labels.cautions import Remark, Unused
 from cosda_jax.data.labels.storage import INVALID, Coding, Storage, value_table
-from cosda_jax.data.listing import names, pairing, unread
-from cosda_jax.data.listing.folders import is_picture, pictures_in
+from cosda_jax.data.listing import pairing
+from cosda_jax.data.listing.folders import pictures_in
 from cosda_jax.data.listing.layouts import Place
 from cosda_jax.data.listing.names import stem_of
 from cosda_jax.data.listing.samples import Sample, Samples
 from cosda_jax.data.pictures.bands import Bands
 from cosda_jax.data.pictures.contrast import Contrast, choose_contrast
-from cosda_jax.data.pictures.files import File, path_of
+from cosda_jax.data.pictures.files import File
 from cosda_jax.data.pictures.formats import is_deep
 from cosda_jax.data.pictures.stacks import grid_mismatch
 from cosda_jax.data.pictures.volumes import is_volume
 from cosda_jax.data.prefetch import spread_over
 from cosda_jax.data.selection.query import Query
 from cosda_jax.data.selection.steps import select
+from cosda_jax.data.sets import leftovers
 from cosda_jax.data.sets.address import Address
 from cosda_jax.data.sets.dataset import Dataset
 from cosda_jax.data.sets.reading import read_with_findings
 from cosda_jax.errors import CosdaError, did_you_mean
 
 _HEADERS_READ = 512  # in search of deep images
+_PUBLIC_STRETCH = 0.05  # some of GTA5's labels differ from their images by a few rows or columns
 _MOST_CAUSES = 256  # unpaired images that are read to see if they are damaged
 _FIRST_CHANNEL = re.compile(r"_0000(?=(_page\d+)?\.\w+(\.gz)?$)")
 
@@ -65,17 +65,15 @@ def open_dataset(
         raise CosdaError(f"{root} is not a folder. Check the path in {text}.")
     coding = None
     if labels != "unread":
-        coding = Coding(
-            stored_classes or classes, kind.numbering, _void(ignore_labels, stored_classes)
-        )
+        void = _void(ignore_labels, stored_classes)
+        coding = Coding(stored_classes or classes, kind.numbering, void)
         _check_classes(text, coding, classes)
 
-    query = select(
-        Query(text, Place(root, split, kind.layout, kind.name), coding, images), default_split
-    )
+    place = Place(root, split, kind.layout, kind.name)
+    query = select(Query(text, place, coding, images), default_split)
     found = table.recognise(kind, query)
     (samples, problems, notes), reader = found.listing, found.reader
-    notes = [*query.notes, *notes, *([] if kind.in_records else _unread(query, found))]
+    notes = [*query.notes, *notes, *([] if kind.in_records else leftovers.notes(query, found))]
     if labels == "required" and not reader:
         unused = "".join(f" {note}" for note in notes if isinstance(note, Unused))
         raise CosdaError(
@@ -83,7 +81,7 @@ def open_dataset(
             f"{root / kind.layout.usual_labels / query.place.split}.{unused}"
         )
     if coding and reader:
-        notes += [*reader.storage.warnings, *_hidden_classes(coding)]
+        notes += _hidden_classes(coding)
     looked_at = () if kind.in_records else spread_over(samples, _HEADERS_READ)
     deep = list(filter(is_deep, (samples[index].image for index in looked_at)))
     contrast = contrast or choose_contrast(deep, bands, query.is_ct)
@@ -98,7 +96,7 @@ def open_dataset(
         problems=list(dict.fromkeys([*query.problems, *problems])),
         notes=[note for note in notes if not isinstance(note, Remark)],
         remarks=[note for note in notes if isinstance(note, Remark)],
-        is_resized=bool(images or kind.numbering),
+        allowed_stretch=math.inf if images else _PUBLIC_STRETCH * bool(kind.numbering),
         make_label=reader.read if reader else None,
         in_records=kind.in_records,
         bands=bands,
@@ -161,9 +159,9 @@ def _paired(
         storage=reader.storage,
         make_label=reader.read,
         pseudo_labelled=True,
-        is_resized=True,
+        allowed_stretch=math.inf,
         problems=problems,
-        notes=[*notes, *reader.storage.warnings],
+        notes=notes,
     )
 
 
@@ -206,34 +204,6 @@ def _void(ignore_labels: tuple[int, ...], stored: Classes | None) -> tuple[int, 
     """Drop the void values that are classes in a set with a classes file of its own."""
     named = value_table(Coding(stored)) if stored else None
     return tuple(v for v in ignore_labels if named is None or named[v] in (INVALID, IGNORE))
-
-
-def _unread(query: Query, found: Found) -> list[str]:
-    """Name the set's files that neither the selection nor the form has read."""
-    root, coding = query.place.root, query.coding
-    read = {*query.photos, *query.left_out, *query.described_by, *found.used}
-    read.update(path_of(file) for _, *files in found.listing.samples for file in files)
-    read.update(*(note.paths for note in found.listing.notes if isinstance(note, Unused)))
-    replaced = set(dataclasses.replace(query, stand_in="").photos if query.stand_in else ())
-    folders = set(map(os.path.dirname, query.photos))
-
-    def is_expected(path: str) -> bool:
-        if not query.place.layout.is_informal and (found.reader or not coding):
-            return os.path.dirname(path) not in folders  # public sets come with much else
-        if not coding:
-            is_label = path in query.masks or Path(path).parent in query.label_folders
-            return is_label or unread.may_hold_labels(path, root)
-        is_twin = names.is_beside_a_label(path) or path in twins
-        if path in replaced or (found.reader and is_twin):
-            return True
-        is_loose = Path(path).parent == root and not (is_picture(path) or query.owners.of(path))
-        return is_loose and is_classes_file(path, coding.classes)
-
-    # A label and its *_labelTrainIds twin say the same.
-    frames = names.by_frame(filter(is_picture, query.files)).values()
-    twins = {path for own in frames if any(map(names.holds_train_ids, own)) for path in own}
-    others = query.of_split([path for path in query.files if path not in read])
-    return unread.notes_on(others, read, is_expected) if others else []
 
 
 def _check_classes(text: str, coding: Coding, classes: Classes) -> None:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from PIL import Image
 
+from cosda_jax import stamps
 from cosda_jax.classes import IGNORE
 from cosda_jax.data.bad_files import BadFileError
 from cosda_jax.data.forms.base import Label
@@ -13,7 +14,7 @@ from cosda_jax.data.labels import cautions
 from cosda_jax.data.labels.cautions import Finding, Remark
 from cosda_jax.data.labels.placing import have_same_proportions
 from cosda_jax.data.listing.samples import Sample
-from cosda_jax.data.pictures.files import File, location
+from cosda_jax.data.pictures.files import File, location, path_of
 from cosda_jax.data.pictures.orientation import QUARTER_TURNS
 from cosda_jax.data.pictures.photos import Photo, read_photo
 from cosda_jax.data.pictures.pixels import resize_label, turned
@@ -73,8 +74,7 @@ def read_with_findings(dataset: Dataset, index: int) -> tuple[Example, list[Find
     if is_sideways or not dataset.pseudo_labelled:
         classes = _aligned(label, photo, image_file, label_file)
         findings += [Finding(_TURNED)] * (classes.shape != label.classes.shape)
-    if not dataset.is_resized:
-        check_proportions(classes.shape[::-1], photo.image.size, sample)
+    check_proportions(classes.shape[::-1], photo.image.size, sample, dataset.allowed_stretch)
     if photo.gaps is not None and photo.gaps.any():
         classes = np.where(resize_label(photo.gaps, classes.shape[::-1]), np.uint8(IGNORE), classes)
         findings.append(Finding(_GAPS))
@@ -83,9 +83,16 @@ def read_with_findings(dataset: Dataset, index: int) -> tuple[Example, list[Find
     return Example(name, photo.image, classes, photo.notice), findings
 
 
-def check_proportions(size: tuple[int, ...], image_size: tuple[int, ...], sample: Sample) -> None:
-    """Refuse a label of `size` that resizing would stretch, since it may be padded or cropped."""
-    if sample.label and not have_same_proportions(size, image_size):
+def check_proportions(
+    size: tuple[int, ...], image_size: tuple[int, ...], sample: Sample, slack: float = 0
+) -> None:
+    """Refuse a label of `size` that resizing would stretch, since it may be padded or cropped.
+
+    What this tool wrote covers its whole image, at any size.
+    """
+    if have_same_proportions(size, image_size, slack) or not sample.label:
+        return
+    if not stamps.stamps_in(path_of(sample.label)):
         raise BadFileError(
             f"{location(sample.label)} is {size[0]}x{size[1]}, which has not the proportions of "
             f"its image of {image_size[0]}x{image_size[1]}. If it was padded or cropped, undo "

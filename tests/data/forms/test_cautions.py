@@ -171,7 +171,7 @@ def test_boxes_among_polygons_are_counted(tmp_path):
     annotations = [{"segmentation": [SMALL.flat]}, {"bbox": [20, 20, 5, 5]}]
     save(writers.coco(tmp_path / "coco", []), coco_content(annotations))
     out = report(tmp_path / "coco")
-    assert "boxes among outlines" in out and "No problems" not in out
+    assert "shapes are boxes" in out and "No problems" not in out
 
 
 @pytest.mark.parametrize(

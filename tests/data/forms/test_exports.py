@@ -179,7 +179,7 @@ def test_boxes_alone_get_a_warning(cosda, tmp_path):
         save(writers.WRITERS[form](tmp_path / form, []), content)
         np.testing.assert_array_equal(label_of(tmp_path / form), ON_SQUARE)
         out = inspected(cosda, tmp_path / form, tmp_path, classes=TWO).succeeded().out
-        assert "are all boxes" in out and "No problems" not in out
+        assert "learn to draw boxes" in out and "No problems" not in out
 
 
 def as_text(pixels):
@@ -274,7 +274,7 @@ def test_cvat_shapes(tmp_path):
     radii = np.hypot(turned.real / 12, turned.imag / 4)
     expected[radii < 1] = 1
     np.testing.assert_array_equal(label[abs(radii - 1) > 0.06], expected[abs(radii - 1) > 0.06])
-    assert findings[0].text.endswith("left out: polyline.")
+    assert findings[-1].text == left_out("polyline")
 
 
 @pytest.mark.parametrize("form", ["coco", "labelme", "cvat", "geojson"])

@@ -203,7 +203,7 @@ def test_the_rest_is_the_class_named_background_or_else_the_first(cosda, tmp_pat
         np.testing.assert_array_equal(label_of(tmp_path, Classes(names)), np.array(places)[usual])
         out = inspected(cosda, tmp_path, tmp_path, classes=Classes(names)).succeeded().out
         assert f"covers is {names[places[0]]}." in out and "where they overlap" in out
-        assert "No problems" in out and "all boxes" not in out
+        assert "No problems" in out and "boxes" not in out
     with pytest.raises(CosdaError, match=r"the first, crop, has shapes.*`0,__ignore__`"):
         label_of(tmp_path, Classes(("crop", "wéed")))
     voiding = Classes(("crop", "wéed"), values=((0, 255), (1, 0), (2, 1)))

@@ -90,6 +90,11 @@ def test_alpha_and_masks_are_no_data_in_maps_alone(tmp_path):
     paths += [
         save_map(tmp_path / "feathered.tif", np.dstack([PHOTO, alpha])),
         save_map(tmp_path / "six.tif", np.dstack([PHOTO, PHOTO[..., :2], alpha]), colors=colors),
+        save_map(
+            tmp_path / "fourth.tif",
+            np.dstack([PHOTO, alpha, PHOTO]),
+            colors=[*colors[:3], "alpha", *["undefined"] * 3],
+        ),
         save_picture(tmp_path / "world.png", np.dstack([PHOTO, alpha])),
     ]
     (tmp_path / "world.pgw").write_text("2\n0\n0\n-2\n9\n9\n")

@@ -94,7 +94,7 @@ def test_labels_of_few_bits(tmp_path, depth, row, values):
 def test_void_ids_that_borrow_a_class_color_stay_void(tmp_path):
     palette = np.zeros((35, 3))
     palette[[17, 18]], palette[[26, 34]] = (153, 153, 153), (0, 0, 142)
-    label = read(tmp_path, label=paletted([[17, 18, 26, 34]], palette), kind="gta5").label
+    label = read(tmp_path, IMAGE[:5], paletted([[17, 18, 26, 34]], palette), kind="gta5").label
     assert label.tolist() == [[5, 255, 13, 255]]
 
 

@@ -1,0 +1,41 @@
+"""Finds the files of an open set that were not read, and tells which of them are to be expected."""
+
+import dataclasses
+import os
+from pathlib import Path
+
+from cosda_jax.class_files import is_classes_file
+from cosda_jax.data.forms.base import Found
+from cosda_jax.data.labels.cautions import Unused
+from cosda_jax.data.listing import names, unread
+from cosda_jax.data.listing.folders import is_picture
+from cosda_jax.data.pictures.files import path_of
+from cosda_jax.data.selection.query import Query
+
+
+def notes(query: Query, found: Found) -> list[str]:
+    """Name the set's files that neither the selection nor the form has read."""
+    root, coding = query.place.root, query.coding
+    read = {*query.photos, *query.left_out, *query.described_by, *found.used}
+    read.update(path_of(file) for _, *files in found.listing.samples for file in files)
+    read.update(*(note.paths for note in found.listing.notes if isinstance(note, Unused)))
+    replaced = set(dataclasses.replace(query, stand_in="").photos if query.stand_in else ())
+    folders = set(map(os.path.dirname, query.photos))
+
+    def is_expected(path: str) -> bool:
+        if not query.place.layout.is_informal and (found.reader or not coding):
+            return os.path.dirname(path) not in folders  # public sets come with much else
+        if not coding:
+            is_label = path in query.masks or Path(path).parent in query.label_folders
+            return is_label or unread.may_hold_labels(path, root)
+        is_twin = names.is_beside_a_label(path) or path in twins
+        if path in replaced or (found.reader and is_twin):
+            return True
+        is_loose = Path(path).parent == root and not (is_picture(path) or query.owners.of(path))
+        return is_loose and is_classes_file(path, coding.classes)
+
+    # A label and its *_labelTrainIds twin say the same.
+    frames = names.by_frame(filter(is_picture, query.files)).values()
+    twins = {path for own in frames if any(map(names.holds_train_ids, own)) for path in own}
+    others = query.of_split([path for path in query.files if path not in read])
+    return unread.notes_on(others, read, is_expected) if others else []
