@@ -24,7 +24,7 @@ from cosda_jax.recipes.table import run_recipe
 from cosda_jax.report.compare import page as compare_page
 from cosda_jax.report.compare.table import RunTable
 from cosda_jax.run.dry_run import dry_run
-from cosda_jax.run.results import read_results
+from cosda_jax.run.stored_scores import read_results
 from cosda_jax.scoring.evaluate import evaluate_folder
 from cosda_jax.scoring.image_scores import describe_worst
 

@@ -12,7 +12,8 @@ import jax
 from cosda_jax import devices, files, rehearsal
 from cosda_jax.data.bad_files import BadFiles
 from cosda_jax.inference.segmenter import Segmenter
-from cosda_jax.report.summary import COUNTED, SHOWN, Report, examples_of
+from cosda_jax.report.examples import COUNTED, SHOWN, spread_examples
+from cosda_jax.report.run_report import RunReport
 from cosda_jax.run.inputs import Inputs, make_batches, open_inputs
 from cosda_jax.run.paths import with_absolute_paths
 from cosda_jax.run.trainer import Trainer, open_trainer
@@ -41,9 +42,10 @@ def train_run(settings: Settings, folder: Path, inputs: Inputs | None = None) ->
                 trainer.train(program, stream, end)
                 scores = _validate(trainer, inputs)
                 _write_report(trainer, report(), scores)
-        if best := trainer.log.best():
+        if (best := trainer.log.best()) and best["step"] != steps:
             means = (f"{name} {value:.2f}" for name, value in best.items() if "miou" in name)
             _log.info("Best validation, at step %d: %s", best["step"], ", ".join(means))
+        _log.info("Report: %s", RunFolder(folder).report_file)
     return scores
 
 
@@ -78,20 +80,19 @@ def _validate(trainer: Trainer, inputs: Inputs) -> Scores | None:
     return scores
 
 
-def _make_report(trainer: Trainer, inputs: Inputs) -> Report:
+def _make_report(trainer: Trainer, inputs: Inputs) -> RunReport:
     """Gathers the report's fixed parts. Every process must call it, to help score a baseline."""
     settings, scale, own = trainer.settings, trainer.spec.scale, trainer.mesh.local_devices
-    shown = examples_of(inputs.val or inputs.target or inputs.source, SHOWN, scale)
-    counted = examples_of(inputs.target, COUNTED, scale) if inputs.target else []
+    shown = list(spread_examples(inputs.val or inputs.target or inputs.source, SHOWN, scale))
+    counted = list(spread_examples(inputs.target, COUNTED, scale)) if inputs.target else []
     other, folder = inputs.baseline, trainer.folder.resolve()
     baseline = other.outcome(settings.data, inputs.val, shown, own) if other else None
     title = f"{folder.parent.name}/" * bool(RunFolder(folder).stage_number) + folder.name
     config = with_absolute_paths(settings)
-    return Report(title, settings, config, shown, baseline, own, inputs.source_counts, counted)
+    return RunReport(title, settings, config, shown, baseline, own, inputs.source_counts, counted)
 
 
-def _write_report(trainer: Trainer, report: Report, scores: Scores | None) -> None:
+def _write_report(trainer: Trainer, report: RunReport, scores: Scores | None) -> None:
     if devices.is_lead():
         path, log = RunFolder(trainer.folder).report_file, trainer.log
         files.write_text(path, report.render(trainer.checkpoint(), scores, log.rows, log.best()))
-        _log.info("Report: %s", path)

@@ -4,7 +4,9 @@ import dataclasses
 import logging
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from cosda_jax.classes import Classes
 from cosda_jax.data.bad_files import BadFiles
@@ -12,14 +14,22 @@ from cosda_jax.data.sets.dataset import Dataset
 from cosda_jax.data.sets.reading import Example
 from cosda_jax.errors import CosdaError
 from cosda_jax.inference.segmenter import Segmenter
-from cosda_jax.report.page import Outcome
 from cosda_jax.scoring.evaluate import evaluate_network
+from cosda_jax.scoring.scores import Scores
 from cosda_jax.settings import DataSettings
 from cosda_jax.weights import store
 
 _MEND = "Give another --baseline, or none with --config.baseline="
 
 _log = logging.getLogger(__name__)
+
+
+class Outcome(NamedTuple):
+    """The baseline's scores, and its predictions for the images that the report shows."""
+
+    name: str
+    scores: Scores | None
+    predictions: Sequence[np.ndarray]
 
 
 @dataclasses.dataclass

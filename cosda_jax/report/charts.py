@@ -1,13 +1,11 @@
-"""Draws small charts as inline SVG and HTML. Every name passes through `escape`."""
+"""Draws small charts as inline SVG. Every name passes through `escape`."""
 
 import math
 from collections.abc import Sequence
-from html import escape
 from typing import NamedTuple
 
 import numpy as np
-
-from cosda_jax.classes import Classes
+from markupsafe import Markup, escape
 
 _LEFT, _RIGHT, _TOP, _BOTTOM = 58, 328, 10, 150
 _MOST_DOTS = 12
@@ -19,14 +17,15 @@ class Line(NamedTuple):
     values: dict[int, float]  # by step
 
 
-def line_chart(title: str, steps: Sequence[int], values: Sequence[float]) -> str:
+def line_chart(title: str, curve: dict[int, float]) -> Markup:
     """Draws one metric against the step. It needs at least two points."""
+    steps, values = list(curve), list(curve.values())
     across, up = ticks(0, steps[-1]), ticks(min(values), max(values))
     marks = _line(steps, values, across, up)
     return _figure(f"{title}: {values[-1]:.3g}", marks, across, up, "step")
 
 
-def overlaid_lines(title: str, lines: Sequence[Line]) -> str:
+def overlaid_lines(title: str, lines: Sequence[Line]) -> Markup:
     """Draws one metric of several runs on the same axes."""
     values = [value for line in lines for value in line.values.values()]
     across, up = ticks(0, max(max(line.values) for line in lines)), ticks(min(values), max(values))
@@ -59,7 +58,7 @@ def ticks(low: float, high: float) -> list[float]:
     return [n * step for n in range(math.floor(low / step), math.ceil(high / step) + 1)]
 
 
-def cosine_histogram(title: str, cosines: np.ndarray, threshold: float) -> str:
+def cosine_histogram(title: str, cosines: np.ndarray, threshold: float) -> Markup:
     """Draws a histogram of cosine similarities, and highlights those above `threshold`."""
     counts, edges = np.histogram(cosines.clip(-1, 1), bins=80, range=(-1, 1))
     xs = np.interp([*edges, threshold], (-1, 1), (_LEFT, _RIGHT))
@@ -76,53 +75,9 @@ def cosine_histogram(title: str, cosines: np.ndarray, threshold: float) -> str:
     return _figure(caption, marks, ticks(-1, 1), up, "cosine")
 
 
-def class_bars(
-    title: str,
-    classes: Classes,
-    percents: Sequence[float | None],
-    before: Sequence[float | None] = (),
-) -> str:
-    """Draws a bar for each class's percentage, with its change from `before` if that is given."""
-    columns = classes.names, classes.palette, percents, before or [None] * len(classes)
-    rows = "".join(
-        f"<tr><th>{escape(name)}</th><td>{'-' if value is None else f'{value:.1f}'}</td>"
-        f"{_change_cell(old, value)}"
-        f'<td class="bar"><i style="width:{value or 0:.1f}%;background:rgb{color}"></i></td></tr>'
-        for name, color, value, old in zip(*columns, strict=True)
-    )
-    return f"<figure><figcaption>{escape(title)}</figcaption><table>{rows}</table></figure>"
-
-
-def _change_cell(old: float | None, new: float | None) -> str:
-    if old is None or new is None:
-        return "<td></td>"
-    return f'<td class="{"loss" if new < old else "gain"}">{new - old:+.1f}</td>'
-
-
-def confusion_table(classes: Classes, confusion: np.ndarray) -> str:
-    """Draws the confusion matrix as a shaded table, in percent of each true class."""
-    shares = confusion[:, :-1] / np.maximum(confusion.sum(1, keepdims=True), 1)
-    names = [escape(name) for name in classes.names]
-    header = "".join(f'<th class="turned">{name}</th>' for name in names)
-    rows = "".join(
-        f"<tr><th>{name}</th>{''.join(map(_shaded_cell, row))}</tr>"
-        for name, row in zip(names, shares, strict=True)
-    )
-    return (
-        "<figure><figcaption>Confusion: percent of each true class (row) by prediction"
-        f'</figcaption><table class="confusion"><tr><th></th>{header}</tr>{rows}</table></figure>'
-    )
-
-
-def _shaded_cell(share: float) -> str:
-    ink = "#fff" if share > 0.55 else "inherit"
-    text = round(100 * share) or ""
-    return f'<td style="background:rgba(30,90,200,{share:.2f});color:{ink}">{text}</td>'
-
-
 def _figure(
     caption: str, marks: str, across: Sequence[float], up: Sequence[float], x_title: str
-) -> str:
+) -> Markup:
     axes = (
         f'<text x="{(_LEFT + _RIGHT) / 2}" y="{_BOTTOM + 30}" text-anchor="middle">{x_title}</text>'
     )
@@ -133,7 +88,7 @@ def _figure(
         axes += f'<path class="grid" d="M{_LEFT} {y:.1f}H{_RIGHT}"/>'
         axes += f'<text x="{_LEFT - 5}" y="{y + 4:.1f}" text-anchor="end">{tick:,.7g}</text>'
     axes += f'<path class="axes" d="M{_LEFT} {_TOP}V{_BOTTOM}H{_RIGHT}"/>'
-    return (
+    return Markup(
         f"<figure><figcaption>{escape(caption)}</figcaption>"
         f'<svg viewBox="0 0 352 186" role="img">{axes}{marks}</svg></figure>'
     )

@@ -12,12 +12,11 @@ from PIL import Image
 
 from cosda_jax.classes import Classes
 from cosda_jax.errors import some
+from cosda_jax.report.pages import Table
 from cosda_jax.report.signs import signs_of_trouble
 
 _COMMON = 0.01  # a rarer class may well be missing from a few images
 _UNSTABLE, _FAR = 0.5, 3.0
-
-Table = list[list[str]]
 
 
 class Sample(NamedTuple):

@@ -17,7 +17,7 @@ from cosda_jax.cli import main
 from cosda_jax.cli.arguments import parse
 from cosda_jax.config import flatten, load_config, resolve, with_overrides
 from cosda_jax.report.compare.paper import quote_for
-from cosda_jax.report.compare.results import Result
+from cosda_jax.report.compare.scored_run import ScoredRun
 from cosda_jax.report.compare.statistics import paired_gain
 from tests.helpers import ROOT, config_from
 
@@ -148,7 +148,7 @@ def test_every_documented_row_gets_its_own_figure():
     assert len(rows) == 32
     for figure, command in rows:
         config = config_from(parse(shlex.split(string.Template(command).substitute(variables))))
-        quote = quote_for(Result(ROOT, flatten(config), STREETS, []))
+        quote = quote_for(ScoredRun(ROOT, flatten(config), STREETS, []))
         assert (quote.figure, quote.departures) == (float(figure), []), command
 
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from cosda_jax.classes import Classes
-from cosda_jax.report.comparison import Comparison
+from cosda_jax.report.auto_report import AutoReport
 from cosda_jax.report.label_free import LabelFreeCheck, Sample
 from cosda_jax.scoring.scores import Scores
 
@@ -25,7 +25,7 @@ def check(share, kappa, samples=()):
     ],
 )
 def test_a_run_that_looks_wrong_ends_differently(share, kappa, warning):
-    *lines, last = str(Comparison(CLASSES, "none", 0, {}, [], check(share, kappa))).splitlines()
+    *lines, last = str(AutoReport(CLASSES, "none", 0, {}, [], check(share, kappa))).splitlines()
     assert "not scores" in lines[0] and "IoU" not in "".join(lines)
     said = " ".join(line for line in lines if "Warning" in line)
     assert warning in said if warning else not said
@@ -63,7 +63,7 @@ def test_the_headline_leaves_the_background_out():
         Scores(CLASSES, np.array([[900, 10, 0], [30 - n, n, 0]]), 1) for n in (10, 20)
     )
     text = str(
-        Comparison(CLASSES, "none", 0, {"control": control, "round 1": result}, [], check(0.1, 1))
+        AutoReport(CLASSES, "none", 0, {"control": control, "round 1": result}, [], check(0.1, 1))
     )
     assert text.endswith("foreground mIoU by +25.00, from the control's 25.00 to 50.00.")
     assert result.as_json()["miou"] == pytest.approx((50 + 100 * 900 / 920) / 2)

@@ -6,7 +6,9 @@ import pytest
 
 from cosda_jax import files
 from cosda_jax.classes import Classes
-from cosda_jax.report import charts, page
+from cosda_jax.report import charts
+from cosda_jax.report.auto_report import AutoReport
+from cosda_jax.report.label_free import LabelFreeCheck
 from cosda_jax.report.signs import signs_of_trouble
 from cosda_jax.weights import store
 from tests.helpers import saved_steps, train_arguments
@@ -74,8 +76,10 @@ def test_the_report_follows_a_run_and_needs_no_labels(cosda, streets, tmp_path, 
 
 
 def test_a_single_point_is_no_curve():
-    parts = page.curves_of([{"step": 5, "loss": 2.0}, {"step": 10, "loss": 1.0, "miou": 41.0}])
-    assert [part.count("<polyline") for part in parts] == [1, 0] and "mIoU 41" in parts[1]
+    rows = [{"step": 5, "loss": 2.0}, {"step": 10, "loss": 1.0, "miou": 41.0, "dice": 0.5}]
+    check = LabelFreeCheck(Classes(("a", "b")), *np.full((4, 2), 0.5), [])
+    text = AutoReport(check.classes, "none", 0, {}, [], check).page("run", rows, {})
+    assert text.count("<polyline") == 1 and "Measured once: mIoU 41, dice 0.5." in text
 
 
 @pytest.mark.parametrize(

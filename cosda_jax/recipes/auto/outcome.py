@@ -20,9 +20,9 @@ from cosda_jax.models.networks import Arrays
 from cosda_jax.models.spec import NetworkSpec
 from cosda_jax.recipes.auto.start import Parts
 from cosda_jax.recipes.auto.training_pools import TrainingPools
-from cosda_jax.report.comparison import Comparison
+from cosda_jax.report.auto_report import AutoReport
+from cosda_jax.report.examples import SHOWN, spread_examples
 from cosda_jax.report.label_free import LabelFreeCheck, Sample
-from cosda_jax.report.summary import SHOWN, spread_examples
 from cosda_jax.run.inputs import Inputs
 from cosda_jax.run.paths import with_absolute_paths
 from cosda_jax.run_folder import RunFolder
@@ -33,7 +33,7 @@ from cosda_jax.scoring.evaluate import evaluate_heads
 class Outcome:
     """What the command prints at its end."""
 
-    comparison: Comparison
+    comparison: AutoReport
     report: Path
 
     def as_json(self) -> dict | None:
@@ -62,7 +62,7 @@ def compare_with_control(inputs: Inputs, parts: Parts, look: str) -> Outcome:
         )
     check = _label_free_check(encoder.spec, pools, decoders[0], adapted.stages)
     labelled = len(inputs.labelled_target or ())
-    comparison = Comparison(inputs.classes, look, labelled, scores, samples, check)
+    comparison = AutoReport(inputs.classes, look, labelled, scores, samples, check)
     outcome = Outcome(comparison, RunFolder(adapted.folder).report_file)
     if devices.is_lead():
         for trainer, name in ((control, names[0]), (adapted, names[-1])) if scores else ():

@@ -4,7 +4,7 @@ import functools
 from typing import Any, NamedTuple
 
 from cosda_jax.config import bundled_configs, flatten, load_config
-from cosda_jax.report.compare.results import Result
+from cosda_jax.report.compare.scored_run import ScoredRun
 
 # The paper's mean for each of its configs, in the order of the figures below.
 _CONFIGS = {
@@ -55,7 +55,7 @@ class Quote(NamedTuple):
     departures: list[str]  # keys of settings
 
 
-def quote_for(result: Result) -> Quote | None:
+def quote_for(result: ScoredRun) -> Quote | None:
     """Returns the figure of the row nearest to the run, if its nearest config is the paper's.
 
     A run does not record its config's name, so the settings have to tell.

@@ -8,10 +8,10 @@ from typing import Any
 
 from cosda_jax.errors import some
 from cosda_jax.report.compare.paper import Quote, quote_for
-from cosda_jax.report.compare.results import FOREGROUND, Result, require_same_validation
+from cosda_jax.report.compare.scored_run import FOREGROUND, ScoredRun, require_same_validation
 from cosda_jax.report.compare.statistics import Gain, Spread, paired_gain, spread
+from cosda_jax.report.pages import Table, aligned
 
-Table = list[list[str]]  # its first row is the header
 Scores = dict[int, float]  # by seed
 
 _log = logging.getLogger(__name__)
@@ -22,7 +22,7 @@ class Group:
     """Runs with the same settings, each with a seed of its own."""
 
     label: str
-    runs: list[Result]
+    runs: list[ScoredRun]
 
     @functools.cached_property
     def quote(self) -> Quote | None:
@@ -38,7 +38,7 @@ class Group:
 class RunTable:
     """The scores of several runs. Gains are measured from the group of the first run."""
 
-    def __init__(self, results: Sequence[Result]) -> None:
+    def __init__(self, results: Sequence[ScoredRun]) -> None:
         for index, result in enumerate(results):
             # Against the nearest earlier run that has counted its labels, which shows the most.
             counted = [other for other in results[:index] if "label_pixels" in other.scores]
@@ -134,12 +134,12 @@ class RunTable:
         }
 
     def __str__(self) -> str:
-        scores = [self.caption, *_aligned(self.scores())]
-        parts = self.legend(), _aligned(self.settings()), scores, self.findings()
+        scores = [self.caption, *aligned(self.scores())]
+        parts = self.legend(), aligned(self.settings()), scores, self.findings()
         return "\n\n".join("\n".join(lines) for lines in parts if lines)
 
 
-def _grouped(results: Sequence[Result]) -> list[Group]:
+def _grouped(results: Sequence[ScoredRun]) -> list[Group]:
     groups: list[Group] = []
     for result in results:
         alike = [group for group in groups if group.runs[0].method == result.method]
@@ -170,10 +170,3 @@ def _as_typed(value: Any) -> str:
     if isinstance(value, tuple):
         value = ",".join(map(str, value))
     return "-" if value in (None, "") else str(value).lower() if type(value) is bool else str(value)
-
-
-def _aligned(table: Table) -> list[str]:
-    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
-    return [
-        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in table
-    ]

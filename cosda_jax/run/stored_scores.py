@@ -7,7 +7,7 @@ from typing import Any
 
 from cosda_jax import files
 from cosda_jax.errors import CosdaError
-from cosda_jax.report.compare.results import OWN_LABELS, Result
+from cosda_jax.report.compare.scored_run import OWN_LABELS, ScoredRun
 from cosda_jax.run.logs import read_rows
 from cosda_jax.run.paths import stored_settings
 from cosda_jax.run_folder import RunFolder
@@ -16,7 +16,7 @@ from cosda_jax.weights import store
 _log = logging.getLogger(__name__)
 
 
-def read_results(folders: Sequence[Path]) -> list[Result]:
+def read_results(folders: Sequence[Path]) -> list[ScoredRun]:
     """Reads each run once, however often it is named."""
     distinct: dict[Path, Path] = {}
     for folder in folders:
@@ -24,7 +24,7 @@ def read_results(folders: Sequence[Path]) -> list[Result]:
     return list(map(_read_result, distinct.values()))
 
 
-def _read_result(folder: Path) -> Result:
+def _read_result(folder: Path) -> ScoredRun:
     """`folder` is a work directory, one stage of `cosda adapt`, or the control of `auto`."""
     run = RunFolder(folder)
     own = run.stages[1] if run.stages[1].path.is_dir() else run
@@ -52,7 +52,7 @@ def _read_result(folder: Path) -> Result:
     if step < settings["steps"]:
         _log.warning("%s is not finished. Its scores are those of step %d.", folder, step)
         settings["scored at step"] = step
-    return Result(folder, settings, scores, metrics)
+    return ScoredRun(folder, settings, scores, metrics)
 
 
 def _read_scores(path: Path) -> dict[str, Any]:

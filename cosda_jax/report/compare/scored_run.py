@@ -19,7 +19,7 @@ _WITHOUT_EFFECT = FREE - {"steps", "first_stage_share"}
 
 
 @dataclasses.dataclass(frozen=True)
-class Result:
+class ScoredRun:
     """What a work directory holds about its run."""
 
     folder: Path
@@ -52,7 +52,7 @@ class Result:
         return means | {"Pixel accuracy": self.scores["pixel_accuracy"]}
 
 
-def require_same_validation(first: Result, other: Result) -> None:
+def require_same_validation(first: ScoredRun, other: ScoredRun) -> None:
     """Raises an error unless both were scored on the same images, labels and classes."""
     if reason := _difference(first, other):
         raise CosdaError(
@@ -61,7 +61,7 @@ def require_same_validation(first: Result, other: Result) -> None:
         )
 
 
-def _difference(first: Result, other: Result) -> str:
+def _difference(first: ScoredRun, other: ScoredRun) -> str:
     places = [own.settings["data.val"] for own in (first, other)]
     if not _hold_the_same(*places):
         return " and ".join(places)

@@ -2,7 +2,7 @@ import numpy as np
 from PIL import Image
 
 from cosda_jax.classes import Classes
-from cosda_jax.report.comparison import Comparison, overlay
+from cosda_jax.report.auto_report import AutoReport, overlay
 from cosda_jax.report.label_free import LabelFreeCheck
 from cosda_jax.scoring.scores import Scores
 
@@ -21,7 +21,7 @@ def test_a_loss_is_said_plainly():
     confusions = {"control": [[2, 0, 0], [0, 2, 0]], "round 1": [[2, 0, 0], [1, 1, 0]]}
     scores = {name: Scores(CLASSES, np.array(counts), 1) for name, counts in confusions.items()}
     check = LabelFreeCheck(CLASSES, *np.full((4, 2), 0.5), [])
-    comparison = Comparison(CLASSES, "none", 0, scores, [], check)
+    comparison = AutoReport(CLASSES, "none", 0, scores, [], check)
     page = comparison.page("run", [], {})
     for text in (str(comparison), page):
         assert (

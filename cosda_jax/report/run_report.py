@@ -1,50 +1,61 @@
-"""Computes the predictions and statistics that a run's report shows."""
+"""The report of a whole network's training: its predictions, scores, curves and dictionary."""
 
 import dataclasses
 import functools
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 from PIL import Image
 
-from cosda_jax.data.bad_files import BadFiles
-from cosda_jax.data.feeding.crops import Crop
 from cosda_jax.data.feeding.no_data import no_data_mask
-from cosda_jax.data.pictures.pixels import count_values, resize_photo, scaled_size
-from cosda_jax.data.prefetch import read_all, spread_over
-from cosda_jax.data.sets.dataset import Dataset
-from cosda_jax.data.sets.reading import Example, read_example
+from cosda_jax.data.pictures.pixels import (
+    colorize,
+    count_values,
+    resize_label,
+    resize_photo,
+    scaled_size,
+)
+from cosda_jax.data.sets.reading import Example
 from cosda_jax.inference.segmenter import Segmenter
 from cosda_jax.method.dictionary import unit_vectors
 from cosda_jax.method.segmentation import target_classes
 from cosda_jax.models import networks
 from cosda_jax.models.networks import Arrays
 from cosda_jax.models.spec import Mode, NetworkSpec
-from cosda_jax.report import page
+from cosda_jax.report import pages
+from cosda_jax.report.baseline import Outcome
+from cosda_jax.report.examples import middle_crop
+from cosda_jax.report.pages import Row
+from cosda_jax.report.signs import signs_of_trouble
 from cosda_jax.scoring.scores import Scores
 from cosda_jax.settings import Settings
 from cosda_jax.step.student import training_mode
 from cosda_jax.weights.store import Checkpoint
 
-SHOWN, COUNTED = 4, 12  # images in the pictures, and in the target's class shares
-_LARGEST_SIDE = 2048
 _FEATURES_PER_IMAGE = 256
 
-Row = dict[str, Any]
+
+class DictionaryView(NamedTuple):
+    """What the report shows of one layer's feature dictionary."""
+
+    layer: str
+    fill: np.ndarray  # per class
+    cosines: np.ndarray  # of a sample of features with their classes' entries
+    threshold: float
 
 
 @dataclasses.dataclass(frozen=True)
-class Report:
+class RunReport:
     """The parts of a report that stay the same each time a run rewrites it."""
 
     title: str
     settings: Settings
     config: dict[str, Any]
     examples: list[Example]
-    baseline: page.Outcome | None
+    baseline: Outcome | None
     devices: Sequence[Any]
     source_counts: np.ndarray  # pixels of each class
     target_examples: list[Example]
@@ -54,66 +65,51 @@ class Report:
     ) -> str:
         """Predicts the example images with `checkpoint`, and returns the report's HTML."""
         segmenter = Segmenter(checkpoint.spec, checkpoint.network_arrays, self.devices)
-        predictions = [segmenter.predict(example.image) for example in self.examples]
-        step, steps = checkpoint.step, self.settings.steps
-        return page.render(
-            progress=f"{'Finished' if step == steps else 'Under way'}: step {step:,} of {steps:,}.",
-            shares=self._shares(segmenter),
-            run=page.Outcome(self.title, scores, predictions),
-            baseline=self.baseline,
-            classes=checkpoint.spec.classes,
-            examples=self.examples,
-            rows=rows,
+        classes, shares = checkpoint.spec.classes, self._shares(segmenter)
+        return pages.render(
+            "run.html",
+            self.title,
+            self.config,
+            step=checkpoint.step,
+            steps=self.settings.steps,
+            classes=classes,
+            scores=scores,
             best=best,
+            baseline=self.baseline,
+            shares=shares,
+            signs=signs_of_trouble(classes, shares[0], shares[1], rows) if shares else [],
+            predictions=[self._pictures(segmenter, index) for index in range(len(self.examples))],
+            curves=pages.curves_in(rows),
             dictionaries=_dictionary_views(self.settings, checkpoint, self.examples),
-            config=self.config,
         )
 
-    def _shares(self, segmenter: Segmenter) -> page.Shares | None:
+    def _pictures(self, segmenter: Segmenter, index: int) -> tuple[str, dict[str, str]]:
+        name, image, label, _ = self.examples[index]
+        before = self.baseline.predictions[index] if self.baseline else None
+        size = pages.shown_size(image)
+        pictures = {"image": pages.embedded(image.resize(size))}
+        maps = {"baseline": before, "prediction": segmenter.predict(image), "label": label}
+        for kind, ids in maps.items():
+            if ids is not None:
+                colours = colorize(resize_label(ids, size), segmenter.spec.classes)
+                pictures[kind] = pages.embedded(colours, "png")
+        return name, pictures
+
+    def _shares(self, segmenter: Segmenter) -> list[np.ndarray]:
+        """Returns the classes' shares of some source labels, and of some target predictions."""
         counts = []
         for example in self.target_examples:
             classes, border = segmenter.predict(example.image), no_data_mask(example.image)
             counts.append(count_values(classes if border is None else classes[~border][None]))
         if not counts:
-            return None
+            return []
         both = (x[: len(segmenter.spec.classes)] for x in (self.source_counts, np.sum(counts, 0)))
-        return page.Shares(*(x / x.sum() for x in both))
-
-
-def examples_of(dataset: Dataset, count: int, scale: float) -> list[Example]:
-    """Returns the examples of `spread_examples` as a list."""
-    return list(spread_examples(dataset, count, scale))
-
-
-def spread_examples(dataset: Dataset, count: int, scale: float) -> Iterator[Example]:
-    """Yields `count` evenly spaced examples, which are never picked by score.
-
-    A very large image that would be predicted in windows is cropped to its middle.
-    """
-
-    def read(index: int) -> Example:
-        example = read_example(dataset, index)
-        image, label = example.image, example.label
-        if not scale or max(image.size) * scale <= _LARGEST_SIDE:
-            return example
-        size = tuple(min(length, round(_LARGEST_SIDE / scale)) for length in image.size)
-        middle = _middle(image.size, size)
-        if label is not None:
-            label = middle.of(Image.fromarray(label), Image.Resampling.NEAREST)
-        pixels = middle.of(image, Image.Resampling.NEAREST)
-        return example._replace(image=Image.fromarray(pixels), label=label)
-
-    return read_all(read, spread_over(dataset, count), BadFiles(skip=True, quiet=True))
-
-
-def _middle(whole: tuple[int, ...], size: tuple[int, ...]) -> Crop:
-    left, top = (max(have - want, 0) // 2 for have, want in zip(whole, size, strict=True))
-    return Crop(whole, left, top, size)
+        return [x / x.sum() for x in both]
 
 
 def _dictionary_views(
     settings: Settings, checkpoint: Checkpoint, examples: list[Example]
-) -> list[page.DictionaryView]:
+) -> list[DictionaryView]:
     if not settings.cosine.keeps_dictionary or not examples:
         return []
     spec, model = checkpoint.spec, jax.device_put(checkpoint.group("model/"))
@@ -134,7 +130,7 @@ def _dictionary_views(
         ]
         threshold = settings.cosine.threshold_at(depth)
         views.append(
-            page.DictionaryView(layer, stored["valid"].mean(1), np.concatenate(cosines), threshold)
+            DictionaryView(layer, stored["valid"].mean(1), np.concatenate(cosines), threshold)
         )
     return views
 
@@ -143,7 +139,7 @@ def _one_input(spec: NetworkSpec, image: Image.Image) -> np.ndarray:
     """Returns the resized image, or its middle window if the network predicts in windows."""
     if not spec.scale:
         return resize_photo(image, spec.input_size)
-    middle = _middle(scaled_size(image.size, spec.scale), spec.input_size)
+    middle = middle_crop(scaled_size(image.size, spec.scale), spec.input_size)
     return middle.of(image, Image.Resampling.BICUBIC)
 
 

@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Sequence
-from html import escape
 from typing import Any
 
 import numpy as np
@@ -10,19 +9,20 @@ from PIL import Image
 
 from cosda_jax.classes import IGNORE, Classes
 from cosda_jax.data.pictures.pixels import colorize, resize_label
-from cosda_jax.report import page
-from cosda_jax.report.label_free import LabelFreeCheck, Sample, Table
+from cosda_jax.report import pages
+from cosda_jax.report.label_free import LabelFreeCheck, Sample
+from cosda_jax.report.pages import Row, Table
 from cosda_jax.scoring.scores import Scores
 
 _NO_PROOF = (
     "A change is not proof of a gain. To measure it, answer a few questions in `cosda review`, or "
     "pass --val."
 )
-_PICTURE_WIDTH, _MARK, _PER_HEADING = 384, (255, 0, 255), 3
+_MARK, _PER_HEADING = (255, 0, 255), 3
 
 
 @dataclasses.dataclass(frozen=True)
-class Comparison:
+class AutoReport:
     """Everything that the end of an auto run reports."""
 
     classes: Classes
@@ -34,27 +34,24 @@ class Comparison:
 
     def __str__(self) -> str:
         caption, table = self._tables()[0]
-        widths = [max(map(len, column)) for column in zip(*table, strict=True)]
-        lines = [
-            "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])])
-            for row in table
-        ]
         signs = [] if self.scores else [f"Warning: {sign}" for sign in self.check.warnings()]
-        return "\n".join([caption, *lines, *signs, self._headline()])
+        return "\n".join([caption, *pages.aligned(table), *signs, self._headline()])
 
-    def page(self, title: str, rows: Sequence[dict[str, Any]], config: dict[str, Any]) -> str:
+    def page(self, title: str, rows: Sequence[Row], config: dict[str, Any]) -> str:
         """Renders report.html."""
-        tables = "".join(_html_table(*table) for table in self._tables())
-        signs = "".join(f"<li>{escape(sign)}</li>" for sign in self.check.warnings())
-        opening = (
-            f'<p class="headline"><b>{escape(self._headline())}</b></p>{tables}'
-            f'<ul class="signs">{signs}</ul><p>{escape(self._method())}</p>'
-        )
-        scores = list(self.scores.values())
         shown = {"Evenly spaced images": self.scored_samples, **self.check.pictures(_PER_HEADING)}
-        sections = {heading: self._pictures(own) for heading, own in shown.items() if own}
-        sections["Scores"] = page.score_charts(scores[-1], scores[0]) if scores else []
-        return page.document(title, opening, sections | {"Curves": page.curves_of(rows)}, config)
+        return pages.render(
+            "auto.html",
+            title,
+            config,
+            headline=self._headline(),
+            tables=self._tables(),
+            signs=self.check.warnings(),
+            method=self._method(),
+            galleries={heading: self._gallery(own) for heading, own in shown.items() if own},
+            scores=list(self.scores.values()),
+            curves=pages.curves_in(rows),
+        )
 
     def _headline(self) -> str:
         if not self.scores and self.check.warnings():
@@ -102,20 +99,16 @@ class Comparison:
         caption = f"IoU in percent over {self.scores['control'].images} images"
         return [(caption, [["", *columns, "change"], *rows]), self.check.table()]
 
-    def _pictures(self, samples: Sequence[Sample]) -> list[str]:
+    def _gallery(self, samples: Sequence[Sample]) -> tuple[list, list]:
+        """Returns the legend's names and colours, and a figure for each sample."""
         classes = self.classes
         keys = [(classes.names[i], classes.palette[i]) for i in _tinted_classes(classes)]
         keys.append(("changed" if samples[0].truth is None else "wrong", _MARK))
-        legend = " ".join(
-            f'<span class="key" style="background:rgb{tuple(color)}"></span>{escape(name)}'
-            for name, color in keys
-        )
-        return [f'<p class="wide">{legend}</p>', *map(self._figure, samples)]
+        return keys, list(map(self._figure, samples))
 
-    def _figure(self, sample: Sample) -> str:
+    def _figure(self, sample: Sample) -> tuple[str, dict[str, str]]:
         name, image, control, result, truth, unstable = sample
-        size = _PICTURE_WIDTH, max(round(_PICTURE_WIDTH * image.height / image.width), 1)
-        image = image.resize(size)
+        image = image.resize(pages.shown_size(image))
         layers: dict[str, tuple[np.ndarray | None, np.ndarray | None]]
         if truth is None:
             name += f": {unstable:.1%} of its pixels change class under mirroring"
@@ -129,22 +122,7 @@ class Comparison:
         pictures = {"image": image} | {
             kind: overlay(image, self.classes, *layer) for kind, layer in layers.items()
         }
-        tags = "".join(
-            f"<div>{page.embedded(kind, picture, size, is_overlay=True)}<br>{kind}</div>"
-            for kind, picture in pictures.items()
-        )
-        return (
-            f'<figure class="overlays"><figcaption>{escape(name)}</figcaption>'
-            f'<div class="pictures">{tags}</div></figure>'
-        )
-
-
-def _html_table(caption: str, table: Table) -> str:
-    header, *body = table
-    rows = "<tr>" + "".join(f"<th>{escape(cell)}</th>" for cell in header) + "</tr>"
-    for name, *cells in body:
-        rows += f"<tr><th>{escape(name)}</th><td>{'</td><td>'.join(cells)}</td></tr>"
-    return f'<figure><figcaption>{caption}</figcaption><table class="sides">{rows}</table></figure>'
+        return name, {kind: pages.embedded(picture) for kind, picture in pictures.items()}
 
 
 def overlay(
