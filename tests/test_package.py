@@ -22,7 +22,7 @@ LAYERS = [
     "data.__init__", "data.checks", "data.feeding", "data.sets", "data.forms", "data.selection",
     "data.listing", "data.labels", "data.pictures", "data.prefetch", "data.bad_files",
     "method", "weights", "answers", "models", "kernels", "class_files", "classes",
-    "config", "settings", "run_folder", "migrations", "rehearsal",
+    "config", "settings", "run_folder", "migrations", "pace",
     "devices", "texts", "stamps", "sealing", "files", "errors",
 ]  # fmt: skip
 PACKAGE = ROOT / "cosda_jax"

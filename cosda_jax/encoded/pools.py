@@ -10,7 +10,6 @@ from typing import NamedTuple
 import numpy as np
 from tqdm import tqdm
 
-from cosda_jax import rehearsal
 from cosda_jax.data.bad_files import BadFiles
 from cosda_jax.data.feeding.sampling import shares_in
 from cosda_jax.data.pictures.pixels import count_values
@@ -97,7 +96,7 @@ class Pool:
         missing = [index for index in wanted if index not in self._held]
         if len(missing) >= _WORTH_SAYING:
             _log.info("Encoding %d images of %s.", len(missing), self._name)
-        arriving = rehearsal.shortened(self._encoded, missing, key=int)
+        arriving = self._tiling.dataset.pace.over(self._encoded, missing, key=int)
         self._held.update(tqdm(arriving, "Encoding", len(missing), leave=False, disable=None))
         return [tile for index in wanted for tile in self._held.get(index, ())]
 

@@ -8,7 +8,7 @@ import numpy as np
 from PIL import Image
 from tqdm import tqdm
 
-from cosda_jax import devices, files, rehearsal, stamps
+from cosda_jax import devices, files, stamps
 from cosda_jax.classes import IGNORE, Classes
 from cosda_jax.data.bad_files import BadFiles
 from cosda_jax.data.feeding.no_data import read_unlabelled
@@ -71,7 +71,7 @@ def write_pseudo_labels(
         return name, segmenter.request(image, segmenter.seen_size(image)[::-1])
 
     def predictions(purpose: str) -> Iterator[tuple[str, Prediction]]:
-        results = rehearsal.shortened(
+        results = dataset.pace.over(
             lambda part: segmenter.predict_all(read_all(read, part, bad_files), confidence=True),
             share,
             segmenter.timed_images,

@@ -9,9 +9,10 @@ from typing import Any
 
 import jax
 
-from cosda_jax import devices, files, rehearsal
+from cosda_jax import devices, files
 from cosda_jax.data.bad_files import BadFiles
 from cosda_jax.inference.segmenter import Segmenter
+from cosda_jax.pace import FULL, Pace
 from cosda_jax.report.examples import COUNTED, SHOWN, spread_examples
 from cosda_jax.report.run_report import RunReport
 from cosda_jax.run.inputs import Inputs, make_batches, open_inputs
@@ -26,9 +27,11 @@ from cosda_jax.step.algorithm import jit_step
 _log = logging.getLogger(__name__)
 
 
-def train_run(settings: Settings, folder: Path, inputs: Inputs | None = None) -> Scores | None:
+def train_run(
+    settings: Settings, folder: Path, pace: Pace = FULL, inputs: Inputs | None = None
+) -> Scores | None:
     """Trains in `folder`, or resumes there. Returns the last scores, if there is a `--val`."""
-    inputs = inputs or open_inputs(settings, folder)
+    inputs = inputs or open_inputs(settings, folder, pace=pace)
     with open_trainer(settings, inputs, folder, "cosda train") as trainer:
         program, batches = _program(trainer), make_batches(settings, inputs)
         report = functools.cache(functools.partial(_make_report, trainer, inputs))
@@ -38,7 +41,7 @@ def train_run(settings: Settings, folder: Path, inputs: Inputs | None = None) ->
         with contextlib.closing(stream):
             # This may start where the last attempt stopped, since it may have been validating.
             ends = *(n for n in range(every, steps, every) if n >= trainer.step), steps
-            for end in rehearsal.validations(ends):
+            for end in pace.validations(ends):
                 trainer.train(program, stream, end)
                 scores = _validate(trainer, inputs)
                 _write_report(trainer, report(), scores)

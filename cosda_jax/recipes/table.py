@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from cosda_jax import devices
+from cosda_jax.pace import FULL, Pace
 from cosda_jax.recipes.auto import recipe as auto
 from cosda_jax.recipes.auto import support
 from cosda_jax.recipes.one_stage import train_run
@@ -17,7 +18,7 @@ from cosda_jax.settings import Settings
 class Recipe(NamedTuple):
     """A way to train. `run` returns None, or a result that has `as_json` and can be printed."""
 
-    run: Callable[[Settings, Path], Any]
+    run: Callable[[Settings, Path, Pace], Any]
     idle_settings: Callable[[Settings], Idle] = of_whole_network
     memory_advice: Callable[[Settings], str] = memory_advice
     takes_labelled_target: bool = False
@@ -37,8 +38,8 @@ RECIPES = {
 }
 
 
-def run_recipe(settings: Settings, folder: Path) -> Any:
+def run_recipe(settings: Settings, folder: Path, pace: Pace = FULL) -> Any:
     """Runs the recipe that the settings name in `folder`, or resumes it there."""
     recipe = RECIPES[settings.recipe]
     with devices.advice_if_out_of_memory(recipe.memory_advice(settings)):
-        return recipe.run(settings, folder)
+        return recipe.run(settings, folder, pace)

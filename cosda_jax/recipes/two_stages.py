@@ -9,6 +9,7 @@ from cosda_jax.data.bad_files import BadFiles
 from cosda_jax.errors import CosdaError
 from cosda_jax.inference.segmenter import load_segmenter
 from cosda_jax.outputs.labelling import write_pseudo_labels
+from cosda_jax.pace import FULL, Pace
 from cosda_jax.recipes.one_stage import train_run
 from cosda_jax.run import workdir
 from cosda_jax.run.inputs import open_inputs
@@ -19,9 +20,9 @@ from cosda_jax.settings import Settings
 _log = logging.getLogger(__name__)
 
 
-def adapt_run(settings: Settings, folder: Path) -> Scores | None:
+def adapt_run(settings: Settings, folder: Path, pace: Pace = FULL) -> Scores | None:
     """Runs both stages in `folder`, or goes on with the one reached. Returns the last scores."""
-    inputs = open_inputs(settings, folder)
+    inputs = open_inputs(settings, folder, pace=pace)
     if inputs.target is None:
         raise CosdaError("Adapting needs target images. Pass --target KIND:PATH (data.target).")
     run, stage = RunFolder(folder), dataclasses.replace(settings, recipe="one_stage")
@@ -33,7 +34,7 @@ def adapt_run(settings: Settings, folder: Path) -> Scores | None:
         if not labels.exists():
             _log.info("Stage 1 of 2: training in %s", first.path)
             steps = max(round(settings.steps * settings.first_stage_share), 1)
-            train_run(dataclasses.replace(stage, steps=steps), first.path, inputs)
+            train_run(dataclasses.replace(stage, steps=steps), first.path, pace, inputs)
             segmenter, bad_files = (
                 load_segmenter(first.path),
                 BadFiles(settings.data.skip_bad_files),
@@ -43,7 +44,7 @@ def adapt_run(settings: Settings, folder: Path) -> Scores | None:
         _log.info("Stage 2 of 2: training with pseudo-labels in %s", second.path)
         data = dataclasses.replace(settings.data, pseudo_labels=str(labels))
         labelled = inputs.with_pseudo_labels(labels)
-        scores = train_run(dataclasses.replace(stage, data=data), second.path, labelled)
+        scores = train_run(dataclasses.replace(stage, data=data), second.path, pace, labelled)
         for result in (second.report_file, second.scores_file):
             if devices.is_lead() and result.exists():
                 files.write_text(folder / result.name, result.read_text(encoding="utf-8"))

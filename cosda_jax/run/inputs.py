@@ -1,7 +1,6 @@
 """Opens and checks everything that a run reads, and batches it."""
 
 import dataclasses
-import functools
 import logging
 from collections.abc import Callable
 from pathlib import Path
@@ -24,6 +23,7 @@ from cosda_jax.data.sets.dataset import Dataset
 from cosda_jax.data.sets.opening import open_dataset, with_pseudo_labels
 from cosda_jax.errors import CosdaError
 from cosda_jax.models.spec import NetworkSpec
+from cosda_jax.pace import FULL, Pace
 from cosda_jax.report.baseline import Baseline, read_baseline
 from cosda_jax.run.plan import DataPlan, label_counts, thumbnails
 from cosda_jax.run.sizes import View, choose_views, views_like
@@ -87,6 +87,7 @@ def open_inputs(
     folder: Path | None = None,
     choose_views: Callable[..., tuple[View, View]] = choose_views,
     earlier: NetworkSpec | None = None,
+    pace: Pace = FULL,
 ) -> Inputs:
     """Opens and checks a run's data sets. What a run under way in `folder` decided still stands.
 
@@ -110,7 +111,9 @@ def open_inputs(
             data, bands=data.bands or store.trained_bands(Path(settings.init))
         )
 
-    source, target, val, labelled = sets = _open_sets(data, classes, began.contrasts or ((), ()))
+    source, target, val, labelled = sets = _open_sets(
+        data, classes, began.contrasts or ((), ()), pace
+    )
     bad_files = BadFiles(data.skip_bad_files)
     surveys = {own: quick_check(own, bad_files) for own in dict.fromkeys(sets) if own}
     counts = surveys[source].counts
@@ -182,10 +185,13 @@ def _ignored_in(address: str, data: DataSettings) -> tuple[int, ...]:
 
 
 def _open_sets(
-    data: DataSettings, classes: Classes, contrasts: tuple[Contrast, Contrast]
+    data: DataSettings, classes: Classes, contrasts: tuple[Contrast, Contrast], pace: Pace
 ) -> tuple[Dataset, Dataset | None, Dataset | None, Dataset | None]:
     """Opens the source, the target, the validation set and the labelled target."""
-    opened = functools.partial(open_dataset, classes=classes, bands=data.bands)
+
+    def opened(address: str, **options: Any) -> Dataset:
+        dataset = open_dataset(address, classes, bands=data.bands, **options)
+        return dataclasses.replace(dataset, pace=pace)
 
     def with_labels(address: str, **options: Any) -> Dataset | None:
         if not address:

@@ -10,11 +10,12 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from cosda_jax import devices, rehearsal
+from cosda_jax import devices
 from cosda_jax.data.bad_files import BadFileError
 from cosda_jax.errors import CosdaError, some
 from cosda_jax.models.networks import Arrays
 from cosda_jax.models.spec import NetworkSpec
+from cosda_jax.pace import FULL, Pace
 from cosda_jax.run import disk, interrupts, workdir
 from cosda_jax.run.checkpoints import filled, to_checkpoint
 from cosda_jax.run.inputs import Inputs
@@ -39,6 +40,7 @@ class Trainer:
         self.step = self._saved_step = int(state.step)
         self._skipped_steps = int(state.skipped_steps)
         self.state: TrainState = devices.place(state, devices.replicated(mesh))
+        self.pace: Pace = FULL
         # A recipe may set this, so that an error can name the images that a step read.
         self.names_at: Callable[[int], Sequence[str]] | None = None
         if devices.sum_over_processes(self.step) != self.step * jax.process_count():
@@ -66,7 +68,7 @@ class Trainer:
                 # Stay one step ahead of the device, no more, so that a signal is acted on soon.
                 jax.block_until_ready(previous)
                 self.step += 1
-                rehearsal.after_step(self, end)
+                self.pace.after_step(self, end)
                 self.progress.advance(self.step)
                 if logs := self.step == end or self.step % settings.log_every == 0:
                     values = {name: float(x) for name, x in jax.device_get(metrics).items()}
@@ -138,6 +140,7 @@ def open_trainer(
         workdir.check_resumable(folder, settings, inputs.plan)
         mesh = devices.training_mesh(settings.batch_size)
         trainer = Trainer(settings, folder, mesh, *_first_state(settings, inputs, folder))
+        trainer.pace = inputs.source.pace
         with contextlib.closing(trainer.log):
             workdir.record(folder, settings, inputs.plan)
             to_come = 2 if RunFolder(folder).stage_number == 1 else 1

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 from tqdm import tqdm
 
-from cosda_jax import devices, rehearsal, stamps
+from cosda_jax import devices, stamps
 from cosda_jax.data.bad_files import BadFileError, BadFiles
 from cosda_jax.data.pictures.files import path_of
 from cosda_jax.data.pictures.pixels import resize_label
@@ -52,7 +52,7 @@ def evaluate_heads(
 
     bad_files.report(*dataset.problems)
     refuse_predictions_as_labels(dataset)
-    pairs = rehearsal.shortened(predicted, devices.own_share(len(dataset)), segmenter.timed_images)
+    pairs = dataset.pace.over(predicted, devices.own_share(len(dataset)), segmenter.timed_images)
     return _score(pairs, dataset, segmenter.heads)
 
 

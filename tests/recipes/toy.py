@@ -11,8 +11,8 @@ from cosda_jax.run.trainer import open_trainer
 from cosda_jax.step.program import jit_guarded
 
 
-def toy_run(settings, folder):
-    inputs = open_inputs(settings, folder)
+def toy_run(settings, folder, pace):
+    inputs = open_inputs(settings, folder, pace=pace)
     with open_trainer(settings, inputs, folder, "cosda adapt --config toy") as trainer:
 
         def update(state, batch, key):

@@ -7,17 +7,18 @@ from unittest.mock import Mock
 
 import pytest
 
-from cosda_jax import rehearsal
 from cosda_jax.cli.arguments import parse
 from cosda_jax.cli.commands import given_settings
 from cosda_jax.config import load_config
 from cosda_jax.demo import scenes
+from cosda_jax.encoded.cache import CACHE_FOLDER
 from cosda_jax.encoded.encoder import Encoder
 from cosda_jax.errors import CosdaError
 from cosda_jax.inference.segmenter import Segmenter
+from cosda_jax.pace import FULL
 from cosda_jax.recipes.choice import choose_settings
 from cosda_jax.recipes.table import run_recipe
-from cosda_jax.run import disk, dry_run
+from cosda_jax.run import disk, dry_run, rehearsal
 from cosda_jax.run.trainer import Trainer
 from cosda_jax.weights import store
 from tests.helpers import auto_arguments, train_arguments
@@ -41,8 +42,7 @@ def clock(monkeypatch):
     costing(Segmenter, "request", 3)
     costing(Encoder, "__call__", 2)
     fake = SimpleNamespace(monotonic=lambda: sum(spent))
-    for module in (rehearsal, dry_run):
-        monkeypatch.setattr(module, "time", fake)
+    monkeypatch.setattr(rehearsal, "time", fake)
     monkeypatch.setattr(dry_run, "_COMPILATION", "")
     return fake.monotonic
 
@@ -66,14 +66,14 @@ def test_the_estimate_is_what_a_real_run_takes(clock, many_streets, encoder_file
         more += ["--config.steps=40", "--config.eval_every=10"]
         args = parse(train_arguments(many_streets, folder, *more, command=recipe))
 
-    def run(folder):
+    def run(folder, pace=FULL):
         given = load_config(args.config), given_settings(args)
-        run_recipe(choose_settings(args.command, folder, *given), folder)
+        run_recipe(choose_settings(args.command, folder, *given), folder, pace)
 
     estimate, rehearsed = dry_run.dry_run(run, folder), clock()
     assert not list(tmp_path.iterdir())
     run(folder)
-    real, size = clock() - rehearsed, disk.size_of(folder)
+    real, size = clock() - rehearsed, disk.size_of(folder) - disk.size_of(folder / CACHE_FOLDER)
     assert rehearsed < 0.8 * real and estimate.seconds == pytest.approx(real, rel=0.05)
     assert estimate.steps == {"adapt": 80, "auto": 120}[recipe]
     assert 0.9 * estimate.disk < size < estimate.peak_disk

@@ -9,6 +9,7 @@ from cosda_jax.data.labels.storage import Coding, Storage
 from cosda_jax.data.listing.samples import Sample, Samples
 from cosda_jax.data.pictures.bands import Bands
 from cosda_jax.data.pictures.contrast import Contrast
+from cosda_jax.pace import FULL, Pace
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +31,7 @@ class Dataset:
     make_label: Callable[[Sample], Label] | None = None  # its form's, in the coding's classes
     in_records: bool = False  # as in `Kind`
     bands: Bands = ()
+    pace: Pace = FULL  # of passes over the whole set, which a dry run cuts short
     warned: set[str] = field(default_factory=set)  # the kinds of flaw that the user has been told
 
     def __len__(self) -> int:

@@ -15,12 +15,13 @@ import itertools
 import logging
 from pathlib import Path
 
-from cosda_jax import devices, rehearsal
+from cosda_jax import devices
 from cosda_jax.encoded.crops import Crops
 from cosda_jax.encoded.pseudo_labels import SampledPixels, with_pseudo_labels
 from cosda_jax.errors import CosdaError
 from cosda_jax.method.consistency import confused_classes
 from cosda_jax.method.label_refinement import plausible_shares, predicted_shares
+from cosda_jax.pace import FULL, Pace
 from cosda_jax.recipes.auto.decoder_trainer import DecoderTrainer, Stage
 from cosda_jax.recipes.auto.labelled_target import record_labelled_target
 from cosda_jax.recipes.auto.look_choice import look_of_run
@@ -37,25 +38,25 @@ from cosda_jax.settings import Settings
 _log = logging.getLogger(__name__)
 
 
-def auto_run(settings: Settings, folder: Path) -> Outcome:
+def auto_run(settings: Settings, folder: Path, pace: Pace = FULL) -> Outcome:
     """Runs every stage in `folder`, or goes on with the one reached, and compares the results."""
     settings = supported(settings)
     stages = stages_of(settings)
-    inputs = open_inputs(settings, folder, tile_views, earlier_network(settings, folder))
+    inputs = open_inputs(settings, folder, tile_views, earlier_network(settings, folder), pace)
     plan = dataclasses.replace(inputs.plan, last_steps_of_the_stages=tuple(s.end for s in stages))
     outputs = RunFolder(folder).control.path, RunFolder(folder).stage_scores_file
     with workdir.claimed(folder, "cosda adapt --config auto", outputs):
         workdir.check_resumable(folder, settings, plan)
         encoder, pools, control, adapted = parts = prepare(settings, inputs, folder)
+        control.pace = adapted.pace = pace
         with contextlib.closing(control.log), contextlib.closing(adapted.log):
             workdir.record(folder, settings, plan)
             record_labelled_target(RunFolder(folder), inputs)
             saved = adapted.state, encoder.arrays
             disk.require_room(settings, folder, saved, control.step, 2, len(stages))
             look = look_of_run(encoder, pools, adapted)
-            # Without a look, the two first stages would be the same, step for step. A dry run
-            # counts both, since the real run may choose another look.
-            if look == "none" and pools.source and adapted.step == 0 and not rehearsal.is_on():
+            # Without a look, the two first stages would be the same, step for step.
+            if look == "none" and pools.source and adapted.step == 0:
                 train_on_labels(pools, adapted, stages[0], look)
                 control.catch_up_with(adapted)
             for stage in stages:
