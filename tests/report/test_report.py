@@ -4,6 +4,7 @@ from html.parser import HTMLParser
 import numpy as np
 import pytest
 
+from benchmarks.browser import CHROMIUM, browser
 from cosda_jax import files
 from cosda_jax.classes import Classes
 from cosda_jax.report import charts
@@ -104,3 +105,23 @@ def test_signs_of_trouble():
     assert signs([0.5, 0.5, 0, 0]).endswith("predictions: c.")
     assert "b covers 97%" in signs([0.02, 0.97, 0.01, 0])
     assert "sure of 80% of pixels, and now 10%" in signs([0.6, 0.3, 0.1, 0], [0.8] * 6 + [0.1] * 2)
+
+
+@pytest.mark.skipif(not CHROMIUM, reason="needs Chromium")
+def test_a_browser_shows_each_kind_of_report(cosda, finished_run, auto_run, tmp_path):
+    cosda("compare", finished_run, auto_run, "--out", tmp_path / "both.html").succeeded()
+    with browser() as context:
+        page = context.new_page()
+        for path, last, pictures in (
+            (finished_run / "report.html", "Dictionary", 9),
+            (auto_run / "report.html", "Curves", 48),
+            (tmp_path / "both.html", "Curves", 0),
+        ):
+            page.goto(path.as_uri())
+            assert page.locator("h2").all_inner_texts()[-2:] == [last, "Settings"]
+            assert (
+                page.evaluate("[...document.images].map(i => i.naturalWidth)") == [384] * pictures
+            )
+            assert page.locator("polyline").first.is_visible()
+            text = page.locator("body").inner_text()
+            assert "vegetation" in text and "<" not in text and "None" not in text

@@ -226,9 +226,17 @@ def test_adapt_continues_at_the_stage_it_reached(cosda, streets, finished_run, t
     assert "mIoU" in first.out and scored.out.endswith(first.out)  # after the worst images
 
     shutil.rmtree(store.step_folder(tmp_path / "stage2", 12))
-    again = cosda(*arguments).succeeded()
+    again = cosda("adapt", "--workdir", tmp_path).succeeded()
     assert "Stage 1" not in again.err and "from step 9" in again.err
     assert again.out == first.out
+
+
+def test_a_run_in_its_first_stage_is_no_checkpoint(cosda, streets, finished_run, tmp_path):
+    first = shutil.copytree(finished_run, tmp_path / "run/stage1")
+    predict = "predict", streets / "val/images", "--out", tmp_path / "out", "--checkpoint"
+    cosda(*predict, tmp_path / "run").failed_with("not reached its second stage", f"give {first} ")
+    assert not (tmp_path / "out").exists()
+    cosda(*predict, first).succeeded()
 
 
 def test_predict_formats(cosda, finished_run, streets, tmp_path):
