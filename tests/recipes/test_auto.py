@@ -108,7 +108,7 @@ def test_a_stop_at_any_save_resumes_exactly(adapt, auto_run, tmp_path, monkeypat
     for part in ("", "control"):
         assert_same_state(tmp_path / "run" / part, auto_run / part)
         assert logged(tmp_path / "run" / part) == logged(auto_run / part)
-    adapt("--config.steps=12").failed_with("last steps of the stages")
+    adapt("--config.steps=12").failed_with("steps: was 10, now 12")
 
 
 @pytest.mark.slow

@@ -56,7 +56,10 @@ def forbidden(streets, tmp_path_factory):
         text = (run / "config.json").read_text().replace("/streets", str(streets))
         for config in (run / "config.json", root / "config.json"):
             config.write_text(text)
-        cases[part] = run / part, ["train", "--config", root / "config.json", "--workdir", run]
+        cases[part] = (
+            run / part,
+            ["train", "--config", root / "config.json", "--config.steps=4", "--workdir", run],
+        )
     run, val = (
         run_with_two_checkpoints(root / "run"),
         shutil.copytree(streets / "val", root / "val"),
