@@ -23,7 +23,6 @@ _SCENES = {"source": 200, "target": 200, "val": 50}
 _SETTINGS = {
     "steps": 800,
     "log_every": 200,
-    "source_statistics": False,
     "data.source_size": _SIZE,
     "data.target_size": _SIZE,
     "model.width": 8,
@@ -33,8 +32,11 @@ _SETTINGS = {
 # Each run's folder, caption and settings.
 _RUNS: dict[str, tuple[str, dict]] = {
     "source_only": ("Without adaptation", {}),
-    "control": ("The control", {"target_statistics": True}),
-    "adapted": ("With adaptation", {"teacher.mix_weight": 1, "teacher.confidence": 0.9}),
+    "control": ("The control", {"target_statistics": True, "source_statistics": False}),
+    "adapted": (
+        "With adaptation",
+        {"teacher.mix_weight": 1, "teacher.confidence": 0.9},
+    ),
 }
 _SCENES_SHOWN, _CAPTION_HEIGHT, _GAP = 2, 18, 3
 

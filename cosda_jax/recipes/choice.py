@@ -1,6 +1,7 @@
 """Decides a run's settings from the command, the config, the keys given and a stored run."""
 
 import logging
+import os
 from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
@@ -41,7 +42,8 @@ def choose_settings(
     asked.recipe = _recipe_name(command, asked.recipe, "recipe" in given)
     has_data = bool(asked.data.source or asked.data.target)
     # Before its first checkpoint a run may start afresh, as after a setting that did not work.
-    stored = paths.stored_settings(run) if run.trained or not (config or has_data) else {}
+    resumes = (run.trained or not (config or has_data)) and os.path.exists(run.record_file)
+    stored = paths.stored_settings(run) if resumes else {}
 
     if stored and not config:
         if given - FREE and (stored["recipe"] == "one_stage") != (command == "train"):

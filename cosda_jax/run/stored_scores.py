@@ -30,7 +30,7 @@ def _read_result(folder: Path) -> ScoredRun:
     own = run.stages[1] if run.stages[1].path.is_dir() else run
     is_control = folder.resolve() == run.parent.control.path and not own.config_file.exists()
     configured = run.parent if is_control else own
-    settings = stored_settings(configured)
+    settings = stored_settings(configured) if configured.config_file.is_file() else {}
     if not settings and not store.holds_network(folder):
         raise CosdaError(f"{folder} holds no run. Give the --workdir of `cosda train` or `adapt`.")
     if not (settings.get("data.val") and own.scores_file.is_file()):

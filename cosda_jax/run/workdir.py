@@ -93,8 +93,9 @@ def check_resumable(workdir: Path, settings: Settings, plan: DataPlan) -> None:
     ]:
         command = "train" if before["recipe"] == "one_stage" else "adapt"
         raise CosdaError(
-            f"{workdir} holds a run with other settings:{''.join(changes)}\nFor the new ones, "
-            f"choose another --workdir. `cosda {command} --workdir {workdir}` alone resumes it."
+            f"{workdir} holds a run with other settings:{''.join(changes)}\n`cosda {command} "
+            f"--workdir {workdir}` alone resumes it. For the new settings choose another "
+            f"--workdir, which can start from its weights with --init {trained.path}."
         )
     if changes := began.changes_in(plan):
         lines = "".join(f"\n  {line}" for line in changes)

@@ -26,3 +26,12 @@ def test_the_demo_reports_its_own_runs(cosda, tmp_path, monkeypatch):
     )
     assert not (tmp_path / "scenes/target/labels").exists()
     assert Image.open(tmp_path / "demo.png").width > 5 * 193
+
+
+def test_the_demo_needs_no_download_and_warns_of_nothing(cosda, tmp_path, monkeypatch):
+    runs = []
+    monkeypatch.setattr(demo, "_SCENES", {"source": 1, "target": 1, "val": 1})
+    monkeypatch.setattr(demo, "train_run", lambda settings, _: runs.append(settings))
+    monkeypatch.setattr(demo, "_comparison", lambda *_: Image.new("RGB", (1, 1)))
+    assert "Warning" not in cosda("demo", "--workdir", tmp_path).succeeded().err
+    assert [settings.init for settings in runs] == ["", "", ""]

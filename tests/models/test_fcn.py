@@ -11,7 +11,6 @@ from cosda_jax.models import networks
 from cosda_jax.models.layers import drop_channels
 from cosda_jax.models.spec import Mode, NetworkSpec
 from cosda_jax.run.start import network_spec, starting_network
-from cosda_jax.run_folder import RunFolder
 from cosda_jax.weights import store
 from tests.helpers import random_arrays, train_arguments
 
@@ -80,6 +79,5 @@ def test_a_run_that_recorded_pool_factors_resumes_by_its_command(cosda, streets,
     config = json.loads((run / "config.json").read_text())
     config["model"] |= {"pool4_scale": 0.01, "pool3_scale": 0.0001}  # as every 0.1.0 run has
     (run / "config.json").write_text(json.dumps(config))
-    RunFolder(run).add_to_record({"configs": None})  # which those did not record
     assert "Resuming" in cosda(*train_arguments(streets, run)).succeeded().err
     assert json.loads((run / "config.json").read_text())["model"] == config["model"]

@@ -127,8 +127,8 @@ def test_a_setting_that_is_left_out_of_a_whole_command_is_a_change(cosda, street
     cosda(*arguments, *other).failed_with("model.network: was 'deeplabv2', now 'fcn8s'")
 
 
-def test_a_run_without_a_checkpoint_starts_afresh(cosda, streets, tmp_path):
-    cosda(*train_arguments(streets, tmp_path, "--config.cosine.dict_size=1e12")).failed_with()
+def test_a_run_without_a_checkpoint_starts_afresh(tmp_path):
+    (tmp_path / "run.json").write_text(json.dumps({"made_by": "cosda train"}))
     (tmp_path / "config.json").write_text(json.dumps({"seed": 7}))
     assert chosen("train", tmp_path, **{"data.source": "a"}).seed == 0
     assert chosen("train", tmp_path).seed == 7

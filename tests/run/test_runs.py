@@ -178,6 +178,8 @@ def test_a_users_files_are_not_overwritten(cosda, streets, tmp_path):
     cosda("inspect", f"folder:{streets / 'val'}", "--json", tmp_path / "config.json").failed_with(
         "--overwrite"
     )
+    (tmp_path / "checkpoints/500").mkdir(parents=True)  # of another tool
+    cosda(*train_arguments(streets, tmp_path)).failed_with("config.json would be overwritten")
     assert (tmp_path / "config.json").read_text() == "mine"
 
 

@@ -71,6 +71,7 @@ def test_a_two_stage_run_that_stored_only_its_stages_has_its_whole_length(tmp_pa
     first = shutil.copytree(FIXTURES / "format3/run", tmp_path / "stage1") / "config.json"
     stored = json.loads(first.read_text()) | {"steps": 400, "first_stage_share": 2 / 3}
     first.write_text(json.dumps(stored))
+    RunFolder(tmp_path).add_to_record({"made_by": "cosda adapt"})
     settings = choose_settings("adapt", tmp_path, None, {})
     assert (settings.recipe, settings.steps) == ("two_stages", 600)
 
