@@ -18,12 +18,14 @@ from cosda_jax.data.sets.opening import open_validation
 from cosda_jax.errors import CosdaError
 from cosda_jax.inference.model import Model, load
 from cosda_jax.inference.segmenter import Segmenter
+from cosda_jax.models.networks import head_part
+from cosda_jax.models.table import heads_for
 from cosda_jax.scoring.evaluate import evaluate_network
 from cosda_jax.scoring.scores import Scores
 from cosda_jax.weights import convert as converting
 from cosda_jax.weights import export as exporting
 from cosda_jax.weights import hub, store
-from cosda_jax.weights.class_order import refuse_moved_names
+from cosda_jax.weights.heads import refuse_moved_names, under_new_head
 
 PathLike = str | os.PathLike[str]
 
@@ -35,6 +37,7 @@ def convert(
     out: PathLike | None = None,
     *,
     classes: ClassesLike = None,
+    head: str | None = None,
     style: str | None = None,
     aspp_rates: Sequence[int] = (),
     input_size: Sequence[int] | None = None,
@@ -42,9 +45,10 @@ def convert(
 ) -> Model:
     """Makes a model of a name on the hub, or of a torch file or folder, as `cosda convert` does.
 
-    It is also saved in the folder `out`, if that is given. A backbone alone gets a new head.
+    It is also saved in the folder `out`, if that is given. A backbone alone gets a new head, of
+    the kind that `head` names or else its usual one.
     """
-    conversion = convert_and_save(weights, out, classes, style, aspp_rates, input_size, scale)
+    conversion = convert_and_save(weights, out, classes, style, aspp_rates, input_size, scale, head)
     _log.info("%s", conversion)
     return Model(conversion.checkpoint, os.fspath(weights))
 
@@ -57,6 +61,7 @@ def convert_and_save(
     aspp_rates: Sequence[int] | str | None,
     input_size: Sequence[int] | str | None,
     scale: float | str | None,
+    head: str | None = None,
 ) -> converting.Conversion:
     """Does the work of `convert`, and returns its account too. Numbers may be given as text."""
     if out is not None:
@@ -78,6 +83,8 @@ def convert_and_save(
     )
     if download:
         conversion = dataclasses.replace(conversion, revision=download.revision)
+    if head and head != conversion.checkpoint.spec.head:
+        conversion = _with_head(conversion, head, name)
     spec = conversion.checkpoint.spec
     if style and style != spec.style:
         _log.warning("--style has no effect: the %s backbone has one style.", spec.backbone)
@@ -149,6 +156,16 @@ def export(
     else:
         exporting.export(_as_model(model).checkpoint(), out)
     sealing.seal_beside(out)
+
+
+def _with_head(conversion: converting.Conversion, head: str, where: str) -> converting.Conversion:
+    old = conversion.checkpoint
+    if head not in (fitting := heads_for(old.spec.backbone)):
+        raise CosdaError(f"The heads that fit {where} are {', '.join(fitting)}, not {head!r}.")
+    spec = dataclasses.replace(old.spec, head=head)
+    arrays = under_new_head(spec, old, 0, where)
+    new = store.Checkpoint.of_network(spec, arrays, trained_head=False)
+    return dataclasses.replace(conversion, checkpoint=new, new=list(head_part(arrays)))
 
 
 def _as_model(model: Model | PathLike) -> Model:

@@ -136,6 +136,7 @@ class ModelSettings:
         "auto", "A [backbone](networks.md); auto follows `init`, or `network`."
     )
     head: str = _setting("auto", "A [head](networks.md); auto is the backbone's usual one.")
+    new_head: bool = _setting(False, "Start a new head, even if `init` has a trained one.")
     style: str = _setting("auto", "[Weight style](weights.md#styles); auto follows `init`.")
     blocks: tuple[int, ...] = _setting(
         (3, 4, 23, 3),

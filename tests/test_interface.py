@@ -89,6 +89,15 @@ def test_commands_refuse_an_untrained_head(cosda, streets, tmp_path, command):
     assert not (tmp_path / "out").exists()
 
 
+def test_convert_gives_a_backbone_the_head_that_is_asked_for(tmp_path):
+    weights = write_model(tmp_path / "weights")
+    module = cosda_jax.convert(weights, classes=NAMES, head="slim").module
+    logits, features = jax.eval_shape(module, IMAGES)
+    assert (logits.shape, features["backbone"].shape) == ((2, 24, 32, 3), (2, 2, 2, 32))
+    with pytest.raises(cosda_jax.CosdaError, match="aspp, fine"):
+        cosda_jax.convert(weights, head="fcn")
+
+
 def test_channels_first_are_refused(tmp_path):
     with pytest.raises(cosda_jax.CosdaError, match="channels last"):
         saved(tmp_path / "model").module(IMAGES.transpose(0, 3, 1, 2))

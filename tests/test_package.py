@@ -84,10 +84,11 @@ def test_help_does_not_load_jax(entry):
     assert " jax" not in result.stderr and " numpy" not in result.stderr
 
 
-@pytest.mark.parametrize("fixture", [FORMAT_1, FORMAT_2, FORMAT_3], ids=["1", "2", "3"])
-def test_each_format_predicts_as_it_did(fixture):
-    logits = cosda_jax.load(fixture / "run").logits(noise(1, 24, 32, 3))
-    assert_close_to_peak(logits[:, ::4, ::4], np.load(fixture / "logits.npy"))
+@pytest.mark.parametrize("name", ["format1/run", "format2/run", "format3/run", "format4/network"])
+def test_each_format_predicts_as_it_did(name):
+    stored = ROOT / "tests/fixtures" / name
+    logits = cosda_jax.load(stored).logits(noise(1, 24, 32, 3))
+    assert_close_to_peak(logits[:, ::4, ::4], np.load(stored.parent / "logits.npy"))
 
 
 @pytest.mark.parametrize("fixture", [FORMAT_1, FORMAT_2, FORMAT_3], ids=["1", "2", "3"])

@@ -73,6 +73,7 @@ def _parser() -> argparse.ArgumentParser:
     convert.add_argument("--classes", metavar="FILE", help="the classes of the file's head")
     convert.add_argument("--input-size", metavar="W,H", help="default: 1024,512")
     convert.add_argument("--scale", metavar="X", help="predict in windows of the input size")
+    convert.add_argument("--list-tensors", action="store_true", help="name every tensor")
 
     export = command("export", "Write ONNX, or safetensors for torch.", "checkpoint", "overwrite")
     export.add_argument(

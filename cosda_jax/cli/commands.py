@@ -78,7 +78,9 @@ def _train(args: Namespace) -> object:
 
 def _convert(args: Namespace) -> object:
     options = args.classes, args.style, args.aspp_rates, args.input_size, args.scale
-    return f"{interface.convert_and_save(args.file, args.out, *options)}\nWrote {args.out}"
+    conversion = interface.convert_and_save(args.file, args.out, *options)
+    listing = f"{conversion.listing()}\n" if args.list_tensors else ""
+    return f"{listing}{conversion}\nWrote {args.out}"
 
 
 def _export(args: Namespace) -> object:

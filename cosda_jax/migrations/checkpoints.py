@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 HIGH_BYTE = (0.0, 65536.0)  # the contrast of format 1, which read 16 bits by their high byte
 FIRST_BANDS = (1, 2, 3)  # the bands of formats 1 and 2, which did not follow colour tags
 
@@ -21,6 +21,7 @@ _SINCE_FORMAT_1 = {
     "scale": 0.0,
 }
 _SINCE_FORMAT_2 = {"bands": FIRST_BANDS, "ranges": ()}
+_SINCE_FORMAT_3 = {"normalization": ()}
 
 
 def description(stored: Mapping[str, Any]) -> dict[str, Any]:
@@ -30,6 +31,8 @@ def description(stored: Mapping[str, Any]) -> dict[str, Any]:
         added |= _SINCE_FORMAT_1 | _NETWORKS[stored["network"]]
     if stored["format_version"] <= 2:
         added |= _SINCE_FORMAT_2
+    if stored["format_version"] <= 3:
+        added |= _SINCE_FORMAT_3
     return added | dict(stored)
 
 

@@ -16,7 +16,7 @@ from cosda_jax.kernels.convolution import convolve
 from cosda_jax.kernels.geometry import Geometry
 from cosda_jax.kernels.pooling import max_pool
 from cosda_jax.kernels.products import as_rows, linear
-from cosda_jax.models.spec import Mode
+from cosda_jax.models.spec import Mode, Normalization
 
 _CAFFE_MEAN_BGR = (104.00698793, 116.66876762, 122.67891434)
 _IMAGENET_MEAN, _IMAGENET_STD = (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)
@@ -32,12 +32,15 @@ def declare(kind: type, shape: tuple[int, ...], mean: float = 0, std: float = 0)
     return kind(jax.ShapeDtypeStruct(shape, jnp.float32), initial_mean=mean, initial_std=std)
 
 
-def normalize(images: Array, style: str) -> Array:
-    """Normalise RGB from 0 to 255 as the training images of this style of weights were."""
+def normalize(images: Array, style: str, own: Normalization = ()) -> Array:
+    """Normalise RGB from 0 to 255 as this style of weights expects, or by their `own` values."""
     images = images.astype(jnp.float32)
-    if style == "caffe":
+    if style == "caffe" and not own:
         return images[..., ::-1] - jnp.array(_CAFFE_MEAN_BGR)
-    return (images / 255 - jnp.array(_IMAGENET_MEAN)) / jnp.array(_IMAGENET_STD)
+    if style == "tensorflow" and not own:
+        return (images - 127) / 128
+    mean, deviation = own or (_IMAGENET_MEAN, _IMAGENET_STD)
+    return (images / 255 - jnp.array(mean)) / jnp.array(deviation)
 
 
 def run_block(block: Any, x: Any, mode: Mode) -> Array:

@@ -8,7 +8,9 @@ import jax
 from cosda_jax.classes import CITYSCAPES, Classes
 
 STANDARD_RATES = (6, 12, 18, 24)
-BACKBONE_FIELDS = ("style", "blocks", "width", "registers", "position_grid")
+BACKBONE_FIELDS = ("style", "blocks", "width", "registers", "position_grid", "normalization")
+# The mean and the deviation of red, green and blue, as shares of 255; empty for the style's own.
+Normalization = tuple[tuple[float, ...], ...]
 
 
 @dataclass(frozen=True)
@@ -34,6 +36,7 @@ class NetworkSpec:
     scale: float = 0.0
     contrast: tuple[float, ...] = ()  # the deep pixel values that are black and white
     bands: tuple[int, ...] = ()  # that it sees, counted from 1; empty to follow colour tags
+    normalization: Normalization = ()
 
 
 @dataclass(frozen=True)

@@ -9,14 +9,15 @@ from typing import Any
 from cosda_jax.class_files import read_classes
 from cosda_jax.classes import Classes
 from cosda_jax.data.pictures.bands import AS_STORED
-from cosda_jax.errors import CosdaError
+from cosda_jax.errors import CosdaError, some
 from cosda_jax.models import networks, table
 from cosda_jax.models.networks import Arrays
-from cosda_jax.models.spec import BACKBONE_FIELDS, NetworkSpec
+from cosda_jax.models.spec import BACKBONE_FIELDS, STANDARD_RATES, NetworkSpec
 from cosda_jax.run.hub_weights import fetch_for_run
 from cosda_jax.settings import BACKBONE_STAGES, Settings
 from cosda_jax.weights import hub, model_folders, store
 from cosda_jax.weights.convert import convert
+from cosda_jax.weights.heads import in_class_order, under_new_head
 
 # The settings that `following_init` may change.
 FOLLOW_INIT = (
@@ -82,22 +83,43 @@ def starting_network(
         _log.warning("%s was trained with --bands %s, and this run is not.", settings.init, bands)
     keys = table.HEADS[spec.head].keys
     theirs = {key: getattr(init.spec, key) for key in keys}
-    if _keeps_head(settings.init, init, spec):
-        _require_equal(
-            settings.init, theirs, {k: getattr(settings.model, k) or theirs[k] for k in keys}
-        )
-        return dataclasses.replace(spec, **theirs), init.network_arrays
+    if arrays := kept_network(settings, init, spec, (spec.head,)):
+        given = {key: getattr(settings.model, key) or theirs[key] for key in keys}
+        _require_equal(settings.init, theirs, given)
+        return dataclasses.replace(spec, **theirs), arrays
     spec = spec if init.trained_head else dataclasses.replace(spec, **theirs)
     spec = table.with_new_head(spec, settings.model)
-    network = networks.Network(spec)
-    names = networks.backbone_part(networks.arrays_of(network))
-    if names.keys() - init.network_arrays.keys():
-        raise CosdaError(
-            f"{settings.init} lacks the backbone's last stage, which the {spec.head} head reads. "
-            f"Pass --config.model.head={init.spec.head}, or start from other weights."
+    return spec, under_new_head(spec, init, settings.seed, settings.init)
+
+
+def kept_network(
+    settings: Settings, init: store.Checkpoint, spec: NetworkSpec, heads: Collection[str]
+) -> Arrays | None:
+    """Returns the arrays of `init` in the run's order of classes, or None if its head is replaced.
+
+    `heads` are the kinds that the run can go on with.
+    """
+    where, have = settings.init, init.spec
+    if settings.model.new_head or not init.trained_head:
+        return None
+    likeness = have.classes.likeness(spec.classes)
+    if have.head not in heads:
+        _log.warning(
+            "%s has a trained %s head, which a new %s head replaces. For a whole network, "
+            "--config.model.head=%s keeps it.",
+            *(where, have.head, spec.head, have.head),
         )
-    backbone = {name: init.network_arrays[name] for name in names}
-    return spec, backbone | networks.initial_arrays(network, settings.seed, "head.")
+    elif likeness == "unlike":
+        counts = len(have.classes), len(spec.classes)
+        _log.warning("%s has %d classes, not %d: it gets a new head.", where, *counts)
+    elif likeness == "renamed":
+        raise CosdaError(
+            f"{where} was trained on other classes: {some(have.classes.names, 8)}. If they are "
+            "yours, give yours these names. If not, pass --config.model.new_head=true."
+        )
+    else:
+        return in_class_order(have, init.network_arrays, spec.classes)
+    return None
 
 
 def starting_backbone(
@@ -131,10 +153,16 @@ def _read(
     """Reads `init`. If it had to be converted, the text says how."""
     name, model = settings.init, settings.model
     path = download.folder if download else hub.local_path(name)
-    if path.is_dir() and (store.holds_network(path) or not model_folders.holds_weights(path)):
+    is_folder = path.is_dir() and (
+        store.holds_network(path) or not model_folders.holds_weights(path)
+    )
+    if is_folder or (path.is_file() and store.read_export_description(path)):
         return store.read_network(path), ""
+    # Nobody is asked for the rates of a head that will be replaced.
+    is_replaced = model.new_head or model.head not in ("auto", "aspp")
+    rates = model.aspp_rates or STANDARD_RATES * is_replaced
     style = None if model.style == "auto" else model.style
-    conversion = convert(path, name=name, style=style, aspp_rates=model.aspp_rates, classes=classes)
+    conversion = convert(path, name=name, style=style, aspp_rates=rates, classes=classes)
     return conversion.checkpoint, conversion.account()
 
 
@@ -149,25 +177,6 @@ def _with_backbone_of(have: NetworkSpec, want: NetworkSpec, settings: Settings) 
         theirs["head"], ours["head"] = have.head, want.head
     _require_equal(settings.init, theirs, ours)
     return dataclasses.replace(want, **{key: getattr(have, key) for key in BACKBONE_FIELDS})
-
-
-def _keeps_head(where: str, init: store.Checkpoint, spec: NetworkSpec) -> bool:
-    if init.trained_head and init.spec.head != spec.head:
-        _log.warning(
-            "%s has a trained %s head, which a new %s head replaces. To keep it, pass "
-            "--config.model.head=%s.",
-            *(where, init.spec.head, spec.head, init.spec.head),
-        )
-        return False
-    old, classes = init.spec.classes, spec.classes
-    likeness = old.likeness(classes)
-    if init.trained_head and likeness == "unlike":
-        _log.warning(
-            "%s has %d classes, not %d: it gets a new head.", where, len(old), len(classes)
-        )
-    elif init.trained_head and likeness != "same":
-        _log.warning("%s names its classes differently. Its head is kept, in its order.", where)
-    return init.trained_head and likeness != "unlike"
 
 
 def _require_equal(where: str, have: dict[str, Any], want: dict[str, Any]) -> None:

@@ -1,6 +1,7 @@
 """Converts torch or safetensors weights to our checkpoint, and accounts for every tensor."""
 
 import dataclasses
+import itertools
 import logging
 import re
 from pathlib import Path
@@ -15,10 +16,12 @@ from cosda_jax.models.backbones.base import Style, Tensors
 from cosda_jax.models.spec import NetworkSpec
 from cosda_jax.models.table import BACKBONES, HEADS
 from cosda_jax.weights import model_folders, naming, recognize
+from cosda_jax.weights.heads import in_class_order, refuse_moved_names
 from cosda_jax.weights.leftovers import Leftovers, sort_leftovers
 from cosda_jax.weights.model_configs import CONFIG_FILE, ModelConfig, read_model_config
 from cosda_jax.weights.recognize import Part
 from cosda_jax.weights.store import Checkpoint, read_export_description
+from cosda_jax.weights.styles import choose_style
 
 _log = logging.getLogger(__name__)
 
@@ -38,11 +41,18 @@ class Conversion:
         """Report the file's style and what was loaded and dropped, without any new head."""
         _, beside, classifier, others = self.leftovers
         dropped = ["the classifier"] * bool(classifier)
-        dropped += [_counted(beside + others)] * bool(beside or others)
+        if unused := beside + others:
+            dropped.append(f"{len(unused)} tensors of {_layers_of(unused)}")
         return (
             f"Style: {self.checkpoint.spec.style}, because {self.style_reason}\n"
-            f"Loaded: {_counted(self.loaded)}\nDropped: {', and '.join(dropped) or 'nothing'}"
+            f"Loaded: {len(self.loaded)} tensors\nDropped: {', and '.join(dropped) or 'nothing'}"
         )
+
+    def listing(self) -> str:
+        """Name every tensor, one on each line, with what became of it."""
+        dropped = [name for names in self.leftovers for name in names]
+        fates = {"loaded": self.loaded, "dropped": dropped, "new": self.new}
+        return "\n".join(f"{fate:8}{name}" for fate, names in fates.items() for name in names)
 
     def __str__(self) -> str:
         spec = self.checkpoint.spec
@@ -52,7 +62,7 @@ class Conversion:
         if spec.scale:
             width, height = spec.input_size
             lines.append(f"Predicts in windows of {width}x{height}, at scale {spec.scale:g}")
-        return "\n".join([*lines, self.account(), f"New: {_counted(self.new)}"])
+        return "\n".join([*lines, self.account(), f"New: {len(self.new)} tensors"])
 
 
 class _Gathered(NamedTuple):
@@ -85,22 +95,12 @@ def convert(
     prefixes = recognize.backbone_prefixes(stored)
     config = read_model_config(file.parent, where, prefixes) if has_config else None
     backbone = recognize.find_backbone(stored, where)
-    head, family = recognize.find_head(stored, backbone), BACKBONES[backbone.name]
+    head = recognize.find_head(stored, backbone)
     if head and other_classes and len(other_classes) in _output_counts(head):
         classes = other_classes
-    if exported:
-        spec, chosen = exported, Style(exported.style, "the file was exported with it")
-        if classes and classes.likeness(exported.classes) != "same":
-            _log.warning("%s was trained with other class names, or another order.", where)
-    else:
-        spec, chosen = _recognized_spec(stored, backbone, head, config, file, where)
-    if style and family.styles[1:]:
-        if style not in family.styles:
-            raise CosdaError(f"The styles of {where} are {some(family.styles)}. Name one of them.")
-        chosen = Style(style, "it was asked for")
+    spec = exported or _recognized_spec(backbone, head, config, where)
     spec = dataclasses.replace(
         spec,
-        style=chosen.name,
         classes=classes or spec.classes,
         aspp_rates=aspp_rates or spec.aspp_rates,
         input_size=input_size or spec.input_size,
@@ -108,53 +108,63 @@ def convert(
     )
 
     kept = head if head and _head_fits(head, spec, where) else None
-    spec = spec if kept else HEADS[spec.head].as_new(spec)
     network = networks.Network(spec)
     arrays, loaded, new, faults = _gather(networks.arrays_of(network), spec, backbone, kept)
     leftovers = sort_leftovers(stored, loaded, spec, backbone, head)
     _check_account(faults, leftovers, spec, where)
-    if not (exported or style):
-        _check_statistics(spec, backbone, where)
-    head_caveat = HEADS[spec.head].caveat(spec) if kept and not (exported or aspp_rates) else ""
-    for caveat in filter(None, (chosen.caveat, head_caveat)):
-        _log.warning("%s: %s", where, caveat)
-    new_head = {} if kept else networks.initial_arrays(network, seed=0, prefix="head.")
+
+    if exported and not style:
+        chosen = Style(exported.style, "the file was exported with it")
+    else:
+        chosen = choose_style(style, backbone, config, file, where)
+    spec = dataclasses.replace(spec, style=chosen.name)
+    new_head = {}
+    if not kept:
+        spec = HEADS[spec.head].as_new(spec)
+        new_head = networks.initial_arrays(network, seed=0, prefix="head.")
+    elif exported:
+        arrays = _with_names(exported, arrays, spec.classes, where) if was_trained else arrays
+    elif not aspp_rates and (question := HEADS[spec.head].question(spec, kept.tensors)):
+        raise CosdaError(f"{where}: {question}.")
     is_trained = bool(kept) and was_trained
     checkpoint = Checkpoint.of_network(spec, arrays | new_head, trained_head=is_trained)
     names = [*loaded["backbone"], *loaded["head"]]
     return Conversion(checkpoint, chosen.reason, names, leftovers, [*new, *new_head])
 
 
-def _counted(names: list[str]) -> str:
-    return f"{len(names)} tensors" + (f" ({some(names, 4)})" if names else "")
+def _layers_of(names: list[str]) -> str:
+    """Name the outermost layers that tell these tensors apart."""
+    layers = [(name.rpartition(".")[0] or name).split(".") for name in names]
+    differ = (len(set(parts)) > 1 for parts in zip(*layers, strict=False))
+    depth = next(itertools.compress(itertools.count(1), differ), min(map(len, layers)))
+    return some(sorted({".".join(layer[:depth]) for layer in layers}), 4)
 
 
 def _recognized_spec(
-    stored: Tensors,
-    backbone: Part,
-    head: Part | None,
-    config: ModelConfig | None,
-    file: Path,
-    where: str,
-) -> tuple[NetworkSpec, Style]:
-    family, prefix = BACKBONES[backbone.name], backbone.prefix
+    backbone: Part, head: Part | None, config: ModelConfig | None, where: str
+) -> NetworkSpec:
+    """Describe the network that the tensors and the config show, apart from its style."""
+    family = BACKBONES[backbone.name]
     if config and backbone.name not in config.styles():
         raise CosdaError(
             f"The {CONFIG_FILE} of {where} says {config.architecture}, but its tensors are those "
             f"of {family.title}. Download both again, or move the weights to another folder."
         )
+    spec = NetworkSpec(backbone.name, head.name if head else family.usual_head, family.styles[0])
+    spec = HEADS[spec.head].as_published(spec) if head else spec
     try:
-        if config:
-            reason = f"its {CONFIG_FILE} says {config.architecture}, of {config.library}"
-            style = Style(config.styles()[backbone.name], reason)
-        else:
-            style = family.guess_style(file, prefix, recognize.names_under(prefix, stored))
-        spec = NetworkSpec(backbone.name, head.name if head else family.usual_head, style.name)
-        spec = HEADS[spec.head].as_published(spec) if head else spec
         spec = family.measured(spec, backbone.tensors)
     except ValueError as error:
         raise recognize.another_architecture(where, error) from None
-    return config.applied(spec, where) if config else spec, style
+    return config.applied(spec, where) if config else spec
+
+
+def _with_names(exported: NetworkSpec, arrays: Tensors, classes: Classes, where: str) -> Tensors:
+    """Reorder an exported head's outputs to `classes`, unless those only rename them."""
+    if classes.likeness(exported.classes) == "reordered":
+        return in_class_order(exported, arrays, classes)
+    refuse_moved_names(classes, exported.classes, "--classes", f"Keep the order of {where}.")
+    return arrays
 
 
 def _check_account(faults: list[str], leftovers: Leftovers, spec: NetworkSpec, where: str) -> None:
@@ -173,17 +183,7 @@ def _check_account(faults: list[str], leftovers: Leftovers, spec: NetworkSpec, w
         _log.warning(
             "%s also holds %s. We take that for a head, and drop it. If it acts between the layers "
             "of the %s, these weights do not fit ours.",
-            *(where, some(leftovers.beside, 3), title),
-        )
-
-
-def _check_statistics(spec: NetworkSpec, backbone: Part, where: str) -> None:
-    if (other := BACKBONES[spec.backbone].style_of_weights(spec, backbone.tensors)) != spec.style:
-        _log.warning(
-            "The first layer's statistics in %s look like the %s style. If that is its origin, "
-            "pass --style %s (when training, --config.model.style=%s).",
-            where,
-            *[other] * 3,
+            *(where, _layers_of(leftovers.beside), title),
         )
 
 

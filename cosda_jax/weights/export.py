@@ -35,7 +35,12 @@ def export(checkpoint: Checkpoint, path: Path) -> None:
     with all_or_nothing(path) as scratch:
         scratch.write_bytes(safetensors.numpy.save(reference_tensors(checkpoint), metadata))
     parts = BACKBONES[spec.backbone], HEADS[spec.head]
-    if differences := [remark for part in parts for remark in part.export_remarks(spec)]:
+    differences = [remark for part in parts for remark in part.export_remarks(spec)]
+    if spec.normalization:
+        differences.append(
+            "the input's mean and deviation are {} and {}".format(*spec.normalization)
+        )
+    if differences:
         _log.info(
             "--checkpoint reads %s as it is. If you load it in PyTorch instead, note that %s.",
             path,

@@ -3,6 +3,7 @@
 import logging
 import re
 from collections.abc import Iterable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -23,7 +24,6 @@ _HARMLESS_TIMM_ARGUMENTS = re.compile(
     r"|in_chans|(dynamic_)?img_size|dynamic_img_pad|output_stride|features_only|out_indices"
     r"|pretrained\w*|scriptable|exportable|layers|depth|embed_dim|num_heads"
 )
-_NORMALIZATION_TOLERANCE = 0.01  # of the range of pixel values
 
 _log = logging.getLogger(__name__)
 
@@ -44,25 +44,17 @@ class ModelConfig(NamedTuple):
         }
 
     def applied(self, spec: NetworkSpec, where: object) -> NetworkSpec:
-        """Return `spec`, as measured from the tensors, with this config's sizes.
-
-        It warns if the weights expect another normalisation of the input than ours.
-        """
+        """Return `spec`, as measured from the tensors, with this config's sizes and input."""
         backbone = BACKBONES[spec.backbone]
         try:
             spec = backbone.configured(spec, self.architecture, self.options)
+            usual = backbone.published_normalization
+            theirs = tuple(map(_per_channel, self.normalization, usual))
+            if min(theirs[1]) <= 0:
+                raise ValueError(f"gives the input a deviation of {theirs[1]}")
         except (TypeError, ValueError) as error:
             raise another_architecture(where, f"its {CONFIG_FILE} {error}") from None
-        for kind, theirs, ours in zip(
-            ("mean", "deviation"), self.normalization, backbone.published_normalization, strict=True
-        ):
-            if theirs is not None and not _is_close(theirs, ours):
-                _log.warning(
-                    "%s was trained on images of %s %s, and we use %s. Its features will be off "
-                    "until it is trained on; prefer weights with the usual %s.",
-                    *(where, kind, theirs, list(ours), kind),
-                )
-        return spec
+        return spec if np.allclose(theirs, usual) else replace(spec, normalization=theirs)
 
 
 def read_model_config(
@@ -110,6 +102,7 @@ def _parsed(stored: dict[str, Any], folder: Path) -> ModelConfig | None:
         return None
     inputs = read_json(file) if (file := folder / PREPROCESSOR_FILE).is_file() else {}
     normalization = inputs.get("image_mean"), inputs.get("image_std")
+    normalization = normalization if inputs.get("do_normalize", True) else (0, 1)
     # A detector or a depth network names the backbone that it is built on.
     if isinstance(inner := stored.get("backbone_config"), dict):
         stored = inner
@@ -119,8 +112,11 @@ def _parsed(stored: dict[str, Any], folder: Path) -> ModelConfig | None:
     return ModelConfig("transformers", str(stored.get("model_type")), stored, normalization)
 
 
-def _is_close(theirs: Any, ours: tuple[float, ...]) -> bool:
-    try:
-        return bool(np.allclose(theirs, ours, rtol=0, atol=_NORMALIZATION_TOLERANCE))
-    except (TypeError, ValueError):
-        return False
+def _per_channel(given: Any, usual: tuple[float, ...]) -> tuple[float, ...]:
+    """Reads a mean or a deviation, which may be one number for all three channels."""
+    values = [given] if isinstance(given, int | float) else given or usual
+    if len(values) not in (1, 3) or not all(
+        type(x) in (int, float) and -1 <= x <= 1 for x in values
+    ):
+        raise ValueError(f"normalises the input by {given}, which are not shares of 255")
+    return tuple(map(float, np.broadcast_to(values, 3)))

@@ -15,6 +15,10 @@ WEIGHTS_FILES = tuple(
     for suffix in ("", _INDEX_SUFFIX)
 )
 _WEIGHTS_SUFFIXES = (".safetensors", ".bin", ".pth", ".pt", ".ckpt")
+# What torch.compile, checkpointing, FSDP and DataParallel put into the names of a part they wrap.
+_WRAPPER = re.compile(
+    r"(?<=\.)(_orig_mod|_checkpoint_wrapped_module|_fsdp_wrapped_module|module)\."
+)
 
 
 def weights_file(path: Path) -> Path:
@@ -70,7 +74,9 @@ def read_tensors(file: Path) -> Tensors:
                 "they are not of one model. Download them again."
             )
         tensors |= own
-    return tensors if shards else read_torch_checkpoint(file)
+    tensors = tensors if shards else read_torch_checkpoint(file)
+    plain = {_WRAPPER.sub("", name): tensor for name, tensor in tensors.items()}
+    return plain if len(plain) == len(tensors) else tensors
 
 
 def _usual_files(folder: Path) -> list[Path]:

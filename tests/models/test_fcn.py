@@ -79,5 +79,8 @@ def test_a_run_that_recorded_pool_factors_resumes_by_its_command(cosda, streets,
     config = json.loads((run / "config.json").read_text())
     config["model"] |= {"pool4_scale": 0.01, "pool3_scale": 0.0001}  # as every 0.1.0 run has
     (run / "config.json").write_text(json.dumps(config))
+    record = json.loads((run / "run.json").read_text())
+    del record["configs"]  # which that release did not record
+    (run / "run.json").write_text(json.dumps(record))
     assert "Resuming" in cosda(*train_arguments(streets, run)).succeeded().err
     assert json.loads((run / "config.json").read_text())["model"] == config["model"]

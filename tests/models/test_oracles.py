@@ -32,7 +32,7 @@ def converted(shared, cosda, tmp_path):
 @pytest.mark.parametrize(
     "arguments",
     [
-        ["deeplab_bdl"],
+        ["deeplab_bdl", "--aspp-rates=6,12,18,24"],
         pytest.param(["deeplab_adaptsegnet", "--aspp-rates=6,12"], marks=pytest.mark.slow),
         pytest.param(["fcn8s_bdl"], marks=pytest.mark.slow),
         ["vfm_uda"],
@@ -50,7 +50,8 @@ def test_logits(converted, arguments):
 
 def test_dinov2_features_on_real_weights(shared):
     oracle = np.load(shared / "oracle/dinov2.npz")
-    checkpoint = convert(shared / "data/weights/vit_small_14.safetensors").checkpoint
+    # The file has timm's names, but the oracle ran Meta's code on it.
+    checkpoint = convert(shared / "data/weights/vit_small_14.safetensors", style="meta").checkpoint
     tokens = backbone_maps(checkpoint, oracle["image"][None])[14][0]
     print("error over peak:", np.abs(tokens - oracle["features"]).max() / np.abs(tokens).max())
     assert_close_to_peak(tokens, oracle["features"])
@@ -58,7 +59,7 @@ def test_dinov2_features_on_real_weights(shared):
 
 @pytest.mark.slow
 def test_training_pass(converted):
-    path, oracle = converted("deeplab_bdl")
+    path, oracle = converted("deeplab_bdl", "--aspp-rates=6,12,18,24")
     checkpoint = store.read_network(path)
 
     @jax.jit

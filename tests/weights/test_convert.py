@@ -2,6 +2,8 @@
 
 import dataclasses
 import json
+import re
+import shutil
 
 import numpy as np
 import pytest
@@ -12,6 +14,7 @@ import cosda_jax
 from benchmarks.reference.networks import load_network
 from cosda_jax.classes import CITYSCAPES, Classes
 from cosda_jax.config import load_config, resolve, with_overrides
+from cosda_jax.models.backbones.vgg import VGG16
 from cosda_jax.models.spec import NetworkSpec
 from cosda_jax.run.start import network_spec, starting_network
 from cosda_jax.weights import store
@@ -75,67 +78,114 @@ def assert_holds(folder, spec, *, head):
     return checkpoint.spec
 
 
+def with_statistics(scale):
+    """A ResNet whose first batch norm has seen inputs with this deviation."""
+    tensors = imagenet_resnet()
+    energy = np.square(tensors["conv1.weight"]).sum((1, 2, 3))
+    return tensors | {"bn1.running_var": 3 * scale**2 * energy}
+
+
+def torchvision_vgg():
+    return imagenet_vgg("classifier.0", "classifier.3", True)
+
+
+ALL_RATES = "--aspp-rates=6,12,18,24"
+
+
 @pytest.mark.parametrize(
-    ("tensors", "name", "spec", "style", "head"),
+    ("tensors", "spec", "style", "head"),
     [
-        (imagenet_resnet, "resnet50.pth", DEEPLAB, "torchvision", False),
-        (imagenet_resnet, "resnet50-caffe.pth", DEEPLAB, "caffe", False),
-        (lambda: prefixed("Scale.", imagenet_resnet()), "init.pth", DEEPLAB, "caffe", False),
-        (lambda: prefixed("module.", trained(DEEPLAB)), "bdl.pth", DEEPLAB, "caffe", True),
-        (
-            lambda: imagenet_vgg("classifier.0", "classifier.3", True),
-            "vgg16.pth",
-            FCN,
-            "torchvision",
-            False,
-        ),
-        (
-            lambda: imagenet_vgg("classifier.0", "classifier.3", True),
-            "vgg16_from_caffe.pth",
-            FCN,
-            "caffe",
-            False,
-        ),
+        (imagenet_resnet, DEEPLAB, "torchvision", False),
+        (lambda: prefixed("Scale.", imagenet_resnet()), DEEPLAB, "caffe", False),
+        (lambda: prefixed("module.", trained(DEEPLAB)), DEEPLAB, "caffe", True),
+        (torchvision_vgg, FCN, "torchvision", False),
         (
             lambda: imagenet_vgg("pre_logits.fc1", "pre_logits.fc2", False),
-            "timm.pth",
             FCN,
             "torchvision",
             False,
         ),
-        (lambda: imagenet_vgg("classifier.1", "classifier.4", True), "a.pth", FCN, "caffe", False),
-        (
-            lambda: imagenet_vgg("classifier.0", "classifier.3", True),
-            "vgg16-00b39a1b-updated.pth",
-            FCN,
-            "caffe",
-            False,
-        ),
-        (lambda: trained(FCN), "fda.pth", FCN, "caffe", True),
+        (lambda: imagenet_vgg("classifier.1", "classifier.4", True), FCN, "caffe", False),
+        (lambda: trained(FCN), FCN, "caffe", True),
     ],
 )
-def test_files_that_people_have(convert, tmp_path, tensors, name, spec, style, head):
-    assert f"Style: {style}, because" in convert(tensors(), name=name).succeeded().out
+def test_files_that_people_have(convert, tmp_path, tensors, spec, style, head):
+    flags = [ALL_RATES] * (head and spec is DEEPLAB)
+    assert f"Style: {style}, because" in convert(tensors(), *flags).succeeded().out
     if (spec, style) == (FCN, "torchvision"):
         spec = dataclasses.replace(spec, pool4_scale=0.25, pool3_scale=0.125)
     assert assert_holds(tmp_path / "out", spec, head=head) == dataclasses.replace(spec, style=style)
 
 
-def test_the_account_of_tensors(convert):
+def test_the_account_counts_tensors_and_names_them_only_if_asked(convert, tmp_path):
     result = convert(imagenet_resnet(), "--style", "caffe").succeeded()
-    for line in (
-        "caffe, because it was asked for",
-        "Loaded: 265",
-        "Dropped: the classifier\n",
-        "New: 8",
-    ):
+    for line in ("caffe, because it was asked for", "Loaded: 265", "Dropped: the classifier\n"):
         assert line in result.out
+    assert "New: 8" in result.out and ".weight" not in result.out + result.err
     convert(imagenet_resnet()).failed_with("not an empty folder")
+    shutil.rmtree(tmp_path / "out")
+    listed = convert(imagenet_resnet(), "--list-tensors").succeeded().out.splitlines()
+    assert {"loaded  conv1.weight", "dropped fc.bias", "new     head.conv2d_list.0.bias"} <= {
+        *listed
+    }
 
 
-def test_statistics_of_the_other_style_are_pointed_out(convert):
-    tensors = imagenet_resnet() | {"bn1.running_var": np.full(2, 2e4, "f4")}
-    assert "--style caffe" in convert(tensors).succeeded().err
+def folded_caffe_resnet():
+    """As Detectron stores it, with the statistics folded into the norm's scale."""
+    gain = with_statistics(60)["bn1.running_var"] ** -0.5
+    return imagenet_resnet() | {"bn1.running_var": np.ones(2, "f4"), "bn1.weight": gain}
+
+
+@pytest.mark.parametrize(
+    ("tensors", "name", "style"),
+    [
+        (lambda: with_statistics(60), "resnet50.pth", "caffe"),
+        (folded_caffe_resnet, "resnet50.pth", "caffe"),
+        (lambda: with_statistics(1), "better_than_caffe.pth", "torchvision"),
+    ],
+)
+def test_the_statistics_decide_the_style_and_not_the_path(convert, tmp_path, tensors, name, style):
+    assert convert(tensors(), name=name).succeeded().err == ""
+    assert store.read_network(tmp_path / "out").spec.style == style
+
+
+def test_caffes_vgg_is_known_by_its_first_biases():
+    published = [0.7343, 0.0934, 0.0678, 0.8863, 0.2599, 0.6643, -0.0158, 0.3249, 0.686, 0.0625]
+    biases = np.resize(np.float16(published), 64)
+    assert VGG16.style_by_values({"conv1_1.bias": biases}).name == "caffe"
+    assert VGG16.style_by_values({"conv1_1.bias": biases[::-1]}) is None
+
+
+@pytest.mark.parametrize(
+    ("tensors", "name"),
+    [
+        (lambda: prefixed("Scale.", with_statistics(1)), "weights.pth"),
+        (imagenet_resnet, "resnet50-caffe.pth"),
+        (torchvision_vgg, "vgg16_from_Caffe.pth"),
+    ],
+)
+def test_a_style_in_doubt_is_asked_for(convert, tmp_path, tensors, name):
+    convert(tensors(), name=name).failed_with("--style caffe", "--style torchvision")
+    convert(tensors(), "--style=caffe", name=name).succeeded()
+    assert store.read_network(tmp_path / "out").spec.style == "caffe"
+
+
+def test_another_programs_deeplab_head_must_be_given_its_rates(convert, tmp_path):
+    tensors = trained(DEEPLAB)
+    convert(tensors).failed_with("--aspp-rates 6,12 for", "--aspp-rates 6,12,18,24")
+    with pytest.raises(cosda_jax.CosdaError, match=r"--config\.model\.aspp_rates"):
+        start(tmp_path / "weights.pth")
+    for unkept in ({"head": "fine"}, {"new_head": True}):
+        start(tmp_path / "weights.pth", **unkept)
+    # Branches of zeros add nothing, so both readings are the same.
+    convert(trained(dataclasses.replace(DEEPLAB, aspp_rates=(6, 12)))).succeeded()
+
+
+@pytest.mark.parametrize("wrapper", ["_orig_mod", "module", "_checkpoint_wrapped_module._orig_mod"])
+def test_parts_that_were_wrapped_one_by_one(convert, tmp_path, wrapper):
+    tensors = {re.sub(r"^layer\d", rf"\g<0>.{wrapper}", n): t for n, t in imagenet_resnet().items()}
+    convert(tensors).succeeded()
+    assert_holds(tmp_path / "out", DEEPLAB, head=False)
 
 
 def test_another_class_count_gets_a_new_head(convert, tmp_path):
@@ -192,7 +242,9 @@ def test_init_brings_its_style_and_rates_or_says_why_not(convert, tmp_path):
     spec, arrays = start(tmp_path / "out")
     assert (spec.style, spec.aspp_rates) == ("caffe", (6, 12))
     np.testing.assert_equal(arrays, store.read_network(tmp_path / "out").network_arrays)
-    np.testing.assert_equal(start(tmp_path / "weights.pth")[1], random_arrays(DEEPLAB))
+    np.testing.assert_equal(
+        start(tmp_path / "weights.pth", aspp_rates="6,12,18,24")[1], random_arrays(DEEPLAB)
+    )
     assert start(tmp_path / "out", Classes(("a", "b")))[1]["head.conv2d_list.0.bias"].shape == (2,)
     for key, value in {
         "style": "torchvision",
@@ -275,6 +327,7 @@ def test_a_coco_file_names_a_head_with_or_without_a_background(cosda, tmp_path, 
     safetensors.numpy.save_file(trained(spec), tmp_path / "file")
     categories = '[{"id": 1, "name": "a"}, {"id": 2, "name": "b"}]'
     (coco := tmp_path / "coco.json").write_text(f'{{"images": [], "categories": {categories}}}')
-    cosda("convert", tmp_path / "file", "--out", tmp_path / "out", "--classes", coco).succeeded()
+    flags = "--out", tmp_path / "out", "--classes", coco, ALL_RATES
+    cosda("convert", tmp_path / "file", *flags).succeeded()
     checkpoint = store.read_network(tmp_path / "out")
     assert (checkpoint.spec.classes.names, checkpoint.trained_head) == (names, True)

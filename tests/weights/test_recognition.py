@@ -17,13 +17,16 @@ from cosda_jax.models.spec import NetworkSpec
 from cosda_jax.run.start import network_spec, starting_backbone, starting_network
 from cosda_jax.weights import store
 from cosda_jax.weights.convert import convert
-from tests.helpers import random_arrays, torch_named
+from tests.helpers import assert_close_to_peak, backbone_maps, noise, random_arrays, torch_named
+from tests.models.test_library_backbones import shaken
+from tests.models.test_reference_backbones import as_torch
 from tests.weights.published import RESNET, TIMM_CONFIG, backbone_tensors, write_model
 
 VIT = NetworkSpec("dinov2", "vfm", "meta", blocks=(2,), width=16, position_grid=3)
 VGG = NetworkSpec("vgg16", "fcn", "caffe", width=2)
 LITE = NetworkSpec("lite0", "aspp", "tensorflow")
 ONE = np.ones(1, "f4")
+ALL_RATES = "--aspp-rates=6,12,18,24"
 
 
 @pytest.fixture
@@ -145,7 +148,7 @@ def test_a_damaged_config_stops_and_another_programs_does_not(command, tmp_path)
         command(config.parent).failed_with("Cannot read", config)
     for text in ("// notes\n{}", '{"model_type": "mine"}', '{"architecture": "unet"}'):
         config.write_text(text)
-        assert "no sign of Caffe" in command(config.parent).succeeded().out
+        assert "its tensors show no other" in command(config.parent).succeeded().out
 
 
 def test_a_detectors_config_names_its_backbone(command, tmp_path):
@@ -155,18 +158,51 @@ def test_a_detectors_config_names_its_backbone(command, tmp_path):
     folder = write_model(
         tmp_path / "a", tensors | {"box.bias": ONE}, outer | {"backbone_config": inner}
     )
-    assert "Dropped: 1 tensors (box.bias)" in command(folder).succeeded().out
+    assert "Dropped: 1 tensors of box\n" in command(folder).succeeded().out
     folder = write_model(tmp_path / "b", tensors, outer | {"backbone": "resnetblur50"})
     command(folder).failed_with("another architecture", "resnetblur50")
 
 
-def test_another_normalisation_is_pointed_out(command, tmp_path):
-    halves = [0.5] * 3
-    config = TIMM_CONFIG | {"pretrained_cfg": {"mean": halves}}
-    assert f"mean {halves}" in command(write_model(tmp_path / "a", config=config)).succeeded().err
-    hugging_face("ResNet").save_pretrained(tmp_path / "b")
-    (tmp_path / "b/preprocessor_config.json").write_text(json.dumps({"image_std": halves}))
-    assert f"deviation {halves}" in command(tmp_path / "b").succeeded().err
+@pytest.mark.parametrize(
+    ("kind", "inputs", "mean", "deviation"),
+    [
+        ("ResNet", {"image_mean": [0.2, 0.5, 0.7], "image_std": 0.4}, [0.2, 0.5, 0.7], 0.4),
+        ("Dinov2", {"do_normalize": False, "image_mean": [0.5] * 3}, 0, 1),
+    ],
+)
+@torch.no_grad()
+def test_a_configs_own_normalisation_is_used(command, tmp_path, kind, inputs, mean, deviation):
+    model, images = shaken(hugging_face(kind)), noise(1, 28, 28, 3)
+    model.save_pretrained(tmp_path / "model")
+    (tmp_path / "model/preprocessor_config.json").write_text(json.dumps(inputs))
+    command(tmp_path / "model").succeeded()
+    checkpoint = store.read_network(tmp_path / "out")
+    theirs = model(as_torch((images / 255 - mean) / deviation), output_hidden_states=True)
+    if kind == "ResNet":
+        ours, expected = backbone_maps(checkpoint, images)[4], theirs.hidden_states[1].movedim(1, 3)
+    else:
+        ours, expected = backbone_maps(checkpoint, images)[14].reshape(1, 4, -1), theirs[0][:, 1:]
+    assert_close_to_peak(ours, expected.numpy())
+
+
+def test_a_run_keeps_the_normalisation_of_its_weights(tmp_path):
+    config = TIMM_CONFIG | {"pretrained_cfg": {"mean": [0.5] * 3, "std": [0.25] * 3}}
+    init = {"init": write_model(tmp_path / "a", config=config), "model.blocks": "1,1,1,1"}
+    spec, _ = start("gta5_deeplab", tmp_path, init | {"model.width": 2})
+    assert spec.normalization == ((0.5,) * 3, (0.25,) * 3)
+
+
+@pytest.mark.parametrize("inputs", [{"std": [0, 0, 0]}, {"mean": [0.5, 0.5]}, {"mean": "abc"}])
+def test_a_normalisation_that_cannot_be_followed_is_refused(command, tmp_path, inputs):
+    folder = write_model(tmp_path / "a", config=TIMM_CONFIG | {"pretrained_cfg": inputs})
+    command(folder).failed_with("config.json", "the input")
+
+
+def test_a_dinov2s_names_decide_its_style_and_not_its_path(tmp_path):
+    metas = vit_tensors()
+    timms = {name: tensor for name, tensor in metas.items() if name != "mask_token"}
+    for folder, tensors, style in (("timm", metas, "meta"), ("meta", timms, "timm")):
+        assert convert(write_model(tmp_path / folder, tensors, None)).checkpoint.spec.style == style
 
 
 @pytest.mark.parametrize(
@@ -225,7 +261,8 @@ def test_a_classifier_takes_one_line_and_counters_none(command, tmp_path):
 def test_unknown_layers_beside_the_backbone_get_a_warning(command, tmp_path, name, has_head):
     tensors = torch_named(RESNET, random_arrays(RESNET)) if has_head else backbone_tensors()
     folder = write_model(tmp_path / "model", tensors | {name: ONE})
-    assert f"also holds {name}. " in command(folder).succeeded().err
+    result = command(folder, ALL_RATES).succeeded()
+    assert f"also holds {name.partition('.')[0]}. " in result.err
 
 
 @pytest.mark.parametrize("spec", [RESNET, dataclasses.replace(RESNET, head="fine"), VGG, VIT])
@@ -233,7 +270,7 @@ def test_unknown_layers_beside_the_backbone_get_a_warning(command, tmp_path, nam
 def test_a_known_head_is_no_unknown_layer(command, streets, tmp_path, spec, is_replaced):
     folder = write_model(tmp_path / "model", torch_named(spec, random_arrays(spec)), None)
     flags = ["--classes", streets / "classes.txt"] * is_replaced
-    assert "also holds" not in command(folder, *flags).succeeded().err
+    assert "also holds" not in command(folder, ALL_RATES, *flags).succeeded().err
 
 
 def test_a_half_precision_copy_shares_the_config(command, tmp_path):
@@ -249,10 +286,10 @@ def test_a_wrapper_that_names_no_backbone_is_judged_by_its_tensors(command, tmp_
     assert (tmp_path / "out").exists()
 
 
-def test_statistics_that_belie_the_config_get_a_warning(command, tmp_path):
+def test_statistics_that_belie_the_config_are_refused(command, tmp_path):
     tensors = backbone_tensors()
     tensors["bn1.running_var"] *= 1e7
-    assert "look like the caffe style" in command(write_model(tmp_path / "a", tensors)).err
+    command(write_model(tmp_path / "a", tensors)).failed_with("--style caffe", "config.json says")
 
 
 def test_an_option_that_is_not_a_number_is_no_fault(command, tmp_path):
@@ -275,7 +312,7 @@ def test_the_set_that_was_taken_is_named(command, tmp_path, others):
         "prefixed": (first | {f"ema_{n}": t for n, t in second.items()}, "not ema_network.encoder"),
     }[others]
     torch.save(stored | {"rng": {"cpu": torch.ones(1)}}, tmp_path / "file")
-    assert f"{said}. " in command(tmp_path / "file").succeeded().err
+    assert f"{said}. " in command(tmp_path / "file", ALL_RATES).succeeded().err
     np.testing.assert_equal(
         store.read_network(tmp_path / "out").network_arrays, random_arrays(spec)
     )
@@ -288,6 +325,11 @@ def test_the_shared_cases(command, shared, tmp_path):
     assert expected["mentions"] in command(ema / "weights.pth").succeeded().err
     kernel = store.read_network(tmp_path / "out").network_arrays["backbone.conv1.weight"]
     assert kernel.flat[0] == expected["first_of_conv1"]["model"]
+
+
+def test_the_shared_file_of_compiled_stages(command, shared):
+    result = command(shared / "misreads/compiled-submodules/weights.pth").succeeded()
+    assert "Loaded: 100 tensors" in result.out
 
 
 def test_flags_of_convert_that_have_no_effect(command, tmp_path):

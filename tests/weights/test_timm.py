@@ -61,9 +61,10 @@ def test_default_starts_from_timms_efficientnet_lite(saved, cosda, streets, tmp_
 def test_efficientnet_lite_without_its_config_is_in_doubt(saved, cosda, tmp_path):
     _, folder = saved("tf_efficientnet_lite0")
     (folder / "config.json").unlink()
-    assert (
-        "Taken as timm's tf_" in cosda("convert", folder, "--out", tmp_path / "a").succeeded().err
-    )
+    cosda("convert", folder, "--out", tmp_path / "a").failed_with("keep its config.json beside it")
+    cosda(
+        "convert", folder.rename(tmp_path / "tf_efficientnet_lite0"), "--out", tmp_path / "a"
+    ).succeeded()
 
 
 @pytest.mark.parametrize(

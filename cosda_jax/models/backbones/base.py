@@ -23,11 +23,10 @@ Cells = Literal["aligned", "centred", "padded"]
 
 
 class Style(NamedTuple):
-    """The style chosen for a file of weights, with the reason to show the user."""
+    """The style that a file of weights shows, with the reason to show the user."""
 
     name: str
     reason: str
-    caveat: str = ""  # a warning about what the file cannot show
 
 
 class Backbone(nnx.Module):
@@ -142,17 +141,17 @@ class Backbone(nnx.Module):
         return spec
 
     @classmethod
-    def guess_style(cls, path: Path, prefix: str, names: Sequence[str]) -> Style:
-        """Guess the style of a file that has no config.json, from its path and tensor names.
+    def style_by_names(cls, path: Path, prefix: str, names: Sequence[str]) -> Style | None:
+        """Return the style that the tensors' names show, if any, where there is no config.json.
 
         Raises ValueError if the path names a similar architecture that we do not implement.
         """
-        return Style(cls.styles[0], f"{cls.title} has no other")
+        return None
 
     @classmethod
-    def style_of_weights(cls, spec: NetworkSpec, tensors: Tensors) -> str:
-        """Return the style that the tensors' values suggest, or else `spec.style`."""
-        return spec.style
+    def style_by_values(cls, tensors: Tensors) -> Style | None:
+        """Return the style that the tensors' values show, if any."""
+        return None
 
     @classmethod
     def export_remarks(cls, spec: NetworkSpec) -> list[str]:

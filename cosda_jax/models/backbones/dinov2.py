@@ -120,6 +120,7 @@ class DINOv2(Backbone):
 
     def __init__(self, spec: NetworkSpec, *, dilated: bool) -> None:
         width, self.style, self.grid = spec.width, spec.style, spec.position_grid
+        self.normalization = spec.normalization
         self.patch_embed = PatchEmbedding(width)
         self.cls_token = declare(nnx.Param, (1, 1, width), std=0.02)
         self.mask_token = declare(nnx.Param, (1, width))
@@ -138,7 +139,8 @@ class DINOv2(Backbone):
         return jnp.concatenate(self._tokens_after(depths, images, mode), -1)
 
     def _tokens_after(self, depths: tuple[int, ...], images: Array, mode: Mode) -> list[Array]:
-        patches = self.patch_embed(normalize(images, "torchvision").astype(mode.dtype))
+        pixels = normalize(images, "torchvision", self.normalization)
+        patches = self.patch_embed(pixels.astype(mode.dtype))
         n, rows, columns, width = patches.shape
         if mode.mask_share and mode.dropout_key is not None:
             masked = jax.random.bernoulli(mode.dropout_key, mode.mask_share, (n, rows, columns, 1))
@@ -241,12 +243,12 @@ class DINOv2(Backbone):
         return replace(spec, blocks=(depth_from(depth),))
 
     @classmethod
-    def guess_style(cls, path: Path, prefix: str, names: Sequence[str]) -> Style:
+    def style_by_names(cls, path: Path, prefix: str, names: Sequence[str]) -> Style | None:
         if "embeddings.cls_token" in names:
             return Style("huggingface", "it has Hugging Face's names")
-        if "mask_token" not in names and re.search("timm|lvd142m", str(path.absolute())):
-            return Style("timm", "its path says so")
-        return Style("meta", "it has Meta's names, and no sign of timm")
+        if "mask_token" in names:
+            return Style("meta", "it has Meta's names")
+        return Style("timm", "it has timm's names, which are Meta's without the mask token")
 
     @classmethod
     def export_remarks(cls, spec: NetworkSpec) -> list[str]:

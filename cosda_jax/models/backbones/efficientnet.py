@@ -9,7 +9,7 @@ from flax import nnx
 from jax import Array
 
 from cosda_jax.models.backbones.base import Backbone, Maps, Style, given_name
-from cosda_jax.models.layers import BatchNorm, Conv, run_block
+from cosda_jax.models.layers import BatchNorm, Conv, normalize, run_block
 from cosda_jax.models.spec import Mode, NetworkSpec
 
 _EPSILON = 1e-3
@@ -65,7 +65,7 @@ class EfficientNetLite(Backbone):
     published_normalization: ClassVar = (0.5, 0.5, 0.5), (0.5, 0.5, 0.5)
 
     def __init__(self, spec: NetworkSpec, *, dilated: bool) -> None:
-        channels = 32
+        channels, self.normalization = 32, spec.normalization
         self.conv_stem = Conv(3, channels, 3, stride=2, padding="SAME")
         self.bn0 = BatchNorm(channels, _EPSILON)
         self.blocks = nnx.List[InvertedBottleneck]()
@@ -76,7 +76,7 @@ class EfficientNetLite(Backbone):
         self.channels = {stride: stage[-1] for stride, stage in zip(_STRIDES, _STAGES, strict=True)}
 
     def __call__(self, images: Array, mode: Mode) -> Maps:
-        x = ((images.astype("float32") - 127) / 128).astype(mode.dtype)
+        x = normalize(images, "tensorflow", self.normalization).astype(mode.dtype)
         x, maps = nnx.relu6(self.bn0(self.conv_stem(x), mode)), {}
         for index, blocks in enumerate(self._blocks_by_stage()):
             for block in blocks:
@@ -109,16 +109,14 @@ class EfficientNetLite(Backbone):
         return re.sub(r"^bn1\.", "_bn0.", re.sub(r"^conv_stem\.", "_conv_stem.", name))
 
     @classmethod
-    def guess_style(cls, path: Path, prefix: str, names: Sequence[str]) -> Style:
-        style = super().guess_style(path, prefix, names)
-        if "conv_stem.weight" not in names or "tf_efficientnet_lite0" in given_name(path):
-            return style
-        if re.search(r"efficientnet_lite0[._]ra", given_name(path)):
-            raise ValueError("timm's own efficientnet_lite0 by its name, which pads otherwise")
-        return style._replace(
-            caveat="Taken as timm's tf_efficientnet_lite0. Its efficientnet_lite0 has the same "
-            "tensors, but would load wrongly. Keep its config.json beside it, which tells."
-        )
+    def style_by_names(cls, path: Path, prefix: str, names: Sequence[str]) -> Style | None:
+        if "conv_stem.weight" in names and "tf_efficientnet_lite0" not in given_name(path):
+            raise ValueError(
+                "timm's efficientnet_lite0, for all we can tell, which pads otherwise than its "
+                "tf_efficientnet_lite0. If it is that one, keep its config.json beside it, or put "
+                "tf_efficientnet_lite0 in the file's name"
+            )
+        return None
 
     def _blocks_by_stage(self) -> list[list[nnx.Module]]:
         blocks = iter(self.blocks)

@@ -108,7 +108,7 @@ class ResNet(Backbone):
     block: ClassVar[Any] = Bottleneck
 
     def __init__(self, spec: NetworkSpec, *, dilated: bool) -> None:
-        self.style, inputs = spec.style, spec.width
+        self.style, self.normalization, inputs = spec.style, spec.normalization, spec.width
         self.conv1 = Conv(3, inputs, 7, stride=2)
         self.bn1 = BatchNorm(inputs)
         self.strides = (4, 8, 8, 8) if dilated else (4, 8, 16, 32)
@@ -126,7 +126,8 @@ class ResNet(Backbone):
         self.layer1, self.layer2, self.layer3, self.layer4 = layers
 
     def __call__(self, images: Array, mode: Mode) -> Maps:
-        x = self.bn1(self.conv1(normalize(images, self.style).astype(mode.dtype)), mode)
+        x = normalize(images, self.style, self.normalization).astype(mode.dtype)
+        x = self.bn1(self.conv1(x), mode)
         maps = {2: nnx.relu(x)}
         x = relu_and_pool(x, 3, padding=1, ceil=self.style == "caffe")
         for index, blocks in enumerate(self.by_stage()[1:]):
@@ -197,19 +198,29 @@ class ResNet(Backbone):
         return replace(spec, blocks=blocks)
 
     @classmethod
-    def guess_style(cls, path: Path, prefix: str, names: Sequence[str]) -> Style:
+    def style_by_names(cls, path: Path, prefix: str, names: Sequence[str]) -> Style | None:
         if re.search(r"resnet(aa|blur)\d", given_name(path)):
             raise ValueError("an anti-aliased ResNet, by its name")
         if any(name.startswith(("layer5.", "layer6.")) for name in names):
             return caffe.BY_BDL_NAMES
-        return caffe.style_by_name(path, prefix)
+        if "Scale" in prefix:
+            return Style("caffe", f"the prefix {prefix!r} marks DeepLab's Caffe weights")
+        return None
 
     @classmethod
-    def style_of_weights(cls, spec: NetworkSpec, tensors: Tensors) -> str:
+    def style_by_values(cls, tensors: Tensors) -> Style | None:
         """The first running variance betrays the scale of the images that it was trained on."""
-        energy = np.square(tensors["conv1.weight"].astype(np.float32)).sum()
-        variance = tensors["bn1.running_var"].astype(np.float32).sum()
-        return "caffe" if variance > _CAFFE_INPUT_SCALE**2 * energy else "torchvision"
+        kernel, variance, gain = (
+            tensors[name].astype(np.float32)
+            for name in ("conv1.weight", "bn1.running_var", "bn1.weight")
+        )
+        # Variances near 1 were never measured, or were folded into the norm's scale.
+        is_measured = not np.allclose(variance, 1, atol=0.5)
+        energy = np.square(kernel).sum((1, 2, 3)) * (1 if is_measured else gain**2)
+        if variance.sum() > _CAFFE_INPUT_SCALE**2 * energy.sum():
+            return Style("caffe", "its first layer was trained on pixels of up to 255")
+        reason = "its first layer was trained on standardised pixels"
+        return Style("torchvision", reason) if is_measured else None
 
     @classmethod
     def export_remarks(cls, spec: NetworkSpec) -> list[str]:

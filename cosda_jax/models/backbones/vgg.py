@@ -6,6 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, ClassVar
 
+import numpy as np
 from flax import nnx
 from jax import Array
 
@@ -23,8 +24,9 @@ _ALIASES = {
     for place, index in enumerate(indices, 1)
 } | {"classifier.0": "fc6", "classifier.3": "fc7", "pre_logits.fc1": "fc6", "pre_logits.fc2": "fc7"}
 # The Caffe weights under torchvision's names, with a reshape before the classifier.
-_CAFFE_FILE = "vgg16-00b39a1b"
 _ALIASES |= {"classifier.1": "fc6", "classifier.4": "fc7"}
+# The first biases of conv1_1 in the model that VGG's authors published.
+_CAFFE_BIASES = (0.73, 0.09, 0.07, 0.89, 0.26, 0.66, -0.02, 0.32, 0.69, 0.06)
 
 
 class Stage(nnx.Module):
@@ -57,7 +59,7 @@ class VGG16(Backbone):
     has_statistics = False
 
     def __init__(self, spec: NetworkSpec, *, dilated: bool) -> None:
-        width, self.style = spec.width, spec.style
+        width, self.style, self.normalization = spec.width, spec.style, spec.normalization
         self.channels = {8: 4 * width, 16: 8 * width, 32: 64 * width}
         self.stages = nnx.List(
             [
@@ -73,7 +75,7 @@ class VGG16(Backbone):
 
     def __call__(self, images: Array, mode: Mode) -> Maps:
         """Return pool3, pool4, and fc7 before its dropout."""
-        x, pools = normalize(images, self.style).astype(mode.dtype), []
+        x, pools = normalize(images, self.style, self.normalization).astype(mode.dtype), []
         for stage in self.stages:
             x = run_block(stage, x, mode)
             pools.append(x)
@@ -124,12 +126,20 @@ class VGG16(Backbone):
         return replace(spec, width=width_of(tensors, "conv1_1.weight", spec.width))
 
     @classmethod
-    def guess_style(cls, path: Path, prefix: str, names: Sequence[str]) -> Style:
+    def style_by_names(cls, path: Path, prefix: str, names: Sequence[str]) -> Style | None:
         if "conv1_1.weight" in names:
             return caffe.BY_BDL_NAMES
-        if "classifier.1.weight" in names or _CAFFE_FILE in path.name:
-            return Style("caffe", f"it is the Caffe model known as {_CAFFE_FILE}")
-        return caffe.style_by_name(path, prefix)
+        if "classifier.1.weight" in names:
+            return Style("caffe", "it has the layer names of the Caffe model vgg16-00b39a1b")
+        return None
+
+    @classmethod
+    def style_by_values(cls, tensors: Tensors) -> Style | None:
+        """Without batch norm no statistic shows the style, but Caffe's all have one ancestor."""
+        biases = tensors["conv1_1.bias"][: len(_CAFFE_BIASES)].astype(np.float32)
+        if len(biases) == len(_CAFFE_BIASES) and np.allclose(biases, _CAFFE_BIASES, atol=0.1):
+            return Style("caffe", "its first layer is that of the original Caffe model")
+        return None
 
     @classmethod
     def export_remarks(cls, spec: NetworkSpec) -> list[str]:

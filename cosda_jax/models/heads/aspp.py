@@ -71,11 +71,15 @@ class ASPP(DilatedSum, Head):
         return {re.sub(r"^layer6\.", "layer5.", name): name for name in names}
 
     @classmethod
-    def caveat(cls, spec: NetworkSpec) -> str:
+    def question(cls, spec: NetworkSpec, tensors: Tensors) -> str:
+        last = (x for name, x in tensors.items() if re.match(r"layer5\.conv2d_list\.[23]\.", name))
+        if not any(tensor.any() for tensor in last):  # so both readings give the same sum
+            return ""
         return (
-            f"Adding all {len(spec.aspp_rates)} ASPP branches. AdaptSegNet, SIM and BDL before "
-            "July 2020 store four but use two, and the file cannot tell: for those pass "
-            "--aspp-rates 6,12 (when training, --config.model.aspp_rates=6,12)."
+            "its head stores four ASPP branches, and the file cannot tell how many were used. Pass "
+            "--aspp-rates 6,12 for AdaptSegNet, SIM and BDL before July 2020, which add two, or "
+            "--aspp-rates 6,12,18,24 for all four. When training, the flag is "
+            "--config.model.aspp_rates"
         )
 
     @classmethod

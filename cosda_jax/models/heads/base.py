@@ -68,8 +68,8 @@ class Head(nnx.Module):
         """Raise ValueError if the file's head computes something other than ours."""
 
     @classmethod
-    def caveat(cls, spec: NetworkSpec) -> str:
-        """Return a warning about what a file cannot tell about this head, if there is one."""
+    def question(cls, spec: NetworkSpec, tensors: Tensors) -> str:
+        """Return what only the user can tell about another program's trained head, if anything."""
         return ""
 
     @classmethod

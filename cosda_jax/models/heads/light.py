@@ -126,15 +126,6 @@ class ThinDecoder(LightDecoder):
         return f"thin.{name}"
 
 
-def with_class_order(head: dict[str, Any], order: list[Any]) -> dict[str, Any]:
-    """Returns a decoder's arrays with its classes in a new order, given by their old indices."""
-    return head | {
-        name: array.reshape(-1, len(order))[:, order].reshape(array.shape)
-        for name, array in head.items()
-        if name.startswith(("head.coarse.", "head.detail."))
-    }
-
-
 def _in_pairs(x: Array, patch: int) -> Array:
     """Pads to an even number of patches each way, which a stride of 4 divides."""
     missing = [(0, length % (2 * patch)) for length in x.shape[1:3]]

@@ -13,13 +13,12 @@ from cosda_jax.encoded.encoder import Encoder, encoding_dtype
 from cosda_jax.errors import CosdaError
 from cosda_jax.method.widths import class_widths
 from cosda_jax.models import networks
-from cosda_jax.models.heads.light import with_class_order
 from cosda_jax.models.spec import NetworkSpec
 from cosda_jax.recipes.auto.decoder_trainer import DecoderTrainer, new_decoder
 from cosda_jax.recipes.auto.support import DECODERS
 from cosda_jax.recipes.auto.training_pools import TrainingPools
 from cosda_jax.run.inputs import Inputs
-from cosda_jax.run.start import starting_backbone
+from cosda_jax.run.start import kept_network, starting_backbone
 from cosda_jax.run_folder import RunFolder
 from cosda_jax.settings import Settings
 from cosda_jax.weights import store
@@ -87,23 +86,17 @@ def _first_decoder(
     settings: Settings, spec: NetworkSpec, init: store.Checkpoint, pools: TrainingPools
 ) -> tuple[NetworkSpec, networks.Arrays]:
     """Keeps the decoder of `init` if its classes match. Otherwise draws one to suit the labels."""
-    likeness = init.spec.classes.likeness(spec.classes)
-    if init.trained_head and init.spec.head in DECODERS and likeness in ("same", "reordered"):
-        _log.info("Going on from the decoder of %s.", settings.init)
-        head = networks.head_part(init.network_arrays)
-        order = spec.classes.places_in(init.spec.classes)
-        return dataclasses.replace(spec, head=init.spec.head), with_class_order(head, order)
-    if not pools.source:
+    is_other = init.spec.classes.likeness(spec.classes) in ("renamed", "unlike")
+    if is_other and not pools.source:
         raise CosdaError(
             f"{settings.init} has other classes than {settings.data.classes}. Leave out --classes, "
             "or pass --source to learn them."
         )
-    if init.trained_head:
-        _log.warning(
-            "Only the backbone of %s is used, since its head is of another kind or has other "
-            "classes.",
-            settings.init,
-        )
+    if arrays := kept_network(settings, init, spec, DECODERS):
+        _log.info("Going on from the decoder of %s.", settings.init)
+        return dataclasses.replace(spec, head=init.spec.head), networks.head_part(arrays)
+    if not pools.source:
+        raise CosdaError("A new head needs source images. Pass --source, or unset model.new_head.")
     widths = class_widths((tile.label for tile in pools.source.of_round(0)), len(spec.classes))
     foreground = [w for c, w in enumerate(widths) if c != spec.classes.background and w > 0]
     if foreground and (width := np.median(foreground)) < _THIN:

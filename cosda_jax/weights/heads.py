@@ -1,4 +1,4 @@
-"""Matches a trained head to another list of its classes."""
+"""Matches a trained head to another list of its classes, or replaces it with a new one."""
 
 import dataclasses
 
@@ -9,6 +9,19 @@ from cosda_jax.errors import CosdaError
 from cosda_jax.models import networks
 from cosda_jax.models.networks import Arrays
 from cosda_jax.models.spec import NetworkSpec
+from cosda_jax.weights.store import Checkpoint
+
+
+def under_new_head(spec: NetworkSpec, old: Checkpoint, seed: int, where: str) -> Arrays:
+    """Returns the arrays of `spec`'s network: the backbone of `old`, and a newly drawn head."""
+    network, arrays = networks.Network(spec), old.network_arrays
+    names = networks.backbone_part(networks.arrays_of(network))
+    if names.keys() - arrays.keys():
+        raise CosdaError(
+            f"{where} lacks the backbone's last stage, which the {spec.head} head reads. "
+            f"Pass --config.model.head={old.spec.head}, or start from other weights."
+        )
+    return {name: arrays[name] for name in names} | networks.initial_arrays(network, seed, "head.")
 
 
 def in_class_order(spec: NetworkSpec, arrays: Arrays, classes: Classes) -> Arrays:
