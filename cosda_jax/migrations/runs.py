@@ -14,10 +14,10 @@ def config(stored: dict[str, Any]) -> dict[str, Any]:
         settings["auto"] = {key: value for key, value in auto.items() if key != "enabled"}
         if stored.get("recipe", "") in ("", "auto", "auto_gpu"):
             settings["recipe"] = "auto" if auto["enabled"] else "one_stage"
-        if auto["enabled"]:  # it stored the defaults of these, which it does not read
-            settings["model"] = {
-                k: v for k, v in stored.get("model", {}).items() if k not in _POOL_SCALES
-            }
+    model = stored.get("model", {})
+    is_fcn = model.get("network") == "fcn8s" or model.get("backbone") == "vgg16"
+    if "expects_init" in stored and not is_fcn:  # it has former defaults that it never read
+        settings["model"] = {key: value for key, value in model.items() if key not in _POOL_SCALES}
     if stored.get("init") == "imagenet":  # the Lite0 that was once installed with the package
         settings["init"] = "timm/tf_efficientnet_lite0.in1k"
     return settings

@@ -29,6 +29,7 @@ from cosda_jax.run.plan import DataPlan, label_counts, thumbnails
 from cosda_jax.run.sizes import View, choose_views, views_like
 from cosda_jax.run.start import network_spec
 from cosda_jax.run_folder import RunFolder
+from cosda_jax.scoring.image_scores import refuse_predictions_as_labels
 from cosda_jax.settings import DataSettings, Settings
 from cosda_jax.step.algorithm import uses_target
 from cosda_jax.weights import store
@@ -124,6 +125,8 @@ def open_inputs(
     was_checked = folder and began.classes and RunFolder(folder).config()["data"]["val"]
     if val and not (earlier or was_checked):
         refuse_overlap(source, val, "--source")
+    if val:
+        refuse_predictions_as_labels(val)
     if labelled and val:
         refuse_overlap(labelled, val)
 

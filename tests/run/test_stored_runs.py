@@ -87,3 +87,11 @@ def test_an_auto_gpu_run_is_an_auto_run(project):
     assert choose_settings("adapt", run.path, None, {}).recipe == "auto"
     with workdir.claimed(run.path, "cosda adapt --config auto"):
         assert run.record()["look"] == "matched"
+
+
+@pytest.mark.parametrize(("network", "scale"), [("deeplabv2", 0), ("fcn8s", 0.01)])
+def test_only_a_network_that_reads_the_stored_pool_scales_keeps_them(tmp_path, network, scale):
+    stored = json.loads((FIXTURES / "format1/run/config.json").read_text())
+    stored["model"]["network"] = network
+    (tmp_path / "config.json").write_text(json.dumps(stored))
+    assert cosda_jax.load_config(tmp_path / "config.json").model.pool4_scale == scale
