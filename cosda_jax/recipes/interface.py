@@ -2,7 +2,7 @@
 
 import os
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 from ml_collections import ConfigDict
 
@@ -11,7 +11,7 @@ from cosda_jax.config import FIELDS, load_config
 from cosda_jax.recipes.choice import choose_settings
 from cosda_jax.recipes.table import run_recipe
 
-Config = ConfigDict | str | os.PathLike[str] | None
+Config: TypeAlias = ConfigDict | str | os.PathLike[str] | None
 
 
 def train(config: Config, workdir: str | os.PathLike[str], **settings: Any) -> dict | None:

@@ -170,6 +170,7 @@ def _plan_of(
         thumbnails_of_the_source=thumbnails(source),
         thumbnails_of_the_target=thumbnails(target) if target else None,
         labels_of_the_source=None if source is target else label_counts(source),
+        labels_of_the_labelled_target=label_counts(labelled) if labelled else None,
     )
 
 

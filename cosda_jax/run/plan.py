@@ -49,13 +49,14 @@ class DataPlan:
     thumbnails_of_the_source: Sketches | None = None
     thumbnails_of_the_target: Sketches | None = None
     labels_of_the_source: Sketches | None = None
+    labels_of_the_labelled_target: Sketches | None = None
     last_steps_of_the_stages: tuple[int, ...] | None = None  # of the auto recipe
 
     @classmethod
     def of_run(cls, run: RunFolder) -> "DataPlan":
         """Loads the plan of a run under way. That of any other folder is undecided."""
         begun = (own for own in (run, run.stages[0]) if step_folders(own.path))
-        stored = next((own.record().get("data", {}) for own in begun), {})
+        stored: dict[str, Any] = next((own.record().get("data", {}) for own in begun), {})
         return cls(*(as_tuples(stored.get(key)) for key in cls()._by_key()))
 
     def as_json(self) -> dict[str, Any]:

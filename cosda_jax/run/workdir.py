@@ -97,7 +97,11 @@ def check_resumable(workdir: Path, settings: Settings, plan: DataPlan) -> None:
             f"--workdir {workdir}` alone resumes it. For the new settings choose another "
             f"--workdir, which can start from its weights with --init {trained.path}."
         )
-    if changes := began.changes_in(plan):
+    changes = began.changes_in(plan)
+    is_unrecorded = began.labelled_target_images and not began.labels_of_the_labelled_target
+    if is_unrecorded and before["data.val_classes"]:
+        changes.append("--labelled-target was read by --classes, and is now by --val-classes.")
+    if changes:
         lines = "".join(f"\n  {line}" for line in changes)
         raise CosdaError(
             f"The data of {workdir} now reads differently:{lines}\nRestore it to resume the run. "

@@ -9,6 +9,7 @@ import pytest
 import cosda_jax
 from cosda_jax.recipes.choice import choose_settings
 from cosda_jax.run import workdir
+from cosda_jax.run.plan import DataPlan
 from cosda_jax.run_folder import RunFolder
 from cosda_jax.weights import store
 from tests.helpers import ROOT, assert_close_to_peak, logged, noise, saved_steps
@@ -95,3 +96,14 @@ def test_only_a_network_that_reads_the_stored_pool_scales_keeps_them(tmp_path, n
     stored["model"]["network"] = network
     (tmp_path / "config.json").write_text(json.dumps(stored))
     assert cosda_jax.load_config(tmp_path / "config.json").model.pool4_scale == scale
+
+
+def test_a_labelled_target_that_was_read_by_other_classes_does_not_resume(project):
+    run = RunFolder(project / "auto")
+    config, record = (json.loads(own.read_text()) for own in (run.config_file, run.record_file))
+    config["data"]["val_classes"] = config["data"]["classes"]
+    run.config_file.write_text(json.dumps(config))
+    run.add_to_record({"data": record["data"] | {"labelled target images": 2}})
+    settings = choose_settings("adapt", run.path, None, {})
+    with pytest.raises(cosda_jax.CosdaError, match=r"now by --val-classes\.\n.* --init"):
+        workdir.check_resumable(run.path, settings, DataPlan.of_run(run))
