@@ -104,19 +104,11 @@ def _joined(loops: list[list[Point]]) -> tuple[np.ndarray, np.ndarray]:
 
 def _simplified(path: np.ndarray, joints: np.ndarray, tolerance: float) -> np.ndarray:
     """Drops points within `tolerance` of the path that remains (Douglas-Peucker), but no joint."""
-    keep, fixed = joints.copy(), np.flatnonzero(joints)
-    pending = list(itertools.pairwise(fixed))
-    while pending:
-        start, end = pending.pop()
-        if end - start < 2:
-            continue
-        offsets, chord = path[start + 1 : end] - path[start], path[end] - path[start]
-        along = (offsets @ chord / max(chord @ chord, 1)).clip(0, 1)
-        distances = np.hypot(*(offsets - along[:, None] * chord).T)
-        if distances.max() > tolerance + 1e-6:
-            farthest = start + 1 + distances.argmax()
-            keep[farthest] = True
-            pending += [(start, farthest), (farthest, end)]
-    corners = path[keep]
+    import shapely  # which only polygons need
+
+    ends = itertools.pairwise(np.flatnonzero(joints))
+    parts = [shapely.linestrings(path[start : end + 1]) for start, end in ends]
+    simple = shapely.simplify(parts, tolerance + 1e-6, preserve_topology=False)
+    corners = shapely.get_coordinates(simple).astype(int)
     moves = np.diff(corners, axis=0).any(1)
     return corners[:-1][moves] if moves.any() else corners[:1]
