@@ -129,6 +129,8 @@ def open_inputs(
         refuse_predictions_as_labels(val)
     if labelled and val:
         refuse_overlap(labelled, val)
+    if val:
+        refuse_predictions_as_labels(val)
 
     shapes = began.usual_sizes or (surveys[source].usual_size, surveys[target or source].usual_size)
     scales = began.scales or (0, 0)

@@ -1,6 +1,7 @@
 """Stored predictions are scored as they were meant, and never pass for labels."""
 
 import json
+import shutil
 from pathlib import Path
 
 import nibabel
@@ -11,7 +12,7 @@ from cosda_jax import stamps
 from cosda_jax.classes import CITYSCAPES
 from cosda_jax.outputs.containers import stamped
 from tests.data.forms.writers import save
-from tests.helpers import noise, save_map, save_picture
+from tests.helpers import noise, save_map, save_picture, train_arguments
 from tests.outputs.test_containers import coloured
 
 LABEL = (
@@ -154,3 +155,12 @@ def test_reported_padded_predictions_are_refused(cosda, shared, monkeypatch):
     monkeypatch.chdir(shared / "misreads/padded-or-cropped-masks")
     command = "evaluate", "--predictions=predictions", "--data=data", "--classes=classes.txt"
     cosda(*command).failed_with("128x128", "proportions")
+
+
+def test_a_run_is_not_validated_on_predictions(cosda, finished_run, own_streets, tmp_path):
+    shutil.rmtree(labels := own_streets / "val/labels")
+    images, run = own_streets / "val/images", ("--checkpoint", finished_run)
+    cosda("predict", *run, images, "--format=train-ids", "--out", labels).succeeded()
+    cosda("evaluate", *run, "--data", own_streets / "val").failed_with("unchanged predictions")
+    cosda(*train_arguments(own_streets, tmp_path / "run")).failed_with("unchanged predictions")
+    assert not list(tmp_path.glob("run/checkpoints/*"))
