@@ -64,6 +64,11 @@ class Answers:
         return {spot: own for spot, own in self.given.items() if spot not in self.checks}
 
     @property
+    def taken(self) -> set[Spot]:
+        """The spots not to ask. One that is set aside may still have a row in an old file."""
+        return {*self.asked, *self.given, *self.aside}
+
+    @property
     def told(self) -> list[tuple[Spot, int]]:
         """The teaching answers that name a class, sorted."""
         return sorted(item for item in self.teaching.items() if item[1] != IGNORE)

@@ -22,11 +22,10 @@ from cosda_jax import files
 from cosda_jax.answers.journal import Spot
 from cosda_jax.encoded.cache import digest
 from cosda_jax.errors import CosdaError
-from cosda_jax.inference.fetching import Prediction
 from cosda_jax.method.estimates import Population
 from cosda_jax.method.spots import weighted_order
 from cosda_jax.method.strata import Strata, stratify
-from cosda_jax.review.models import Model
+from cosda_jax.review.models import Model, predict
 from cosda_jax.review.reviewed_run import ReviewedRun
 from cosda_jax.review.target import Region
 
@@ -121,7 +120,9 @@ def _sample_pixels(run: ReviewedRun, regions: dict[Region, float], seed: int) ->
     target, rng, parts = run.target, np.random.default_rng(seed), []
     for number, region in enumerate(_with_progress(regions)):
         (left, top, _, _), (image, no_data) = region.box, target.view(region)
-        predictions = [_predict(model, image) for model in run.models.values()]
+        predictions = [
+            predict(model.segmenter, image, confidence=True) for model in run.models.values()
+        ]
         area, seen = math.prod(image.size), target.seen_size(image.size)
         picks = rng.choice(area, count := min(_PIXELS // len(regions), area), replace=False)
         y, x = np.divmod(picks if no_data is None else picks[~no_data.flat[picks]], image.width)
@@ -197,12 +198,6 @@ def read_frame(path: Path) -> Frame:
 
 def _with_progress(regions: Collection[Region]) -> Iterable[Region]:
     return tqdm(regions, "Predicting", leave=False, disable=None)
-
-
-def _predict(model: Model, image: Image.Image) -> Prediction:
-    requests = [(None, model.segmenter.request(image))]
-    ((_, prediction),) = model.segmenter.predict_all(requests, confidence=True)
-    return prediction
 
 
 def _doubt(confidence: np.ndarray, x: np.ndarray, y: np.ndarray, seen: Sequence[int]) -> np.ndarray:

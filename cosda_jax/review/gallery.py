@@ -6,9 +6,8 @@ import numpy as np
 from PIL import Image, ImageOps
 
 from cosda_jax.data.pictures.pixels import colorize, resize_label
-from cosda_jax.inference.segmenter import Segmenter
 from cosda_jax.method.consistency import agreement_counts, class_agreement
-from cosda_jax.review.models import Model
+from cosda_jax.review.models import Model, predict
 from cosda_jax.review.session import Session
 from cosda_jax.review.target import Box, Region, Target
 
@@ -34,11 +33,11 @@ class Ranking:
         """Averages the agreement of the classes that either prediction shows."""
         image, no_data = self._target.view(self._regions[len(self._agreement)])
         size = self._target.seen_size(image.size)
-        plain = _predict(self._model.segmenter, image, size)
-        mirrored = _predict(self._model.uncached_segmenter, ImageOps.mirror(image), size)[:, ::-1]
+        plain = predict(self._model.segmenter, image, size).classes
+        mirrored = predict(self._model.uncached_segmenter, ImageOps.mirror(image), size).classes
         has_data = ... if no_data is None else ~resize_label(no_data, size)
         counts = agreement_counts(
-            plain[has_data], mirrored[has_data], len(self._model.spec.classes)
+            plain[has_data], mirrored[:, ::-1][has_data], len(self._model.spec.classes)
         )
         shown = counts.sum(0) + counts.sum(1) > _SPECK_SHARE * counts.sum()
         self._agreement.append(class_agreement(counts)[shown].mean() if shown.sum() > 1 else 1)
@@ -66,7 +65,7 @@ def photo_file(target: Target, name: str, box: Box | None, side: int) -> tuple[b
 def overlay_file(target: Target, model: Model, region: Region, side: int) -> tuple[bytes, str]:
     """Encodes a prediction to lay over its region: tinted, outlined, and clear on background."""
     classes, (image, no_data) = model.spec.classes, target.view(region)
-    predicted = _predict(model.segmenter, image, size := _fitted(region.box, side))
+    predicted = predict(model.segmenter, image, size := _fitted(region.box, side)).classes
     padded = np.pad(predicted, 1, "edge")
     around = padded[:-2, 1:-1], padded[2:, 1:-1], padded[1:-1, :-2], padded[1:-1, 2:]
     opacity = np.where(np.not_equal(around, predicted).any(0), np.uint8(210), np.uint8(105))
@@ -76,11 +75,6 @@ def overlay_file(target: Target, model: Model, region: Region, side: int) -> tup
     picture = colorize(predicted, classes)
     picture.putalpha(Image.fromarray(opacity))
     return _encoded(picture, "PNG", compress_level=1)
-
-
-def _predict(segmenter: Segmenter, image: Image.Image, size: tuple[int, ...]) -> np.ndarray:
-    ((_, prediction),) = segmenter.predict_all([(None, segmenter.request(image, size[::-1]))])
-    return prediction.classes
 
 
 def _fitted(box: Box, side: int) -> tuple[int, int]:

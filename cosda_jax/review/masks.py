@@ -20,6 +20,7 @@ from cosda_jax.encoded.tiling import Tiling
 from cosda_jax.errors import CosdaError
 from cosda_jax.recipes.auto.labelled_target import RECORD_KEY, contents_of
 from cosda_jax.review.reviewed_run import ReviewedRun
+from cosda_jax.run.paths import found_again
 from cosda_jax.run_folder import RunFolder
 
 
@@ -40,9 +41,10 @@ def check_masks(run: ReviewedRun, address: str) -> Masks:
 
 def encode_masks(run: ReviewedRun, masks: Masks) -> list[Encoded]:
     """Returns a bounded sample of the labelled tiles."""
-    if not (root := Address.parse(masks.address).path).is_dir():
+    address = found_again(RunFolder(run.workdir), masks.address)
+    if not (root := Address.parse(address).path).is_dir():
         raise CosdaError(f"The masks are no longer in {root}. Give --labelled-target again.")
-    dataset, spec, encoder = _open(run, masks.address), run.adapted.spec, run.adapted.encoder
+    dataset, spec, encoder = _open(run, address), run.adapted.spec, run.adapted.encoder
     size = run.target.size(next(iter(run.target.sample_regions(8, 0)[0])).image)
     tiling = Tiling(dataset, size, spec.input_size, spec.scale)
     capacity = encoder.tiles_in(run.settings.auto.pool_tokens)
@@ -56,12 +58,12 @@ def having_masks(run: ReviewedRun, masks: Masks | None, images: Collection[str])
     own = _labelled_in_training(run)
     names = set(map(run.target.find, [*own, *(masks.images if masks else ())]))
     known = [*own.values(), *(masks.contents if masks else ())]
-    contents = {name: run.target.content(name) for name in images}
-    return {
-        name
-        for name, x in contents.items()
-        if name in names or (x and find_content(x, known) is not None)
-    }
+
+    def shows_one(name: str) -> bool:
+        content = run.target.content(name)
+        return content is not None and find_content(content, known) is not None
+
+    return {name for name in images if name in names or shows_one(name)}
 
 
 def _labelled_in_training(run: ReviewedRun) -> dict[str, str]:

@@ -4,9 +4,11 @@ import functools
 from pathlib import Path
 
 import jax
+from PIL import Image
 
 from cosda_jax.encoded.cache import Cache, digest
 from cosda_jax.encoded.encoder import DecodersSegmenter, Encoder
+from cosda_jax.inference.fetching import Prediction
 from cosda_jax.inference.segmenter import Segmenter
 from cosda_jax.models.heads.light import LightDecoder
 from cosda_jax.models.networks import backbone_part, head_part
@@ -42,3 +44,12 @@ class Model:
     def uncached_segmenter(self) -> Segmenter:
         """Predicts what is seen only once, whose tokens are not worth keeping."""
         return Segmenter(self.spec, self.arrays, jax.local_devices()[:1])
+
+
+def predict(
+    segmenter: Segmenter, image: Image.Image, size: tuple[int, ...] = (), confidence: bool = False
+) -> Prediction:
+    """Predicts one image at a width and height, or else at its own."""
+    requests = [(None, segmenter.request(image, size[::-1]))]
+    ((_, prediction),) = segmenter.predict_all(requests, confidence=confidence)
+    return prediction

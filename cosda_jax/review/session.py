@@ -51,10 +51,8 @@ class Session:
         if not (self._frame and path.exists() and self._frame[0] == path.stat().st_mtime_ns):
             with self._frame_lock:
                 if not path.exists():  # with another seed each time, or the old checks would return
-                    earlier = len({*answers.frames, *answers.checks.values()})
-                    frames.write_frame(
-                        path, frames.draw_frame(self.run, self.run.settings.seed + earlier)
-                    )
+                    seed = self.run.settings.seed + len({*answers.frames, *answers.checks.values()})
+                    frames.write_frame(path, frames.draw_frame(self.run, seed))
                 written, frame = path.stat().st_mtime_ns, frames.read_frame(path)
             self.journal.add_frame(frame.digest, [region.image for region in frame.regions])
             self._frame = written, frame.only(self.journal.read().frames[frame.digest])
@@ -77,7 +75,7 @@ class Session:
         with self.journal.held():
             answers = self.journal.read()
             free = np.ones(frame.places.shape[1], bool)
-            taken = frame.pixels_at([*answers.asked, *answers.given])
+            taken = frame.pixels_at(list(answers.taken))
             free[taken[taken >= 0]] = False
             counted = frame.pixels_at(self.checks(answers))
             pixels = next_spots(frame.population.strata, counted, free, count)
@@ -96,8 +94,7 @@ class Session:
         """Chooses the spots that would teach most, and records that they were asked."""
         self.require_teachable()
         answers = self.journal.read()
-        taken = {*answers.asked, *answers.given}
-        if spots := self.teacher.choose(self._lessons(answers), taken, count):
+        if spots := self.teacher.choose(self._lessons(answers), answers.taken, count):
             self.journal.ask_teaching(spots)
         return spots
 
@@ -153,10 +150,11 @@ class Session:
             notes.append("The taught model has yet to learn the latest answers.")
         paths = {name: model.path for name, model in models.items()}
         start = note.start if (note := taught.read_note(self.run)) else None
-        counts = list(checks.values()), len(answers.teaching)
-        return Scorecard(
-            self.classes, paths, *counts, estimates, start, notes, set(self.run.unfinished)
+        counts, unfinished = (
+            (list(checks.values()), len(answers.teaching)),
+            set(self.run.unfinished),
         )
+        return Scorecard(self.classes, paths, *counts, estimates, start, notes, unfinished)
 
     def require_teachable(self) -> None:
         if not self.can_teach:
@@ -169,9 +167,7 @@ class Session:
         """Lists the checks that were asked from the present frame."""
         frame = self.frame.digest
         images = self.journal.read().frames[frame]
-        return [
-            spot for spot, own in answers.checks.items() if own == frame and spot.image in images
-        ]
+        return [s for s, own in answers.checks.items() if own == frame and s.image in images]
 
     def notice(self) -> str:
         """Says which answers are set aside, if any are."""

@@ -41,6 +41,13 @@ def stored_settings(run: RunFolder) -> dict[str, Any]:
     return stored | {k: new for k, new in _moved(run, stored).items() if _is_gone(k, stored[k])}
 
 
+def found_again(run: RunFolder, address: str) -> str:
+    """Returns the address of another set in the run's project, which may have moved since."""
+    key = "data.labelled_target"
+    moved = _moved(run, flatten(from_stored(run.config())) | {key: address})
+    return moved.get(key, address) if _is_gone(key, address) else address
+
+
 def only_moved(run: RunFolder, key: str, now: Any) -> bool:
     """Tells whether the path `now` is what the run began with as `key`, in another place.
 

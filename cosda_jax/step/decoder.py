@@ -52,7 +52,7 @@ class Fitting(NamedTuple):
 
     def initial_state(self, spec: NetworkSpec, head: Arrays) -> TrainState:
         """Creates a state on the host. Its model is the decoder, and its teacher the average."""
-        zero, moments = np.zeros((), np.int32), _zeros(self.optimizer.init, _weights(spec, head))
+        zero, moments = _zeros(lambda: (jnp.int32(0), self.optimizer.init(_weights(spec, head))))
         return jax.tree.map(np.array, TrainState(zero, zero, zero, head, moments, {}, {}, {}, head))
 
 
@@ -176,6 +176,6 @@ def _weights(spec: NetworkSpec, model: Arrays) -> Arrays:
     return {name: array for name, array in model.items() if name in trained}
 
 
-def _zeros(create: Callable, *arguments: Any) -> Any:
+def _zeros(create: Callable[[], Any]) -> Any:
     """Returns zeros in the shapes that `create` would give, without running it on a device."""
-    return jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), jax.eval_shape(create, *arguments))
+    return jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), jax.eval_shape(create))

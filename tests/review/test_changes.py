@@ -140,3 +140,16 @@ def test_images_with_masks_stay_out_of_the_estimates_after_their_folder_has_move
     review("--learn").failed_with("put the folder back")
     (tmp_path / "moved").rename(tmp_path / "few")
     assert review.results()["answers"] == result["answers"]
+
+
+def test_masks_move_with_their_project(cosda, auto_run, streets, labelled_target, tmp_path):
+    old, new = tmp_path / "old", tmp_path / "new"
+    retarget(
+        shutil.copytree(auto_run, old / "run"), shutil.copytree(streets / "target", old / "target")
+    )
+    for part in ("images", "labels"):
+        save_picture(old / f"few/{part}/mine.png", Image.open(labelled_target / part / "0002.png"))
+    Review(cosda, old / "run")("--labelled-target", old / "few").succeeded()
+    review = Review(cosda, old.rename(new) / "run")
+    out = review("--answers", write_rows(new / "own.csv", OWN)).succeeded().out
+    assert "taught by 2 answers and 1 masks" in out
