@@ -35,14 +35,14 @@ def stored(workdir):
 def test_the_whole_loop(review, cosda, workdir, truth, labelled_target, monkeypatch):
     monkeypatch.setattr(teacher, "STEPS", 80)
     before = stored(workdir)
-    checks = review.ask("check", 1000)
+    checks = review.ask("check", 1500)
     assert list(rows_of(checks)[0]) == ["image", "x", "y", "class"]
     checked = review.results("--answers", fill_in(checks, truth))
     assert list(checked["foreground_iou"]) == ["control", "adapted"]
     assert not (workdir / "taught").exists()
 
     result = review.results("--answers", fill_in(review.ask("teach", 100), truth))
-    assert result["answers"] == {"check": 1000, "cant_tell": 0, "teach": 100}
+    assert result["answers"] == {"check": 1500, "cant_tell": 0, "teach": 100}
     assert stored(workdir) == before and result["gain"] == checked["gain"]
     folders = {"control": workdir / "control", "adapted": workdir, "taught": workdir / "taught"}
     true = {name: true_miou(cosda, folder, labelled_target) for name, folder in folders.items()}
