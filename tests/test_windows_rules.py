@@ -169,8 +169,10 @@ def test_a_catalogue_finds_its_images(backslashes):
     pictures = [r"C:\set\day\a.png", r"C:\set\night\a.png", r"C:\set\b.png"]
     listed = ["day/a.png", r"night\a.png", "b.png"]
     entries = [catalogues.Entry(name, 4, 4, []) for name in listed]
-    catalogue = catalogues.Catalogue(r"C:\set\coco.json", entries, set(), False, None)
-    query = SimpleNamespace(place=backslashes, files=pictures, stand_in="", left_out=frozenset())
+    catalogue = catalogues.Catalogue(r"C:\set\coco.json", entries, set(), None)
+    query = SimpleNamespace(
+        place=backslashes, files=pictures, stand_in="", photos=[], left_out=frozenset()
+    )
     found, problems, notes = catalogues._by_image(query, [catalogue])
     assert [found[path][1].name for path in pictures] == listed
     assert not problems + notes

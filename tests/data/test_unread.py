@@ -125,3 +125,15 @@ def test_shared_misreads_of_predict(shared):
     assert all(name in warning for name in ("b.nrrd", "c.mha", "d.dcm", "IM0001", "f.img"))
     photos, warnings = photos_in(folder / "geotiff-alpha-and-msk/data")
     assert [read_photo(path).gaps[:16].sum() for path in photos] == [512] * 3 and not warnings
+
+
+def test_the_commands_name_what_they_pass_over(cosda, shared, finished_run, tmp_path, monkeypatch):
+    monkeypatch.chdir(shared / "misreads")
+    predict = "predict", "--checkpoint", finished_run, "--format", "values", "--out", tmp_path
+    assert "c.mha" in cosda(*predict, "nrrd-mha-among-nifti/mixed").succeeded().err
+    cosda(*predict, "cellpose-folder/gui").succeeded()
+    assert sorted(path.stem for path in tmp_path.glob("w*")) == ["w0", "w1"]
+    monkeypatch.chdir("padded-or-cropped-masks")
+    for predictions, data in (("predictions", "data"), ("perfect", "crop")):
+        scoring = "--predictions", predictions, "--data", data, "--classes", "classes.txt"
+        cosda("evaluate", *scoring).failed_with("has not the proportions")

@@ -8,6 +8,7 @@ import contextlib
 import functools
 import logging
 import os
+import tempfile
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
@@ -150,9 +151,18 @@ def _opened(path: str) -> Iterator[Any]:
         yield None
 
 
-def _reader(rasterio: Any, path: str) -> Any:
-    # Other drivers follow references inside the file, to other files or to addresses.
-    return rasterio.DatasetReader(os.path.abspath(path), driver=_DRIVERS)
+@contextlib.contextmanager
+def _reader(rasterio: Any, path: str) -> Iterator[Any]:
+    with contextlib.ExitStack() as stack:
+        path = os.path.abspath(path)
+        if path.encode(errors="ignore").decode() != path:  # GDAL needs a name in UTF-8
+            folder = stack.enter_context(tempfile.TemporaryDirectory())
+            stem = os.path.splitext(path)[0]
+            for each in (*sidecars_of(path), path):
+                os.symlink(each, link := os.path.join(folder, f"map{each[len(stem) :]}"))
+            path = link
+        # Other drivers follow references inside the file, to other files or to addresses.
+        yield stack.enter_context(rasterio.DatasetReader(path, driver=_DRIVERS))
 
 
 def _grid(source: Any, path: str) -> Grid | None:

@@ -21,7 +21,7 @@ def follow(query: Query) -> Query:
     """Narrow the query by the set's data.yaml, if it has one."""
     if not (found := _quietly_found(query)):
         return query
-    query = query.having_read(found.path)
+    query.described_by.append(found.path)
     query = _with_masks_dir(query, found.masks_dir) if found.masks_dir else query
     query = _with_split(query, found) if query.place.split else query
     if not (query.coding and found.declares_masks and query.label_pictures):
@@ -86,7 +86,7 @@ def _with_split(query: Query, found: DataYaml) -> Query:
         return query  # the folders' names say the same, and may show labels of other forms
     if by_names.has_pictures:
         note = f"By {found.path}, {split} is {some(folders, 3)}, and not the folder so named."
-        query = query.noting(Remark(note))
+        query.notes.append(Remark(note))
     names = [found.masks_dir] if found.masks_dir else ["labels", "masks"]
     beside = (_beside(folder, name, query.place.root) for folder in folders for name in names)
     return query.within(folders, tuple(filter(None, beside)))

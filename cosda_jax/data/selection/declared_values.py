@@ -18,7 +18,8 @@ def of_supervisely(query: Query) -> Query:
     above = os.path.join(os.path.dirname(os.path.abspath(query.place.root)), _SUPERVISELYS_FILE)
     path = (*paths, above)[0]
     if query.coding and os.path.isfile(path) and query.label_pictures:
-        return with_declared_values(query.having_read(path), read_classes(path), path)
+        query.described_by.append(path)
+        return with_declared_values(query, read_classes(path), path)
     return query
 
 
@@ -36,7 +37,8 @@ def with_declared_values(query: Query, declared: Classes, path: str) -> Query:
     differing = {value for value, index in values.items() if own.get(value, IGNORE) != index}
     if len(values) == len(theirs):
         text = f"Mask values are named by {path}, and matched with the classes by name."
-        query, ranges = query.noting(Remark(text)) if differing else query, classes.ranges[:0]
+        query.notes.extend([Remark(text)] if differing else [])
+        ranges = classes.ranges[:0]
     else:
         if not classes.values:  # plain names cannot have allowed for a mapping
             differing |= {v for v, i in declared.class_of_value.items() if i not in (v, IGNORE)}
@@ -49,5 +51,4 @@ def with_declared_values(query: Query, declared: Classes, path: str) -> Query:
         values, ranges = values | own, classes.ranges
     if values != own:
         classes = dataclasses.replace(classes, values=tuple(values.items()), ranges=ranges)
-    assert query.coding
     return dataclasses.replace(query, coding=query.coding._replace(classes=classes))

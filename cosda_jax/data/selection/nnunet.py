@@ -23,7 +23,7 @@ def follow(query: Query) -> Query:
     if not described:
         return query
     path, content = described
-    query = query.having_read(path)
+    query.described_by.append(path)
     if names := channels.channel_names(content):
         query = dataclasses.replace(query, is_ct=all(name.upper() == "CT" for name in names))
     if not (query.coding and query.label_pictures):
@@ -60,4 +60,5 @@ def _with_folders(query: Query) -> Query:
     ]
     wanted = f"labels{images.name[len('images') :]}"
     labels = [path for path in images.parent.iterdir() if path.name.lower() == wanted.lower()]
-    return query.noting(*notes).within((images,), (*labels, images.parent / wanted)[:1])
+    query.notes.extend(notes)
+    return query.within((images,), (*labels, images.parent / wanted)[:1])

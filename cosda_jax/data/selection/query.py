@@ -20,12 +20,13 @@ class Query:
     name: str  # as the user wrote it
     place: Place
     coding: Coding | None  # None if labels are not to be read
+    files: list[str]  # all that lie in the set, of any type and split
     stand_in: str = ""  # a folder that replaces the set's own images
     # The rest is set by `steps.select`.
-    described_by: tuple[str, ...] = ()  # the files that it read
+    described_by: list[str] = dataclasses.field(default_factory=list)  # the files that it read
+    notes: list[str] = dataclasses.field(default_factory=list)
     left_out: frozenset[str] = frozenset()  # images of other splits
     problems: tuple[str, ...] = ()
-    notes: tuple[str, ...] = ()
     # Where a file of the set, such as data.yaml, says that its images and labels are.
     image_folders: tuple[Path, ...] = ()
     label_folders: tuple[Path, ...] = ()
@@ -101,11 +102,6 @@ class Query:
             found = [p for p in paths if dirname(self.owners.of(p) or "/") == dirname(p)]
         return Pictures(found, dirname(found[0])) if found else None
 
-    @functools.cached_property
-    def files(self) -> list[str]:
-        """Return every file of the set, whatever its type and split."""
-        return folders.files_in(self.place.root)
-
     def documents(self, *suffixes: str) -> list[str]:
         """Return the files of the chosen split that end in one of `suffixes`."""
         return self.of_split([path for path in self.files if path.lower().endswith(suffixes)])
@@ -133,16 +129,6 @@ class Query:
     def of(self, split: str) -> "Query":
         """Return the query for another split of the set, or for all of it."""
         return dataclasses.replace(self, place=self.place._replace(split=split))
-
-    def noting(self, *notes: str) -> "Query":
-        """Return the query with more to tell the user."""
-        return dataclasses.replace(self, notes=(*self.notes, *notes))
-
-    def having_read(self, *paths: str) -> "Query":
-        """Return the query with more files that describe its set."""
-        return (
-            dataclasses.replace(self, described_by=(*self.described_by, *paths)) if paths else self
-        )
 
     @functools.cached_property
     def _pictures(self) -> Pictures | CosdaError:

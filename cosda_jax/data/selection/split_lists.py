@@ -22,7 +22,7 @@ def follow(query: Query) -> Query:
     """Narrow the query to the images that its split's list names, if it has one."""
     root, split, lists = query.place.root, query.place.split, lists_of(query)
     every = [path for paths in lists.values() for path in paths]
-    query = query.having_read(*every)
+    query.described_by.extend(every)
     if query.left_out or query.image_folders or (split and splits.within(query.files, root, split)):
         return query  # data.yaml or the folders have chosen
     if not split:  # VOC keeps other tasks' images in the same folder
@@ -35,7 +35,8 @@ def follow(query: Query) -> Query:
 
 def narrowed(query: Query, files: list[str]) -> Query:
     """Narrow the query from its split to the images that the lists at `files` name."""
-    whole = query.of("").having_read(*files)
+    whole = query.of("")
+    query.described_by.extend(files)
     if not whole.has_pictures:
         return query
     chosen, problems, mend = set[str](), [], "Add the image, or remove the line."

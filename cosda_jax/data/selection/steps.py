@@ -20,10 +20,11 @@ def select(query: Query, default_split: str) -> Query:
     if not query.place.split and len(present := _splits_of(query)) > 1:
         names, advice = some(present), f"write folder/{present[-1]}:{root}."
         if not default_split:
-            query = query.noting(splits.merged(present, root))
+            query.notes.append(splits.merged(present, root))
         elif default_split in present:
             text = f"Of the splits {names} in {root}, {default_split} is read."
-            query = query.of(default_split).noting(Remark(text))
+            query = query.of(default_split)
+            query.notes.append(Remark(text))
         else:
             raise CosdaError(
                 f"{root} has the splits {names}, and no {default_split}. To use one, {advice}"

@@ -15,7 +15,7 @@ from cosda_jax.data.forms.stacks import by_page_name
 from cosda_jax.data.labels.cautions import Remark, Unused
 from cosda_jax.data.labels.storage import INVALID, Coding, Storage, value_table
 from cosda_jax.data.listing import pairing
-from cosda_jax.data.listing.folders import pictures_in
+from cosda_jax.data.listing.folders import files_in, pictures_in
 from cosda_jax.data.listing.layouts import Place
 from cosda_jax.data.listing.names import stem_of
 from cosda_jax.data.listing.samples import Sample, Samples
@@ -70,7 +70,8 @@ def open_dataset(
         _check_classes(text, coding, classes)
 
     place = Place(root, split, kind.layout, kind.name)
-    query = select(Query(text, place, coding, images), default_split)
+    files = [] if kind.in_records else files_in(root)
+    query = select(Query(text, place, coding, files, images), default_split)
     found = table.recognise(kind, query)
     (samples, problems, notes), reader = found.listing, found.reader
     notes = [*query.notes, *notes, *([] if kind.in_records else leftovers.notes(query, found))]

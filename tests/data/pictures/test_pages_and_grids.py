@@ -1,5 +1,7 @@
 """Which pages of a TIFF are images, and where a picture lies, against GDAL."""
 
+import os
+
 import numpy as np
 import pytest
 import rasterio
@@ -74,6 +76,12 @@ def test_a_world_file_and_a_prj_place_a_picture(tmp_path, picture, world):
     path.with_suffix(".prj").write_text(rasterio.CRS.from_epsg(32633).to_wkt(version="WKT1_ESRI"))
     grid = grid_of(str(path))
     assert (grid.bounds, grid.crs.to_epsg()) == ((500_000, 4_099_877, 500_130, 4_100_000), 32633)
+
+
+def test_a_map_keeps_its_place_whatever_its_name(tmp_path):
+    for name in (os.fsdecode(b"caf\xe9.tif"), "a?b#c!d %20.tif"):
+        path = save_map(tmp_path / "a.tif", PHOTO).rename(tmp_path / name)
+        assert grid_of(str(path)).bounds == (500_000, 4_099_959, 500_065, 4_100_000)
 
 
 def test_control_points_place_an_output_but_are_no_grid(tmp_path):
