@@ -49,7 +49,11 @@ def test_every_shared_export(cosda, shared, tmp_path, monkeypatch):
     assert len(cases) >= 14
     for folder, case in cases.items():
         monkeypatch.chdir(folder)
-        cosda(*shlex.split(case["command"])[1:], "--json", tmp_path / folder.name).succeeded()
+        words = shlex.split(case["command"])[1:]
+        if folder.name == "predictions-in-stored-values":  # which fit both readings
+            cosda(*words).failed_with("--predictions-hold values")
+            words += ["--predictions-hold", "values"]
+        cosda(*words, "--json", tmp_path / folder.name).succeeded()
         found = json.loads((tmp_path / folder.name).read_text())
         found["iou"] = {name: iou for name, iou in found.get("iou", {}).items() if iou is not None}
         if "first_pixel_rgb" in case["expected"]:
