@@ -66,7 +66,7 @@ def read_data_yaml(path: str | Path) -> DataYaml | None:
     if isinstance(names, str) or not (names and are_names) or None in numbered:
         raise CosdaError(f"{path} has no list under `names`. Write it like names: [crop, weed].")
     if "nc" in keys and whole_number(str(content[keys["nc"]])[:20]) != len(numbered):
-        raise CosdaError(f"{path} has {len(numbered)} names, but another `nc`. Mend either.")
+        raise CosdaError(f"{path} has {len(numbered)} names, but another `nc`. Correct either.")
     names = {number: name.strip() for number, name in numbered.items() if number is not None}
     return DataYaml(str(path), names, {key: content[own] for key, own in keys.items()})
 

@@ -99,7 +99,7 @@ def _check(rows: Sequence[Row]) -> None:
     for first, last in sorted((row.value or 0, row.last) for row in rows if row.last is not None):
         if not end < first <= last:
             raise UnreadableError(
-                f"has the range {first}-{last}, which runs backwards or overlaps another. Mend it."
+                f"has the range {first}-{last}, which runs backwards or overlaps another. Fix it."
             )
         end = last
     colors = [row.color for row in rows if row.color or not row.is_void]

@@ -70,9 +70,13 @@ def _row(cells: list[str], name: int, value: int | None, colored: list[int]) -> 
     color_text = ",".join(cells[column] for column in colored).strip(",")
     color = parse_color(color_text)
     if value is not None and number is None:
-        raise UnreadableError(f"has no whole number as the value of {_shown(cells)}. Mend the row.")
+        raise UnreadableError(
+            f"has no whole number as the value of {_shown(cells)}. Correct the row."
+        )
     if color_text and color is None:
-        raise UnreadableError(f"has no colour (#rrggbb or R,G,B) in {_shown(cells)}. Mend the row.")
+        raise UnreadableError(
+            f"has no colour (#rrggbb or R,G,B) in {_shown(cells)}. Correct the row."
+        )
     return Row(cells[name], number, color, last)
 
 

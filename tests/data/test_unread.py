@@ -57,7 +57,7 @@ def test_training_and_predict_name_unread_images_but_do_not_warn_of_labels(tmp_p
     found = quick_check(opened(tmp_path, labels="unread"), BadFiles(skip=False))
     assert (len(photos), found.images, found.notes) == (2, 2, [warning])
     assert "0.nd2" in warning and "38 more" in warning and "z.svs" in warning
-    assert "a.json" not in warning and len(found.as_json()["unread"]) == 41
+    assert "a.json" not in warning and len(found.as_json()["unread"]) == 43
 
 
 def test_a_truncated_volume_is_one_problem_and_is_unpacked_once(tmp_path, monkeypatch):

@@ -79,6 +79,7 @@ class Survey:
         return [*lines, *dataset.remarks, *self.remarks]
 
     def as_json(self) -> dict[str, Any]:
+        notes = *self.notes, *self.dataset.remarks
         return {
             "images": self.images,
             "pixels": dict(zip(self.dataset.classes.names, self.counts.tolist(), strict=False)),
@@ -87,7 +88,7 @@ class Survey:
             "label_sizes": _named_sizes(self.label_sizes),
             "problems": self.problems,
             "notes": self.notes,
-            "unread": [p for note in self.notes if isinstance(note, Unused) for p in note.paths],
+            "unread": [path for note in notes if isinstance(note, Unused) for path in note.paths],
         }
 
     def __str__(self) -> str:

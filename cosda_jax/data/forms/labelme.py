@@ -40,7 +40,9 @@ def find(query: Query) -> Found | None:
     """Open a set that LabelMe files label. Returns None if it has none."""
     if not query.coding or not any(map(_may_be_labelme, paths := query.documents(".json"))):
         return None
-    legend, listing = Legend(query.coding), _paired(query, paths)
+    is_found = query.has_pictures or query.stand_in
+    photos = labelme_folders.other_pictures(query) if is_found else _photos_named(query, paths)
+    legend, listing = Legend(query.coding), _paired(query, paths, photos)
     drawer = Drawer(query, legend)
 
     def read(sample: Sample) -> Label:
@@ -55,7 +57,7 @@ def find(query: Query) -> Found | None:
 
     form = f"LabelMe shapes, with lines and points {_LINE_WIDTH} pixels wide"
     storage = legend.storage(form, "the later in the file wins")
-    return Found(listing, LabelReader(read, storage))
+    return Found(listing, LabelReader(read, storage), photos)
 
 
 def _may_be_labelme(path: str) -> bool:
@@ -66,10 +68,8 @@ def _image_path(content: dict[str, Any]) -> str:
     return (content.get("imagePath") or "").replace("\\", "/")
 
 
-def _paired(query: Query, paths: list[str]) -> Listing:
+def _paired(query: Query, paths: list[str], photos: list[str]) -> Listing:
     """Pair photos with JSON files by stem, or else by `imagePath` or the embedded image."""
-    is_found = query.has_pictures or query.stand_in
-    photos = labelme_folders.other_pictures(query) if is_found else _photos_named(query, paths)
     owners, labels, inside = Owners(photos), dict[str, list[str]](), []
     for path in paths:
         if image := owners.named_as(stem_of(path)):

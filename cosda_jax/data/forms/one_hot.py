@@ -45,9 +45,9 @@ def find(query: Query) -> Found | None:
             )
         blank = np.uint8(IGNORE if has_all else legend.blank)
         bands = (np.where(values[..., i], np.uint8(own), blank) for i, own in enumerate(classes))
-        drawn, _, _, lost, _ = joined(((path, Label(band)) for band in bands), int(blank))
-        label = placed(legend.finish(drawn), picture.turn, sample)
-        return label._replace(findings=[*lost, *label.findings])
+        whole = joined(((path, Label(band)) for band in bands), int(blank))
+        label = placed(legend.finish(whole.classes), picture.turn, sample)
+        return label._replace(findings=[*whole.findings, *label.findings])
 
     listing = pairing.pair(query.images(), labels.paths, labels.where, "label", train_ids=False)
     text = (

@@ -30,7 +30,7 @@ class Remark(str):
 
 
 class Unused(str):
-    """A warning that the files at `paths` were not read."""
+    """A note that the files at `paths` were not read."""
 
     paths: Sequence[str]
 

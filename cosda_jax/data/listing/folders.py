@@ -14,6 +14,7 @@ _PICTURES = (
     ".png", ".jpg", ".jpeg", ".bmp", ".gif", ".tif", ".tiff", ".webp", ".heic", ".avif", ".ppm",
     ".pgm", ".jp2", ".jfif", ".jpe", ".jif", *VOLUME_SUFFIXES,
 )  # fmt: skip
+_TEXTS = (".json", ".geojson", ".xml", ".yaml", ".yml", ".txt", ".lst", ".csv", ".tsv", ".md")
 _DEEPEST = 6
 _PROBED = 256
 _LITTER = ("__macosx", "thumbs.db", "desktop.ini")
@@ -74,6 +75,11 @@ def has_own_pictures(folder: Path) -> bool:
 def is_picture(path: str) -> bool:
     """Tell by its name whether a path is a visible picture file."""
     return path.lower().endswith(_PICTURES) and not _is_hidden(path.rpartition(os.sep)[2])
+
+
+def is_text(path: str) -> bool:
+    """Tell by its name whether a file holds text, and so no image."""
+    return path.lower().endswith(_TEXTS)
 
 
 def _is_hidden(name: str) -> bool:

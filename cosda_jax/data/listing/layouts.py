@@ -8,7 +8,14 @@ from pathlib import Path
 from typing import NamedTuple
 
 from cosda_jax.data.listing import splits
-from cosda_jax.data.listing.folders import has_own_pictures, pictures_in, subfolders, why_no_images
+from cosda_jax.data.listing.folders import (
+    files_in,
+    has_own_pictures,
+    is_text,
+    pictures_in,
+    subfolders,
+    why_no_images,
+)
 from cosda_jax.data.listing.names import without_by_products
 from cosda_jax.errors import CosdaError, some
 
@@ -117,8 +124,10 @@ def _loose_images(place: Place) -> list[str]:
     labels = tuple(f"{folder}{os.sep}" for folder in _matches(root, patterns, DEEPEST))
     inner = [folder for folder in subfolders(root) if splits.is_usual(folder.name)]
     paths = [path for path in _pictures([root], place) if not path.startswith(labels)]
-    is_clear = split or any(map(has_own_pictures, (root, *inner)))
-    return paths if is_clear or len(set(map(os.path.dirname, paths))) == 1 else []
+    if split or any(map(has_own_pictures, (root, *inner))):
+        return paths
+    others = (p for p in files_in(root) if not (is_text(p) or p.startswith(labels)))
+    return paths if len(set(map(os.path.dirname, others))) == 1 else []
 
 
 def _pictures(folders: list[Path], place: Place) -> list[str]:

@@ -12,11 +12,16 @@ from cosda_jax.data.pictures.formats import other_volume
 from cosda_jax.data.pictures.maps import sidecars_of
 from cosda_jax.errors import CosdaError, some
 
-_DOCUMENT = re.compile(r"(readme|licen[cs]e|copying|citation|changelog)([._-].*)?|.*\.md", re.I)
-_TEXTS = (".json", ".geojson", ".xml", ".yaml", ".yml", ".txt", ".lst", ".csv", ".tsv")
+_HARMLESS = re.compile(
+    r"(readme|licen[cs]e|copying|citation|changelog)([._-].*)?|.*\.(md|cache)", re.I
+)
 _MOST_NAMED = 24
 
 _log = logging.getLogger(__name__)
+
+
+class _Spare(Unused, Remark):
+    """A remark that files were not read, as was to be expected."""
 
 
 def notes_on(
@@ -31,19 +36,24 @@ def notes_on(
     known.update(*[sidecars_of(path) for path in known if os.path.dirname(path) in beside and path])
     expected, others = list[str](), list[str]()
     for path in (path for path in files if path not in known):
-        is_harmless = _DOCUMENT.fullmatch(os.path.basename(path)) or is_expected(path)
+        is_harmless = _HARMLESS.fullmatch(os.path.basename(path)) or is_expected(path)
         (expected if is_harmless else others).append(path)
-    notes: list[str] = [Remark(f"Not needed, and not read: {some(expected, 3)}.")] * bool(expected)
+    notes: list[str] = []
+    if expected:
+        notes.append(_Spare(f"Not needed, and not read: {_each_kind(expected, 4)}.", expected))
     if others:
-        advice = _advice(others) or "docs/data.md lists the images and labels that are."
-        notes.append(Unused(f"These files are not read: {_each_kind(others)}. {advice}", others))
+        volumes = filter(None, map(other_volume, others[:_MOST_NAMED]))
+        advice = next(volumes, "docs/data.md lists the formats that are.")
+        notes.append(
+            Unused(f"These files are not read: {_each_kind(others, _MOST_NAMED)}. {advice}", others)
+        )
     return notes
 
 
 def may_hold_labels(path: str, root: Path) -> bool:
     """Tell whether a file is of no interest where only images are wanted."""
     return (
-        path.lower().endswith(_TEXTS)
+        folders.is_text(path)
         or layouts.is_among_labels(path, root, layouts.INFORMAL)
         or names.is_beside_a_label(path)
     )
@@ -66,15 +76,11 @@ def photos_in(folder: Path) -> tuple[list[str], list[str]]:
     return photos, [note for note in notes if not isinstance(note, Remark)]
 
 
-def _each_kind(paths: list[str]) -> str:
+def _each_kind(paths: list[str], few: int) -> str:
     """List few files in full, and many by the first of each suffix."""
-    if len(paths) <= _MOST_NAMED:
+    if len(paths) <= few:
         return ", ".join(paths)
     kinds: dict[str, list[str]] = {}
     for path in paths:
         kinds.setdefault(os.path.splitext(path)[1].lower(), []).append(path)
     return some([some(alike, 2) for alike in kinds.values()], _MOST_NAMED)
-
-
-def _advice(paths: list[str]) -> str:
-    return next(filter(None, map(other_volume, paths[:_MOST_NAMED])), "")

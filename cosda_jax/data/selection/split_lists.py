@@ -62,7 +62,10 @@ def lists_of(query: Query) -> dict[str, list[str]]:
     for path in [path for path in paths if _VOC_LISTS in path] or paths:
         if path.lower().endswith(_SUFFIXES) and (name := _NAME.fullmatch(stem_of(path).lower())):
             split = splits.split_named(name[1])
-            is_split = split in (*splits.USUAL, splits.split_named(query.place.split))
+            is_split = _VOC_LISTS in path or split in (
+                *splits.USUAL,
+                splits.split_named(query.place.split),
+            )
             if is_split and not _OF_LABELS.search(name[1]):
                 lists.setdefault(split, []).append(path)
     return lists

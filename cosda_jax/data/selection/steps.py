@@ -29,14 +29,8 @@ def select(query: Query, default_split: str) -> Query:
             raise CosdaError(
                 f"{root} has the splits {names}, and no {default_split}. To use one, {advice}"
             )
-    for step in (
-        data_yaml.follow,
-        nnunet.follow,
-        split_lists.follow,
-        declared_values.of_supervisely,
-    ):
-        query = step(query)
-    return query
+    query = split_lists.follow(nnunet.follow(data_yaml.follow(query)))
+    return declared_values.of_supervisely(query)
 
 
 def _splits_of(query: Query) -> list[str]:
@@ -44,8 +38,9 @@ def _splits_of(query: Query) -> list[str]:
     root, files = query.place.root, query.files
     pictures = query.pictures.paths if query.has_pictures else list(filter(is_picture, files))
     found = {*splits.usual_among(pictures, root), *split_lists.lists_of(query)}
+    found |= data_yaml.splits_of(query)
     for path in files:
         words = splits.words_of(path, root) if path.lower().endswith(".json") else set()
         if words & set(splits.USUAL) - found and may_be_coco(path):
             found |= words
-    return [split for split in splits.USUAL if split in found | data_yaml.splits_of(query)]
+    return [split for split in splits.USUAL if split in found]

@@ -317,3 +317,20 @@ def test_suffixes_pair_each_image_with_its_own_label(bases, own, other):
     labels = [f"l/{base}{other}.png" for base in bases]
     found = pairing.pair(images, labels, "l", "label", train_ids=True)
     assert [s.label for s in found.samples] == [f"l/{base}{other}.png" for base in sorted(bases)]
+
+
+def test_a_lone_folder_of_pictures_holds_the_images_unless_other_files_may(tmp_path):
+    assert paired(str(tree(tmp_path, "pics/a.png", "+masks/a.png"))) == [
+        ("pics/a.png", "masks/a.png")
+    ]
+    (tmp_path / "scans").mkdir()
+    (tmp_path / "scans/a.czi").touch()
+    with pytest.raises(CosdaError, match="holds masks, pics, scans"):
+        paired(str(tmp_path))
+
+
+def test_a_list_of_pascal_voc_may_have_any_name(tmp_path):
+    tree(tmp_path, "JPEGImages/a.jpg", "JPEGImages/b.jpg", "+SegmentationClass/a.png")
+    (tmp_path / "ImageSets/Segmentation").mkdir(parents=True)
+    (tmp_path / "ImageSets/Segmentation/default.txt").write_text("a")
+    assert paired(str(tmp_path)) == [("JPEGImages/a.jpg", "SegmentationClass/a.png")]
