@@ -4,6 +4,7 @@ from typing import Any
 
 from cosda_jax.migrations.checkpoints import FIRST_BANDS, HIGH_BYTE
 
+FORMER_BACKBONE = "lite0"  # of `default`, and of no config now
 _POOL_SCALES = ("pool4_scale", "pool3_scale")
 
 

@@ -19,6 +19,7 @@ from cosda_jax.config import (
     with_overrides,
 )
 from cosda_jax.errors import CosdaError, did_you_mean
+from cosda_jax.migrations.runs import FORMER_BACKBONE
 from cosda_jax.models.table import network_spec
 from cosda_jax.recipes.table import RECIPES
 from cosda_jax.run import idle_settings, paths, start
@@ -101,7 +102,7 @@ def _is_config_of(
         network_spec(resolve(own).model, CITYSCAPES, ()).backbone
         for own in (asked, with_overrides(asked, stored))
     )
-    return before in (now, "lite0")  # which was `default`'s, and is no config's now
+    return before in (now, FORMER_BACKBONE)
 
 
 def _name_kept_values(kept: dict[str, Any]) -> None:

@@ -59,7 +59,7 @@ def test_any_size_in_and_an_exact_round_trip(tmp_path, pair):
 def test_only_a_backbones_own_file_and_the_table_name_it():
     names = "|".join([*table.BACKBONES, "deeplabv2", "fcn8s"])
     for path in (ROOT / "cosda_jax").rglob("*.py"):
-        if path.name not in ("table.py", "settings.py"):
+        if path.name not in ("table.py", "settings.py") and path.parent.name != "migrations":
             assert not re.search(f'"({names})"', path.read_text()), path
 
 

@@ -4,6 +4,7 @@ import functools
 from typing import Any, NamedTuple
 
 from cosda_jax.config import bundled_configs, flatten, load_config
+from cosda_jax.models.spec import STANDARD_RATES
 from cosda_jax.report.compare.scored_run import ScoredRun
 
 # The paper's mean for each of its configs, in the order of the figures below.
@@ -61,6 +62,8 @@ def quote_for(result: ScoredRun) -> Quote | None:
     A run does not record its config's name, so the settings have to tell.
     """
     own, configs = result.method, _bundled()
+    if own["model.aspp_rates"] == STANDARD_RATES:  # which the configs leave unsaid
+        own["model.aspp_rates"] = ()
     source = own["data.source"].partition(":")[0]
     name = min(configs, key=lambda n: (len(_departures(own, configs[n])), n not in _CONFIGS))
     if name not in _CONFIGS or not result.classes.is_cityscapes:
