@@ -41,15 +41,6 @@ def test_links_and_overrides_exist(page):
     assert set(re.findall(r"--config\.([a-z_.0-9]+)=", text)) <= FIELDS.keys()
 
 
-def test_the_own_loop_example_learns():
-    example = re.findall(r"```python\n(.*?)```", (ROOT / "docs/python.md").read_text(), re.DOTALL)[
-        -1
-    ]
-    exec(example, variables := {})
-    assert variables["accuracy"] > 0.8
-    assert variables["dictionary"].valid.all()
-
-
 def test_every_equation_leads_to_a_function_that_cites_it_and_to_a_test():
     def function(folder, name):
         path, name = name.split("::")

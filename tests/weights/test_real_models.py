@@ -1,6 +1,7 @@
 """Real weights from the hub, on a real photo, against the library that they were published for."""
 
 import dataclasses
+import re
 
 import numpy as np
 import pytest
@@ -12,7 +13,7 @@ from PIL import Image
 
 from cosda_jax.errors import CosdaError
 from cosda_jax.weights import hub, store
-from tests.helpers import assert_close_to_peak, backbone_maps, random_arrays
+from tests.helpers import ROOT, assert_close_to_peak, backbone_maps, random_arrays
 from tests.models.test_reference_backbones import imagenet_normalized
 
 
@@ -119,6 +120,14 @@ def test_facebooks_dinov2(converted, photo):
     checkpoint, folder = converted("facebook/dinov2-small")
     tokens = transformers.AutoModel.from_pretrained(folder)(imagenet_normalized(photo))[0][:, 1:]
     assert_same(np.reshape(backbone_maps(checkpoint, photo)[14], tokens.shape), tokens)
+
+
+@pytest.mark.slow
+def test_the_own_loop_example_is_worse_without_the_loss(converted):
+    converted("timm/resnet18.a1_in1k")  # skips without the hub
+    *_, example = re.findall(r"```python\n(.*?)```", (ROOT / "docs/python.md").read_text(), re.S)
+    exec(example, variables := {})
+    assert variables["with_loss"] > max(variables["without"] + 2, 70)
 
 
 @pytest.mark.slow
