@@ -1,5 +1,7 @@
 """Finds the pixels of an image that show nothing: declared no-data, and large constant borders."""
 
+from typing import NamedTuple
+
 import numpy as np
 import scipy.ndimage
 import scipy.spatial
@@ -13,18 +15,29 @@ from cosda_jax.data.sets.reading import Example
 
 _SIDE = 192  # at most, of the grid on which borders are looked for
 _TOLERANCE, _BLACK = 4, 12  # grey levels, since JPEG leaves a flat area a little uneven
-_SMALLEST_BORDER, _SMALLEST_PICTURE = 0.03, 0.2  # shares of the image
-# How much of its convex hull the picture must fill. Mosaics leave black steps, but a ragged white
-# area is more likely the sky.
-_SOLID_IN_BLACK, _SOLID_IN_COLOR = 0.8, 0.95
+_SMALLEST_BORDER = 0.03  # of the image
+# In cells of the grid: how far JPEG's ripples reach, and what counts as a regular edge.
+_RIPPLES, _UNEVENNESS, _SHORTEST_SIDE = 8, 3, 12
+
+
+class _Limits(NamedTuple):
+    """What a flat area must be like to count as a border. All are shares."""
+
+    largest: float  # of the image
+    solid: float  # of its convex hull, that the picture fills
+    regular: float  # of the edge, that is straight or round
+
+
+# Mosaics and endoscopes leave black steps and captions, but a white area is more often the sky.
+_IN_BLACK, _IN_COLOR = _Limits(0.8, 0.8, 0.7), _Limits(0.5, 0.95, 0.95)
 
 
 def no_data_mask(image: Image.Image, gaps: np.ndarray | None = None) -> np.ndarray | None:
     """Returns bool [H, W] of the no-data pixels, or None if there are none.
 
     They are the `gaps` that the file declares, and any constant border. A border has one colour,
-    reaches a corner, and leaves one solid picture. So the black ground between scattered cells is
-    no border.
+    reaches a corner, has straight or round edges, and leaves one solid picture. So neither a shadow
+    nor the black ground between scattered cells is a border.
     """
     if (border := constant_border(image)) is not None:
         border = resize_label(border, image.size)
@@ -49,26 +62,45 @@ def constant_border(image: Image.Image) -> np.ndarray | None:
     corners = [0, 0, -1, -1], [0, -1, 0, -1]
     planes = np.moveaxis(pixels, -1, 0).copy()  # NumPy is slow to reduce a short last axis
     for color in np.unique(pixels[corners], axis=0):
-        is_flat = (np.abs(planes - color[:, None, None]) <= _TOLERANCE).all(0)
+        distance = np.abs(planes - color[:, None, None]).max(0)
+        is_flat = distance <= _TOLERANCE
         if is_flat.mean() < _SMALLEST_BORDER:
             continue
         regions, _ = scipy.ndimage.label(is_flat)
         border = is_flat & np.isin(regions, regions[corners])
-        least = _SOLID_IN_BLACK if color.max() <= _BLACK else _SOLID_IN_COLOR
-        if (
-            _SMALLEST_BORDER <= border.mean() <= 1 - _SMALLEST_PICTURE
-            and _solidity(~border) >= least
+        limits = _IN_BLACK if color.max() <= _BLACK else _IN_COLOR
+        if _SMALLEST_BORDER <= border.mean() <= limits.largest and _frames_a_picture(
+            _with_ripples(border, distance), limits
         ):
             # Resizing and compression smear the edge into the picture.
             return scipy.ndimage.binary_dilation(border, iterations=2)
     return None
 
 
-def _solidity(picture: np.ndarray) -> float:
-    """Measures how much of its convex hull the largest part fills, times that part's share."""
-    parts, _ = scipy.ndimage.label(picture)
+def _with_ripples(border: np.ndarray, distance: np.ndarray) -> np.ndarray:
+    """Grows a border over the ripples that JPEG leaves beside an edge, which would look ragged."""
+    edge = scipy.ndimage.binary_dilation(border) & ~border
+    contrast = np.median(scipy.ndimage.maximum_filter(distance, 2 * _RIPPLES + 1)[edge])
+    is_faint = distance <= max(contrast / 3, _TOLERANCE)
+    return scipy.ndimage.binary_dilation(border, iterations=_RIPPLES, mask=is_faint)
+
+
+def _frames_a_picture(border: np.ndarray, limits: _Limits) -> bool:
+    """Tells whether what the border leaves is one solid part with a regular edge.
+
+    An edge is regular where it follows the part's convex hull, or a row or a column for long.
+    """
+    parts, _ = scipy.ndimage.label(~border)
     largest = parts == 1 + np.bincount(parts.ravel())[1:].argmax()
     rim = np.argwhere(largest & ~scipy.ndimage.binary_erosion(largest))
     # The moved copies give even a line of pixels an area.
     hull = scipy.spatial.ConvexHull(np.concatenate([rim, *(rim + step for step in np.eye(2) / 2)]))
-    return min(largest.sum() / hull.volume, 1) * largest.sum() / picture.sum()
+    solid = min(largest.sum() / hull.volume, 1) * largest.sum() / np.sum(~border)
+    if solid < limits.solid:
+        return False
+    whole = scipy.ndimage.binary_fill_holes(largest)
+    edge = whole & ~scipy.ndimage.binary_erosion(whole, border_value=1)
+    depth = -(np.argwhere(edge) @ hull.equations[:, :2].T + hull.equations[:, 2]).max(1)
+    line = np.ones((1, _SHORTEST_SIDE))
+    is_level = scipy.ndimage.binary_opening(edge, line) | scipy.ndimage.binary_opening(edge, line.T)
+    return np.mean((depth <= _UNEVENNESS) | is_level[edge]) >= limits.regular

@@ -41,11 +41,22 @@ def test_a_border_is_found_after_jpeg(tmp_path, shape, color):
         (np.hypot(ROWS % 30 - 15, COLUMNS % 30 - 15) > 11, 0),  # cells on black
         (np.hypot(ROWS - 60, COLUMNS - 80) > 20, 0),  # one cell
         (25 + 20 * (COLUMNS // 20 % 2) > ROWS, 255),  # a white sky over houses
+        (ROWS + COLUMNS < 70 + 9 * np.sin((ROWS - COLUMNS) / 5), 0),  # a shadow in a corner
+        (np.hypot(ROWS - 60, COLUMNS - 80) > 45, 255),  # one cell on a white slide
         (ROWS >= 0, 0),
     ],
 )
 def test_a_flat_ground_is_no_border(flat, color):
     assert no_data_mask(Image.fromarray(painted(flat, color))) is None
+
+
+@pytest.mark.parametrize(
+    ("folder", "share"),
+    [("camvid/dusk_train", 0), ("camvid/dusk_val", 0), ("retina/chase_train", 1)],
+)
+def test_real_shadows_are_no_border_and_a_cameras_circle_is(shared, folder, share):
+    images = map(Image.open, (shared / "data" / folder / "images").iterdir())
+    assert np.mean([no_data_mask(image) is not None for image in images]) == share
 
 
 @pytest.mark.parametrize("declared", [False, True])
