@@ -1,10 +1,12 @@
 """`make gpu-check`: every row at a tiny size on the CPU, and the scheduler on small scripts."""
 
+import dataclasses
 import json
 import subprocess
 import sys
 import textwrap
 
+import jax
 import numpy as np
 import pytest
 
@@ -12,6 +14,7 @@ from benchmarks.gpu_check import checks, worker
 from benchmarks.gpu_check.__main__ import compared, main, table
 from benchmarks.gpu_check.rows import ROWS, Job, jobs_of
 from benchmarks.gpu_check.scheduler import Process, run_jobs
+from cosda_jax.run import checkpoints, trainer
 from tests.helpers import ROOT
 
 FIRST, SECOND, THIRD = (Job("deeplab", side, "float32") for side in ("jax", "eager", "compile"))
@@ -104,6 +107,16 @@ def test_a_row_runs_and_its_sides_agree(row, tmp_path):
     for result in results.values():
         assert "passed" in result or result["seconds"] > 0
         assert result.get("answer_difference", 0) < 2e-3
+
+
+@pytest.mark.slow
+def test_a_run_that_forgets_its_momentum_fails_the_check_of_resuming(tmp_path, monkeypatch):
+    def forgetful(*arguments):
+        state = checkpoints.filled(*arguments)
+        return dataclasses.replace(state, optimizer=jax.tree.map(np.zeros_like, state.optimizer))
+
+    monkeypatch.setattr(trainer, "filled", forgetful)
+    assert "differ" in done(*jobs_of(["resume"], [], []), tmp_path)["error"]
 
 
 @pytest.mark.slow

@@ -110,7 +110,7 @@ def worst_error(found: Any, true: Any) -> float:
 
     def error(x: Any, y: Any) -> float:
         x, y = np.asarray(x, np.float64), np.asarray(y, np.float64)
-        return float(np.linalg.norm(x - y) / max(np.linalg.norm(y), 1e-300))
+        return float(np.linalg.norm(x - y) / (np.linalg.norm(y) + 1e-300))
 
     return float(np.max(jax.tree.leaves(jax.tree.map(error, found, true))))
 

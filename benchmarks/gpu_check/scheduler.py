@@ -11,7 +11,7 @@ import re
 import signal
 import subprocess
 import time
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -76,7 +76,7 @@ class Process:
 
 def run_jobs(
     jobs: Iterable[Job], start: Callable[[Job], Process], most: int, gibibytes: float
-) -> Iterator[tuple[Job, Result]]:
+) -> Generator[tuple[Job, Result], None, None]:
     """Yields each job's result as it comes. At `most` run at once, within the card's `gibibytes`.
 
     A job that runs out of memory beside others is tried again at the end, alone.

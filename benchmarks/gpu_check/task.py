@@ -167,5 +167,5 @@ def pngs(folder: Path) -> list[Path]:
 
 
 def class_counts(pictures: Iterable[Path], classes: int) -> np.ndarray:
-    labels = np.stack([Image.open(path) for path in pictures])
+    labels = np.stack([np.asarray(Image.open(path)) for path in pictures])
     return np.bincount(labels.ravel(), minlength=classes)

@@ -23,7 +23,8 @@ def write_predictions(
 
     def window(path: Path) -> np.ndarray:
         image = Image.open(path).convert("RGB").resize((width, height), Image.Resampling.BICUBIC)
-        return np.pad(image, ((0, rows - height), (0, columns - width), (0, 0)), "symmetric")
+        room = (0, rows - height), (0, columns - width), (0, 0)
+        return np.pad(np.asarray(image), room, "symmetric")
 
     def write(path: Path, classes: np.ndarray) -> None:
         Image.fromarray(classes).save(out / path.name)

@@ -41,7 +41,7 @@ def test_a_border_is_found_after_jpeg(tmp_path, shape, color):
         (np.hypot(ROWS % 30 - 15, COLUMNS % 30 - 15) > 11, 0),  # cells on black
         (np.hypot(ROWS - 60, COLUMNS - 80) > 20, 0),  # one cell
         (25 + 20 * (COLUMNS // 20 % 2) > ROWS, 255),  # a white sky over houses
-        (ROWS + COLUMNS < 70 + 9 * np.sin((ROWS - COLUMNS) / 5), 0),  # a shadow in a corner
+        (70 + 9 * np.sin((ROWS - COLUMNS) / 5) > ROWS + COLUMNS, 0),  # a shadow in a corner
         (np.hypot(ROWS - 60, COLUMNS - 80) > 45, 255),  # one cell on a white slide
         (ROWS >= 0, 0),
     ],
