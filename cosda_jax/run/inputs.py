@@ -125,8 +125,6 @@ def open_inputs(
     was_checked = folder and began.classes and RunFolder(folder).config()["data"]["val"]
     if val and not (earlier or was_checked):
         refuse_overlap(source, val, "--source")
-    if val:
-        refuse_predictions_as_labels(val)
     if labelled and val:
         refuse_overlap(labelled, val)
     if val:

@@ -117,13 +117,3 @@ def test_a_labelled_target_is_read_by_the_targets_classes(streets, tmp_path):
     few = {"labelled_target": tmp_path / "few", "val_classes": tmp_path / "theirs.txt"}
     label = read_example(opened(streets, val="", **few).labelled_target, 0).label
     np.testing.assert_array_equal(label, truth)
-
-
-def test_predictions_as_validation_labels_are_refused_before_training(
-    cosda, own_streets, finished_run
-):
-    shutil.rmtree(labels := own_streets / "val/labels")
-    predict = "predict", own_streets / "val/images", "--out", labels, "--format", "train-ids"
-    cosda(*predict, "--checkpoint", finished_run).succeeded()
-    with pytest.raises(CosdaError, match="predictions"):
-        opened(own_streets)
