@@ -16,7 +16,7 @@ from cosda_jax.kernels.geometry import Geometry, padded, plain_convolution
 from cosda_jax.kernels.products import product, transposed_product
 
 # With fewer channels, Winograd's transforms cost more than its products save.
-_WINOGRAD_CHANNELS = 128
+_WINOGRAD_CHANNELS = 64
 _WINOGRAD_GRADIENT_CHANNELS = 16
 # Only fc6 is so large. There a matrix product beats the built-in convolution.
 _LARGE_KERNEL = 2**24
