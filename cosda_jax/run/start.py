@@ -128,10 +128,10 @@ def starting_backbone(
     """Reads `init` for a recipe that chooses its own head. Returns `spec` with that backbone."""
     init = _read_init(settings, spec, folder)
     if spec.head not in table.heads_for(init.spec.backbone):
-        have, want = (table.BACKBONES[own.backbone] for own in (init.spec, spec))
+        have, want = (table.BACKBONES[own.backbone].title for own in (init.spec, spec))
         raise CosdaError(
-            f"{settings.init} is a {have.title}, and this recipe needs a {want.title}. Pass "
-            f"--init {want.usual_init(spec)}, or choose another --config."
+            f"{settings.init} is a {have}, and this recipe needs a {want}. Pass --init "
+            "facebook/dinov2-small, or choose another --config."
         )
     return _with_backbone_of(init.spec, spec, settings), init
 

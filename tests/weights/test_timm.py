@@ -5,8 +5,6 @@ import re
 import numpy as np
 import pytest
 
-from cosda_jax.models.spec import NetworkSpec
-from cosda_jax.models.table import BACKBONES
 from cosda_jax.weights import hub
 from cosda_jax.weights.convert import convert
 from tests.helpers import ROOT, assert_close_to_peak, backbone_maps, noise
@@ -120,9 +118,6 @@ def test_the_others_convert_with_nothing_but_a_classifier_left(
 def test_the_names_that_we_suggest_are_in_timms_registry(timm):
     names = set(re.findall(r"`(timm/[\w.]+)`", (ROOT / "docs/weights.md").read_text()))
     assert {"timm/resnet101.tv_in1k", "timm/vgg16.tv_in1k"} <= names
-    for blocks in ((2, 2, 2, 2), (3, 4, 6, 3), (3, 4, 23, 3), (3, 8, 36, 3)):
-        spec = NetworkSpec("", "", "", blocks=blocks)
-        names |= {backbone.usual_init(spec) for backbone in BACKBONES.values()}
-    for name in (name for name in names if name.startswith("timm/")):
+    for name in names:
         assert timm.get_pretrained_cfg(name.removeprefix("timm/")).hf_hub_id == name
         assert hub.has_form_of_name(name)

@@ -97,11 +97,6 @@ class Backbone(nnx.Module):
         return cls.title
 
     @classmethod
-    def usual_init(cls, spec: NetworkSpec) -> str:
-        """Return the --init to suggest for these sizes, or "" if there is none."""
-        return ""
-
-    @classmethod
     def claims(cls, names: Sequence[str]) -> bool:
         """Return whether these tensor names are its own, where backbones share a first kernel."""
         return True

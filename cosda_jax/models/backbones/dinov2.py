@@ -191,10 +191,6 @@ class DINOv2(Backbone):
         return f"DINOv2 {size}{' with registers' if spec.registers else ''}"
 
     @classmethod
-    def usual_init(cls, spec: NetworkSpec) -> str:
-        return f"facebook/dinov2-{size}" if (size := _size_of(spec)) else ""
-
-    @classmethod
     def standard_name(cls, name: str) -> str:
         for pattern, replacement in _RENAMINGS:
             name = re.sub(pattern, replacement, name)

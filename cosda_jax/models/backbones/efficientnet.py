@@ -94,10 +94,6 @@ class EfficientNetLite(Backbone):
         return re.sub(r"\b(blocks|conv_stem|bn\d|[a-z]+_conv)\b", r"_\1", name)
 
     @classmethod
-    def usual_init(cls, spec: NetworkSpec) -> str:
-        return "timm/tf_efficientnet_lite0.in1k"
-
-    @classmethod
     def standard_name(cls, name: str) -> str:
         """Translate timm's names."""
         if match := re.fullmatch(r"blocks\.([0-4])\.(\d)\.(\w+)\.(\w+)", name):

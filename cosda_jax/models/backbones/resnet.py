@@ -104,7 +104,6 @@ class ResNet(Backbone):
         "downsample_in_bottleneck": False,
     }
     size_keys: ClassVar[tuple[str, ...]] = ("blocks", "width")
-    hub_tags: ClassVar = {50: "a1_in1k", 101: "tv_in1k", 152: "tv_in1k"}  # of timm, by number
     block: ClassVar[Any] = Bottleneck
 
     def __init__(self, spec: NetworkSpec, *, dilated: bool) -> None:
@@ -151,11 +150,6 @@ class ResNet(Backbone):
     @classmethod
     def describe(cls, spec: NetworkSpec) -> str:
         return f"ResNet with {cls.block.kind} blocks {'/'.join(map(str, spec.blocks))}"
-
-    @classmethod
-    def usual_init(cls, spec: NetworkSpec) -> str:
-        fitting = (n for n in cls.hub_tags if (_TIMM_DEPTHS[n], 64) == (spec.blocks, spec.width))
-        return next((f"timm/resnet{n}.{cls.hub_tags[n]}" for n in fitting), "")
 
     @classmethod
     def claims(cls, names: Sequence[str]) -> bool:
@@ -233,7 +227,6 @@ class ResNet18(ResNet):
         (_TIMM_NAME.format(18), "transformers/resnet"), "torchvision"
     )
     size_keys = ("width",)
-    hub_tags: ClassVar = {18: "a1_in1k"}
     block = BasicBlock
     depth: ClassVar[tuple[int, ...]] = (2, 2, 2, 2)
 
@@ -256,7 +249,6 @@ class ResNet34(ResNet18):
     architectures: ClassVar = dict.fromkeys(
         (_TIMM_NAME.format(34), "transformers/resnet"), "torchvision"
     )
-    hub_tags: ClassVar = {34: "tv_in1k"}
     depth = (3, 4, 6, 3)
 
 

@@ -97,10 +97,6 @@ class VGG16(Backbone):
         return replace(spec, width=model.width)
 
     @classmethod
-    def usual_init(cls, spec: NetworkSpec) -> str:
-        return "timm/vgg16.tv_in1k" if spec.width == 64 else ""
-
-    @classmethod
     def torch_name(cls, name: str) -> str:
         """The reference is BDL's FCN-8s."""
         stage_and_place = r"stages\.(\d)\.convs\.(\d)"
