@@ -4,7 +4,7 @@ import copy
 import dataclasses
 import functools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -39,29 +39,39 @@ class Encoder:
         self.batch_size = tiles_per_batch(spec.input_size, jax.default_backend())
         self.weights_digest, self._placed = digest(arrays), jax.device_put(self.arrays)
         self._cache, self._precision = cache, "float16"
+        # Without what only a decoder reads, so that runs share tokens and compilations.
+        self._bare_spec = dataclasses.replace(spec, head="light", classes=CITYSCAPES, scale=0)
 
     def __call__(self, pixels: np.ndarray) -> np.ndarray:
         """Returns the tokens of one tile, [rows, columns, channels] in float16."""
         return self.encode_all([pixels])[0]
 
     def encode_all(self, tiles: Sequence[np.ndarray]) -> list[np.ndarray]:
-        """Returns each tile's tokens. A last batch is filled up with copies."""
-        # The key holds all that decides the tokens, and nothing that only a decoder reads.
-        platform = jax.default_backend()
-        spec = dataclasses.replace(self.spec, head="light", classes=CITYSCAPES, scale=0)
-        identity = f"{spec} {self.weights_digest} {self.dtype} {self._precision} {platform}"
-        keys = [digest({identity: tile}) for tile in tiles]
-        found: dict[str, Any] = {key: self._cache and self._cache.get(key) for key in keys}
-        new = [(key, tile) for key, tile in zip(keys, tiles, strict=True) if found[key] is None]
-        for start in range(0, len(new), self.batch_size):
-            batch = [new[min(start + n, len(new) - 1)] for n in range(self.batch_size)]
-            images = np.stack([tile for _, tile in batch])
-            tokens = np.asarray(jit_encode(spec, self.dtype, platform)(self._placed, images))
-            for (key, _), own in zip(new[start:], tokens, strict=False):
-                found[key] = own.astype(self._precision)
-                if self._cache:
-                    self._cache.put(key, found[key])
+        """Returns each tile's tokens."""
+        if not self._cache:
+            return list(self._computed(tiles))
+        # A key holds all that decides the tokens.
+        identity = self._bare_spec, self.weights_digest, self.dtype, self._precision
+        keys = [digest({f"{identity} {jax.default_backend()}": tile}) for tile in tiles]
+        found = {key: own for key in keys if (own := self._cache.get(key)) is not None}
+        new = {key: tile for key, tile in zip(keys, tiles, strict=True) if key not in found}
+        for key, tokens in zip(new, self._computed(list(new.values())), strict=True):
+            self._cache.put(key, found.setdefault(key, tokens))
         return [found[key] for key in keys]
+
+    def _computed(self, tiles: Sequence[np.ndarray]) -> Iterator[np.ndarray]:
+        """Starts each batch before it fetches the one before. The last is filled up with copies."""
+        encode, size = (
+            jit_encode(self._bare_spec, self.dtype, jax.default_backend()),
+            self.batch_size,
+        )
+        waiting: Any = ()
+        for start in range(0, len(tiles), size):
+            batch = np.stack([tiles[min(start + n, len(tiles) - 1)] for n in range(size)])
+            ready, waiting = waiting, encode(self._placed, batch).astype(self._precision)
+            waiting.copy_to_host_async()
+            yield from np.asarray(ready)
+        yield from np.asarray(waiting)[: len(tiles) % size or size]
 
     def exact(self, dtype: str) -> "Encoder":
         """Returns this encoder as `cosda evaluate` runs it: in `dtype`, with float32 tokens."""

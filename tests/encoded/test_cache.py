@@ -18,7 +18,11 @@ from tests.helpers import assert_same_state, auto_arguments, noise
 def passes(monkeypatch):
     """Lists each pass through an encoder."""
     calls, compiled = [], encoder.jit_encode
-    monkeypatch.setattr(encoder, "jit_encode", lambda *key: calls.append(key) or compiled(*key))
+
+    def counted(*key):
+        return lambda *arguments: calls.append(key) or compiled(*key)(*arguments)
+
+    monkeypatch.setattr(encoder, "jit_encode", counted)
     return calls
 
 
