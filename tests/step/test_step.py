@@ -130,7 +130,8 @@ def test_five_steps_match_pytorch(case):
     for index in range(5):
         state, metrics = ours.step(state, ours.batch(index))
         expected = {name: loss.item() for name, loss in theirs.step(ours.batch(index)).items()}
-        assert min(expected.values()) > 0
+        waits = index < ours.settings.cosine.wait_share * ours.settings.steps
+        assert [name for name, loss in expected.items() if not loss > 0] == ["cosine_loss"] * waits
         losses = {name: value for name, value in metrics.items() if name.endswith("_loss")}
         assert losses == pytest.approx(expected, rel=5e-4)
 
