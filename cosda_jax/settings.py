@@ -162,12 +162,12 @@ class ModelSettings:
     )
     batch_statistics_stages: int = _setting(
         BACKBONE_STAGES,
-        "Where batch statistics are used, only so many first stages of the backbone do.",
+        "How many of the backbone's stages, from the first, use batch statistics.",
         _between(1, BACKBONE_STAGES),
     )
     fixed_weight_stages: int = _setting(
         0,
-        "So many first stages of the backbone keep their initial weights.",
+        "How many of the backbone's stages, from the first, keep their initial weights.",
         _between(0, BACKBONE_STAGES - 1),
     )
     batch_norm_momentum: float = _setting(0.1, "Weight of a batch in running statistics.", _SHARE)
@@ -186,7 +186,7 @@ class ModelSettings:
 class OptimizerSettings:
     name: str = _setting(
         "sgd",
-        "The second beta is 0.99 for adam and 0.999 for adamw.",
+        "The optimizer. Adam's second beta is 0.99, and AdamW's is 0.999.",
         _one_of("sgd", "adam", "adamw"),
     )
     learning_rate: float = _setting(2.5e-4, "Base rate at the first step.", _POSITIVE)
@@ -260,7 +260,7 @@ class TeacherSettings:
     )
     decay: float = _setting(0.99, "Share of the teacher's weights kept at each step.", _SHARE)
     confidence: float = _setting(
-        0.968, "The teacher's labels weigh the share of its pixels above this.", _SHARE
+        0.968, "An image's teacher labels are weighted by its share of pixels above this.", _SHARE
     )
 
     @property

@@ -60,7 +60,8 @@ def following_init(settings: Settings, given: Collection[str]) -> Settings:
         have = _read(settings, read_classes(settings.data.classes), download)[0].spec
         changes = table.BACKBONES[have.backbone].size_settings(have, model)
         own = table.PAIRS[model.network][0] if model.backbone == "auto" else model.backbone
-        if have.backbone != own and "model.network" not in given:
+        is_named = model.backbone == "auto" and "model.network" in given
+        if have.backbone != own and not is_named:
             changes["backbone"] = have.backbone
         if model.head not in table.heads_for(have.backbone):
             changes["head"] = "auto"

@@ -28,6 +28,7 @@ def idle_settings(settings: Settings) -> Idle:
     yield " ".join(_IGNORED), "the auto recipe follows only the settings in docs/auto.md"
     yield from of_any_recipe(settings)
     yield "optimizer.backbone_multiplier", "the auto recipe's encoder is frozen"
+    yield "cosine.wait_share", "the auto recipe's cosine loss starts with its rounds"
     if not settings.auto.rounds:
         yield f"first_stage_share {others_of('cosine')}", "auto.rounds is 0"
 
