@@ -34,7 +34,8 @@ def _fields(group: Any, prefix: str = "") -> dict[str, dataclasses.Field]:
 
 
 FIELDS = _fields(Settings)
-FREE = {key for key, field in FIELDS.items() if field.metadata["free"]}  # to change on resuming
+# The settings that may change on resuming.
+FREE = frozenset(key for key, field in FIELDS.items() if field.metadata["free"])
 
 
 def default_config() -> ConfigDict:

@@ -64,7 +64,7 @@ def test_only_a_backbones_own_file_and_the_table_name_it():
 
 
 def test_the_documented_backbone_is_one_file_and_one_row(cosda, streets, tmp_path, monkeypatch):
-    page = (ROOT / "docs/architecture.md").read_text()
+    page = (ROOT / "docs/architecture.md").read_text().split("## Add a backbone")[1]
     exec(re.search(r"```python\n(.*?)```", page, re.DOTALL)[1], file := {})
     monkeypatch.setitem(table.BACKBONES, "plain", file["Plain"])
     flags = "--config.model.backbone=plain", "--config.steps=2"

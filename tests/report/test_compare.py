@@ -64,7 +64,7 @@ def test_seeds_are_grouped_and_paired(cosda, stored, tmp_path):
     saving = "--json", tmp_path / "t.json", "--out", tmp_path / "t.html"
     out = cosda("compare", *plain, *cosine, plain[0], *saving).succeeded().out
     assert row(out, "cell") == row(out, "Foreground mIoU") == ["60.00 ± 10.00", "62.00 ± 8.98"]
-    assert (row(out, "<rare>"), row(out, "cosine.weight")) == (["-", "-"], ["0.0", "0.5"])
+    assert (row(out, "<rare>"), row(out, "cosine.weight")) == (["-", "-"], ["1.0", "0.5"])
     assert "log_every" not in out and "quoted" not in out
     # The differences are 1, 2 and 3, and t is 4.303 at two degrees of freedom.
     assert "B over A: +2.00 (-0.48 to +4.48) Foreground mIoU; 95% interval over 3" in out

@@ -80,7 +80,7 @@ def test_the_file_has_the_promised_input_output_and_metadata(export, small, tmp_
         "contrast": [10, 4000],
         "bands": [4, 3, 2],
     }
-    assert os.listdir(tmp_path) == ["model.onnx"]
+    assert sorted(os.listdir(tmp_path)) == [".model.onnx.cosda-seal", "model.onnx"]
     assert_agrees(tmp_path / "model.onnx", small, 45, 31)
 
 

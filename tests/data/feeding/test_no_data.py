@@ -75,6 +75,7 @@ def test_a_teachers_labels_do_not_count_there(own_streets):
         save_picture(path, painted(SHAPES["wedge"]))
     data = {f"data.{part}": own_streets / part for part in ("source", "target")}
     data |= {"data.classes": own_streets / "classes.txt", "data.target_scale": 1}
+    data |= {"teacher.mix_weight": 1}
     settings = resolve(with_overrides(load_config("default"), data))
     batch = make_batches(settings, open_inputs(settings)).at(0)
     is_black = batch.target_images.max(-1) == 0
