@@ -130,7 +130,8 @@ PathFinder.find_spec = lambda name, *rest: (
 )
 """
     command = "export", "--checkpoint", small, "--out", tmp_path / "model.ONNX"
-    assert not outcome(launch(command, absent)).succeeded().err
+    (said,) = outcome(launch(command, absent)).succeeded().err.splitlines()
+    assert said.startswith("The file takes uint8 RGB images [N, 31, 45, 3].")
     assert_agrees(tmp_path / "model.ONNX", small, 45, 31)
 
 
