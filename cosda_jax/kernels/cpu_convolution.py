@@ -12,14 +12,19 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from cosda_jax.kernels import winograd
-from cosda_jax.kernels.geometry import Geometry, padded, plain_convolution
+from cosda_jax.kernels.geometry import (
+    LARGE_KERNEL,
+    Geometry,
+    padded,
+    plain_convolution,
+    shifts,
+    unfolded,
+)
 from cosda_jax.kernels.products import product, transposed_product
 
 # With fewer channels, Winograd's transforms cost more than its products save.
 _WINOGRAD_CHANNELS = 64
 _WINOGRAD_GRADIENT_CHANNELS = 16
-# Only fc6 is so large. There a matrix product beats the built-in convolution.
-_LARGE_KERNEL = 2**24
 
 
 def forward(geometry: Geometry, x: Array, kernel: Array) -> Array:
@@ -40,8 +45,8 @@ def _convolve(x: Array, kernel: Array, geometry: Geometry) -> Array:
         return functools.reduce(jnp.add, (tap * weights[i] for i, tap in enumerate(taps)))
     if _suits_winograd(kernel, geometry, _WINOGRAD_CHANNELS):
         return winograd.convolve(x, kernel, geometry.dilation)
-    if len(kernel) == 1 or kernel.size > _LARGE_KERNEL or kernel.dtype != jnp.float32:
-        patches = _patches(x, len(kernel), geometry)
+    if len(kernel) == 1 or kernel.size > LARGE_KERNEL or kernel.dtype != jnp.float32:
+        patches = unfolded(x, len(kernel), geometry)
         return product(_rows(patches), _rows(kernel)).reshape(*patches.shape[:3], -1)
     return plain_convolution(x, kernel, geometry)
 
@@ -72,7 +77,7 @@ def _kernel_gradient(x: Array, kernel: Array, upstream: Array, geometry: Geometr
             # XLA would keep the forward pass's tiles, whose padding makes them 2.5 times the input.
             x, upstream = lax.optimization_barrier((x, upstream))
         return winograd.kernel_gradient(x, upstream, geometry.dilation)
-    patches = _patches(x, len(kernel), geometry)
+    patches = unfolded(x, len(kernel), geometry)
     return transposed_product(_rows(patches), _rows(upstream)).reshape(kernel.shape)
 
 
@@ -90,7 +95,7 @@ def _input_gradient(x: Array, kernel: Array, upstream: Array, geometry: Geometry
     if _is_size_keeping_3x3(kernel, geometry):
         return _convolve(upstream, kernel[::-1, ::-1].swapaxes(2, 3), geometry)
     patches = product(_rows(upstream), _rows(kernel).T).reshape(*upstream.shape[:3], -1)
-    scatter = jax.linear_transpose(lambda x: _patches(x, len(kernel), geometry), x)
+    scatter = jax.linear_transpose(lambda x: unfolded(x, len(kernel), geometry), x)
     return scatter(patches.astype(x.dtype))[0]
 
 
@@ -108,25 +113,10 @@ def _suits_winograd(kernel: Array, geometry: Geometry, channels: int) -> bool:
     )
 
 
-def _shifts(x: Array, axis: int, size: int, geometry: Geometry) -> list[Array]:
-    """Return the slice of a padded input that each of `size` kernel positions sees on one axis."""
-    reach = x.shape[axis] - (size - 1) * geometry.dilation
-    starts = range(0, size * geometry.dilation, geometry.dilation)
-    return [lax.slice_in_dim(x, start, start + reach, geometry.stride, axis) for start in starts]
-
-
 def _taps(x: Array, size: int, geometry: Geometry) -> list[Array]:
     """Return the shifted input that each kernel position multiplies, row by row."""
-    rows = _shifts(padded(x, geometry), 1, size, geometry)
-    return [tap for row in rows for tap in _shifts(row, 2, size, geometry)]
-
-
-def _patches(x: Array, size: int, geometry: Geometry) -> Array:
-    """Unfold x (im2col) to [N, h, w, size * size * C], in the order of a kernel's axes."""
-    x = padded(x, geometry)
-    for axis in (2, 1):
-        x = jnp.concatenate(_shifts(x, axis, size, geometry), axis=-1)
-    return x
+    rows = shifts(padded(x, geometry), 1, size, geometry)
+    return [tap for row in rows for tap in shifts(row, 2, size, geometry)]
 
 
 def _rows(x: Array) -> Array:

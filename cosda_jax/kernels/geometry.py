@@ -5,6 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+# Only fc6 has more weights than this. It runs as a matrix product.
+LARGE_KERNEL = 2**24
+
 
 class Geometry(NamedTuple):
     """The stride, dilation, padding and grouping of a convolution."""
@@ -32,3 +35,18 @@ def plain_convolution(x: Array, kernel: Array, geometry: Geometry) -> Array:
 def padded(x: Array, geometry: Geometry) -> Array:
     """Add the convolution's zero padding to x [N, H, W, C]."""
     return jnp.pad(x, ((0, 0), *geometry.padding, (0, 0)))
+
+
+def shifts(x: Array, axis: int, size: int, geometry: Geometry) -> list[Array]:
+    """Return the slice of a padded input that each of `size` kernel positions sees on one axis."""
+    reach = x.shape[axis] - (size - 1) * geometry.dilation
+    starts = range(0, size * geometry.dilation, geometry.dilation)
+    return [lax.slice_in_dim(x, start, start + reach, geometry.stride, axis) for start in starts]
+
+
+def unfolded(x: Array, size: int, geometry: Geometry) -> Array:
+    """Unfold x (im2col) to [N, h, w, size * size * C], in the order of a kernel's axes."""
+    x = padded(x, geometry)
+    for axis in (2, 1):
+        x = jnp.concatenate(shifts(x, axis, size, geometry), axis=-1)
+    return x

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from cosda_jax.kernels.geometry import Geometry, padded, plain_convolution
+from cosda_jax.kernels.geometry import LARGE_KERNEL, Geometry, padded, plain_convolution, unfolded
 
 _NO_PADDING = ((0, 0), (0, 0))
 
@@ -17,6 +17,9 @@ def forward(geometry: Geometry, x: Array, kernel: Array) -> Array:
     if _is_product(x, kernel, geometry):
         x = padded(x, geometry)
         return (x.reshape(-1, x.shape[-1]) @ kernel[0, 0]).reshape(*x.shape[:3], -1)
+    if kernel.size > LARGE_KERNEL and x.dtype == jnp.float32:
+        # Left to cuDNN, FCN-8s's step asked an H100 for 68 GiB.
+        return unfolded(x, len(kernel), geometry) @ kernel.reshape(-1, kernel.shape[-1])
     if max(map(max, geometry.padding)) > geometry.dilation * (len(kernel) - 1):
         x = lax.optimization_barrier(padded(x, geometry))  # or XLA folds the padding back in
         return plain_convolution(x, kernel, geometry._replace(padding=_NO_PADDING))

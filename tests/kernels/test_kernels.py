@@ -76,7 +76,7 @@ def test_convolution(name, dtype):
     )
 
 
-@pytest.mark.parametrize("name", [name for name in CONVOLUTIONS if name != "fc6"])
+@pytest.mark.parametrize("name", CONVOLUTIONS)
 def test_the_gpus_convolution(name):
     shape, geometry = CONVOLUTIONS[name]
     x, kernel = normal(2, 11, 18, shape[3 if geometry.depthwise else 2]), normal(*shape)
