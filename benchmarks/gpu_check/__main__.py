@@ -22,6 +22,7 @@ from benchmarks.gpu_check.rows import DTYPES, ROWS, SIDES, Job, jobs_of
 from benchmarks.gpu_check.scheduler import Process, Result, run_jobs
 
 _HEADROOM = 8  # GiB of the card, for the peak of the process that is being timed
+_ALLOWANCE = 2.5  # times its usual memory, at most, for one of our processes
 _HOST_BYTES = 6 * 2**30  # for each process
 # Seeded weights leave many near ties, which TF32 and bfloat16 decide differently.
 _MOST_DIFFERENCE = 0.25
@@ -38,7 +39,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     add("--out", type=Path, default=Path("runs/gpu-check"), help="for results.json and the logs")
     most = max(min(cores - cores // 8, memory // _HOST_BYTES), 1)
     add("--jobs", type=int, default=most, help="processes that compile at once")
-    add("--limit", type=float, default=420, metavar="SECONDS", help="for each process")
+    add("--limit", type=float, default=900, metavar="SECONDS", help="for each process")
     add("--device", choices=("cuda", "cpu"), default="cuda")
     add("--tiny", action="store_true", help="only shows that everything runs")
     return parser.parse_args(argv)
@@ -77,6 +78,7 @@ def set_environment(scratch: Path) -> None:
         "PYTHONUNBUFFERED": "1",
     }
     os.environ.update(defaults | dict(os.environ))
+    os.environ.pop("XLA_PYTHON_CLIENT_MEM_FRACTION", None)  # JAX refuses it beside our own limit
 
 
 def compared(results: dict[Job, Result]) -> dict[Job, Result]:
@@ -135,6 +137,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     def start(job: Job) -> Process:
         arguments = *job, str(scratch), args.device, "tiny" if args.tiny else "full"
         command = [sys.executable, "-m", "benchmarks.gpu_check.worker", *arguments]
+        if job.side == "jax" and args.device == "cuda":
+            # Tuning cuDNN's kernels takes what memory it may, and XLA never gives any back.
+            share = min(_ALLOWANCE * job.gibibytes / gibibytes, 0.75)
+            command = ["env", f"XLA_CLIENT_MEM_FRACTION={share:.3f}", *command]
         return Process(job, command, args.out / f"{job}.log", args.limit)
 
     coming = run_jobs(jobs, start, args.jobs, gibibytes - _HEADROOM)
