@@ -18,14 +18,12 @@ from cosda_jax.data.sets.opening import open_validation
 from cosda_jax.errors import CosdaError
 from cosda_jax.inference.model import Model, load
 from cosda_jax.inference.segmenter import Segmenter
-from cosda_jax.models.networks import head_part
-from cosda_jax.models.table import heads_for
 from cosda_jax.scoring.evaluate import evaluate_network
 from cosda_jax.scoring.scores import Scores
 from cosda_jax.weights import convert as converting
 from cosda_jax.weights import export as exporting
 from cosda_jax.weights import hub, store
-from cosda_jax.weights.heads import refuse_moved_names, under_new_head
+from cosda_jax.weights.heads import refuse_moved_names
 
 PathLike = str | os.PathLike[str]
 
@@ -69,9 +67,9 @@ def convert_and_save(
     size, rates = _size(input_size), checked("model.aspp_rates", aspp_rates or ())
     named = read_classes(classes) if classes else None
     name = os.fspath(weights)
-    download = hub.fetch(name) if hub.is_name(name) else None
+    path, revision = hub.locate(name)
     conversion = converting.convert(
-        download.folder if download else hub.local_path(name),
+        path,
         name=name,
         style=style,
         aspp_rates=rates,
@@ -80,11 +78,8 @@ def convert_and_save(
         other_classes=read_classes(classes, named.names[1:]) if named else None,
         input_size=size,
         scale=None if scale is None else checked("data.target_scale", scale),
+        head_kind=head,
     )
-    if download:
-        conversion = dataclasses.replace(conversion, revision=download.revision)
-    if head and head != conversion.checkpoint.spec.head:
-        conversion = _with_head(conversion, head, name)
     spec = conversion.checkpoint.spec
     if style and style != spec.style:
         _log.warning("--style has no effect: the %s backbone has one style.", spec.backbone)
@@ -92,7 +87,7 @@ def convert_and_save(
         _log.warning("--aspp-rates has no effect: the head is %s.", spec.head)
     if out is not None:
         store.save(Path(out), conversion.checkpoint)
-    return conversion
+    return dataclasses.replace(conversion, revision=revision)
 
 
 def evaluate(
@@ -156,16 +151,6 @@ def export(
     else:
         exporting.export(_as_model(model).checkpoint(), out)
     sealing.seal_beside(out)
-
-
-def _with_head(conversion: converting.Conversion, head: str, where: str) -> converting.Conversion:
-    old = conversion.checkpoint
-    if head not in (fitting := heads_for(old.spec.backbone)):
-        raise CosdaError(f"The heads that fit {where} are {', '.join(fitting)}, not {head!r}.")
-    spec = dataclasses.replace(old.spec, head=head)
-    arrays = under_new_head(spec, old, 0, where)
-    new = store.Checkpoint.of_network(spec, arrays, trained_head=False)
-    return dataclasses.replace(conversion, checkpoint=new, new=list(head_part(arrays)))
 
 
 def _as_model(model: Model | PathLike) -> Model:

@@ -11,32 +11,25 @@ from cosda_jax.weights import hub, model_configs, model_folders
 _KEY = "hub"
 
 
-def fetch_for_run(init: str, folder: Path) -> hub.Download | None:
-    """Downloads `init` for the run in `folder`. Returns None if it is no name on the hub."""
+def locate_for_run(init: str, folder: Path) -> hub.Located:
+    """Finds or downloads `init` for the run in `folder`.
+
+    A second stage takes the first's copy, since the hub's cache may be gone by now, or hold a newer
+    revision.
+    """
     run = RunFolder(folder)
     first = run.parent.stages[0]
     before = first.config().get("init") if run.stage_number == 2 else None
-    download: hub.Download | None
-    if before == init and hub.has_form_of_name(init):
-        download = _as_first_stage_had(init, first)
-    else:
-        was_path = before == os.path.abspath(init)
-        download = hub.fetch(init) if hub.is_name(init) and not was_path else None
-    if devices.is_lead() and (record := run.record()):
-        record.pop(_KEY, None)  # of an attempt that reached no checkpoint
-        origin = {_KEY: {"name": init, "revision": download.revision}} if download else {}
-        if download and run.stage_number == 1:
-            _keep(download.folder, run.initial_weights)
-        files.write_json(run.record_file, record | origin)
-    return download
-
-
-def _as_first_stage_had(init: str, first: RunFolder) -> hub.Download:
-    """Uses the kept copy, since the hub's cache may be gone by now, or hold a newer revision."""
-    origin = first.record().get(_KEY)
-    if origin and first.initial_weights.is_dir():
-        return hub.Download(first.initial_weights, origin["revision"])
-    return hub.fetch(init)
+    if before == init and (origin := first.record().get(_KEY)) and first.initial_weights.is_dir():
+        found = hub.Located(first.initial_weights, origin["revision"])
+    else:  # what was a path in the first stage must not turn into a name
+        found = hub.locate(os.path.abspath(init) if before == os.path.abspath(init) else init)
+    if devices.is_lead() and run.record():
+        if found.revision and run.stage_number == 1:
+            _keep(found.path, run.initial_weights)
+        origin = {"name": init, "revision": found.revision} if found.revision else None
+        run.add_to_record({_KEY: origin})
+    return found
 
 
 def _keep(snapshot: Path, copy: Path) -> None:

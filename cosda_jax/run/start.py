@@ -13,7 +13,7 @@ from cosda_jax.errors import CosdaError, some
 from cosda_jax.models import networks, table
 from cosda_jax.models.networks import Arrays
 from cosda_jax.models.spec import BACKBONE_FIELDS, STANDARD_RATES, NetworkSpec
-from cosda_jax.run.hub_weights import fetch_for_run
+from cosda_jax.run.hub_weights import locate_for_run
 from cosda_jax.settings import BACKBONE_STAGES, Settings
 from cosda_jax.weights import hub, model_folders, store
 from cosda_jax.weights.convert import convert
@@ -56,8 +56,8 @@ def following_init(settings: Settings, given: Collection[str]) -> Settings:
     if not settings.init:  # random layers know nothing that is worth keeping
         changes = {"fixed_weight_stages": 0, "batch_statistics_stages": BACKBONE_STAGES}
     elif "init" in given:  # a config fits its own weights
-        download = hub.fetch(settings.init) if hub.is_name(settings.init) else None
-        have = _read(settings, read_classes(settings.data.classes), download)[0].spec
+        path = hub.locate(settings.init).path
+        have = _read(settings, read_classes(settings.data.classes), path)[0].spec
         changes = table.BACKBONES[have.backbone].size_settings(have, model)
         own = table.PAIRS[model.network][0] if model.backbone == "auto" else model.backbone
         is_named = model.backbone == "auto" and "model.network" in given
@@ -138,22 +138,17 @@ def starting_backbone(
 
 
 def _read_init(settings: Settings, spec: NetworkSpec, folder: Path) -> store.Checkpoint:
-    download = fetch_for_run(settings.init, folder)
-    init, account = _read(settings, spec.classes, download)
-    revision = f" at revision {download.revision}" if download else ""
+    path, revision = locate_for_run(settings.init, folder)
+    init, account = _read(settings, spec.classes, path)
+    origin = f"{settings.init} at revision {revision}" if revision else settings.init
     title = table.BACKBONES[init.spec.backbone].describe(init.spec)
-    _log.info(
-        "Starting from %s%s: %s%s", settings.init, revision, title, account and f"\n{account}"
-    )
+    _log.info("Starting from %s: %s%s", origin, title, account and f"\n{account}")
     return init
 
 
-def _read(
-    settings: Settings, classes: Classes, download: hub.Download | None
-) -> tuple[store.Checkpoint, str]:
-    """Reads `init`. If it had to be converted, the text says how."""
+def _read(settings: Settings, classes: Classes, path: Path) -> tuple[store.Checkpoint, str]:
+    """Reads `init`, which lies at `path`. If it had to be converted, the text says how."""
     name, model = settings.init, settings.model
-    path = download.folder if download else hub.local_path(name)
     is_folder = path.is_dir() and (
         store.holds_network(path) or not model_folders.holds_weights(path)
     )

@@ -1,20 +1,19 @@
 """Reads safetensors and torch's three file formats (zip, pickle stream, tar), without torch."""
 
+import contextlib
 import io
-import json
 import os
 import struct
 import tarfile
 import zipfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
 
-import ml_dtypes
 import numpy as np
-import safetensors
+import safetensors.numpy
 
-from cosda_jax.errors import CosdaError
+from cosda_jax.errors import CosdaError, cannot_read
 from cosda_jax.weights.state_dicts import pick_state_dict
 from cosda_jax.weights.unpickler import (
     MAX_TENSOR_BYTES,
@@ -26,11 +25,6 @@ from cosda_jax.weights.unpickler import (
 )
 
 _LEGACY_MAGIC = 0x1950A86A20F9469CFC6C
-_SAFETENSORS_DTYPES = {
-    "F64": np.float64, "F32": np.float32, "F16": np.float16, "BF16": ml_dtypes.bfloat16,
-    "I64": np.int64, "I32": np.int32, "I16": np.int16, "I8": np.int8, "U8": np.uint8,
-    "BOOL": np.bool_,
-}  # fmt: skip
 
 
 class _Contents(NamedTuple):
@@ -43,43 +37,45 @@ def read_torch_checkpoint(path: str | os.PathLike[str]) -> dict[str, np.ndarray]
 
     Wrappers such as "state_dict" are removed. Torch is not needed, and no code in the file runs.
     """
-    path = Path(path)
-    try:
-        file = path.open("rb")
-    except OSError as error:
-        raise CosdaError(f"Cannot read {path}: {error.strerror}. Give a weights file.") from error
-    with file:
-        head = file.read(1024)
-        file.seek(0)
-        try:
-            if _is_safetensors(head):
-                return _read_safetensors(file)
-            foreign: set[str] = set()
-            contents = _reader_for(head, path)(file, foreign)
-            return _read_tensors(pick_state_dict(contents.root, path, foreign), contents)
-        except CosdaError:
-            raise
-        except (TooLargeError, MemoryError) as error:
-            raise CosdaError(
-                f"{path} claims more than the limits of {MAX_TENSOR_BYTES >> 30} GiB a tensor and "
-                f"{MAX_TOTAL_BYTES >> 30} GiB in all, or than memory holds. It is damaged, or not "
-                "a network that we train, as DINOv2's giant model is not."
-            ) from error
-        except Exception as error:  # damage can surface as any exception of any parser
-            raise CosdaError(
-                f"{path} is cut off or damaged ({str(error)[:200]}). Download it again."
-            ) from error
+    with _opened(Path(path)) as (file, head):
+        if _is_safetensors(head):
+            _check_size(os.path.getsize(path))
+            return safetensors.numpy.load_file(path)  # which knows bfloat16 through ml_dtypes
+        contents = _reader_for(head, path)(file)
+        return _read_tensors(pick_state_dict(contents.root, path), contents)
 
 
 def read_metadata(path: Path) -> dict[str, str]:
-    """Return the text metadata of a readable safetensors file. Other formats have none."""
-    with path.open("rb") as file:
-        if not _is_safetensors(file.read(9)):
-            return {}
-        return _safetensors_header(file).get("__metadata__") or {}
+    """Return the text metadata of a safetensors file. Other formats have none."""
+    with _opened(path) as (_, head):
+        return (_is_safetensors(head) and safetensors.safe_open(path, "numpy").metadata()) or {}
 
 
-def _reader_for(head: bytes, path: Path) -> Callable[[BinaryIO, set[str]], _Contents]:
+@contextlib.contextmanager
+def _opened(path: Path) -> Iterator[tuple[BinaryIO, bytes]]:
+    """Yield a file with its first bytes, and explain whatever goes wrong in reading it."""
+    try:
+        file = path.open("rb")
+    except OSError as error:
+        raise CosdaError(cannot_read(path, error, "Give a weights file.")) from error
+    try:
+        with file:
+            yield file, file.peek(1024)
+    except CosdaError:
+        raise
+    except (TooLargeError, MemoryError) as error:
+        raise CosdaError(
+            f"{path} claims more than the limits of {MAX_TENSOR_BYTES >> 30} GiB a tensor and "
+            f"{MAX_TOTAL_BYTES >> 30} GiB in all, or than memory holds. It is damaged, or not a "
+            "network that we train, as DINOv2's giant model is not."
+        ) from error
+    except Exception as error:  # damage can surface as any exception of any parser
+        raise CosdaError(
+            f"{path} is cut off or damaged ({str(error)[:200]}). Download or export it again."
+        ) from error
+
+
+def _reader_for(head: bytes, path: object) -> Callable[[BinaryIO], _Contents]:
     if head.startswith(b"PK\x03\x04"):
         return _read_zip
     if head[257:262] == b"ustar":
@@ -115,7 +111,7 @@ def _check_size(nbytes: int, limit: int = MAX_TOTAL_BYTES) -> int:
     return nbytes
 
 
-def _read_zip(file: BinaryIO, foreign: set[str]) -> _Contents:
+def _read_zip(file: BinaryIO) -> _Contents:
     archive = zipfile.ZipFile(file)
     index = next((name for name in archive.namelist() if name.endswith("/data.pkl")), None)
     if index is None:
@@ -131,7 +127,7 @@ def _read_zip(file: BinaryIO, foreign: set[str]) -> _Contents:
 
     if f"{prefix}byteorder" in archive.namelist() and read("byteorder") != b"little":
         raise CosdaError(f"{file.name} is big-endian. Load it in torch and save it again.")
-    root = unpickle(io.BytesIO(read("data.pkl")), _storage, foreign)
+    root = unpickle(io.BytesIO(read("data.pkl")), _storage)
     return _Contents(root, lambda key: read(f"data/{key}"))
 
 
@@ -153,7 +149,7 @@ def _storage_reader(file: BinaryIO, places: dict[Any, tuple[int, int]]) -> Calla
     return read
 
 
-def _read_legacy(file: BinaryIO, foreign: set[str]) -> _Contents:
+def _read_legacy(file: BinaryIO) -> _Contents:
     itemsizes = {}
 
     def load_storage(identifier: Any) -> Any:
@@ -164,12 +160,12 @@ def _read_legacy(file: BinaryIO, foreign: set[str]) -> _Contents:
 
     if unpickle(file, load_storage) != _LEGACY_MAGIC:
         raise CosdaError(f"{file.name} is a pickle, but not torch's. Give one saved by torch.save.")
-    _protocol, _system, root, keys = (unpickle(file, load_storage, foreign) for _ in range(4))
+    _protocol, _system, root, keys = (unpickle(file, load_storage) for _ in range(4))
     places = {key: _locate_storage(file, itemsizes[key]) for key in keys}
     return _Contents(root, _storage_reader(file, places))
 
 
-def _read_tar(file: BinaryIO, foreign: set[str]) -> _Contents:
+def _read_tar(file: BinaryIO) -> _Contents:
     with tarfile.open(fileobj=file, mode="r:") as archive:
         starts = {member.name: member.offset_data for member in archive}
     if not {"storages", "tensors", "pickle"} <= starts.keys():
@@ -178,9 +174,7 @@ def _read_tar(file: BinaryIO, foreign: set[str]) -> _Contents:
     places = {}
 
     def load() -> Any:
-        return unpickle(
-            file, lambda key: key[0] if type(key) is tuple else objects[int(key)], foreign
-        )
+        return unpickle(file, lambda key: key[0] if type(key) is tuple else objects[int(key)])
 
     file.seek(starts["storages"])
     for _ in range(load()):
@@ -211,20 +205,3 @@ def _read_tensors(tensors: dict[str, Tensor], contents: _Contents) -> dict[str, 
 
 def _is_safetensors(head: bytes) -> bool:
     return head[8:9] == b"{" and head[4:8] == bytes(4)
-
-
-def _safetensors_header(file: BinaryIO) -> dict[str, Any]:
-    file.seek(0)
-    (length,) = struct.unpack("<Q", file.read(8))
-    return json.loads(file.read(_check_size(length, MAX_TENSOR_BYTES)))
-
-
-def _read_safetensors(file: BinaryIO) -> dict[str, np.ndarray]:
-    header = _safetensors_header(file)
-    spans = [entry["data_offsets"] for name, entry in header.items() if name != "__metadata__"]
-    _check_size(sum(_check_size(end - start, MAX_TENSOR_BYTES) for start, end in spans))
-    file.seek(0)
-    return {
-        name: np.frombuffer(view["data"], _SAFETENSORS_DTYPES[view["dtype"]]).reshape(view["shape"])
-        for name, view in sorted(safetensors.deserialize(file.read()))
-    }

@@ -5,7 +5,6 @@ import itertools
 import logging
 import re
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
@@ -14,9 +13,9 @@ from cosda_jax.errors import CosdaError, some
 from cosda_jax.models import networks
 from cosda_jax.models.backbones.base import Style, Tensors
 from cosda_jax.models.spec import NetworkSpec
-from cosda_jax.models.table import BACKBONES, HEADS
+from cosda_jax.models.table import BACKBONES, HEADS, heads_for
 from cosda_jax.weights import model_folders, naming, recognize
-from cosda_jax.weights.heads import in_class_order, refuse_moved_names
+from cosda_jax.weights.heads import in_class_order, refuse_moved_names, under_new_head
 from cosda_jax.weights.leftovers import Leftovers, sort_leftovers
 from cosda_jax.weights.model_configs import CONFIG_FILE, ModelConfig, read_model_config
 from cosda_jax.weights.recognize import Part
@@ -65,13 +64,6 @@ class Conversion:
         return "\n".join([*lines, self.account(), f"New: {len(self.new)} tensors"])
 
 
-class _Gathered(NamedTuple):
-    arrays: Tensors
-    origins: dict[str, list[str]]  # the file's names, by the part that they belong to
-    filled_in: list[str]
-    faults: list[str]
-
-
 def convert(
     path: Path,
     *,
@@ -82,11 +74,12 @@ def convert(
     input_size: tuple[int, ...] = (),
     scale: float | None = None,
     other_classes: Classes | None = None,
+    head_kind: str | None = None,
 ) -> Conversion:
     """Convert a file of weights or a model's folder. Messages call it `name`, if that is given.
 
     The other arguments override what the file says or implies. `other_classes` replace `classes` if
-    the file's head has that many outputs.
+    the file's head has that many outputs. A new head of `head_kind` replaces one of another kind.
     """
     file, where = model_folders.weights_file(path), name or str(path)
     stored = model_folders.read_tensors(file)
@@ -107,10 +100,13 @@ def convert(
         scale=spec.scale if scale is None else scale,
     )
 
-    kept = head if head and _head_fits(head, spec, where) else None
-    network = networks.Network(spec)
-    arrays, loaded, new, faults = _gather(networks.arrays_of(network), spec, backbone, kept)
-    leftovers = sort_leftovers(stored, loaded, spec, backbone, head)
+    head_kind = head_kind or spec.head
+    if head_kind not in (fitting := heads_for(spec.backbone)):
+        raise CosdaError(f"The heads that fit {where} are {', '.join(fitting)}, not {head_kind!r}.")
+    kept = head if head and head.name == head_kind and _head_fits(head, spec, where) else None
+    arrays, origins, faults = _gather(spec, backbone, kept)
+    loaded = [name for names in origins.values() for name in names]
+    leftovers = sort_leftovers(stored, loaded, backbone, head)
     _check_account(faults, leftovers, spec, where)
 
     if exported and not style:
@@ -118,18 +114,17 @@ def convert(
     else:
         chosen = choose_style(style, backbone, config, file, where)
     spec = dataclasses.replace(spec, style=chosen.name)
-    new_head = {}
     if not kept:
-        spec = HEADS[spec.head].as_new(spec)
-        new_head = networks.initial_arrays(network, seed=0, prefix="head.")
+        bare = Checkpoint.of_network(spec, arrays, trained_head=False)
+        spec = HEADS[head_kind].as_new(dataclasses.replace(spec, head=head_kind))
+        arrays = under_new_head(spec, bare, 0, where)
     elif exported:
         arrays = _with_names(exported, arrays, spec.classes, where) if was_trained else arrays
     elif not aspp_rates and (question := HEADS[spec.head].question(spec, kept.tensors)):
         raise CosdaError(f"{where}: {question}.")
-    is_trained = bool(kept) and was_trained
-    checkpoint = Checkpoint.of_network(spec, arrays | new_head, trained_head=is_trained)
-    names = [*loaded["backbone"], *loaded["head"]]
-    return Conversion(checkpoint, chosen.reason, names, leftovers, [*new, *new_head])
+    checkpoint = Checkpoint.of_network(spec, arrays, trained_head=bool(kept) and was_trained)
+    new = [name for name in arrays if not origins.get(name)]
+    return Conversion(checkpoint, chosen.reason, loaded, leftovers, new)
 
 
 def _layers_of(names: list[str]) -> str:
@@ -212,20 +207,19 @@ def _head_fits(head: Part, spec: NetworkSpec, path: str) -> bool:
 
 
 def _gather(
-    declared: networks.Arrays, spec: NetworkSpec, backbone: Part, head: Part | None
-) -> _Gathered:
-    arrays, new, faults = {}, [], []
-    loaded: dict[str, list[str]] = {"backbone": [], "head": []}
-    for name, array in declared.items():
+    spec: NetworkSpec, backbone: Part, head: Part | None
+) -> tuple[Tensors, dict[str, list[str]], list[str]]:
+    """Return the network's arrays, the file's names for each of them, and what is wrong."""
+    arrays, origins, faults = {}, {}, []
+    for name, array in networks.arrays_of(networks.Network(spec)).items():
         part = head if networks.is_head(name) else backbone
         if part is None:
             continue
         reference = naming.reference_name(spec, name)
         if part is backbone:
             reference = reference.removeprefix(HEADS[spec.head].backbone_prefix)
-        tensor = part.tensors.get(reference)
+        tensor, origins[name] = part.tensors.get(reference), part.origins.get(reference, [])
         shape = naming.to_torch_axes(np.broadcast_to(0, array.shape)).shape
-        loaded[name.partition(".")[0]] += part.origins.get(reference, [])
         if tensor is None:
             faults.append(f"{reference} is missing")
         elif tensor.shape != shape:
@@ -234,7 +228,6 @@ def _gather(
             faults.append(f"{reference} holds {tensor.dtype}, not real numbers")
         else:
             arrays[name] = np.ascontiguousarray(naming.from_torch_axes(tensor), np.float32)
-            new += [] if reference in part.origins else [name]
             if not np.isfinite(arrays[name]).all():
                 faults.append(f"{reference} holds NaN or infinity")
-    return _Gathered(arrays, loaded, new, faults)
+    return arrays, origins, faults

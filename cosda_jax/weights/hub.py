@@ -1,10 +1,8 @@
 """Downloads weights from the Hugging Face hub, and tells a model's name there from a path."""
 
-import contextlib
 import logging
 import os
 import re
-from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
@@ -20,14 +18,19 @@ _USUAL_FOLDERS = re.compile(
     r"|data|pretrained|converted|tmp|work_?dirs?",
     re.IGNORECASE,
 )
-_ELSEWHERE = "or download the model elsewhere, and give its folder in place of the name"
+_UNKNOWN = (
+    "{} is neither a path here nor a model on the Hugging Face hub. Check its spelling or, if it "
+    "is private, log in with `hf auth login`."
+)
 
 _log = logging.getLogger(__name__)
 
 
-class Download(NamedTuple):
-    folder: Path
-    revision: str
+class Located(NamedTuple):
+    """Where some weights lie on this machine."""
+
+    path: Path
+    revision: str = ""  # if they come from the hub
 
 
 def has_form_of_name(text: str) -> bool:
@@ -44,26 +47,30 @@ def is_name(text: str) -> bool:
     return has_form_of_name(text) and not os.path.exists(os.path.dirname(text))
 
 
-def local_path(text: str) -> Path:
-    """Return the text as a path. If it is missing and looks like a hub name, explain that."""
+def locate(text: str) -> Located:
+    """Find the weights of a path or a name. A model that the hub's cache lacks is downloaded."""
+    if is_name(text):
+        return _fetch(text)
     if has_form_of_name(text) and not os.path.exists(text):
         raise CosdaError(
-            f"There is no {text}. It was read as a path, since {os.path.dirname(text)} is or was "
-            "here. Mend it or, for the hub's model of that name, work in another folder."
+            f"There is no {text}. It was read as a path, since {os.path.dirname(text)} is here. "
+            "Fix it or, for the hub's model of that name, work in another folder."
         )
-    return Path(text)
+    return Located(Path(text))
 
 
-def fetch(name: str) -> Download:
-    """Return the model's folder in the hub's cache, downloading it only if it is not there."""
-    from huggingface_hub import errors  # slow to import, and seldom needed
+def _fetch(name: str) -> Located:
+    from huggingface_hub import errors, utils  # slow to import, and seldom needed
 
+    level = utils.logging.get_verbosity()
+    utils.logging.set_verbosity_error()  # it would log every retry
     try:
-        with _quiet_library():
-            folder = _cached(name) or _download(name)
+        folder = _cached(name) or _download(name)
     except errors.HFValidationError as error:
-        raise _unknown(name) from error
-    return Download(folder, revision=folder.name)
+        raise CosdaError(_UNKNOWN.format(name)) from error
+    finally:
+        utils.logging.set_verbosity(level)
+    return Located(folder, revision=folder.name)
 
 
 def _cached(name: str) -> Path | None:
@@ -101,7 +108,7 @@ def _download(name: str) -> Path:
             f"{name} on the Hugging Face hub has none of {', '.join(WEIGHTS_FILES)}. Download "
             "its file of weights, and give that in place of the name."
         )
-    raise _unknown(name)
+    raise CosdaError(_UNKNOWN.format(name))
 
 
 def _download_file(name: str, file: str, snapshot: Path | None) -> Path | None:
@@ -109,7 +116,7 @@ def _download_file(name: str, file: str, snapshot: Path | None) -> Path | None:
 
     The result is None if the model has no such file.
     """
-    from huggingface_hub import errors, hf_hub_download
+    from huggingface_hub import constants, errors, hf_hub_download
 
     revision = snapshot.name if snapshot else None
     try:
@@ -118,61 +125,28 @@ def _download_file(name: str, file: str, snapshot: Path | None) -> Path | None:
         is_wrapped = isinstance(error, errors.LocalEntryNotFoundError)
         cause = error.__cause__ if is_wrapped and error.__cause__ else error
         status = cause.response.status_code if isinstance(cause, errors.HfHubHTTPError) else None
-        if status == 404 and not isinstance(cause, errors.RepositoryNotFoundError):
+        if isinstance(cause, errors.GatedRepoError):
+            trouble = (
+                f"It is a gated model. Accept its terms at https://huggingface.co/{name}, and log "
+                "in with `hf auth login` or HF_TOKEN"
+            )
+        elif isinstance(cause, errors.RepositoryNotFoundError):
+            raise CosdaError(_UNKNOWN.format(name)) from error
+        elif status == 404:
             return None
-        raise _explained(name, cause, status) from error
-
-
-def _explained(name: str, cause: BaseException, status: int | None) -> CosdaError:
-    from huggingface_hub import constants, errors
-
-    if isinstance(cause, errors.GatedRepoError):
-        return CosdaError(
-            f"{name} is a gated model. Accept its terms at https://huggingface.co/{name}, then "
-            "log in with `hf auth login`, or set HF_TOKEN."
-        )
-    if isinstance(cause, errors.RepositoryNotFoundError):
-        return _unknown(name)
-    if status in (401, 403):
-        return CosdaError(
-            f"The hub, or a proxy before it, refuses access to {name} (HTTP {status}). Check the "
-            f"name and your token (`hf auth whoami`), {_ELSEWHERE}."
-        )
-    if status:
-        return CosdaError(
-            f"The hub could not serve {name} (HTTP {status}). Try again later, {_ELSEWHERE}."
-        )
-    if isinstance(cause, errors.OfflineModeIsEnabled):
-        return CosdaError(
-            f"{name} is not in the hub's cache, and HF_HUB_OFFLINE forbids a download. Unset it, "
-            f"{_ELSEWHERE}."
-        )
-    if isinstance(cause, OSError) and cause.errno and not isinstance(cause, ConnectionError):
-        return CosdaError(
-            f"Cannot keep {name} in {constants.HF_HUB_CACHE}: {cause.strerror}. Check the free "
-            "space and permissions there, or set HF_HUB_CACHE to another folder."
-        )
-    return CosdaError(
-        f"{name} is not on this machine, and the connection to the Hugging Face hub failed "
-        f"({type(cause).__name__}). Check the network, {_ELSEWHERE}."
-    )
-
-
-def _unknown(name: str) -> CosdaError:
-    return CosdaError(
-        f"{name} is neither a path here nor a model on the Hugging Face hub. Check its spelling "
-        "or, if it is private, log in with `hf auth login`."
-    )
-
-
-@contextlib.contextmanager
-def _quiet_library() -> Iterator[None]:
-    """Silence huggingface_hub, which would log every retry."""
-    from huggingface_hub import logging as library
-
-    level = library.get_verbosity()
-    library.set_verbosity_error()
-    try:
-        yield
-    finally:
-        library.set_verbosity(level)
+        elif status in (401, 403):
+            trouble = f"The hub or a proxy refuses access (HTTP {status}). Check your token"
+        elif status:
+            trouble = f"The hub answers with HTTP {status}. Try again later"
+        elif isinstance(cause, errors.OfflineModeIsEnabled):
+            trouble = "HF_HUB_OFFLINE forbids it. Unset that"
+        elif isinstance(cause, OSError) and cause.errno and not isinstance(cause, ConnectionError):
+            cache = constants.HF_HUB_CACHE
+            trouble = f"Cannot keep it in {cache}: {cause.strerror}. Set another HF_HUB_CACHE"
+        else:
+            kind = type(cause).__name__
+            trouble = f"The connection to the Hugging Face hub failed ({kind}). Check the network"
+        raise CosdaError(
+            f"Cannot download {name}. {trouble}, or download the model elsewhere and give its "
+            "folder in place of the name."
+        ) from error

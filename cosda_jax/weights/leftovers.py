@@ -4,7 +4,6 @@ import re
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from cosda_jax.models.spec import NetworkSpec
 from cosda_jax.models.table import BACKBONES, HEADS
 from cosda_jax.weights.recognize import Part
 
@@ -23,58 +22,42 @@ class Leftovers(NamedTuple):
 
 
 def sort_leftovers(
-    stored: Iterable[str],
-    loaded: dict[str, list[str]],
-    spec: NetworkSpec,
-    backbone: Part,
-    head: Part | None,
+    stored: Iterable[str], loaded: list[str], backbone: Part, head: Part | None
 ) -> Leftovers:
-    """Group the `stored` tensor names that were not loaded.
+    """Group the `stored` tensor names that were not `loaded`.
 
-    `loaded` lists the loaded names under "backbone" and "head". `head` is the file's head, even if
-    a new one replaces it.
+    `head` is the file's head, even if a new one replaces it.
     """
-    family, prefix, found = BACKBONES[spec.backbone], backbone.prefix, Leftovers([], [], [], [])
-    layers = {_layer(name.removeprefix(prefix)) for name in loaded["backbone"]}
-    in_head = _inside_head(loaded["head"], spec, backbone, head) if head else set()
-    parent = re.sub(r"[^.]*\.$", "", prefix)
-    for name in sorted(set(stored).difference(*loaded.values())):
+
+    def layer_of(name: str) -> str:
+        prefix = next((p.prefix for p in (backbone, head) if p and name.startswith(p.prefix)), "")
+        return prefix + name.removeprefix(prefix).partition(".")[0]
+
+    family, prefix, found = BACKBONES[backbone.name], backbone.prefix, Leftovers([], [], [], [])
+    layers, parent = set(map(layer_of, loaded)), re.sub(r"[^.]*\.$", "", prefix)
+    spare, of_head = _under(prefix, family.spare_tensors), []
+    if head:
+        spare += _under(head.prefix, HEADS[head.name].spare_tensors)
+        of_head = _under(head.prefix, [HEADS[head.name].layer_names])
+    inner = _under(prefix, family.inner_tensors)
+    for name in sorted(set(stored).difference(loaded)):
         if _COUNTER.search(name):
             continue
-        is_under, short = name.startswith(prefix), name.removeprefix(prefix)
-        is_spare = any(re.match(pattern, short) for pattern in family.spare_tensors)
-        is_inner = _layer(short) in layers or any(re.match(p, short) for p in family.inner_tensors)
-        if name in in_head or (is_under and is_inner and not is_spare):
+        is_under = name.startswith(prefix)
+        if (layer_of(name) in layers or _matches(inner, name)) and not _matches(spare, name):
             found.inside.append(name)
-        elif _CLASSIFIER.match(short if is_under else name.removeprefix(parent)):
+        elif _CLASSIFIER.match(name.removeprefix(prefix if is_under else parent)):
             found.classifier.append(name)
-        elif is_under and not (is_spare or (head and _is_of(head, name))):
+        elif is_under and not _matches(spare + of_head, name):
             found.beside.append(name)
         else:
             found.others.append(name)
     return found
 
 
-def _is_of(head: Part, name: str) -> bool:
-    return bool(re.match(HEADS[head.name].layer_names, name.removeprefix(head.prefix)))
+def _under(prefix: str, patterns: Iterable[str]) -> list[str]:
+    return [f"{re.escape(prefix)}(?:{pattern})" for pattern in patterns]
 
 
-def _inside_head(loaded: list[str], spec: NetworkSpec, backbone: Part, head: Part) -> set[str]:
-    """Return the names in a loaded head's layers, except the constants of `fixed_tensors`."""
-    if not loaded:
-        return set()
-    kind, layers = HEADS[head.name], {_layer(name.removeprefix(head.prefix)) for name in loaded}
-    encoder = {kind.backbone_prefix + name: tensor for name, tensor in backbone.tensors.items()}
-    try:
-        unused = kind.fixed_tensors(spec, encoder | head.tensors)
-    except KeyError:  # an incomplete head, which is refused for that
-        return set()
-    return {
-        name
-        for standard, (name,) in head.origins.items()
-        if standard not in unused and _layer(name.removeprefix(head.prefix)) in layers
-    }
-
-
-def _layer(name: str) -> str:
-    return name.partition(".")[0]
+def _matches(patterns: list[str], name: str) -> bool:
+    return any(re.match(pattern, name) for pattern in patterns)

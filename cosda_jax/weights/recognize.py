@@ -8,7 +8,7 @@ import numpy as np
 from cosda_jax.errors import CosdaError, some
 from cosda_jax.models.backbones.base import Tensors
 from cosda_jax.models.table import BACKBONES, HEADS, heads_for
-from cosda_jax.weights.state_dicts import warn_of_other_sets
+from cosda_jax.weights.state_dicts import the_one_set
 
 
 class Part(NamedTuple):
@@ -84,12 +84,8 @@ def _prefix(stored: Tensors, kernels: tuple[str, ...], path: object) -> str | No
     prefixes = _prefixes(stored, kernels)
     # A head's own files may keep a teacher beside the network that predicts.
     known = {head.file_prefix + head.backbone_prefix for head in HEADS.values()} - {""}
-    chosen = [prefix for prefix in prefixes if prefix in known] or prefixes
-    if len(set(chosen)) > 1:
-        raise CosdaError(f"{path} holds several networks ({some(chosen)}). Save one alone.")
-    if others := [prefix for prefix in prefixes if prefix not in chosen]:
-        warn_of_other_sets(path, chosen[0], others)
-    return chosen[0] if chosen else None
+    preferred = [prefix for prefix in prefixes if prefix in known] or prefixes
+    return the_one_set(path, preferred, prefixes) if prefixes else None
 
 
 def _joined(stored: Tensors, names: list[str]) -> np.ndarray:

@@ -85,10 +85,8 @@ class Parameter:
         pass
 
 
-def unpickle(
-    stream: Any, load_storage: Callable[[Any], Any], foreign_names: set[str] | None = None
-) -> Any:
-    """Read the next pickle of `stream`, noting in `foreign_names` what was not allowed."""
+def unpickle(stream: Any, load_storage: Callable[[Any], Any]) -> Any:
+    """Read the next pickle of `stream`. `load_storage` resolves its persistent ids."""
     start = stream.tell()
     _check_opcodes(stream)
     length = stream.tell() - start
@@ -99,19 +97,14 @@ def unpickle(
             return load_storage(identifier)
 
         def find_class(self, module: str, name: str) -> Any:
-            allowed = _allowed(module, name)
-            if allowed is not None:
-                return allowed
-            if foreign_names is not None:
-                foreign_names.add(f"{module}.{name}")
-            return type("Foreign", (Foreign,), {})
+            return _stand_in(module, name)
 
     # latin1 reads the byte strings of Python 2.
     return AllowList(io.BytesIO(stream.read(length)), encoding="latin1").load()
 
 
-def _allowed(module: str, name: str) -> Any:
-    """Return our stand-in for a name on the allow-list, or None.
+def _stand_in(module: str, name: str) -> Any:
+    """Return what takes the place of a class or function that a pickle names.
 
     It is always a new or an immutable object, since a pickle can set attributes on what it gets.
     """
@@ -127,7 +120,7 @@ def _allowed(module: str, name: str) -> Any:
         module == "torch._utils" and name.startswith("_rebuild_parameter")
     ):
         return type("Parameter", (Parameter,), {})
-    return None
+    return type(f"{module}.{name}", (Foreign,), {})
 
 
 def _check_opcodes(stream: Any) -> None:

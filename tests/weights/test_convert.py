@@ -311,7 +311,7 @@ def test_an_export_is_a_checkpoint(cosda, tmp_path, head):
     file.write_bytes(file.read_bytes()[:-9])
     cosda(*again).failed_with("w.safetensors is cut off")
     file.write_bytes(file.read_bytes()[:40])
-    cosda(*again).failed_with("w.safetensors is damaged")
+    cosda(*again).failed_with("w.safetensors is cut off or damaged")
     lost, _ = tensors.popitem()
     while "token_masking" in lost:  # which only the reference reads
         lost, _ = tensors.popitem()

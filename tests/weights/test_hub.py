@@ -13,7 +13,7 @@ from huggingface_hub import constants
 
 from cosda_jax.models.networks import backbone_part
 from cosda_jax.recipes import two_stages
-from cosda_jax.run.hub_weights import fetch_for_run
+from cosda_jax.run.hub_weights import locate_for_run
 from cosda_jax.weights import hub, store
 from tests.helpers import auto_arguments, random_arrays, train_arguments
 from tests.weights.mock_hub import MockHub
@@ -104,7 +104,7 @@ def test_a_run_beside_another_first_stage_takes_its_own_weights(server, tmp_path
     revision = server.publish(NAME, write_model(tmp_path / "model"))
     (tmp_path / "stage1").mkdir()
     (tmp_path / "stage1/config.json").write_text('{"init": "imagenet"}')
-    assert fetch_for_run(NAME, tmp_path / "stage2").revision == revision
+    assert locate_for_run(NAME, tmp_path / "stage2").revision == revision
 
 
 def test_without_a_connection_the_retries_are_quiet(server, convert, monkeypatch, caplog):
@@ -248,6 +248,6 @@ def test_a_path_that_is_gone_does_not_become_a_name(
     server.publish(NAME, write_model(tmp_path / NAME))
     arguments = stopped_between_stages()
     shutil.rmtree((tmp_path / NAME).parent)
-    cosda(*arguments).failed_with("from step 1", f"There is no {NAME}")
+    cosda(*arguments).failed_with("from step 1", f"Cannot read {tmp_path / NAME}")
     assert recorded(tmp_path / "run/stage1") is None
     assert not server.requests

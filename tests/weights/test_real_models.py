@@ -31,7 +31,7 @@ def online(monkeypatch):
 def converted(online, cosda, tmp_path):
     def convert(name):
         try:
-            folder = hub.fetch(name).folder
+            folder = hub.locate(name).path
         except CosdaError as error:
             skip_if_unreachable(str(error))
             raise

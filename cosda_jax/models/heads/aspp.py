@@ -47,6 +47,7 @@ class ASPP(DilatedSum, Head):
     fits = ("aligned", "centred")
     classifier = r"layer5\."
     layer_names = r"layer[56]\."
+    spare_tensors = (r"layer[56]\.conv2d_list\.[1-3]\.",)  # the branches beyond its rates
     keys = ("aspp_rates",)
     wants_dilation = True
 

@@ -17,6 +17,7 @@ class Head(nnx.Module):
     fits: ClassVar[tuple[Cells, ...]]
     classifier: ClassVar[str]  # matches the torch names of kernels with one output for each class
     layer_names: ClassVar[str]  # matches all of its torch names, even those that we drop
+    spare_tensors: ClassVar[tuple[str, ...]] = ()  # patterns of those that may go unused
     keys: ClassVar[tuple[str, ...]] = ()  # the settings that a trained head must agree with
     wants_dilation: ClassVar[bool] = False
     deepest_stride: ClassVar[int] = 32  # it reads no map beyond this
