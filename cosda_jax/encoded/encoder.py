@@ -40,7 +40,9 @@ class Encoder:
         self.weights_digest, self._placed = digest(arrays), jax.device_put(self.arrays)
         self._cache, self._precision = cache, "float16"
         # Without what only a decoder reads, so that runs share tokens and compilations.
-        self._bare_spec = dataclasses.replace(spec, head="light", classes=CITYSCAPES, scale=0)
+        self._bare_spec = dataclasses.replace(
+            spec, head="light", classes=CITYSCAPES, scale=0, pixel_size=0
+        )
 
     def __call__(self, pixels: np.ndarray) -> np.ndarray:
         """Returns the tokens of one tile, [rows, columns, channels] in float16."""

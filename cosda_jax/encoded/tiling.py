@@ -13,6 +13,7 @@ from cosda_jax.classes import IGNORE
 from cosda_jax.data.feeding.crops import softened
 from cosda_jax.data.feeding.no_data import no_data_mask, read_unlabelled
 from cosda_jax.data.pictures.pixels import padded_to, resize_label, resize_photo, scaled_size
+from cosda_jax.data.pictures.scaling import seen_size
 from cosda_jax.data.sets.dataset import Dataset
 from cosda_jax.data.sets.reading import read_example
 from cosda_jax.method.looks import apply_table, histogram
@@ -38,6 +39,7 @@ class Tiling:
     window: tuple[int, ...]
     scale: float
     softening: float = 1.0
+    pixel_size: float = 0.0  # in metres, that `scale` holds for
     # Gives the table of colours for an image, from its index and its histogram.
     restyle: Callable[[int, np.ndarray], np.ndarray] | None = None
 
@@ -55,7 +57,7 @@ class Tiling:
         placed around its pixels.
         """
         image, label, no_data = self._read(index)
-        size, (width, height) = scaled_size(image.size, self.scale), self.window
+        size, (width, height) = seen_size(image, self.scale, self.pixel_size), self.window
         pixels, rng = resize_photo(image, size), np.random.default_rng((*draw, index))
         if self.restyle:
             has_data = (

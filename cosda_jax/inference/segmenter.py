@@ -13,7 +13,8 @@ from jax import Array, lax
 from PIL import Image
 
 from cosda_jax import devices
-from cosda_jax.data.pictures.pixels import resize_photo, scaled_size
+from cosda_jax.data.pictures import scaling
+from cosda_jax.data.pictures.pixels import resize_photo
 from cosda_jax.errors import CosdaError
 from cosda_jax.inference import batching, windows
 from cosda_jax.inference.blending import Band, Blend
@@ -122,7 +123,8 @@ class Segmenter:
 
     def seen_size(self, image: Image.Image) -> tuple[int, ...]:
         """Returns the width and height to which an image is resized for the network."""
-        return scaled_size(image.size, self.spec.scale) if self.spec.scale else self.spec.input_size
+        scale, pixel_size = self.spec.scale, self.spec.pixel_size
+        return scaling.seen_size(image, scale, pixel_size) if scale else self.spec.input_size
 
     def request(self, image: Image.Image, shape: tuple[int, ...] = ()) -> Request:
         """Resizes an image for `predict_all`. `shape` is the prediction's, if not the image's."""

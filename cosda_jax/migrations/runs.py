@@ -36,5 +36,6 @@ def record(stored: dict[str, Any]) -> dict[str, Any]:
     if run.get("made_by") == "cosda adapt --config auto_gpu":
         run["made_by"] = "cosda adapt --config auto"
     if data := run.get("data"):
+        data = {"pixel sizes": [[], []]} | data
         run["data"] = {"contrasts": [HIGH_BYTE, HIGH_BYTE], "bands": FIRST_BANDS} | data
     return run

@@ -34,6 +34,7 @@ class NetworkSpec:
     position_grid: int = 37
     # If above 0, images are scaled by this and seen in windows of `input_size`.
     scale: float = 0.0
+    pixel_size: float = 0.0  # in metres, that `scale` holds for; 0 if it holds for any
     contrast: tuple[float, ...] = ()  # the deep pixel values that are black and white
     bands: tuple[int, ...] = ()  # that it sees, counted from 1; empty to follow colour tags
     normalization: Normalization = ()

@@ -15,10 +15,10 @@ from PIL import Image, PngImagePlugin
 
 from cosda_jax import sealing, stamps
 from cosda_jax.data.pictures import maps, nifti, volumes
+from cosda_jax.data.pictures.pixel_sizes import METRES, PixelSize
+from cosda_jax.data.pictures.stack_axes import axes_of
 from cosda_jax.errors import CosdaError
-from cosda_jax.outputs.pixel_sizes import METRES, PixelSize
 from cosda_jax.outputs.spools import Spool
-from cosda_jax.outputs.stack_axes import axes_of
 from cosda_jax.outputs.writer import Predicted, Source
 
 _TILE = 256

@@ -14,8 +14,8 @@ from cosda_jax.data.listing.samples import Sample
 from cosda_jax.data.listing.unread import photos_in
 from cosda_jax.data.pictures.files import path_of
 from cosda_jax.data.pictures.maps import georeference_of
+from cosda_jax.data.pictures.pixel_sizes import PixelSize
 from cosda_jax.errors import CosdaError
-from cosda_jax.outputs.pixel_sizes import PixelSize
 from cosda_jax.outputs.writer import Item, Source, Writer
 
 Jobs = dict[Path, list[Item]]  # the images of each file to be written

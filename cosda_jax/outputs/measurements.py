@@ -13,9 +13,9 @@ import numpy as np
 from cosda_jax import sealing
 from cosda_jax.classes import IGNORE, Classes
 from cosda_jax.data.pictures.pixels import count_values
+from cosda_jax.data.pictures.stack_axes import axes_of
 from cosda_jax.errors import some
 from cosda_jax.outputs import objects
-from cosda_jax.outputs.stack_axes import axes_of
 from cosda_jax.outputs.writer import Item, Predicted
 
 _COLUMNS = (

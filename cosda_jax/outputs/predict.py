@@ -14,13 +14,14 @@ from tqdm import tqdm
 from cosda_jax import sealing
 from cosda_jax.classes import IGNORE
 from cosda_jax.data.bad_files import BadFiles
+from cosda_jax.data.pictures import pixel_sizes, scaling
 from cosda_jax.data.pictures.photos import read_photo
 from cosda_jax.data.prefetch import read_all
 from cosda_jax.errors import CosdaError
 from cosda_jax.inference.background import BackgroundSum
 from cosda_jax.inference.contrast import contrast_for
 from cosda_jax.inference.segmenter import Request, Segmenter
-from cosda_jax.outputs import objects, pixel_sizes, unsealed
+from cosda_jax.outputs import objects, unsealed
 from cosda_jax.outputs.jobs import Jobs, plan_jobs
 from cosda_jax.outputs.measurements import Measurements
 from cosda_jax.outputs.spools import SpooledProbabilities
@@ -55,7 +56,7 @@ def write_predictions(
     if measure and measure.suffix.lower() != ".csv":
         raise CosdaError(f"--measure writes a table. End {measure} in .csv.")
     given = None if pixel_size is None else pixel_sizes.parse_pixel_size(pixel_size)
-    size_of = functools.lru_cache(64)(lambda path: given or pixel_sizes.pixel_size(path))
+    size_of = (lambda _: given) if given else pixel_sizes.pixel_size
     writer: type[Writer] = pkgutil.resolve_name(FORMATS[form].writer)
     writer.check(classes := segmenter.spec.classes)
     jobs = plan_jobs(inputs, out, writer, size_of, bad_files)
@@ -107,6 +108,7 @@ def _predictions(
     def read(index: int) -> tuple[tuple, Request]:
         path, item = images[index]
         photo = read_photo(item.file, contrast, spec.bands)
+        scaling.note_pixel_size(photo.image, item.source.path, photo.turn, item.source.pixel_size)
         notices.add(photo.notice)
         spool = SpooledProbabilities(bands, path.parent) if bands else None
         request = segmenter.request(photo.image)._replace(probabilities=spool)

@@ -11,8 +11,8 @@ from cosda_jax.classes import IGNORE, Classes
 from cosda_jax.data.pictures.files import File
 from cosda_jax.data.pictures.orientation import QUARTER_TURNS
 from cosda_jax.data.pictures.photos import Photo
+from cosda_jax.data.pictures.pixel_sizes import PixelSize
 from cosda_jax.errors import CosdaError
-from cosda_jax.outputs.pixel_sizes import PixelSize
 from cosda_jax.outputs.spools import SpooledProbabilities
 
 # The steps along rows and columns that undo a turn. A quarter turn is then transposed too.

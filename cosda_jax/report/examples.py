@@ -29,8 +29,8 @@ def spread_examples(dataset: Dataset, count: int, scale: float) -> Iterator[Exam
         middle = middle_crop(image.size, size)
         if label is not None:
             label = middle.of(Image.fromarray(label), Image.Resampling.NEAREST)
-        pixels = middle.of(image, Image.Resampling.NEAREST)
-        return example._replace(image=Image.fromarray(pixels), label=label)
+        box = middle.left, middle.top, middle.left + size[0], middle.top + size[1]
+        return example._replace(image=image.crop(box), label=label)
 
     return read_all(read, spread_over(dataset, count), BadFiles(skip=True, quiet=True))
 

@@ -16,8 +16,8 @@ from cosda_jax.data.pictures.pixels import (
     count_values,
     resize_label,
     resize_photo,
-    scaled_size,
 )
+from cosda_jax.data.pictures.scaling import seen_size
 from cosda_jax.data.sets.reading import Example
 from cosda_jax.inference.segmenter import Segmenter
 from cosda_jax.method.dictionary import unit_vectors
@@ -139,7 +139,7 @@ def _one_input(spec: NetworkSpec, image: Image.Image) -> np.ndarray:
     """Returns the resized image, or its middle window if the network predicts in windows."""
     if not spec.scale:
         return resize_photo(image, spec.input_size)
-    middle = middle_crop(scaled_size(image.size, spec.scale), spec.input_size)
+    middle = middle_crop(seen_size(image, spec.scale, spec.pixel_size), spec.input_size)
     return middle.of(image, Image.Resampling.BICUBIC)
 
 

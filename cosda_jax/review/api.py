@@ -144,7 +144,7 @@ def api_of(session: Session, worker: Worker) -> flask.Blueprint:
             for spot, own in answers.teaching.items()
             if spot.image == name
         ]
-        seen = target.seen_size((width, height))[0] / width
+        seen = target.seen_size(name, (width, height))[0] / width
         return dict(name=name, width=width, height=height, scale=seen, region=region, points=points)
 
     @api.get("/images/<int:number>/photo")

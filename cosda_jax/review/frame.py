@@ -123,7 +123,7 @@ def _sample_pixels(run: ReviewedRun, regions: dict[Region, float], seed: int) ->
         predictions = [
             predict(model.segmenter, image, confidence=True) for model in run.models.values()
         ]
-        area, seen = math.prod(image.size), target.seen_size(image.size)
+        area, seen = math.prod(image.size), target.seen_size(region.image, image.size)
         picks = rng.choice(area, count := min(_PIXELS // len(regions), area), replace=False)
         y, x = np.divmod(picks if no_data is None else picks[~no_data.flat[picks]], image.width)
         part = _Sample(

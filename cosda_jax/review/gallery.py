@@ -31,8 +31,8 @@ class Ranking:
 
     def measure_next(self) -> None:
         """Averages the agreement of the classes that either prediction shows."""
-        image, no_data = self._target.view(self._regions[len(self._agreement)])
-        size = self._target.seen_size(image.size)
+        image, no_data = self._target.view(region := self._regions[len(self._agreement)])
+        size = self._target.seen_size(region.image, image.size)
         plain = predict(self._model.segmenter, image, size).classes
         mirrored = predict(self._model.uncached_segmenter, ImageOps.mirror(image), size).classes
         has_data = ... if no_data is None else ~resize_label(no_data, size)

@@ -46,7 +46,7 @@ def encode_masks(run: ReviewedRun, masks: Masks) -> list[Encoded]:
         raise CosdaError(f"The masks are no longer in {root}. Give --labelled-target again.")
     dataset, spec, encoder = _open(run, address), run.adapted.spec, run.adapted.encoder
     size = run.target.size(next(iter(run.target.sample_regions(8, 0)[0])).image)
-    tiling = Tiling(dataset, size, spec.input_size, spec.scale)
+    tiling = Tiling(dataset, size, spec.input_size, spec.scale, pixel_size=spec.pixel_size)
     capacity = encoder.tiles_in(run.settings.auto.pool_tokens)
     reading = encoder, run.target.bad_files, run.settings.data.workers
     pool = Pool("the labelled target", tiling, capacity, (run.settings.seed,), *reading)

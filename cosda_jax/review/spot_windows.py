@@ -35,7 +35,7 @@ class SpotWindows:
         """Returns a tile whose label is void in its padding and no-data, and otherwise 0."""
         if window not in self._held:
             image, no_data = self._target.view(window.region)
-            size = self._target.seen_size(image.size)
+            size = self._target.seen_size(window.region.image, image.size)
             void = np.zeros(size[::-1], bool) if no_data is None else resize_label(no_data, size)
             whole = Tile(resize_photo(image, size), np.uint8(IGNORE) * void)
             tile = cut_tile(whole, window[1:], (self._width, self._height))
@@ -70,4 +70,4 @@ class SpotWindows:
 
     def _sizes(self, region: Region) -> tuple[tuple[int, ...], tuple[int, ...]]:
         left, top, right, bottom = region.box
-        return (size := (right - left, bottom - top)), self._target.seen_size(size)
+        return (size := (right - left, bottom - top)), self._target.seen_size(region.image, size)

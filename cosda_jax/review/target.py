@@ -21,6 +21,7 @@ from cosda_jax.data.feeding.no_data import no_data_mask
 from cosda_jax.data.listing.samples import Sample
 from cosda_jax.data.pictures.photos import read_photo
 from cosda_jax.data.pictures.pixels import scaled_size
+from cosda_jax.data.pictures.scaling import stretch_of
 from cosda_jax.data.sets.dataset import Dataset
 from cosda_jax.encoded.cache import Cache, digest
 from cosda_jax.errors import CosdaError
@@ -60,6 +61,7 @@ class Target:
         self._spellings |= {_key(name): name for name in self.names}
         self._held = collections.OrderedDict[str, View]()
         self._sizes: dict[str, tuple[int, int]] = {}
+        self._stretches: dict[str, tuple[float, ...]] = {}  # to the network's pixel size
         self._contents: dict[str, str] = {}  # as first seen
         self._lock = threading.Lock()
         self._reading = collections.defaultdict[str, threading.Lock](threading.Lock)
@@ -81,6 +83,7 @@ class Target:
                 if find_content(content, [self._contents.setdefault(name, content)]) is None:
                     raise CosdaError(f"{name} has changed. Start `cosda review` again.")
                 view = View(photo.image, no_data_mask(photo.image, photo.gaps))
+                self._stretches[name] = stretch_of(photo.image, self._spec.pixel_size)
                 self._sizes[name] = photo.image.size
             with self._lock:
                 self._held[name] = view
@@ -164,9 +167,13 @@ class Target:
                 f"{width - 1} and y from 0 to {height - 1}."
             )
 
-    def seen_size(self, size: tuple[int, ...]) -> tuple[int, ...]:
-        """Returns the size at which the network sees an image or a region of this size."""
-        return scaled_size(size, self._spec.scale) if self._spec.scale else self._spec.input_size
+    def seen_size(self, name: str, size: tuple[int, ...]) -> tuple[int, ...]:
+        """Returns the size at which the network sees an image, or a region of it, of this size."""
+        spec = self._spec
+        self.size(name)  # which reads it, if it is new
+        return (
+            scaled_size(size, spec.scale, self._stretches[name]) if spec.scale else spec.input_size
+        )
 
     def _has_data(self, region: Region) -> bool:
         no_data, (left, top, right, bottom) = self.read(region.image).no_data, region.box
@@ -174,9 +181,10 @@ class Target:
 
     def _edges(self, name: str) -> list[list[int]]:
         size, spec = self.size(name), self._spec
-        if not spec.scale or math.prod(self.seen_size(size)) <= _LARGEST_WHOLE:
+        if not spec.scale or math.prod(self.seen_size(name, size)) <= _LARGEST_WHOLE:
             return [[0, length] for length in size]
-        sides = (max(int(side / spec.scale), 1) for side in spec.input_size)
+        scales = spec.scale * np.array(self._stretches[name])
+        sides = (max(int(side), 1) for side in spec.input_size / scales)
         counts = (math.ceil(length / side) for length, side in zip(size, sides, strict=True))
         return [
             [index * length // count for index in range(count + 1)]

@@ -26,7 +26,7 @@ from cosda_jax.models.spec import NetworkSpec
 from cosda_jax.pace import FULL, Pace
 from cosda_jax.report.baseline import Baseline, read_baseline
 from cosda_jax.run.plan import DataPlan, label_counts, thumbnails
-from cosda_jax.run.sizes import View, choose_views, views_like
+from cosda_jax.run.sizes import View, choose_views, usual_pixel, views_like
 from cosda_jax.run.start import network_spec
 from cosda_jax.run_folder import RunFolder
 from cosda_jax.scoring.image_scores import refuse_predictions_as_labels
@@ -69,11 +69,10 @@ class Inputs:
 
     def new_spec(self, settings: Settings) -> NetworkSpec:
         """Describes a new network for these inputs."""
-        spec, scale = (
-            network_spec(settings, self.classes, self.target_view.size),
-            self.target_view.scale,
-        )
-        return dataclasses.replace(spec, contrast=self.contrast, bands=self.bands, scale=scale)
+        view = self.target_view
+        spec = network_spec(settings, self.classes, view.size)
+        spec = dataclasses.replace(spec, scale=view.scale, pixel_size=view.pixel_size)
+        return dataclasses.replace(spec, contrast=self.contrast, bands=self.bands)
 
     def with_pseudo_labels(self, folder: Path) -> "Inputs":
         """Returns these inputs with the target labelled from `folder`."""
@@ -132,8 +131,12 @@ def open_inputs(
 
     shapes = began.usual_sizes or (surveys[source].usual_size, surveys[target or source].usual_size)
     scales = began.scales or (0, 0)
+    are_set = data.target_scale and (data.source_scale or earlier)  # which overrules the files
+    pixels = began.pixel_sizes or tuple(
+        () if are_set else usual_pixel(own) for own in (source, target or source)
+    )
     if earlier:
-        views = views_like(earlier, settings, shapes[1], scales[1])
+        views = views_like(earlier, settings, shapes[1], scales[1], pixels[1])
     else:
         data = dataclasses.replace(
             data,
@@ -141,12 +144,15 @@ def open_inputs(
             target_scale=data.target_scale or scales[1],
         )
         views = choose_views(
-            dataclasses.replace(settings, data=data), shapes[0], shapes[1] if target else None
+            dataclasses.replace(settings, data=data),
+            shapes[0],
+            shapes[1] if target else None,
+            pixels,
         )
     baseline = (
         read_baseline(settings.baseline, classes, views[1].size) if settings.baseline else None
     )
-    plan = _plan_of(source, target, labelled, views)
+    plan = dataclasses.replace(_plan_of(source, target, labelled, views), pixel_sizes=pixels)
     return Inputs(classes, source, target, val, *views, bad_files, baseline, counts, plan, labelled)
 
 
@@ -245,6 +251,7 @@ def make_batches(settings: Settings, inputs: Inputs) -> Batches:
             margins,
             view.softening,
             has_teacher,
+            view.pixel_size,
         )
 
     seed, temperature = 2 * settings.seed, settings.data.rare_class_temperature

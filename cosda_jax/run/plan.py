@@ -40,6 +40,7 @@ class DataPlan:
     bands: Bands | None = None
     contrasts: tuple[Contrast, Contrast] | None = None
     usual_sizes: tuple[tuple[int, int], tuple[int, int]] | None = None
+    pixel_sizes: tuple[tuple[float, ...], ...] | None = None  # in metres; empty if not followed
     input_sizes: tuple[Size, Size] | None = None
     scales: tuple[float, float] | None = None
     source_images: int | None = None

@@ -3,20 +3,31 @@
 import dataclasses
 import logging
 import math
+import operator
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from cosda_jax.classes import CITYSCAPES
 from cosda_jax.data.checks import sanity
+from cosda_jax.data.pictures.files import path_of
+from cosda_jax.data.pictures.pixel_sizes import as_text, in_metres, pixel_size
 from cosda_jax.data.pictures.pixels import scaled_size
+from cosda_jax.data.pictures.scaling import MOST_STRETCH
+from cosda_jax.data.prefetch import spread_over
+from cosda_jax.data.sets.dataset import Dataset
 from cosda_jax.errors import CosdaError
 from cosda_jax.models import table
 from cosda_jax.models.discriminator import SMALLEST_INPUT
 from cosda_jax.models.spec import NetworkSpec
-from cosda_jax.settings import Settings
+from cosda_jax.settings import DataSettings, Settings
 
 _SIDES, _LARGEST_SCENE, _MOST_ENLARGEMENT = (256, 576), 2048, 2.0
 # Attention grows with the square of a tile's area, so a larger image is seen in parts.
 _SMALLEST_TILE, _LARGEST_TILE, _PART_TILE = 224, 644, 448
+_SAMPLED, _SMALLEST_SIDE = 16, 16
+
+Shape = tuple[int, int]
+Pixel = tuple[float, ...]  # its width and height in metres; empty if they are not known
 
 _log = logging.getLogger(__name__)
 
@@ -28,10 +39,21 @@ class View(NamedTuple):
     size: tuple[int, ...]  # that images are resized to or, with a scale, of the crops
     scale: float
     softening: float = 1.0
+    pixel_size: float = 0.0  # in metres, that the scale holds for; 0 if it holds for any
+
+
+def usual_pixel(dataset: Dataset) -> Pixel:
+    """Returns the median pixel of a few images, if most of them declare one."""
+    paths = [path_of(dataset.samples[index].image) for index in spread_over(dataset, _SAMPLED)]
+    known = sorted(filter(None, (in_metres(pixel_size(path)) for path in paths)), key=math.prod)
+    return known[len(known) // 2] if 2 * len(known) > len(paths) else ()
 
 
 def choose_views(
-    settings: Settings, source_shape: tuple[int, int], target_shape: tuple[int, int] | None
+    settings: Settings,
+    source_shape: Shape,
+    target_shape: Shape | None,
+    pixels: Sequence[Pixel] = ((), ()),
 ) -> tuple[View, View]:
     """Chooses the views of the source and the target for training a whole network."""
     data, crop = settings.data, settings.augment.crop_size
@@ -52,9 +74,14 @@ def choose_views(
 
     shapes = source_shape, target_shape or source_shape
     chosen = automatic_scales(*shapes) if data.auto_scale else (0, 0)
+    if data.auto_scale and all(pixels):
+        chosen = _true_scales(data, shapes, pixels, _SIDES)
     source = view("source", shapes[0], data.source_size, data.source_scale or chosen[0])
     target = view("target", shapes[1], data.target_size, data.target_scale or chosen[1])
     _check_sizes(settings, source.size, target.size)
+    if data.auto_scale:
+        source = source._replace(pixel_size=_side(pixels[0]))
+        target = target._replace(pixel_size=_side(pixels[1]))
     # A network that has only seen sharp images fails on enlarged ones.
     softening = target.scale / max(source.scale, 1)
     if target_shape and source.scale and softening > 1:
@@ -64,7 +91,10 @@ def choose_views(
 
 
 def tile_views(
-    settings: Settings, source_shape: tuple[int, int], target_shape: tuple[int, int] | None
+    settings: Settings,
+    source_shape: Shape,
+    target_shape: Shape | None,
+    pixels: Sequence[Pixel] = ((), ()),
 ) -> tuple[View, View]:
     """Chooses views for an encoder that sees both domains in tiles of one size.
 
@@ -72,14 +102,20 @@ def tile_views(
     """
     target_shape, patch = target_shape or source_shape, patch_size(settings)
     data, shapes = settings.data, (source_shape, target_shape)
-    sides = [math.sqrt(math.prod(shape)) for shape in shapes]
+    sides = [_side(shape) for shape in shapes]
     most = min(settings.auto.largest_side, _MOST_ENLARGEMENT * min(sides))
     common = min(max(sides[0], _SMALLEST_TILE), most)
     chosen = [1.0 if max(sides) > _LARGEST_SCENE else round(common / side, 2) for side in sides]
+    if all(pixels):
+        chosen = [*_true_scales(data, shapes, pixels, (_SMALLEST_TILE, settings.auto.largest_side))]
     scales = data.source_scale or chosen[0], data.target_scale or chosen[1]
-    whole = scaled_size(target_shape, scales[1])
+    squaring = tuple(side / _side(pixels[1]) for side in pixels[1]) or (1, 1)
+    whole = scaled_size(target_shape, scales[1], squaring)
     if math.prod(whole) > _LARGEST_TILE**2:
-        whole = tuple(min(length, _PART_TILE) for length in whole)
+        # A chip would fill only a corner of a larger tile.
+        chip = max(*scaled_size(source_shape, scales[0]), _SMALLEST_TILE)
+        part = min(chip, _PART_TILE) if all(pixels) else _PART_TILE
+        whole = tuple(min(length, part) for length in whole)
     lengths = map(max, whole, settings.augment.crop_size)
     size = tuple(-(-length // patch) * patch for length in lengths)
     _log.info(
@@ -88,24 +124,30 @@ def tile_views(
         *(*scales, *size),
     )
     softening = max(scales[1] / max(scales[0], 1), 1)
-    return View(source_shape, size, scales[0], softening), View(target_shape, size, scales[1])
+    source = View(source_shape, size, scales[0], softening, _side(pixels[0]))
+    return source, View(target_shape, size, scales[1], 1.0, _side(pixels[1]))
 
 
 def views_like(
-    earlier: NetworkSpec, settings: Settings, shape: tuple[int, int], recorded_scale: float
+    earlier: NetworkSpec, settings: Settings, shape: Shape, recorded_scale: float, pixel: Pixel
 ) -> tuple[View, View]:
     """Chooses views for a run without a source, so that images look as large as `earlier` saw them.
 
-    If its tiles were parts of images, or the new images nearly fill them, its scale stays.
+    Pixel sizes decide, if both are known. Otherwise its scale stays if its tiles were parts of
+    images, or if the new images nearly fill them.
     """
     fitting = math.sqrt(math.prod(earlier.input_size) / math.prod(shape))
     stays = earlier.scale and (
         set(earlier.input_size) == {_PART_TILE} or abs(fitting / earlier.scale - 1) < 0.15
     )
     scale = earlier.scale if stays else round(min(fitting, _MOST_ENLARGEMENT), 2)
+    if earlier.scale and earlier.pixel_size and pixel:
+        data = dataclasses.replace(settings.data, source_scale=earlier.scale)
+        shapes = scaled_size(earlier.input_size, 1 / earlier.scale), shape
+        scale = _true_scales(data, shapes, ((earlier.pixel_size,) * 2, pixel), _SIDES)[1]
     scale = settings.data.target_scale or recorded_scale or scale
     data = dataclasses.replace(settings.data, source_scale=scale, target_scale=scale)
-    return tile_views(dataclasses.replace(settings, data=data), shape, shape)
+    return tile_views(dataclasses.replace(settings, data=data), shape, shape, (pixel, pixel))
 
 
 def patch_size(settings: Settings) -> int:
@@ -120,11 +162,52 @@ def automatic_scales(*shapes: tuple[int, int]) -> tuple[float, ...]:
     much in both domains, so they get one side. Images too large to be scenes are taken to share a
     resolution, and keep it.
     """
-    sides = [math.sqrt(math.prod(shape)) for shape in shapes]
+    sides = [_side(shape) for shape in shapes]
     if max(sides) > _LARGEST_SCENE:
         return 1.0, 1.0
     common = min(max(sides[0], _SIDES[0]), _SIDES[1])
     return tuple(round(min(common / side, _MOST_ENLARGEMENT), 2) for side in sides)
+
+
+def _true_scales(
+    data: DataSettings,
+    shapes: Sequence[Sequence[int]],
+    pixels: Sequence[Pixel],
+    limits: tuple[int, int],
+) -> tuple[float, ...]:
+    """Chooses scales at which an object is as large in the source as in the target.
+
+    Unless one scale is set, the images that show less get a side within `limits`.
+    """
+    if data.source_scale and data.target_scale:
+        return data.source_scale, data.target_scale
+    sides, metres = [_side(shape) for shape in shapes], [_side(pixel) for pixel in pixels]
+    extent, pixel = min(zip(map(operator.mul, sides, metres), metres, strict=True))
+    if max(sides) > _LARGEST_SCENE:
+        seen = pixel
+    else:
+        seen = extent / min(max(extent / metres[0], limits[0]), limits[1])
+    seen = max(seen, max(metres) / _MOST_ENLARGEMENT)  # the metres of a pixel that the network sees
+    for own, scale in zip(metres, (data.source_scale, data.target_scale), strict=True):
+        seen = own / scale if scale else seen
+    scales = tuple(float(f"{own / seen:.3g}") for own in metres)
+    sizes = " and ".join(as_text(*pixel) for pixel in pixels)
+    is_lost = any(
+        s < 1 and s * side < _SMALLEST_SIDE for s, side in zip(scales, sides, strict=True)
+    )
+    if is_lost or max(scales) > MOST_STRETCH:
+        raise CosdaError(
+            f"The pixels of the source and the target measure {sizes}, so their images cannot be "
+            "seen at one true scale. If the files are wrong, or the objects differ as much, set "
+            "both data.source_scale and data.target_scale."
+        )
+    _log.info("Pixels measure %s, and are scaled so that objects are equally large.", sizes)
+    return scales
+
+
+def _side(lengths: Sequence[float]) -> float:
+    """Returns the side of a square of the same area, or 0 if no lengths are known."""
+    return math.sqrt(math.prod(lengths)) if lengths else 0.0
 
 
 def _completed(

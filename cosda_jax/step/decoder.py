@@ -74,7 +74,7 @@ def jit_decoder_step(settings: Settings, spec: NetworkSpec, mesh: Mesh, with_cos
     """
     # Without what the step does not read, so that runs in one process share a compilation.
     bare = dataclasses.replace(settings, seed=0, init="", data=DataSettings(), auto=AutoSettings())
-    spec = dataclasses.replace(spec, input_size=(), scale=0, contrast=(), bands=())
+    spec = dataclasses.replace(spec, input_size=(), scale=0, pixel_size=0, contrast=(), bands=())
     return _jitted(bare, spec, mesh, with_cosine)
 
 

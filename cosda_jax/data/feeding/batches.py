@@ -14,6 +14,7 @@ from cosda_jax.data.feeding.crops import Crop, inside_margins, random_crop, resi
 from cosda_jax.data.feeding.no_data import constant_border, read_unlabelled
 from cosda_jax.data.feeding.sampling import Sampler
 from cosda_jax.data.pictures.pixels import resize_label, scaled_size
+from cosda_jax.data.pictures.scaling import stretch_of
 from cosda_jax.data.prefetch import prefetched
 from cosda_jax.data.sets.dataset import Dataset
 from cosda_jax.data.sets.reading import Example, read_example
@@ -49,6 +50,7 @@ class Stream:
     has_teacher: bool = (
         False  # whether a teacher labels it, and so must know where its labels count
     )
+    pixel_size: float = 0.0  # in metres, that `scale` holds for
     _read: Callable[[int], Example] = field(init=False)
 
     def __post_init__(self) -> None:
@@ -94,7 +96,8 @@ class Stream:
     ) -> tuple[np.ndarray, np.ndarray | None, Crop]:
         _, image, label, _ = example
         factor = (self.scale or 1) * (1 + self.augment.scale * rng.uniform(-1, 1))
-        whole = scaled_size(image.size if self.scale else self.size, factor)
+        stretch = stretch_of(image, self.pixel_size)
+        whole = scaled_size(image.size if self.scale else self.size, factor, stretch)
         crop = random_crop(rng, whole, self.augment.crop_size, label, wanted_class)
         if label is not None:
             label = crop.of(Image.fromarray(label), Image.Resampling.NEAREST)

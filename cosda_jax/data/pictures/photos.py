@@ -1,6 +1,7 @@
 """Prepares photos as the network sees them: upright, RGB, with 8 bits a channel."""
 
 import contextlib
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -11,11 +12,13 @@ from cosda_jax.data.pictures import contrast as contrasts
 from cosda_jax.data.pictures.bands import Bands, gaps_in, with_bands
 from cosda_jax.data.pictures.contrast import Contrast
 from cosda_jax.data.pictures.decoded import SLICES_AS_CHANNELS, Picture, RefusedError
-from cosda_jax.data.pictures.files import File, location
+from cosda_jax.data.pictures.files import File, location, path_of
 from cosda_jax.data.pictures.formats import is_deep, read_picture
 from cosda_jax.data.pictures.maps import masked_pixels
 from cosda_jax.data.pictures.orientation import turn_of
+from cosda_jax.data.pictures.pixel_sizes import pixel_size
 from cosda_jax.data.pictures.pixels import turned
+from cosda_jax.data.pictures.scaling import note_pixel_size
 
 _FEW_LEVELS = 16
 
@@ -31,6 +34,7 @@ def read_photo(file: File, contrast: Contrast = (), bands: Bands = ()) -> Photo:
     """Read a photo, select its `bands`, and map deep pixels to 8 bits by `contrast`."""
     picture, where = read_picture(file), location(file)
     photo = _as_photo(_chosen(picture, bands, where), where, contrast or contrasts.HIGH_BYTE)
+    note_pixel_size(photo.image, where, photo.turn, functools.partial(pixel_size, path_of(file)))
     gaps = [own for own in (gaps_in(picture), masked_pixels(file, picture)) if own is not None]
     return photo._replace(gaps=turned(np.any(gaps, axis=0), picture.turn)) if gaps else photo
 

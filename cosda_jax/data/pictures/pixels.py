@@ -21,8 +21,11 @@ def turned(label: np.ndarray, turn: Image.Transpose | None) -> np.ndarray:
     return label if turn is None else np.asarray(Image.fromarray(label).transpose(turn))
 
 
-def scaled_size(size: tuple[int, ...], scale: float) -> tuple[int, ...]:
-    return tuple(max(round(length * scale), 1) for length in size)
+def scaled_size(
+    size: tuple[int, ...], scale: float, stretch: tuple[float, ...] = (1, 1)
+) -> tuple[int, ...]:
+    """Multiplies both sides by `scale`, and each by its own factor of `stretch`."""
+    return tuple(max(round(side * scale * own), 1) for side, own in zip(size, stretch, strict=True))
 
 
 def padded_to(pixels: np.ndarray, height: int, width: int) -> np.ndarray:

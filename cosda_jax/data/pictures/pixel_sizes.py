@@ -1,6 +1,7 @@
 """Finds the real size of a file's pixels, from a source that cannot mean anything else."""
 
 import contextlib
+import functools
 import logging
 import math
 import re
@@ -10,11 +11,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cosda_jax import texts
-from cosda_jax.data.listing.names import stem_of
 from cosda_jax.data.pictures import maps, nifti, stacks, volumes
 from cosda_jax.data.pictures.formats import is_tiff
+from cosda_jax.data.pictures.stack_axes import ome_pixels
 from cosda_jax.errors import CosdaError
-from cosda_jax.outputs.stack_axes import ome_pixels
 
 METRES = {
     "pm": 1e-12, "angstrom": 1e-10, "nm": 1e-9, "um": 1e-6, "mm": 1e-3, "cm": 1e-2, "m": 1.0,
@@ -67,16 +67,36 @@ def parse_pixel_size(text: str) -> PixelSize:
 
 def pixel_size(path: str) -> PixelSize | None:
     """Returns None if the file gives no certain size. A bad file is reported when it is read."""
-    size = None
     with contextlib.suppress(Exception):  # decoders raise many types
-        if volumes.is_volume(path):
-            size = _of_volume(path)
-        elif grid := maps.grid_of(path):
-            size = _of_map(grid)
-        elif is_tiff(path):
-            own = _of_tiff(path)
-            size = own if own and own.depth else _of_spacing_file(path) or own
-    return size if size and 0 < size.width * size.height * (size.depth or 1) < math.inf else None
+        size = _of_file(path, nifti.version_of(path))
+        if size and 0 < size.width * size.height * (size.depth or 1) < math.inf:
+            return size
+    return None
+
+
+def in_metres(size: PixelSize | None) -> tuple[float, ...]:
+    """Returns a pixel's width and height in metres, or nothing if its unit is not known."""
+    if not (size and size.unit in METRES):
+        return ()
+    return tuple(float(f"{side * METRES[size.unit]:.6g}") for side in (size.width, size.height))
+
+
+def as_text(*metres: float) -> str:
+    """Writes a pixel's sides in a unit that suits them, as in "0.5 x 2 um"."""
+    unit = next((unit for unit in ("m", "mm", "um") if metres[0] >= 0.1 * METRES[unit]), "nm")
+    return " x ".join(dict.fromkeys(f"{side / METRES[unit]:.3g}" for side in metres)) + f" {unit}"
+
+
+@functools.lru_cache(maxsize=4096)
+def _of_file(path: str, _version: object) -> PixelSize | None:
+    if volumes.is_volume(path):
+        return _of_volume(path)
+    if grid := maps.grid_of(path):
+        return _of_map(grid)
+    if not is_tiff(path):
+        return None
+    own = _of_tiff(path)
+    return own if own and own.depth else _of_spacing_file(path) or own
 
 
 def _of_volume(path: str) -> PixelSize | None:
@@ -124,10 +144,13 @@ def _of_map(grid: maps.Grid) -> PixelSize:
         left, right, top, bottom = points.reshape(4, *_KNOTS, 3)
         areas = 4 * np.linalg.norm(np.cross(right - left, bottom - top), axis=2)
         if np.isfinite(areas).all():
-            metres = side * grid.crs.linear_units_factor[1] if grid.crs.is_projected else 1.0
-            factors = areas / metres**2
-            is_true = grid.crs.is_projected and np.abs(factors - 1).max() < _TRUE_TO_SCALE
-            return PixelSize(metres, metres, "m", factors=None if is_true else factors)
+            middle = _KNOTS[0] // 2, _KNOTS[1] // 2
+            width = 2 * float(np.linalg.norm((right - left)[middle]))
+            stated = (side * grid.crs.linear_units_factor[1]) ** 2 if grid.crs.is_projected else 0
+            if np.abs(areas - stated).max() < _TRUE_TO_SCALE * stated:
+                width *= math.sqrt(stated / areas[middle])
+                return PixelSize(width, stated / width, "m")
+            return PixelSize(width, float(areas[middle]) / width, "m", None, areas / areas[middle])
     return PixelSize(side, side, "map unit")
 
 
@@ -174,7 +197,7 @@ def _declared(sides: tuple[Any, ...], *spellings: str) -> PixelSize | None:
 
 def _of_spacing_file(path: str) -> PixelSize | None:
     """Reads the case.json that nnU-Net keeps beside case_0000.tif. It names no unit."""
-    file = Path(path).with_name(re.sub(r"_\d{4}$", "", stem_of(path)) + ".json")
+    file = Path(path).with_name(re.sub(r"_\d{4}$", "", Path(path).stem) + ".json")
     with contextlib.suppress(CosdaError, LookupError, TypeError, ValueError):
         width, height, depth = map(float, texts.read_json(file)["spacing"])
         # Its manual puts the slices' distance last, and its own converters put it first.
