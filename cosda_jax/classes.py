@@ -2,7 +2,7 @@
 
 import colorsys
 import unicodedata
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Literal
 
 IGNORE = 255
@@ -39,6 +39,13 @@ CITYSCAPES_VOID_COLORS = (
     (20, 20, 20), (111, 74, 0), (81, 0, 81), (250, 170, 160), (230, 150, 140),
     (180, 165, 180), (150, 100, 100), (150, 120, 90), (0, 0, 90), (0, 0, 110),
 )  # fmt: skip
+# For classes without colours of their own. The first six are also those of palette version 1.
+_PALETTE = (
+    (242, 61, 61), (48, 191, 90), (96, 35, 140), (242, 220, 61), (48, 167, 191), (140, 35, 92),
+    (255, 140, 0), (30, 90, 255), (255, 165, 210), (125, 80, 35), (232, 232, 232), (0, 90, 80),
+    (225, 50, 225), (165, 255, 225), (130, 135, 0), (15, 25, 75), (165, 145, 255), (255, 205, 145),
+    (115, 115, 125), (170, 255, 40),
+)  # fmt: skip
 _SIXTEEN = tuple(index for index, stored in enumerate(SYNTHIA_IDS) if stored is not None)
 SUBSETS = {"miou16": _SIXTEEN, "miou13": tuple(i for i in _SIXTEEN if i not in (3, 4, 5))}
 
@@ -54,6 +61,7 @@ class Classes:
     more_colors: tuple[tuple[Color, int], ...] = ()  # of merged rows and void ones
     # Lowest value, highest value and class. `values` has the lowest too, and wins over a range.
     ranges: tuple[tuple[int, int, int], ...] = ()
+    palette_version: int = field(default=2, compare=False)  # a stored model keeps its colours
 
     def __len__(self) -> int:
         return len(self.names)
@@ -65,7 +73,8 @@ class Classes:
     @property
     def palette(self) -> tuple[Color, ...]:
         """Return a colour to draw each class with."""
-        return self.colors or tuple(_distinct_color(index) for index in range(len(self)))
+        chosen = _PALETTE[: len(self)] if self.palette_version > 1 else ()
+        return self.colors or (*chosen, *map(_spread_color, range(len(chosen), len(self))))
 
     @property
     def class_of_value(self) -> dict[int, int]:
@@ -115,7 +124,7 @@ def name_key(name: str) -> str:
     return " ".join(unicodedata.normalize("NFC", name).casefold().replace("_", " ").split())
 
 
-def _distinct_color(index: int) -> Color:
+def _spread_color(index: int) -> Color:
     golden_angle = 0.381966
     rgb = colorsys.hsv_to_rgb(index * golden_angle % 1, 0.75, 0.95 - 0.2 * (index % 3))
     return tuple(round(255 * channel) for channel in rgb)

@@ -14,6 +14,7 @@ from cosda_jax.data.bad_files import BadFiles
 from cosda_jax.inference.segmenter import Segmenter
 from cosda_jax.pace import FULL, Pace
 from cosda_jax.report.examples import COUNTED, SHOWN, spread_examples
+from cosda_jax.report.next_steps import NextSteps
 from cosda_jax.report.run_report import RunReport
 from cosda_jax.run.inputs import Inputs, make_batches, open_inputs
 from cosda_jax.run.paths import with_absolute_paths
@@ -89,10 +90,14 @@ def _make_report(trainer: Trainer, inputs: Inputs) -> RunReport:
     shown = list(spread_examples(inputs.val or inputs.target or inputs.source, SHOWN, scale))
     counted = list(spread_examples(inputs.target, COUNTED, scale)) if inputs.target else []
     other, folder = inputs.baseline, trainer.folder.resolve()
-    baseline = other.outcome(settings.data, inputs.val, shown, own) if other else None
-    title = f"{folder.parent.name}/" * bool(RunFolder(folder).stage_number) + folder.name
+    baseline = other.outcome(settings.data, inputs.val, shown + counted, own) if other else None
+    is_stage = bool(RunFolder(folder).stage_number)
+    title = f"{folder.parent.name}/" * is_stage + folder.name
+    next_steps = NextSteps.of(folder.parent if is_stage else folder, inputs.target)
     config = with_absolute_paths(settings)
-    return RunReport(title, settings, config, shown, baseline, own, inputs.source_counts, counted)
+    return RunReport(
+        title, settings, config, shown, baseline, own, inputs.source_counts, counted, next_steps
+    )
 
 
 def _write_report(trainer: Trainer, report: RunReport, scores: Scores | None) -> None:

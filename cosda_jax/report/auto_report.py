@@ -11,13 +11,12 @@ from cosda_jax.classes import IGNORE, Classes
 from cosda_jax.data.pictures.pixels import colorize, resize_label
 from cosda_jax.report import pages
 from cosda_jax.report.label_free import LabelFreeCheck, Sample
+from cosda_jax.report.next_steps import NextSteps
 from cosda_jax.report.pages import Row, Table
+from cosda_jax.run_folder import RunFolder
 from cosda_jax.scoring.scores import Scores
 
-_NO_PROOF = (
-    "A change is not proof of a gain. To measure it, answer a few questions in `cosda review`, or "
-    "pass --val."
-)
+_NO_PROOF = "A change is not proof of a gain: `cosda review` or --val measures it."
 _MARK, _PER_HEADING = (255, 0, 255), 3
 
 
@@ -31,11 +30,13 @@ class AutoReport:
     scores: dict[str, Scores]  # the control's, then each stage's; empty without labels
     scored_samples: Sequence[Sample]
     check: LabelFreeCheck
+    next_steps: NextSteps
 
     def __str__(self) -> str:
         caption, table = self._tables()[0]
         signs = [] if self.scores else [f"Warning: {sign}" for sign in self.check.warnings()]
-        return "\n".join([caption, *pages.aligned(table), *signs, self._headline()])
+        steps = [f"{why}:\n  {command}" for why, command in self._commands().items()]
+        return "\n".join([caption, *pages.aligned(table), *signs, self._headline(), "", *steps])
 
     def page(self, title: str, rows: Sequence[Row], config: dict[str, Any]) -> str:
         """Renders report.html."""
@@ -51,7 +52,17 @@ class AutoReport:
             galleries={heading: self._gallery(own) for heading, own in shown.items() if own},
             scores=list(self.scores.values()),
             curves=pages.curves_in(rows),
+            commands=self._commands(),
         )
+
+    @property
+    def _is_a_loss(self) -> bool:
+        means = [scores.headline[1] for scores in self.scores.values()]
+        return bool(means) and means[-1] < means[0]
+
+    def _commands(self) -> dict[str, str]:
+        control = RunFolder(self.next_steps.run).control.path
+        return self.next_steps.commands(control if self._is_a_loss else None)
 
     def _headline(self) -> str:
         if not self.scores and self.check.warnings():
@@ -59,7 +70,7 @@ class AutoReport:
         if not self.scores:
             return f"No sign of a collapse, though a stable model can still be wrong. {_NO_PROOF}"
         (name, control), *_, (_, result) = (scores.headline for scores in self.scores.values())
-        advice = " The control is the better network here." if result < control else ""
+        advice = " The control is the better model here." if self._is_a_loss else ""
         return (
             f"Adapting changed {name} by {result - control:+.2f}, from the control's {control:.2f} "
             f"to {result:.2f}.{advice}"
@@ -74,8 +85,9 @@ class AutoReport:
             else f"the same network after the same steps, and saw {seen}"
         )
         return (
-            f"The control is {control}. To predict with it, give the folder named control as "
-            f"--checkpoint. The source's look: {self.look}."
+            f"The adapted model is this run's result. The control is {control}. A class's IoU is "
+            "the area that both the prediction and the truth give it, over the area that either "
+            f"does. The source's look: {self.look}."
         )
 
     def _tables(self) -> list[tuple[str, Table]]:
@@ -101,23 +113,23 @@ class AutoReport:
 
     def _gallery(self, samples: Sequence[Sample]) -> tuple[list, list]:
         """Returns the legend's names and colours, and a figure for each sample."""
-        classes = self.classes
-        keys = [(classes.names[i], classes.palette[i]) for i in _tinted_classes(classes)]
+        keys = list(zip(self.classes.names, self.classes.palette, strict=True))
+        keys = [key for index, key in enumerate(keys) if index != self.classes.background]
         keys.append(("changed" if samples[0].truth is None else "wrong", _MARK))
         return keys, list(map(self._figure, samples))
 
     def _figure(self, sample: Sample) -> tuple[str, dict[str, str]]:
-        name, image, control, result, truth, unstable = sample
+        name, image, control, adapted, truth, unstable = sample
         image = image.resize(pages.shown_size(image))
         layers: dict[str, tuple[np.ndarray | None, np.ndarray | None]]
         if truth is None:
             name += f": {unstable:.1%} of its pixels change class under mirroring"
-            layers = {"control": (control, None), "result": (result, None)}
-            layers[f"changed: {sample.changed:.1%}"] = None, control != result
+            layers = {"control": (control, None), "adapted": (adapted, None)}
+            layers[f"changed: {sample.changed:.1%}"] = None, control != adapted
         else:
             layers = {"truth": (truth, None)} | {
                 kind: (ids, (ids != truth) & (truth != IGNORE))
-                for kind, ids in (("control", control), ("result", result))
+                for kind, ids in (("control", control), ("adapted", adapted))
             }
         pictures = {"image": image} | {
             kind: overlay(image, self.classes, *layer) for kind, layer in layers.items()
@@ -131,13 +143,9 @@ def overlay(
     """Tints an image by its classes, and paints the `marked` pixels magenta."""
     if ids is not None:
         ids = resize_label(ids, image.size)
-        tinted = np.isin(ids, _tinted_classes(classes)) * np.uint8(110)
+        tinted = ((ids != IGNORE) & (ids != classes.background)) * np.uint8(110)
         image = Image.composite(colorize(ids, classes), image, Image.fromarray(tinted))
     if marked is not None:
         image = image.copy()
         image.paste(_MARK, mask=Image.fromarray(resize_label(marked * np.uint8(200), image.size)))
     return image
-
-
-def _tinted_classes(classes: Classes) -> list[int]:
-    return [index for index, name in enumerate(classes.names) if name.casefold() != "background"]

@@ -25,8 +25,9 @@ _log = logging.getLogger(__name__)
 
 
 class Outcome(NamedTuple):
-    """The baseline's scores, and its predictions for the images that the report shows."""
+    """The baseline's scores, and its predictions for the images that the report shows or counts."""
 
+    path: Path
     name: str
     scores: Scores | None
     predictions: Sequence[np.ndarray]
@@ -36,7 +37,7 @@ class Outcome(NamedTuple):
 class Baseline:
     """A checkpoint that a run's report compares with."""
 
-    name: str
+    path: Path
     checkpoint: store.Checkpoint
     _outcome: Outcome | None = None
 
@@ -53,12 +54,14 @@ class Baseline:
         """
         if self._outcome:
             return self._outcome
+        name = f"{self.path} at step {self.checkpoint.step}"
         segmenter = Segmenter(self.checkpoint.spec, self.checkpoint.network_arrays, devices)
         scores = None
         if val:
             scores = evaluate_network(segmenter, val, BadFiles(data.skip_bad_files), data.workers)
-            _log.info("Baseline %s: mIoU %.2f", self.name, scores.miou)
-        self._outcome = Outcome(self.name, scores, [segmenter.predict(e.image) for e in examples])
+            _log.info("Baseline %s: mIoU %.2f", name, scores.miou)
+        predictions = [segmenter.predict(example.image) for example in examples]
+        self._outcome = Outcome(self.path, name, scores, predictions)
         return self._outcome
 
 
@@ -76,4 +79,4 @@ def read_baseline(path: str, classes: Classes, input_size: tuple[int, ...]) -> B
             checkpoint.spec.input_size,
             input_size,
         )
-    return Baseline(f"{path} at step {checkpoint.step}", checkpoint)
+    return Baseline(Path(path), checkpoint)

@@ -14,7 +14,7 @@ from cosda_jax.report import charts
 Row = dict[str, Any]  # of metrics.jsonl
 Table = list[list[str]]  # its first row is the header
 
-_PICTURE_WIDTH = 384
+_SMALLEST_SIDE, _LARGEST_SIDE = 384, 768  # for the longer side of a picture
 _TEMPLATES = jinja2.Environment(
     loader=jinja2.PackageLoader("cosda_jax.report"),
     autoescape=True,
@@ -25,7 +25,7 @@ _TEMPLATES.globals["charts"] = charts
 
 
 def render(template: str, title: str, config: dict[str, Any], **values: Any) -> str:
-    """Returns a page that ends with the settings in `config`."""
+    """Returns a page that ends with the settings in `config`, and any `commands`."""
     settings = json.dumps(config, indent=2)
     return _TEMPLATES.get_template(template).render(title=title, settings=settings, **values)
 
@@ -53,8 +53,9 @@ def curves_in(rows: Sequence[Row]) -> dict[str, dict[int, float]]:
 
 
 def shown_size(image: Image.Image) -> tuple[int, int]:
-    """Returns the size at which a report shows an image."""
-    return _PICTURE_WIDTH, max(round(_PICTURE_WIDTH * image.height / image.width), 1)
+    """Returns the size at which a report holds an image."""
+    scale = min(max(*image.size, _SMALLEST_SIDE), _LARGEST_SIDE) / max(image.size)
+    return max(round(scale * image.width), 1), max(round(scale * image.height), 1)
 
 
 def embedded(picture: Image.Image, form: str = "jpeg") -> str:

@@ -28,6 +28,7 @@ from cosda_jax.models.spec import Mode, NetworkSpec
 from cosda_jax.report import pages
 from cosda_jax.report.baseline import Outcome
 from cosda_jax.report.examples import middle_crop
+from cosda_jax.report.next_steps import NextSteps
 from cosda_jax.report.pages import Row
 from cosda_jax.report.signs import signs_of_trouble
 from cosda_jax.scoring.scores import Scores
@@ -55,10 +56,11 @@ class RunReport:
     settings: Settings
     config: dict[str, Any]
     examples: list[Example]
-    baseline: Outcome | None
+    baseline: Outcome | None  # with predictions for `examples`, and then `target_examples`
     devices: Sequence[Any]
     source_counts: np.ndarray  # pixels of each class
     target_examples: list[Example]
+    next_steps: NextSteps
 
     def render(
         self, checkpoint: Checkpoint, scores: Scores | None, rows: list[Row], best: Row
@@ -77,10 +79,12 @@ class RunReport:
             best=best,
             baseline=self.baseline,
             shares=shares,
-            signs=signs_of_trouble(classes, shares[0], shares[1], rows) if shares else [],
+            signs=signs_of_trouble(classes, rows, *shares) if shares else [],
+            legend=list(zip(classes.names, classes.palette, strict=True)),
             predictions=[self._pictures(segmenter, index) for index in range(len(self.examples))],
             curves=pages.curves_in(rows),
             dictionaries=_dictionary_views(self.settings, checkpoint, self.examples),
+            commands=self._commands(scores) if checkpoint.step == self.settings.steps else {},
         )
 
     def _pictures(self, segmenter: Segmenter, index: int) -> tuple[str, dict[str, str]]:
@@ -96,15 +100,26 @@ class RunReport:
         return name, pictures
 
     def _shares(self, segmenter: Segmenter) -> list[np.ndarray]:
-        """Returns the classes' shares of some source labels, and of some target predictions."""
-        counts = []
-        for example in self.target_examples:
-            classes, border = segmenter.predict(example.image), no_data_mask(example.image)
-            counts.append(count_values(classes if border is None else classes[~border][None]))
-        if not counts:
+        """Returns the classes' shares of source labels, predictions, and any baseline's."""
+        if not (images := [example.image for example in self.target_examples]):
             return []
-        both = (x[: len(segmenter.spec.classes)] for x in (self.source_counts, np.sum(counts, 0)))
-        return [x / x.sum() for x in both]
+        predicted: list[Sequence[np.ndarray]] = [[segmenter.predict(image) for image in images]]
+        if self.baseline:
+            predicted.append(self.baseline.predictions[len(self.examples) :])
+        counts = [np.sum(list(map(_counts, images, own)), 0) for own in predicted]
+        counts = [own[: len(segmenter.spec.classes)] for own in (self.source_counts, *counts)]
+        return [own / own.sum() for own in counts]
+
+    def _commands(self, scores: Scores | None) -> dict[str, str]:
+        other = self.baseline
+        if other and other.scores and scores and scores.miou < other.scores.miou:
+            return self.next_steps.commands(other.path)
+        return self.next_steps.commands()
+
+
+def _counts(image: Image.Image, classes: np.ndarray) -> np.ndarray:
+    border = no_data_mask(image)
+    return count_values(classes if border is None else classes[~border][None])
 
 
 def _dictionary_views(

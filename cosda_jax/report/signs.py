@@ -10,19 +10,42 @@ from cosda_jax.errors import some
 
 _COMMON = 0.002  # a class with less of the source may well be missing from a few images
 _VANISHED, _FLOODED = 1 / 50, 0.95
+_SMALL = 0.1  # of the pixels outside the largest class
+_FAR = 3.0  # a ratio of two shares
+
+
+def is_far(shares: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """Tells for each class whether one of its two shares is several times the other."""
+    return np.maximum(shares, others) > _FAR * np.minimum(shares, others)
+
+
+def small_and_alike(source: np.ndarray, target: np.ndarray, control: np.ndarray) -> np.ndarray:
+    """Tells for each class whether it is small, and adapting left its share much as it was.
+
+    Every model struggles with a street's poles and signs, so they are no cause for alarm. A task's
+    only foreground class is never small, however thin it is.
+    """
+    is_small = np.maximum(source, target) < _SMALL * (1 - source.max())
+    return is_small & (~is_far(target, control) | (np.abs(target - control) < _COMMON))
 
 
 def signs_of_trouble(
-    classes: Classes, source: np.ndarray, target: np.ndarray, rows: Sequence[dict[str, Any]]
+    classes: Classes,
+    rows: Sequence[dict[str, Any]],
+    source: np.ndarray,
+    target: np.ndarray,
+    control: np.ndarray | None = None,
 ) -> list[str]:
     """Returns a sentence for each sign, such as a class that vanished from the predictions.
 
-    `source` and `target` hold each class's fraction of the source's labels, and of the predictions
-    on the target. `rows` are the logged metrics.
+    `rows` are the logged metrics. The arrays hold each class's share of the source's labels, of the
+    predictions on the target, and of the control's predictions there.
     """
     signs = []
-    gone = np.flatnonzero((source >= _COMMON) & (target < _VANISHED * source))
-    if len(gone):
+    is_gone = (source >= _COMMON) & (target < _VANISHED * source)
+    if control is not None:
+        is_gone &= ~small_and_alike(source, target, control)
+    if len(gone := np.flatnonzero(is_gone)):
         signs.append(
             f"Common in the source, but all but absent from the target's predictions: "
             f"{some([classes.names[index] for index in gone], 8)}."

@@ -90,7 +90,10 @@ def parse_spec(description: Mapping[str, Any], where: Path) -> NetworkSpec:
     # No defaults: a lost field would silently describe another network.
     values = {f.name: as_tuples(description[f.name]) for f in dataclasses.fields(NetworkSpec)}
     stored = (as_tuples(description[key]) for key in ("colors", "values", "more_colors", "ranges"))
-    values["classes"] = Classes(values["classes"], *stored)
+    palette = description.get("palette_version", 1)  # it changes no prediction, only its colours
+    values["classes"] = dataclasses.replace(
+        Classes(values["classes"], *stored), palette_version=palette
+    )
     return NetworkSpec(**values)
 
 

@@ -1,17 +1,21 @@
+from pathlib import Path
+
 import numpy as np
 import pytest
 
 from cosda_jax.classes import Classes
 from cosda_jax.report.auto_report import AutoReport
 from cosda_jax.report.label_free import LabelFreeCheck, Sample
+from cosda_jax.report.next_steps import NextSteps
 from cosda_jax.scoring.scores import Scores
 
 CLASSES = Classes(("background", "road"))
+NEXT = NextSteps(Path("run"), Path("images"), True)
 
 
 def check(share, kappa, samples=()):
     shares, source = np.array([1 - share, share]), np.array([0.9, 0.1])
-    return LabelFreeCheck(CLASSES, source, source, shares, np.array([kappa] * 2), list(samples))
+    return LabelFreeCheck(CLASSES, source, source, shares, *np.full((2, 2), kappa), list(samples))
 
 
 @pytest.mark.parametrize(
@@ -25,7 +29,8 @@ def check(share, kappa, samples=()):
     ],
 )
 def test_a_run_that_looks_wrong_ends_differently(share, kappa, warning):
-    *lines, last = str(AutoReport(CLASSES, "none", 0, {}, [], check(share, kappa))).splitlines()
+    text = str(AutoReport(CLASSES, "none", 0, {}, [], check(share, kappa), NEXT))
+    *lines, last = text.split("\n\n")[0].splitlines()
     assert "not scores" in lines[0] and "IoU" not in "".join(lines)
     said = " ".join(line for line in lines if "Warning" in line)
     assert warning in said if warning else not said
@@ -38,13 +43,37 @@ def test_a_rare_class_is_watched_too():
         (rare, [0.6, 0.4], "40.0% against 0.1%"),
         (None, [1, 0], "Every"),
     ]:
-        (sign,) = LabelFreeCheck(CLASSES, source, rare, np.array(shares), kappa, []).warnings()
+        found = LabelFreeCheck(CLASSES, source, rare, np.array(shares), kappa, kappa, [])
+        (sign,) = found.warnings()
         assert words in sign
+
+
+@pytest.mark.parametrize(
+    ("shares", "kappas", "warning"),  # of the poles, for the control and the adapted model
+    [
+        ((0.0001, 0), (0, 0), None),
+        ((0.004, 0.003), (0.35, 0.3), None),
+        ((0.02, 0), (0.8, 0), "all but absent"),
+        ((0.02, 0.003), (0.8, 0.8), "pole (0.3% against 2.0%)"),
+        ((0.02, 0.02), (0.8, 0.3), "mirroring: pole"),
+    ],
+)
+def test_a_small_class_alarms_only_if_the_control_does_better(shares, kappas, warning):
+    classes = Classes(("road", "building", "pole"))
+    each = [np.array([0.5, 0.5 - share, share]) for share in (0.02, *shares)]
+    found = LabelFreeCheck(classes, *each, *(np.array([1, 1, own]) for own in kappas), [])
+    assert warning in found.warnings()[0] if warning else not found.warnings()
+
+
+def test_the_only_foreground_class_alarms_however_thin():
+    source, lost = np.array([0.98, 0.02]), np.array([0.9999, 0.0001])
+    (sign,) = LabelFreeCheck(CLASSES, source, lost, lost, *np.ones((2, 2)), []).warnings()
+    assert "all but absent" in sign
 
 
 def test_classes_that_are_mistaken_for_each_other_are_named():
     classes, shares = Classes(("background", "crop", "weed")), np.array([0.8, 0.1, 0.1])
-    stable = classes, shares, shares, shares, np.ones(3), []
+    stable = classes, shares, shares, shares, *np.ones((2, 3)), []
     assert not LabelFreeCheck(*stable).warnings()
     (sign,) = LabelFreeCheck(*stable, confused=[1, 2]).warnings()
     assert "for each other: crop, weed" in sign
@@ -62,8 +91,8 @@ def test_the_headline_leaves_the_background_out():
     control, result = (
         Scores(CLASSES, np.array([[900, 10, 0], [30 - n, n, 0]]), 1) for n in (10, 20)
     )
-    text = str(
-        AutoReport(CLASSES, "none", 0, {"control": control, "round 1": result}, [], check(0.1, 1))
-    )
-    assert text.endswith("foreground mIoU by +25.00, from the control's 25.00 to 50.00.")
+    scores = {"control": control, "round 1": result}
+    text = str(AutoReport(CLASSES, "none", 0, scores, [], check(0.1, 1), NEXT))
+    assert "foreground mIoU by +25.00, from the control's 25.00 to 50.00.\n" in text
+    assert "cosda predict --checkpoint run images" in text
     assert result.as_json()["miou"] == pytest.approx((50 + 100 * 900 / 920) / 2)

@@ -1,6 +1,13 @@
+import html
+import itertools
 import json
+import re
+import shlex
+import shutil
 from html.parser import HTMLParser
+from pathlib import Path
 
+import cv2
 import numpy as np
 import pytest
 
@@ -10,6 +17,7 @@ from cosda_jax.classes import Classes
 from cosda_jax.report import charts
 from cosda_jax.report.auto_report import AutoReport
 from cosda_jax.report.label_free import LabelFreeCheck
+from cosda_jax.report.next_steps import NextSteps
 from cosda_jax.report.signs import signs_of_trouble
 from cosda_jax.weights import store
 from tests.helpers import saved_steps, train_arguments
@@ -55,6 +63,35 @@ def test_a_finished_run_is_compared_with_a_baseline(cosda, streets, run, tmp_pat
             assert f">{iou - before['iou'][name]:+.1f}<" in row
     assert f"{earlier} at step {saved_steps(run)[-2]}" in text
     assert text.count('alt="baseline"') == 3
+    assert commands_in(run)[0][2] == str(earlier if before["miou"] > after["miou"] else run)
+
+
+def commands_in(run):
+    found = re.findall(r'class="command">cosda (.*?)<', (run / "report.html").read_text())
+    return [shlex.split(html.unescape(line)) for line in found]
+
+
+def test_the_next_commands_are_whole(cosda, auto_run, streets):
+    predict, review, *_ = commands_in(auto_run)
+    cosda(*predict).succeeded()
+    written = sorted(path.name for path in Path(predict[-1]).glob("*.png"))
+    assert written == sorted(path.name for path in streets.glob("target/images/*"))
+    shutil.rmtree(predict[-1])
+    assert review == ["review", "--workdir", str(auto_run)]
+
+
+@pytest.mark.parametrize(("count", "distance"), [(11, 35), (20, 28)])
+def test_many_classes_have_colours_that_can_be_told_apart(count, distance):
+    palette = np.float32([Classes(tuple(map(str, range(count)))).palette]) / 255
+    (colors,) = cv2.cvtColor(palette, cv2.COLOR_RGB2Lab)
+    assert min(np.linalg.norm(a - b) for a, b in itertools.combinations(colors, 2)) > distance
+
+
+def test_a_stored_model_keeps_its_colours(finished_run):
+    new = store.describe_spec(store.read_network(finished_run).spec) | {"colors": []}
+    old = {key: value for key, value in new.items() if key != "palette_version"}
+    seventh = [store.parse_spec(own, finished_run).classes.palette[6] for own in (old, new)]
+    assert seventh == [(106, 242, 61), (255, 140, 0)]
 
 
 def test_a_bad_baseline_is_refused_before_training(cosda, own_streets, finished_run, tmp_path):
@@ -78,8 +115,9 @@ def test_the_report_follows_a_run_and_needs_no_labels(cosda, streets, tmp_path, 
 
 def test_a_single_point_is_no_curve():
     rows = [{"step": 5, "loss": 2.0}, {"step": 10, "loss": 1.0, "miou": 41.0, "dice": 0.5}]
-    check = LabelFreeCheck(Classes(("a", "b")), *np.full((4, 2), 0.5), [])
-    text = AutoReport(check.classes, "none", 0, {}, [], check).page("run", rows, {})
+    check = LabelFreeCheck(Classes(("a", "b")), *np.full((5, 2), 0.5), [])
+    report = AutoReport(check.classes, "none", 0, {}, [], check, NextSteps.of(Path(), None))
+    text = report.page("run", rows, {})
     assert text.count("<polyline") == 1 and "Measured once: mIoU 41, dice 0.5." in text
 
 
@@ -99,7 +137,7 @@ def test_signs_of_trouble():
     def signs(target, confident=()):
         rows = [{"confident_share": share} for share in confident]
         source = np.array([0.6, 0.3, 0.099, 0.001])
-        return " ".join(signs_of_trouble(Classes(tuple("abcd")), source, np.array(target), rows))
+        return " ".join(signs_of_trouble(Classes(tuple("abcd")), rows, source, np.array(target)))
 
     assert not signs([0.3, 0.69, 0.01, 0], np.linspace(0, 0.8, 12))
     assert signs([0.5, 0.5, 0, 0]).endswith("predictions: c.")
@@ -113,15 +151,23 @@ def test_a_browser_shows_each_kind_of_report(cosda, finished_run, auto_run, tmp_
     with browser() as context:
         page = context.new_page()
         for path, last, pictures in (
-            (finished_run / "report.html", "Dictionary", 9),
-            (auto_run / "report.html", "Curves", 48),
-            (tmp_path / "both.html", "Curves", 0),
+            (finished_run / "report.html", ["Dictionary", "Settings", "Next"], 9),
+            (auto_run / "report.html", ["Curves", "Settings", "Next"], 48),
+            (tmp_path / "both.html", ["Curves", "Settings"], 0),
         ):
             page.goto(path.as_uri())
-            assert page.locator("h2").all_inner_texts()[-2:] == [last, "Settings"]
+            assert page.locator("h2").all_inner_texts()[-len(last) :] == last
             assert (
                 page.evaluate("[...document.images].map(i => i.naturalWidth)") == [384] * pictures
             )
             assert page.locator("polyline").first.is_visible()
             text = page.locator("body").inner_text()
             assert "vegetation" in text and "<" not in text and "None" not in text
+
+        page.goto((auto_run / "report.html").as_uri())
+        picture = page.locator("img").first
+        for is_large in (True, False):
+            picture.click()
+            assert (picture.bounding_box()["width"] > 1000) == is_large
+        page.emulate_media(color_scheme="dark")
+        assert page.evaluate("getComputedStyle(document.body).backgroundColor") == "rgb(22, 24, 28)"

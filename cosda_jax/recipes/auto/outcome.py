@@ -23,6 +23,7 @@ from cosda_jax.recipes.auto.training_pools import TrainingPools
 from cosda_jax.report.auto_report import AutoReport
 from cosda_jax.report.examples import SHOWN, spread_examples
 from cosda_jax.report.label_free import LabelFreeCheck, Sample
+from cosda_jax.report.next_steps import NextSteps
 from cosda_jax.run.inputs import Inputs
 from cosda_jax.run.paths import with_absolute_paths
 from cosda_jax.run_folder import RunFolder
@@ -62,7 +63,8 @@ def compare_with_control(inputs: Inputs, parts: Parts, look: str) -> Outcome:
         )
     check = _label_free_check(encoder.spec, pools, decoders[0], adapted.stages)
     labelled = len(inputs.labelled_target or ())
-    comparison = AutoReport(inputs.classes, look, labelled, scores, samples, check)
+    next_steps = NextSteps.of(adapted.folder, inputs.target)
+    comparison = AutoReport(inputs.classes, look, labelled, scores, samples, check, next_steps)
     outcome = Outcome(comparison, RunFolder(adapted.folder).report_file)
     if devices.is_lead():
         for trainer, name in ((control, names[0]), (adapted, names[-1])) if scores else ():
@@ -103,6 +105,7 @@ def _label_free_check(
         pools.source_shares(len(stages) - 1),
         counts[0] / counts[0].sum(),
         counts[1] / counts[1].sum(),
+        before.agreement,
         after.agreement,
         [Sample(name, image, old, new, None, share) for name, image, old, new, share in rows],
         confused_classes(first.counts.sum(0), spec.classes.background),

@@ -1,0 +1,33 @@
+"""Spells out the commands that follow a finished run, so that they can be pasted as they are."""
+
+import os
+import shlex
+from pathlib import Path
+from typing import NamedTuple
+
+from cosda_jax.data.pictures.files import path_of
+from cosda_jax.data.sets.dataset import Dataset
+
+
+class NextSteps(NamedTuple):
+    """The paths that the next commands need."""
+
+    run: Path
+    images: Path | None  # the target's folder, if it has one
+    has_target: bool
+
+    @classmethod
+    def of(cls, run: Path, target: Dataset | None) -> "NextSteps":
+        paths = [path_of(sample.image) for sample in target.samples] if target else []
+        folders = {os.path.dirname(os.path.abspath(path)) for path in paths if path}
+        images = Path(os.path.commonpath(list(folders))) if folders else None
+        return cls(run.resolve(), images, bool(target))
+
+    def commands(self, control: Path | None = None) -> dict[str, str]:
+        """Returns each command under its purpose. Give the `control` if it is the better model."""
+        model, name = (control.resolve(), "the control") if control else (self.run, "this model")
+        predict = ["predict", "--checkpoint", model, self.images or "IMAGES"]
+        steps = {f"Segment images with {name}": [*predict, "--out", f"{self.run}-predictions"]}
+        if self.has_target:
+            steps["Check the models by answering questions"] = ["review", "--workdir", self.run]
+        return {why: shlex.join(["cosda", *map(str, words)]) for why, words in steps.items()}
