@@ -5,6 +5,7 @@ Unlike a checksum, that survives saving the file again, and another version of a
 
 import base64
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from PIL import Image
@@ -14,9 +15,10 @@ _THUMBNAIL = (16, 16)
 _TOLERATED_SHARE, _TOLERATED_LEVELS = 1 / 16, (1, 4)
 
 
-def content_of(image: Image.Image) -> str:
+def content_of(image: Any) -> str:
     """Describes an image as `WIDTHxHEIGHT:THUMBNAIL`, with the thumbnail in base 64."""
-    thumbnail = image.resize(_THUMBNAIL, Image.Resampling.BOX).convert("L").tobytes()
+    small = np.asarray(image.resize(_THUMBNAIL, Image.Resampling.BOX)).astype(np.uint8)
+    thumbnail = Image.fromarray(small[..., :3] if small.ndim == 3 else small).convert("L").tobytes()
     return f"{image.width}x{image.height}:{base64.b64encode(thumbnail).decode()}"
 
 

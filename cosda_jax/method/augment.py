@@ -1,4 +1,4 @@
-"""Random changes of appearance, on RGB batches [N, H, W, 3] from 0 to 255."""
+"""Random changes of appearance, on batches [N, H, W, channels] from 0 to 255."""
 
 import functools
 
@@ -15,11 +15,13 @@ def jitter_colors(key: Array, images: Array, strength: float) -> Array:
     """Changes each image's gamma, brightness, contrast, saturation and colour cast at random."""
     if not strength:
         return images
-    draws = strength * jax.random.uniform(key, (len(images), 1, 1, 7), minval=-1, maxval=1)
+    channels = images.shape[-1]
+    shape = len(images), 1, 1, 4 + channels
+    draws = strength * jax.random.uniform(key, shape, minval=-1, maxval=1)
     gamma, brightness, contrast, saturation, cast = jnp.split(draws, [1, 2, 3, 4], axis=-1)
     images = 255 * (images / 255) ** jnp.exp(2 * gamma)
     images = images * (1 + brightness) * (1 + cast / 4)
-    grey = (images * jnp.array(_LUMA)).sum(-1, keepdims=True)
+    grey = (images * jnp.array(_LUMA if channels == 3 else 1 / channels)).sum(-1, keepdims=True)
     level = grey.mean((1, 2), keepdims=True)
     images = grey + (images - grey) * (1 + saturation)
     return jnp.clip(level + (images - level) * (1 + contrast), 0, 255)

@@ -21,7 +21,7 @@ _SINCE_FORMAT_1 = {
     "scale": 0.0,
 }
 _SINCE_FORMAT_2 = {"bands": FIRST_BANDS, "ranges": ()}
-_SINCE_FORMAT_3 = {"normalization": (), "pixel_size": 0.0}
+_SINCE_FORMAT_3 = {"normalization": (), "pixel_size": 0.0, "channels": 3, "encoder_bands": ()}
 
 
 def description(stored: Mapping[str, Any]) -> dict[str, Any]:

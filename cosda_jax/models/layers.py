@@ -33,14 +33,21 @@ def declare(kind: type, shape: tuple[int, ...], mean: float = 0, std: float = 0)
 
 
 def normalize(images: Array, style: str, own: Normalization = ()) -> Array:
-    """Normalise RGB from 0 to 255 as this style of weights expects, or by their `own` values."""
+    """Normalise RGB from 0 to 255 as this style of weights expects, or by their `own` values.
+
+    Further channels take the values of red, green and blue in turn.
+    """
+
+    def by_channel(values: tuple[float, ...]) -> Array:
+        return jnp.array([values[channel % 3] for channel in range(images.shape[-1])])
+
     images = images.astype(jnp.float32)
     if style == "caffe" and not own:
-        return images[..., ::-1] - jnp.array(_CAFFE_MEAN_BGR)
+        return images[..., ::-1] - by_channel(_CAFFE_MEAN_BGR)
     if style == "tensorflow" and not own:
         return (images - 127) / 128
     mean, deviation = own or (_IMAGENET_MEAN, _IMAGENET_STD)
-    return (images / 255 - jnp.array(mean)) / jnp.array(deviation)
+    return (images / 255 - by_channel(mean)) / by_channel(deviation)
 
 
 def run_block(block: Any, x: Any, mode: Mode) -> Array:

@@ -27,6 +27,7 @@ class SegmentationModule(nnx.Module):
 
     def __init__(self, spec: NetworkSpec, arrays: Arrays) -> None:
         self.network = bind(Network(spec), {name: jnp.array(x) for name, x in arrays.items()})
+        self.channels = spec.channels
         self.use_running_average = True  # Flax's `train` and `eval` set it, by this name
 
     @property
@@ -35,14 +36,15 @@ class SegmentationModule(nnx.Module):
         return dict(self.network.feature_channels)
 
     def __call__(self, images: ArrayLike, *, dropout_key: Array | None = None) -> Segmentation:
-        """Maps RGB images [N, H, W, 3], with pixels from 0 to 255, to logits and features.
+        """Maps images [N, H, W, channels], with pixels from 0 to 255, to logits and features.
 
         With a `dropout_key`, a network that has dropout drops half of its channels there.
         """
         images = jnp.asarray(images)
-        if images.shape[3:] != (3,) or not images.size:
+        if images.shape[3:] != (self.channels,) or not images.size:
             raise CosdaError(
-                f"Expected RGB images of shape [N, H, W, 3], not {images.shape}. Put channels last."
+                f"Expected images of shape [N, H, W, {self.channels}], not {images.shape}. "
+                "Put channels last."
             )
         stages = 0 if self.use_running_average else BACKBONE_STAGES
         mode = Mode(batch_statistics_stages=stages, dropout=0.5, dropout_key=dropout_key)

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any, TypeVar
 
+import jax.numpy as jnp
 import numpy as np
 from flax import nnx
 from jax import Array
@@ -20,7 +21,8 @@ class Network(nnx.Module):
     """A backbone with a head. Its arrays have shapes, but no values until `bind` gives them."""
 
     def __init__(self, spec: NetworkSpec) -> None:
-        head = HEADS[spec.head]
+        head, self.encoder_bands = HEADS[spec.head], spec.encoder_bands
+        self.backbone_channels = spec.backbone_channels
         self.backbone = BACKBONES[spec.backbone](spec, dilated=head.wants_dilation)
         self.backbone.stop_at(head.deepest_stride)
         self.head = head(spec, self.backbone)
@@ -30,7 +32,10 @@ class Network(nnx.Module):
 
     def __call__(self, images: Array, mode: Mode) -> Output:
         size = [self.head.backbone_side(n, self.backbone.patch) for n in images.shape[1:3]]
-        seen = images if size == list(images.shape[1:3]) else resize_centred(images, *size)
+        seen = images
+        if self.encoder_bands:
+            seen = jnp.concatenate([images[..., i : i + 1] for i in self.encoder_bands], -1)
+        seen = seen if size == list(images.shape[1:3]) else resize_centred(seen, *size)
         maps = self.head.maps_of(self.backbone, seen, mode)
         features = self.backbone.features(maps, images.shape[1:3], mode)
         return Output(*self.head(maps, images, mode), features)
@@ -73,16 +78,32 @@ def initial_arrays(module: nnx.Module, seed: int, prefix: str = "") -> Arrays:
     }
 
 
+def for_channels(spec: NetworkSpec, arrays: Arrays) -> Arrays:
+    """Fit the backbone's first kernel to the channels of `spec`, by repeating it as timm does."""
+    fitted = dict(arrays)
+    for name, declared in backbone_part(arrays_of(Network(spec))).items():
+        if name in arrays and declared.ndim == 4 and declared.shape != arrays[name].shape:
+            have, want = arrays[name].shape[2], declared.shape[2]
+            fitted[name] = np.take(arrays[name], range(want), 2, mode="wrap") * (have / want)
+    return fitted
+
+
 def trained_names(network: Network, *, norms: bool, fixed_weight_stages: int) -> set[str]:
     """Return the names of the arrays that the optimizer updates.
 
     The first `fixed_weight_stages` stages of the backbone are left out, and so are batch norm's
-    scales and shifts unless `norms` is set.
+    scales and shifts unless `norms` is set. A first kernel of over three channels always trains,
+    since it has yet to learn to tell them apart.
     """
     stages = nnx.List(
         [nnx.List(stage) for stage in network.backbone.by_stage()[:fixed_weight_stages]]
     )
-    frozen = set(map(id, _variables(stages).values()))
+    channels = network.backbone_channels
+    frozen = {
+        id(variable)
+        for variable in _variables(stages).values()
+        if channels == 3 or variable.get_value().shape[2:-1] != (channels,)
+    }
     return {
         name
         for name, variable in _variables(network).items()

@@ -35,9 +35,22 @@ class NetworkSpec:
     # If above 0, images are scaled by this and seen in windows of `input_size`.
     scale: float = 0.0
     pixel_size: float = 0.0  # in metres, that `scale` holds for; 0 if it holds for any
-    contrast: tuple[float, ...] = ()  # the deep pixel values that are black and white
-    bands: tuple[int, ...] = ()  # that it sees, counted from 1; empty to follow colour tags
+    # The deep pixel values that become 0 and 255: a pair for each channel or, for 8 bits, just one.
+    contrast: tuple[float, ...] = ()
+    bands: tuple[int | str, ...] = ()  # of a file, by number from 1 or by name; empty for colour
     normalization: Normalization = ()
+    channels: int = 3  # of its input: one for each band, but at least three
+    # The channels, from 0, that the backbone takes for red, green and blue. If empty, it takes all.
+    encoder_bands: tuple[int, ...] = ()
+
+    @property
+    def backbone_channels(self) -> int:
+        return len(self.encoder_bands) or self.channels
+
+    @property
+    def pixel_type(self) -> str:
+        """The type that holds its input without loss. Pixels go from 0 to 255 in either."""
+        return "float32" if self.channels > 3 or len(self.contrast) > 2 else "uint8"
 
 
 @dataclass(frozen=True)

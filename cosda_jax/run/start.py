@@ -8,7 +8,7 @@ from typing import Any
 
 from cosda_jax.class_files import read_classes
 from cosda_jax.classes import Classes
-from cosda_jax.data.pictures.bands import AS_STORED
+from cosda_jax.data.pictures.bands import AS_STORED, band_names
 from cosda_jax.errors import CosdaError, some
 from cosda_jax.models import networks, table
 from cosda_jax.models.networks import Arrays
@@ -80,14 +80,14 @@ def starting_network(
     init = _read_init(settings, spec, folder)
     spec = _with_backbone_of(init.spec, spec, settings)
     if init.trained_head and init.spec.bands not in ((), AS_STORED, spec.bands):
-        bands = ",".join(map(str, init.spec.bands))
+        bands = ",".join(band_names(init.spec.bands))
         _log.warning("%s was trained with --bands %s, and this run is not.", settings.init, bands)
     keys = table.HEADS[spec.head].keys
     theirs = {key: getattr(init.spec, key) for key in keys}
     if arrays := kept_network(settings, init, spec, (spec.head,)):
         given = {key: getattr(settings.model, key) or theirs[key] for key in keys}
         _require_equal(settings.init, theirs, given)
-        return dataclasses.replace(spec, **theirs), arrays
+        return dataclasses.replace(spec, **theirs, encoder_bands=init.spec.encoder_bands), arrays
     spec = spec if init.trained_head else dataclasses.replace(spec, **theirs)
     spec = table.with_new_head(spec, settings.model)
     return spec, under_new_head(spec, init, settings.seed, settings.init)
@@ -110,6 +110,9 @@ def kept_network(
             "--config.model.head=%s keeps it.",
             *(where, have.head, spec.head, have.head),
         )
+    elif have.channels != spec.channels:
+        counts = have.channels, spec.channels
+        _log.warning("%s takes %d channels, not %d: it gets a new head.", where, *counts)
     elif likeness == "unlike":
         counts = len(have.classes), len(spec.classes)
         _log.warning("%s has %d classes, not %d: it gets a new head.", where, *counts)

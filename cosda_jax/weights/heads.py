@@ -14,7 +14,7 @@ from cosda_jax.weights.store import Checkpoint
 
 def under_new_head(spec: NetworkSpec, old: Checkpoint, seed: int, where: str) -> Arrays:
     """Returns the arrays of `spec`'s network: the backbone of `old`, and a newly drawn head."""
-    network, arrays = networks.Network(spec), old.network_arrays
+    network, arrays = networks.Network(spec), networks.for_channels(spec, old.network_arrays)
     names = networks.backbone_part(networks.arrays_of(network))
     if names.keys() - arrays.keys():
         raise CosdaError(

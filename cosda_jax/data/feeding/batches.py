@@ -25,7 +25,7 @@ _CROP_ATTEMPTS = 10
 
 
 class Batch(NamedTuple):
-    """One step's data. Images are uint8 RGB [N, H, W, 3], and labels uint8 [N, H, W]."""
+    """One step's data. Images are [N, H, W, channels] from 0 to 255, and labels uint8 [N, H, W]."""
 
     source_images: Any
     source_labels: Any

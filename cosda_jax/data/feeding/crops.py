@@ -6,6 +6,7 @@ import numpy as np
 import pic_scale
 from PIL import Image
 
+from cosda_jax.data.pictures.multiband import AnyImage, Multiband, image_of
 from cosda_jax.data.pictures.pixels import padded_to, resize_photo, scaled_size
 
 _CELLS = 256  # along a side of the grid in which a wanted class is looked for
@@ -20,7 +21,7 @@ class Crop(NamedTuple):
     top: int
     size: tuple[int, ...]
 
-    def of(self, picture: Image.Image, resampling: Image.Resampling) -> np.ndarray:
+    def of(self, picture: AnyImage, resampling: Image.Resampling) -> np.ndarray:
         """Cuts the window out. A smaller image is mirrored beyond its edges, as in prediction."""
         width, height = map(min, self.size, self.whole)
         across, down = picture.width / self.whole[0], picture.height / self.whole[1]
@@ -34,13 +35,14 @@ class Crop(NamedTuple):
         return pixels if (width, height) == self.size else padded_to(pixels, *self.size[::-1])
 
 
-def resize_frame(image: Image.Image, size: tuple[int, ...]) -> np.ndarray:
+def resize_frame(image: AnyImage, size: tuple[int, ...]) -> np.ndarray:
     """Resizes a whole training image with Pillow's bicubic filter.
 
     A large frame is shrunk by SIMD code, in a quarter of the time. Its rounding differs: in a
     photo, 99.9% of the values are within one level of Pillow's.
     """
-    if image.width * image.height < _LARGE_FRAME or not all(np.less(size, image.size)):
+    is_shrunk = image.width * image.height >= _LARGE_FRAME and all(np.less(size, image.size))
+    if isinstance(image, Multiband) or not is_shrunk:
         return resize_photo(image, size)
     return np.asarray(pic_scale.resize(image, size, pic_scale.Resampling.BICUBIC))
 
@@ -71,7 +73,7 @@ def random_crop(
 
 def softened(rng: np.random.Generator, pixels: np.ndarray, enlargement: float) -> np.ndarray:
     """Blurs pixels as if they had been enlarged from a smaller image, by about so much."""
-    picture, factor = Image.fromarray(pixels), enlargement ** rng.uniform(0.6, 1.6)
+    picture, factor = image_of(pixels), enlargement ** rng.uniform(0.6, 1.6)
     small = picture.resize(list(scaled_size(picture.size, 1 / factor)), Image.Resampling.BILINEAR)
     return np.asarray(small.resize(picture.size, Image.Resampling.BICUBIC))
 

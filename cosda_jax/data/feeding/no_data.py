@@ -8,6 +8,7 @@ import scipy.spatial
 from PIL import Image
 
 from cosda_jax.classes import IGNORE
+from cosda_jax.data.pictures.multiband import AnyImage
 from cosda_jax.data.pictures.photos import read_photo
 from cosda_jax.data.pictures.pixels import resize_label, scaled_size
 from cosda_jax.data.sets.dataset import Dataset
@@ -32,7 +33,7 @@ class _Limits(NamedTuple):
 _IN_BLACK, _IN_COLOR = _Limits(0.8, 0.8, 0.7), _Limits(0.5, 0.95, 0.95)
 
 
-def no_data_mask(image: Image.Image, gaps: np.ndarray | None = None) -> np.ndarray | None:
+def no_data_mask(image: AnyImage, gaps: np.ndarray | None = None) -> np.ndarray | None:
     """Returns bool [H, W] of the no-data pixels, or None if there are none.
 
     They are the `gaps` that the file declares, and any constant border. A border has one colour,
@@ -55,7 +56,7 @@ def read_unlabelled(dataset: Dataset, index: int) -> Example:
     )
 
 
-def constant_border(image: Image.Image) -> np.ndarray | None:
+def constant_border(image: AnyImage) -> np.ndarray | None:
     """Returns an image's constant border as bool on a coarse grid, or None if it has none."""
     small = scaled_size(image.size, min(_SIDE / max(image.size), 1))
     pixels = np.asarray(image.resize((small[0], small[1]), Image.Resampling.NEAREST), np.int16)

@@ -1,5 +1,7 @@
 """Selects the bands that become red, green and blue, and finds the pixels that hold no data."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from PIL import Image
 
@@ -9,6 +11,11 @@ from cosda_jax.data.pictures.decoded import Picture, RefusedError
 Bands = tuple[int, ...]
 
 AS_STORED: Bands = (1, 2, 3)  # whatever the tags say. It lets a grey image stay grey.
+
+
+def band_names(bands: Sequence[int | str]) -> list[str]:
+    """Name each band for messages: as its file does, or else by its number."""
+    return [str(band or number) for number, band in enumerate(bands or AS_STORED, 1)]
 
 
 def with_bands(picture: Picture, bands: Bands) -> Picture:

@@ -4,9 +4,10 @@ import numpy as np
 from PIL import Image
 
 from cosda_jax.classes import IGNORE, Classes
+from cosda_jax.data.pictures.multiband import AnyImage
 
 
-def resize_photo(image: Image.Image, size: tuple[int, ...]) -> np.ndarray:
+def resize_photo(image: AnyImage, size: tuple[int, ...]) -> np.ndarray:
     if image.size != tuple(size):  # Pillow would copy it
         image = image.resize((size[0], size[1]), Image.Resampling.BICUBIC)
     return np.asarray(image)

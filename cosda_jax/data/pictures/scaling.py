@@ -11,6 +11,7 @@ from PIL import Image
 
 from cosda_jax.data.bad_files import BadFileError
 from cosda_jax.data.pictures.decoded import MAX_PIXELS
+from cosda_jax.data.pictures.multiband import AnyImage
 from cosda_jax.data.pictures.orientation import QUARTER_TURNS
 from cosda_jax.data.pictures.pixel_sizes import PixelSize, as_text, in_metres
 from cosda_jax.data.pictures.pixels import scaled_size
@@ -22,7 +23,7 @@ _KEY = "cosda_jax pixel size"
 
 
 def note_pixel_size(
-    image: Image.Image,
+    image: AnyImage,
     path: str,
     turn: Image.Transpose | None,
     size: Callable[[], PixelSize | None],
@@ -31,7 +32,7 @@ def note_pixel_size(
     image.info[_KEY] = path, turn, size
 
 
-def stretch_of(image: Image.Image, pixel_size: float) -> tuple[float, ...]:
+def stretch_of(image: AnyImage, pixel_size: float) -> tuple[float, ...]:
     """Returns the factors, across and down, that bring an image's pixels to `pixel_size`."""
     path, turn, size = image.info.get(_KEY, ("", None, lambda: None))
     if not (pixel_size and (sides := in_metres(size()))):
@@ -47,6 +48,6 @@ def stretch_of(image: Image.Image, pixel_size: float) -> tuple[float, ...]:
     return tuple(1 if abs(factor - 1) < _SAME else factor for factor in factors)
 
 
-def seen_size(image: Image.Image, scale: float, pixel_size: float) -> tuple[int, ...]:
+def seen_size(image: AnyImage, scale: float, pixel_size: float) -> tuple[int, ...]:
     """Returns the width and height at which a network sees an image."""
     return scaled_size(image.size, scale, stretch_of(image, pixel_size))

@@ -4,7 +4,6 @@ import logging
 from typing import NamedTuple
 
 import numpy as np
-from PIL import Image
 
 from cosda_jax import stamps
 from cosda_jax.classes import IGNORE
@@ -15,6 +14,7 @@ from cosda_jax.data.labels.cautions import Finding, Remark
 from cosda_jax.data.labels.placing import have_same_proportions
 from cosda_jax.data.listing.samples import Sample
 from cosda_jax.data.pictures.files import File, location, path_of
+from cosda_jax.data.pictures.multiband import AnyImage
 from cosda_jax.data.pictures.orientation import QUARTER_TURNS
 from cosda_jax.data.pictures.photos import Photo, read_photo
 from cosda_jax.data.pictures.pixels import resize_label, turned
@@ -30,7 +30,7 @@ class Example(NamedTuple):
     """A sample that has been read into memory."""
 
     name: str
-    image: Image.Image
+    image: AnyImage
     label: np.ndarray | None  # class indices, at the label's own size
     notice: str = ""  # what was left out of the image
 

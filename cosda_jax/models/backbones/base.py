@@ -60,7 +60,7 @@ class Backbone(nnx.Module):
         raise NotImplementedError
 
     def __call__(self, images: Array, mode: Mode) -> Maps:
-        """Return the feature maps, by stride, of RGB images [N, H, W, 3] from 0 to 255."""
+        """Return the feature maps, by stride, of images [N, H, W, channels] from 0 to 255."""
         raise NotImplementedError
 
     def stop_at(self, stride: int) -> None:

@@ -80,8 +80,8 @@ class Block(nnx.Module):
 
 
 class PatchEmbedding(nnx.Module):
-    def __init__(self, width: int) -> None:
-        self.proj = Conv(3, width, _PATCH, stride=_PATCH, padding=0, bias=True, std=0.02)
+    def __init__(self, channels: int, width: int) -> None:
+        self.proj = Conv(channels, width, _PATCH, stride=_PATCH, padding=0, bias=True, std=0.02)
 
     def __call__(self, x: Array) -> Array:
         """Patches do not overlap, so this convolution is one matrix product."""
@@ -121,7 +121,7 @@ class DINOv2(Backbone):
     def __init__(self, spec: NetworkSpec, *, dilated: bool) -> None:
         width, self.style, self.grid = spec.width, spec.style, spec.position_grid
         self.normalization = spec.normalization
-        self.patch_embed = PatchEmbedding(width)
+        self.patch_embed = PatchEmbedding(spec.backbone_channels, width)
         self.cls_token = declare(nnx.Param, (1, 1, width), std=0.02)
         self.mask_token = declare(nnx.Param, (1, width))
         self.pos_embed = declare(nnx.Param, (1, 1 + self.grid**2, width), std=0.02)

@@ -66,7 +66,7 @@ class EfficientNetLite(Backbone):
 
     def __init__(self, spec: NetworkSpec, *, dilated: bool) -> None:
         channels, self.normalization = 32, spec.normalization
-        self.conv_stem = Conv(3, channels, 3, stride=2, padding="SAME")
+        self.conv_stem = Conv(spec.backbone_channels, channels, 3, stride=2, padding="SAME")
         self.bn0 = BatchNorm(channels, _EPSILON)
         self.blocks = nnx.List[InvertedBottleneck]()
         for count, size, stride, expansion, outputs in _STAGES:

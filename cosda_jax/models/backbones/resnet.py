@@ -108,7 +108,7 @@ class ResNet(Backbone):
 
     def __init__(self, spec: NetworkSpec, *, dilated: bool) -> None:
         self.style, self.normalization, inputs = spec.style, spec.normalization, spec.width
-        self.conv1 = Conv(3, inputs, 7, stride=2)
+        self.conv1 = Conv(spec.backbone_channels, inputs, 7, stride=2)
         self.bn1 = BatchNorm(inputs)
         self.strides = (4, 8, 8, 8) if dilated else (4, 8, 16, 32)
         dilations, layers = (1, 1, 1, 2, 4) if dilated else (1,) * 5, []

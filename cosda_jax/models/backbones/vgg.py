@@ -63,7 +63,7 @@ class VGG16(Backbone):
         self.channels = {8: 4 * width, 16: 8 * width, 32: 64 * width}
         self.stages = nnx.List(
             [
-                Stage(3, width, 2, first_padding=100),
+                Stage(spec.backbone_channels, width, 2, first_padding=100),
                 Stage(width, 2 * width, 2),
                 Stage(2 * width, 4 * width, 3),
                 Stage(4 * width, 8 * width, 3),
