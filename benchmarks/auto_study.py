@@ -181,6 +181,5 @@ def one_side(settings: Settings, kind: str, folder: Path) -> dict:
     segmenter = DecodersSegmenter(encoder.exact(settings.model.dtype), trainer.stages[-1:])
     scores = evaluate_network(segmenter, inputs.val, inputs.bad_files)
     for own in (control, adapted):
-        own.log.close()
         files.remove(RunFolder(own.folder).checkpoints)
     return {side: scores.as_json(), "notes": [look]}

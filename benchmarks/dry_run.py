@@ -6,7 +6,6 @@ idle machine. Further arguments go to both, such as --config.steps=200.
 
 import argparse
 import re
-import shutil
 import subprocess
 import sys
 import tempfile
@@ -51,7 +50,6 @@ def main() -> None:
             command += [*(f"--{key}={value}" for key, value in flags.items()), *more]
             text, dry_seconds = timed([*command, "--dry-run"])
             (seconds, size), (_, real_seconds) = estimated(text), timed(command)
-            shutil.rmtree(f"{scratch}/run/cache", ignore_errors=True)  # which is stated apart
             real_size = sum(f.stat().st_size for f in Path(scratch).rglob("*") if f.is_file())
         errors = seconds / real_seconds - 1, size / real_size - 1
         missed |= abs(errors[0]) > MOST_TIME_ERROR or abs(errors[1]) > MOST_DISK_ERROR

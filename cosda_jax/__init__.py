@@ -3,6 +3,7 @@
 The names in `__all__` are the public interface; every submodule is private.
 """
 
+# ruff: noqa: F401
 import importlib
 from typing import TYPE_CHECKING, Any
 
@@ -16,23 +17,6 @@ if TYPE_CHECKING:
     from cosda_jax.recipes.interface import adapt, train
     from cosda_jax.scoring.scores import confusion_matrix, mean_iou
     from cosda_jax.weights.containers import read_torch_checkpoint
-
-__all__ = [
-    "CosdaError",
-    "FeatureDictionary",
-    "adapt",
-    "confusion_matrix",
-    "convert",
-    "cosine_loss",
-    "default_config",
-    "evaluate",
-    "export",
-    "load",
-    "load_config",
-    "mean_iou",
-    "read_torch_checkpoint",
-    "train",
-]
 
 # Imported on first use, so that `cosda --help` does not wait for JAX.
 _MODULES = {
@@ -51,6 +35,7 @@ _MODULES = {
     "read_torch_checkpoint": "weights.containers",
     "train": "recipes.interface",
 }
+__all__ = list(_MODULES)
 
 
 def __getattr__(name: str) -> Any:

@@ -105,7 +105,7 @@ def _origin(config: Any) -> Mapping[str, Any]:
     return getattr(config, "_origin", {key: field.default for key, field in FIELDS.items()})
 
 
-def resolve(config: ConfigDict) -> Settings:
+def resolve(config: ConfigDict | Mapping[str, Any]) -> Settings:
     """Checks every value and their combination, and returns them as `Settings`."""
     settings = _assemble(flatten(config))
     _check_together(settings)

@@ -2,7 +2,7 @@
 
 import logging
 import os
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -38,26 +38,28 @@ def choose_settings(
 ) -> Settings:
     """Returns the settings that `train` or `adapt` runs with, and warns of idle ones."""
     run = RunFolder(folder)
-    asked = with_overrides(config or load_config(_USUAL_CONFIGS[command]), overrides)
-    given = {*overrides, *changed_keys(asked)}
-    asked.recipe = _recipe_name(command, asked.recipe, "recipe" in given)
-    has_data = bool(asked.data.source or asked.data.target)
+    named = with_overrides(config or load_config(_USUAL_CONFIGS[command]), overrides)
+    asked, given = flatten(named), {*overrides, *changed_keys(named)}
+    asked["recipe"] = _recipe_name(command, asked["recipe"], "recipe" in given)
+    has_data = bool(asked["data.source"] or asked["data.target"])
     # Before its first checkpoint a run may start afresh, as after a setting that did not work.
     resumes = (run.trained or not (config or has_data)) and os.path.exists(run.record_file)
     stored = paths.stored_settings(run) if resumes else {}
+    kept = {key: value for key, value in stored.items() if key not in given}
 
     if stored and not config:
         if given - FREE and (stored["recipe"] == "one_stage") != (command == "train"):
             raise CosdaError(belongs_to(run, run.record().get("made_by", "")))
-        asked = _with_stored(asked, stored, given)
-    elif stored and _is_config_of(run, stored, asked, given):
-        began = flatten(_with_stored(asked, stored, given))
-        _name_kept_values({k: v for k, v in began.items() if v != flatten(asked)[k]})
-        asked = with_overrides(asked, began)
     elif stored:
-        asked = _with_stored(asked, {key: stored[key] for key in start.FOLLOW_INIT}, given)
+        # A named config stands for the stored settings if no data comes with it, or if the bundled
+        # configs have changed since the run began. Otherwise a difference is the user's.
+        is_exact = run.record().get("configs") == configs_digest() or given.isdisjoint(paths.SETS)
+        if (is_exact and has_data) or not _are_of_one_kind(stored, asked):
+            kept = {key: kept[key] for key in start.FOLLOW_INIT if key in kept}
+        elif old := [f"{k}={v}" for k, v in kept.items() if v != asked[k] and k not in paths.KEYS]:
+            _log.info("The run keeps the values that it began with: %s.", ", ".join(old))
 
-    settings = resolve(asked)
+    settings = resolve(asked | kept)
     recipe = RECIPES[settings.recipe]
     if settings.data.labelled_target and not recipe.takes_labelled_target:
         raise CosdaError(
@@ -83,28 +85,7 @@ def _recipe_name(command: str, name: str, is_given: bool) -> str:
     return usual if name in _USUAL_RECIPES.values() and not is_given else name
 
 
-def _with_stored(asked: ConfigDict, stored: dict[str, Any], given: Collection[str]) -> ConfigDict:
-    return with_overrides(asked, {key: value for key, value in stored.items() if key not in given})
-
-
-def _is_config_of(
-    run: RunFolder, stored: dict[str, Any], asked: ConfigDict, given: set[str]
-) -> bool:
-    """Tells whether a named config stands for the stored settings, although it may differ.
-
-    It does if it comes without data, or if the bundled configs have changed since the run began.
-    Otherwise, or if it is a config.json with its own data, a difference is the user's.
-    """
-    is_exact = run.record().get("configs") == configs_digest() or given.isdisjoint(paths.SETS)
-    if asked.recipe != stored["recipe"] or (is_exact and (asked.data.source or asked.data.target)):
-        return False
-    now, before = (
-        network_spec(resolve(own).model, CITYSCAPES, ()).backbone
-        for own in (asked, with_overrides(asked, stored))
-    )
-    return before in (now, FORMER_BACKBONE)
-
-
-def _name_kept_values(kept: dict[str, Any]) -> None:
-    if named := [f"{key}={value}" for key, value in kept.items() if key not in paths.KEYS]:
-        _log.info("The run keeps the values that it began with: %s.", ", ".join(named))
+def _are_of_one_kind(stored: dict[str, Any], asked: dict[str, Any]) -> bool:
+    """Tells whether two sets of settings have the same recipe and backbone."""
+    before, now = (network_spec(resolve(x).model, CITYSCAPES, ()).backbone for x in (stored, asked))
+    return stored["recipe"] == asked["recipe"] and before in (now, FORMER_BACKBONE)

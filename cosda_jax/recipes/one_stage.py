@@ -18,7 +18,7 @@ from cosda_jax.report.next_steps import NextSteps
 from cosda_jax.report.run_report import RunReport
 from cosda_jax.run.inputs import Inputs, make_batches, open_inputs
 from cosda_jax.run.paths import with_absolute_paths
-from cosda_jax.run.trainer import Trainer, open_trainer
+from cosda_jax.run.trainer import Trainer, open_trainer, waiting_steps
 from cosda_jax.run_folder import RunFolder
 from cosda_jax.scoring.evaluate import evaluate_network
 from cosda_jax.scoring.scores import Scores
@@ -55,15 +55,14 @@ def train_run(
 
 def _program(trainer: Trainer) -> Callable:
     """Returns the step, which is another program for as long as the teacher waits."""
-    settings, teacher = trainer.settings, trainer.settings.teacher
-    waiting_steps = int(teacher.wait_share * settings.steps) if teacher.enabled else 0
+    settings, waiting = trainer.settings, waiting_steps(trainer.settings)
     programs = functools.cache(functools.partial(jit_step, settings, trainer.spec, trainer.mesh))
 
     def step(*arguments: Any) -> Any:
-        if 0 < trainer.step == waiting_steps:
+        if 0 < trainer.step == waiting:
             _log.info("Compiling again: from here on, the teacher labels the target.")
             trainer.progress.expect_compilation(trainer.step)
-        return programs(trainer.step < waiting_steps)(*arguments)
+        return programs(trainer.step < waiting)(*arguments)
 
     return step
 

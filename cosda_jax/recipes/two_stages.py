@@ -35,10 +35,8 @@ def adapt_run(settings: Settings, folder: Path, pace: Pace = FULL) -> Scores | N
             _log.info("Stage 1 of 2: training in %s", first.path)
             steps = max(round(settings.steps * settings.first_stage_share), 1)
             train_run(dataclasses.replace(stage, steps=steps), first.path, pace, inputs)
-            segmenter, bad_files = (
-                load_segmenter(first.path),
-                BadFiles(settings.data.skip_bad_files),
-            )
+            segmenter = load_segmenter(first.path)
+            bad_files = BadFiles(settings.data.skip_bad_files)
             _log.info(write_pseudo_labels(segmenter, inputs.target, labels, bad_files))
 
         _log.info("Stage 2 of 2: training with pseudo-labels in %s", second.path)

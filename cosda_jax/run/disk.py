@@ -27,9 +27,8 @@ def require_room(
     saves = -(-settings.steps // every) + stages - 1
     kept = min(saves, settings.keep_checkpoints + bool(settings.data.val))  # with the best
     needed, run = each * (trainers * kept + (saves > kept)), RunFolder(folder)
-    room = (
-        shutil.disk_usage(folder).free + size_of(run.checkpoints) + size_of(run.control.checkpoints)
-    )
+    present = size_of(run.checkpoints) + size_of(run.control.checkpoints)
+    room = shutil.disk_usage(folder).free + present
     if needed > room:
         raise CosdaError(
             f"This run's checkpoints need up to {in_words(needed)}, at {in_words(each)} each, but "

@@ -11,7 +11,6 @@ from pathlib import Path
 from typing import Any
 
 import jax
-import jax.extend
 
 from cosda_jax import devices
 from cosda_jax.encoded import cache
@@ -40,7 +39,7 @@ class Estimate:
     disk: float  # at the end
     peak_disk: float
     free_disk: int
-    most_cache: int  # of tokens, which shrinks to fit the disk
+    cache: float  # the part of both that holds tokens, and shrinks to fit the disk
 
     def __str__(self) -> str:
         size, minutes = disk.in_words, round(self.seconds / 60)
@@ -48,8 +47,8 @@ class Estimate:
         peak = f"; this process took up to {size(self.peak_memory)}" if self.peak_memory else ""
         compiled = f". Compiling took {self.compile_seconds:.0f} s more, and is now cached."
         compiled *= self.compile_seconds > 0
-        short = " That is too little." if self.peak_disk > self.free_disk else ""
-        tokens = f" A cache of tokens takes up to {size(self.most_cache)} of what is left."
+        short = " That is too little." if self.peak_disk - self.cache > self.free_disk else ""
+        tokens = f" and a cache of {size(self.cache)}" if self.cache else ""
         return (
             f"Dry run on {jax.device_count()} x {jax.devices()[0].device_kind}. The data and the "
             "weights passed their checks, and nothing was kept.\n"
@@ -57,8 +56,8 @@ class Estimate:
             f"stages, with {self.steps:,} steps at {self.step_seconds:.3g} s each{compiled}\n"
             f"Memory: {size(self.planned_memory)} planned on each device{peak}\n"
             f"Disk:   {size(self.disk)} at the end, and up to {size(self.peak_disk)} on the way, "
-            f"with checkpoints of {size(self.checkpoint)}. {size(self.free_disk)} is free.{short}"
-            f"{tokens if self.most_cache else ''}"
+            f"with checkpoints of {size(self.checkpoint)}{tokens}. {size(self.free_disk)} is free."
+            f"{short}"
         )
 
 
@@ -75,19 +74,24 @@ def dry_run(run: Callable[[Path, Pace], object], folder: Path) -> Estimate:
         raise CosdaError(
             f"Cannot use {folder}: {error.strerror}. Choose another --workdir."
         ) from error
-    rehearsal, free = Rehearsal(), shutil.disk_usage(place).free
+    path = Path(scratch.name)
+    rehearsal, free = Rehearsal(path), shutil.disk_usage(place).free
     with (
         scratch,
         _without_cached_compilations(rehearsal) as compilations,
         _quiet_once_training(rehearsal),
     ):
-        start, path = rehearsal.now(), Path(scratch.name)
+        start = rehearsal.now()
         run(path, rehearsal)
         seconds = rehearsal.now() - start
-        sizes = [own.disk() for own in rehearsal.trainers.values()]
-        sampled_cache = disk.size_of(path / cache.CACHE_FOLDER)
-        at_end = disk.size_of(path) - sampled_cache + sum(own.for_good for own in sizes)
-    steps = sum(own.trainer.step for own in rehearsal.trainers.values())
+        watched, sampled = rehearsal.trainers.values(), disk.size_of(rehearsal.cache_folder)
+        cached = min(sampled + rehearsal.skipped_cache_bytes, cache.MOST_BYTES)
+        at_end = disk.size_of(path) - sampled + cached + sum(own.skipped_bytes() for own in watched)
+        checkpoint = max(own.checkpoint_bytes() for own in watched)
+    # A run that prunes also holds the checkpoint that it is writing, and each stage's best.
+    pruning = [own.trainer for own in watched if own.prunes()]
+    spare = bool(pruning) + sum(bool(trainer.log.best()) for trainer in pruning)
+    steps = sum(own.trainer.step for own in watched)
     return Estimate(
         seconds=seconds,
         compile_seconds=sum(compilations),
@@ -95,11 +99,11 @@ def dry_run(run: Callable[[Path, Pace], object], folder: Path) -> Estimate:
         step_seconds=rehearsal.step_seconds / steps,
         planned_memory=rehearsal.planned_memory,
         peak_memory=_peak_memory(),
-        checkpoint=max(own.checkpoint for own in sizes),
+        checkpoint=checkpoint,
         disk=at_end,
-        peak_disk=at_end + sum(x.for_best for x in sizes) + max(x.while_saving for x in sizes),
+        peak_disk=at_end + spare * checkpoint,
         free_disk=free,
-        most_cache=cache.MOST_BYTES if sampled_cache else 0,
+        cache=cached,
     )
 
 
@@ -145,6 +149,5 @@ def _peak_memory() -> int:
         return 0
     import resource  # which Windows lacks
 
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
-        1 if sys.platform == "darwin" else 1024
-    )
+    unit = 1 if sys.platform == "darwin" else 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit

@@ -4,7 +4,7 @@ import json
 import logging
 import math
 import time
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -24,9 +24,14 @@ class RunLog:
     """Keeps one row for each logged step. Every process has the rows; only the lead writes them."""
 
     def __init__(self, workdir: Path, resumed_step: int) -> None:
-        self._path = RunFolder(workdir).metrics_file
-        self._events = _Events(RunFolder(workdir).tensorboard) if devices.is_lead() else None
+        self._path, folder = RunFolder(workdir).metrics_file, RunFolder(workdir).tensorboard
+        self._events = folder / f"events.out.tfevents.{time.time_ns()}.cosda"
         self.rows: list[Row] = []
+        if devices.is_lead():
+            folder.mkdir(exist_ok=True)
+            for outdated in folder.glob("events.out.tfevents.*.cosda"):
+                outdated.unlink()
+            self._append_events([event_pb2.Event(file_version="brain.Event:2")])
         # Rows after the checkpoint are about to be computed again.
         self.extend([row for row in read_rows(self._path) if row["step"] <= resumed_step])
 
@@ -37,29 +42,30 @@ class RunLog:
         row = {"step": step, "time": round(time.time(), 3), **finite}
         amends = bool(self.rows) and self.rows[-1]["step"] == step
         self.rows.append(self.rows.pop() | row if amends else row)
-        if self._events:
+        if devices.is_lead():
             if amends:
                 self._rewrite()
             else:
                 with self._path.open("a", encoding="utf-8") as file:
                     file.write(json.dumps(row) + "\n")
-            self._events.write(row)
+            self._append_events([_event(row)])
 
     def extend(self, rows: Sequence[Row]) -> None:
         """Appends rows that were logged before, by this run or another, with their times."""
         self.rows += rows
-        if self._events:
+        if devices.is_lead():
             self._rewrite()
-            for row in rows:
-                self._events.write(row)
+            self._append_events(map(_event, rows))
 
     def best(self) -> Row:
         """Returns the row with the highest mIoU, or an empty one."""
         return max((row for row in self.rows if "miou" in row), key=lambda r: r["miou"], default={})
 
-    def close(self) -> None:
-        if self._events:
-            self._events.close()
+    def _append_events(self, events: Iterable[Any]) -> None:
+        """TensorBoard's own writer has a thread, in which a full disk is no ordinary error."""
+        with self._events.open("ab") as file:
+            for event in events:
+                RecordWriter(file).write(event.SerializeToString())
 
     def _rewrite(self) -> None:
         files.write_text(self._path, "".join(json.dumps(row) + "\n" for row in self.rows))
@@ -77,32 +83,14 @@ def read_rows(path: Path) -> list[Row]:
     return rows
 
 
-class _Events:
-    """Writes TensorBoard events without a thread, so that a full disk is an ordinary error."""
-
-    def __init__(self, folder: Path) -> None:
-        folder.mkdir(exist_ok=True)
-        for outdated in folder.glob("events.out.tfevents.*.cosda"):
-            outdated.unlink()
-        name = f"events.out.tfevents.{time.time_ns()}.cosda"
-        self._writer = RecordWriter((folder / name).open("wb"))
-        self._put(event_pb2.Event(file_version="brain.Event:2"))
-
-    def write(self, row: Row) -> None:
-        scalars = [
-            summary_pb2.Summary.Value(tag=name, simple_value=value)
-            for name, value in row.items()
-            if name not in ("step", "time") and value is not None
-        ]
-        summary = summary_pb2.Summary(value=scalars)
-        self._put(event_pb2.Event(wall_time=row["time"], step=row["step"], summary=summary))
-
-    def close(self) -> None:
-        self._writer.close()
-
-    def _put(self, event: Any) -> None:
-        self._writer.write(event.SerializeToString())
-        self._writer.flush()
+def _event(row: Row) -> Any:
+    scalars = [
+        summary_pb2.Summary.Value(tag=name, simple_value=value)
+        for name, value in row.items()
+        if name not in ("step", "time") and value is not None
+    ]
+    summary = summary_pb2.Summary(value=scalars)
+    return event_pb2.Event(wall_time=row["time"], step=row["step"], summary=summary)
 
 
 class Progress:

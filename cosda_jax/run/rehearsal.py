@@ -6,29 +6,21 @@ import itertools
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.extend
 import numpy as np
 
+from cosda_jax.encoded.cache import CACHE_FOLDER
 from cosda_jax.pace import Pace
 from cosda_jax.run import disk
-from cosda_jax.run.trainer import Trainer
+from cosda_jax.run.trainer import Trainer, waiting_steps
 from cosda_jax.run_folder import RunFolder, step_folders
 
 _WARM_UP_STEPS = 3  # which compile, and fill the queue of batches
 _FEWEST_STEPS, _USUAL_STEPS, _FEWEST_SECONDS, _MOST_SECONDS = 3, 12, 1.0, 20.0  # that are timed
 _TIMED_SHARE = 0.03  # of the steps to come, since a machine's speed drifts over seconds
-
-
-class _Disk(NamedTuple):
-    """The bytes of one trainer's checkpoint, and those that a real run adds to the rehearsal's."""
-
-    checkpoint: float
-    for_good: float
-    for_best: float  # if the best checkpoint is not among the newest
-    while_saving: float
 
 
 @dataclasses.dataclass
@@ -48,23 +40,27 @@ class _Watched:
             self.save_seconds, count = time.monotonic() - start, count - 1
         return count * self.save_seconds
 
-    def disk(self) -> _Disk:
-        trainer, settings = self.trainer, self.trainer.settings
-        present = list(map(disk.size_of, step_folders(trainer.folder))) or [0]
-        each = present[-1]
-        saves = len(self.saves | set(_periodic_saves(settings.checkpoint_every, 0, trainer.step)))
-        kept, rows = min(saves, settings.keep_checkpoints), trainer.log.rows
-        logs = RunFolder(trainer.folder).metrics_file, RunFolder(trainer.folder).tensorboard
-        more_rows = max(trainer.step / settings.log_every / len(rows) - 1, 0)
-        for_good = kept * each - sum(present) + more_rows * sum(map(disk.size_of, logs))
-        has_best = saves > kept and bool(trainer.log.best())
-        return _Disk(each, for_good, each * has_best, each * (saves > kept + has_best))
+    def checkpoint_bytes(self) -> int:
+        return max(map(disk.size_of, step_folders(self.trainer.folder)), default=0)
+
+    def prunes(self) -> bool:
+        """Tells whether a real run saves more checkpoints than it keeps."""
+        return len(self.saves) > self.trainer.settings.keep_checkpoints
+
+    def skipped_bytes(self) -> float:
+        """Returns the bytes of checkpoints and logs that a real run ends with, beyond these."""
+        trainer, settings, run = self.trainer, self.trainer.settings, RunFolder(self.trainer.folder)
+        kept = min(len(self.saves), settings.keep_checkpoints) * self.checkpoint_bytes()
+        logs = disk.size_of(run.metrics_file) + disk.size_of(run.tensorboard)
+        more_rows = max(trainer.step / settings.log_every / len(trainer.log.rows) - 1, 0)
+        return kept - disk.size_of(run.checkpoints) + more_rows * logs
 
 
 class Rehearsal(Pace):
     """Cuts a run's loops short, and keeps the clock that the real run would show."""
 
-    def __init__(self) -> None:
+    def __init__(self, folder: Path) -> None:
+        self.cache_folder, self.skipped_cache_bytes = folder / CACHE_FOLDER, 0.0
         self.trainers: dict[Path, _Watched] = {}
         self.skipped_seconds, self.step_seconds, self.planned_memory = 0.0, 0.0, 0
         self._validations: Sequence[int] = ()  # of the real run
@@ -97,12 +93,14 @@ class Rehearsal(Pace):
         kept = list[Any]()
         places = [index * len(indices) // (2 * sample) for index in range(2 * sample)]
         for part in (places[::2], places[1::2]):
-            start = self.now()
+            start, cached = self.now(), disk.size_of(self.cache_folder)
             for result in work([indices[place] for place in part]):
                 kept += [result] if key else []
                 yield result
         skipped = [indices[place] for place in sorted(set(range(len(indices))) - set(places))]
-        self.skipped_seconds += (self.now() - start) * len(skipped) / sample
+        times = len(skipped) / sample
+        self.skipped_seconds += times * (self.now() - start)
+        self.skipped_cache_bytes += times * (disk.size_of(self.cache_folder) - cached)
         if key:
             start = self.now()
             for item, (_, value) in zip(skipped, itertools.cycle(kept), strict=False):
@@ -113,21 +111,18 @@ class Rehearsal(Pace):
     def after_step(self, trainer: Trainer, end: int) -> None:
         """Notes a step. Once enough are timed, it moves the trainer and the clock on."""
         watched = self.trainers.setdefault(trainer.folder, _Watched(trainer))
-        watched.saves |= {end, *self._validations}
         # Once the teacher has waited, the step is another program.
-        settings, teacher = trainer.settings, trainer.settings.teacher
-        waiting = int(teacher.wait_share * settings.steps) if teacher.enabled else 0
+        every, waiting = trainer.settings.checkpoint_every, waiting_steps(trainer.settings)
         goal = waiting if trainer.step <= waiting < end else end
         if self._stretch != (trainer.folder, goal):
             self._stretch, self._times = (trainer.folder, goal), []
+            watched.saves |= {*_periodic_saves(every, 0, end), *self._validations, end}
         self._times.append(time.monotonic())
         # A step that follows a save would seem slow, unless every step does.
-        every, durations = settings.checkpoint_every, np.diff(self._times)
+        durations = np.diff(self._times)
         follows_save = np.arange(trainer.step - len(durations), trainer.step) % every == 0
-        is_timed = (np.arange(len(durations)) >= _WARM_UP_STEPS - 1) & (
-            ~follows_save | (every == 1)
-        )
-        timed = durations[is_timed]
+        is_warm = np.arange(len(durations)) >= _WARM_UP_STEPS - 1
+        timed = durations[is_warm & (~follows_save | (every == 1))]
         if trainer.step < goal and not _is_enough(timed, goal - trainer.step):
             return
         pace = float(np.mean(timed if len(timed) else durations[-1:] if len(durations) else 0))

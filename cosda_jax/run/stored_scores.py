@@ -38,10 +38,8 @@ def _read_result(folder: Path) -> ScoredRun:
             f"{folder} has no scores. Run its command again, with --val, until it finishes."
         )
     scores, metrics = _read_scores(own.scores_file), read_rows(own.metrics_file)
-    if (
-        own.stage_number == 2
-        and Path(settings["data.pseudo_labels"]).name == run.pseudo_labels.name
-    ):
+    labels = Path(settings["data.pseudo_labels"])
+    if own.stage_number == 2 and labels.name == run.pseudo_labels.name:
         settings["data.pseudo_labels"] = OWN_LABELS
     if is_control:
         settings["network"] = "control"
@@ -57,10 +55,8 @@ def _read_result(folder: Path) -> ScoredRun:
 
 def _read_scores(path: Path) -> dict[str, Any]:
     scores = files.read_json(path)
-    ious, means = (
-        scores.get("iou"),
-        [scores.get(key) for key in ("miou", "pixel_accuracy", "images")],
-    )
+    ious = scores.get("iou")
+    means = [scores.get(key) for key in ("miou", "pixel_accuracy", "images")]
     numbers = [*means, *(x or 0 for x in ious.values())] if isinstance(ious, dict) else [None]
     if not all(isinstance(x, int | float) and 0 <= x < float("inf") for x in numbers):
         raise CosdaError(f"{path} is damaged. Delete it, and run that run's command again.")

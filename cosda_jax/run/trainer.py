@@ -131,6 +131,11 @@ class Trainer:
         return skipped
 
 
+def waiting_steps(settings: Settings) -> int:
+    """Returns how many of the first steps do without the teacher, and so are another program."""
+    return int(settings.teacher.wait_share * settings.steps) if settings.teacher.enabled else 0
+
+
 @contextlib.contextmanager
 def open_trainer(
     settings: Settings, inputs: Inputs, folder: Path, command: str
@@ -141,11 +146,10 @@ def open_trainer(
         mesh = devices.training_mesh(settings.batch_size)
         trainer = Trainer(settings, folder, mesh, *_first_state(settings, inputs, folder))
         trainer.pace = inputs.source.pace
-        with contextlib.closing(trainer.log):
-            workdir.record(folder, settings, inputs.plan)
-            to_come = 2 if RunFolder(folder).stage_number == 1 else 1
-            disk.require_room(settings, folder, trainer.state, trainer.step, trainers=to_come)
-            yield trainer
+        workdir.record(folder, settings, inputs.plan)
+        to_come = 2 if RunFolder(folder).stage_number == 1 else 1
+        disk.require_room(settings, folder, trainer.state, trainer.step, trainers=to_come)
+        yield trainer
         inputs.bad_files.summarize()
         devices.wait_for_processes()
 

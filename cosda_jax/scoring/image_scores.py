@@ -77,15 +77,11 @@ class ImageScores:
         copied = [index for index in scored if stamped[index] or best[index] >= _IDENTICAL]
         # A label of one class may well be right, and equal its prediction.
         if copied and (copied == scored or (counts[0, copied, 1] > 0).sum(1).max() > 1):
+            shown = some([names[index] for index in copied], 3)
             _log.warning(
                 "%d of the %d labels in %s are predictions, unchanged: %s. A score against them "
                 "shows agreement, and not accuracy. Correct them, or score on other labels.",
-                *(
-                    len(copied),
-                    len(scored),
-                    self._dataset.name,
-                    some([names[i] for i in copied], 3),
-                ),
+                *(len(copied), len(scored), self._dataset.name, shown),
             )
         return heads
 

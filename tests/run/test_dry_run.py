@@ -73,9 +73,10 @@ def test_the_estimate_is_what_a_real_run_takes(clock, many_streets, encoder_file
     estimate, rehearsed = dry_run.dry_run(run, folder), clock()
     assert not list(tmp_path.iterdir())
     run(folder)
-    real, size = clock() - rehearsed, disk.size_of(folder) - disk.size_of(folder / CACHE_FOLDER)
+    real, size = clock() - rehearsed, disk.size_of(folder)
     assert rehearsed < 0.8 * real and estimate.seconds == pytest.approx(real, rel=0.05)
     assert estimate.steps == {"adapt": 80, "auto": 120}[recipe]
+    assert estimate.cache == pytest.approx(disk.size_of(folder / CACHE_FOLDER), rel=0.1)
     assert 0.9 * estimate.disk < size < estimate.peak_disk
     assert estimate.peak_disk < size + 3.5 * estimate.checkpoint
 

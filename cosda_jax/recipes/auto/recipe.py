@@ -8,7 +8,6 @@
 6. Compare the two, and write the report.
 """
 
-import contextlib
 import dataclasses
 import functools
 import itertools
@@ -49,22 +48,21 @@ def auto_run(settings: Settings, folder: Path, pace: Pace = FULL) -> Outcome:
         workdir.check_resumable(folder, settings, plan)
         encoder, pools, control, adapted = parts = prepare(settings, inputs, folder)
         control.pace = adapted.pace = pace
-        with contextlib.closing(control.log), contextlib.closing(adapted.log):
-            workdir.record(folder, settings, plan)
-            record_labelled_target(RunFolder(folder), inputs)
-            saved = adapted.state, encoder.arrays
-            disk.require_room(settings, folder, saved, control.step, 2, len(stages))
-            look = look_of_run(encoder, pools, adapted)
-            # Without a look, the two first stages would be the same, step for step.
-            if look == "none" and pools.source and adapted.step == 0:
-                train_on_labels(pools, adapted, stages[0], look)
-                control.catch_up_with(adapted)
-            for stage in stages:
-                if adapted.step < stage.end:
-                    (train_round if stage.round else train_on_labels)(pools, adapted, stage, look)
-                if control.step < stage.end:
-                    train_control(pools, control, stage)
-            outcome = compare_with_control(inputs, parts, look)
+        workdir.record(folder, settings, plan)
+        record_labelled_target(RunFolder(folder), inputs)
+        saved = adapted.state, encoder.arrays
+        disk.require_room(settings, folder, saved, control.step, 2, len(stages))
+        look = look_of_run(encoder, pools, adapted)
+        # Without a look, the two first stages would be the same, step for step.
+        if look == "none" and pools.source and adapted.step == 0:
+            train_on_labels(pools, adapted, stages[0], look)
+            control.catch_up_with(adapted)
+        for stage in stages:
+            if adapted.step < stage.end:
+                (train_round if stage.round else train_on_labels)(pools, adapted, stage, look)
+            if control.step < stage.end:
+                train_control(pools, control, stage)
+        outcome = compare_with_control(inputs, parts, look)
         inputs.bad_files.summarize()
         devices.wait_for_processes()
         return outcome
