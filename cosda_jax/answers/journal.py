@@ -1,39 +1,27 @@
-"""Keeps a review's answers on disk. docs/review.md describes the format.
-
-The file is a journal with one JSON object on each line, and is only ever added to. A line is one
-whole change, so a crash or a full disk loses at most the change that was not yet confirmed.
-"""
+"""Keeps a review's answers and strokes on disk. docs/review.md describes the format."""
 
 import contextlib
 import dataclasses
 import functools
 import hashlib
+import itertools
 import json
-import logging
-import os
 import threading
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import filelock
+import numpy as np
 
 from cosda_jax import files
 from cosda_jax.answers.contents import find_content
+from cosda_jax.answers.lines import Lines
+from cosda_jax.answers.strokes import Spot, Stroke
 from cosda_jax.classes import IGNORE
-from cosda_jax.errors import CosdaError, cannot_read
+from cosda_jax.errors import CosdaError
 
 ANSWERS_FILE, FORMAT_VERSION = "answers.jsonl", 2
-
-_log = logging.getLogger(__name__)
-
-
-class Spot(NamedTuple):
-    """A pixel of an upright image at its own size."""
-
-    image: str
-    x: int
-    y: int
 
 
 class Masks(NamedTuple):
@@ -51,11 +39,14 @@ class Answers:
 
     given: dict[Spot, int]
     ids: dict[Spot, str]  # of those answers; one from a file has ""
+    strokes: list[Stroke]  # in order, with the erasers
+    added: tuple[str, ...]  # the names of the classes that were added
     asked: set[Spot]  # for either purpose
     checks: dict[Spot, str]  # the spots that were asked as checks, each with its frame's digest
     frames: dict[str, set[str]]  # each frame's images that have not changed since it was drawn
     masks: Masks | None
     aside: dict[Spot, bool]  # the spots of changed or deleted images, and whether each is answered
+    strokes_aside: list[Stroke]
     lessons: str  # a digest of all that is there to teach with, whatever became of the images
 
     @functools.cached_property
@@ -74,12 +65,23 @@ class Answers:
         return sorted(item for item in self.teaching.items() if item[1] != IGNORE)
 
     @property
+    def paint(self) -> list[Stroke]:
+        """The strokes that name a class."""
+        return [stroke for stroke in self.strokes if stroke.answer != IGNORE]
+
+    @property
     def mask_count(self) -> int:
         return len(self.masks.images) if self.masks else 0
 
 
 # A spot, and its image's edition: the number of that content among those that its name has had.
 _Place = tuple[Spot, int]
+
+
+class _Given(NamedTuple):
+    answer: int
+    id: str
+    line: int
 
 
 class Journal:
@@ -95,12 +97,14 @@ class Journal:
 
         Without it, the images are taken to be as the journal last saw them.
         """
-        self.path, self._classes, self._content_of = path, classes, content_of
+        self.path, self._classes, self._content_of = path, list(classes), content_of
         self._file_lock, self._lock = filelock.FileLock(f"{path}.lock"), threading.RLock()
-        self._bytes = self._lines = self._version = 0  # read so far
+        self._lines, self._version = Lines(path), 0
         self._contents: dict[str, list[str]] = {}  # of each image's editions
         self._editions: dict[str, int] = {}  # that the next line speaks of
-        self._history: dict[_Place, list[tuple[int, str]]] = {}  # answers with their ids
+        self._history: dict[_Place, list[_Given]] = {}
+        self._strokes: dict[str, tuple[Stroke, int, int]] = {}  # by id, with edition and line
+        self._added: list[str] = []
         self._asked: dict[_Place, str] = {}  # with the frame's digest, or "" to teach
         self._frames: dict[str, dict[str, int]] = {}  # with their images' editions
         self._masks: Masks | None = None
@@ -151,7 +155,7 @@ class Journal:
         with self.held():
             given = self.read().given
             rows: list[list] = [
-                [*spot, None if own == IGNORE else self._classes[own]]
+                [*spot, self._name_of(own)]
                 for spot, own in answers.items()
                 if id_ or given.get(spot) != own
             ]
@@ -163,22 +167,39 @@ class Journal:
         """Takes back a spot's answer with that id, or its last. The one before it stands again."""
         self._append({"undo": spot} | _with_id(id_), [spot.image])
 
+    def paint(self, stroke: Stroke) -> None:
+        """Records a stroke of the brush or the eraser."""
+        row = [stroke.image, self._name_of(stroke.answer), stroke.radius, stroke.points]
+        self._append({"stroke": row, "id": stroke.id}, [stroke.image])
+
+    def undo_stroke(self, id_: str) -> None:
+        self._append({"undo": None, "id": id_})
+
+    def add_class(self, name: str) -> None:
+        self._append({"class": name})
+
     def set_masks(self, masks: Masks) -> None:
         if masks != self.read().masks:
             self._append({"masks": masks._asdict()})
 
     def _summary(self) -> Answers:
-        present = functools.cache(self._present_edition)
-        last = {place: history[-1] for place, history in self._history.items() if history}
+        present, last = functools.cache(self._present_edition), self._standing()
         given = {spot: own for (spot, n), own in last.items() if n == present(spot.image)}
+        strokes = [own for own, n, _ in self._strokes.values() if n == present(own.image)]
         asked = {spot: own for (spot, n), own in self._asked.items() if n == present(spot.image)}
         places = [(spot, n) for spot, n in (*self._asked, *last) if n != present(spot.image)]
         told = [
-            (p, own) for p, (own, _) in last.items() if own != IGNORE and not self._asked.get(p)
+            (place, own.answer)
+            for place, own in last.items()
+            if own.answer != IGNORE and not self._asked.get(place)
         ]
+        painted = [(own.digest, n) for own, n, _ in self._strokes.values()]
+        lessons = json.dumps([sorted(told), self._masks, painted, self._added])
         return Answers(
-            given={spot: own for spot, (own, _) in given.items()},
-            ids={spot: id_ for spot, (_, id_) in given.items()},
+            given={spot: own.answer for spot, own in given.items()},
+            ids={spot: own.id for spot, own in given.items()},
+            strokes=strokes,
+            added=tuple(self._added),
             asked=set(asked),
             checks={spot: frame for spot, frame in asked.items() if frame},
             frames={
@@ -187,8 +208,26 @@ class Journal:
             },
             masks=self._masks,
             aside={place[0]: place in last for place in places},
-            lessons=hashlib.sha256(json.dumps([sorted(told), self._masks]).encode()).hexdigest(),
+            strokes_aside=[s for s, n, _ in self._strokes.values() if n != present(s.image)],
+            lessons=hashlib.sha256(lessons.encode()).hexdigest(),
         )
+
+    def _standing(self) -> dict[_Place, _Given]:
+        """Returns each place's last answer, unless it taught and has been erased since."""
+        last = {place: history[-1] for place, history in self._history.items() if history}
+        for eraser, edition, line in self._strokes.values():
+            if eraser.answer == IGNORE:
+                earlier = [
+                    (spot, n)
+                    for (spot, n), own in last.items()
+                    if (spot.image, n) == (eraser.image, edition)
+                    and own.line < line
+                    and not self._asked.get((spot, n))
+                ]
+                pixels = np.reshape([spot[1:] for spot, _ in earlier], (-1, 2))
+                for place in itertools.compress(earlier, eraser.covers(pixels)):
+                    del last[place]
+        return last
 
     def _present_edition(self, name: str) -> int | None:
         """Returns None for an image that is gone, or that shows something new."""
@@ -211,58 +250,11 @@ class Journal:
             if not self.path.exists():
                 files.write_text(self.path, json.dumps(version) + "\n")
                 self._catch_up()
-            lines = [change] if self._version == FORMAT_VERSION else [version, change]
-            try:
-                with open(self.path, "r+b", buffering=0) as file:
-                    self._write_line(file, "".join(f"{json.dumps(x)}\n" for x in lines).encode())
-            except OSError as error:
-                raise CosdaError(
-                    f"Could not write {self.path}: {error.strerror or error}. Earlier answers are "
-                    "safe. Free some space there, and give this one again."
-                ) from error
+            self._lines.append([change] if self._version == FORMAT_VERSION else [version, change])
             self._catch_up()
 
-    def _write_line(self, file: Any, line: bytes) -> None:
-        file.seek(max(self._bytes - 1, 0))
-        if self._bytes and file.read(1) != b"\n":  # an editor saved it without the last line's end
-            line = b"\n" + line
-        if torn := file.read():
-            with open(kept := f"{self.path}.torn", "ab") as other:
-                other.write(torn + b"\n")
-            _log.warning("The last line of %s was cut short. It is now in %s.", self.path, kept)
-        file.truncate(self._bytes)
-        file.seek(self._bytes)
-        try:
-            while line:
-                line = line[file.write(line) :]
-            os.fsync(file.fileno())
-        except OSError:
-            file.truncate(self._bytes)
-            raise
-
     def _catch_up(self) -> None:
-        try:
-            with open(self.path, "rb") as file:
-                if os.fstat(file.fileno()).st_size < self._bytes:
-                    raise CosdaError(f"{self.path} was cut while in use. Start the review again.")
-                file.seek(self._bytes)
-                lines = file.readlines()
-        except OSError as error:
-            if isinstance(error, FileNotFoundError) and not self._bytes:
-                return
-            raise CosdaError(cannot_read(self.path, error, "Restore the file.")) from error
-        for line in lines:
-            try:
-                if line.strip():
-                    self._apply(json.loads(line))
-            except (ValueError, TypeError) as error:
-                if _is_torn(line):
-                    return
-                raise CosdaError(
-                    f"Line {self._lines + 1} of {self.path} is damaged ({error}). Mend or delete "
-                    "that line; the others stand without it."
-                ) from error
-            self._bytes, self._lines = self._bytes + len(line), self._lines + line.count(b"\n")
+        self._lines.read_new(self._apply)
 
     def _apply(self, change: Any) -> None:
         self._answers = None
@@ -289,10 +281,20 @@ class Journal:
                 for place, own in [
                     (self._place(row[:3]), self._index_of(*row[3:])) for row in rows
                 ]:
-                    self._history.setdefault(place, []).append((own, change.get("id", "")))
+                    given = _Given(own, change.get("id", ""), self._lines.count)
+                    self._history.setdefault(place, []).append(given)
+            case {"stroke": [str(image), name, radius, [_, *_] as points], "id": str(id_)}:
+                points = [(float(x), float(y)) for x, y in points]
+                stroke = Stroke(image, self._index_of(name), float(radius), points, id_)
+                self._strokes[id_] = stroke, self._editions.get(image, 0), self._lines.count
+            case {"undo": None, "id": id_}:
+                self._strokes.pop(id_, None)
+            case {"class": str(name)}:
+                self._added.append(name)
+                self._classes += [name] * (name not in self._classes)
             case {"undo": spot, "id": id_}:
                 history = self._history.get(self._place(spot), [])
-                history[:] = [own for own in history if own[1] != id_]
+                history[:] = [own for own in history if own.id != id_]
             case {"undo": spot}:
                 del self._history.get(self._place(spot), [])[-1:]
             case {"masks": masks}:
@@ -308,15 +310,13 @@ class Journal:
         image, x, y = values
         return Spot(str(image), int(x), int(y)), self._editions.get(image, 0)
 
+    def _name_of(self, answer: int) -> str | None:
+        return None if answer == IGNORE else self._classes[answer]
+
     def _index_of(self, name: str | None) -> int:
         if name is not None and name not in self._classes:
             raise ValueError(f"the run has no class {name!r}")
         return IGNORE if name is None else self._classes.index(name)
-
-
-def _is_torn(line: bytes) -> bool:
-    """Tells whether a crash cut this line short, before its end and its closing brace."""
-    return not line.endswith(b"\n") and not 0 < line.count(b"{") == line.count(b"}")
 
 
 def _with_id(id_: str) -> dict[str, str]:

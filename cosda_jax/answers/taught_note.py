@@ -17,16 +17,22 @@ class Note(NamedTuple):
     """What the newest taught checkpoint came from."""
 
     step: int  # counts the times that it was taught
-    start: str  # the name of the model that it started from
+    start: str  # the name of the model that it started from, or "" from nothing
     answers: int
     masks: int
     inputs: str  # a digest of the answers that were used, and of the run's models
     lessons: str = ""  # the journal's `Answers.lessons`; review format 1 has only the counts
+    strokes: int = 0
 
     def lags_behind(self, answers: Answers) -> bool:
         if self.lessons:
             return self.lessons != answers.lessons
-        return (self.answers, self.masks) != (len(answers.told), answers.mask_count)
+        return (self.answers, self.masks, self.strokes) != counts_of(answers)
+
+
+def counts_of(answers: Answers) -> tuple[int, int, int]:
+    """Counts the answers, masks and strokes that teach."""
+    return len(answers.told), answers.mask_count, len(answers.paint)
 
 
 def note_in(folder: Path) -> Note | None:

@@ -34,7 +34,7 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     overrides, rest = {}, []
     words = iter(argv)
     for word in words:
-        if word.startswith(_OVERRIDE) and argv[0] in ("train", "adapt"):
+        if word.startswith(_OVERRIDE) and argv[0] in ("train", "adapt", "review"):
             key, equals, value = word.removeprefix(_OVERRIDE).partition("=")
             overrides[key] = value if equals else next(words, "--")
             if not equals and overrides[key].startswith("--"):
@@ -60,7 +60,7 @@ def _parser() -> argparse.ArgumentParser:
 
     training = ("training", "labels", "bands", "val", "skip", "hosts")
     command("adapt", "Adapt in stages, or resume. Without --config it runs `auto`.", *training)
-    review.add_arguments(command("review", review.SUMMARY, "json", "skip", "overwrite"))
+    review.add_arguments(command("review", review.SUMMARY, "bands", "json", "skip", "overwrite"))
     command("train", "Train one stage, or resume. Without --config it runs `default`.", *training)
     demo = command("demo", "Try it without data, on generated scenes, in a few minutes.")
     demo.add_argument("--workdir", type=Path, default=Path("runs/demo"), metavar="DIR")

@@ -6,7 +6,7 @@ from pathlib import Path
 from cosda_jax import files, sealing
 from cosda_jax.errors import CosdaError
 
-SUMMARY = "Name the class at single pixels, to check a run and to teach it."
+SUMMARY = "Check a run and teach it, or teach from nothing, by naming pixels and painting."
 _USUAL_COUNTS, _MOST_SPOTS = {"check": 100, "teach": 50}, 5000
 
 
@@ -23,18 +23,30 @@ def add_arguments(parser: ArgumentParser) -> None:
     add("--answers", type=Path, metavar="FILE.csv", help="with the columns image,x,y,class")
     add("--labelled-target", metavar="DATA", help="target images with masks, to teach from")
     add("--learn", action="store_true", help="bring RUN/taught up to date, without a page")
+    add = parser.add_argument_group("from nothing, in a new --workdir").add_argument
+    add("--classes", metavar="FILE", help="list, CSV, JSON or YAML")
+    add("--target", metavar="DATA", help="a folder of images")
+    add("--init", metavar="WEIGHTS", help="a DINOv2; default: facebook/dinov2-small")
 
 
 def run(args: Namespace) -> str:
     """Takes what was given, learns from it, and then asks, serves the page or reports."""
     # Imported late, so that --help does not wait for JAX.
-    from cosda_jax.review import by_file
+    from cosda_jax.review import blank, by_file
     from cosda_jax.review.reviewed_run import open_run
     from cosda_jax.review.server import serve
     from cosda_jax.review.session import Session
 
     _check(args)
+    flags = {f"data.{name}": getattr(args, name) for name in ("classes", "target", "bands")}
+    given = {key: own for key, own in (flags | {"init": args.init}).items() if own} | args.overrides
+    if given:
+        blank.start(args.workdir, given, args.skip_bad_files)
     session = Session(open_run(args.workdir, args.skip_bad_files))
+    if args.classes:
+        session.add_classes(
+            blank.new_names(args.classes, session.run.base.spec.classes, session.classes)
+        )
     lines = by_file.take(session, args.answers, args.labelled_target)
     reports = args.answers or args.labelled_target or args.learn or args.json
     if args.port is not None or not (reports or args.ask):

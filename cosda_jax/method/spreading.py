@@ -28,12 +28,13 @@ _LEAST_IOU = 0.1
 class Pixels(NamedTuple):
     """What is known of pixels besides their tokens, in NumPy or JAX."""
 
-    log_probabilities: Any  # [..., models, C], floored
+    log_probabilities: Any  # [..., models, C], floored. Without a model it is [..., 0, 1].
     colors: Any  # [..., 3], whitened
 
     def features(self) -> Any:
         xp = self.colors.__array_namespace__()
-        probabilities = xp.exp(self.log_probabilities).mean(-2)
+        models = max(self.log_probabilities.shape[-2], 1)
+        probabilities = xp.exp(self.log_probabilities).sum(-2) / models
         return xp.concat(
             [_CLASS_DEVIATION * probabilities, _COLOR_DEVIATION * self.colors], axis=-1
         )
@@ -58,18 +59,19 @@ def pixel_scores(factors: Any, pixel_weights: Any, pixels: Pixels) -> Any:
     return said + pixels.features() @ pixel_weights
 
 
-def fit_spread(units: np.ndarray, pixels: Pixels, answers: np.ndarray, trust: np.ndarray) -> Spread:
-    """Fits to the `answers` [n] at pixels with the unit tokens [n, k].
+def fit_spread(units: np.ndarray, pixels: Pixels, votes: np.ndarray, trust: np.ndarray) -> Spread:
+    """Fits to the answers at pixels with the unit tokens [n, k].
 
-    Without any, the models' factors are in proportion to `trust` [models], and add up to 1.
+    A row of `votes` [n, C] has the answer's weight at its class, and is otherwise 0. Without any
+    answer, the models' factors are in proportion to `trust` [models], and add up to 1.
     """
     said, features = pixels.log_probabilities, pixels.features()
-    _, models, classes = said.shape
+    models, classes = len(trust), votes.shape[1]
     # In the eigenvectors of the scores' covariance, the prior is a plain sum of squares.
     covariance = _kernel(units @ units.T) + features @ features.T
     values, vectors = np.linalg.eigh(covariance.astype(np.float64))
     roots, vectors = np.sqrt(values[values > 0.01]), vectors[:, values > 0.01]
-    basis, is_answer = vectors * roots, np.eye(classes)[answers]
+    basis, is_answer, counts = vectors * roots, votes > 0, votes.sum(1, keepdims=True)
 
     def unpacked(flat: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return np.exp(flat[:models]) * trust / trust.sum(), flat[models:].reshape(-1, classes)
@@ -79,10 +81,10 @@ def fit_spread(units: np.ndarray, pixels: Pixels, answers: np.ndarray, trust: np
         chances = scipy.special.softmax(factors @ said + basis @ free, 1)
         right = (1 - _SLIPS) * (chances * is_answer).sum(1, keepdims=True)
         likelihood = right + _SLIPS / classes
-        slope = (chances - is_answer) * right / likelihood
+        slope = counts * (chances - is_answer) * right / likelihood
         of_factors = factors * np.einsum("nc,nmc->m", slope, said)
         gradient = np.concatenate([of_factors, (basis.T @ slope).ravel()])
-        return flat @ flat / 2 - np.log(likelihood).sum(), gradient + flat
+        return flat @ flat / 2 - (counts * np.log(likelihood)).sum(), gradient + flat
 
     start = np.zeros(models + len(roots) * classes)
     factors, free = unpacked(scipy.optimize.minimize(loss, start, jac=True, method="L-BFGS-B").x)
@@ -90,8 +92,16 @@ def fit_spread(units: np.ndarray, pixels: Pixels, answers: np.ndarray, trust: np
     return Spread(units, weights, factors.astype(np.float32), features.T @ weights)
 
 
+def stroke_weights(units: np.ndarray) -> np.ndarray:
+    """Weighs the pixels of one stroke, so that it counts as one answer for each kind of thing.
+
+    Otherwise a long stroke would outvote any number of answers about what it crosses.
+    """
+    return 1 / np.maximum((np.maximum(units @ units.T, 0) ** 2).sum(1), 1)
+
+
 def anchors(
-    rng: np.random.Generator, said: np.ndarray, answers: np.ndarray, said_elsewhere: np.ndarray
+    rng: np.random.Generator, said: np.ndarray, votes: np.ndarray, said_elsewhere: np.ndarray
 ) -> list[int]:
     """Picks pixels elsewhere at which to take the model's word, to balance a user's own points.
 
@@ -100,7 +110,7 @@ def anchors(
     """
     picks: list[int] = []
     for own in np.intersect1d(said, said_elsewhere):
-        surplus = max(np.where(answers[said == own] == own, -1, 1).sum(), 0)
+        surplus = max(round(votes[said == own].sum() - 2 * votes[said == own, own].sum()), 0)
         picks += rng.choice(np.flatnonzero(said_elsewhere == own), _ANCHORS * surplus).tolist()
     return rng.permutation(picks)[:_MOST_ANCHORS].tolist()
 

@@ -1,39 +1,37 @@
-"""Answers the page's requests. Images go by their number in the target, never by a path."""
+"""Gives the page its spots and results, and takes its answers. Images go by their number."""
 
+import contextlib
 import threading
 from typing import Any
 
 import flask
+import numpy as np
 
-from cosda_jax.answers.journal import Spot
+from cosda_jax.answers.strokes import Spot, Stroke
 from cosda_jax.classes import IGNORE
-from cosda_jax.review import gallery, taught
+from cosda_jax.review import taught
 from cosda_jax.review.leases import AHEAD, Leases
+from cosda_jax.review.scorecard import PLANNED_CHECKS
 from cosda_jax.review.session import Session
-from cosda_jax.review.target import Box
 from cosda_jax.review.worker import BATCH, Worker
 
-_CHECKS_AT_ONCE, _GALLERY_PAGE = 20, 24
-_LARGEST_SIDE = 2048
+_CHECKS_AT_ONCE = 20
+_MOST_POINTS, _WIDEST = 2000, 4096  # of a stroke
 
 
 def api_of(session: Session, worker: Worker) -> flask.Blueprint:
     """Builds the routes."""
-    api, target, classes = flask.Blueprint("api", __name__), session.run.target, session.classes
+    api, target = flask.Blueprint("api", __name__), session.run.target
     numbers = {name: number for number, name in enumerate(target.names)}
-    leases, predicting, estimating = Leases(), threading.Lock(), threading.Lock()
-
-    def name_of(number: int) -> str:
-        return target.names[number] if number < len(target.names) else flask.abort(404)
+    leases, estimating = Leases(), threading.Lock()
 
     def posted_spot() -> Spot:
-        image, x, y = (_posted(key, 2**24) for key in ("image", "x", "y"))
-        target.require_inside(spot := Spot(name_of(image), x, y))
+        name = target.names[_posted("image", len(target.names))]
+        target.require_inside(spot := Spot(name, _posted("x", 2**24), _posted("y", 2**24)))
         return spot
 
-    def region_of(number: int) -> Any:
-        x, y = (flask.request.args.get(key, 0, int) for key in "xy")
-        return target.region_at(Spot(name_of(number), x, y))
+    def posted_class() -> int:
+        return IGNORE if _body().get("class", 0) is None else _posted("class", len(session.classes))
 
     def listed(spots: list[Spot], is_waiting: bool = False) -> dict[str, Any]:
         ahead = [{"image": numbers[name], "x": x, "y": y} for name, x, y in spots]
@@ -41,6 +39,7 @@ def api_of(session: Session, worker: Worker) -> flask.Blueprint:
 
     @api.get("/run")
     def run() -> dict[str, Any]:
+        classes = session.classes
         return {
             "title": session.run.workdir.resolve().name,
             "classes": [
@@ -49,16 +48,28 @@ def api_of(session: Session, worker: Worker) -> flask.Blueprint:
             ],
             "background": classes.background,
             "canTeach": session.can_teach,
+            "fromNothing": session.run.is_from_nothing,
+            "canAddClass": session.run.is_from_nothing,
             "batch": BATCH,
+            "plannedChecks": PLANNED_CHECKS,
+            "views": [],
             "notice": " ".join([session.notice(), *session.run.unfinished.values()]).strip(),
         }
 
     @api.get("/status")
     def status() -> dict[str, Any]:
         answers, note = session.journal.read(), taught.read_note(session.run)
+        classes = range(len(session.classes))
+        named = session.named(answers) if session.run.is_from_nothing else classes
         return {
             "check": sum(spot in answers.given for spot in session.checks(answers)),
             "teach": len(answers.teaching),
+            "strokes": len(answers.paint),
+            "classes": len(classes),
+            "unseen": [own for own in classes if own not in named],
+            "canCheck": session.can_check,
+            "version": answers.lessons,
+            "isBehind": session.has_more_to_learn(),
             "inBatch": worker.in_batch(),
             "activity": worker.activity,
             "error": worker.error,
@@ -69,6 +80,7 @@ def api_of(session: Session, worker: Worker) -> flask.Blueprint:
 
     @api.post("/spots/check")
     def spots_to_check() -> dict[str, Any]:
+        _ = session.frame  # drawing it takes long, and answers must not wait for that
         with session.journal.held():
             if len(spots := leases.renew(_tab(), session.open_checks())) < AHEAD:
                 session.ask_checks(_CHECKS_AT_ONCE)
@@ -84,17 +96,33 @@ def api_of(session: Session, worker: Worker) -> flask.Blueprint:
 
     @api.post("/answer")
     def answer() -> dict[str, Any]:
-        spot = posted_spot()
-        is_unsure = flask.request.get_json().get("class", 0) is None
-        own = IGNORE if is_unsure else _posted("class", len(classes))
-        session.journal.answer({spot: own}, _posted_id())
+        session.journal.answer({posted_spot(): posted_class()}, _posted_id())
         worker.request()
         return {}
 
+    @api.post("/stroke")
+    def paint() -> dict[str, Any]:
+        session.require_teachable()
+        target.read(name := target.names[_posted("image", len(target.names))])
+        id_ = _posted_id() or flask.abort(400, "A stroke needs an id.")
+        session.journal.paint(Stroke(name, posted_class(), *_posted_path(), id_))
+        worker.request()
+        return {}
+
+    @api.post("/classes")
+    def add_class() -> dict[str, Any]:
+        with session.journal.held():
+            session.add_classes([str(_body().get("name") or "")])
+            worker.request()
+            return {"class": len(session.classes) - 1}
+
     @api.post("/undo")
     def undo() -> dict[str, Any]:
-        leases.hand_back(_tab(), spot := posted_spot())
-        session.journal.undo(spot, _posted_id())
+        if "x" in _body():
+            leases.hand_back(_tab(), spot := posted_spot())
+            session.journal.undo(spot, _posted_id())
+        else:
+            session.journal.undo_stroke(_posted_id() or flask.abort(400, "Give a stroke's id."))
         worker.request()
         return {}
 
@@ -114,88 +142,33 @@ def api_of(session: Session, worker: Worker) -> flask.Blueprint:
             found = session.results()
         return found.as_json() | {"headline": found.headline}
 
-    @api.get("/images")
-    def images() -> dict[str, Any]:
-        worker.request(ranking=True)
-        text, start = flask.request.args.get("search", ""), flask.request.args.get("start", 0, int)
-        found = [own for own in worker.ranking.images().items() if text.lower() in own[0].lower()]
-        shown = [
-            {
-                "image": numbers[name],
-                "name": name,
-                "x": box[0] if box else 0,
-                "y": box[1] if box else 0,
-            }
-            for name, box in found[start : start + _GALLERY_PAGE]
-        ]
-        return {"images": shown, "count": len(found)}
-
-    @api.get("/images/<int:number>")
-    def place(number: int) -> dict[str, Any]:
-        name, region = region_of(number)
-        (width, height), answers = target.size(name), session.journal.read()
-        points = [
-            {
-                "x": spot.x,
-                "y": spot.y,
-                "class": None if own == IGNORE else own,
-                "id": answers.ids[spot],
-            }
-            for spot, own in answers.teaching.items()
-            if spot.image == name
-        ]
-        seen = target.seen_size(name, (width, height))[0] / width
-        return dict(name=name, width=width, height=height, scale=seen, region=region, points=points)
-
-    @api.get("/images/<int:number>/photo")
-    def photo(number: int) -> flask.Response:
-        name, box = name_of(number), None
-        if "box" in flask.request.args:
-            box = _box(flask.request.args["box"], target.size(name))
-        elif "x" in flask.request.args:
-            box = region_of(number).box
-        return _picture(*gallery.photo_file(target, name, box, _side()))
-
-    @api.get("/images/<int:number>/overlay/<name>")
-    def overlay(number: int, name: str) -> flask.Response:
-        model = session.models().get(name) or flask.abort(404)
-        with predicting:
-            return _picture(*gallery.overlay_file(target, model, region_of(number), _side()))
-
     return api
 
 
+def _body() -> dict[str, Any]:
+    return body if isinstance(body := flask.request.get_json(), dict) else {}
+
+
 def _posted(key: str, limit: int) -> int:
-    body = flask.request.get_json()
-    value = body.get(key) if isinstance(body, dict) else None
-    if type(value) is not int or not 0 <= value < limit:
+    if type(value := _body().get(key)) is not int or not 0 <= value < limit:
         flask.abort(400, f"{key} must be a whole number from 0 to {limit - 1}.")
     return value
 
 
 def _posted_id() -> str:
-    return str(flask.request.get_json().get("id") or "")
+    return str(_body().get("id") or "")
+
+
+def _posted_path() -> tuple[float, list[list[float]]]:
+    """Returns a stroke's radius and points."""
+    radius, points = _body().get("radius"), _body().get("points")
+    with contextlib.suppress(TypeError, ValueError, OverflowError):
+        radius, points = float(radius or 0), np.array(points, float).round(2)
+        is_path = points.shape[1:] == (2,) and len(points) <= _MOST_POINTS
+        if is_path and 0.5 <= radius <= _WIDEST and (np.abs(points) < 2**24).all():
+            return radius, points.tolist()
+    flask.abort(400, f"A stroke has 1 to {_MOST_POINTS} points, and a radius of 0.5 to {_WIDEST}.")
 
 
 def _tab() -> str:
     return flask.request.args.get("tab", "")
-
-
-def _box(text: str, size: tuple[int, int]) -> Box:
-    try:
-        left, top, right, bottom = map(int, text.split(","))
-    except ValueError:
-        flask.abort(400, "box must be four whole numbers.")
-    if not (0 <= left < right <= size[0] and 0 <= top < bottom <= size[1]):
-        flask.abort(400, "box must lie inside the image.")
-    return left, top, right, bottom
-
-
-def _side() -> int:
-    return min(max(flask.request.args.get("side", 1024, int), 1), _LARGEST_SIDE)
-
-
-def _picture(data: bytes, mimetype: str) -> flask.Response:
-    return flask.Response(
-        data, mimetype=mimetype, headers={"Cache-Control": "private, max-age=3600"}
-    )

@@ -1,6 +1,7 @@
 """Carries out a review through CSV files. Each function returns what to print."""
 
 import logging
+import shlex
 from pathlib import Path
 
 from cosda_jax import sealing
@@ -8,6 +9,12 @@ from cosda_jax.answers.taught_note import TAUGHT_FOLDER
 from cosda_jax.errors import CosdaError
 from cosda_jax.review import masks, spreadsheet, taught
 from cosda_jax.review.session import Session
+
+_STARTS = {
+    "": "nothing",
+    "adapted": "the adapted model",
+    "control": "the control, which they favour",
+}
 
 _log = logging.getLogger(__name__)
 
@@ -22,7 +29,8 @@ def ask(session: Session, purpose: str, count: int, out: Path) -> str:
         scratch.write_text(spreadsheet.questions_text(spots), encoding="utf-8")
     return (
         f"Wrote {len(spots)} spots to {out}. Fill in each one's class, or ? if you can't tell, and "
-        f"run:\n  cosda review --workdir {session.run.workdir} --answers {out}"
+        f"run:\n  cosda review --workdir {shlex.quote(str(session.run.workdir))} "
+        f"--answers {shlex.quote(str(out))}"
     )
 
 
@@ -31,7 +39,7 @@ def take(session: Session, answers_file: Path | None, masks_address: str | None)
     lines, run, labelled = [], session.run, None
     if masks_address:
         session.require_teachable()
-        labelled = masks.check_masks(run, masks_address)
+        labelled = masks.check_masks(run, session.classes, masks_address)
     if answers_file:
         # A row that was asked of an image as it once was must not teach its successor.
         aside = (before := session.journal.read()).aside.keys() - before.asked
@@ -63,6 +71,6 @@ def learn(session: Session) -> list[str]:
     session.learn()
     if not (note := taught.read_note(session.run)):
         return []
-    start = "the control, which they favour" if note.start == "control" else "the adapted model"
-    lessons = f"{note.answers} answers" + f" and {note.masks} masks" * bool(note.masks)
+    lessons = taught.in_words(answers=note.answers, strokes=note.strokes, masks=note.masks)
+    start = _STARTS[note.start]
     return [f"Wrote {session.run.workdir / TAUGHT_FOLDER}, taught by {lessons}, from {start}."]

@@ -9,9 +9,9 @@ import itertools
 import logging
 import math
 import zipfile
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.ndimage
@@ -27,7 +27,7 @@ from cosda_jax.method.spots import weighted_order
 from cosda_jax.method.strata import Strata, stratify
 from cosda_jax.review.models import Model, predict
 from cosda_jax.review.reviewed_run import ReviewedRun
-from cosda_jax.review.target import Region
+from cosda_jax.review.target import Region, Target
 
 FORMAT_VERSION = 1
 _PIXELS = 2**18
@@ -48,6 +48,8 @@ class Frame:
     population: Population
     images: int  # that the target had
     digest: str  # by which asked spots name the frame that they came from
+    # From nothing, the classes [N] that the taught model predicted when the strata were made.
+    basis: np.ndarray | None
 
     def only(self, images: Collection[str]) -> "Frame":
         """Leaves out the pixels of all other images. The rest are still a random sample."""
@@ -59,7 +61,8 @@ class Frame:
         strata = strata._replace(of_pixel=strata.of_pixel[kept])
         population = Population(strata, areas, rivals, clusters, coverage)
         regions = list(itertools.compress(self.regions, stays))
-        return dataclasses.replace(self, regions=regions, places=places, population=population)
+        basis = None if self.basis is None else self.basis[kept]
+        return Frame(regions, places, population, self.images, self.digest, basis)
 
     def cache_key(self, kind: str, model: Model) -> str:
         """Names what is computed from these pixels and a model."""
@@ -95,34 +98,37 @@ class _Sample(NamedTuple):
     areas: np.ndarray
 
 
-def draw_frame(run: ReviewedRun, seed: int) -> Frame:
+def draw_frame(run: ReviewedRun, models: Mapping[str, Model], seed: int) -> Frame:
     """Predicts the target or a random sample of it, and stratifies random pixels of that."""
-    target, spec = run.target, run.adapted.spec
+    target, spec = run.target, next(iter(models.values())).spec
     most = min(max(_SEEN_PIXELS // math.prod(spec.input_size), _FEWEST_REGIONS), _MOST_REGIONS)
     drawn, coverage = target.sample_regions(most, seed)
     part = "all" if coverage == 1 else f"a random {coverage:.2%}"
     _log.info("Predicting %s of the target. This is done once.", part)
-    places, predicted, rivals, doubt, areas = _sample_pixels(run, drawn, seed)
+    places, predicted, rivals, doubt, areas = _sample_pixels(
+        target, list(models.values()), drawn, seed
+    )
     strata = stratify(predicted, rivals, doubt, areas, len(spec.classes), spec.classes.background)
 
     # What was sampled is images or, if every image is there, their regions.
     names, image_of = np.unique([region.image for region in drawn], return_inverse=True)
     clusters = places[0] if len(names) == len(target.names) else image_of[places[0]]
     population = Population(strata, areas, rivals, clusters, coverage)
-    frame = _frame(list(drawn), places.astype(np.int32), population, len(target.names))
-    for model, classes in zip(run.models.values(), predicted, strict=True):
+    basis = predicted[0] if run.is_from_nothing else None
+    frame = _frame(list(drawn), places.astype(np.int32), population, len(target.names), basis)
+    for model, classes in zip(models.values(), predicted, strict=True):
         run.cache.put(frame.cache_key("classes", model), classes)
     return frame
 
 
-def _sample_pixels(run: ReviewedRun, regions: dict[Region, float], seed: int) -> _Sample:
+def _sample_pixels(
+    target: Target, models: Sequence[Model], regions: dict[Region, float], seed: int
+) -> _Sample:
     """Draws equally many pixels of each region, and orders them all at random by their areas."""
-    target, rng, parts = run.target, np.random.default_rng(seed), []
+    rng, parts = np.random.default_rng(seed), []
     for number, region in enumerate(_with_progress(regions)):
         (left, top, _, _), (image, no_data) = region.box, target.view(region)
-        predictions = [
-            predict(model.segmenter, image, confidence=True) for model in run.models.values()
-        ]
+        predictions = [predict(model.segmenter, image, confidence=True) for model in models]
         area, seen = math.prod(image.size), target.seen_size(region.image, image.size)
         picks = rng.choice(area, count := min(_PIXELS // len(regions), area), replace=False)
         y, x = np.divmod(picks if no_data is None else picks[~no_data.flat[picks]], image.width)
@@ -137,7 +143,7 @@ def _sample_pixels(run: ReviewedRun, regions: dict[Region, float], seed: int) ->
     whole = _Sample(*(np.concatenate(column, -1) for column in zip(*parts, strict=True)))
     if not whole.areas.size:
         raise CosdaError(f"The images of {target.dataset.name} hold next to no data.")
-    order, classes = weighted_order(rng, whole.areas), len(run.adapted.spec.classes)
+    order, classes = weighted_order(rng, whole.areas), len(models[0].spec.classes)
     whole = _Sample(*(column[..., order] for column in whole))
     # Far from any other class, a mistake may be any of them.
     others = (whole.predicted[0] + rng.integers(1, max(classes, 2), len(order))) % classes
@@ -160,6 +166,7 @@ def predicted_classes(run: ReviewedRun, frame: Frame, model: Model) -> np.ndarra
 
 def write_frame(path: Path, frame: Frame) -> None:
     strata, areas, rivals, clusters, coverage = frame.population
+    optional: dict[str, Any] = {} if frame.basis is None else {"basis": frame.basis}
     with files.all_or_nothing(path) as scratch, scratch.open("wb") as file:
         np.savez_compressed(
             file,
@@ -175,6 +182,7 @@ def write_frame(path: Path, frame: Frame) -> None:
             rivals=rivals,
             clusters=clusters.astype(np.int16),
             coverage=coverage,
+            **optional,
         )
 
 
@@ -189,7 +197,7 @@ def read_frame(path: Path) -> Frame:
         strata = Strata(own["strata"], own["levels"], own["shares"])
         clusters, coverage = own["clusters"].astype(int), float(own["coverage"])
         population = Population(strata, own["areas"], own["rivals"], clusters, coverage)
-        return _frame(regions, own["places"], population, int(own["images"]))
+        return _frame(regions, own["places"], population, int(own["images"]), own.get("basis"))
     except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
         raise CosdaError(
             f"Cannot read {path} ({error}). Restore it, or delete it to start the checks again."
@@ -223,8 +231,14 @@ def _keys(images: np.ndarray, x: np.ndarray, y: np.ndarray) -> np.ndarray:
     return (images.astype(np.int64) * 2**24 + x) * 2**24 + y
 
 
-def _frame(regions: list[Region], places: np.ndarray, population: Population, images: int) -> Frame:
+def _frame(
+    regions: list[Region],
+    places: np.ndarray,
+    population: Population,
+    images: int,
+    basis: np.ndarray | None,
+) -> Frame:
     names = np.array([region.image for region in regions])
     strata = population.strata.of_pixel.astype(np.int16)
     own = digest({"names": names, "places": places, "strata": strata})
-    return Frame(regions, places, population, images, own)
+    return Frame(regions, places, population, images, own, basis)

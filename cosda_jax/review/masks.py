@@ -7,7 +7,7 @@ from collections.abc import Collection
 from cosda_jax.answers.contents import content_of, find_content
 from cosda_jax.answers.journal import Masks
 from cosda_jax.class_files import read_classes
-from cosda_jax.classes import IGNORE
+from cosda_jax.classes import IGNORE, Classes
 from cosda_jax.data.checks.overlap import refuse_overlap
 from cosda_jax.data.checks.survey import quick_check
 from cosda_jax.data.prefetch import read_all
@@ -24,9 +24,9 @@ from cosda_jax.run.paths import found_again
 from cosda_jax.run_folder import RunFolder
 
 
-def check_masks(run: ReviewedRun, address: str) -> Masks:
+def check_masks(run: ReviewedRun, classes: Classes, address: str) -> Masks:
     """Reads every label of a set, and returns what the journal keeps of it."""
-    dataset, bad_files = _open(run, address), run.target.bad_files
+    dataset, bad_files = _open(run, classes, address), run.target.bad_files
     quick_check(dataset, bad_files)
     if val := _images_of(run, run.settings.data.val, "val"):
         refuse_overlap(dataset, val)
@@ -39,12 +39,12 @@ def check_masks(run: ReviewedRun, address: str) -> Masks:
     return Masks(address, f"{checksum:08x}", list(contents), list(contents.values()))
 
 
-def encode_masks(run: ReviewedRun, masks: Masks) -> list[Encoded]:
+def encode_masks(run: ReviewedRun, classes: Classes, masks: Masks) -> list[Encoded]:
     """Returns a bounded sample of the labelled tiles."""
     address = found_again(RunFolder(run.workdir), masks.address)
     if not (root := Address.parse(address).path).is_dir():
         raise CosdaError(f"The masks are no longer in {root}. Give --labelled-target again.")
-    dataset, spec, encoder = _open(run, address), run.adapted.spec, run.adapted.encoder
+    dataset, spec, encoder = _open(run, classes, address), run.base.spec, run.base.encoder
     size = run.target.size(next(iter(run.target.sample_regions(8, 0)[0])).image)
     tiling = Tiling(dataset, size, spec.input_size, spec.scale, pixel_size=spec.pixel_size)
     capacity = encoder.tiles_in(run.settings.auto.pool_tokens)
@@ -81,14 +81,14 @@ def _labelled_in_training(run: ReviewedRun) -> dict[str, str]:
     return contents_of(dataset, run.target.bad_files)
 
 
-def _open(run: ReviewedRun, address: str) -> Dataset:
-    spec, stored = run.adapted.spec, run.settings.data.val_classes
+def _open(run: ReviewedRun, classes: Classes, address: str) -> Dataset:
+    spec, stored = run.base.spec, run.settings.data.val_classes
     has_own_ids = Address.parse(address).kind.numbering is None
     return open_dataset(
         address,
-        spec.classes,
+        classes,
         labels="required",
-        stored_classes=read_classes(stored, spec.classes.names) if stored else None,
+        stored_classes=read_classes(stored, classes.names) if stored else None,
         ignore_labels=run.settings.data.ignore_labels if has_own_ids else (),
         contrast=run.target.dataset.contrast,
         bands=spec.bands,

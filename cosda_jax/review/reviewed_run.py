@@ -13,6 +13,7 @@ from cosda_jax.data.sets.opening import open_dataset
 from cosda_jax.encoded.cache import CACHE_FOLDER, Cache
 from cosda_jax.encoded.encoder import encoding_dtype
 from cosda_jax.errors import CosdaError
+from cosda_jax.review.blank import ENCODER_FOLDER
 from cosda_jax.review.models import Model
 from cosda_jax.review.target import Target
 from cosda_jax.run.paths import stored_settings
@@ -30,7 +31,8 @@ class ReviewedRun:
 
     workdir: Path
     settings: Settings
-    models: dict[str, Model]  # "adapted", and then "control" if there is one
+    base: Model  # the adapted model or, from nothing, the bare encoder
+    models: dict[str, Model]  # "adapted", and then "control" if there is one; none from nothing
     target: Target
     cache: Cache
     unfinished: dict[str, str]  # the models whose training was stopped, each with a note
@@ -40,8 +42,8 @@ class ReviewedRun:
         return self.workdir / REVIEW_FOLDER
 
     @property
-    def adapted(self) -> Model:
-        return self.models["adapted"]
+    def is_from_nothing(self) -> bool:
+        return not self.models
 
 
 def open_run(workdir: Path, skip_bad_files: bool = False) -> ReviewedRun:
@@ -49,7 +51,8 @@ def open_run(workdir: Path, skip_bad_files: bool = False) -> ReviewedRun:
     run = RunFolder(workdir)
     if not (stored := stored_settings(run)):
         raise CosdaError(
-            f"{workdir} holds no run. Give the --workdir of `cosda adapt` or `cosda train`."
+            f"{workdir} holds no run. Give the --workdir of `cosda adapt` or `cosda train`, or "
+            "start from nothing with --classes FILE and --target DIR."
         )
     settings = resolve(from_stored(stored))
     address, mend = settings.data.target, f"as data.target in {run.config_file}"
@@ -58,15 +61,16 @@ def open_run(workdir: Path, skip_bad_files: bool = False) -> ReviewedRun:
     if not (root := Address.parse(address).path).is_dir():
         raise CosdaError(f"The target images are no longer in {root}. Name their folder {mend}.")
 
-    checkpoint = store.read_network(workdir)
+    is_blank = (workdir / ENCODER_FOLDER).exists()
+    checkpoint = store.read_network(workdir / ENCODER_FOLDER if is_blank else workdir)
     # Teaching writes a new checkpoint before it drops the last.
     spare = 3 * sum(array.nbytes for array in checkpoint.network_arrays.values())
     dtype, cache = encoding_dtype(settings), Cache(workdir / CACHE_FOLDER, spare)
-    models = {"adapted": Model(workdir, checkpoint, dtype, cache)}
-    spec = checkpoint.spec
+    base, spec = Model(workdir, checkpoint, dtype, cache), checkpoint.spec
+    models = {} if is_blank else {"adapted": base}
     if store.holds_network(control := run.control.path):
         models["control"] = Model(control, store.read_network(control), dtype, cache)
-    elif settings.baseline:
+    elif settings.baseline and models:
         with contextlib.suppress(CosdaError):
             baseline = store.read_network(path := Path(settings.baseline))
             if baseline.spec.classes.names == spec.classes.names:
@@ -91,4 +95,4 @@ def open_run(workdir: Path, skip_bad_files: bool = False) -> ReviewedRun:
                 f"{model.path} has done only {model.step} of its {steps} steps, so the gain from "
                 f"adapting is not known. Finish the run in {own.path}; the checks stay valid."
             )
-    return ReviewedRun(workdir, settings, models, target, cache, unfinished)
+    return ReviewedRun(workdir, settings, base, models, target, cache, unfinished)

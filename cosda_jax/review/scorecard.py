@@ -1,9 +1,11 @@
 """Turns checks into estimates, and those into a table, JSON and one plain sentence."""
 
 import dataclasses
+import math
+import shlex
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,7 +16,9 @@ from cosda_jax.method.estimates import Population, changes, interval, mean_iou, 
 MODELS = ("control", "adapted", "taught")
 _TITLES = {"control": "the control", "adapted": "the adapted model", "taught": "the taught model"}
 _FEWEST_CHECKS = 20  # to advise on: with fewer, the intervals mostly show the prior
-_NEGLIGIBLE = 2.0  # points of IoU
+_NEGLIGIBLE, _USELESS = 2.0, 5.0  # points of IoU
+PLANNED_CHECKS, _MOST_CHECKS = 100, 400
+_ROUND, _PLANNED_TEACHING = 50, 200  # answers that are advised at once, and in all
 
 Interval = list[float]  # low, estimate and high
 
@@ -28,16 +32,26 @@ class Estimates:
     shares: np.ndarray  # [draws, C]
 
 
+class Next(NamedTuple):
+    """What to do next."""
+
+    do: str  # check, teach or use
+    answers: int | None
+    text: str
+
+
 def estimate(
     population: Population,
     predicted: Mapping[str, np.ndarray],
     spots: np.ndarray,
     answers: np.ndarray,
     classes: Classes,
+    basis: np.ndarray | None = None,
 ) -> Estimates:
     """Scores the models that predict [N] on the `answers` at the pixels `spots`.
 
     The taught model gets a posterior of its own, so that teaching moves no other model's figures.
+    If it is the only one, `basis` [N] has the classes that the strata were made from.
     """
 
     def drawn(names: list[str], splits: np.ndarray | None) -> Estimates:
@@ -47,6 +61,10 @@ def estimate(
         differences = {(names[-1], name): means[-1] - means[i] for i, name in enumerate(names[:-1])}
         return Estimates(dict(zip(names, draws.iou, strict=True)), differences, draws.shares)
 
+    if basis is not None:
+        splits, predicted = changes(basis, predicted["taught"]), {"basis": basis, **predicted}
+        own = drawn(["basis", "taught"], splits) if splits.any() else drawn(["taught"], None)
+        return Estimates({"taught": own.iou["taught"]}, {}, own.shares)
     own = drawn(names := [name for name in MODELS[:2] if name in predicted], None)
     if "taught" not in predicted:
         return own
@@ -67,6 +85,8 @@ class Scorecard:
     start: str | None  # the model that the taught one started from
     notes: list[str]
     unfinished: set[str]  # the models whose training was stopped
+    can_teach: bool
+    images: str  # the target's folder
 
     @property
     def headline(self) -> str:
@@ -89,7 +109,11 @@ class Scorecard:
         if self.start:
             result["taught_from"] = self.start
         use, advice = self._advice()
-        return result | {"use": use, "advice": advice, "notes": self._notes()}
+        do, count, text = self._next(use)
+        words = use and ["--checkpoint", str(self.paths[use]), self.images, "--out", "predictions"]
+        command = f"cosda predict {shlex.join(words)}" if words else None
+        result |= {"use": use, "advice": advice, "next": {"do": do, "count": count, "text": text}}
+        return result | {"command": command, "notes": self._notes()}
 
     def __str__(self) -> str:
         result, lines = self.as_json(), []
@@ -107,7 +131,8 @@ class Scorecard:
             )
             for key, what in (("gain", "adapting"), ("teaching_gain", "teaching")):
                 lines += [f"Gain from {what}: {_signed(result[key])}"] if key in result else []
-        return "\n".join([*lines, *result["notes"], result["advice"]])
+        lines += [*result["notes"], result["advice"], result["next"]["text"]]
+        return "\n".join(lines + [f"  {result['command']}"] * bool(result["use"]))
 
     def _means(self) -> dict[str, Interval]:
         iou = self.estimates.iou if self.estimates else {}
@@ -134,24 +159,63 @@ class Scorecard:
         left_out = f"No model predicts and no answer names {some(absent)}, so the means omit that."
         return [*self.notes, left_out]
 
+    def _useful(self) -> list[str]:
+        return [name for name, own in self._means().items() if own[1] > _USELESS]
+
+    def _next(self, use: str | None) -> Next:
+        done, teach = len(self.checks), f"Give {_ROUND} teaching answers"
+        if not self.paths:
+            return Next("teach", _ROUND, f"{teach}, or point out a class that has not come up.")
+        told = done - self.checks.count(IGNORE)
+        if (left := max(PLANNED_CHECKS - done, _FEWEST_CHECKS - told)) > 0:
+            return Next("check", left, f"Answer {left} more checks.")
+        start = "The planned checks are done."
+        if not self._useful() and not self.can_teach:
+            return Next("use", None, f"{start} Run `cosda adapt`, whose model can be taught.")
+        if not self._useful():
+            return Next("teach", _ROUND, f"{start} {teach}; the same checks will score the result.")
+        if not use and (more := self._checks_to_tell()):
+            return Next("check", more, f"{start} About {more} more should tell the models apart.")
+        if not use:
+            start += " The models are too close for more checks to be worth it."
+        if self.can_teach and self.teaching < _PLANNED_TEACHING:
+            return Next("teach", _ROUND, f"{start} {teach} to improve the model.")
+        last = "This command predicts the target:" if use else "Any of the best will do."
+        return Next("use", None, f"{start} {last}")
+
+    def _checks_to_tell(self) -> int | None:
+        """Extrapolates how many more checks would part the two best models, if few enough would."""
+        means, done = self._means(), len(self.checks)
+        best = set(sorted(means, key=lambda name: means[name][1])[-2:])
+        low, lead, high = next(own for key, own in self._differences().items() if set(key) == best)
+        needed = done * ((high - low) / 2 / (abs(lead) + _NEGLIGIBLE)) ** 2
+        more = _ROUND * max(math.ceil((needed - done) / _ROUND), 1)
+        return more if done + more <= _MOST_CHECKS else None
+
     def _advice(self) -> tuple[str | None, str]:
         """Returns the model to use, if the checks can tell, and a sentence that says so."""
         told = len(self.checks) - self.checks.count(IGNORE)
+        if not self.paths:
+            return None, "There is no model yet: the answers must name two classes or more."
         if told < _FEWEST_CHECKS:
             return None, (
                 f"More answers are needed to tell how good the model is: {told} checks name a "
                 "class so far. 100 give a first idea."
             )
         means, leads = self._means(), self._differences()
+        if not (useful := self._useful()):
+            return None, (
+                f"No model works on these images yet: none scores more than {_USELESS:.0f}."
+            )
         if not leads:
-            low, value, high = means["adapted"]
-            return "adapted", (
-                f"Use {self.paths['adapted']}, the only model here: it scores about {value:.0f} "
+            low, value, high = means[name := useful[0]]
+            return name, (
+                f"Use {self.paths[name]}, the only model here: it scores about {value:.0f} "
                 f"({low:.0f} to {high:.0f}), and has no control to compare with."
             )
         titles = _TITLES | {n: _TITLES[n].replace("the", "the unfinished") for n in self.unfinished}
         leads |= {(b, a): [-value for value in own[::-1]] for (a, b), own in leads.items()}
-        best = max(means, key=lambda a: min(leads[a, b][1] for b in means if b != a))
+        best = max(useful, key=lambda a: min(leads[a, b][1] for b in means if b != a))
         over = {name: leads[best, name] for name in means if name != best}
         if close := [b for b, own in over.items() if own[0] <= -_NEGLIGIBLE]:
             beaten = [titles[b] for b, own in over.items() if own[0] > 0]

@@ -15,6 +15,7 @@ from werkzeug.serving import BaseWSGIServer, make_server
 
 from cosda_jax.errors import CosdaError
 from cosda_jax.review.api import api_of
+from cosda_jax.review.image_api import image_api_of
 from cosda_jax.review.session import Session
 from cosda_jax.review.worker import Worker
 
@@ -62,9 +63,10 @@ def listening(session: Session, port: int) -> Iterator[tuple[str, BaseWSGIServer
 def create_app(session: Session, worker: Worker, token: str) -> flask.Flask:
     """Builds the application. Every address starts with the token."""
     app = flask.Flask(__name__, static_folder=None)
-    app.config["MAX_CONTENT_LENGTH"] = 2**16
+    app.config["MAX_CONTENT_LENGTH"] = 2**18
     app.json.sort_keys = False  # type: ignore[attr-defined]
-    app.register_blueprint(api_of(session, worker), url_prefix=f"/{token}/api")
+    for routes in (api_of(session, worker), image_api_of(session, worker)):
+        app.register_blueprint(routes, url_prefix=f"/{token}/api")
 
     @app.before_request
     def refuse_strangers() -> None:

@@ -4,24 +4,29 @@ A check's spots are drawn at random, and their answers only ever score models. A
 only ever teach. So no model is scored on what it was trained on or chosen by.
 """
 
-import functools
-from collections.abc import Mapping
+import itertools
+import threading
+from collections.abc import Mapping, Sequence
 
 import filelock
 import numpy as np
 
 from cosda_jax.answers.journal import ANSWERS_FILE, Answers, Journal, Masks, Spot
+from cosda_jax.answers.strokes import Stroke, painted_spots
 from cosda_jax.answers.taught_note import Note
-from cosda_jax.classes import IGNORE
+from cosda_jax.classes import IGNORE, Classes
 from cosda_jax.encoded.pools import Encoded
 from cosda_jax.errors import CosdaError, some
 from cosda_jax.method.strata import next_spots
 from cosda_jax.review import frame as frames
 from cosda_jax.review import masks, taught
+from cosda_jax.review.belief import Lessons
+from cosda_jax.review.blank import checked_name, with_added
 from cosda_jax.review.models import Model
 from cosda_jax.review.reviewed_run import ReviewedRun
 from cosda_jax.review.scorecard import Scorecard, estimate
-from cosda_jax.review.teacher import Lessons, Teacher
+from cosda_jax.review.target import Region
+from cosda_jax.review.teacher import Teacher
 
 FRAME_FILE = "frame.npz"
 
@@ -30,19 +35,31 @@ class Session:
     """Asks, takes answers, teaches and scores. Several may be open on one run."""
 
     def __init__(self, run: ReviewedRun) -> None:
-        self.run, self.classes = run, run.adapted.spec.classes
+        self.run, names = run, run.base.spec.classes.names
         run.folder.mkdir(exist_ok=True)
-        self.journal = Journal(run.folder / ANSWERS_FILE, self.classes.names, run.target.content)
+        self.journal = Journal(run.folder / ANSWERS_FILE, names, run.target.content)
         self.journal.migrate()
         self._frame: tuple[int, frames.Frame] | None = None  # with its file's time
         self._frame_lock = filelock.FileLock(run.folder / "frame.lock")
         self._taught_lock = filelock.FileLock(run.folder / "taught.lock")
         self._taught: tuple[Note, Model] | None = None
         self._masks: tuple[Masks, list[Encoded]] | None = None
+        self._last_lessons: tuple[str, Lessons] | None = None
+        self._teacher: Teacher | None = None
+        self._teacher_lock = threading.Lock()
+
+    @property
+    def classes(self) -> Classes:
+        """The run's classes, and then those that were added."""
+        return with_added(self.run.base.spec.classes, self.journal.read().added)
+
+    @property
+    def can_check(self) -> bool:
+        return bool(self.run.models or taught.read_note(self.run))
 
     @property
     def can_teach(self) -> bool:
-        return self.run.adapted.has_frozen_encoder
+        return self.run.base.has_frozen_encoder
 
     @property
     def frame(self) -> frames.Frame:
@@ -52,7 +69,7 @@ class Session:
             with self._frame_lock:
                 if not path.exists():  # with another seed each time, or the old checks would return
                     seed = self.run.settings.seed + len({*answers.frames, *answers.checks.values()})
-                    frames.write_frame(path, frames.draw_frame(self.run, seed))
+                    frames.write_frame(path, frames.draw_frame(self.run, self._checked(), seed))
                 written, frame = path.stat().st_mtime_ns, frames.read_frame(path)
             self.journal.add_frame(frame.digest, [region.image for region in frame.regions])
             self._frame = written, frame.only(self.journal.read().frames[frame.digest])
@@ -94,7 +111,7 @@ class Session:
         """Chooses the spots that would teach most, and records that they were asked."""
         self.require_teachable()
         answers = self.journal.read()
-        if spots := self.teacher.choose(self._lessons(answers), answers.taken, count):
+        if spots := self.teacher.choose(self.lessons(answers), answers.taken, count):
             self.journal.ask_teaching(spots)
         return spots
 
@@ -106,11 +123,33 @@ class Session:
                 {s: given.get(s, IGNORE) if own is None else own for s, own in answers.items()}
             )
 
+    def add_classes(self, names: Sequence[str]) -> None:
+        """Appends classes, in a review from nothing."""
+        with self.journal.held():
+            for name in names:
+                if not self.run.is_from_nothing:
+                    raise CosdaError(
+                        f"{self.run.workdir} was not trained on {name!r}. Only a review from "
+                        "nothing can gain classes."
+                    )
+                self.journal.add_class(checked_name(name, self.classes))
+
+    def named(self, answers: Answers) -> set[int]:
+        """Returns the classes that a teaching answer or any paint names."""
+        return {own for _, own in answers.told} | {own.answer for own in self.painted(answers)}
+
+    def preview(self, region: Region) -> np.ndarray:
+        """Returns the classes that all lessons so far spread to, without training a decoder."""
+        self.require_teachable()
+        if self.run.is_from_nothing and not self._inputs(self.journal.read()):
+            return np.full((1, 1), IGNORE, np.uint8)
+        return self.teacher.preview(self.lessons(self.journal.read()), region)
+
     def has_more_to_learn(self) -> bool:
         """Tells whether the taught model lags behind the answers, or the run has trained on."""
         note, answers = taught.read_note(self.run), self.journal.read()
         # With every answer set aside there are no inputs, and the model stays as it is.
-        is_new = taught.inputs_digest(self.run, answers) not in ("", note and note.inputs)
+        is_new = self._inputs(answers) not in ("", note and note.inputs)
         return self.can_teach and (is_new or bool(note and note.lags_behind(answers)))
 
     def learn(self) -> None:
@@ -118,12 +157,12 @@ class Session:
         if not self.has_more_to_learn():
             return
         answers = self.journal.read()
-        if not taught.inputs_digest(self.run, answers):
+        if not (inputs := self._inputs(answers)):
             with self._taught_lock:
                 return taught.remove_taught(self.run)
-        start, decoder = self.teacher.learn(self._lessons(answers))
+        learnt = self.teacher.learn(self.lessons(answers))
         with self._taught_lock:
-            taught.write_taught(self.run, answers, start, decoder)
+            taught.write_taught(self.run, answers, inputs, learnt)
 
     def models(self) -> dict[str, Model]:
         """Returns the run's models, and the taught one if there is one."""
@@ -138,23 +177,30 @@ class Session:
         """Scores every model on the checks that have been answered."""
         answers, models, estimates, notes = self.journal.read(), self.models(), None, list[str]()
         checks = {spot: answers.given[spot] for spot in answers.checks if spot in answers.given}
-        if checks:
+        if checks and models:
             checks, notes = self._counted(checks, answers)
-        if any(own != IGNORE for own in checks.values()):
+        if models and any(own != IGNORE for own in checks.values()):
             frame, said = self.frame, np.array(list(checks.values()))
             predicted = {n: frames.predicted_classes(self.run, frame, m) for n, m in models.items()}
             pixels = frame.pixels_at(list(checks))
-            estimates = estimate(frame.population, predicted, pixels, said, self.classes)
+            estimates = estimate(
+                frame.population, predicted, pixels, said, self.classes, frame.basis
+            )
         notes += filter(None, [self.notice(), *self.run.unfinished.values()])
         if "taught" in models and self.has_more_to_learn():
             notes.append("The taught model has yet to learn the latest answers.")
-        paths = {name: model.path for name, model in models.items()}
-        start = note.start if (note := taught.read_note(self.run)) else None
-        counts, unfinished = (
-            (list(checks.values()), len(answers.teaching)),
-            set(self.run.unfinished),
+        return Scorecard(
+            self.classes,
+            paths={name: model.path for name, model in models.items()},
+            checks=list(checks.values()),
+            teaching=len(answers.teaching),
+            estimates=estimates,
+            start=note.start if (note := taught.read_note(self.run)) else None,
+            notes=notes,
+            unfinished=set(self.run.unfinished),
+            can_teach=self.can_teach,
+            images=self.run.target.folder,
         )
-        return Scorecard(self.classes, paths, *counts, estimates, start, notes, unfinished)
 
     def require_teachable(self) -> None:
         if not self.can_teach:
@@ -165,18 +211,23 @@ class Session:
 
     def checks(self, answers: Answers) -> list[Spot]:
         """Lists the checks that were asked from the present frame."""
+        if not (answers.checks and self.can_check):  # so that no frame is drawn before it is needed
+            return []
         frame = self.frame.digest
         images = self.journal.read().frames[frame]
         return [s for s, own in answers.checks.items() if own == frame and s.image in images]
 
     def notice(self) -> str:
         """Says which answers are set aside, if any are."""
-        spots = [spot for spot, is_answered in self.journal.read().aside.items() if is_answered]
-        names = some(sorted({spot.image for spot in spots}), 3)
+        answers = self.journal.read()
+        spots = [spot for spot, is_answered in answers.aside.items() if is_answered]
+        strokes = [own for own in answers.strokes_aside if own.answer != IGNORE]
+        names = some(sorted({*(own.image for own in spots), *(own.image for own in strokes)}), 3)
+        what = taught.in_words(answers=len(spots), strokes=len(strokes))
         return (
-            f"{len(spots)} answers are set aside, since their images have changed, are gone or "
-            f"cannot be read: {names}. They count again when the images are back."
-        ) * bool(spots)
+            f"{what} are set aside, since their images have changed, are gone or cannot be read: "
+            f"{names}. They count again when the images are back."
+        ) * bool(what)
 
     def _counted(
         self, checks: dict[Spot, int], answers: Answers
@@ -202,13 +253,44 @@ class Session:
             )
         return counted, notes
 
-    @functools.cached_property
+    @property
     def teacher(self) -> Teacher:
         """The first use encodes a sample of the target."""
-        return Teacher(self.run)
+        with self._teacher_lock:
+            self._teacher = self._teacher or Teacher(self.run)
+            return self._teacher
 
-    def _lessons(self, answers: Answers) -> Lessons:
-        if answers.masks and (not self._masks or self._masks[0] != answers.masks):
-            self._masks = answers.masks, masks.encode_masks(self.run, answers.masks)
-        unasked = answers.given.keys() - answers.asked
-        return Lessons(answers.teaching, unasked, self._masks[1] if self._masks else [])
+    def lessons(self, answers: Answers) -> Lessons:
+        """Returns the same object until there is something else to learn."""
+        key = f"{answers.lessons} {len(answers.teaching)}"
+        if not (last := self._last_lessons) or last[0] != key:
+            if answers.masks and (not self._masks or self._masks[0] != answers.masks):
+                self._masks = (
+                    answers.masks,
+                    masks.encode_masks(self.run, self.classes, answers.masks),
+                )
+            classes = with_added(self.run.base.spec.classes, answers.added)
+            unasked, tiles = (
+                answers.given.keys() - answers.asked,
+                self._masks[1] if self._masks else [],
+            )
+            lessons = Lessons(classes, answers.teaching, unasked, self.painted(answers), tiles)
+            last = self._last_lessons = key, lessons
+        return last[1]
+
+    def painted(self, answers: Answers) -> dict[Stroke, list[Spot]]:
+        """Lists random pixels of each stroke that has not been erased or painted over."""
+        painted = {}
+        by_image = sorted(answers.strokes, key=lambda stroke: stroke.image)
+        for name, strokes in itertools.groupby(by_image, lambda stroke: stroke.image):
+            painted |= painted_spots(list(strokes), self.run.target.size(name))
+        return painted
+
+    def _inputs(self, answers: Answers) -> str:
+        return taught.inputs_digest(self.run, answers, self.named(answers))
+
+    def _checked(self) -> dict[str, Model]:
+        """Returns the models that a new frame is made for."""
+        if not self.can_check:
+            raise CosdaError("There is no model to check yet. Teach two classes or more first.")
+        return self.run.models or self.models()

@@ -1,6 +1,7 @@
 """Encodes windows of the target for teaching, and maps their pixels to and from spots."""
 
 import itertools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -67,6 +68,23 @@ class SpotWindows:
         (region, left, top), (own, seen) = window, self._sizes(window.region)
         place = (np.array([left + column, top + row]) + 0.5) * own / seen + region.box[:2]
         return Spot(region.image, *place.astype(int).tolist())
+
+    def stitched(self, region: Region, classes_of: Callable[[Encoded], np.ndarray]) -> np.ndarray:
+        """Labels a scaled region, each pixel from the window whose middle is nearest."""
+        shape = self._sizes(region)[1][::-1]
+        classes, nearest = np.zeros(shape, np.uint8), np.full(shape, np.inf)
+        down, across = (np.abs(np.linspace(-1, 1, n)) for n in (self._height, self._width))
+        for window in self.windows_of(region):
+            part = np.s_[
+                window.top : window.top + self._height, window.left : window.left + self._width
+            ]
+            inside = tuple(map(slice, classes[part].shape))
+            distance = np.maximum.outer(down, across)[inside]
+            np.copyto(
+                classes[part], classes_of(self[window])[inside], where=distance < nearest[part]
+            )
+            nearest[part] = np.minimum(nearest[part], distance)
+        return classes
 
     def _sizes(self, region: Region) -> tuple[tuple[int, ...], tuple[int, ...]]:
         left, top, right, bottom = region.box

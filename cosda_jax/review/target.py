@@ -3,6 +3,7 @@
 import bisect
 import collections
 import contextlib
+import functools
 import itertools
 import math
 import os
@@ -19,6 +20,7 @@ from cosda_jax.answers.journal import Spot
 from cosda_jax.data.bad_files import BadFileError, BadFiles
 from cosda_jax.data.feeding.no_data import no_data_mask
 from cosda_jax.data.listing.samples import Sample
+from cosda_jax.data.pictures.files import path_of
 from cosda_jax.data.pictures.photos import read_photo
 from cosda_jax.data.pictures.pixels import scaled_size
 from cosda_jax.data.pictures.scaling import stretch_of
@@ -65,6 +67,14 @@ class Target:
         self._contents: dict[str, str] = {}  # as first seen
         self._lock = threading.Lock()
         self._reading = collections.defaultdict[str, threading.Lock](threading.Lock)
+
+    @functools.cached_property
+    def folder(self) -> str:
+        """The folder that holds every image."""
+        folders = {
+            os.path.dirname(os.path.abspath(path_of(own.image))) for own in self._samples.values()
+        }
+        return os.path.commonpath(folders)
 
     def __contains__(self, name: object) -> bool:
         return name in self._samples

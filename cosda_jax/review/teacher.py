@@ -8,8 +8,10 @@ Learning always starts from the run's own weights, so the same answers give the 
 answer that is undone leaves no trace.
 """
 
+import dataclasses
+import functools
 import itertools
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 import jax
@@ -20,7 +22,7 @@ from jax import Array
 
 from cosda_jax import devices
 from cosda_jax.answers.journal import Spot
-from cosda_jax.classes import IGNORE
+from cosda_jax.classes import IGNORE, Classes
 from cosda_jax.encoded.crops import Crops, Draw, mixture
 from cosda_jax.encoded.fitting import fit
 from cosda_jax.encoded.pools import Encoded
@@ -29,121 +31,111 @@ from cosda_jax.method import spots, spreading
 from cosda_jax.method.estimates import mean_iou
 from cosda_jax.models.networks import Arrays
 from cosda_jax.models.resize import resize_centred
+from cosda_jax.models.spec import NetworkSpec
+from cosda_jax.recipes.auto.decoder_trainer import new_decoder
+from cosda_jax.review.belief import MOST_ANSWERS, Belief, Lessons, believe
 from cosda_jax.review.reviewed_run import ReviewedRun
 from cosda_jax.review.spot_windows import Window
+from cosda_jax.review.target import Region
 from cosda_jax.review.teaching_pool import TeachingPool
 from cosda_jax.step import teaching
 
 STEPS, _WARMUP_STEPS, _LEARNING_RATE = 160, 10, 1.5e-3
 _SHORTLIST = 2000  # doubtful pixels, among which the most unlike are asked
-_MOST_ENTRIES, _MASK_ENTRIES = 1500, 400  # of the dictionary, whose fit takes cubic time
-_ENOUGH_TO_JUDGE = 50  # answers, for the control to count as much as the adapted model
+_MARKS_OF_A_STROKE = 3  # about as many answers as the spread takes it for
 _CONTROL_MARGIN = 0.02  # of expected IoU, by which the control must lead to be the start
 _HALF_SHARE_TILES = 5  # so many tiles with masks give half of the labelled crops
 
 
-class Lessons(NamedTuple):
-    """All that there is to learn from."""
+class Learnt(NamedTuple):
+    """A taught decoder."""
 
-    answers: Mapping[Spot, int]
-    unasked: Collection[Spot]  # the answers that are the user's own points
-    masks: Sequence[Encoded]
-
-
-class Belief(NamedTuple):
-    """What the models and the answers together say of the pool."""
-
-    spread: spreading.Spread
-    shifts: np.ndarray  # [tiles, rows, columns, C], of the tokens
-    scores: np.ndarray  # [N, C], of the sampled pixels
-    offsets: np.ndarray  # [C], that favour IoU
+    start: str  # the model that the answers favour, or "" from nothing
+    spec: NetworkSpec
+    decoder: Arrays
 
 
 class Teacher:
-    """Chooses spots and learns from their answers, and from tiles with masks."""
+    """Chooses spots, and learns from answers, strokes and tiles with masks."""
 
     def __init__(self, run: ReviewedRun) -> None:
-        self._run, self._spec, self._pool = run, run.adapted.spec, TeachingPool(run)
+        self._run, self._seed, self._pool = run, run.settings.seed, TeachingPool(run)
+        self._last: tuple[Lessons, Belief] | None = None
 
     def choose(self, lessons: Lessons, taken: Collection[Spot], count: int) -> list[Spot]:
         """Returns up to `count` spots to ask next, none of which is `taken`."""
         belief, pool, answers = self._belief(lessons), self._pool, lessons.answers
-        rng = np.random.default_rng((self._run.settings.seed, len(answers), len(taken)))
+        rng = np.random.default_rng((self._seed, len(answers), len(taken)))
         order = spots.weighted_order(rng, spots.doubt(belief.scores + belief.offsets) ** 2)
         free = ((spot, index) for index in order if (spot := pool.spot_of(index)) not in taken)
         shortlist = dict(itertools.islice(free, max(_SHORTLIST, 2 * count)))
         units, listed = pool.points_of(list(shortlist.values())).units, list(shortlist)
-        asked = pool.points_at(list(answers)[-_MOST_ENTRIES:]).units
+        asked = pool.points_at(list(answers)[-MOST_ANSWERS:]).units
         return [listed[pick] for pick in spots.most_covering(units, asked, count)]
 
-    def learn(self, lessons: Lessons) -> tuple[str, Arrays]:
-        """Returns the name of the model that the answers favour, and its decoder once taught."""
-        belief, (answers, _, masks) = self._belief(lessons), lessons
-        start = self._favoured(belief)
-        labelled = self._crops(self._pseudo_labelled(belief))
+    def preview(self, lessons: Lessons, region: Region) -> np.ndarray:
+        """Returns the classes that the lessons spread to in a region, as the network sizes it."""
+        labelling = functools.partial(self._likeliest, self._belief(lessons))
+        return self._pool.windows.stitched(region, labelling)
+
+    def learn(self, lessons: Lessons) -> Learnt:
+        """Trains a decoder, from the model that the answers favour or else from new weights."""
+        belief, masks = self._belief(lessons), lessons.masks
+        tiles = [own._replace(label=self._likeliest(belief, own)) for own in self._pool.tiles]
+        labelled = self._crops(tiles)
         if masks:
             share = len(masks) / (len(masks) + _HALF_SHARE_TILES)
             labelled = mixture(labelled, self._crops(masks), share)
-        answered = self._crops(self._marked(answers) or masks)
+        answered = self._crops(self._marked(lessons) or masks)
         draws = [labelled] * teaching.LABELLED_CROPS + [answered] * teaching.ANSWER_CROPS
-        return start, self._trained(self._pool.models[start].decoder, draws, belief.offsets, STEPS)
+        start = self._start(lessons.classes, self._favoured(belief))
+        return start._replace(decoder=self._trained(start, draws, belief.offsets, STEPS))
 
-    def warm_up(self) -> None:
-        """Compiles the step, so that the first batch is learnt as quickly as later ones."""
+    def warm_up(self, lessons: Lessons) -> None:
+        """Compiles, so that the first stroke and the first batch are as quick as later ones."""
+        self._likeliest(belief := self._belief(lessons), self._pool.tiles[0])
         draws = [self._crops(self._pool.tiles)] * (teaching.LABELLED_CROPS + teaching.ANSWER_CROPS)
-        offsets = np.zeros(len(self._spec.classes), np.float32)
-        self._trained(self._run.adapted.decoder, draws, offsets, 1)
+        self._trained(
+            self._start(lessons.classes, self._favoured(belief)), draws, belief.offsets, 1
+        )
 
     def _crops(self, tiles: Sequence[Encoded]) -> Draw:
         return Crops(tiles, self._run.settings.augment.crop_size).by_class
 
     def _belief(self, lessons: Lessons) -> Belief:
-        """Spreads the answers, and random pixels of the masks as if they were answers."""
-        rng, pool = np.random.default_rng(self._run.settings.seed), self._pool
-        answers, unasked, masks = lessons
-        told = sorted(spot for spot, answer in answers.items() if answer != IGNORE)
-        told = [told[pick] for pick in sorted(rng.permutation(len(told))[:_MOST_ENTRIES])]
-        more, classes = [], [answers[spot] for spot in told]
-        for tile in masks[:_MASK_ENTRIES]:
-            usable = np.argwhere(tile.label != IGNORE)
-            rows, columns = rng.choice(usable, max(_MASK_ENTRIES // len(masks), 1)).T
-            more.append(pool.points_in(tile, rows, columns))
-            classes += tile.label[rows, columns].tolist()
-        # A few answers cannot show that the control is the worse model, so it has less say then.
-        # Before the first, both count alike, so that their disputes are asked.
-        judges = len(answers) + len(classes) - len(told) or _ENOUGH_TO_JUDGE
-        trust = np.array([1, min(judges / _ENOUGH_TO_JUDGE, 1)])[: len(pool.models)]
-        if own := [spot for spot in told if spot in unasked]:
-            said, of_sample = _said(pool.points_at(own).pixels), _said(pool.sample)
-            picks = spreading.anchors(rng, said, np.array([answers[s] for s in own]), of_sample)
-            more.append(pool.points_of(picks))
-            classes += of_sample[picks].tolist()
-        spread = spreading.fit_spread(*pool.points_at(told, more), np.array(classes, int), trust)
-        shifts = np.stack([spread.shifts(units) for units in pool.units])
-        scores = spreading.pixel_scores(spread.factors, spread.pixel_weights, pool.sample)
-        scores += pool.at_sample(shifts)
-        return Belief(spread, shifts, scores, spreading.iou_offsets(scores))
+        """Keeps the last, since the overlay, the spots and the decoder all need the same."""
+        if not (last := self._last) or last[0] is not lessons:
+            last = self._last = lessons, believe(self._pool, lessons, self._seed)
+        return last[1]
 
     def _favoured(self, belief: Belief) -> str:
+        if not self._pool.models:
+            return ""
         probabilities = scipy.special.softmax(belief.scores, 1)
         predicted = self._pool.sample.log_probabilities.argmax(2).T
         iou = np.array([spreading.expected_iou(probabilities, own) for own in predicted])
-        means = mean_iou(iou, self._spec.classes.background)
+        means = mean_iou(iou, self._run.base.spec.classes.background)
         return "control" if means[-1] > means[0] + _CONTROL_MARGIN else "adapted"
 
-    def _pseudo_labelled(self, belief: Belief) -> list[Encoded]:
-        weights = belief.spread.factors, belief.spread.pixel_weights
+    def _start(self, classes: Classes, name: str) -> Learnt:
+        spec = dataclasses.replace(self._run.base.spec, classes=classes)
+        if name:
+            return Learnt(name, spec, self._pool.models[name].decoder)
+        return Learnt(name, spec, new_decoder(spec, self._seed, self._pool.tiles))
 
-        def labelled(tile: Encoded, shifts: np.ndarray) -> Encoded:
-            label = _likeliest(*weights, self._pool.pixels_of(tile), shifts + belief.offsets)
-            return tile._replace(label=np.where(tile.label == IGNORE, tile.label, label))
+    def _likeliest(self, belief: Belief, tile: Encoded) -> np.ndarray:
+        """Labels a tile, but for its void pixels."""
+        spread, pool = belief.spread, self._pool
+        shifts = spread.shifts(pool.unit_tokens(tile)) + belief.offsets + belief.bans
+        label = _likeliest(spread.factors, spread.pixel_weights, pool.pixels_of(tile), shifts)
+        return np.where(tile.label == IGNORE, tile.label, label)
 
-        return list(map(labelled, self._pool.tiles, belief.shifts))
-
-    def _marked(self, answers: Mapping[Spot, int]) -> list[Encoded]:
-        """Returns the tiles that have answers, with labels that are void elsewhere."""
+    def _marked(self, lessons: Lessons) -> list[Encoded]:
+        """Returns the tiles that have answers or strokes, with labels that are void elsewhere."""
         tiles, marked = self._pool.windows, dict[Window, Encoded]()
-        for spot, answer in sorted(answers.items()):
+        strokes = lessons.strokes.items()
+        marks = [(spot, own.answer) for own, its in strokes for spot in its[:_MARKS_OF_A_STROKE]]
+        for spot, answer in [*marks, *sorted(lessons.answers.items())]:
             if answer != IGNORE:
                 window, row, column = tiles.locate(spot)
                 if window not in marked:
@@ -153,9 +145,9 @@ class Teacher:
         return list(marked.values())
 
     def _trained(
-        self, decoder: Arrays, draws: Sequence[Draw], offsets: np.ndarray, steps: int
+        self, start: Learnt, draws: Sequence[Draw], offsets: np.ndarray, steps: int
     ) -> Arrays:
-        mesh, seed = devices.batch_mesh(jax.local_devices()[:1]), self._run.settings.seed
+        mesh, seed = devices.batch_mesh(jax.local_devices()[:1]), self._seed
         rng = np.random.default_rng(seed)
 
         def arguments(done: int) -> tuple:
@@ -163,17 +155,12 @@ class Teacher:
             rate = _LEARNING_RATE * min((done + 1) / _WARMUP_STEPS, 1 - done / steps)
             return crops, np.float32(rate), offsets
 
-        state = teaching.TEACHING.initial_state(self._spec, decoder)
-        program = teaching.jit_teaching_step(self._spec, mesh)
+        state = teaching.TEACHING.initial_state(start.spec, start.decoder)
+        program = teaching.jit_teaching_step(start.spec, mesh)
         state = fit(program, state, mesh, seed, map(arguments, range(steps)))
         if state.skipped_steps > steps // 2:
             raise CosdaError(f"Teaching failed: the loss of {self._run.workdir} is not finite.")
         return state.model
-
-
-def _said(pixels: spreading.Pixels) -> np.ndarray:
-    """Returns the adapted model's classes."""
-    return pixels.log_probabilities[:, 0].argmax(1)
 
 
 @jax.jit

@@ -32,7 +32,7 @@ class TeachingPool:
     """Random windows of the target, and a random sample of their pixels."""
 
     def __init__(self, run: ReviewedRun) -> None:
-        self._spec, encoder = run.adapted.spec, run.adapted.encoder
+        self._spec, encoder = run.base.spec, run.base.encoder
         # A control with another encoder or scale cannot read these tokens.
         self.models = {
             name: model
@@ -50,8 +50,8 @@ class TeachingPool:
         self._sampled = [windows[pick] for pick in sorted(rng.permutation(len(windows))[:most])]
         encoding = tqdm(self._sampled, "Encoding", leave=False, disable=None)
         self.tiles = [self.windows[window] for window in encoding]
-        self._token_statistics = token_statistics(self.tiles)
-        self.units = np.stack([self._unit_tokens(tile) for tile in self.tiles])
+        self.token_statistics = token_statistics(self.tiles)
+        self.units = np.stack([self.unit_tokens(tile) for tile in self.tiles])
 
         drawn: list[tuple[Encoded, np.ndarray, np.ndarray]] = []
         for tile in self.tiles:
@@ -60,7 +60,7 @@ class TeachingPool:
             rows, columns = rng.choice(usable, count, replace=False).T
             drawn.append((tile, rows, columns))
         self._whitening = color_whitening(np.concatenate([t.pixels[y, x] for t, y, x in drawn]))
-        self.sample = _joined([self._pixels_at(*own) for own in drawn])
+        self.sample = joined([self._pixels_at(*own) for own in drawn])
         self._places = np.hstack([(np.full(len(y), n), y, x) for n, (_, y, x) in enumerate(drawn)])
 
     def spot_of(self, index: int) -> Spot:
@@ -84,11 +84,11 @@ class TeachingPool:
 
     def points_in(self, tile: Encoded, rows: np.ndarray, columns: np.ndarray) -> Points:
         """Describes pixels of any tile."""
-        units = self._between(self._unit_tokens(tile)[None], 0 * rows, rows, columns)
+        units = self._between(self.unit_tokens(tile)[None], 0 * rows, rows, columns)
         return Points(_unit(units), self._pixels_at(tile, rows, columns))
 
-    def points_at(self, spots: Sequence[Spot], more: Sequence[Points] = ()) -> Points:
-        """Describes any spots, followed by `more`. A tile is decoded once for all its new spots."""
+    def points_at(self, spots: Sequence[Spot]) -> Points:
+        """Describes any spots. A tile is decoded once for all its new spots."""
         new: dict[Window, list] = {}
         for spot in (spot for spot in spots if spot not in self._described):
             window, row, column = self.windows.locate(spot)
@@ -97,13 +97,14 @@ class TeachingPool:
             own, rows, columns = zip(*members, strict=True)
             points = self.points_in(self.windows[window], np.array(rows), np.array(columns))
             self._described |= {spot: _taken(points, [index]) for index, spot in enumerate(own)}
-        return _joined([self.points_of([]), *(self._described[spot] for spot in spots), *more])
+        return joined([self.points_of([]), *(self._described[spot] for spot in spots)])
 
     def _pixels_at(self, tile: Encoded, rows: np.ndarray, columns: np.ndarray) -> Pixels:
         return Pixels(*(np.asarray(own)[rows, columns] for own in self.pixels_of(tile)))
 
-    def _unit_tokens(self, tile: Encoded) -> np.ndarray:
-        mean, deviation = self._token_statistics
+    def unit_tokens(self, tile: Encoded) -> np.ndarray:
+        """Standardises a tile's tokens, and scales them to length 1."""
+        mean, deviation = self.token_statistics
         return _unit((tile.tokens - mean) / deviation)
 
     def _between(
@@ -120,7 +121,8 @@ class TeachingPool:
         return np.sum([a * b * grids[tiles, y, x] for y, a in down for x, b in across], 0)
 
 
-def _joined(parts: Sequence[Any]) -> Any:
+def joined(parts: Sequence[Any]) -> Any:
+    """Concatenates each field of several records."""
     return jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
 
 
@@ -134,5 +136,6 @@ def _unit(rows: np.ndarray) -> np.ndarray:
 
 @jax.jit
 def _pixels(logits: list[Array], colors: Array, mean: Array, whitening: Array) -> Pixels:
-    log_probabilities = jax.nn.log_softmax(jnp.stack(logits, -2))
+    stacked = jnp.stack(logits, -2) if logits else jnp.zeros((*colors.shape[:2], 0, 1))
+    log_probabilities = jax.nn.log_softmax(stacked)
     return Pixels(jnp.maximum(log_probabilities, FLOOR), (colors - mean) @ whitening)

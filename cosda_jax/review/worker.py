@@ -4,7 +4,7 @@ import logging
 import threading
 from collections.abc import Callable
 
-from cosda_jax.answers.journal import Spot
+from cosda_jax.answers.strokes import Spot, Stroke
 from cosda_jax.errors import CosdaError
 from cosda_jax.review.gallery import Ranking
 from cosda_jax.review.session import Session
@@ -25,8 +25,9 @@ class Worker(threading.Thread):
         self.activity = self.error = ""
         self._spots: list[Spot] | None = None
         self._batch_start = 0  # the number of teaching answers when the spots were chosen
+        self._strokes: list[Stroke] = []  # at that time
         self._wants_learning, self._wants_ranking, self._is_stopped = True, False, False
-        self._is_warm = self._wants_spots = False
+        self._wants_spots, self._warm_classes = False, 0
         self._wake = threading.Event()
 
     def spots(self) -> list[Spot] | None:
@@ -70,15 +71,16 @@ class Worker(threading.Thread):
         if self.error:
             return "", self._wake.wait
         needs_spots = self._wants_spots or self.spots() is None or self.in_batch() >= BATCH
-        if self._session.can_teach and needs_spots:
+        if (session := self._session).can_teach and needs_spots:
             return "choosing", self._choose
         if self._wants_learning:
             self._wants_learning = False
-            if self._session.has_more_to_learn():
-                return "learning", self._session.learn
-        if self._session.can_teach and not self._is_warm:
-            self._is_warm = True
-            return "", self._session.teacher.warm_up
+            if session.has_more_to_learn():
+                self._wants_spots = session.journal.read().strokes != self._strokes
+                return "learning", session.learn
+        if session.can_teach and self._warm_classes != len(session.classes):
+            self._warm_classes = len(session.classes)
+            return "", lambda: session.teacher.warm_up(session.lessons(session.journal.read()))
         if self._wants_ranking and self.ranking.remaining:
             return "ranking", self.ranking.measure_next
         return "", self._rest
@@ -88,6 +90,7 @@ class Worker(threading.Thread):
             self._wants_learning = True
 
     def _choose(self) -> None:
-        answered = len(self._session.journal.read().teaching)
+        answers = self._session.journal.read()
         self._spots = self._session.ask_teaching(BATCH + _SPARE)
-        self._batch_start, self._wants_learning, self._wants_spots = answered, True, False
+        self._batch_start, self._strokes = len(answers.teaching), answers.strokes
+        self._wants_learning, self._wants_spots = True, False

@@ -88,6 +88,7 @@ def open_inputs(
     choose_views: Callable[..., tuple[View, View]] = choose_views,
     earlier: NetworkSpec | None = None,
     pace: Pace = FULL,
+    needs_source: bool = True,
 ) -> Inputs:
     """Opens and checks a run's data sets. What a run under way in `folder` decided still stands.
 
@@ -95,8 +96,9 @@ def open_inputs(
     """
     data, began = settings.data, DataPlan.of_run(RunFolder(folder)) if folder else DataPlan()
     network_spec(settings, CITYSCAPES, ())  # so that a mistake in it need not wait for the data
-    if not (data.source or earlier) or (uses_target(settings) and not data.target):
-        name = "target" if data.source or earlier else "source"
+    lacks_source = needs_source and not (data.source or earlier)
+    if lacks_source or (uses_target(settings) and not data.target):
+        name = "source" if lacks_source else "target"
         raise CosdaError(f"Training needs {name} images. Pass --{name} FOLDER (data.{name}).")
     if earlier and not data.classes:
         classes = earlier.classes
@@ -117,12 +119,12 @@ def open_inputs(
     bad_files = BadFiles(data.skip_bad_files)
     surveys = {own: quick_check(own, bad_files) for own in dict.fromkeys(sets) if own}
     counts = surveys[source].counts
-    if not earlier:
+    if data.source:
         for note in sanity.absent_classes(source, sanity.search_for_classes(source, counts)):
             _log.warning(note)
     # It may read the whole source, so a run under way is not checked again.
     was_checked = folder and began.classes and RunFolder(folder).config()["data"]["val"]
-    if val and not (earlier or was_checked):
+    if val and data.source and not was_checked:
         refuse_overlap(source, val, "--source")
     if labelled and val:
         refuse_overlap(labelled, val)
@@ -154,6 +156,12 @@ def open_inputs(
     )
     plan = dataclasses.replace(_plan_of(source, target, labelled, views), pixel_sizes=pixels)
     return Inputs(classes, source, target, val, *views, bad_files, baseline, counts, plan, labelled)
+
+
+def reopen_source(data: DataSettings, classes: Classes, plan: DataPlan) -> Dataset:
+    """Opens a run's source alone, as the run read it."""
+    data = dataclasses.replace(data, target="", val="", labelled_target="", bands=plan.bands or ())
+    return _open_sets(data, classes, plan.contrasts or ((), ()), FULL)[0]
 
 
 def _plan_of(

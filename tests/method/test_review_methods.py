@@ -124,8 +124,9 @@ def test_doubt_is_one_minus_the_margin():
 
 
 def spread_scores(units, pixels, answered, answers):
+    one_hot = np.eye(pixels.log_probabilities.shape[-1])
     own = spreading.Pixels(*(array[answered] for array in pixels))
-    spread = spreading.fit_spread(units[answered], own, answers, np.ones(1))
+    spread = spreading.fit_spread(units[answered], own, one_hot[answers], np.ones(1))
     return spread.shifts(units) + spreading.pixel_scores(
         spread.factors, spread.pixel_weights, pixels
     )
@@ -156,10 +157,10 @@ def test_clicks_on_mistakes_alone_mend_those_and_spare_the_rest():
     pixels = spreading.Pixels(np.log(0.1 + 0.8 * np.eye(2)[said, None]), np.zeros((600, 3)))
     truth, clicks = np.where(groups < 2, said, 1 - said), np.arange(20)
     assert (spread_scores(units, pixels, clicks, truth[clicks]).argmax(1) == truth).mean() < 0.9
-    picks = spreading.anchors(rng, said[clicks], truth[clicks], said)
+    picks = spreading.anchors(rng, said[clicks], np.eye(2)[truth[clicks]], said)
     scores = spread_scores(units, pixels, [*clicks, *picks], np.r_[truth[clicks], said[picks]])
     assert (scores.argmax(1) == truth).mean() > 0.98
-    assert spreading.anchors(rng, said[::6], truth[::6], said) == []
+    assert spreading.anchors(rng, said[::6], np.eye(2)[truth[::6]], said) == []
 
 
 def test_a_thin_class_keeps_the_pixels_that_raise_its_iou():

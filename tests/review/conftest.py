@@ -33,6 +33,21 @@ def workdir(auto_run, tmp_path):
     return shutil.copytree(auto_run, tmp_path / "run")
 
 
+def blank_arguments(streets, encoder_file):
+    """Starts from nothing, in the shapes of `auto_run`."""
+    more = "--config.augment.crop_size=28,28", "--config.data.target_scale=1"
+    data = "--classes", streets / "classes.txt", "--target", streets / "target"
+    return *data, "--init", encoder_file, *more
+
+
+@pytest.fixture
+def blank(cosda, streets, encoder_file, tmp_path):
+    """A review from nothing, without any answer."""
+    arguments = blank_arguments(streets, encoder_file)
+    cosda("review", "--workdir", tmp_path / "new", *arguments, "--learn").succeeded()
+    return tmp_path / "new"
+
+
 def retarget(workdir, folder):
     config = json.loads((workdir / "config.json").read_text())
     config["data"]["target"] = str(folder)

@@ -111,7 +111,7 @@ def test_masks_teach_and_their_images_are_not_scored(
     on_masks = sum(row["image"] == "0000.png" for row in rows_of(checks))
     assert result["answers"]["cant_tell"] == on_masks > 0 and "taught" in result["iou"]
     save_picture(masks / "labels/0000.png", truth["0000.png"][::-1])
-    assert "and 1 masks" in review("--labelled-target", masks).succeeded().out
+    assert "by 1 masks" in review("--labelled-target", masks).succeeded().out
 
 
 def test_any_run_can_be_checked_but_only_auto_taught(cosda, run, truth, tmp_path):
@@ -172,7 +172,7 @@ def test_scenes_maps_stacks_and_turned_photos(review, workdir, tmp_path, monkeyp
 
     session = Session(open_run(workdir))
     assert session.frame.population.coverage == pytest.approx(7 / 10)
-    tiles = SpotWindows(session.run.target, session.run.adapted.encoder)
+    tiles = SpotWindows(session.run.target, session.run.base.encoder)
     for spot in (Spot("=map.tif", 199, 89), Spot("turned.jpg", 3, 77)):
         window, row, column = tiles.locate(spot)
         assert tiles.spot_at(window, row, column) == spot

@@ -1,0 +1,80 @@
+"""Finds a few pixels of each class, to show beside its key."""
+
+import contextlib
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import scipy.ndimage
+from PIL import Image
+
+from cosda_jax.answers.journal import Answers, Spot
+from cosda_jax.answers.strokes import Stroke
+from cosda_jax.classes import IGNORE
+from cosda_jax.data.bad_files import BadFiles
+from cosda_jax.data.pictures.pixels import resize_label
+from cosda_jax.data.prefetch import read_all, spread_first
+from cosda_jax.data.sets.reading import read_example
+from cosda_jax.errors import CosdaError
+from cosda_jax.review.reviewed_run import ReviewedRun
+from cosda_jax.review.target import Box
+from cosda_jax.run.inputs import reopen_source
+from cosda_jax.run.plan import DataPlan
+from cosda_jax.run_folder import RunFolder
+
+EXAMPLES, SIDE = 3, 128
+_SEEN_SIDE = 84  # of an example, in pixels as the network sees them
+_MOST_IMAGES, _SEARCHED_SIDE = 32, 256
+
+
+class Glimpse(NamedTuple):
+    """A square of an image around one of its pixels."""
+
+    box: Box
+    at: tuple[float, float]  # the pixel's place, as shares of the square
+
+
+def glimpse(size: tuple[int, int], x: int, y: int, scale: float) -> Glimpse:
+    """Places the square. At an edge of the image it moves inward, so that it stays full."""
+    side = min(max(round(_SEEN_SIDE / scale), 1), *size)
+    left, top = np.clip(np.array([x, y]) - side // 2, 0, np.subtract(size, side)).tolist()
+    at = (x + 0.5 - left) / side, (y + 0.5 - top) / side
+    return Glimpse((left, top, left + side, top + side), at)
+
+
+def of_source(run: ReviewedRun) -> dict[int, list[tuple[Image.Image, Glimpse]]]:
+    """Cuts squares around pixels deep inside each class. A source that is gone gives none."""
+    found: dict[int, list[tuple[Image.Image, Glimpse]]] = {}
+    if not run.settings.data.source:
+        return found
+    with contextlib.suppress(CosdaError, OSError):
+        plan = DataPlan.of_run(RunFolder(run.workdir))
+        source = reopen_source(run.settings.data, run.base.spec.classes, plan)
+        scale = (plan.scales or (0, 0))[0] or 1
+        indices = spread_first(source)[:_MOST_IMAGES]
+        for _, image, label, _ in read_all(
+            lambda i: read_example(source, i), indices, BadFiles(True)
+        ):
+            assert label is not None
+            step = max(max(image.size) // _SEARCHED_SIDE, 1)
+            label = resize_label(label, image.size)[::step, ::step]
+            for own in np.setdiff1d(label, IGNORE).tolist():
+                if len(squares := found.setdefault(own, [])) < EXAMPLES:
+                    depth = scipy.ndimage.distance_transform_cdt(np.pad(label == own, 1))[
+                        1:-1, 1:-1
+                    ]
+                    y, x = divmod(int(depth.argmax()), depth.shape[1])
+                    place = glimpse(image.size, step * x, step * y, scale)
+                    squares.append((image.crop(place.box), place))
+            if sum(map(len, found.values())) == EXAMPLES * len(source.classes):
+                break
+    return found
+
+
+def of_answers(answers: Answers, strokes: Mapping[Stroke, Sequence[Spot]]) -> dict[int, list[Spot]]:
+    """Picks each class's first answers and strokes, which later ones then do not displace."""
+    found: dict[int, list[Spot]] = {}
+    painted = [(spots[0], stroke.answer) for stroke, spots in strokes.items()]
+    for spot, own in [*answers.given.items(), *painted]:
+        found[own] = [*found.get(own, ()), spot][:EXAMPLES]
+    return found

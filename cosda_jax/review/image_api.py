@@ -1,0 +1,158 @@
+"""Gives the page its pictures. Images go by their number in the target, never by a path."""
+
+import collections
+import functools
+import threading
+from typing import Any
+
+import flask
+import numpy as np
+
+from cosda_jax.answers.journal import Spot
+from cosda_jax.classes import IGNORE
+from cosda_jax.review import examples, pictures
+from cosda_jax.review.models import predict
+from cosda_jax.review.session import Session
+from cosda_jax.review.target import Box, Region
+from cosda_jax.review.worker import Worker
+
+_GALLERY_PAGE, _LARGEST_SIDE = 24, 2048
+
+
+def image_api_of(session: Session, worker: Worker) -> flask.Blueprint:
+    """Builds the routes."""
+    api, target = flask.Blueprint("images", __name__), session.run.target
+    numbers = {name: number for number, name in enumerate(target.names)}
+    predicting, source_examples = (
+        threading.Lock(),
+        functools.cache(lambda: examples.of_source(session.run)),
+    )
+
+    def name_of(number: int) -> str:
+        return target.names[number] if number < len(target.names) else flask.abort(404)
+
+    def region_of(number: int) -> Region:
+        return target.region_at(Spot(name_of(number), _number("x"), _number("y")))
+
+    def scale_of(name: str) -> float:
+        return target.seen_size(name, size := target.size(name))[0] / size[0]
+
+    def found() -> list[dict[str, Any]]:
+        """Lists the gallery's images that match the search."""
+        text = flask.request.args.get("search", "").lower()
+        return [
+            {"image": numbers[name], "name": name} | dict(zip("xy", box or (0, 0), strict=False))
+            for name, box in worker.ranking.images().items()
+            if text in name.lower()
+        ]
+
+    def predicted(number: int, name: str) -> np.ndarray:
+        image, no_data = target.view(region := region_of(number))
+        size = pictures.fitted(region.box, _side())
+        if name == "live":
+            return pictures.with_void(session.preview(region), no_data, size)
+        model = session.models().get(name) or flask.abort(404)
+        with predicting:
+            return pictures.with_void(predict(model.segmenter, image, size).classes, no_data, size)
+
+    @api.get("/images")
+    def images() -> dict[str, Any]:
+        worker.request(ranking=True)
+        answers, listed = session.journal.read(), found()
+        counts = collections.Counter(spot.image for spot in answers.given.keys() - answers.asked)
+        counts.update(stroke.image for stroke in session.painted(answers))
+        shown = listed[_number("start") :][: _number("count", _GALLERY_PAGE)]
+        shown = [own | {"corrections": counts[own["name"]]} for own in shown]
+        return {"images": shown, "count": len(listed)}
+
+    @api.get("/images/<int:number>/neighbours")
+    def neighbours(number: int) -> dict[str, Any]:
+        listed = found()
+        place = next((n for n, own in enumerate(listed, 1) if own["image"] == number), 0)
+        padded = [None, *listed, None, None]
+        around = {"previous": padded[place - 1], "next": padded[place + 1]}
+        return around | {"place": place, "count": len(listed)}
+
+    @api.get("/images/<int:number>")
+    def place(number: int) -> dict[str, Any]:
+        name, region = region_of(number)
+        (width, height), answers = target.size(name), session.journal.read()
+        points = [
+            {"x": spot.x, "y": spot.y, "class": _shown(own), "id": answers.ids[spot]}
+            for spot, own in answers.teaching.items()
+            if spot.image == name
+        ]
+        strokes = [
+            {"class": _shown(own.answer), "radius": own.radius, "points": own.points, "id": own.id}
+            for own in answers.strokes
+            if own.image == name
+        ]
+        about = dict(name=name, width=width, height=height, scale=scale_of(name), region=region)
+        return about | {"points": points, "strokes": strokes}
+
+    @api.get("/images/<int:number>/photo")
+    def photo(number: int) -> flask.Response:
+        name, box = name_of(number), None
+        if "box" in flask.request.args:
+            box = _box(flask.request.args["box"], target.size(name))
+        elif "x" in flask.request.args:
+            box = region_of(number).box
+        return _sent(pictures.photo(target.read(name).image, box, _side()))
+
+    @api.get("/images/<int:number>/overlay/<name>")
+    def overlay(number: int, name: str) -> flask.Response:
+        return _sent(pictures.overlay(predicted(number, name), session.classes))
+
+    @api.get("/images/<int:number>/classes/<name>")
+    def class_map(number: int, name: str) -> flask.Response:
+        return _sent(pictures.class_map(predicted(number, name)))
+
+    @api.get("/examples")
+    def class_examples() -> dict[str, Any]:
+        answers, listed = session.journal.read(), []
+        answered = examples.of_answers(answers, session.painted(answers))
+        for own in range(len(session.classes)):
+            row = [
+                {"picture": f"examples/{own}/{index}?side={examples.SIDE}", "at": place.at}
+                for index, (_, place) in enumerate(source_examples().get(own, ()))
+            ]
+            for name, x, y in answered.get(own, ()):
+                box, at = examples.glimpse(target.size(name), x, y, scale_of(name))
+                query = f"box={','.join(map(str, box))}&side={examples.SIDE}"
+                row.append({"picture": f"images/{numbers[name]}/photo?{query}", "at": at})
+            listed.append(row[: examples.EXAMPLES])
+        return {"examples": listed}
+
+    @api.get("/examples/<int:own>/<int:index>")
+    def source_example(own: int, index: int) -> flask.Response:
+        ((image, _),) = source_examples().get(own, [])[index : index + 1] or flask.abort(404)
+        return _sent(pictures.photo(image, None, _side()))
+
+    return api
+
+
+def _number(key: str, usual: int = 0) -> int:
+    return flask.request.args.get(key, usual, int)
+
+
+def _shown(answer: int) -> int | None:
+    return None if answer == IGNORE else answer
+
+
+def _box(text: str, size: tuple[int, int]) -> Box:
+    try:
+        left, top, right, bottom = map(int, text.split(","))
+    except ValueError:
+        flask.abort(400, "box must be four whole numbers.")
+    if not (0 <= left < right <= size[0] and 0 <= top < bottom <= size[1]):
+        flask.abort(400, "box must lie inside the image.")
+    return left, top, right, bottom
+
+
+def _side() -> int:
+    return min(max(_number("side", 1024), 1), _LARGEST_SIDE)
+
+
+def _sent(file: pictures.File) -> flask.Response:
+    headers = {"Cache-Control": "private, max-age=3600"}
+    return flask.Response(file.data, mimetype=file.mimetype, headers=headers)
