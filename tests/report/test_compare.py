@@ -3,9 +3,7 @@
 import dataclasses
 import json
 import re
-import shlex
 import shutil
-import string
 import tomllib
 from xml.etree import ElementTree
 
@@ -20,6 +18,7 @@ from cosda_jax.report.compare.paper import quote_for
 from cosda_jax.report.compare.scored_run import ScoredRun
 from cosda_jax.report.compare.statistics import paired_gain
 from tests.helpers import ROOT, config_from
+from tests.paper_commands import experiments
 
 STREETS = {"iou": dict.fromkeys(CITYSCAPES.names, 40), "miou16": 41, "miou13": 42, "images": 500}
 
@@ -142,14 +141,11 @@ def test_real_runs_and_a_control_are_compared(cosda, run, auto_run):
 
 
 def test_every_documented_row_gets_its_own_figure():
-    page = (ROOT / "docs/reproducing.md").read_text()
-    variables = dict(re.findall(r'^(\w+)="(.*)"$', page, re.MULTILINE))
-    rows = re.findall(r"\| (\d\d\.\d+)[^|]* \| `cosda (train [^`]*)`", page)
+    rows = list(experiments())
     assert len(rows) == 32
-    for figure, command in rows:
-        config = config_from(parse(shlex.split(string.Template(command).substitute(variables))))
-        quote = quote_for(ScoredRun(ROOT, flatten(config), STREETS, []))
-        assert (quote.figure, quote.departures) == (float(figure), []), command
+    for figure, arguments in rows:
+        quote = quote_for(ScoredRun(ROOT, flatten(config_from(parse(arguments))), STREETS, []))
+        assert (quote.figure, quote.departures) == (figure, []), arguments
 
 
 def test_a_quoted_figure_is_marked_and_says_how_the_run_departs(cosda, stored):

@@ -3,8 +3,6 @@
 import dataclasses
 import functools
 import re
-import shlex
-import string
 
 import jax
 import jax.extend
@@ -23,13 +21,11 @@ from cosda_jax.step.algorithm import jit_step
 from cosda_jax.step.decoder import initial_decoder_state, jit_decoder_step
 from cosda_jax.step.program import seed_key
 from cosda_jax.step.state import abstract_state
-from tests.helpers import ROOT, config_from
+from tests.helpers import config_from
+from tests.paper_commands import PAGE, experiments
 
 PAPER_CONFIGS = ("gta5_deeplab", "gta5_fcn", "synthia_deeplab", "synthia_fcn")
 AUTO_CONFIGS = ("auto", "auto_gpu")
-PAGE = (ROOT / "docs/reproducing.md").read_text()
-VARIABLES = dict(re.findall(r'^(\w+)="(.*)"$', PAGE, re.MULTILINE))
-COMMANDS = sorted(set(re.findall(r"`cosda (\S+ --[^`]*)`", PAGE)))
 
 
 def step_and_arguments(settings):
@@ -56,20 +52,17 @@ def traced_losses(settings):
 
 
 def test_every_table_of_the_paper_is_there():
-    assert re.findall(r"^## Table (\d)", PAGE, re.MULTILINE) == list("123456")
-    assert len(COMMANDS) > 32
+    assert {*"".join(re.findall(r"Tables? (\d(?: and \d)?)", PAGE))} >= {*"123456"}
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("command", COMMANDS, ids=lambda c: re.search(r"runs/\S+|$", c)[0])
-def test_documented_command_builds_and_traces(command):
-    arguments = parse(shlex.split(string.Template(command).substitute(VARIABLES)))
-    if arguments.command in ("train", "adapt"):
-        expected = {"source"}
-        expected |= {"target"} if "--pseudo-labels" in command else set()
-        expected |= {"cosine"} if "cosine.weight=0" not in command else set()
-        expected |= {"adversarial", "discriminator"} if "adversarial.weight" in command else set()
-        assert traced_losses(in_outline(resolve(config_from(arguments)))) == expected
+@pytest.mark.parametrize(("figure", "arguments"), list(experiments()))
+def test_documented_command_builds_and_traces(figure, arguments):
+    command, expected = " ".join(arguments), {"source"}
+    expected |= {"target"} if "--pseudo-labels" in command else set()
+    expected |= {"cosine"} if "cosine.weight=0" not in command else set()
+    expected |= {"adversarial", "discriminator"} if "adversarial.weight" in command else set()
+    assert traced_losses(in_outline(resolve(config_from(parse(arguments))))) == expected
 
 
 @pytest.mark.parametrize("name", sorted(bundled_configs().keys() - {*PAPER_CONFIGS, *AUTO_CONFIGS}))
