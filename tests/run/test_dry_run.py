@@ -108,3 +108,18 @@ def test_a_run_is_refused_if_its_checkpoints_cannot_fit(
         cosda(*train_arguments(streets, tmp_path / name)).failed_with(phrase)
     monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(free=0))
     cosda("train", "--workdir", run).failed_with("first step")  # a finished run saves nothing
+
+
+@pytest.mark.parametrize("recipe", ["two_stages", "auto"])
+def test_a_recipe_with_two_trainers_needs_room_for_both(
+    cosda, finished_run, auto_run, streets, encoder_file, tmp_path, monkeypatch, recipe
+):
+    monkeypatch.setattr(Trainer, "train", Mock(side_effect=CosdaError("first step")))
+    done, command = finished_run, train_arguments(streets, tmp_path, command="adapt")
+    if recipe == "auto":
+        done, command = auto_run, auto_arguments(streets, encoder_file, tmp_path)
+    # This is all that one of them ends with, and one more checkpoint on its way.
+    newest = store.step_folders(done)[-1]
+    room = disk.size_of(newest.parent) + disk.size_of(newest)
+    monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(free=room))
+    cosda(*command).failed_with("checkpoints need up to")
