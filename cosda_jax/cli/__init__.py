@@ -1,11 +1,12 @@
 """The `cosda` command: arguments in, one library call, result out."""
 
 import contextlib
+import gc
 import io
 import logging
 import os
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 from cosda_jax.cli.arguments import parse
 from cosda_jax.errors import CosdaError, printable
@@ -16,7 +17,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         arguments = parse(sys.argv[1:] if argv is None else argv)
         # Imported late, so that --help does not wait for JAX.
-        from cosda_jax.cli import commands
+        with _imports_frozen() if argv is None else contextlib.nullcontext():
+            from cosda_jax.cli import commands
 
         _show_messages()
         result = commands.run(arguments)
@@ -36,6 +38,15 @@ def main(argv: Sequence[str] | None = None) -> int:
         print("Interrupted.", file=sys.stderr)
         return 130
     return 0
+
+
+@contextlib.contextmanager
+def _imports_frozen() -> Iterator[None]:
+    """Hides what is imported from the garbage collector, whose scans take a quarter of a start."""
+    gc.disable()
+    yield
+    gc.freeze()
+    gc.enable()
 
 
 def _fail(message: str) -> int:

@@ -47,7 +47,7 @@ _log = logging.getLogger(__name__)
 
 def run(args: Namespace) -> str:
     """Sets up the devices, runs the command that `args` names, and returns its output."""
-    if args.command in ("train", "adapt", "demo"):
+    if args.command != "review":  # which may stay open for hours
         keep_freed_memory()
     if "coordinator" in args:
         devices.join_processes(args.coordinator, args.num_processes, args.process_id)
@@ -103,7 +103,7 @@ def _pseudo_label(args: Namespace) -> object:
 
 
 def _evaluate(args: Namespace) -> object:
-    if (args.mirror or args.dtype != "float32") and not args.checkpoint:
+    if (args.mirror or args.dtype == "bfloat16") and not args.checkpoint:
         flag = "--mirror" if args.mirror else "--dtype"
         raise CosdaError(f"{flag} needs a network. Give --checkpoint, or leave it out.")
     if args.predictions_hold and args.checkpoint:

@@ -31,8 +31,10 @@ class Band:
     Its width only grows, by doubling, so that it causes few compilations and whole tiles fit in it.
     """
 
-    def __init__(self, classes: int, window: tuple[int, ...], device: Any) -> None:
-        self.window, self._classes, self._device = window, classes, device
+    def __init__(
+        self, classes: int, window: tuple[int, ...], device: Any, overlap: int = 0
+    ) -> None:
+        self.window, self.overlap, self._classes, self._device = window, overlap, classes, device
         self.rows = window[0] + 1  # resizing also reads the last row above the windows
         self.sums: Any = None
 
@@ -70,7 +72,7 @@ class Blend:
     ) -> None:
         self._receiver = receiver
         self._band, self._size, self._shape, self._confidence = band, size, shape, confidence
-        self._places = itertools.product(*map(_places, size, band.window))
+        self._places = itertools.product(*map(_places, size, band.window, [band.overlap] * 2))
         self._down, self._across = map(_neighbours, size, shape)
         self._decided = 0  # rows of the prediction
 
@@ -84,7 +86,7 @@ class Blend:
         # For each row of the ring, the window's row. The spare one is kept, with no weight.
         own = (np.arange(band.rows) - row.start) % band.rows
         is_kept = (own < row.shared) | (own == band.rows - 1)
-        rows = _packed(own, np.append(row.weights, 0)[own], is_kept)
+        rows = _packed(own, np.pad(row.weights, (0, 1))[own], is_kept)
         columns = _packed(column.weights, np.arange(band.window[1]) < column.shared)
         band.sums = add_window(band.sums, probabilities, index, column.start, rows, columns)
         return list(self._tiles_above(row.done)) if column.done == self._size[1] else []
@@ -159,10 +161,13 @@ def _between(x: Array, axis: int, neighbours: Array, share: Array) -> Array:
     return low + share * (high - low)
 
 
-def _places(length: int, window: int) -> list[_Place]:
-    starts = windows.starts(length, window)
+def _places(length: int, window: int, overlap: int) -> list[_Place]:
+    starts, weights = (
+        windows.starts(length, window, overlap),
+        windows.weights(length, window, overlap),
+    )
     shared = [0, *(before + window - start for before, start in itertools.pairwise(starts))]
-    return list(map(_Place, starts, windows.weights(length, window), shared, [*starts[1:], length]))
+    return list(map(_Place, starts, weights, shared, [*starts[1:], length]))
 
 
 def _neighbours(old: int, new: int) -> np.ndarray:

@@ -61,14 +61,14 @@ class Model:
             )
         return Segmenter(self._spec, self.module.arrays()).logits(images)
 
-    def predict(self, image: Any, *, mirror: bool = False) -> Any:
+    def predict(self, image: Any, *, mirror: bool = False, dtype: str | None = None) -> Any:
         """Segments an image of any size into uint8 class ids [H, W], as `cosda predict` does.
 
         `image` is a path, a Pillow image, or an array [H, W] or [H, W, bands] of 8-bit, 16-bit or
         float pixels. The path of a stack gives [pages, H, W]. A list of images gives a list, and
         its images share batches.
         """
-        segmenter = self.segmenter(mirror)
+        segmenter = self.segmenter(mirror, dtype)
 
         def classes(photos: Iterable[_Photo]) -> Iterator[_Result]:
             requests = ((place, segmenter.request(photo)) for place, photo in photos)
@@ -76,9 +76,9 @@ class Model:
 
         return self._apply(classes, image)
 
-    def probabilities(self, image: Any, *, mirror: bool = False) -> Any:
+    def probabilities(self, image: Any, *, mirror: bool = False, dtype: str | None = None) -> Any:
         """Returns float32 class probabilities [H, W, C], whose argmax is `predict(image)`."""
-        method = self.segmenter(mirror).probabilities
+        method = self.segmenter(mirror, dtype).probabilities
         return self._apply(lambda photos: ((place, method(x)) for place, x in photos), image)
 
     def checkpoint(self) -> store.Checkpoint:
@@ -90,8 +90,11 @@ class Model:
     def trained_checkpoint(self) -> store.Checkpoint:
         return require_trained(self.checkpoint(), self._name)
 
-    def segmenter(self, mirror: bool = False) -> Segmenter:
-        return Segmenter(self._spec, self.trained_checkpoint().network_arrays, mirror=mirror)
+    def segmenter(self, mirror: bool = False, dtype: str | None = None) -> Segmenter:
+        if dtype not in (None, "float32", "bfloat16"):
+            raise CosdaError(f'dtype must be "float32", "bfloat16" or None, not {dtype!r}.')
+        arrays = self.trained_checkpoint().network_arrays
+        return Segmenter(self._spec, arrays, mirror=mirror, dtype=dtype)
 
     def _apply(self, method: Callable[[Iterable[_Photo]], Iterable[_Result]], given: Any) -> Any:
         """Runs `method` on every page of one image or of a list, and stacks each stack's pages."""

@@ -20,13 +20,15 @@ from cosda_jax.inference import batching, windows
 from cosda_jax.inference.blending import Band, Blend
 from cosda_jax.inference.fetching import Prediction, Tile, deliver, on_its_way, spans
 from cosda_jax.inference.probabilities import Receiver, match_argmax
-from cosda_jax.kernels.precision import usable_dtype
+from cosda_jax.kernels.precision import has_fast_bfloat16, usable_dtype
 from cosda_jax.kernels.scheduling import compiler_options
 from cosda_jax.kernels.softmax import most_likely, plain_class_planes_softmax
 from cosda_jax.method.self_training import with_mirror
+from cosda_jax.models.heads.light import LightDecoder
 from cosda_jax.models.networks import Arrays, forward
 from cosda_jax.models.resize import upsampled_window
 from cosda_jax.models.spec import Mode, NetworkSpec
+from cosda_jax.models.table import HEADS
 from cosda_jax.weights import store
 
 TILE = (256, 512)  # of a prediction that is made in one pass
@@ -71,8 +73,17 @@ def require_trained(checkpoint: store.Checkpoint, where: object) -> store.Checkp
     return checkpoint
 
 
+def fastest_dtype(spec: NetworkSpec) -> str:
+    """Returns bfloat16 for `auto`'s networks on a CPU with such units, and otherwise float32.
+
+    Only matrix products gain from those units, and `auto`'s scores are known to hold in them.
+    """
+    gains = issubclass(HEADS[spec.head], LightDecoder) and has_fast_bfloat16()
+    return "bfloat16" if gains else "float32"
+
+
 def load_segmenter(
-    path: Path, mirror: bool = False, bands: tuple[int, ...] = (), dtype: str = "float32"
+    path: Path, mirror: bool = False, bands: tuple[int, ...] = (), dtype: str | None = "float32"
 ) -> "Segmenter":
     """Loads a checkpoint. `bands`, if given, replace those that it remembers."""
     checkpoint = require_trained(store.read_network(path), path)
@@ -81,7 +92,10 @@ def load_segmenter(
 
 
 class Segmenter:
-    """Turns images of any size into classes, whole or in overlapping windows."""
+    """Turns images of any size into classes, whole or in overlapping windows.
+
+    `dtype` is that of the network's arithmetic: float32, bfloat16, or None for the faster one.
+    """
 
     heads = 1  # predictions for each request
 
@@ -91,9 +105,10 @@ class Segmenter:
         arrays: Mapping[str, Any],
         local_devices: Sequence[Any] = (),
         mirror: bool = False,
-        dtype: str = "float32",
+        dtype: str | None = "float32",
     ) -> None:
-        self.spec, self.mirror, self.dtype = spec, mirror, usable_dtype(dtype)
+        self.spec, self.mirror = spec, mirror
+        self.dtype = usable_dtype(dtype) if dtype else fastest_dtype(spec)
         self._mesh = devices.batch_mesh(local_devices or jax.local_devices())
         self._first_device = self._mesh.devices.flat[0]  # which turns outputs into classes
         self._arrays = jax.device_put(dict(arrays), devices.replicated(self._mesh))
@@ -154,12 +169,13 @@ class Segmenter:
         self, requests: Iterable[tuple[Any, Request]], confidence: bool
     ) -> Iterator[_Input]:
         window, classes = self.spec.input_size[::-1], len(self.spec.classes)
-        bands = [Band(classes, window, self._first_device) for _ in range(self.heads)]
+        overlap = HEADS[self.spec.head].enough_overlap
+        bands = [Band(classes, window, self._first_device, overlap) for _ in range(self.heads)]
         for tag, (pixels, shape, receiver) in requests:
             wanted = shape, confidence, receiver
             if self.spec.scale:
                 decides = [Blend(band, pixels.shape[:2], *wanted).add for band in bands]
-                parts = windows.cut(pixels, *window)
+                parts = windows.cut(pixels, window, overlap)
             else:
                 decides, parts = [functools.partial(_upsampled, *wanted)], iter([pixels])
             outputs = [_Output(decide, Prediction.blank(shape, confidence)) for decide in decides]

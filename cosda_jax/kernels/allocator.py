@@ -16,7 +16,7 @@ def keep_freed_memory() -> None:
     """Tell glibc to reuse freed memory instead of returning it to the system.
 
     XLA allocates its temporaries at every step, and glibc would map and zero them afresh. The
-    setting holds for the whole process, so only the commands that train call this. It must come
+    setting holds for the whole process, so only the commands call this. It must come
     before JAX starts its threads, and so before JAX can say which platform it found.
     """
     has_plugins = importlib.util.find_spec("jax_plugins") is not None

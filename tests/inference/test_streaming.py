@@ -153,8 +153,10 @@ def test_files_are_written_beside_the_network(cosda, finished_run, streets, tmp_
 
 
 @pytest.mark.parametrize("command", ["evaluate", "predict", "pseudo-label"])
-def test_bfloat16_is_used_only_if_asked_for(cosda, auto_run, streets, tmp_path, passes, command):
-    def result(name, *more):
+def test_bfloat16_is_used_if_asked_for_or_faster(
+    cosda, auto_run, streets, tmp_path, passes, command, monkeypatch
+):
+    def result(name, is_halved, *more):
         out = tmp_path / name
         own = {
             "evaluate": ("--data", streets / "val", "--json", out),
@@ -163,12 +165,15 @@ def test_bfloat16_is_used_only_if_asked_for(cosda, auto_run, streets, tmp_path, 
         }
         passes.clear()
         cosda(command, "--checkpoint", auto_run, *own[command], *more).succeeded()
-        assert {is_halved for _, is_halved in passes} == {bool(more)}
+        assert {own for _, own in passes} == {is_halved}
         if out.is_file():
             return json.loads(out.read_text())["pixel_accuracy"]
         return np.stack([Image.open(path) for path in sorted(out.glob("*.png"))])
 
-    exact, halved = result("exact"), result("halved", "--dtype=bfloat16")
+    monkeypatch.setattr(segmenter, "has_fast_bfloat16", lambda: False)
+    exact, halved = result("exact", False), result("halved", True, "--dtype=bfloat16")
+    monkeypatch.setattr(segmenter, "has_fast_bfloat16", lambda: True)
+    result("asked", False, "--dtype=float32")
     assert abs(exact - halved) < 2 if command == "evaluate" else (exact != halved).mean() < 0.1
 
 

@@ -111,6 +111,13 @@ def test_windows_cover_the_image_and_overlap_by_a_third(length, window):
     assert all(0 < step <= 2 * window / 3 + 1 for step in np.diff(starts))
 
 
+@given(st.integers(1, 3000), st.integers(16, 600))
+def test_a_small_overlap_takes_the_fewest_windows_that_have_it(length, window):
+    starts, step = windows.starts(length, window, 48), max(window - 48, 2 * window / 3)
+    assert starts[-1] == max(length - window, 0) > (len(starts) - 2) * step
+    assert all(own <= np.ceil(step) for own in np.diff(starts))
+
+
 def test_windows_that_disagree_leave_no_seam():
     answers = np.ones((20, 1, 60, 60), np.float32)
     answers[::2] = 0

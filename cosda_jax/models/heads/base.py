@@ -21,6 +21,8 @@ class Head(nnx.Module):
     keys: ClassVar[tuple[str, ...]] = ()  # the settings that a trained head must agree with
     wants_dilation: ClassVar[bool] = False
     deepest_stride: ClassVar[int] = 32  # it reads no map beyond this
+    # Pixels by which windows need to overlap, if that is less than a third. 0 is always a third.
+    enough_overlap: ClassVar[int] = 0
     # What its torch files put before all names, and before the backbone's after that.
     file_prefix: ClassVar[str] = ""
     backbone_prefix: ClassVar[str] = ""

@@ -36,6 +36,7 @@ class SlimDecoder(Head):
     classifier = r"slim\.coarse\.weight$"
     layer_names = r"slim\."
     deepest_stride = 16
+    enough_overlap = 48  # it learns from crops of 128, in which an edge is always near
 
     def __init__(self, spec: NetworkSpec, backbone: Backbone) -> None:
         channels, classes = backbone.channels, len(spec.classes)
