@@ -147,7 +147,7 @@ def export(
         from cosda_jax.weights.onnx_export.writing import export_onnx  # which needs an extra
 
         size, checkpoint = _size(input_size), _as_model(model).trained_checkpoint()
-        export_onnx(checkpoint, out, size or checkpoint.spec.input_size)
+        export_onnx(checkpoint, out, size)
     else:
         exporting.export(_as_model(model).checkpoint(), out)
     sealing.seal_beside(out)

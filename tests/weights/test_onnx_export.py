@@ -66,8 +66,22 @@ def assert_agrees(file, checkpoint, width, height):
     assert readers == {"Cast"}
 
 
-def test_the_file_has_the_promised_input_output_and_metadata(export, small, tmp_path):
-    assert "[N, 31, 45, 3]" in export(small).succeeded().err
+def assert_predicts(file, checkpoint, sizes):
+    """The file for any size, against `predict`."""
+    onnx.checker.check_model(file, full_check=True)
+    session, model = onnxruntime.InferenceSession(file), cosda_jax.load(checkpoint)
+    for height, width in sizes:
+        patches = Image.fromarray(noise(height // 4 + 1, width // 4 + 1, 3))
+        image = np.asarray(patches.resize((width, height), Image.Resampling.BILINEAR))
+        classes, probabilities = session.run(None, {"image": image})
+        expected = model.probabilities(image, dtype="float32")
+        assert classes.dtype == np.uint8 and (classes == expected.argmax(2)).mean() >= 0.99
+        assert np.abs(probabilities - expected).mean() < 0.002
+    assert expected.std((0, 1)).max() > 0.02  # so a misplaced window would show
+
+
+def test_the_bare_network_has_the_promised_input_output_and_metadata(export, small, tmp_path):
+    assert "[N, 31, 45, 3]" in export(small, "--input-size=45,31").succeeded().err
     session = onnxruntime.InferenceSession(tmp_path / "model.onnx")
     assert [(x.name, x.type, x.shape) for x in session.get_inputs() + session.get_outputs()] == [
         ("images", "tensor(uint8)", ["N", 31, 45, 3]),
@@ -77,6 +91,7 @@ def test_the_file_has_the_promised_input_output_and_metadata(export, small, tmp_
     assert {key: json.loads(text) for key, text in metadata.items()} == {
         "class_names": ["ground", "crop", "wéed"],
         "scale": 0,
+        "pixel_size": 0,
         "contrast": [10, 4000],
         "bands": [4, 3, 2],
     }
@@ -102,11 +117,24 @@ def test_every_backbone_and_head_agrees(export, tmp_path, backbone, head):
 
 
 @pytest.mark.slow
-def test_an_auto_run_exports_at_its_window(export, auto_run, tmp_path):
+def test_an_auto_run_takes_any_size(export, auto_run, tmp_path):
     export(auto_run).succeeded()
-    assert_agrees(tmp_path / "model.onnx", auto_run, 70, 42)  # 64 x 40, in whole patches
+    assert_predicts(tmp_path / "model.onnx", auto_run, [(40, 64), (150, 61)])
     metadata = {p.key: p.value for p in onnx.load(tmp_path / "model.onnx").metadata_props}
     assert json.loads(metadata["scale"]) == 1
+
+
+@pytest.mark.parametrize("scale", [0, 0.7, pytest.param(1.5, marks=pytest.mark.slow)])
+def test_images_of_any_size_get_what_predict_gives(export, tmp_path, scale):
+    spec = dataclasses.replace(SMALL, style="torchvision", scale=scale)
+    if scale:  # wide enough for this head's smaller overlap to count
+        spec = dataclasses.replace(spec, backbone="resnet18", head="slim", input_size=(176, 32))
+    arrays = {
+        n: x * (1 if x.ndim < 4 or "head" not in n else 3) for n, x in random_arrays(spec).items()
+    }
+    export(saved(tmp_path / "network", spec, arrays)).succeeded()
+    sizes = (1, 1), (9, 40), (47, 252), (77, 630)
+    assert_predicts(tmp_path / "model.onnx", tmp_path / "network", sizes)
 
 
 def test_the_documented_lines_give_the_models_classes(export, small, tmp_path, monkeypatch):
@@ -115,7 +143,6 @@ def test_the_documented_lines_give_the_models_classes(export, small, tmp_path, m
     Image.fromarray(pixels := noise(31, 45, 3)).save("photo.png")
     lines = re.search(r"```python\n(.*?)```", (ROOT / "docs/onnx.md").read_text(), re.DOTALL)[1]
     exec(lines, variables := {})
-    assert variables["names"] == list(CLASSES.names)
     assert (variables["classes"] == cosda_jax.load(small).predict(pixels)).mean() > 0.995
 
 
@@ -130,8 +157,9 @@ PathFinder.find_spec = lambda name, *rest: (
 )
 """
     command = "export", "--checkpoint", small, "--out", tmp_path / "model.ONNX"
+    command += ("--input-size=45,31",)
     (said,) = outcome(launch(command, absent)).succeeded().err.splitlines()
-    assert said.startswith("The file takes uint8 RGB images [N, 31, 45, 3].")
+    assert said.startswith("The file takes uint8 [N, 31, 45, 3].")
     assert_agrees(tmp_path / "model.ONNX", small, 45, 31)
 
 

@@ -33,13 +33,13 @@ def element_type(dtype: Any) -> int:
 
 
 class Graph:
-    def __init__(self, batch: Any) -> None:
+    def __init__(self, batch: Any = None) -> None:
         self._batch = batch
         self._nodes: list[onnx.NodeProto] = []
         self._constants: dict[str, np.ndarray] = {}
 
-    def add(self, operator: str, *inputs: Value, **attributes: Any) -> str:
-        """Append a node, and return the name of its output."""
+    def add(self, operator: str, *inputs: Value | int, **attributes: Any) -> str:
+        """Append a node, and return the name of its output. A plain number is an int64."""
         names, name = list(map(self._name, inputs)), f"{operator}_{len(self._nodes)}"
         self._nodes.append(helper.make_node(operator, names, [name], name, **attributes))
         return name
@@ -87,20 +87,24 @@ class Graph:
         layer = (*shape[:axis], 1, *shape[axis:])
         return self.add("Concat", *(self.reshape(x, shape, layer) for x in parts), axis=axis)
 
-    def model(self, result: Value, images: Any, logits: Any) -> onnx.ModelProto:
-        """Return the model that computes `result`, without the nodes that it does not need.
-
-        `images` and `logits` give the shapes and types of the input and the output.
-        """
-        last = helper.make_node("Identity", [self._name(result)], [OUTPUT], OUTPUT)
-        nodes, needed = [last], set(last.input)
+    def model(
+        self,
+        taken: onnx.ValueInfoProto,
+        outputs: Sequence[onnx.ValueInfoProto],
+        results: Sequence[Value],
+    ) -> onnx.ModelProto:
+        """Return the model whose `outputs` are `results`, without any unused node."""
+        nodes = [
+            helper.make_node("Identity", [self._name(result)], [output.name], output.name)
+            for result, output in zip(results, outputs, strict=True)
+        ]
+        needed = {node.input[0] for node in nodes}
         for node in reversed(self._nodes):
             if node.output[0] in needed:
                 nodes.append(node)
                 needed.update(node.input)
-        ends = [_described(INPUT, images)], [_described(OUTPUT, logits)]
         model = helper.make_model_gen_version(
-            helper.make_graph(nodes[::-1], "segmenter", *ends),
+            helper.make_graph(nodes[::-1], "segmenter", [taken], outputs),
             opset_imports=[helper.make_opsetid("", OPSET)],
             producer_name="cosda-jax",
         )
@@ -109,14 +113,15 @@ class Graph:
                 model.graph.initializer.append(numpy_helper.from_array(constant, name))
         return model
 
-    def _name(self, value: Value) -> str:
+    def _name(self, value: Value | int) -> str:
         if isinstance(value, str):
             return value
         name = f"constant_{len(self._constants)}"
-        self._constants[name] = value
+        self._constants[name] = integers(value) if isinstance(value, int) else value
         return name
 
 
-def _described(name: str, array: Any) -> onnx.ValueInfoProto:
+def described(name: str, array: Any) -> onnx.ValueInfoProto:
+    """Describe an input or an output that has the shape and the type of a traced array."""
     shape = [int(n) if is_fixed(n) else str(n) for n in array.shape]
     return helper.make_tensor_value_info(name, element_type(array.dtype), shape)

@@ -10,9 +10,11 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
 from cosda_jax.weights.onnx_export.graph import (
     INPUT,
+    OUTPUT,
     Graph,
     UntranslatableError,
     Value,
+    described,
     integers,
     is_fixed,
 )
@@ -25,14 +27,17 @@ _VIEWS = ("transpose", "reshape", "squeeze")
 
 
 def translate(
-    function: Callable[[Any, Any], Any], arrays: Any, image_shape: tuple[int, ...]
+    function: Callable[[Any, Any], Any],
+    arrays: Any,
+    image_shape: tuple[int, ...],
+    pixel_type: str = "uint8",
 ) -> onnx.ModelProto:
-    """Translate `function(arrays, images)` for any number of uint8 images, with fixed `arrays`."""
+    """Translate `function(arrays, images)` for any number of images, with fixed `arrays`."""
     (batch,) = jax.export.symbolic_shape("N")
-    images = jax.ShapeDtypeStruct((batch, *image_shape), np.uint8)
+    images = jax.ShapeDtypeStruct((batch, *image_shape), np.dtype(pixel_type))
     trace, graph = jax.make_jaxpr(function)(arrays, images), Graph(batch)
     (result,) = _call(graph, trace, [*map(np.asarray, jax.tree.leaves(arrays)), INPUT])
-    return graph.model(result, images, trace.out_avals[0])
+    return graph.model(described(INPUT, images), [described(OUTPUT, trace.out_avals[0])], [result])
 
 
 def _call(graph: Graph, trace: ClosedJaxpr, inputs: Sequence[Value]) -> list[Value]:

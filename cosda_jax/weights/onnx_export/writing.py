@@ -3,9 +3,7 @@
 import json
 import logging
 import os
-from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
@@ -22,7 +20,8 @@ try:
     import onnx
     import onnxruntime
 
-    from cosda_jax.weights.onnx_export.graph import INPUT, OUTPUT, UntranslatableError
+    from cosda_jax.weights.onnx_export.any_size import IMAGE, for_any_size
+    from cosda_jax.weights.onnx_export.graph import INPUT, UntranslatableError
     from cosda_jax.weights.onnx_export.translation import translate
 except ImportError as error:
     raise CosdaError(
@@ -35,25 +34,26 @@ _INSTEAD = "End --out in .safetensors to export the weights alone."
 _log = logging.getLogger(__name__)
 
 
-def export_onnx(checkpoint: Checkpoint, path: Path, input_size: tuple[int, ...]) -> float:
-    """Write the file. Return its logits' greatest error, as a share of the largest logit."""
+def export_onnx(checkpoint: Checkpoint, path: Path, input_size: tuple[int, ...] = ()) -> None:
+    """Write a file that predicts images of any size or, with `input_size`, the bare network."""
     spec, arrays = checkpoint.spec, jax.device_get(checkpoint.network_arrays)
-    width, height = input_size
+    width, height = input_size or spec.input_size
     _check_weights(arrays, path)
 
     def logits(arrays: Arrays, images: jax.Array) -> jax.Array:
-        return forward(spec, arrays, images, Mode())[0].logits
+        output = forward(spec, arrays, images, Mode())[0]
+        return output.logits if input_size or spec.scale else output.scores
 
-    images = _test_images(height, width)
+    images = _test_images(height, width, spec.channels).astype(spec.pixel_type)
     with all_or_nothing(path) as scratch:
         try:
-            scratch.write_bytes(_serialized(logits, arrays, images.shape[1:], spec))
+            model = translate(logits, arrays, images.shape[1:], spec.pixel_type)
         except UntranslatableError as error:
             raise CosdaError(
                 f"{path} was not written: this network uses {error}, for which there is no ONNX "
                 f"rule. {_INSTEAD}"
             ) from error
-        actual = _run(scratch, images, path)
+        actual = _run(model, {INPUT: images}, path)
         # A GPU would otherwise round its products to about the tolerance.
         with jax.default_matmul_precision("highest"):
             expected = np.asarray(jax.jit(logits)(arrays, images))
@@ -64,12 +64,17 @@ def export_onnx(checkpoint: Checkpoint, path: Path, input_size: tuple[int, ...])
                 f"differ from the network's by {difference:.2g} of the largest, and the limit is "
                 f"{TOLERANCE:g}. Try another version of onnxruntime. {_INSTEAD}"
             )
+        if not input_size:
+            model = for_any_size(model, spec)
+            _run(model, {IMAGE: images[1, :16]}, path)
+        onnx.helper.set_model_props(model, _metadata(spec))
+        scratch.write_bytes(model.SerializeToString())
+    sides = f"N, {height}, {width}" if input_size else "H, W"
     _log.info(
-        "The file takes uint8 RGB images [N, %d, %d, 3]. In ONNX Runtime its logits differ from "
-        "the network's by %.1g of the largest.",
-        *(height, width, difference),
+        "The file takes %s [%s, %d]. In ONNX Runtime its logits differ from the network's by %.1g "
+        "of the largest.",
+        *(images.dtype, sides, images.shape[3], difference),
     )
-    return difference
 
 
 def _check_weights(arrays: Arrays, path: Path) -> None:
@@ -82,36 +87,35 @@ def _check_weights(arrays: Arrays, path: Path) -> None:
         raise CosdaError(f"{path} was not written: one ONNX file holds at most 2 GiB. {_INSTEAD}")
 
 
-def _serialized(
-    logits: Callable[..., Any], arrays: Arrays, image_shape: tuple[int, ...], spec: NetworkSpec
-) -> bytes:
-    model = translate(logits, arrays, image_shape)
+def _metadata(spec: NetworkSpec) -> dict[str, str]:
     metadata = {
         "class_names": spec.classes.names,
         "scale": spec.scale,
+        "pixel_size": spec.pixel_size,
         "contrast": spec.contrast,
         "bands": spec.bands,
     }
-    onnx.helper.set_model_props(model, {key: json.dumps(value) for key, value in metadata.items()})
-    return model.SerializeToString()
+    return {key: json.dumps(value) for key, value in metadata.items()}
 
 
-def _test_images(height: int, width: int) -> np.ndarray:
+def _test_images(height: int, width: int, channels: int) -> np.ndarray:
     """Make one image of noise, which shows any shift, and one of flat patches.
 
     There are two so that a mix-up within the batch shows.
     """
-    noise, colors = np.random.default_rng(0).integers(0, 256, (2, height, width, 3), np.uint8)
+    shape = 2, height, width, channels
+    noise, colors = np.random.default_rng(0).integers(0, 256, shape, np.uint8)
     return np.stack([noise, colors[np.arange(height) // 12][:, np.arange(width) // 12]])
 
 
-def _run(file: Path, images: np.ndarray, path: Path) -> np.ndarray:
+def _run(model: onnx.ModelProto, inputs: dict[str, np.ndarray], path: Path) -> np.ndarray:
     options = onnxruntime.SessionOptions()
     options.log_severity_level = 4  # what matters is raised too
     options.enable_cpu_mem_arena = False  # or the result would hold on to all that the run used
+    content = model.SerializeToString()
     try:
-        session = onnxruntime.InferenceSession(file, options, ["CPUExecutionProvider"])
-        return session.run([OUTPUT], {INPUT: images})[0]
+        session = onnxruntime.InferenceSession(content, options, ["CPUExecutionProvider"])
+        return session.run(None, inputs)[0]
     except Exception as error:  # its types have no common base
         raise CosdaError(
             f"{path} was not written: ONNX Runtime {onnxruntime.__version__} cannot run it "
