@@ -63,13 +63,17 @@ def all_or_nothing(path: Path) -> Iterator[Path]:
         scratch.replace(path.resolve())
         _flush(scratch.parent)
     except OSError as error:
-        raise CosdaError(
-            f"Could not write {path}: {error.strerror or error}. Check the free space and "
-            "permissions there, then run the same command again."
-        ) from error
+        raise CosdaError(cannot_write(path, error)) from error
     finally:
         with contextlib.suppress(OSError):  # must not hide the first error
             remove(scratch)
+
+
+def cannot_write(path: Path, error: OSError) -> str:
+    return (
+        f"Could not write {path}: {error.strerror or error}. Check the free space and "
+        "permissions there, then run the same command again."
+    )
 
 
 def write_text(path: Path, text: str) -> None:

@@ -1,7 +1,8 @@
 """Seals each output with a checksum of its bytes, so that only unchanged outputs are replaced.
 
-A writer that puts `BLANK` into its file, uncompressed, gets the checksum filled in there. Any other
-file, such as a CSV table, gets it in a hidden file beside it.
+A seal also holds the output's origin: a digest of what it was made from, by which a stopped
+command knows its own work. A writer that puts `BLANK` into its file, uncompressed, gets the seal
+filled in there. Any other file, such as a CSV table, gets it in a hidden file beside it.
 """
 
 import contextlib
@@ -10,67 +11,95 @@ import re
 import zlib
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 from cosda_jax import files
 from cosda_jax.errors import CosdaError
 
 KEY = "cosda_jax_seal"  # under which a file with named fields holds its seal
-BLANK = "cosda-jax seal 00000000"
-_SEAL = re.compile(rb"cosda-jax seal ([0-9a-f]{8})")
+NO_ORIGIN = "0" * 24
+BLANK = f"cosda-jax seal {NO_ORIGIN} 00000000"
+_SEAL = re.compile(rb"cosda-jax seal ([0-9a-f]{24}) ([0-9a-f]{8})")
 _PNG = b"\x89PNG"
 
 Recognizer = Callable[[Path], bool]  # of unchanged outputs that have no seal
 
 
+class Seal(NamedTuple):
+    origin: str = NO_ORIGIN
+    is_intact: bool = False  # whether the file is, byte for byte, as this package wrote it
+
+
+def seal_of(path: Path) -> Seal:
+    """Reads a file's seal. A missing or foreign file gives the default."""
+    seal = Seal()
+    with contextlib.suppress(OSError, ValueError), _mapped(path) as content:
+        if found := _inside(content):
+            origin, start, end = found
+            seal = Seal(origin, content[start:end] == _checksum(content, start, end))
+        for origin_, checksum in () if seal.is_intact else _SEAL.findall(_note(path).read_bytes()):
+            if int(checksum, 16) == zlib.crc32(content):
+                return Seal(origin_.decode(), True)
+    return seal
+
+
+def is_sealed(path: Path) -> bool:
+    """Tells whether a file is, byte for byte, as this package wrote it."""
+    return seal_of(path).is_intact
+
+
+def is_replaceable(path: Path, is_ours: Recognizer = lambda _: False) -> bool:
+    """Tells whether a file holds nothing of the user's. A script may hand us an empty one."""
+    return path.is_file() and (not path.stat().st_size or is_sealed(path) or is_ours(path))
+
+
 def refuse_to_overwrite(
-    paths: Iterable[Path], overwrite: bool, is_ours: Recognizer = lambda _: False
+    paths: Iterable[Path], overwrite: bool, is_ours: Recognizer = lambda _: False, why: str = ""
 ) -> None:
     """Raises an error if a path exists, unless it is an unchanged output and `overwrite` is on."""
     existing = [path for path in paths if path.exists()]
     for path in existing:
         if path.is_dir():
             raise CosdaError(f"{path} is a folder. Name a file instead.")
-        # A script may hand us an empty temporary file.
-        if not (path.is_file() and (not path.stat().st_size or is_sealed(path) or is_ours(path))):
+        if not is_replaceable(path, is_ours):
             raise CosdaError(
                 f"{path} exists, and is not known as an unchanged output of cosda, so not even "
                 "--overwrite replaces it. Choose another place, or move the file away."
             )
     if existing and not overwrite:
-        raise CosdaError(f"{existing[0]} exists. Choose another place, or pass --overwrite.")
+        raise CosdaError(f"{existing[0]} exists{why}. Choose another place, or pass --overwrite.")
 
 
 @contextlib.contextmanager
-def output(path: Path, is_ours: Recognizer = lambda _: False) -> Iterator[Path]:
+def output(
+    path: Path, is_ours: Recognizer = lambda _: False, origin: str = NO_ORIGIN
+) -> Iterator[Path]:
     """Yields a scratch path, whose file is sealed and becomes `path` once it is whole."""
     with files.all_or_nothing(path) as scratch:
         yield scratch
-        is_inside = _seal_inside(scratch)
         refuse_to_overwrite([path], True, is_ours)  # it may have been edited while we worked
-    if not is_inside:
-        seal_beside(path)
+        if not _seal_inside(scratch, origin):
+            # The note comes first and fits both files, so that a stop leaves neither unsealed.
+            old = _line(path, seal.origin) if (seal := seal_of(path)).is_intact else ""
+            files.write_text(_note(path), _line(scratch, origin) + old)
 
 
 def seal_beside(path: Path) -> None:
     """Seals a file that has just been written, without changing it."""
+    files.write_text(_note(path), _line(path, NO_ORIGIN))
+
+
+def _line(path: Path, origin: str) -> str:
     with _mapped(path) as content:
-        files.write_text(_note_of(path), f"{zlib.crc32(content):08x}\n")
+        return f"cosda-jax seal {origin} {zlib.crc32(content):08x}\n"
 
 
-def is_sealed(path: Path) -> bool:
-    """Tells whether a file is, byte for byte, as this package wrote it."""
-    with contextlib.suppress(OSError, ValueError), _mapped(path) as content:
-        if (span := _digits_in(content)) and content[slice(*span)] == _checksum(content, *span):
-            return True
-        return int(_note_of(path).read_bytes(), 16) == zlib.crc32(content)
-    return False
-
-
-def _seal_inside(path: Path) -> bool:
+def _seal_inside(path: Path, origin: str) -> bool:
     with _mapped(path, "r+b") as content:
-        if not (span := _digits_in(content)):
+        if not (found := _inside(content)):
             return False
-        start, end = span
+        _, start, end = found
+        content[start - 1 - len(NO_ORIGIN) : start - 1] = origin.encode()
         content[start:end] = _checksum(content, start, end)
         if content[:4] == _PNG:  # the seal ends a text chunk, whose own checksum comes next
             chunk = content[content.rfind(b"tEXt", 0, start) : end]
@@ -79,18 +108,19 @@ def _seal_inside(path: Path) -> bool:
     return True
 
 
-def _digits_in(content: mmap.mmap) -> tuple[int, int] | None:
-    return found.span(1) if (found := _SEAL.search(content)) else None
+def _inside(content: mmap.mmap) -> tuple[str, int, int] | None:
+    """Finds a seal, and returns its origin and where its checksum starts and ends."""
+    return (found[1].decode(), *found.span(2)) if (found := _SEAL.search(content)) else None
 
 
 def _checksum(content: mmap.mmap, start: int, end: int) -> bytes:
-    """Sums up every byte that filling in the seal leaves as it is."""
+    """Sums up every byte that filling in the checksum leaves as it is."""
     end += 4 * (content[:4] == _PNG)
     with memoryview(content) as view:
         return b"%08x" % zlib.crc32(view[end:], zlib.crc32(view[:start]))
 
 
-def _note_of(path: Path) -> Path:
+def _note(path: Path) -> Path:
     return files.hidden_beside(path, ".cosda-seal")
 
 

@@ -97,7 +97,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     evaluate.add_argument("--data", required=True, help=_DATA)
 
-    predict = command("predict", "Segment images.", *seeing, "overwrite")
+    predict = command("predict", "Segment images, or go on with that.", *seeing, "overwrite")
     predict.add_argument("inputs", type=Path, nargs="+", metavar="IMAGE|FOLDER")
     predict.add_argument("--out", type=Path, required=True, metavar="DIR")
     forms = "; ".join(f"{name}: {row.summary}" for name, row in FORMATS.items())
@@ -106,6 +106,9 @@ def _parser() -> argparse.ArgumentParser:
     predict.add_argument(
         "--measure", type=Path, metavar="FILE.csv", help="each class's area and number of objects"
     )
+    predict.add_argument("--objects", type=Path, metavar="FILE.csv", help="a row for each object")
+    predict.add_argument("--split-touching", action="store_true", help="part round objects")
+    predict.add_argument("--by-page", action="store_true", help="measure a volume slice by slice")
     predict.add_argument(
         "--min-area", type=int, default=0, metavar="PIXELS", help="remove smaller objects"
     )
@@ -172,7 +175,7 @@ def _add_shared(parser: argparse.ArgumentParser, flags: str) -> None:
             add("--mirror", action="store_true", help="average over each image and its mirror")
         case "dtype":
             dtypes = ("float32", "bfloat16")
-            add("--dtype", choices=dtypes, default="float32", help="of the network's arithmetic")
+            add("--dtype", choices=dtypes, help="of the network's arithmetic; default: the faster")
         case "json":
             add("--json", type=Path, metavar="FILE", help="also write the result here")
         case "skip":

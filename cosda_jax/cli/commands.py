@@ -18,6 +18,7 @@ from cosda_jax.errors import CosdaError, printable
 from cosda_jax.inference.segmenter import Segmenter, load_segmenter
 from cosda_jax.kernels.allocator import keep_freed_memory
 from cosda_jax.outputs.labelling import write_pseudo_labels
+from cosda_jax.outputs.measurements import Tables
 from cosda_jax.outputs.predict import write_predictions
 from cosda_jax.recipes.choice import choose_settings
 from cosda_jax.recipes.table import run_recipe
@@ -125,7 +126,8 @@ def _evaluate(args: Namespace) -> object:
 
 def _predict(args: Namespace) -> object:
     segmenter, bad_files = _segmenter(args), BadFiles(args.skip_bad_files)
-    options = {"min_area": args.min_area, "measure": args.measure, "pixel_size": args.pixel_size}
+    tables = Tables(args.measure, args.objects, args.split_touching, args.by_page)
+    options = {"min_area": args.min_area, "pixel_size": args.pixel_size, "tables": tables}
     return write_predictions(
         segmenter, args.inputs, args.out, args.format, bad_files, args.overwrite, **options
     )

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import zlib
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
@@ -118,6 +119,11 @@ class Segmenter:
         """How many images a dry run should time, so that they fill whole batches."""
         batch = batching.inputs_per_device(self.spec.input_size, jax.default_backend())
         return max(2 * batch * self._mesh.size, 8)
+
+    def fingerprint(self) -> str:
+        """Sums up all that decides its predictions, apart from the machine."""
+        sums = [zlib.crc32(np.asarray(own).tobytes()) for _, own in sorted(self._arrays.items())]
+        return repr((self.spec, self.mirror, self.dtype, sums))
 
     def logits(self, images: Any) -> Array:
         """Runs the network on a batch as it is, with no resizing or windows."""

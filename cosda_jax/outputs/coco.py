@@ -36,8 +36,8 @@ class Coco(Writer):
         return out if out.suffix.lower() == ".json" else out / "annotations.json"
 
     def add(self, predicted: Predicted) -> None:
-        (width, height), labels = predicted.photo.image.size, predicted.with_void()
-        number = len(self._images) + 1
+        labels, number = predicted.with_void(), len(self._images) + 1
+        height, width = labels.shape
         image = {"id": number, "file_name": predicted.item.name, "width": width, "height": height}
         self._images.append(image | {stamps.KEY: stamps.stamp_of(labels)})
         for index in objects.classes_in(labels):

@@ -82,7 +82,7 @@ class GeoTiff(Container):
     suffix = ".tif"
 
     def add(self, raster: Raster, predicted: Predicted) -> None:
-        planes, gaps = map(predicted.as_stored, raster.planes), predicted.photo.gaps
+        planes, gaps = map(predicted.as_stored, raster.planes), predicted.gaps
         first, is_later_page = next(planes), self.path.exists()
         size = first.nbytes * len(raster.names) * max(self.source.pages, 1)
         profile = {

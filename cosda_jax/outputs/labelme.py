@@ -9,7 +9,7 @@ import numpy as np
 from PIL import Image
 
 from cosda_jax import sealing, stamps
-from cosda_jax.outputs import objects, outlines
+from cosda_jax.outputs import objects, outlines, splitting
 from cosda_jax.outputs.writer import Item, Predicted, Writer, refuse_page
 
 _VERSION = "5.0.1"  # of the file format, which LabelMe compares with its own
@@ -18,7 +18,7 @@ _VERSION = "5.0.1"  # of the file format, which LabelMe compares with its own
 class LabelMe(Writer):
     """Has every object but those of the background."""
 
-    suffix, noun = ".json", "LabelMe files"
+    suffix, noun, draws_objects = ".json", "LabelMe files", True
 
     @classmethod
     def destination(cls, item: Item, out: Path) -> Path:
@@ -31,7 +31,11 @@ class LabelMe(Writer):
         for index in objects.classes_in(labels):
             if index == self.classes.background:
                 continue
-            for mask, left, top in objects.objects_in(labels == index):
+            if self.split_touching:
+                numbers, _ = splitting.split_objects(labels, index, self.classes.background)
+            else:
+                numbers, _ = objects.numbered(labels == index)
+            for mask, left, top in objects.objects_in(numbers):
                 polygon = outlines.polygon_of(mask) + np.array([left, top])
                 outlines.draw_polygon(drawn, polygon, index)
                 shape = {

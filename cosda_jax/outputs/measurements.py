@@ -1,113 +1,168 @@
-"""Measures each class in a prediction, for the table of `cosda predict --measure`."""
+"""Measures predictions, for the tables of `cosda predict --measure` and `--objects`."""
 
-import csv
 import functools
-import io
+import itertools
 import logging
-import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
+from nibabel import orientations
+from tqdm import tqdm
 
-from cosda_jax import sealing
-from cosda_jax.classes import IGNORE, Classes
+from cosda_jax.classes import Classes
+from cosda_jax.data.pictures import nifti, volumes
+from cosda_jax.data.pictures.pixel_sizes import PixelSize
 from cosda_jax.data.pictures.pixels import count_values
 from cosda_jax.data.pictures.stack_axes import axes_of
-from cosda_jax.errors import some
-from cosda_jax.outputs import objects
-from cosda_jax.outputs.writer import Item, Predicted
+from cosda_jax.errors import CosdaError, some
+from cosda_jax.outputs import csv_files, extents, splitting
+from cosda_jax.outputs.kept_classes import KeptClasses
+from cosda_jax.outputs.writer import Item
 
-_COLUMNS = (
-    "image",
-    "class",
-    "pixels",
-    "share",
-    "objects",
-    "area",
-    "area_unit",
-    "volume",
-    "volume_unit",
-)
-# What a spreadsheet would take for a formula, a number, a truth value or a date.
-_NOT_TEXT = re.compile(
-    r"\s*[=+\-@].*|[\t\r].*|[\s.,(]*\d[\d\s.,:/%e+\-)]*|true|false"
-    r"|(\d+[ \-]?)?(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]{0,6}[ \-]?(?(1)\d*|\d+)",
-    re.IGNORECASE | re.DOTALL,
-)
+_SIZES = ("area", "area_unit", "volume", "volume_unit")
+_PLACES = ("x", "y", "z", "x_min", "y_min", "z_min", "x_max", "y_max", "z_max")
 
 _log = logging.getLogger(__name__)
 
 
-class Measurements:
-    """A table with a row for each image and class. Pixels without data count nowhere."""
+class Tables(NamedTuple):
+    """The tables that are wanted, and how objects are counted for them."""
 
-    def __init__(self, classes: Classes) -> None:
-        self._classes, self._axes_of = classes, functools.lru_cache(64)(axes_of)
-        self._rows: dict[tuple[str, int], list[dict[str, object]]] = {}  # by file and page
-        self._unsized: set[str] = set()
-
-    def add(self, predicted: Predicted) -> None:
-        """Measures every class, also those that are absent. Threads may add at the same time."""
-        item, source = predicted.item, predicted.item.source
-        labels = np.ascontiguousarray(predicted.as_stored(predicted.with_void()))
-        counts = count_values(labels)[: len(self._classes)]
-        columns: dict[str, Iterable[object]] = {
-            "class": self._classes.names,
-            "pixels": counts.tolist(),
-            "share": counts / max(counts.sum(), 1),
-            "objects": [objects.numbered(labels == i)[1] if n else 0 for i, n in enumerate(counts)],
-        }
-        shared: dict[str, object] = {"image": item.name}
-        if size := source.pixel_size():
-            weights = counts if size.factors is None else _weighted(labels, size.factors)
-            columns["area"] = areas = weights[: len(counts)] * size.width * size.height
-            shared["area_unit"] = f"{size.unit}^2"
-            if size.depth:
-                columns["volume"], shared["volume_unit"] = areas * size.depth, f"{size.unit}^3"
-        else:
-            self._unsized.add(source.path)
-        if item.page and (time := self._axes_of(source.path, source.pages).time_point(item.page)):
-            shared["time_point"] = time
-        rows = (dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True))
-        self._rows[source.path, item.page] = [row | shared for row in rows]
-
-    def discard(self, items: Iterable[Item]) -> None:
-        for item in items:
-            self._rows.pop((item.source.path, item.page), None)
-
-    def write(self, path: Path, order: Iterable[Item]) -> None:
-        """Writes the table so that a spreadsheet and a script read the same."""
-        rows = [row for item in order for row in self._rows.get((item.source.path, item.page), ())]
-        header = [*_COLUMNS, *["time_point"] * any("time_point" in row for row in rows)]
-        text = io.StringIO()
-        csv.writer(text).writerows([header, *([_cell(row.get(k)) for k in header] for row in rows)])
-        # Excel reads UTF-8 only after a byte order mark, which some scripts stumble over.
-        encoding = "ascii" if text.getvalue().isascii() else "utf-8-sig"
-        with sealing.output(path) as scratch:
-            scratch.write_bytes(text.getvalue().encode(encoding, "backslashreplace"))
-        if self._unsized:
-            _log.warning(
-                "Areas are left empty where a file gives no certain pixel size: %s. "
-                "--pixel-size gives one, as in 0.25um.",
-                some(sorted(self._unsized), 3),
-            )
+    measure: Path | None = None  # has a row for each image and class
+    objects: Path | None = None  # has a row for each object
+    split_touching: bool = False
+    by_page: bool = False
 
 
-def _weighted(labels: np.ndarray, factors: np.ndarray) -> np.ndarray:
-    """Counts each class's pixels, weighted by `factors`, which are stretched over the labels."""
-    down, across = (
-        np.linspace(0, n - 1, k) for n, k in zip(labels.shape, factors.shape, strict=True)
+class Subject(NamedTuple):
+    """What is measured as one: an image, a page, or the slices of a volume at one time."""
+
+    name: str
+    items: list[Item]
+    size: PixelSize | None
+    time_point: int | None = None
+    first_slice: int = 0
+
+
+def subjects_of(items: Sequence[Item], by_page: bool) -> Iterator[Subject]:
+    """Groups the pages of each stack that declares slices, or a distance between its pages."""
+    for _, group in itertools.groupby(items, lambda item: item.source.path):
+        source = (pages := list(group))[0].source
+        if not source.pages:
+            yield Subject(pages[0].name, pages, source.pixel_size())
+            continue
+        size, axes = source.pixel_size(), axes_of(source.path, source.pages)
+        is_volume = volumes.is_volume(source.path) or axes.are_declared or (size and size.depth)
+        times: dict[int | None, list[Item]] = {}
+        for page in pages:
+            times.setdefault(axes.time_point(page.page), []).append(page)
+        for time, slices in times.items():
+            if is_volume and slices[1:] and not by_page:
+                yield Subject(source.name, slices, size, time)
+            else:
+                yield from (Subject(own.name, [own], size, time, z) for z, own in enumerate(slices))
+
+
+def write_tables(
+    tables: Tables, origin: str, items: Sequence[Item], kept: KeptClasses, classes: Classes
+) -> None:
+    """Measures every class, also those that are absent. Pixels without data count nowhere."""
+    # A volume that has lost a slice has no total.
+    subjects = [s for s in subjects_of(items, tables.by_page) if all(i in kept for i in s.items)]
+    sources = [own.items[0].source for own in subjects]
+    texts = [*classes.names, *(own.name + (own.size.unit if own.size else "") for own in subjects)]
+    times = ["time_point"] * any(own.time_point for own in subjects)
+    has_slices = any(source.pages for source in sources)
+    places = [column for column in _PLACES if has_slices or column[0] != "z"]
+    places += ["map_x", "map_y"] * any("transform" in source.georeference for source in sources)
+    of_classes = "image", "class", "pixels", "share", "objects", *_SIZES, *times
+    of_objects = "image", "class", "object", "pixels", *_SIZES, *places, *times
+    with (
+        csv_files.table(tables.measure, origin, of_classes, texts) as add_class,
+        csv_files.table(tables.objects, origin, of_objects, texts) as add_object,
+    ):
+        for subject in tqdm(subjects, "Measuring", leave=False, disable=None):
+            read = functools.lru_cache(1)(functools.partial(_slice, kept, subject))
+            counts = np.sum([count_values(read(z)) for z in range(len(subject.items))], 0)
+            for index, name in enumerate(classes.names):
+                row = {"image": subject.name, "class": name, "time_point": subject.time_point}
+                is_background, count, weight = index == classes.background, 0, 0.0
+                split = tables.split_touching and not is_background
+                found = _objects(subject, read, index, classes.background, split)
+                for table in found if counts[index] else ():
+                    if tables.objects and not is_background:
+                        for number, own in enumerate(_described(subject, table), count + 1):
+                            add_object(row | own | {"object": number})
+                    count, weight = count + table.shape[1], weight + extents.sizes(table)[1].sum()
+                share = counts[index] / max(counts[: len(classes)].sum(), 1)
+                totals = {"pixels": counts[index], "share": share, "objects": count}
+                add_class(row | totals | _in_units(subject, weight))
+    if unsized := {own.items[0].source.path for own in subjects if not own.size}:
+        _log.warning(
+            "Areas are left empty where a file gives no certain pixel size: %s. "
+            "--pixel-size gives one, as in 0.25um, or 0.25,0.25,2um for a volume.",
+            some(sorted(unsized), 3),
+        )
+
+
+def _slice(kept: KeptClasses, subject: Subject, z: int) -> np.ndarray:
+    """Returns one slice's classes on the grid of its outputs."""
+    page, first = kept[subject.items[z]], subject.items[0]
+    if page.classes.shape != kept.shape_of(first):
+        raise CosdaError(f"The pages of {first.source.path} differ in size. Pass --by-page.")
+    return page.as_stored(page.classes) if first.source.georeference else page.classes
+
+
+def _objects(
+    subject: Subject,
+    read: Callable[[int], np.ndarray],
+    index: int,
+    background: int | None,
+    split: bool,
+) -> Iterator[np.ndarray]:
+    """Yields tables of `extents` that together hold each object of a class."""
+    size, slices = subject.size or PixelSize(1, 1, ""), range(len(subject.items))
+    if not split:
+        yield from extents.through((read(z) == index for z in slices), size.factors)
+        return
+    if len(slices) * read(0).size > splitting.MOST_VOXELS:
+        raise CosdaError(
+            f"{subject.name} has over {splitting.MOST_VOXELS:,} voxels, too many to split. "
+            "Pass --by-page, or leave out --split-touching."
+        )
+    spacing = size.depth or size.width, size.height, size.width
+    labels = np.stack([read(z) for z in slices]) if slices[1:] else read(0)
+    numbers, count = splitting.split_objects(labels, index, background, spacing[-labels.ndim :])
+    yield extents.of_numbered(numbers.reshape(-1, *labels.shape[-2:]), count, size.factors)
+
+
+def _described(subject: Subject, table: np.ndarray) -> Iterator[dict[str, Any]]:
+    """Yields the cells of each object: its sizes, and its place by the indices of its file."""
+    source, places = subject.items[0].source, extents.places(table)
+    places[:, 2] += subject.first_slice
+    if volumes.is_volume(source.path):
+        layout = nifti.layout_of(source.path)
+        stored_shape = np.take(layout.shape, layout.to_slices[:, 0].astype(int))
+        to_stored = orientations.inv_ornt_aff(layout.to_slices, stored_shape)
+        places = to_stored[:3, :3] @ places[:, ::-1] + to_stored[:3, 3:]
+        places[1:] = np.sort(places[1:], axis=0)
+    columns = dict(zip(_PLACES, places.reshape(len(_PLACES), -1), strict=True))
+    if transform := source.georeference.get("transform"):
+        on_map = np.reshape(transform[:6], (2, 3))
+        columns["map_x"], columns["map_y"] = on_map[:, :2] @ (places[0, :2] + 0.5) + on_map[:, 2:]
+    for pixels, weight, *place in zip(*extents.sizes(table), *columns.values(), strict=True):
+        cells = dict(zip(columns, place, strict=True))
+        yield cells | {"pixels": int(pixels)} | _in_units(subject, weight)
+
+
+def _in_units(subject: Subject, pixels: float) -> dict[str, Any]:
+    """Returns the area of so many pixels, unless they are a volume's, and their volume."""
+    if not (size := subject.size):
+        return {}
+    area = pixels * size.width * size.height
+    cells = {} if subject.items[1:] else {"area": area, "area_unit": f"{size.unit}^2"}
+    return cells | (
+        {"volume": area * size.depth, "volume_unit": f"{size.unit}^3"} if size.depth else {}
     )
-    rows, columns = map(np.arange, labels.shape)
-    by_row = np.transpose([np.interp(rows, down, column) for column in factors.T])
-    total = np.zeros(IGNORE + 1)
-    for row, own in zip(labels, by_row, strict=True):
-        total += np.bincount(row, np.interp(columns, across, own), IGNORE + 1)
-    return total
-
-
-def _cell(value: object) -> object:
-    if isinstance(value, float):
-        return f"{value:.10g}"
-    return f"'{value}" if isinstance(value, str) and _NOT_TEXT.fullmatch(value) else value

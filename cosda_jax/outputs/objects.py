@@ -12,8 +12,6 @@ from scipy import ndimage
 from cosda_jax.classes import IGNORE
 from cosda_jax.data.pictures.pixels import count_values
 
-_NEIGHBOURS = np.ones((3, 3), bool)
-
 
 def classes_in(labels: np.ndarray) -> list[int]:
     """Lists the classes that have pixels in `labels` [H, W]."""
@@ -21,13 +19,12 @@ def classes_in(labels: np.ndarray) -> list[int]:
 
 
 def numbered(mask: np.ndarray) -> tuple[np.ndarray, int]:
-    """Numbers the objects of a mask from 1, and returns those numbers [H, W] and their count."""
-    return ndimage.label(mask, _NEIGHBOURS)
+    """Numbers a mask's objects from 1, in 2-D or 3-D, and returns the numbers and their count."""
+    return ndimage.label(mask, np.ones((3,) * mask.ndim, bool))
 
 
-def objects_in(mask: np.ndarray) -> Iterator[tuple[np.ndarray, int, int]]:
-    """Yields each object's own mask, cropped to its box, with the box's left and top."""
-    numbers, _ = numbered(mask)
+def objects_in(numbers: np.ndarray) -> Iterator[tuple[np.ndarray, int, int]]:
+    """Yields each numbered object's own mask, cropped to its box, with the box's left and top."""
     for number, (rows, columns) in enumerate(ndimage.find_objects(numbers), 1):
         yield numbers[rows, columns] == number, columns.start, rows.start
 

@@ -8,6 +8,7 @@ from PIL import Image
 from cosda_jax import stamps
 from cosda_jax.classes import IGNORE, LABEL_IDS, Classes
 from cosda_jax.data.pictures import volumes
+from cosda_jax.data.pictures.multiband import for_people
 from cosda_jax.data.pictures.pixels import colorize
 from cosda_jax.errors import CosdaError
 from cosda_jax.outputs.containers import Container, GeoTiff, Hyperstack, Nifti, Png, Raster
@@ -60,7 +61,8 @@ class Color(RasterWriter):
 
 class Overlay(Color):
     def picture(self, predicted: Predicted) -> Image.Image:
-        tinted = Image.blend(predicted.photo.image, super().picture(predicted), 0.5)
+        assert predicted.image
+        tinted = Image.blend(for_people(predicted.image), super().picture(predicted), 0.5)
         return with_outlines(tinted, predicted.with_void(), self.classes.background)
 
 
@@ -97,7 +99,7 @@ class Probabilities(RasterWriter):
 
     def raster(self, predicted: Predicted) -> Raster:
         assert predicted.probabilities
-        gaps = predicted.photo.gaps
+        gaps = predicted.gaps
 
         def with_gaps(plane: np.ndarray) -> np.ndarray:
             if gaps is not None:
@@ -120,7 +122,7 @@ class Confidence(Probabilities):
 def _numbers(predicted: Predicted, values: tuple[int, ...], mark: str) -> Raster:
     """Gives each class its value, and pixels without data one that is read back as void."""
     spare = next(value for value in (IGNORE, *range(2**16 - 1, 0, -1)) if value not in values)
-    no_data = None if predicted.photo.gaps is None else spare
+    no_data = None if predicted.gaps is None else spare
     table = np.full(IGNORE + 1, no_data or 0, np.min_scalar_type(max(*values, no_data or 0)))
     table[: len(values)] = values
     return Raster([table[predicted.with_void()]], ("class",), no_data, mark)

@@ -9,8 +9,8 @@ from PIL import Image
 
 from cosda_jax.classes import IGNORE, Classes
 from cosda_jax.data.pictures.files import File
+from cosda_jax.data.pictures.multiband import AnyImage
 from cosda_jax.data.pictures.orientation import QUARTER_TURNS
-from cosda_jax.data.pictures.photos import Photo
 from cosda_jax.data.pictures.pixel_sizes import PixelSize
 from cosda_jax.errors import CosdaError
 from cosda_jax.outputs.spools import SpooledProbabilities
@@ -32,10 +32,12 @@ class Source(NamedTuple):
     """A file that was given to predict: one image, or a stack of them."""
 
     path: str
-    stem: str  # after which its outputs are named
+    name: str  # its path below the folder that was given
+    stem: str  # the same without a suffix, after which its outputs are named
     pages: int  # 0 unless it is a stack
     georeference: dict[str, Any]  # empty unless it is a map
     pixel_size: Callable[[], PixelSize | None]
+    files: list[str]  # all that it is read from: its channels, and any world file or mask
 
 
 class Item(NamedTuple):
@@ -43,28 +45,30 @@ class Item(NamedTuple):
 
     source: Source
     file: File
-    name: str  # a page's own, or else the file's path below the folder that was given
+    name: str  # a page's own, or else its source's
     page: int = 0  # from 1 in a stack
 
 
 class Predicted(NamedTuple):
-    """An image, its predicted class indices [H, W], and their probabilities if those are wanted."""
+    """An image's predicted class indices [H, W], which are upright."""
 
     item: Item
-    photo: Photo
     classes: np.ndarray
-    probabilities: SpooledProbabilities | None = None
+    turn: Image.Transpose | None  # what made the image upright
+    gaps: np.ndarray | None = None  # its pixels without data, if it can have any
+    image: AnyImage | None = None  # None for a writer that gathers
+    probabilities: SpooledProbabilities | None = None  # if they are wanted
 
     def with_void(self) -> np.ndarray:
         """Returns the classes, with the void label where the image has no data."""
-        gaps = self.photo.gaps
+        gaps = self.gaps
         return self.classes if gaps is None else np.where(gaps, np.uint8(IGNORE), self.classes)
 
     def as_stored(self, upright: np.ndarray) -> np.ndarray:
         """Returns a view of [H, W] that undoes the turn which made the image upright."""
-        down, across = _STEPS_BACK[self.photo.turn]
+        down, across = _STEPS_BACK[self.turn]
         flipped = upright[::down, ::across]
-        return flipped.T if self.photo.turn in QUARTER_TURNS else flipped
+        return flipped.T if self.turn in QUARTER_TURNS else flipped
 
 
 class Writer:
@@ -76,6 +80,9 @@ class Writer:
     suffix: str
     noun = "pictures"  # as in "Wrote 3 pictures"
     gathers = False  # whether all images go to one file
+    draws_objects = split_touching = (
+        False  # whether it shows each object, and parts those that touch
+    )
 
     def __init__(self, path: Path, classes: Classes) -> None:
         self.path, self.classes = path, classes

@@ -27,6 +27,7 @@ def brightness_network(classes):
         spec=SimpleNamespace(classes=classes, contrast=(), bands=()),
         request=lambda image: Request(np.asarray(image), image.size[::-1]),
         predict_all=predict_all,
+        fingerprint=lambda: repr(classes),
     )
 
 

@@ -110,8 +110,12 @@ def test_a_time_lapse_keeps_its_axes_and_sizes(measured, kind, axes):
                 kept = file.imagej_metadata
                 assert file.pages.first.resolution == (2, 4)
             assert {key: kept[key] for key in sizes} == sizes
-    times = "".join(row["time_point"] for row in rows[::3])
-    assert times == {"TZ": "111222", "ZT": "123123"}[axes]
+    by_time = labels if axes == "TZ" else labels.swapaxes(0, 1)
+    assert [(row["image"], int(row["time_point"]), int(row["pixels"])) for row in rows] == [
+        ("v.tif", time, (own == index).sum())
+        for time, own in enumerate(by_time, 1)
+        for index in range(3)
+    ]
 
 
 def test_pages_of_several_sizes_stay_plain_pages(predicting):
@@ -173,8 +177,8 @@ def test_the_documented_format_needs_one_file_and_one_row(predicting, monkeypatc
     monkeypatch.syspath_prepend(tmp_path)
     monkeypatch.setitem(table.FORMATS, "npy", table.Format("arrays:Array", "for NumPy"))
     command = save_picture(Path("a.png"), LABELS[0] + 1), "--format=npy", "--out=out", "--overwrite"
-    for _ in range(2):
-        assert "Wrote 1 arrays" in predicting(*command).succeeded().out
+    for count in (1, 0):
+        assert f"Wrote {count} arrays" in predicting(*command).succeeded().out
     np.testing.assert_array_equal(np.load("out/a.npy"), LABELS[0])
     np.save("out/a.npy", LABELS[1])
     predicting(*command).failed_with("not even --overwrite")

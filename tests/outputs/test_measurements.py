@@ -11,6 +11,7 @@ from PIL import Image, PngImagePlugin
 from cosda_jax.class_files import read_classes
 from cosda_jax.data.bad_files import BadFiles
 from cosda_jax.errors import CosdaError
+from cosda_jax.outputs.measurements import Tables
 from cosda_jax.outputs.predict import write_predictions
 from tests.data.forms.writers import labels_of, save
 from tests.helpers import save_picture
@@ -29,9 +30,9 @@ def predict(tmp_path):
         classes = read_classes(save(tmp_path / "classes.json", list(names)))
         network = brightness_network(classes)
         places = [tmp_path / "set/images"], tmp_path / out
-        options["measure"] = tmp_path / "sizes.csv"
+        options["tables"] = Tables(tmp_path / "sizes.csv")
         write_predictions(network, *places, form, BadFiles(False), True, **options)
-        with options["measure"].open(encoding="utf-8-sig", newline="") as file:
+        with options["tables"].measure.open(encoding="utf-8-sig", newline="") as file:
             return list(csv.DictReader(file))
 
     (tmp_path / "set/images").mkdir(parents=True)

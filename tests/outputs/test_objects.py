@@ -55,7 +55,7 @@ def test_a_speck_takes_the_class_around_it():
 @given(st.integers(0, 10**6), st.sampled_from([0.2, 0.5, 0.7, 0.9]), st.integers(1, 3))
 def test_a_polygon_covers_its_object_and_none_of_its_holes(seed, density, zoom):
     mask = (noise(12, 15, seed=seed) < 256 * density).repeat(zoom, 0).repeat(zoom, 1)
-    found = list(objects.objects_in(mask))
+    found = list(objects.objects_in(objects.numbered(mask)[0]))
     assert len(found) == sum(index for index, _ in flood_filled(mask))
     for own, _, _ in found:
         polygon = outlines.polygon_of(own)

@@ -30,8 +30,8 @@ FORMS = [
 ]
 
 
-def contents(folder):
-    return {path: path.read_bytes() for path in Path(folder).rglob("*") if path.is_file()}
+def contents(folder, names="*"):
+    return {path: path.read_bytes() for path in Path(folder).rglob(names) if path.is_file()}
 
 
 def correct(path):
@@ -57,11 +57,11 @@ def test_predictions_are_replaced_only_while_unchanged(predicting, form):
     images = RELEASED / ("images/a.png" if form in ("labelme", "coco") else "images")
     command = images, f"--format={form}", "--out=out"
     predicting(*command).succeeded()
-    predicting(*command).failed_with("pass --overwrite")
-    predicting(*command, "--overwrite").succeeded()
+    predicting(*command, "--min-area=2").failed_with("other options", "pass --overwrite")
+    predicting(*command, "--min-area=2", "--overwrite").succeeded()
     shutil.copytree("out", "moved")
     predicting(*command, "--out=moved", "--overwrite").succeeded()
-    for path, content in contents("out").items():
+    for path, content in contents("out", "[!.]*").items():
         correct(path)
         before = contents("out")
         predicting(*command, "--overwrite").failed_with(path, KEPT)
@@ -99,7 +99,7 @@ def test_the_last_releases_predictions_are_known_by_their_stamps(predicting, for
         predicting(*command).failed_with(path, KEPT)
         path.write_bytes(content)
     predicting(*command).succeeded()
-    assert all(map(sealing.is_sealed, Path("out").iterdir()))
+    assert all(map(sealing.is_sealed, Path("out").glob("[!.]*")))
 
 
 def test_a_released_labelme_file_with_a_new_flag_is_kept(predicting):
@@ -176,5 +176,5 @@ def test_outputs_hold_what_the_last_release_wrote(predicting, form):
             return [content.get(key) for key in ("shapes", "annotations", "images", "categories")]
         return tifffile.imread(path) if path.suffix == ".tif" else np.asarray(Image.open(path))
 
-    new, old = ({p.name: read(p) for p in f.iterdir()} for f in (Path("out"), RELEASED / form))
+    new, old = ({p.name: read(p) for p in f.glob("[!.]*")} for f in (Path("out"), RELEASED / form))
     np.testing.assert_equal(new, old)

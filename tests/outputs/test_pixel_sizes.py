@@ -16,6 +16,11 @@ OME = {"axes": "ZYX", "PhysicalSizeX": 0.5, "PhysicalSizeY": 0.25, "PhysicalSize
 NOTHING = (None, None, "")
 
 
+@pytest.fixture
+def measured(measured):
+    return lambda *arguments: measured(*arguments, "--by-page")
+
+
 def size_in(row):
     """A pixel's area and volume, and their unit."""
     area, volume = (row[key] and float(row[key]) / int(row["pixels"]) for key in ("area", "volume"))

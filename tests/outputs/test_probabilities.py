@@ -193,6 +193,6 @@ def test_a_volume_gives_volumes_on_its_grid(predict, checkpoint, tmp_path, chann
     np.testing.assert_array_equal(shown[0], classes.get_fdata()[::-1, :, 0])
     rows = list(csv.DictReader((tmp_path / "sizes.csv").read_text("utf-8-sig").splitlines()))
     counts = np.bincount(np.asarray(classes.dataobj).ravel(), minlength=5)
-    volumes = np.reshape([float(row["volume"]) for row in rows], (3, 5)).sum(0)
+    volumes = [float(row["volume"]) for row in rows]
     np.testing.assert_allclose(volumes, counts * 0.8 * 0.5 * 2.5, rtol=1e-6)
-    assert (rows[-1]["image"], rows[-1]["volume_unit"]) == ("case_page0003", "mm^3")
+    assert (rows[-1]["image"], rows[-1]["volume_unit"]) == ("case_0000.nii.gz", "mm^3")

@@ -18,6 +18,7 @@ class StackAxes(NamedTuple):
     lengths: dict[str, int]  # of T and Z, the slower first
     is_ome: bool
     timing: dict[str, Any]  # the metadata that gives the time between frames
+    are_declared: bool = False  # otherwise its pages are only taken for slices
 
     def time_point(self, page: int) -> int | None:
         """Returns the time point of a page, both counted from 1, or None if there is no time."""
@@ -40,7 +41,7 @@ def axes_of(path: str, pages: int) -> StackAxes:
                 key: known[key] for key in _TIMING if key in known and str(known[key]).isascii()
             }
             is_whole = math.prod(lengths.values()) == pages
-            return StackAxes(lengths if is_whole else slices, file.is_ome, timing)
+            return StackAxes(lengths if is_whole else slices, file.is_ome, timing, is_whole)
     return StackAxes(slices, False, {})
 
 
