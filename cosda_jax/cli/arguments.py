@@ -79,7 +79,7 @@ def _parser() -> argparse.ArgumentParser:
     export.add_argument(
         "--out", type=Path, required=True, metavar="FILE", help="model.onnx or model.safetensors"
     )
-    export.add_argument("--input-size", metavar="W,H", help="for ONNX; default: the checkpoint's")
+    export.add_argument("--input-size", metavar="W,H", help="the bare ONNX network, for this size")
 
     seeing = ("checkpoint", "bands", "mirror", "dtype", "skip")
     label = command("pseudo-label", "Label the confident pixels.", *seeing, "hosts")
