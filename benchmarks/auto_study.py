@@ -173,12 +173,12 @@ def one_side(settings: Settings, kind: str, folder: Path) -> dict:
     look = "none" if trainer is control else choose_look(settings, encoder, pools, trainer.mesh)
     for stage in (own for own in recipe.stages_of(settings) if trainer.step < own.end):
         if trainer is control:
-            recipe.train_control(pools, trainer, stage)
+            recipe.control_stage(pools, trainer, stage)()
         else:
-            (recipe.train_round if stage.round else recipe.train_on_labels)(
+            (recipe.next_round if stage.round else recipe.first_stage)(
                 pools, trainer, stage, look
-            )
-    segmenter = DecodersSegmenter(encoder.exact(settings.model.dtype), trainer.stages[-1:])
+            )()
+    segmenter = DecodersSegmenter(encoder, trainer.stages[-1:])
     scores = evaluate_network(segmenter, inputs.val, inputs.bad_files)
     for own in (control, adapted):
         files.remove(RunFolder(own.folder).checkpoints)

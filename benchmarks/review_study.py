@@ -97,7 +97,7 @@ def scores_on_val(session: Session, models: dict[str, Model]) -> dict[str, float
     val = open_dataset(
         data.val, session.classes, labels="required", ignore_labels=data.ignore_labels
     )
-    encoder = run.base.encoder.exact("float32")
+    encoder = run.base.encoder
     segmenter = DecodersSegmenter(encoder, [own.decoder for own in models.values()])
     scores = evaluate_heads(segmenter, val, run.target.bad_files, 2)
     return {name: own.headline[1] for name, own in zip(models, scores, strict=True)}

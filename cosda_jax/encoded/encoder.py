@@ -1,10 +1,10 @@
 """A frozen encoder, and the decoders that share its tokens."""
 
-import copy
 import dataclasses
 import functools
+import itertools
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
@@ -14,6 +14,7 @@ from jax import Array
 
 from cosda_jax.classes import CITYSCAPES
 from cosda_jax.encoded.cache import Cache, digest
+from cosda_jax.encoded.threads import in_two_threads
 from cosda_jax.inference.batching import inputs_per_device
 from cosda_jax.inference.segmenter import Segmenter
 from cosda_jax.kernels.precision import has_fast_bfloat16, usable_dtype
@@ -37,12 +38,14 @@ class Encoder:
         self.spec, self.arrays, self.dtype = spec, dict(arrays), usable_dtype(dtype)
         self.patch = BACKBONES[spec.backbone].patch
         self.batch_size = tiles_per_batch(spec.input_size, jax.default_backend())
-        self.weights_digest, self._placed = digest(arrays), jax.device_put(self.arrays)
-        self._cache, self._precision = cache, "float16"
+        self.weights_digest, self._cache = digest(arrays), cache
+        # The blocks' matrices are rounded once, and not in every pass.
+        matrices = (name for name, x in arrays.items() if ".blocks." in name and x.ndim == 2)
+        rounded = {name: arrays[name].astype(self.dtype, copy=False) for name in matrices}
+        self._placed = jax.device_put(self.arrays | rounded)
         # Without what only a decoder reads, so that runs share tokens and compilations.
-        self._bare_spec = dataclasses.replace(
-            spec, head="light", classes=CITYSCAPES, scale=0, pixel_size=0
-        )
+        unread: Any = {"scale": 0, "pixel_size": 0, "channels": 3, "encoder_bands": ()}
+        self._bare_spec = dataclasses.replace(spec, head="light", classes=CITYSCAPES, **unread)
 
     def __call__(self, pixels: np.ndarray) -> np.ndarray:
         """Returns the tokens of one tile, [rows, columns, channels] in float16."""
@@ -50,44 +53,39 @@ class Encoder:
 
     def encode_all(self, tiles: Sequence[np.ndarray]) -> list[np.ndarray]:
         """Returns each tile's tokens."""
-        if not self._cache:
-            return list(self._computed(tiles))
+        bands = list(self.spec.encoder_bands)
+        tiles = [compact(tile[..., bands] if bands else tile) for tile in tiles]
         # A key holds all that decides the tokens.
-        identity = self._bare_spec, self.weights_digest, self.dtype, self._precision
-        keys = [digest({f"{identity} {jax.default_backend()}": tile}) for tile in tiles]
-        found = {key: own for key in keys if (own := self._cache.get(key)) is not None}
-        new = {key: tile for key, tile in zip(keys, tiles, strict=True) if key not in found}
-        for key, tokens in zip(new, self._computed(list(new.values())), strict=True):
-            self._cache.put(key, found.setdefault(key, tokens))
+        identity = self._bare_spec, self.weights_digest, self.dtype, jax.default_backend()
+        keys = [digest({str(identity): tile}) for tile in tiles]
+        cache, size = self._cache, self.batch_size
+        found = {key: own for key in keys if cache and (own := cache.get(key)) is not None}
+        new = list({k: tile for k, tile in zip(keys, tiles, strict=True) if k not in found}.items())
+        program = jit_encode(self._bare_spec, self.dtype, jax.default_backend())
+
+        def encode(start: int) -> None:
+            batch = [new[min(start + n, len(new) - 1)][1] for n in range(size)]  # with copies
+            tokens = np.asarray(program(self._placed, np.stack(batch)).astype(jnp.float16))
+            for (key, _), own in zip(new[start : start + size], tokens, strict=False):
+                found[key] = own
+                if cache:
+                    cache.put(key, own)
+
+        in_two_threads(encode, range(0, len(new), size))
         return [found[key] for key in keys]
-
-    def _computed(self, tiles: Sequence[np.ndarray]) -> Iterator[np.ndarray]:
-        """Starts each batch before it fetches the one before. The last is filled up with copies."""
-        encode, size = (
-            jit_encode(self._bare_spec, self.dtype, jax.default_backend()),
-            self.batch_size,
-        )
-        waiting: Any = ()
-        for start in range(0, len(tiles), size):
-            batch = np.stack([tiles[min(start + n, len(tiles) - 1)] for n in range(size)])
-            ready, waiting = waiting, encode(self._placed, batch).astype(self._precision)
-            waiting.copy_to_host_async()
-            yield from np.asarray(ready)
-        yield from np.asarray(waiting)[: len(tiles) % size or size]
-
-    def exact(self, dtype: str) -> "Encoder":
-        """Returns this encoder as `cosda evaluate` runs it: in `dtype`, with float32 tokens."""
-        other = copy.copy(self)
-        other.dtype, other._precision = usable_dtype(dtype), "float32"
-        return other
 
     def tiles_in(self, tokens: int) -> int:
         """Returns how many tiles have so many tokens together, but at least one."""
         return max(tokens * self.patch**2 // math.prod(self.spec.input_size), 1)
 
 
+def compact(pixels: np.ndarray) -> np.ndarray:
+    """Returns pixels as pools hold them. Floats become float16, with 11 significant bits."""
+    return pixels if pixels.dtype == np.uint8 else pixels.astype(np.float16, copy=False)
+
+
 def encoding_dtype(settings: Settings) -> str:
-    """Returns the type in which a run, and later its review, encodes the tiles to learn from."""
+    """Returns the type in which a run, and later its review, encodes tiles."""
     is_fast = settings.auto.cpu_bfloat16 and has_fast_bfloat16()
     return "bfloat16" if is_fast else settings.model.dtype
 
@@ -101,7 +99,7 @@ def tile_logits(
     spec: NetworkSpec, decoder: Arrays, tokens: np.ndarray, pixels: np.ndarray
 ) -> Array:
     """Decodes one tile's tokens and pixels into logits [H, W, C]."""
-    return jit_decode(spec, jax.default_backend())(decoder, tokens.astype(np.float32), pixels)
+    return jit_decode(spec, jax.default_backend())(decoder, tokens, compact(pixels))
 
 
 class DecodersSegmenter(Segmenter):
@@ -116,8 +114,12 @@ class DecodersSegmenter(Segmenter):
 
     def _network(self, images: Array) -> Array:
         tiles = list(np.asarray(images))
-        encoded = zip(self._encoder.encode_all(tiles), tiles, strict=True)
-        logits = [tile_logits(self.spec, own, *tile) for tile in encoded for own in self._decoders]
+        each = itertools.product(
+            zip(self._encoder.encode_all(tiles), tiles, strict=True), self._decoders
+        )
+        logits = in_two_threads(
+            lambda pair: tile_logits(self.spec, pair[1], *pair[0]).block_until_ready(), each
+        )
         return jax.jit(plain_class_planes_softmax)(jnp.stack(logits))
 
 

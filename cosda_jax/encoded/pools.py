@@ -4,6 +4,7 @@ import contextlib
 import functools
 import itertools
 import logging
+import threading
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -15,12 +16,13 @@ from cosda_jax.data.feeding.sampling import shares_in
 from cosda_jax.data.pictures.pixels import count_values
 from cosda_jax.data.prefetch import prefetched, read_all, spread_first
 from cosda_jax.data.sets.dataset import Dataset
-from cosda_jax.encoded.encoder import Encoder
+from cosda_jax.encoded.encoder import Encoder, compact
 from cosda_jax.encoded.tiling import Tile, Tiling, images_of_round
 from cosda_jax.errors import CosdaError
-from cosda_jax.models.heads.light import pixel_statistics
+from cosda_jax.models.heads.light import COLORS, pixel_statistics
 
 _WORTH_SAYING = 24  # images
+_BATCHES_TOGETHER = 8  # so that the encoder's threads seldom wait for each other
 _RARE_IMAGES = 4  # that are added for a class which the sample lacks
 
 _log = logging.getLogger(__name__)
@@ -32,11 +34,13 @@ class Encoded(NamedTuple):
     tokens: np.ndarray  # [rows, columns, channels] in float16
     pixels: np.ndarray
     label: np.ndarray
-    statistics: tuple[np.ndarray, np.ndarray]  # the pixels' mean and deviation
+    statistics: tuple[np.ndarray, ...]  # the colours' mean and deviation; empty for more bands
 
     @classmethod
     def of(cls, tokens: np.ndarray, tile: Tile) -> "Encoded":
-        return cls(tokens, *tile, pixel_statistics(tile.pixels.astype(np.float32)))
+        pixels, is_color = compact(tile.pixels), tile.pixels.shape[2] == COLORS
+        statistics = pixel_statistics(pixels.astype(np.float32)) if is_color else ()
+        return cls(tokens, pixels, tile.label, statistics)
 
 
 class Pool:
@@ -92,6 +96,11 @@ class Pool:
         own = [[(names[i].name, tile) for tile in self._held.get(i, ())] for i in wanted]
         return [pair for row in itertools.zip_longest(*own) for pair in row if pair][:count]
 
+    def encode_ahead(self, stop: threading.Event) -> None:
+        """Quietly encodes round 0's tiles, until `stop` is set."""
+        missing = [i for i in self._order[: self._images].tolist() if i not in self._held]
+        self._held.update(itertools.takewhile(lambda _: not stop.is_set(), self._encoded(missing)))
+
     def _tiles_of(self, wanted: list[int]) -> list[Encoded]:
         missing = [index for index in wanted if index not in self._held]
         if len(missing) >= _WORTH_SAYING:
@@ -115,7 +124,7 @@ class Pool:
             return index, self._tiling.tiles(index, self._tiles_per_image, self._seed)
 
         images = read_all(cut, indices, self._bad_files, self._workers)
-        while group := list(itertools.islice(images, self._encoder.batch_size)):
+        while group := list(itertools.islice(images, _BATCHES_TOGETHER * self._encoder.batch_size)):
             encoded = iter(encode_tiles(self._encoder, [t for _, own in group for t in own]))
             yield from ((index, list(itertools.islice(encoded, len(own)))) for index, own in group)
 
@@ -152,6 +161,11 @@ def images_showing_each_class(dataset: Dataset, workers: int) -> list[list[int]]
 
 def token_statistics(tiles: Sequence[Encoded]) -> tuple[np.ndarray, np.ndarray]:
     """Returns each token channel's mean and deviation."""
-    mean = np.mean([tile.tokens.mean((0, 1), np.float64) for tile in tiles], 0)
-    variance = np.mean([np.square(tile.tokens - mean).mean((0, 1)) for tile in tiles], 0)
-    return mean.astype(np.float32), np.sqrt(variance + 1e-6).astype(np.float32)
+    return channel_statistics([tile.tokens for tile in tiles], 1e-6)
+
+
+def channel_statistics(maps: Sequence[np.ndarray], epsilon: float) -> tuple[np.ndarray, np.ndarray]:
+    """Returns each channel's mean and deviation over maps [H, W, channels] of one size."""
+    mean = np.mean([own.mean((0, 1), np.float64) for own in maps], 0)
+    variance = np.mean([np.square(own - mean).mean((0, 1)) for own in maps], 0)
+    return mean.astype(np.float32), np.sqrt(variance + epsilon).astype(np.float32)

@@ -10,6 +10,7 @@ from cosda_jax.classes import IGNORE
 from cosda_jax.encoded.cache import digest
 from cosda_jax.encoded.encoder import Encoder, tile_logits
 from cosda_jax.encoded.pools import Encoded
+from cosda_jax.encoded.threads import in_two_threads
 from cosda_jax.kernels.softmax import most_likely
 from cosda_jax.method.consistency import (
     agreement_counts,
@@ -60,11 +61,14 @@ class MirroredTiles:
 
     def stability(self, predict: Predict) -> Stability:
         """Predicts each tile and its copy, and counts where they agree."""
-        predictions, counts = [], []
-        for tile, mirror in zip(self.tiles, self._mirrors, strict=True):
-            own, other = predict(tile.tokens, tile.pixels), predict(*mirror)
+
+        def compare(index: int) -> tuple[np.ndarray, np.ndarray]:
+            tile = self.tiles[index]
+            own, other = predict(tile.tokens, tile.pixels), predict(*self._mirrors[index])
             other, counted = undo_mirror_and_shift(other, self._shift), tile.label != IGNORE
-            predictions.append(np.where(counted, own, IGNORE).astype(np.uint8))
+            prediction = np.where(counted, own, IGNORE).astype(np.uint8)
             counted[-self._shift :] = counted[:, : self._shift] = False  # the shift wrapped these
-            counts.append(agreement_counts(own[counted], other[counted], self._classes))
-        return Stability(predictions, np.array(counts))
+            return prediction, agreement_counts(own[counted], other[counted], self._classes)
+
+        predictions, counts = zip(*in_two_threads(compare, range(len(self.tiles))), strict=True)
+        return Stability(list(predictions), np.array(counts))

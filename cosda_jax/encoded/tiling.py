@@ -12,6 +12,7 @@ from PIL import Image
 from cosda_jax.classes import IGNORE
 from cosda_jax.data.feeding.crops import softened
 from cosda_jax.data.feeding.no_data import no_data_mask, read_unlabelled
+from cosda_jax.data.pictures.multiband import AnyImage
 from cosda_jax.data.pictures.pixels import padded_to, resize_label, resize_photo, scaled_size
 from cosda_jax.data.pictures.scaling import seen_size
 from cosda_jax.data.sets.dataset import Dataset
@@ -85,7 +86,7 @@ class Tiling:
         pixels = np.asarray(image.resize(_SAMPLED, Image.Resampling.NEAREST))
         return histogram(pixels if no_data is None else pixels[~resize_label(no_data, _SAMPLED)])
 
-    def _read(self, index: int) -> tuple[Image.Image, np.ndarray | None, np.ndarray | None]:
+    def _read(self, index: int) -> tuple[AnyImage, np.ndarray | None, np.ndarray | None]:
         """Returns the image, its label and its no-data. A labelled border is still learnt from."""
         if self.dataset.labelled:
             _, image, label, _ = read_example(self.dataset, index)

@@ -36,6 +36,13 @@ def jitter_standardized(key: Array, pixels: Array, strength: float) -> Array:
     return pixels * jnp.exp(1.5 * contrast + gains / 2) + 2 * brightness + cast
 
 
+def jitter_bands(key: Array, pixels: Array, strength: float) -> Array:
+    """Changes the gain of all bands together, and of each a little, so that their ratios hold."""
+    shape = len(pixels), 1, 1, 1 + pixels.shape[-1]
+    draws = strength * jax.random.uniform(key, shape, minval=-1, maxval=1)
+    return pixels * jnp.exp(draws[..., :1] + draws[..., 1:] / 4)
+
+
 def blur(key: Array, images: Array, share: float) -> Array:
     """Applies a Gaussian blur of random width to `share` of the images, as in DACS."""
     if not share:

@@ -5,6 +5,7 @@ between rounds.
 """
 
 import numpy as np
+import scipy.sparse
 
 _CLUSTERS, _SMALLEST_CLUSTER, _CLUSTERED_TOKENS, _CLUSTER_ITERATIONS = 256, 32, 12_000, 6
 _LEAST_PROBABILITY = 0.01  # so that a cluster cannot rule a class out
@@ -16,29 +17,36 @@ _BIAS_ITERATIONS = 30
 
 
 class TokenClusters:
-    """Clusters of similar tokens, each with the mean class probabilities of its members."""
+    """Clusters of similar tokens, by k-means on their cosines."""
 
-    def __init__(self, tokens: np.ndarray, probabilities: np.ndarray) -> None:
-        """Clusters tokens [N, k] by cosine, and averages their probabilities [N, C] in each."""
-        rows = tokens[np.random.default_rng(0).permutation(len(tokens))[:_CLUSTERED_TOKENS]]
-        self._mean, self._deviation = rows.mean(0, np.float32), rows.std(0, np.float32) + 1e-3
+    def __init__(self, tokens: np.ndarray) -> None:
+        """Clusters tokens [N, k]."""
+        picks = np.random.default_rng(0).permutation(len(tokens))[:_CLUSTERED_TOKENS]
+        rows = tokens[picks].astype(np.float32)
+        self._mean, self._deviation = rows.mean(0), rows.std(0) + 1e-3
         units = _units((rows - self._mean) / self._deviation)
-        count = min(max(len(tokens) // _SMALLEST_CLUSTER, 1), _CLUSTERS)
-        self._centres = units[:count]
+        self._centres = units[: min(max(len(tokens) // _SMALLEST_CLUSTER, 1), _CLUSTERS)]
         for _ in range(_CLUSTER_ITERATIONS):
-            members = np.eye(count, dtype=np.float32)[(units @ self._centres.T).argmax(1)]
-            self._centres = _units(members.T @ units)
-        clusters = self._nearest(tokens)
-        sums = np.stack([np.bincount(clusters, column, count) for column in probabilities.T], 1)
+            self._centres = _units(self._sums((units @ self._centres.T).argmax(1), units))
+        self._members = self.nearest(tokens)
+
+    def nearest(self, tokens: np.ndarray) -> np.ndarray:
+        """Returns the cluster of each of the tokens [..., k]."""
+        rows = tokens.reshape(-1, tokens.shape[-1]).astype(np.float32) - self._mean
+        return (rows @ (self._centres / self._deviation).T).argmax(1).reshape(tokens.shape[:-1])
+
+    def shifts(self, probabilities: np.ndarray) -> np.ndarray:
+        """Returns what each cluster adds to the logits of its tokens, as [clusters, C].
+
+        That is the logarithm of its members' mean, in the clustered tokens' probabilities [N, C].
+        """
+        sums = self._sums(self._members, probabilities)
         means = sums / np.maximum(sums.sum(1, keepdims=True), 1e-9)
-        self._shifts = np.log(means + _LEAST_PROBABILITY).astype(np.float32)
+        return np.log(means + _LEAST_PROBABILITY).astype(np.float32)
 
-    def shifts(self, tokens: np.ndarray) -> np.ndarray:
-        """Returns the log-probabilities [..., C] of each token's cluster, to add to its logits."""
-        return self._shifts[self._nearest(tokens)]
-
-    def _nearest(self, tokens: np.ndarray) -> np.ndarray:
-        return (((tokens - self._mean) / self._deviation) @ self._centres.T).argmax(-1)
+    def _sums(self, clusters: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        entries = np.ones(len(rows), np.float32), (clusters, np.arange(len(rows)))
+        return scipy.sparse.csr_array(entries, (len(self._centres), len(rows))) @ rows
 
 
 def predicted_shares(logits: np.ndarray) -> np.ndarray:

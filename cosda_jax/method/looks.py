@@ -1,4 +1,4 @@
-"""Looks restyle source images toward the target, each by a table of colours [3, 256]."""
+"""Looks restyle source images toward the target, each by a table of values [channels, 256]."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -7,7 +7,7 @@ import numpy as np
 
 
 class Histograms(NamedTuple):
-    """The histograms available to a look, each as shares of a channel's values [3, 256]."""
+    """The histograms available to a look, each as shares of its values [channels, 256]."""
 
     image: np.ndarray  # of the source image to restyle
     reference: np.ndarray  # of one target image
@@ -16,8 +16,8 @@ class Histograms(NamedTuple):
 
 
 def histogram(pixels: np.ndarray) -> np.ndarray:
-    """Returns each channel's shares of the values in uint8 RGB [..., 3]."""
-    rows = pixels.reshape(-1, 3)
+    """Returns each channel's shares of the grey levels in pixels [..., channels]."""
+    rows = _levels(pixels).reshape(-1, pixels.shape[-1])
     return np.stack([np.bincount(channel, minlength=256) for channel in rows.T]) / max(len(rows), 1)
 
 
@@ -34,7 +34,11 @@ def match_inverted(ours: np.ndarray, theirs: np.ndarray) -> np.ndarray:
 
 
 def apply_table(table: np.ndarray, pixels: np.ndarray) -> np.ndarray:
-    return table[np.arange(3), pixels]
+    return table.astype(pixels.dtype)[np.arange(len(table)), _levels(pixels)]
+
+
+def _levels(pixels: np.ndarray) -> np.ndarray:
+    return pixels if pixels.dtype == np.uint8 else (pixels + 0.5).astype(np.uint8)
 
 
 def inverts(look: str) -> bool:

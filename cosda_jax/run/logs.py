@@ -96,8 +96,8 @@ def _event(row: Row) -> Any:
 class Progress:
     """Shows a bar on a terminal, and plain lines elsewhere."""
 
-    def __init__(self, start: int, steps: int) -> None:
-        hidden = None if devices.is_lead() else True
+    def __init__(self, start: int, steps: int, is_shown: bool = True) -> None:
+        self._is_shown, hidden = is_shown, None if is_shown and devices.is_lead() else True
         self._bar = tqdm(
             initial=start, total=steps, unit="step", dynamic_ncols=True, disable=hidden
         )
@@ -115,6 +115,8 @@ class Progress:
 
     def show(self, step: int, metrics: dict[str, float]) -> None:
         """Shows the latest losses."""
+        if not self._is_shown:
+            return
         text = ", ".join(
             f"{name.removesuffix('_loss')} {value:.3g}"
             for name, value in metrics.items()

@@ -41,6 +41,7 @@ class Trainer:
         self._skipped_steps = int(state.skipped_steps)
         self.state: TrainState = devices.place(state, devices.replicated(mesh))
         self.pace: Pace = FULL
+        self.shows_progress = True
         # A recipe may set this, so that an error can name the images that a step read.
         self.names_at: Callable[[int], Sequence[str]] | None = None
         if devices.sum_over_processes(self.step) != self.step * jax.process_count():
@@ -59,7 +60,7 @@ class Trainer:
         """
         settings, stop = self.settings, interrupts.StopRequest()
         seed = devices.place(seed_key(settings.seed), devices.replicated(self.mesh))
-        self.progress = Progress(self.step, settings.steps)
+        self.progress = Progress(self.step, settings.steps, self.shows_progress)
         metrics: Arrays = {}
         with contextlib.closing(self.progress), interrupts.deferred(stop):
             while self.step < end:

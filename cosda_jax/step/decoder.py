@@ -13,12 +13,12 @@ from jax import Array
 from jax.sharding import Mesh
 
 from cosda_jax.kernels.softmax import in_class_planes
-from cosda_jax.method.augment import jitter_standardized
+from cosda_jax.method.augment import jitter_bands, jitter_standardized
 from cosda_jax.method.dictionary import FeatureDictionary
 from cosda_jax.method.segmentation import source_classes
 from cosda_jax.method.self_training import ema_update
 from cosda_jax.models import networks
-from cosda_jax.models.heads.light import TOKEN_STATISTICS, WIDTH
+from cosda_jax.models.heads.light import COLORS, TOKEN_STATISTICS, WIDTH
 from cosda_jax.models.networks import Arrays
 from cosda_jax.models.resize import resize_nearest
 from cosda_jax.models.spec import Mode, NetworkSpec, Output
@@ -130,7 +130,8 @@ def decoder_update(
     `keys` jitter the colours and drop channels. `losses` takes the logits and the features.
     """
     color_key, dropout_key = keys
-    pixels = jitter_standardized(color_key, pixels, fitting.color_jitter)
+    jitter = jitter_standardized if spec.channels == COLORS else jitter_bands
+    pixels = jitter(color_key, pixels, fitting.color_jitter)
     mode = Mode(dropout=fitting.dropout, dropout_key=dropout_key)
 
     def loss(weights: Arrays) -> tuple[Array, tuple]:

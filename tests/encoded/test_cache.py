@@ -47,9 +47,9 @@ def test_other_pixels_weights_or_specs_get_their_own_tokens(auto_run, tmp_path, 
     thin = Encoder(dataclasses.replace(spec, head="thin"), arrays, "float32", Cache(tmp_path))
     assert np.array_equal(thin(tile), tokens) and len(passes) == 1
     others = first(tile[::-1]), Encoder(spec, doubled, "float32", shared)(tile)
-    assert not any(np.array_equal(own, tokens) for own in (*others, first.exact("float32")(tile)))
+    assert not any(np.array_equal(own, tokens) for own in others)
     Encoder(dataclasses.replace(spec, bands=(3, 2, 1)), arrays, "float32", shared)(tile)
-    assert len(passes) == 5
+    assert len(passes) == 4
 
 
 def test_it_stays_in_bounds_and_keeps_what_is_in_use(tmp_path, monkeypatch):

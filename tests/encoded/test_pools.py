@@ -74,12 +74,10 @@ def test_batches_across_images_keep_each_tile_with_its_tokens(tmp_path):
 
 def test_a_gpus_batches_give_the_tokens_of_single_tiles(auto_run):
     network = store.read_network(auto_run)
-    encoder = Encoder(network.spec, backbone_part(network.network_arrays), "float32").exact(
-        "float32"
-    )
+    encoder = Encoder(network.spec, backbone_part(network.network_arrays), "float32")
     tiles = list(noise(5, 42, 70, 3))
     alone, encoder.batch_size = encoder.encode_all(tiles), 3
-    np.testing.assert_allclose(encoder.encode_all(tiles), alone, atol=1e-4)
+    np.testing.assert_allclose(encoder.encode_all(tiles), alone, 1e-3, 1e-4)
     assert tiles_per_batch((448, 448), "gpu") == 10
 
 

@@ -110,5 +110,6 @@ def test_look_alikes_outvote_a_stray():
     tokens = np.eye(8)[kinds] * 10 + rng.normal(0, 0.1, (640, 8)) + 3 * kinds[:, None]
     opinions = np.eye(2)[kinds] * 0.9 + 0.05
     opinions[0] = 0.3, 0.7
-    shifts = label_refinement.TokenClusters(tokens, opinions).shifts(tokens)
+    clusters = label_refinement.TokenClusters(tokens)
+    shifts = clusters.shifts(opinions)[clusters.nearest(tokens)]
     np.testing.assert_array_equal((np.log(opinions) + shifts).argmax(1), kinds)

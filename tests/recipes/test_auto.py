@@ -11,6 +11,7 @@ from PIL import Image
 import cosda_jax
 from cosda_jax.config import resolve, with_overrides
 from cosda_jax.demo import scenes
+from cosda_jax.inference.segmenter import fastest_dtype
 from cosda_jax.recipes.auto import decoder_trainer
 from cosda_jax.recipes.auto.recipe import stages_of
 from cosda_jax.run.trainer import Trainer
@@ -46,7 +47,10 @@ def test_both_sides_are_ordinary_checkpoints(cosda, streets, auto_run, tmp_path)
     assert list(stages) == ["control", "looks", "round 1", "round 2"]
     for folder, stage in ((auto_run, "round 2"), (auto_run / "control", "control")):
         scores = tmp_path / f"{stage}.json"
-        cosda("evaluate", "--checkpoint", folder, "--data", streets / "val", "--json", scores)
+        dtype = "--dtype", fastest_dtype(store.read_network(folder).spec)
+        cosda(
+            "evaluate", "--checkpoint", folder, "--data", streets / "val", "--json", scores, *dtype
+        )
         assert json.loads(scores.read_text())["iou"] == pytest.approx(stages[stage]["iou"], abs=0.1)
         assert json.loads((folder / "evaluation.json").read_text()) == stages[stage]
         assert store.read_network(folder).step == 10
@@ -95,16 +99,18 @@ def test_a_control_that_shares_the_first_stage_equals_one_that_trains_it(adapt, 
 
 
 def test_a_stop_at_any_save_resumes_exactly(adapt, auto_run, tmp_path, monkeypatch):
-    prune, stops = Trainer.prune, 0
+    prune, stops = Trainer.prune, set()
 
     def prune_and_stop(self):  # the last thing that a save does
         prune(self)
+        stops.add((self.folder.name, self.step))
         raise KeyboardInterrupt
 
     monkeypatch.setattr(Trainer, "prune", prune_and_stop)
-    while adapt().code == 130:
-        stops += 1
-    assert stops == 12  # steps 2, 4, 6, 7, 8 and 10, of both sides
+    while (result := adapt()).code == 130:
+        pass
+    result.succeeded()
+    assert stops >= {(side, step) for side in ("run", "control") for step in (2, 4, 6, 7, 8, 10)}
     for part in ("", "control"):
         assert_same_state(tmp_path / "run" / part, auto_run / part)
         assert logged(tmp_path / "run" / part) == logged(auto_run / part)
@@ -119,7 +125,10 @@ def test_a_signal_in_a_round_loses_nothing(
     prelude = f"""
 import os
 from cosda_jax.run.logs import Progress
-Progress.advance = lambda self, step: step == 5 and os.kill(os.getpid(), {int(number)})
+def advance(self, step):
+    if step == 5 and self._is_shown:  # not the control's
+        os.kill(os.getpid(), {int(number)})
+Progress.advance = advance
 """
     result = outcome(launch(auto_arguments(streets, encoder_file, tmp_path / "run"), prelude))
     assert result.code == (-number if number == signal.SIGKILL else 128 + number)

@@ -15,9 +15,10 @@ from cosda_jax.models.layers import Conv, LayerNorm, declare, depth_to_space, dr
 from cosda_jax.models.resize import resize_centred
 from cosda_jax.models.spec import Mode, NetworkSpec
 
-WIDTH = 96
+WIDTH, COLORS = 96, 3
 CLASS_BIAS = "head.coarse.bias"  # is added to every pixel's logits
 TOKEN_STATISTICS = ("head.token_mean", "head.token_deviation")
+BAND_STATISTICS = ("head.spectrum.mean", "head.spectrum.deviation")
 _QUARTER_WIDTH, _HALF_WIDTH = 32, 16  # at strides 4 and 2
 _CONTRAST_REACH = 6  # in pixels, as a Gaussian's deviation
 _DETAIL_GAIN, _DETAIL_LIMIT = 8.0, 3.0  # a vessel differs by a tenth of the image's deviation
@@ -30,6 +31,29 @@ def pixel_statistics(images: Any) -> tuple[Any, Any]:
     """
     mean = images.mean((-3, -2), keepdims=True)
     return mean, (((images - mean) ** 2).mean((-3, -2, -1), keepdims=True) + 25) ** 0.5
+
+
+class Spectrum(nnx.Module):
+    """Scores each pixel by its own bands, for images that have more than three.
+
+    Bands are standardised by the whole source and never by the image, so it can learn their ratios.
+    """
+
+    def __init__(self, spec: NetworkSpec) -> None:
+        self.mean = declare(nnx.BatchStat, (spec.channels,))
+        self.deviation = declare(nnx.BatchStat, (spec.channels,), mean=1)
+        self.hidden = Conv(spec.channels, _HALF_WIDTH, 1, bias=True)
+        self.scores = Conv(_HALF_WIDTH, len(spec.classes), 1, std=0.02)
+        self.colors = spec.encoder_bands or range(COLORS)
+
+    def __call__(self, pixels: Array) -> tuple[Array, Array, Array]:
+        """Returns the encoder's three bands, features at a stride of 2, and logits."""
+        bands = (pixels - self.mean[...]) / self.deviation[...]
+        features = nnx.relu(self.hidden(bands))
+        n, height, width, _ = features.shape
+        pooled = features.reshape(n, height // 2, 2, width // 2, 2, -1).mean((2, 4))
+        colors = jnp.concatenate([bands[..., i : i + 1] for i in self.colors], -1)
+        return colors, pooled, self.scores(features)
 
 
 class LightDecoder(Head):
@@ -56,6 +80,7 @@ class LightDecoder(Head):
         self.to_half = Conv(_QUARTER_WIDTH, 4 * _HALF_WIDTH, 1, bias=True, std=_QUARTER_WIDTH**-0.5)
         self.half = Conv(_HALF_WIDTH, _HALF_WIDTH, 3, bias=True)
         self.detail = Conv(_HALF_WIDTH, 4 * classes, 1, bias=True, std=0.01)
+        self.spectrum = Spectrum(spec) if spec.channels > COLORS else None
 
     def maps_of(self, backbone: Backbone, images: Array, mode: Mode) -> Maps:
         return {backbone.patch: backbone.two_depths(images, mode)}
@@ -67,15 +92,18 @@ class LightDecoder(Head):
         tokens, size = maps[self.patch], images.shape[1:3]
         seen = tuple(self.patch * count for count in tokens.shape[1:3])
         images = images.astype(jnp.float32) if seen == size else resize_centred(images, *seen)
-        mean, deviation = pixel_statistics(images)
-        logits, _ = self.decode(tokens, (images - mean) / deviation, mode)
+        if self.spectrum is None:
+            mean, deviation = pixel_statistics(images)
+            images = (images - mean) / deviation
+        logits, _ = self.decode(tokens, images, mode)
         logits = logits if seen == size else resize_centred(logits, *size)
         return logits, logits
 
     def decode(self, tokens: Array, pixels: Array, mode: Mode) -> tuple[Array, Array]:
         """Returns the logits, and each token's features.
 
-        Pixels come standardised by their whole tile, so a crop is treated as it is in prediction.
+        Colours come standardised by their whole tile, so a crop is treated as it is in prediction.
+        More than three bands come as they are, from 0 to 255.
         """
         (rows, columns), (height, width) = tokens.shape[1:3], pixels.shape[1:3]
         tokens, pixels = _in_pairs(tokens, 1), _in_pairs(pixels, self.patch)
@@ -84,12 +112,13 @@ class LightDecoder(Head):
         x = nnx.relu(self.reduce(drop_channels(x, mode, 0)))
         features = self.norm(x + nnx.relu(self.context(x)))
 
-        half = nnx.relu(self.half_stem(materialized(self.pixel_inputs(pixels))))
+        colors, pooled, scores = (pixels, 0, 0) if self.spectrum is None else self.spectrum(pixels)
+        half = nnx.relu(self.half_stem(materialized(self.pixel_inputs(colors))) + pooled)
         below = resize_centred(depth_to_space(self.to_quarter(features)), *(n // 4 for n in size))
         x = nnx.relu(self.quarter_stem(half) + below)
         x = nnx.relu(half + depth_to_space(self.to_half(x + nnx.relu(self.quarter(x)))))
         detail = depth_to_space(self.detail(x + nnx.relu(self.half(x))))
-        logits = resize_centred(self.coarse(features), *size) + detail
+        logits = resize_centred(self.coarse(features), *size) + detail + scores
         return logits[:, :height, :width], features[:, :rows, :columns]
 
     def pixel_inputs(self, pixels: Array) -> Array:

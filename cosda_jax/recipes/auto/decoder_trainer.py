@@ -3,7 +3,9 @@
 import contextlib
 import dataclasses
 import functools
+import threading
 from collections.abc import Callable, Sequence
+from concurrent.futures import CancelledError
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -16,8 +18,8 @@ from cosda_jax.data.prefetch import prefetched
 from cosda_jax.encoded.crops import Crops, Draw, cutmix
 from cosda_jax.encoded.encoder import Encoder
 from cosda_jax.encoded.fitting import fit
-from cosda_jax.encoded.pools import Encoded, token_statistics
-from cosda_jax.models.heads.light import CLASS_BIAS, TOKEN_STATISTICS
+from cosda_jax.encoded.pools import Encoded, channel_statistics, token_statistics
+from cosda_jax.models.heads.light import BAND_STATISTICS, CLASS_BIAS, COLORS, TOKEN_STATISTICS
 from cosda_jax.models.networks import Arrays, Network, head_part, initial_arrays
 from cosda_jax.models.spec import NetworkSpec
 from cosda_jax.run.checkpoints import filled
@@ -28,6 +30,7 @@ from cosda_jax.step.decoder import initial_decoder_state, jit_decoder_step
 from cosda_jax.weights.store import Checkpoint
 
 _ROUND_RATE = 0.5  # of the base rate: a round refines, and should not start over
+_SAVING = threading.Lock()  # Orbax numbers its saves in a global, so two must not overlap
 
 
 class Stage(NamedTuple):
@@ -57,6 +60,7 @@ class DecoderTrainer(Trainer):
         super().__init__(settings, folder, mesh, encoder.spec, state)
         self._encoder, self.stages = encoder, list[Arrays]()
         self.initial_weights: Arrays = {}  # saved if set, for a control that has yet to begin
+        self.stop = threading.Event()  # by which another thread has it save and stop
         while ended := start.group(f"stages/{len(self.stages)}/"):
             self.stages.append(ended)
 
@@ -76,6 +80,9 @@ class DecoderTrainer(Trainer):
         factors, self._stage_end = _rate_factors(self.settings, stage), stage.end
 
         def step(*arguments: Any) -> Any:
+            if self.stop.is_set():
+                self.save()
+                raise CancelledError
             state, metrics = program(*arguments, factors[self.step - stage.start])
             if final_bias and self.step + 1 == stage.end:
                 average = jax.device_get(state.teacher)
@@ -103,6 +110,10 @@ class DecoderTrainer(Trainer):
         self.log.extend(other.log.rows)
         self.save()
 
+    def save(self) -> None:
+        with _SAVING:
+            super().save()
+
     def checkpoint(self) -> Checkpoint:
         own = super().checkpoint()
         average = jax.tree.map(np.array, own.group("teacher/"))
@@ -117,8 +128,11 @@ class DecoderTrainer(Trainer):
 
 
 def new_decoder(spec: NetworkSpec, seed: int, tiles: Sequence[Encoded]) -> Arrays:
-    """Draws a decoder's initial weights. It standardises tokens by the statistics of `tiles`."""
+    """Draws a decoder's initial weights. It standardises its inputs as they are in `tiles`."""
     head = initial_arrays(Network(spec), seed, "head.")
+    if spec.channels > COLORS:
+        pixels = [tile.pixels[::4, ::4] for tile in tiles]
+        head |= dict(zip(BAND_STATISTICS, channel_statistics(pixels, 25), strict=True))
     return head | dict(zip(TOKEN_STATISTICS, token_statistics(tiles), strict=True))
 
 
@@ -148,7 +162,11 @@ def draw_batch(settings: Settings, first: Draw, second: Draw, step: int) -> tupl
 
 def _rate_factors(settings: Settings, stage: Stage) -> np.ndarray:
     """Returns each step's share of the base rate. Every stage runs the whole schedule."""
-    length = stage.end - stage.start
-    schedule = optimizers.rate_factor(dataclasses.replace(settings, steps=length))
-    factors = np.broadcast_to(schedule(np.arange(length)), length).astype(np.float32)
-    return factors * np.float32(_ROUND_RATE if stage.round else 1)
+    whole = _schedule(dataclasses.replace(settings, steps=stage.end - stage.start))
+    return whole * np.float32(_ROUND_RATE if stage.round else 1)
+
+
+@functools.lru_cache(4)
+def _schedule(settings: Settings) -> np.ndarray:
+    factors = jax.jit(optimizers.rate_factor(settings))(np.arange(settings.steps))
+    return np.broadcast_to(factors, settings.steps).astype(np.float32)

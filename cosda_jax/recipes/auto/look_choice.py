@@ -14,6 +14,7 @@ from jax.sharding import Mesh
 from cosda_jax import devices, files
 from cosda_jax.encoded.encoder import Encoder
 from cosda_jax.encoded.stability import MirroredTiles, Stability
+from cosda_jax.encoded.threads import in_two_threads
 from cosda_jax.method.linear_probe import LinearProbe
 from cosda_jax.method.looks import LOOKS, inverts
 from cosda_jax.recipes.auto.decoder_trainer import DecoderTrainer, quick_decoder
@@ -61,7 +62,9 @@ def choose_look(settings: Settings, encoder: Encoder, pools: TrainingPools, mesh
         trial = _Trial(encoder, pools, pools.mirrored_target(_TIMES_IN_DOUBT), _TIMES_IN_DOUBT)
         found = shortlist(trial.by_probe())
     if len(found) > 1:
-        second = {look: trial.by_decoder(look, settings, mesh) for look in found}
+        each = in_two_threads if mesh.size == 1 else map  # devices must agree on their order
+        agreements = each(lambda look: trial.by_decoder(look, settings, mesh), found)
+        second = dict(zip(found, agreements, strict=True))
         _say("a quick decoder", second)
         found = {look: (found[look] + second[look]) / 2 for look in found}
     look = best_look(found)

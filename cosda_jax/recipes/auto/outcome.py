@@ -8,10 +8,10 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
-from PIL import Image
 
 from cosda_jax import devices, files
 from cosda_jax.data.bad_files import BadFiles
+from cosda_jax.data.pictures.multiband import for_people, image_of
 from cosda_jax.data.pictures.pixels import count_values
 from cosda_jax.data.sets.dataset import Dataset
 from cosda_jax.encoded.encoder import DecodersSegmenter
@@ -54,7 +54,6 @@ def compare_with_control(inputs: Inputs, parts: Parts, look: str) -> Outcome:
     settings, decoders = adapted.settings, [control.stages[-1], *adapted.stages]
     scores, samples = {}, []
     if inputs.val:
-        encoder = encoder.exact(settings.model.dtype)
         reading = BadFiles(settings.data.skip_bad_files), settings.data.workers
         each = evaluate_heads(DecodersSegmenter(encoder, decoders), inputs.val, *reading)
         scores = dict(zip(names, each, strict=True))
@@ -84,7 +83,7 @@ def _scored_samples(segmenter: DecodersSegmenter, val: Dataset) -> list[Sample]:
         assert truth is not None
         both = segmenter.predict_all([(None, segmenter.request(image, truth.shape))])
         control, result = (own.classes for _, own in both)
-        samples.append(Sample(name, image, control, result, truth))
+        samples.append(Sample(name, for_people(image), control, result, truth))
     return samples
 
 
@@ -98,7 +97,7 @@ def _label_free_check(
         np.sum(list(map(count_values, own.predictions)), 0)[:classes] for own in (before, after)
     ]
     unstable = [1 - own.trace() / own.sum() if own.any() else 0 for own in after.counts]
-    images = (Image.fromarray(tile.pixels) for tile in sample.tiles)
+    images = (for_people(image_of(tile.pixels), spec.encoder_bands) for tile in sample.tiles)
     rows = zip(sample.names, images, before.predictions, after.predictions, unstable, strict=True)
     return LabelFreeCheck(
         spec.classes,

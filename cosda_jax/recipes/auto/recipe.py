@@ -16,16 +16,17 @@ from pathlib import Path
 
 from cosda_jax import devices
 from cosda_jax.encoded.crops import Crops
-from cosda_jax.encoded.pseudo_labels import SampledPixels, with_pseudo_labels
+from cosda_jax.encoded.pseudo_labels import with_pseudo_labels
+from cosda_jax.encoded.threads import SideWork, Work
 from cosda_jax.errors import CosdaError
 from cosda_jax.method.consistency import confused_classes
 from cosda_jax.method.label_refinement import plausible_shares, predicted_shares
 from cosda_jax.pace import FULL, Pace
-from cosda_jax.recipes.auto.decoder_trainer import DecoderTrainer, Stage
+from cosda_jax.recipes.auto.decoder_trainer import DecoderTrainer, Stage, quick_decoder
 from cosda_jax.recipes.auto.labelled_target import record_labelled_target
 from cosda_jax.recipes.auto.look_choice import look_of_run
 from cosda_jax.recipes.auto.outcome import Outcome, compare_with_control
-from cosda_jax.recipes.auto.start import earlier_network, prepare
+from cosda_jax.recipes.auto.start import Parts, earlier_network, prepare
 from cosda_jax.recipes.auto.support import supported
 from cosda_jax.recipes.auto.training_pools import TrainingPools
 from cosda_jax.run import disk, workdir
@@ -46,39 +47,58 @@ def auto_run(settings: Settings, folder: Path, pace: Pace = FULL) -> Outcome:
     outputs = RunFolder(folder).control.path, RunFolder(folder).stage_scores_file
     with workdir.claimed(folder, "cosda adapt --config auto", outputs):
         workdir.check_resumable(folder, settings, plan)
-        encoder, pools, control, adapted = parts = prepare(settings, inputs, folder)
+        encoder, _, control, adapted = parts = prepare(settings, inputs, folder)
         control.pace = adapted.pace = pace
         workdir.record(folder, settings, plan)
         record_labelled_target(RunFolder(folder), inputs)
         saved = adapted.state, encoder.arrays
         disk.require_room(settings, folder, saved, control.step, 2, len(stages))
-        look = look_of_run(encoder, pools, adapted)
-        # Without a look, the two first stages would be the same, step for step.
-        if look == "none" and pools.source and adapted.step == 0:
-            train_on_labels(pools, adapted, stages[0], look)
-            control.catch_up_with(adapted)
-        for stage in stages:
-            if adapted.step < stage.end:
-                (train_round if stage.round else train_on_labels)(pools, adapted, stage, look)
-            if control.step < stage.end:
-                train_control(pools, control, stage)
+        # Several devices must get their programs in one order, and a dry run has one clock.
+        with SideWork(is_parallel=adapted.mesh.size == 1 and pace is FULL) as beside:
+            look = _train_both(parts, stages, beside)
         outcome = compare_with_control(inputs, parts, look)
         inputs.bad_files.summarize()
         devices.wait_for_processes()
         return outcome
 
 
-def train_on_labels(pools: TrainingPools, trainer: DecoderTrainer, stage: Stage, look: str) -> None:
-    """Trains on the labelled images, with half of the source's crops in the chosen look."""
-    if labelled := pools.labelled_crops(stage.round, look):
-        _log.info("Training on the labels.")
-        trainer.train_stage(stage, labelled, labelled)
-    else:
-        trainer.skip_stage(stage)
+def _train_both(parts: Parts, stages: list[Stage], beside: SideWork) -> str:
+    """Chooses the look, which it returns, and trains the adapted decoder `beside` its control."""
+    encoder, pools, control, adapted = parts
+    control.stop, control.shows_progress = beside.stop, not beside.is_parallel
+    starts_on_source = pools.source is not None and adapted.step == 0
+    if pools.source and starts_on_source and beside.is_parallel:
+        tiles = pools.source.of_round(0)[:1]  # one step on which compiles it, while looks encode
+        beside.start(lambda: quick_decoder(adapted.settings, adapted.spec, adapted.mesh, tiles, 1))
+    look = look_of_run(encoder, pools, adapted)
+    if look == "none" and starts_on_source:  # the two first stages are the same, step for step
+        train = first_stage(pools, adapted, stages[0], look)
+        if beside.is_parallel:
+            beside.start(functools.partial(pools.target.encode_ahead, beside.stop))
+        train()
+        beside.start(functools.partial(control.catch_up_with, adapted))
+        stages = stages[1:]
+    for stage in stages:
+        plan = next_round if stage.round else first_stage
+        due = [plan(pools, adapted, stage, look)] if adapted.step < stage.end else []
+        beside.wait()
+        if control.step < stage.end:
+            beside.start(control_stage(pools, control, stage))
+        for train in due:
+            train()
+    return look
 
 
-def train_round(pools: TrainingPools, trainer: DecoderTrainer, stage: Stage, look: str) -> None:
-    """Pseudo-labels the target, and trains on labelled and pseudo-labelled crops alike.
+def first_stage(pools: TrainingPools, trainer: DecoderTrainer, stage: Stage, look: str) -> Work:
+    """Returns the training on labelled images, with half of the source's crops in the look."""
+    if not (labelled := pools.labelled_crops(stage.round, look)):
+        return functools.partial(trainer.skip_stage, stage)
+    _log.info("Training on the labels.")
+    return functools.partial(trainer.train_stage, stage, labelled, labelled)
+
+
+def next_round(pools: TrainingPools, trainer: DecoderTrainer, stage: Stage, look: str) -> Work:
+    """Pseudo-labels the target, and returns the training on labelled and pseudo-labelled crops.
 
     Every round's labels have the class shares of the first stage. Left free, a share would drift
     the same way in each round.
@@ -89,21 +109,18 @@ def train_round(pools: TrainingPools, trainer: DecoderTrainer, stage: Stage, loo
     stability = pools.target_sample.stability_of(spec, first)
     confused = confused_classes(stability.counts.sum(0), spec.classes.background)
     if confused and not labelled:  # it would train on the background alone
-        return trainer.skip_stage(stage)
-    target = pools.target.of_round(stage.round - 1)
-    sample = SampledPixels(spec, target)
-    logits = sample.logits(first)
-    shares = predicted = predicted_shares(logits[sample.inside])
+        return functools.partial(trainer.skip_stage, stage)
+    sample = pools.target_pixels(stage.round - 1)
+    shares = predicted = predicted_shares(sample.logits(first)[sample.inside])
     if (source := pools.source_shares(stage.round)) is not None:
         shares = plausible_shares(predicted, source, stability.agreement, spec.classes.background)
-    if (last := trainer.stages[-1]) is not first:
-        logits = sample.logits(last)
-    tiles = with_pseudo_labels(last, logits, shares, sample, target, confused)
+    tiles = with_pseudo_labels(trainer.stages[-1], shares, sample, confused)
     crops = Crops(tiles, settings.augment.crop_size, is_pseudo=True)
     # Training alone does not hold a share down, keep up a class that has no pseudo-labels, or keep
     # a thin line from thickening.
     needs_bias = (shares < predicted).any() or confused or spec.head == "thin"
-    trainer.train_stage(
+    return functools.partial(
+        trainer.train_stage,
         stage,
         labelled or crops.anywhere,
         crops.anywhere,
@@ -112,13 +129,12 @@ def train_round(pools: TrainingPools, trainer: DecoderTrainer, stage: Stage, loo
     )
 
 
-def train_control(pools: TrainingPools, trainer: DecoderTrainer, stage: Stage) -> None:
-    """Trains the control with no look and no pseudo-labels. Without a source it stays as it is."""
-    if pools.source and (labelled := pools.labelled_crops(stage.round)):
-        _log.info("Training the control for the same steps.")
-        trainer.train_stage(stage, labelled, labelled)
-    else:
-        trainer.skip_stage(stage)
+def control_stage(pools: TrainingPools, trainer: DecoderTrainer, stage: Stage) -> Work:
+    """Returns the control's training, with no look or pseudo-labels, and none without a source."""
+    if not (pools.source and (labelled := pools.labelled_crops(stage.round))):
+        return functools.partial(trainer.skip_stage, stage)
+    _log.info("Training the control for the same steps.")
+    return functools.partial(trainer.train_stage, stage, labelled, labelled)
 
 
 def stages_of(settings: Settings) -> list[Stage]:

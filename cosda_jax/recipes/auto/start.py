@@ -13,8 +13,10 @@ from cosda_jax.encoded.encoder import Encoder, encoding_dtype
 from cosda_jax.errors import CosdaError
 from cosda_jax.method.widths import class_widths
 from cosda_jax.models import networks
+from cosda_jax.models.heads.light import COLORS
 from cosda_jax.models.spec import NetworkSpec
 from cosda_jax.recipes.auto.decoder_trainer import DecoderTrainer, new_decoder
+from cosda_jax.recipes.auto.encoder_bands import choose_encoder_bands
 from cosda_jax.recipes.auto.support import DECODERS
 from cosda_jax.recipes.auto.training_pools import TrainingPools
 from cosda_jax.run.inputs import Inputs
@@ -63,13 +65,16 @@ def prepare(settings: Settings, inputs: Inputs, folder: Path) -> Parts:
         spec, init = resumed.spec, resumed
     else:  # A control without its run may have had other settings, so it starts again too.
         (spec, init), saved = starting_backbone(settings, inputs.new_spec(settings), folder), {}
+        kept = _kept_decoder(settings, inputs, spec, init)
+        spec = _with_decoder_inputs(settings, inputs, spec, init.spec if kept else None)
     arrays = networks.backbone_part(init.network_arrays)
     # Both decoders keep checkpoints that hold the encoder, and one more may be on its way.
     spare = (2 * settings.keep_checkpoints + 2) * sum(own.nbytes for own in arrays.values())
     encoder = Encoder(spec, arrays, encoding_dtype(settings), Cache(folder / CACHE_FOLDER, spare))
     pools = TrainingPools(settings, inputs, encoder)
     if not resumed:
-        encoder.spec, decoder = _first_decoder(settings, spec, init, pools)
+        encoder.spec = spec if kept else _suited_to_labels(spec, pools)
+        decoder = kept or _new_decoder(settings, encoder.spec, pools)
     elif len(saved) < len(folders):  # the control starts as its run did
         decoder = resumed.group("start/") or _new_decoder(settings, spec, pools)
     else:
@@ -82,27 +87,45 @@ def prepare(settings: Settings, inputs: Inputs, folder: Path) -> Parts:
     return Parts(encoder, pools, control, adapted)
 
 
-def _first_decoder(
-    settings: Settings, spec: NetworkSpec, init: store.Checkpoint, pools: TrainingPools
-) -> tuple[NetworkSpec, networks.Arrays]:
-    """Keeps the decoder of `init` if its classes match. Otherwise draws one to suit the labels."""
+def _kept_decoder(
+    settings: Settings, inputs: Inputs, spec: NetworkSpec, init: store.Checkpoint
+) -> networks.Arrays:
+    """Returns the decoder of `init` if its classes and bands match, and otherwise nothing."""
     is_other = init.spec.classes.likeness(spec.classes) in ("renamed", "unlike")
-    if is_other and not pools.source:
+    if is_other and not inputs.has_source:
         raise CosdaError(
             f"{settings.init} has other classes than {settings.data.classes}. Leave out --classes, "
             "or pass --source to learn them."
         )
     if arrays := kept_network(settings, init, spec, DECODERS):
         _log.info("Going on from the decoder of %s.", settings.init)
-        return dataclasses.replace(spec, head=init.spec.head), networks.head_part(arrays)
-    if not pools.source:
+        return networks.head_part(arrays)
+    if not inputs.has_source:
         raise CosdaError("A new head needs source images. Pass --source, or unset model.new_head.")
+    return {}
+
+
+def _with_decoder_inputs(
+    settings: Settings, inputs: Inputs, spec: NetworkSpec, kept: NetworkSpec | None
+) -> NetworkSpec:
+    """Follows the network whose decoder is `kept`, or else chooses the encoder's bands."""
+    if kept:
+        return dataclasses.replace(spec, head=kept.head, encoder_bands=kept.encoder_bands)
+    if spec.channels == COLORS:
+        return spec
+    bands = choose_encoder_bands(inputs.source, inputs.bad_files, settings.data.workers)
+    return dataclasses.replace(spec, encoder_bands=bands)
+
+
+def _suited_to_labels(spec: NetworkSpec, pools: TrainingPools) -> NetworkSpec:
+    """Takes the thin decoder if the source's structures are thin."""
+    assert pools.source
     widths = class_widths((tile.label for tile in pools.source.of_round(0)), len(spec.classes))
     foreground = [w for c, w in enumerate(widths) if c != spec.classes.background and w > 0]
     if foreground and (width := np.median(foreground)) < _THIN:
         _log.info("The labelled structures are %.1f pixels wide: taking the thin decoder.", width)
-        spec = dataclasses.replace(spec, head="thin")
-    return spec, _new_decoder(settings, spec, pools)
+        return dataclasses.replace(spec, head="thin")
+    return spec
 
 
 def _new_decoder(settings: Settings, spec: NetworkSpec, pools: TrainingPools) -> networks.Arrays:

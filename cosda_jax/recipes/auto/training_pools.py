@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import operator
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from cosda_jax.data.prefetch import read_all, spread_over
 from cosda_jax.encoded.crops import Crops, Draw, mixture
 from cosda_jax.encoded.encoder import Encoder
 from cosda_jax.encoded.pools import Encoded, Pool
-from cosda_jax.encoded.pseudo_labels import labelled_shares
+from cosda_jax.encoded.pseudo_labels import SampledPixels, labelled_shares
 from cosda_jax.encoded.stability import MirroredTiles
 from cosda_jax.encoded.tiling import Tiling
 from cosda_jax.method.looks import LOOKS, Histograms
@@ -20,6 +21,7 @@ _REFERENCES = 32  # target images that looks imitate, in turns
 _SAMPLE_SHARE, _FEWEST_SAMPLED = 1 / 9, 6  # of a pool's tiles
 # So many labelled target images take half of the labelled crops. Fewer would be learnt by heart.
 _HALF_SHARE_IMAGES = 10
+_MOST_BANDS = 12  # in a full pool. With more it holds fewer tiles, so its memory grows no further.
 
 
 class TrainingPools:
@@ -28,7 +30,8 @@ class TrainingPools:
     def __init__(self, settings: Settings, inputs: Inputs, encoder: Encoder) -> None:
         assert inputs.target
         self._settings, self._inputs, self._encoder = settings, inputs, encoder
-        self._capacity = encoder.tiles_in(settings.auto.pool_tokens)
+        tokens = settings.auto.pool_tokens * _MOST_BANDS // max(encoder.spec.channels, _MOST_BANDS)
+        self._capacity = encoder.tiles_in(tokens)
         self._sampled = max(round(self._capacity * _SAMPLE_SHARE), _FEWEST_SAMPLED)
         self._source = Tiling(inputs.source, *inputs.source_view)
         self._target = Tiling(inputs.target, *inputs.target_view)
@@ -40,6 +43,7 @@ class TrainingPools:
             self._labelled = self._pool("the labelled target", tiling, 2)
         self._restyled: dict[str, Pool] = {}
         self._crops: dict[Pool, tuple[int, Crops]] = {}  # of its last round, for both decoders
+        self._pixels: SampledPixels | None = None
 
     def labelled_crops(self, round_: int, look: str = "none") -> Draw | None:
         """Mixes crops of the source, of the source in `look`, and of any labelled target images."""
@@ -62,6 +66,15 @@ class TrainingPools:
         """Returns each class's share of the source's labels in that round, if there is a source."""
         classes = len(self._inputs.classes)
         return labelled_shares(self.source.of_round(round_), classes) if self.source else None
+
+    def target_pixels(self, round_: int) -> SampledPixels:
+        """Returns that round's target tiles, with the sample that decides their pseudo-labels."""
+        tiles, old = self.target.of_round(round_), self._pixels
+        if not (
+            old and len(tiles) == len(old.target) and all(map(operator.is_, tiles, old.target))
+        ):
+            old = self._pixels = SampledPixels(self._encoder.spec, tiles)
+        return old
 
     @functools.cached_property
     def target_sample(self) -> MirroredTiles:
@@ -106,7 +119,8 @@ class TrainingPools:
         def of_some(tiling: Tiling) -> np.ndarray:
             indices = spread_over(tiling.dataset, _REFERENCES)
             found = read_all(tiling.histogram, indices, self._inputs.bad_files)
-            return np.array([own for own in found if own.any()] or [np.full((3, 256), 1 / 256)])
+            even = np.full((self._encoder.spec.channels, 256), 1 / 256)
+            return np.array([own for own in found if own.any()] or [even])
 
         return of_some(self._source).mean(0), of_some(self._target)
 

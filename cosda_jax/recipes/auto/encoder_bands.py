@@ -1,0 +1,52 @@
+"""Samples the source's labelled pixels, to choose which three of many bands the encoder sees."""
+
+import logging
+
+import numpy as np
+
+from cosda_jax.classes import IGNORE
+from cosda_jax.data.bad_files import BadFiles
+from cosda_jax.data.feeding.no_data import no_data_mask
+from cosda_jax.data.pictures.bands import band_names
+from cosda_jax.data.pictures.multiband import Multiband
+from cosda_jax.data.pictures.pixels import count_values, resize_label
+from cosda_jax.data.prefetch import read_all, spread_over
+from cosda_jax.data.sets.dataset import Dataset
+from cosda_jax.data.sets.reading import read_example
+from cosda_jax.encoded.pools import images_showing_each_class
+from cosda_jax.method.band_choice import best_three
+
+_IMAGES, _PIXELS = 64, 500  # that are sampled: of the set, and of each class in an image
+
+_log = logging.getLogger(__name__)
+
+
+def choose_encoder_bands(source: Dataset, bad_files: BadFiles, workers: int) -> tuple[int, ...]:
+    """Returns the channels that the encoder takes for red, green and blue, and says which."""
+
+    def sample(index: int) -> tuple[np.ndarray, np.ndarray, tuple[int, ...]]:
+        _, image, label, _ = read_example(source, index)
+        assert isinstance(image, Multiband) and label is not None
+        label, no_data = resize_label(label, image.size), no_data_mask(image)
+        label = label if no_data is None else np.where(no_data, np.uint8(IGNORE), label)
+        rng, picks = np.random.default_rng(index), list[int]()
+        for own in np.flatnonzero(count_values(label)[:IGNORE]):
+            picks += list(rng.permutation(np.flatnonzero(label == own))[:_PIXELS])
+        pixels = np.stack([np.take(plane, picks) for plane in image.planes], 1)
+        return pixels, label.take(picks), image.colors
+
+    indices = set(spread_over(source, _IMAGES)).union(*images_showing_each_class(source, workers))
+    samples = list(read_all(sample, sorted(indices), bad_files, workers))
+    if not any(labels.size for _, labels, _ in samples):
+        return 2, 1, 0  # the pools will say what is wrong with such a source
+    pixels, labels = (np.concatenate([own[part] for own in samples]) for part in (0, 1))
+    best, colors = best_three([pixels[labels == own] for own in np.unique(labels)]), samples[0][2]
+    # Files list their bands by rising wavelength, as a rule, and the longest is shown as red.
+    chosen = colors if set(colors) == set(best) else best[::-1]
+    names = band_names(source.bands or ("",) * pixels.shape[1])
+    _log.info(
+        "The encoder sees the bands %s as red, green and blue, since they part the source's "
+        "classes best. The decoder sees all %d.",
+        *(", ".join(names[channel] for channel in chosen), len(names)),
+    )
+    return chosen
