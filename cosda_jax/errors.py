@@ -1,11 +1,34 @@
 """Defines the error that users are meant to see, and helps to word its messages."""
 
+import contextlib
 import difflib
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+
+_DAMAGE = LookupError, TypeError, ValueError, AttributeError, OverflowError, RecursionError
 
 
 class CosdaError(Exception):
     """A fault that the user can mend. The message names the file or setting, and what to do."""
+
+
+class ContentError(Exception):
+    """A file's content is invalid. The message is a sentence without its subject, the file."""
+
+
+@contextlib.contextmanager
+def errors_in(where: str, kind: type[CosdaError] = CosdaError) -> Iterator[None]:
+    """Turns any error from parsing a file inside the block into a `kind` that names `where`."""
+    try:
+        yield
+    except ContentError as error:
+        raise kind(f"{where} {error}") from None
+    except CosdaError as error:
+        raise kind(str(error)) from None
+    except _DAMAGE as error:
+        cause = f"{error} is missing" if isinstance(error, KeyError) else str(error)[:120]
+        if isinstance(error, TypeError | AttributeError):
+            cause = "a field is null, or of another kind than its format has there"
+        raise kind(f"{where} is damaged ({cause}). Export it again.") from error
 
 
 def cannot_read(where: object, error: OSError, mend: str) -> str:

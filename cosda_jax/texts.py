@@ -49,6 +49,11 @@ def read_text(path: str | Path, limit: int = MAX_BYTES) -> str:
     return text
 
 
+def read_names(path: str | Path) -> list[str]:
+    """Read a file that has one name on each line."""
+    return list(filter(None, map(str.strip, read_text(path, MAX_YAML_BYTES).splitlines())))
+
+
 def glance(path: str | Path) -> str:
     """Return the ASCII text at both ends of a file, to tell its format, or "" if unreadable."""
     if not os.path.isfile(path):  # a pipe must not be drained

@@ -16,8 +16,8 @@ import pytest
 from cosda_jax import files
 from cosda_jax.data.checks import survey
 from cosda_jax.data.forms import catalogues, several_masks
-from cosda_jax.data.labels.shapes import ShapeError
-from cosda_jax.data.listing import folders, layouts, names, splits
+from cosda_jax.data.listing import folders, layouts, names, owners, splits
+from cosda_jax.data.selection.query import Query
 from cosda_jax.errors import CosdaError
 from cosda_jax.kernels import allocator
 from cosda_jax.run import interrupts
@@ -70,10 +70,10 @@ def synced(monkeypatch):
 
 @pytest.fixture
 def backslashes(monkeypatch):
-    for module in (catalogues, several_masks, survey, folders, layouts, names, splits):
+    for module in (catalogues, several_masks, survey, folders, layouts, names, owners, splits):
         monkeypatch.setattr(module, "os", SimpleNamespace(path=ntpath, sep="\\"))
         monkeypatch.setattr(module, "Path", PureWindowsPath, raising=False)
-    return SimpleNamespace(root=PureWindowsPath(r"C:\set"), split="", layout=layouts.INFORMAL)
+    return layouts.Place(PureWindowsPath(r"C:\set"), "", layouts.INFORMAL, "folder")
 
 
 def test_a_file_is_synced_and_replaced(synced, tmp_path):
@@ -159,30 +159,24 @@ def test_a_run_trains_resumes_and_exports(synced, cosda, streets, finished_run, 
 def test_labels_are_not_taken_for_loose_images(backslashes, monkeypatch):
     pictures = [r"C:\set\a.png", r"C:\set\labels\a.png"]
     inner = {backslashes.root: [backslashes.root / "labels"]}
-    monkeypatch.setattr(layouts, "subfolders", lambda folder: inner.get(folder, []))
-    monkeypatch.setattr(layouts, "has_own_pictures", lambda _: True)
-    monkeypatch.setattr(layouts, "pictures_in", lambda _: pictures)
+    monkeypatch.setattr(folders, "subfolders", lambda folder: inner.get(folder, []))
+    monkeypatch.setattr(folders, "pictures_in", lambda _: pictures)
     assert layouts._loose_images(backslashes) == [r"C:\set\a.png"]
 
 
 def test_a_catalogue_finds_its_images(backslashes):
     pictures = [r"C:\set\day\a.png", r"C:\set\night\a.png", r"C:\set\b.png"]
     listed = ["day/a.png", r"night\a.png", "b.png"]
-    entries = [catalogues.Entry(name, 4, 4, []) for name in listed]
-    catalogue = catalogues.Catalogue(r"C:\set\coco.json", entries, set(), None)
-    query = SimpleNamespace(
-        place=backslashes, files=pictures, stand_in="", photos=[], left_out=frozenset()
-    )
-    found, problems, notes = catalogues._by_image(query, [catalogue])
+    entries = [catalogues.Entry(name, None, set()) for name in listed]
+    query = Query("set", backslashes, None, pictures, image_folders=(Path("absent"),))
+    found, problems, notes = catalogues._by_image(query, {r"C:\set\coco.json": entries})
     assert [found[path][1].name for path in pictures] == listed
     assert not problems + notes
-    with pytest.raises(ShapeError, match="lies outside"):
-        catalogues.check_inside("D:/other/../a.png", catalogue.path, query)
 
 
 def test_masks_in_an_images_own_folder_are_found(backslashes):
     image, *masks = (rf"C:\set\a\{name}.png" for name in (r"images\a", r"masks\1", r"masks\2"))
-    query = SimpleNamespace(files=[image, *masks], of_split=list, coding=True, stand_in="")
+    query = Query("set", backslashes, True, [image, *masks])
     assert several_masks._in_own_folders(query) == {image: masks}
 
 

@@ -8,9 +8,9 @@ from pathlib import Path
 
 from cosda_jax import texts
 from cosda_jax.class_files import exports, json_files, lists, tables
-from cosda_jax.class_files.rows import Row, UnreadableError, as_classes
+from cosda_jax.class_files.rows import Row, as_classes
 from cosda_jax.classes import CITYSCAPES, Classes
-from cosda_jax.errors import CosdaError
+from cosda_jax.errors import ContentError, CosdaError, errors_in
 
 _MAX_BYTES = 2**22
 
@@ -24,18 +24,15 @@ def read_classes(path: ClassesLike, trained: Sequence[str] = ()) -> Classes:
     """
     if not path:
         return CITYSCAPES
-    try:
+    with errors_in(f"The classes file {path}"):
         if not isinstance(path, str | os.PathLike):
             return as_classes([Row(str(name)) for name in path])
-        exported = exports.read_classes(Path(path), tuple(trained))
-        return exported or as_classes(_rows(Path(path)))
-    except UnreadableError as error:
-        raise CosdaError(f"The classes file {path} {error}") from None
+        return exports.read_classes(Path(path), tuple(trained)) or as_classes(_rows(Path(path)))
 
 
 def is_classes_file(path: str, classes: Classes) -> bool:
     """Tell whether a file is a classes file that names these classes."""
-    with contextlib.suppress(UnreadableError, CosdaError):
+    with contextlib.suppress(ContentError, CosdaError):
         names = [] if exports.may_be_coco(path) else [row.name for row in _rows(Path(path))]
         return set(classes.names) <= set(names)
     return False
@@ -44,7 +41,7 @@ def is_classes_file(path: str, classes: Classes) -> bool:
 def _rows(path: Path) -> list[Row]:
     text, suffix = texts.read_text(path, _MAX_BYTES), path.suffix.lower()
     if re.search(r"[\x00-\x08\x0e-\x1f]", text):
-        raise UnreadableError("is not text. Save it as UTF-8.")
+        raise ContentError("is not text. Save it as UTF-8.")
     if suffix == ".json" or json_files.looks_like_json(text):
         return json_files.read_rows(text)
     lines = [line for line in texts.SEPARATOR_LINE.sub("", text).splitlines() if line.strip()]

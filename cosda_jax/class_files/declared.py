@@ -9,11 +9,11 @@ from cosda_jax.class_files.rows import (
     HIGHEST_VALUE,
     VOID_NAME,
     Row,
-    UnreadableError,
     as_classes,
     whole_number,
 )
 from cosda_jax.classes import BACKGROUND, IGNORE, Classes
+from cosda_jax.errors import ContentError
 
 _NNUNET_KEYS = {"channel_names", "file_ending", "numTraining", "modality"}
 _VOID_TARGETS = ("ignore_label", "", "~", "null", str(IGNORE))
@@ -27,19 +27,18 @@ def ultralytics_masks(names: dict[int, str], mapping: Any) -> Classes:
     """
     if len(names) == 1:  # Ultralytics then reads masks of 0 and 1
         names = {0: BACKGROUND, 1: next(iter(names.values()))}
-    rows = {number: Row(name, number) for number, name in names.items()}
-    classes = as_classes(list(rows.values()))
+    classes = as_classes([Row(name, number) for number, name in names.items()])
     if not mapping:
         return classes
     if not isinstance(mapping, dict):
-        raise UnreadableError("has no table under `label_mapping`. Write it like {7: 0, 8: 1}.")
+        raise ContentError("has no table under `label_mapping`. Write it like {7: 0, 8: 1}.")
     index_of = classes.class_of_value
     values = dict(index_of)
     for key, target in mapping.items():
         stored, number = whole_number(str(key)), whole_number(str(target)[:20])
         is_void = str(target).strip().lower() in _VOID_TARGETS
         if stored is None or stored > HIGHEST_VALUE or not (is_void or number in index_of):
-            raise UnreadableError(
+            raise ContentError(
                 f"maps {str(key)[:20]} to {str(target)[:20]} under `label_mapping`. Map a mask's "
                 "value to a number of `names`, or to ignore_label."
             )
@@ -54,16 +53,12 @@ def ultralytics_masks(names: dict[int, str], mapping: Any) -> Classes:
 
 def nnunet_description(path: str | Path) -> dict[str, Any] | None:
     """Return the content of nnU-Net's dataset.json, or None if the file is something else."""
-    if '"labels"' not in (text := texts.glance(path)):
+    text, is_named = texts.glance(path), Path(path).name.lower() == "dataset.json"
+    may_be_one = '"labels"' in text and (is_named or any(f'"{k}"' in text for k in _NNUNET_KEYS))
+    content = texts.read_json(path) if may_be_one else None
+    if not (isinstance(content, dict) and isinstance(content.get("labels"), dict)):
         return None
-    is_named = Path(path).name.lower() == "dataset.json"
-    if not (is_named or any(f'"{key}"' in text for key in _NNUNET_KEYS)):
-        return None
-    content = texts.read_json(path)
-    labels = content.get("labels") if isinstance(content, dict) else None
-    if not isinstance(labels, dict):
-        return None
-    return content if _NNUNET_KEYS & content.keys() or "ignore" in labels else None
+    return content if _NNUNET_KEYS & content.keys() or "ignore" in content["labels"] else None
 
 
 def nnunet_rows(labels: dict[str, Any]) -> list[Row]:
@@ -77,13 +72,13 @@ def nnunet_rows(labels: dict[str, Any]) -> list[Row]:
         name, given = (str(value), key) if is_reversed else (key, value)
         numbers = {whole_number(str(n)) for n in (given if isinstance(given, list) else [given])}
         if None in numbers:
-            raise UnreadableError(f"gives {key!r} no whole number as its value. Fix it.")
+            raise ContentError(f"gives {key!r} no whole number as its value. Fix it.")
         regions.append((VOID_NAME if name == "ignore" else name.strip(), numbers))
     rows = []
     for name, own in regions:
         for other, theirs in regions:
             if own & theirs and not (own <= theirs or theirs <= own):
-                raise UnreadableError(
+                raise ContentError(
                     f"has the regions {name!r} and {other!r}, which overlap, but a pixel has one "
                     "class here. Name each value in a classes file under the header `value,name`."
                 )

@@ -2,21 +2,24 @@
 
 import contextlib
 import dataclasses
+import operator
 import re
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from cosda_jax import texts
 from cosda_jax.class_files import declared, json_files
-from cosda_jax.class_files.rows import HIGHEST_VALUE, Row, UnreadableError, as_classes, whole_number
+from cosda_jax.class_files.rows import HIGHEST_VALUE, Row, as_classes, whole_number
 from cosda_jax.classes import BACKGROUND, IGNORE, Classes, name_key
-from cosda_jax.errors import CosdaError
+from cosda_jax.errors import ContentError, CosdaError
 
 YAML_SUFFIXES = (".yaml", ".yml")
 _COCO_LIST = re.compile(r'"(images|annotations|categories)"\s*:\s*\[|"image_id"', re.IGNORECASE)
 _COCO_IMAGES = re.compile(r'"(images|annotations|image_id|file_name)"')
 _YOLO_NAMES = re.compile(r"""(^|[\r{,])\s*["']?names["']?\s*:""", re.MULTILINE | re.IGNORECASE)
 _BLACK = (0, 0, 0)
+_VALUE = operator.attrgetter("value")
 
 
 def may_be_coco(path: str | Path) -> bool:
@@ -30,7 +33,7 @@ class DataYaml(NamedTuple):
 
     path: str
     names: dict[int, str]  # by their numbers in the label files
-    fields: dict[str, Any]  # all of it, with keys in lower case
+    fields: dict[str, Any]  # all that are not null, with keys in lower case
 
     @property
     def declares_masks(self) -> bool:
@@ -41,12 +44,7 @@ class DataYaml(NamedTuple):
     def masks_dir(self) -> str:
         """Return the folder name that replaces `images` in a mask's path, or "" if none is set."""
         name = self.fields.get("masks_dir")
-        return name.strip("/ ") if isinstance(name, str) and name not in ("null", "~") else ""
-
-    def mask_classes(self) -> Classes:
-        """Return the classes, with the values by which the set's masks store them."""
-        mapping = self.fields.get("label_mapping")
-        return declared.ultralytics_masks(self.names, None if mapping in ("null", "~") else mapping)
+        return name.strip("/ ") if isinstance(name, str) else ""
 
 
 def read_data_yaml(path: str | Path) -> DataYaml | None:
@@ -54,21 +52,22 @@ def read_data_yaml(path: str | Path) -> DataYaml | None:
     if not _YOLO_NAMES.search(texts.glance(path)):
         return None
     content = texts.read_yaml(path)
-    keys = {key.lower(): key for key in content} if isinstance(content, dict) else {}
-    if "names" not in keys:
+    pairs = content.items() if isinstance(content, dict) else ()
+    fields = {key.lower(): value for key, value in pairs if value not in ("null", "~")}
+    if (given := fields.get("names")) is None:
         return None
-    if "kpt_shape" in keys:
+    if "kpt_shape" in fields:
         raise CosdaError(f"{path} describes keypoints, which have no area. Export polygons.")
-    names = content[keys["names"]]
-    pairs = names.items() if isinstance(names, dict) else enumerate(names)
-    numbered = {whole_number(str(number)): name for number, name in pairs}
-    are_names = all(isinstance(name, str) and name.strip() for name in numbered.values())
-    if isinstance(names, str) or not (names and are_names) or None in numbered:
+    names = {}
+    for key, name in given.items() if isinstance(given, dict) else enumerate(given):
+        number = whole_number(str(key))
+        if number is not None and isinstance(name, str) and name.strip():
+            names[number] = name.strip()
+    if isinstance(given, str) or not 0 < len(names) == len(given):
         raise CosdaError(f"{path} has no list under `names`. Write it like names: [crop, weed].")
-    if "nc" in keys and whole_number(str(content[keys["nc"]])[:20]) != len(numbered):
-        raise CosdaError(f"{path} has {len(numbered)} names, but another `nc`. Correct either.")
-    names = {number: name.strip() for number, name in numbered.items() if number is not None}
-    return DataYaml(str(path), names, {key: content[own] for key, own in keys.items()})
+    if whole_number(str(fields.get("nc", len(names)))) != len(names):
+        raise CosdaError(f"{path} has {len(names)} names, but another `nc`. Correct either.")
+    return DataYaml(str(path), names, fields)
 
 
 def read_classes(path: Path, trained: tuple[str, ...]) -> Classes | None:
@@ -77,7 +76,7 @@ def read_classes(path: Path, trained: tuple[str, ...]) -> Classes | None:
         # Ultralytics also takes a folder `masks` as the sign, but polygons beside it speak against.
         has_only_masks = (path.parent / "masks").is_dir() and not (path.parent / "labels").is_dir()
         if found.declares_masks or has_only_masks:
-            return found.mask_classes()
+            return declared.ultralytics_masks(found.names, found.fields.get("label_mapping"))
         shift = not _has_background(found.names.values())
         rows = [Row(name, number + shift) for number, name in found.names.items()]
         return as_classes([Row(BACKGROUND, 0)] * shift + rows)
@@ -95,52 +94,37 @@ def read_classes(path: Path, trained: tuple[str, ...]) -> Classes | None:
     return as_classes(rows) if _has_background(r.name for r in rows) else _with_background(rows)
 
 
-def _has_background(names: Any) -> bool:
+def _has_background(names: Iterable[str]) -> bool:
     return BACKGROUND in map(name_key, names)
 
 
 def _category_rows(categories: list[Any]) -> list[Row]:
-    try:
-        rows = sorted(
-            (Row(c["name"].strip(), int(str(c["id"]).removesuffix(".0"))) for c in categories),
-            key=_value,
-        )
-    except (TypeError, KeyError, AttributeError, ValueError, OverflowError):
-        raise UnreadableError("has a category without a name or an id. Export it again.") from None
-    if rows and _value(rows[-1]) >= HIGHEST_VALUE:  # no mask could hold such ids
-        return [row._replace(value=place) for place, row in enumerate(rows, 1)]
-    with contextlib.suppress(UnreadableError):  # colours are kept if they tell the classes apart
+    ids = [int(str(category["id"]).removesuffix(".0")) for category in categories]
+    rows = [Row(own["name"].strip(), number) for own, number in zip(categories, ids, strict=True)]
+    if max(ids, default=0) >= HIGHEST_VALUE:  # no mask could hold such ids
+        return [Row(row.name, place) for place, row in enumerate(sorted(rows, key=_VALUE), 1)]
+    with contextlib.suppress(ContentError):  # colours are kept if they tell the classes apart
         as_classes(colored := json_files.rows_of(categories))
-        return sorted(colored, key=_value)
-    return rows
-
-
-def _value(row: Row) -> int:
-    return row.value or 0
+        rows = colored
+    return sorted(rows, key=_VALUE)
 
 
 def _has_placeholder(content: dict[str, Any]) -> bool:
     """Detect Roboflow's unused category 0, which has the project's name and is every parent."""
-    categories, annotations = content["categories"], content.get("annotations")
-    parents = [category.get("supercategory") for category in categories]
-    return (
-        any(category["id"] == 0 and category["name"] in parents[1:] for category in categories)
-        and parents[0] == "none"
-        and isinstance(annotations, list)
-        and not any(isinstance(a, dict) and a.get("category_id") == 0 for a in annotations)
-    )
+    (first, *others), annotations = content["categories"], content.get("annotations") or ()
+    is_parent = any(other.get("supercategory") == first["name"] for other in others)
+    is_unused = all(annotation.get("category_id") != 0 for annotation in annotations)
+    return first["id"] == 0 and first.get("supercategory") == "none" and is_parent and is_unused
 
 
 def _with_background(rows: list[Row]) -> Classes:
     """Put a background first. Categories keep their ids as values, for masks of those ids."""
     if any(row.color == _BLACK for row in rows):
         rows = [row._replace(color=None) for row in rows]
-    color = _BLACK if any(row.color for row in rows) else None
+    background = Row(BACKGROUND, 0, _BLACK if any(row.color for row in rows) else None)
     if all(row.value != 0 for row in rows):
-        return as_classes([Row(BACKGROUND, 0, color), *rows])
-    classes = as_classes(
-        [Row(BACKGROUND, 0, color), *(row._replace(value=_value(row) + 1) for row in rows)]
-    )
+        return as_classes([background, *rows])
+    classes = as_classes([background, *(row._replace(value=(row.value or 0) + 1) for row in rows)])
     values = {value - 1: index for value, index in classes.class_of_value.items() if value}
     spare = max(values) + 1
     return dataclasses.replace(classes, values=((spare + (spare == IGNORE), 0), *values.items()))

@@ -5,8 +5,9 @@ import re
 from typing import Any
 
 from cosda_jax.class_files import tables
-from cosda_jax.class_files.rows import Row, UnreadableError, value_range
+from cosda_jax.class_files.rows import Row, value_range
 from cosda_jax.classes import BACKGROUND
+from cosda_jax.errors import ContentError
 
 _WRAPPERS = ("id2label", "labels", "classes", "categories", "names", "label2id")
 _METADATA = re.compile(r"n(um)?_?(classes|labels)|nc|version|ignore_(index|label)")
@@ -23,7 +24,7 @@ def read_rows(text: str) -> list[Row]:
     try:
         content = json.loads(text, object_pairs_hook=_without_repeats)
     except (ValueError, RecursionError) as error:
-        raise UnreadableError(f"is not valid JSON ({error}). {_MEND}") from None
+        raise ContentError(f"is not valid JSON ({error}). {_MEND}") from None
     rows = rows_of(content)
     # Supervisely gives a mask's values as near-black colours, and leaves out the background's 0.
     levels = [row.color[0] for row in rows if row.color and len(set(row.color)) == 1]
@@ -44,14 +45,14 @@ def rows_of(content: Any) -> list[Row]:
     if isinstance(content, list) and all(isinstance(item, str) for item in content):
         return [Row(name.strip(), value) for value, name in enumerate(content)]
     if not (isinstance(content, list) and all(isinstance(item, dict) for item in content)):
-        raise UnreadableError(f"holds no classes. {_MEND}")
+        raise ContentError(f"holds no classes. {_MEND}")
     header = list(dict.fromkeys(key for record in content for key in record))
     return tables.rows_under(header, [[_cell(r.get(key)) for key in header] for r in content])
 
 
 def _record(key: str, value: Any, is_numbered: bool) -> dict[str, Any]:
     if is_numbered != bool(value_range(key)) or _METADATA.fullmatch(key):
-        raise UnreadableError(f"has the entry {key!r}, which is no class. Remove it.")
+        raise ContentError(f"has the entry {key!r}, which is no class. Remove it.")
     if isinstance(value, dict):
         return {"value" if is_numbered else "name": key} | value
     if is_numbered and isinstance(value, str):
@@ -59,7 +60,7 @@ def _record(key: str, value: Any, is_numbered: bool) -> dict[str, Any]:
     if not is_numbered and isinstance(value, int | str | list):
         is_value = value_range(str(value)) is not None
         return {"name": key, "value" if is_value else "colour": value}
-    raise UnreadableError(f"has the entry {key!r}, which is no class. {_MEND}")
+    raise ContentError(f"has the entry {key!r}, which is no class. {_MEND}")
 
 
 def _cell(value: Any) -> str:
@@ -70,5 +71,5 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     found: dict[str, Any] = {}
     for key, value in pairs:
         if found.setdefault(key, value) != value:
-            raise UnreadableError(f"lists {key!r} twice. Keep one.")
+            raise ContentError(f"lists {key!r} twice. Keep one.")
     return found

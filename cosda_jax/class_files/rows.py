@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from cosda_jax.classes import CITYSCAPES, IGNORE, Classes, Color, name_key
+from cosda_jax.errors import ContentError
 
 VOID_NAME = "__ignore__"
 HIGHEST_VALUE = 2**16 - 1
@@ -17,10 +18,6 @@ COLOR = rf"(?:#([0-9a-fA-F]{{6}})|[(\[]?{_CHANNEL}[\s,;]+{_CHANNEL}[\s,;]+{_CHAN
 _VOID_WORDS = ("void", "ignore", "ignored", "unlabeled", "unlabelled", "nodata", "no data")
 
 _log = logging.getLogger(__name__)
-
-
-class UnreadableError(Exception):
-    """A classes file is invalid. The message is a sentence without its subject, the file."""
 
 
 class Row(NamedTuple):
@@ -73,7 +70,7 @@ def as_classes(rows: Sequence[Row]) -> Classes:
         if not row.is_void:
             firsts.setdefault(row.name, row)
     if not 2 <= len(firsts) <= IGNORE:
-        raise UnreadableError(f"names {len(firsts)} classes. Give 2 to 255, one on each line.")
+        raise ContentError(f"names {len(firsts)} classes. Give 2 to 255, one on each line.")
     _point_out_void_words(list(firsts))
 
     indices = {name: index for index, name in enumerate(firsts)}
@@ -92,26 +89,26 @@ def as_classes(rows: Sequence[Row]) -> Classes:
 def _check(rows: Sequence[Row]) -> None:
     for row in rows:
         if not row.name:
-            raise UnreadableError("has a row without a name. Name it, or remove the row.")
+            raise ContentError("has a row without a name. Name it, or remove the row.")
         if max(row.value or 0, row.last or 0) > HIGHEST_VALUE:
-            raise UnreadableError(f"gives {row.name!r} a value above {HIGHEST_VALUE}. Lower it.")
+            raise ContentError(f"gives {row.name!r} a value above {HIGHEST_VALUE}. Lower it.")
     end = -1
     for first, last in sorted((row.value or 0, row.last) for row in rows if row.last is not None):
         if not end < first <= last:
-            raise UnreadableError(
+            raise ContentError(
                 f"has the range {first}-{last}, which runs backwards or overlaps another. Fix it."
             )
         end = last
     colors = [row.color for row in rows if row.color or not row.is_void]
     if any(colors) and not all(color and max(color) <= 255 for color in colors):
-        raise UnreadableError("must give every class a colour with channels up to 255, or none.")
+        raise ContentError("must give every class a colour with channels up to 255, or none.")
     if len({row.value is None for row in rows}) > 1:
-        raise UnreadableError("must give every row a value, or none.")
+        raise ContentError("must give every row a value, or none.")
     for field in ("value", "color"):
         meanings = {(getattr(row, field), row.name) for row in rows}
         for stored, count in Counter(stored for stored, _ in meanings).items():
             if stored is not None and count > 1:
-                raise UnreadableError(f"lists {stored!r} twice. Give it to one class alone.")
+                raise ContentError(f"lists {stored!r} twice. Give it to one class alone.")
 
 
 def _point_out_void_words(names: list[str]) -> None:

@@ -3,7 +3,8 @@
 import re
 from collections.abc import Sequence
 
-from cosda_jax.class_files.rows import Row, UnreadableError, parse_color, value_range, whole_number
+from cosda_jax.class_files.rows import Row, parse_color, value_range, whole_number
+from cosda_jax.errors import ContentError
 
 _PREFIX = "(?:class|label|category|pixel|mask)?"
 # For each role, the surest headings come first.
@@ -14,7 +15,6 @@ _VALUE = (
 )
 _COLOR = (f"{_PREFIX}(?:rgb|hex)?(?:colou?rs?|rgb|hex)(?:rgb|hex)?(?:code|values?)?",)
 _CHANNELS = ("r|red", "g|green", "b|blue")
-_HEADER_MEND = "Name the columns value, name and colour."
 
 
 def read_rows(table: list[list[str]], *, are_words: bool) -> list[Row]:
@@ -26,7 +26,9 @@ def read_rows(table: list[list[str]], *, are_words: bool) -> list[Row]:
     for start, header in enumerate(table[:50]):
         header = header[1:] if are_words and header[0] == "#" else header
         if _is_header(header, strictly=are_words):
-            _refuse_rows_above([] if are_words else table[:start])
+            for filled in () if are_words else (list(filter(None, row)) for row in table[:start]):
+                if filled[1:] and whole_number(filled[0]) is not None:
+                    raise ContentError(f"has {_shown(filled)} above its header. Move or remove it.")
             body = [cells for cells in table[start + 1 :] if not re.match(r"#(\s|$)", cells[0])]
             return rows_under(header, body)
     return []
@@ -40,7 +42,7 @@ def rows_under(header: Sequence[str], body: list[list[str]]) -> list[Row]:
     color = _column(keys, _COLOR, "colours")
     body = [_fitted(cells, len(keys), color) for cells in body]
     if not body:
-        raise UnreadableError("has no rows under its header. Add one for each class.")
+        raise ContentError("has no rows under its header. Add one for each class.")
     numeric = {i for i in range(len(keys)) if _holds_values([c[i] for c in body])}
     # A column of numbers under "label" or "class" holds values, if another holds the names.
     name = _column([k * (i not in numeric) for i, k in enumerate(keys)], _NAME, "names")
@@ -49,10 +51,10 @@ def rows_under(header: Sequence[str], body: list[list[str]]) -> list[Row]:
         value = _column([k * (i in numeric) for i, k in enumerate(keys)], _NAME[1:2], "values")
     channels = [_column(keys, (channel,), "colours") for channel in _CHANNELS]
     if name is None:
-        raise UnreadableError(f"has no column of names. {_HEADER_MEND}")
+        raise ContentError("has no column of names. Name the columns value, name and colour.")
     if value is None and (unknown := numeric - {color, *channels}):
         heading = header[min(unknown)]
-        raise UnreadableError(
+        raise ContentError(
             f"has numbers under {heading!r}. If they are what labels store, name that column "
             "value; if not, remove it."
         )
@@ -70,13 +72,9 @@ def _row(cells: list[str], name: int, value: int | None, colored: list[int]) -> 
     color_text = ",".join(cells[column] for column in colored).strip(",")
     color = parse_color(color_text)
     if value is not None and number is None:
-        raise UnreadableError(
-            f"has no whole number as the value of {_shown(cells)}. Correct the row."
-        )
+        raise ContentError(f"has no whole number as the value of {_shown(cells)}. Correct it.")
     if color_text and color is None:
-        raise UnreadableError(
-            f"has no colour (#rrggbb or R,G,B) in {_shown(cells)}. Correct the row."
-        )
+        raise ContentError(f"has no colour (#rrggbb or R,G,B) in {_shown(cells)}. Correct it.")
     return Row(cells[name], number, color, last)
 
 
@@ -100,19 +98,12 @@ def _is_header(cells: list[str], *, strictly: bool) -> bool:
     return bool(names) and len(keys) > 1 and is_sure and not has_numbers
 
 
-def _refuse_rows_above(rows: list[list[str]]) -> None:
-    for cells in rows:
-        filled = [cell for cell in cells if cell]
-        if filled[1:] and whole_number(filled[0]) is not None:
-            raise UnreadableError(f"has {_shown(cells)} above its header. Move or remove it.")
-
-
 def _column(keys: list[str], patterns: Sequence[str], role: str) -> int | None:
     for pattern in patterns:
         found = [index for index, key in enumerate(keys) if re.fullmatch(pattern, key)]
         if found[1:]:
             first, second = (keys[index] for index in found[:2])
-            raise UnreadableError(
+            raise ContentError(
                 f"has {role} under both {first} and {second}. Keep the one that fits the labels."
             )
         if found:
@@ -126,12 +117,12 @@ def _fitted(cells: list[str], count: int, color: int | None) -> list[str]:
     if color is not None and len(cells) == count + 2:  # R,G,B without quotes
         cells = [*cells[:color], ",".join(cells[color : color + 3]), *cells[color + 3 :]]
     if len(cells) > count:
-        raise UnreadableError(
+        raise ContentError(
             f"has more cells in {_shown(cells)} than in its header. Quote a name that holds the "
             "separator."
         )
     if len(cells) == 1 < count:
-        raise UnreadableError(f"has the lone cell {_shown(cells)}. Complete or remove the row.")
+        raise ContentError(f"has the lone cell {_shown(cells)}. Complete or remove the row.")
     return cells + [""] * (count - len(cells))
 
 

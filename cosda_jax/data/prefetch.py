@@ -6,6 +6,7 @@ from collections.abc import Callable, Generator, Iterator, Sequence, Sized
 from typing import Any, TypeVar
 
 import grain
+from tqdm import tqdm
 
 from cosda_jax.data.bad_files import BadFileError, BadFiles
 from cosda_jax.errors import CosdaError
@@ -70,3 +71,11 @@ def read_all(
 
     for results in prefetched(attempt, indices, workers):
         yield from results
+
+
+def readable(
+    function: Callable[[int], _Result], indices: Sequence[int], title: str = ""
+) -> Generator[_Result, None, None]:
+    """Map like `prefetched`, but pass over bad files, which are reported where they are used."""
+    found = read_all(function, indices, BadFiles(skip=True, quiet=True))
+    yield from tqdm(found, title, len(indices), leave=False, disable=None, delay=2)

@@ -9,8 +9,7 @@ from cosda_jax.data.labels.cautions import Finding
 from cosda_jax.data.labels.storage import Numbering, Storage
 from cosda_jax.data.listing import layouts
 from cosda_jax.data.listing.layouts import Layout
-from cosda_jax.data.listing.pairing import Listing
-from cosda_jax.data.listing.samples import Sample
+from cosda_jax.data.listing.samples import Listing, Sample
 from cosda_jax.data.selection.query import Query
 
 
@@ -37,14 +36,6 @@ class Label(NamedTuple):
     findings: Sequence[Finding] = ()  # what the user should know of this one
     # What shows that shapes lie on the upright photo. A size shows only a quarter turn.
     upright_by: Literal["certain", "size", "guess"] = "certain"
-
-    @classmethod
-    def drawn(cls, query: Query, classes: np.ndarray) -> "Label":
-        """Wrap an upright label that was drawn from an annotation tool's shapes.
-
-        Its size must be its image's, unless `--source-images` replaces the images.
-        """
-        return cls(classes, True, not query.stand_in)
 
 
 class LabelReader(NamedTuple):

@@ -5,186 +5,136 @@ A catalogue is one annotation file that lists many images with their shapes, as 
 
 import contextlib
 import filecmp
-import functools
 import os
 import re
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from cosda_jax.data.forms.base import Found, Label, LabelReader, Query
-from cosda_jax.data.forms.drawing import Coordinates, Drawer
+from cosda_jax.data.forms.base import Found, Query
+from cosda_jax.data.forms.drawing import Annotation, shape_reader
 from cosda_jax.data.labels.cautions import Unused
-from cosda_jax.data.labels.legend import Legend
-from cosda_jax.data.labels.shapes import Canvas, ShapeError, checked_size, errors_in
 from cosda_jax.data.listing import splits
-from cosda_jax.data.listing.folders import is_picture
-from cosda_jax.data.listing.named_paths import PathFinder
-from cosda_jax.data.listing.pairing import Listing, list_images
-from cosda_jax.data.listing.samples import Sample
-from cosda_jax.errors import CosdaError, some
+from cosda_jax.data.listing.owners import PathFinder
+from cosda_jax.data.listing.pairing import list_images
+from cosda_jax.data.listing.samples import Listing
+from cosda_jax.errors import ContentError, CosdaError, errors_in, some
 
 _ABSOLUTE = re.compile(r"/|\w+:/")
 
 
 class Entry(NamedTuple):
-    """One image of a catalogue, with its shapes in the format's own representation."""
+    """One image of a catalogue."""
 
     name: str  # of its image, as the file spells it
-    width: Any  # both empty if the file does not say
-    height: Any
-    shapes: Any
+    annotation: Annotation
+    class_names: set[str]  # that its shapes use
     subset: str = ""  # a folder that its image may be in
-
-
-class Catalogue(NamedTuple):
-    """A parsed annotation file, with the function that draws an entry's shapes."""
-
-    path: str
-    entries: list[Entry]
-    used_names: set[str]
-    draw: Callable[[Any, Legend, Canvas], None]
-    coordinates: Coordinates = "pixels"
 
 
 def find(
     query: Query,
     paths: list[str],
-    read: Callable[[str], Catalogue | None],
+    read: Callable[[str], list[Entry]],
     form: str,
     overlaps: str = "the smaller wins",
 ) -> Found | None:
     """Open the set that the annotation files at `paths` label. Returns None if none does.
 
-    `read` parses one file, or returns None if it is of another format. `form` names the format and
-    `overlaps` its rule for overlapping shapes, both for the line that `inspect` prints.
+    `read` parses one file, and finds no entries if it is of another format. `form` and `overlaps`
+    are as in `shape_reader`.
     """
-    if query.coding:
-        return _labelled(query, _catalogues(paths, read), Legend(query.coding), form, overlaps)
-    # The file may be all that tells where the images are. Its faults never stop a target.
-    if paths and not query.has_pictures:
+    if not query.coding:
+        # The file may be all that tells where the images are. Its faults never stop a target.
         with contextlib.suppress(CosdaError):
-            if entries := _by_image(query, _catalogues(paths, read))[0]:
-                return Found(list_images(sorted(entries)))
-    return None
+            if catalogues := _parsed(paths, read):
+                return Found(list_images(sorted(_by_image(query, catalogues)[0])))
+        return None
+    if not (catalogues := _parsed(paths, read)):
+        return None
+    entries, problems, notes = _by_image(query, catalogues)
+    for path in sorted({path for path, _ in entries.values()}):
+        with errors_in(path):  # an unknown name is no fault of one image, to be skipped
+            for name in sorted({name for entry in catalogues[path] for name in entry.class_names}):
+                query.legend.index(name)
+    images = list_images(sorted(entries))
+    samples = [s._replace(label=entries[str(s.image)][0]) for s in images.samples]
+    reader = shape_reader(query, lambda s: entries[str(s.image)][1].annotation, form, overlaps)
+    return Found(Listing(samples, problems + images.problems, notes), reader)
 
 
-def check_inside(name: str, file: str, query: Query, image: str = "") -> None:
-    """Refuse an image path in `file` that leaves the set, unless `image` can stand for it.
-
-    `image` is the set's picture of that name. It can unless the path leads to a different file.
-    """
-    if ".." not in name and not _ABSOLUTE.match(name):
+def check_same_image(name: str, file: str, query: Query, image: str) -> None:
+    """Refuse a path `name` in `file` that leads out of the set, to another picture than `image`."""
+    if query.stand_in or not (".." in name or _ABSOLUTE.match(name)):
         return
     path = os.path.abspath(os.path.join(os.path.dirname(file), name))
-    if Path(path).is_relative_to(os.path.abspath(query.place.root)):
-        return
-    if image:
-        with contextlib.suppress(OSError):
-            if query.stand_in or not os.path.isfile(path) or filecmp.cmp(path, image, False):
-                return
-    differs = f" and differs from {image}" if image else ""
-    raise ShapeError(
-        f"names the image {name[:200]!r}, which lies outside {query.place.root}{differs}. Give a "
-        "folder that holds both, or correct that path."
+    is_outside = not Path(path).is_relative_to(os.path.abspath(query.place.root))
+    with contextlib.suppress(OSError):
+        if not (is_outside and os.path.isfile(path)) or filecmp.cmp(path, image, False):
+            return
+    raise ContentError(
+        f"names the image {name[:200]!r}, which lies outside {query.place.root} and differs from "
+        f"{image}. Give a folder that holds both, or correct that path."
     )
 
 
-def _catalogues(paths: list[str], read: Callable[[str], Catalogue | None]) -> list[Catalogue]:
-    found: list[Catalogue] = []
+def without_images(path: str, query: Query, names: list[str]) -> str:
+    """Word the refusal of an annotation file, none of whose images `names` is in the set."""
+    return (
+        f"No image of {path} is in {query.stand_in or query.name}; it lists {some(names, 2)}. Put "
+        "its images there or, if their folder lies outside, give one that holds both."
+    )
+
+
+def _parsed(paths: list[str], read: Callable[[str], list[Entry]]) -> dict[str, list[Entry]]:
+    catalogues = {}
     for path in paths:
-        with errors_in(path, CosdaError):
-            found += filter(None, [read(path)])
-    return found
-
-
-def _labelled(
-    query: Query, catalogues: list[Catalogue], legend: Legend, form: str, overlaps: str
-) -> Found | None:
-    if not catalogues:
-        return None
-    entries, problems, notes = _by_image(query, catalogues)
-    if not entries:
-        first, where = catalogues[0], query.stand_in or query.name
-        with errors_in(first.path, CosdaError):
-            for entry in first.entries[: not problems]:
-                check_inside(entry.name.replace("\\", "/"), first.path, query)
-        raise CosdaError(
-            problems[0]
-            if problems
-            else f"No image of {first.path} is in {where}; it lists "
-            f"{some([entry.name for entry in first.entries], 2) or 'none'}. Put its images there."
-        )
-    used = {catalogue.path: catalogue for catalogue, _ in entries.values()}
-    for catalogue in used.values():
-        with errors_in(catalogue.path, CosdaError):
-            for name in sorted(catalogue.used_names):
-                legend.index(name)
-
-    drawer = Drawer(query, legend)
-
-    def read(sample: Sample) -> Label:
-        catalogue, entry = entries[str(sample.image)]
-        with errors_in(f"{catalogue.path}, for {entry.name[:200]},"):
-            is_sized = bool(entry.width or entry.height)
-            size = checked_size(entry.width, entry.height) if is_sized else None
-            draw = functools.partial(catalogue.draw, entry.shapes, legend)
-            return drawer.label(sample, draw, size, catalogue.coordinates)
-
-    images = list_images(sorted(entries))
-    samples = [s._replace(label=entries[str(s.image)][0].path) for s in images.samples]
-    storage = legend.storage(form, overlaps)
-    return Found(Listing(samples, problems + images.problems, notes), LabelReader(read, storage))
+        with errors_in(path):
+            if entries := read(path):
+                catalogues[path] = entries
+    return catalogues
 
 
 def _by_image(
-    query: Query, catalogues: list[Catalogue]
-) -> tuple[dict[str, tuple[Catalogue, Entry]], list[str], list[str]]:
-    """Match entries with image files. Returns the entries by path, the problems and the notes."""
+    query: Query, catalogues: dict[str, list[Entry]]
+) -> tuple[dict[str, tuple[str, Entry]], list[str], list[str]]:
+    """Return each image file's catalogue and entry, and the problems and notes of the rest."""
     root, split = query.place.root, query.place.split
-    pictures = query.pictures.paths if query.stand_in else list(filter(is_picture, query.files))
-    finder = PathFinder(pictures, root)
-    of_others = frozenset(pictures).difference(
-        splits.within(pictures, root, split) if split else ()
-    )
-    entries: dict[str, tuple[Catalogue, Entry]] = {}
+    pictures = query.pictures.paths if query.stand_in else query.all_pictures
+    finder, in_split = PathFinder(pictures, root), set(splits.within(pictures, root, split))
+    entries: dict[str, tuple[str, Entry]] = {}
     problems, notes, doubled = [], list[str](), set()
-    for catalogue in catalogues:
-        has_split = not split or splits.names_file(catalogue.path, root, split)
-        # One file may serve all splits, which folders then tell apart.
-        others = query.left_out if has_split or query.stand_in else of_others
+    for path, own in catalogues.items():
+        # One file may serve all splits, which its subsets or else folders then tell apart.
+        by_folders = not (query.stand_in or splits.names_file(path, root, split))
         missing = []
-        with errors_in(catalogue.path, CosdaError):
-            for entry in catalogue.entries:
-                name = entry.name.replace("\\", "/")
-                found = finder.find(name, catalogue.path, entry.subset)
-                if len(found) == 1:
-                    check_inside(name, catalogue.path, query, found[0])
-                of_split = not entry.subset or splits.is_named(entry.subset, split)
-                if not found:
-                    missing += [name] * of_split
-                elif not of_split or found[0] in (query.left_out if entry.subset else others):
-                    continue
-                elif len(found) > 1:
-                    problems.append(
-                        f"{catalogue.path} lists {name}, which may be {found[0]} or {found[1]}. "
-                        "Rename or remove one."
-                    )
-                elif found[0] not in entries:
-                    entries[found[0]] = catalogue, entry
-                elif (other := entries[found[0]][0]) is not catalogue:
-                    raise CosdaError(
-                        f"Both {other.path} and {catalogue.path} label {found[0]}. Keep one of "
-                        "them in the set."
-                    )
-                else:
-                    doubled.add(found[0])
+        for entry in (e for e in own if not e.subset or splits.is_named(e.subset, split)):
+            name = entry.name.replace("\\", "/")
+            if not (found := finder.find(name, path, entry.subset)):
+                missing.append(name)
+                continue
+            image = found[0]
+            if image in query.left_out or (by_folders and not (entry.subset or image in in_split)):
+                continue
+            if len(found) > 1:
+                problems.append(f"{path} lists {name}, which may be {some(found, 2)}. Rename one.")
+            elif image not in entries:
+                with errors_in(path):
+                    check_same_image(name, path, query, image)
+                entries[image] = path, entry
+            elif (other := entries[image][0]) != path:
+                raise CosdaError(f"Both {other} and {path} label {image}. Keep one in the set.")
+            else:
+                doubled.add(image)
         if missing:
-            text = f"{catalogue.path} labels {len(missing)} images that are not in the set"
+            text = f"{path} labels {len(missing)} images that are not in the set"
             notes.append(f"{text}: {some(missing, 3)}.")
-    if unlisted := [path for path in query.photos if path not in entries]:
-        text = f"{len(unlisted)} images are not listed in {some([c.path for c in catalogues], 2)}"
+    if unlisted := [image for image in query.photos if image not in entries]:
+        text = f"{len(unlisted)} images are not listed in {some(list(catalogues), 2)}"
         notes.append(Unused(f"{text}, and are left out: {some(unlisted, 3)}.", unlisted))
-    for path in sorted(doubled):
-        problems.append(f"{entries.pop(path)[0].path} has several entries for {path}. Keep one.")
+    for image in sorted(doubled):
+        problems.append(f"{entries.pop(image)[0]} has several entries for {image}. Keep one.")
+    if not entries:
+        problems.append(without_images(path, query, [entry.name for entry in own]))
+        raise CosdaError(problems[0])
     return entries, problems, notes

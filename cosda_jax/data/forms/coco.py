@@ -11,61 +11,61 @@ from cosda_jax import texts
 from cosda_jax.class_files.exports import may_be_coco
 from cosda_jax.data.forms import catalogues
 from cosda_jax.data.forms.base import Form, Found, Query
-from cosda_jax.data.forms.catalogues import Catalogue, Entry
+from cosda_jax.data.forms.catalogues import Entry
+from cosda_jax.data.forms.drawing import Annotation, Coordinates
 from cosda_jax.data.labels import cautions, shapes
 from cosda_jax.data.labels.legend import Legend
-from cosda_jax.data.labels.shapes import Canvas, ShapeError
+from cosda_jax.data.labels.shapes import Canvas
+from cosda_jax.errors import ContentError
 
 # COCO's own download has these beside its instances, for the same images.
 _OTHER_TASKS = re.compile(r"(captions|person_keypoints|panoptic|stuff|image_info)_")
-_NO_CATEGORY = str(None)  # VIA exports regions without one
+
+_Region = tuple[str | None, dict[str, Any]]  # a class's name, and the annotation
 
 
 def find(query: Query) -> Found | None:
     """Open a set that COCO files label. Returns None if it has none."""
-    if not query.coding and query.has_pictures:
+    if not query.coding and query.photos:
         return None
     paths = list(filter(may_be_coco, query.documents(".json")))
     paths = [path for path in paths if not _OTHER_TASKS.match(os.path.basename(path))] or paths
     return catalogues.find(query, paths, _read, "COCO shapes")
 
 
-def _read(path: str) -> Catalogue | None:
+def _read(path: str) -> list[Entry]:
     content = texts.read_json(path)
     images, annotations = content.get("images"), content.get("annotations")
     if not images or annotations is None or not isinstance(images[0], dict):
-        return None
+        return []
     if annotations and annotations[0].keys() & {"caption", "segments_info"}:
-        return None
-    names = {_NO_CATEGORY: ""}
+        return []
+    names: dict[str, str | None] = {_id(None): None}  # VIA exports regions without a category
     for category in content.get("categories") or ():
         if names.setdefault(_id(category["id"]), str(category["name"])) != str(category["name"]):
-            raise ShapeError(f"gives two categories the id {category['id']}. Export it again.")
-    entries = {
-        _id(image["id"]): Entry(_name_of(image), image.get("width"), image.get("height"), [])
-        for image in images
-    }
-    if len(entries) < len(images):
-        raise ShapeError("gives two images one id. Export it again.")
-    used = set()
+            raise ContentError(f"gives two categories the id {category['id']}. Export it again.")
+    regions: dict[str, list[_Region]] = {_id(image["id"]): [] for image in images}
+    if len(regions) < len(images):
+        raise ContentError("gives two images one id. Export it again.")
     for annotation in annotations:
-        if (entry := entries.get(_id(annotation["image_id"]))) is None:
-            raise _unknown("image", annotation["image_id"])
-        entry.shapes.append(annotation)
-        used.add(_id(annotation.get("category_id")))
-    if unknown := sorted(used - names.keys()):
-        raise _unknown("category", unknown[0])
-    info = content.get("info")
-    is_label_studios = (
-        isinstance(info, dict) and "label studio" in str(info.get("contributor")).lower()
-    )
-    return Catalogue(
-        path,
-        list(entries.values()),
-        {names[category] for category in used - {_NO_CATEGORY}},
-        functools.partial(_draw, names),
-        "shares" if is_label_studios else "either",
-    )
+        name = _listed(names, annotation.get("category_id"), "category")
+        _listed(regions, annotation["image_id"], "image").append((name, annotation))
+    maker = content["info"].get("contributor") if isinstance(content.get("info"), dict) else ""
+    coordinates: Coordinates = "shares" if "label studio" in str(maker).lower() else "either"
+
+    def entry(image: dict[str, Any], own: list[_Region]) -> Entry:
+        size = image.get("width"), image.get("height")
+        annotation = Annotation(functools.partial(_draw, own), size, coordinates)
+        return Entry(_name_of(image), annotation, {name for name, _ in own if name is not None})
+
+    return list(map(entry, images, regions.values()))
+
+
+def _listed(known: dict[str, Any], number: object, noun: str) -> Any:
+    """Look up the image or category that an annotation gives by its id."""
+    if (key := _id(number)) not in known:
+        raise ContentError(f"uses the {noun} {key[:40]}, which it does not list. Export it again.")
+    return known[key]
 
 
 def _id(value: object) -> str:
@@ -81,19 +81,11 @@ def _name_of(image: dict[str, Any]) -> str:
     return image["file_name"].strip()
 
 
-def _unknown(noun: str, number: object) -> ShapeError:
-    return ShapeError(
-        f"has an annotation of the {noun} {str(number)[:40]}, which it does not list. Export it "
-        "again."
-    )
-
-
-def _draw(names: dict[str, str], annotations: list[Any], legend: Legend, canvas: Canvas) -> None:
-    for annotation in annotations:
-        category = _id(annotation.get("category_id"))
-        index = legend.foreground if category == _NO_CATEGORY else legend.index(names[category])
+def _draw(regions: list[_Region], legend: Legend, canvas: Canvas) -> None:
+    for name, annotation in regions:
+        index = legend.foreground if name is None else legend.index(name)
         if index is None:
-            raise ShapeError(
+            raise ContentError(
                 "has a region without a category, which only a set of two classes can do without. "
                 "Give each region a category in the tool, and export it again."
             )
@@ -110,21 +102,22 @@ def _draw(names: dict[str, str], annotations: list[Any], legend: Legend, canvas:
             canvas.leave_out("annotations with neither a segmentation nor a box")
 
 
-def _with_holes(parts: list[np.ndarray], area: Any, canvas: Canvas) -> list[np.ndarray]:
-    """Cut out the parts that lie inside others, unless the annotation's `area` counts them in.
+def _with_holes(parts: list[np.ndarray], area: Any, canvas: Canvas) -> np.ndarray:
+    """Join the parts, less those inside others, unless the annotation's `area` counts them in.
 
     COCO has no holes, so tools that trace a mask write each as a further polygon.
     """
-    parts = list({runs.tobytes(): runs for runs in parts if shapes.area(runs)}.values())
-    if len(parts) < 2:
-        return parts
-    filled = shapes.merged(parts, with_holes=False)
+    parts = (
+        list({runs.tobytes(): runs for runs in parts if shapes.area(runs)}.values()) or parts[:1]
+    )
+    if len(parts) == 1:
+        return parts[0]
+    filled, holed = (shapes.merged(parts, with_holes=choice) for choice in (False, True))
     if not any(shapes.nested(parts)):
-        return [filled]
-    holed = shapes.merged(parts, with_holes=True)
+        return filled
     errors = [abs(float(area or 0) - shapes.area(runs)) for runs in (filled, holed)]
     canvas.findings[cautions.FILLED] += errors[0] < errors[1]
-    return [filled if errors[0] < errors[1] else holed]
+    return filled if errors[0] < errors[1] else holed
 
 
 def _unwrapped(value: Any) -> Any:
@@ -139,9 +132,8 @@ def _parts(segmentation: Any) -> list[Any]:
     if isinstance(value, dict) or not value or not isinstance(value[0], list | dict):
         return [value]
     items = list(map(_unwrapped, value))
-    if all(
-        isinstance(i, list) and len(i) == 2 and not isinstance(i[0], list | dict) for i in items
-    ):
+    are_pairs = all(isinstance(item, list) and len(item) == 2 for item in items)
+    if are_pairs and not isinstance(items[0][0], list | dict):
         return [items]  # one polygon, as pairs of x and y
     return [part for item in items for part in _parts(item)]
 
@@ -151,7 +143,7 @@ def _runs(part: Any, canvas: Canvas) -> Any:
         return canvas.runs_of(part)
     (height, width), size = part["size"], canvas.size
     if (width, height) != size:
-        raise ShapeError(
+        raise ContentError(
             f"has a mask of {width}x{height} on an image of {size[0]}x{size[1]}. Export it again."
         )
     canvas.has_full_masks = True

@@ -1,5 +1,6 @@
 """Reads the format "CVAT for images": one XML file of polygons, masks, boxes and ellipses."""
 
+import functools
 import re
 from typing import Any
 
@@ -8,11 +9,14 @@ from defusedxml import DefusedXmlException, ElementTree
 from cosda_jax import texts
 from cosda_jax.data.forms import catalogues
 from cosda_jax.data.forms.base import Form, Found, Query
-from cosda_jax.data.forms.catalogues import Catalogue, Entry
+from cosda_jax.data.forms.catalogues import Entry
+from cosda_jax.data.forms.drawing import Annotation
 from cosda_jax.data.labels import shapes
 from cosda_jax.data.labels.legend import Legend
-from cosda_jax.data.labels.shapes import Canvas, ShapeError
+from cosda_jax.data.labels.shapes import Canvas
+from cosda_jax.errors import ContentError
 
+_ROOT = re.compile(r"<annotations[\s>]")
 _OUTLINES = {
     "box": (shapes.box, ("xtl", "ytl", "xbr", "ybr")),
     "ellipse": (shapes.ellipse, ("cx", "cy", "rx", "ry")),
@@ -22,40 +26,32 @@ _WITH_AREA = ("polygon", "mask", *_OUTLINES)
 
 def find(query: Query) -> Found | None:
     """Open a set that CVAT's XML files label. Returns None if it has none."""
-    if not query.coding and query.has_pictures:
+    if not query.coding and query.photos:
         return None
-    paths = [path for path in query.documents(".xml") if _may_be_cvat(path)]
+    paths = [path for path in query.documents(".xml") if _ROOT.search(texts.glance(path))]
     rule = "the higher z order wins, then the smaller"
     return catalogues.find(query, paths, _read, "CVAT shapes", rule)
 
 
-def _may_be_cvat(path: str) -> bool:
-    return bool(re.search(r"<annotations[\s>]", texts.glance(path)))
-
-
-def _read(path: str) -> Catalogue | None:
-    root = _parsed(path)
-    if root.find("track") is not None:
-        raise ShapeError(
-            "holds tracks, as CVAT's format for videos does. Export the task as `CVAT for images`."
-        )
-    entries = [
-        Entry(e.attrib["name"], e.get("width"), e.get("height"), list(e), e.get("subset", ""))
-        for e in root.findall("image")
-    ]
-    names = {s.attrib["label"] for entry in entries for s in entry.shapes if s.tag in _WITH_AREA}
-    return Catalogue(path, entries, names, _draw) if entries else None
-
-
-def _parsed(path: str) -> Any:
+def _read(path: str) -> list[Entry]:
     # An editor that saves another encoding leaves the declaration as it was.
     text = re.sub(r"^\s*(<\?xml[^>]*>)?", "", texts.read_text(path), count=1)
     try:
-        return ElementTree.fromstring(text)
+        root = ElementTree.fromstring(text)
     except DefusedXmlException:
-        raise ShapeError("declares XML entities, which are never expanded. Remove them.") from None
+        raise ContentError("declares XML entities, which are not read. Remove them.") from None
     except ElementTree.ParseError as error:
-        raise ShapeError(f"is not valid XML ({error}). Export it again.") from None
+        raise ContentError(f"is not valid XML ({error}). Export it again.") from None
+    if root.find("track") is not None:
+        raise ContentError("holds the tracks of a video. Export the task as `CVAT for images`.")
+    return list(map(_entry, root.findall("image")))
+
+
+def _entry(image: Any) -> Entry:
+    size = image.get("width"), image.get("height")
+    annotation = Annotation(functools.partial(_draw, list(image)), size)
+    names = {element.attrib["label"] for element in image if element.tag in _WITH_AREA}
+    return Entry(image.attrib["name"], annotation, names, image.get("subset", ""))
 
 
 def _draw(elements: list[Any], legend: Legend, canvas: Canvas) -> None:
@@ -71,7 +67,7 @@ def _draw(elements: list[Any], legend: Legend, canvas: Canvas) -> None:
             left, top = (int(float(fields[key])) for key in ("left", "top"))
             # One pixel is allowed for the rounding of its box.
             if (canvas.points([left + size[0], top + size[1]]) - 1 > canvas.size).any():
-                raise ShapeError("has a mask that goes past the edge of its image. Redraw it.")
+                raise ContentError("has a mask that goes past the edge of its image. Redraw it.")
             canvas.draw_patch(shapes.decode_runs(runs).reshape(size[::-1]), left, top, index)
         else:
             outline, keys = _OUTLINES[element.tag]

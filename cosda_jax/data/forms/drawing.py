@@ -7,21 +7,21 @@ the upright photo squeezed to the stored size.
 """
 
 from collections.abc import Callable, Iterable
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
 from cosda_jax.classes import IGNORE
 from cosda_jax.data.bad_files import BadFileError
-from cosda_jax.data.forms.base import Label, Query
+from cosda_jax.data.forms.base import Label, LabelReader, Query
 from cosda_jax.data.labels import cautions
-from cosda_jax.data.labels.cautions import Finding
 from cosda_jax.data.labels.legend import Legend
-from cosda_jax.data.labels.shapes import Canvas, ShapeError, Size
+from cosda_jax.data.labels.shapes import Canvas, Size, checked_size
 from cosda_jax.data.listing.samples import Sample
 from cosda_jax.data.pictures.files import location
 from cosda_jax.data.pictures.formats import stored_size, upright_size
 from cosda_jax.data.pictures.pixels import count_values
+from cosda_jax.errors import ContentError, errors_in
 
 # What a file's coordinates are. Label Studio's "shares" are fractions of the upright photo, times
 # the size in the file. A format that many tools write may hold "either".
@@ -30,52 +30,54 @@ Coordinates = Literal["pixels", "shares", "either"]
 _OVERHANG = 0.05  # of the shorter side: how far a shape may stick out of its image by accident
 
 
-class Drawer(NamedTuple):
-    """Draws the labels of one set."""
+class Annotation(NamedTuple):
+    """What an annotation file says about one image."""
 
-    query: Query
-    legend: Legend
+    draw: Callable[[Legend, Canvas], None]
+    size: tuple[Any, Any] = (None, None)  # of the image, as the file writes it
+    coordinates: Coordinates = "pixels"
+    where: str = ""  # the file that warnings name, if the image has one of its own
 
-    def label(
-        self,
-        sample: Sample,
-        draw: Callable[[Canvas], object],
-        size: Size | None = None,
-        coordinates: Coordinates = "pixels",
-        where: str = "",
-    ) -> Label:
-        """Call `draw` on a canvas for the sample's image, and return the result as its label.
 
-        `size` is the image's, if the annotation gives one. Warnings name the file `where`, or else
-        the image.
-        """
-        canvas = Canvas(size or upright_size(sample.image), self.legend.blank)
-        draw(canvas)
-        is_swapped = bool(size) and self._is_stored_size(canvas.size, sample)
+def shape_reader(
+    query: Query,
+    annotation_of: Callable[[Sample], Annotation],
+    form: str,
+    overlaps: str = "the smaller wins",
+) -> LabelReader:
+    """Return the reader that draws each sample's annotation.
+
+    `form` names the format and `overlaps` its rule for overlapping shapes, both for the line that
+    `inspect` prints.
+    """
+    legend = query.legend
+
+    def drawn(sample: Sample) -> Label:
+        draw, given, coordinates, where = annotation_of(sample)
+        size = checked_size(*given) if any(given) else upright_size(sample.image)
+        draw(legend, canvas := Canvas(size, legend.blank))
+        is_swapped = any(given) and not query.stand_in and _is_stored_sideways(size, sample)
         if is_swapped and (scale := _upright_scale(canvas, coordinates, sample)):
-            canvas = Canvas(canvas.size[::-1], self.legend.blank, scale)
-            draw(canvas)
-
-        drawn, canvas.findings[cautions.COVERED] = canvas.painted()
-        label = Label.drawn(self.query, self.legend.finish(drawn))
+            draw(legend, canvas := Canvas(size[::-1], legend.blank, scale))
         is_certain = coordinates == "shares" or canvas.is_empty
-        return label._replace(
-            findings=[
-                Finding(text, count, where) for text, count in canvas.findings.items() if count
-            ],
-            upright_by="certain" if is_certain else "size" if size else "guess",
+        return Label(
+            legend.finish(canvas.painted()),
+            was_turned=True,
+            is_exact=not query.stand_in,
+            findings=cautions.counted(canvas.findings, where),
+            upright_by="certain" if is_certain else "size" if any(given) else "guess",
         )
 
-    def _is_stored_size(self, size: Size, sample: Sample) -> bool:
-        """Tell whether `size` is that of a sideways photo's stored pixels."""
-        if self.query.stand_in or size[0] == size[1]:
-            return False
-        return size[::-1] == upright_size(sample.image) and size == stored_size(sample.image)
+    def read(sample: Sample) -> Label:
+        with errors_in(f"{sample.label}, for {sample.name},", BadFileError):
+            return drawn(sample)
+
+    return LabelReader(read, legend.storage(form, overlaps))
 
 
 def joined(parts: Iterable[tuple[str, Label]], blank: int) -> Label:
     """Join the labels of several files into one. Each says nothing where it holds `blank`."""
-    canvas, first, findings = None, "", list[Finding]()
+    canvas, first, findings = None, "", list[cautions.Finding]()
     for path, part in parts:
         canvas, first = canvas or Canvas(part.classes.shape[::-1], blank), first or path
         if part.classes.shape[::-1] != canvas.size:
@@ -85,9 +87,13 @@ def joined(parts: Iterable[tuple[str, Label]], blank: int) -> Label:
             canvas.draw_patch(part.classes == index, 0, 0, index)
         findings += part.findings
     assert canvas
-    drawn, covered = canvas.painted()
-    findings += [Finding(cautions.COVERED, covered)] * bool(covered)
-    return Label(drawn, part.was_turned, findings=findings)
+    drawn = canvas.painted()
+    return Label(drawn, part.was_turned, findings=findings + cautions.counted(canvas.findings))
+
+
+def _is_stored_sideways(size: Size, sample: Sample) -> bool:
+    """Tell whether `size` is that of a sideways photo's stored pixels."""
+    return size != size[::-1] == upright_size(sample.image) and size == stored_size(sample.image)
 
 
 def _upright_scale(
@@ -108,7 +114,7 @@ def _upright_scale(
         return 1, 1
     if fits_stored and not fits_upright and coordinates == "pixels":
         return None
-    raise ShapeError(
+    raise ContentError(
         f"gives the swapped size {width}x{height}, but its EXIF orientation turns "
         f"{location(sample.image)} to {height}x{width}, and nothing shows which way the shapes "
         "lie. If they were drawn on the sideways photo, remove its tag. Otherwise save the photo "

@@ -11,7 +11,7 @@ _TYPE = re.compile(r'"type"\s*:\s*"Feature(Collection)?"')
 
 def find(query: Query) -> Found | None:
     """Open a set that GeoJSON files label. Returns None if it has none."""
-    paths = query.documents(".geojson", ".json") if query.coding and query.has_pictures else []
+    paths = query.documents(".geojson", ".json") if query.coding and query.photos else []
     paths = [p for p in paths if p.lower().endswith(".geojson") or _TYPE.search(texts.glance(p))]
     if not paths:
         return None

@@ -15,15 +15,11 @@ from cosda_jax.data.labels import cautions, features
 from cosda_jax.data.labels.areas import interpret
 from cosda_jax.data.labels.cautions import Finding
 from cosda_jax.data.labels.features import Layer, Polygon
-from cosda_jax.data.labels.legend import Legend
-from cosda_jax.data.labels.shapes import ShapeError, errors_in
-from cosda_jax.data.listing.names import stem_of
-from cosda_jax.data.listing.pairing import Listing
-from cosda_jax.data.listing.samples import Sample
+from cosda_jax.data.listing.samples import Listing, Sample
 from cosda_jax.data.pictures import maps
 from cosda_jax.data.pictures.files import location, path_of
 from cosda_jax.data.pictures.formats import stored_size
-from cosda_jax.errors import CosdaError, some
+from cosda_jax.errors import ContentError, CosdaError, errors_in, some
 
 # Only codes are passed on: GDAL would open a file or an address that stood here.
 _CODE = re.compile(r"(EPSG|ESRI)[:/]+(?:[\d.]+[:/]+)?(\d{1,7})$", re.IGNORECASE)
@@ -40,17 +36,16 @@ class _Tile(NamedTuple):
 
 def read_set(query: Query, paths: list[str]) -> Found:
     """Open the maps that the GeoJSON files at `paths` label."""
-    assert query.coding
-    legend, images = Legend(query.coding), split_stacks(query.images())
+    legend, images = query.legend, split_stacks(query.images())
     layers = list(map(features.read_layer, paths))
     systems = {layer.path: _system(layer) for layer in layers}
-    owners = {path: own for path in paths if (own := query.owners.named_as(stem_of(path)))}
+    owners = {path: own for path in paths if (own := query.owners.namesake(path))}
     tiles, problems = _tiles(images, layers, systems, set(owners))
     used = {polygon.path for tile in tiles.values() for polygon in tile.polygons}
     if not used:
         raise CosdaError(_apart(layers, systems, tiles) if tiles else problems[0])
     polygons = [polygon for layer in layers if layer.path in used for polygon in layer.polygons]
-    classes, areas, rule, notes = interpret(polygons, query.coding, set(owners), in_pixels=False)
+    classes, areas, rule, notes = interpret(polygons, legend, set(owners), in_pixels=False)
     with_files = set(owners.values())
     unmapped = {
         sample.name
@@ -63,19 +58,14 @@ def read_set(query: Query, paths: list[str]) -> Found:
         blank = IGNORE if sample.name in unmapped else legend.blank
         drawn = _draw(tile, {p: classes[p] for p in tile.polygons if p in classes}, blank, systems)
         if areas:
-            drawn[_draw(tile, {p: 1 for p in tile.polygons if p in areas}, 0, systems) == 0] = (
-                IGNORE
-            )
+            inside = _draw(tile, {p: 1 for p in tile.polygons if p in areas}, 0, systems)
+            drawn[inside == 0] = IGNORE
         return Label(legend.finish(drawn))
 
-    notes += cautions.summarize(
-        Finding(cautions.left_out(kind), count, layer.path)
-        for layer in layers
-        for kind, count in layer.left_out.items()
-    )
+    findings = [each for layer in layers for each in cautions.counted(layer.left_out, layer.path)]
     outlines: dict[bytes, int] = {}
     doubled = [p for p, own in classes.items() if outlines.setdefault(p.shape.wkb, own) != own]
-    notes += cautions.summarize(Finding(cautions.COVERED, 1, polygon.path) for polygon in doubled)
+    notes += cautions.summarize(findings + [Finding(cautions.COVERED, 1, p.path) for p in doubled])
     if unmapped:
         notes.append(
             f"{len(unmapped)} images lie outside the extent of all features, and are void: "
@@ -112,7 +102,7 @@ def _draw(
 
 def _system(layer: Layer) -> str:
     """Return the code of a file's coordinate system."""
-    with errors_in(layer.path, CosdaError):
+    with errors_in(layer.path):
         fields = layer.crs["properties"] if layer.crs else {"name": "CRS84"}
         name = f"EPSG:{fields['code']}" if "code" in fields else fields["name"]
         if name.upper().endswith("CRS84"):
@@ -120,10 +110,10 @@ def _system(layer: Layer) -> str:
         elif code := _CODE.search(name[-100:]):
             system = f"{code[1].upper()}:{code[2]}"
         else:
-            raise ShapeError(f"has the unknown `crs` {name[:80]!r}. Export it with an EPSG code.")
+            raise ContentError(f"has the unknown `crs` {name[:80]!r}. Export it with an EPSG code.")
         extent = features.extent_of(layer.polygons)
         if system == _LONGITUDE_LATITUDE and (np.abs(extent) > (360, 90) * 2).any():
-            raise ShapeError(
+            raise ContentError(
                 f"covers {maps.describe(extent, '')}, which are not longitudes and latitudes. "
                 "Export it in EPSG:4326, or with a `crs` that names its system."
             )

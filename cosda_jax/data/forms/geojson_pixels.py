@@ -6,17 +6,15 @@ import re
 
 import numpy as np
 
-from cosda_jax.classes import IGNORE
-from cosda_jax.data.forms.base import Found, Label, LabelReader, Query
-from cosda_jax.data.forms.drawing import Drawer
+from cosda_jax.data.forms.base import Found, Query
+from cosda_jax.data.forms.drawing import Annotation, shape_reader
 from cosda_jax.data.labels import features, shapes
-from cosda_jax.data.labels.areas import interpret
+from cosda_jax.data.labels.areas import Meaning, interpret
 from cosda_jax.data.labels.features import Layer, Polygon
 from cosda_jax.data.labels.legend import Legend
-from cosda_jax.data.labels.shapes import Canvas, errors_in
-from cosda_jax.data.listing.names import stem_of
-from cosda_jax.data.listing.pairing import Listing, with_one_file_each
-from cosda_jax.data.listing.samples import Sample
+from cosda_jax.data.labels.shapes import Canvas
+from cosda_jax.data.listing.names import grouped, stem_of
+from cosda_jax.data.listing.samples import Listing, Sample
 from cosda_jax.data.pictures.formats import upright_size
 from cosda_jax.errors import CosdaError
 
@@ -26,8 +24,8 @@ _SHORTEST = 4  # pixels that some outline must have; one in degrees is far short
 
 def read_set(query: Query, paths: list[str]) -> Found:
     """Open the images without coordinates that the GeoJSON files at `paths` label."""
-    assert query.coding
-    legend, (layers, listing) = Legend(query.coding), _paired(query, paths)
+    listing = _paired(query, paths)
+    layers = {str(s.label): features.read_layer(str(s.label)) for s in listing.samples}
     polygons = [polygon for layer in layers.values() for polygon in layer.polygons]
     is_in_degrees = 0 < max((polygon.shape.length for polygon in polygons), default=0) < _SHORTEST
     if not layers or is_in_degrees or any(layer.crs for layer in layers.values()):
@@ -35,55 +33,43 @@ def read_set(query: Query, paths: list[str]) -> Found:
             f"{paths[0]} cannot be placed, since the images of {query.name} have no coordinates. "
             "Georeference them, or give each a GeoJSON file of its own name in pixel coordinates."
         )
-    classes, areas, rule, warnings = interpret(polygons, query.coding, set(layers), in_pixels=True)
-    drawer = Drawer(query, legend)
-
-    def draw(layer: Layer, canvas: Canvas) -> None:
-        for kind, count in layer.left_out.items():
-            canvas.leave_out(kind, count)
-        for polygon in layer.polygons:
-            if polygon in classes:
-                canvas.draw_runs([_runs(polygon, canvas)], classes[polygon])
-
+    meaning = interpret(polygons, query.legend, set(layers), in_pixels=True)
     originals = dataclasses.replace(query, stand_in="")
 
-    def read(sample: Sample) -> Label:
+    def annotation_of(sample: Sample) -> Annotation:
         # A stand-in need not have the original's size.
         original = query.stand_in and originals.owners.named_as(sample.name)
-        with errors_in(path := str(sample.label)):
-            size = upright_size(original) if original else None
-            label = drawer.label(sample, functools.partial(draw, layers[path]), size, where=path)
-            if not (own := areas.intersection(layers[path].polygons)):
-                return label
-            inside = Canvas(label.classes.shape[::-1], 0)
-            inside.draw_runs([_runs(polygon, inside) for polygon in own], 1)
-        return label._replace(
-            classes=np.where(inside.painted()[0], label.classes, np.uint8(IGNORE))
-        )
+        size, layer = upright_size(original) if original else (0, 0), layers[str(sample.label)]
+        return Annotation(functools.partial(_draw, layer, meaning), size, where=layer.path)
 
-    storage = legend.storage(f"GeoJSON shapes in pixel coordinates, {rule}")
-    return Found(listing._replace(notes=warnings), LabelReader(read, storage))
+    form = f"GeoJSON shapes in pixel coordinates, {meaning.rule}"
+    return Found(listing._replace(notes=meaning.warnings), shape_reader(query, annotation_of, form))
 
 
-def _paired(query: Query, paths: list[str]) -> tuple[dict[str, Layer], Listing]:
-    """Pair images with files such as a.geojson or a.png.geojson, and read those files."""
-    images, owners, own = query.images(), query.owners, dict[str, list[str]]()
-    for path in paths:
+def _paired(query: Query, paths: list[str]) -> Listing:
+    """Pair images with files such as a.geojson or a.png.geojson."""
+
+    def image_of(path: str) -> str | None:
         named = _IMAGE_NAME.fullmatch(stem_of(path))
-        if image := (owners.named_as(named[1]) if named else None) or owners.of(path):
-            own.setdefault(image, []).append(path)
-    if len(paths) == len(query.pictures.paths) == 1:
-        own = {query.pictures.paths[0]: paths}
-    advice = "Export one for it, without features if it is all background, or move the image away."
-    samples, problems = with_one_file_each(
-        images, lambda image: own.get(image, []), "GeoJSON", advice
-    )
-    if own and not samples:
-        raise CosdaError(problems[0])
-    layers = {str(sample.label): features.read_layer(str(sample.label)) for sample in samples}
-    return layers, Listing(samples, problems, images.notes)
+        return (query.owners.named_as(named[1]) if named else None) or query.owners.of(path)
+
+    is_alone = len(paths) == len(query.pictures.paths) == 1
+    files = {query.photos[0]: paths} if is_alone else grouped(paths, image_of)
+    lack = "GeoJSON file. Export one, empty if it is all background, or move the image away."
+    listing = query.images().with_labels(files, lack)
+    if files and not listing.samples:
+        raise CosdaError(listing.problems[0])
+    return listing
 
 
-def _runs(polygon: Polygon, canvas: Canvas) -> np.ndarray:
-    rings = polygon.shape.exterior, *polygon.shape.interiors
-    return shapes.merged([canvas.runs_of(np.asarray(r.coords)) for r in rings], with_holes=True)
+def _draw(layer: Layer, meaning: Meaning, _: Legend, canvas: Canvas) -> None:
+    def runs_of(polygon: Polygon) -> np.ndarray:
+        rings = polygon.shape.exterior, *polygon.shape.interiors
+        return shapes.merged([canvas.runs_of(np.asarray(r.coords)) for r in rings], with_holes=True)
+
+    canvas.findings += layer.left_out
+    for polygon in layer.polygons:
+        if polygon in meaning.classes:
+            canvas.draw_runs(runs_of(polygon), meaning.classes[polygon])
+    if areas := meaning.areas.intersection(layer.polygons):
+        canvas.labelled_area = shapes.merged(list(map(runs_of, areas)), with_holes=False)

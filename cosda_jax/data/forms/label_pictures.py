@@ -1,16 +1,13 @@
 """Decodes label pictures: the last step of reading a set whose labels are pictures."""
 
 import contextlib
-from collections.abc import Iterator
 
 import numpy as np
 from PIL import Image
-from tqdm import tqdm
 
-from cosda_jax.data.bad_files import BadFileError
 from cosda_jax.data.forms.base import Label, LabelReader
 from cosda_jax.data.labels import census, instances
-from cosda_jax.data.labels.census import Evidence, examine
+from cosda_jax.data.labels.census import examine
 from cosda_jax.data.labels.decode import decode
 from cosda_jax.data.labels.placing import reproject
 from cosda_jax.data.labels.storage import Coding
@@ -19,7 +16,7 @@ from cosda_jax.data.listing.names import holds_train_ids
 from cosda_jax.data.listing.samples import Sample, Samples
 from cosda_jax.data.pictures.files import File
 from cosda_jax.data.pictures.pixels import turned
-from cosda_jax.data.prefetch import DEFAULT_WORKERS, prefetched, spread_first, spread_over
+from cosda_jax.data.prefetch import readable, spread_first, spread_over
 
 
 def picture_reader(
@@ -36,22 +33,17 @@ def picture_reader(
     pseudo-labels, which hold class indices.
     """
 
-    used: set[int] = set()
+    def stored_at(index: int) -> tuple[StoredLabel, Coding]:
+        file = samples[index].label
+        assert file
+        return read_stored_label(file), _coding_of(coding, file)
 
-    def look_at(index: int) -> Evidence:
-        with contextlib.suppress(BadFileError):  # it is reported when it is read
-            if file := samples[index].label:
-                evidence = examine(read_stored_label(file), _coding_of(coding, file))
-                used.update(evidence.used)
-                return evidence
-        return Evidence(None)
-
-    with contextlib.closing(prefetched(look_at, spread_first(samples), DEFAULT_WORKERS)) as found:
-        shown = tqdm(found, "Looking at labels", len(samples), leave=False, disable=None, delay=2)
-        storage = census.decide(shown, coding, name, masks_allowed=masks_allowed, are_ours=are_ours)
-
-    if not (are_ours or storage.mask) and instances.are_possible(coding, used):  # noqa: SIM102
-        if as_ids := instances.as_ids(_some_labels(samples), coding):
+    found = readable(lambda i: examine(*stored_at(i)), spread_first(samples), "Looking at labels")
+    with contextlib.closing(found):
+        storage = census.decide(found, coding, name, masks_allowed=masks_allowed, are_ours=are_ours)
+    if not are_ours and instances.are_possible(coding, storage):
+        labels = readable(lambda index: stored_at(index)[0], spread_over(samples, 32))
+        if as_ids := instances.as_ids(labels, coding):
             ids, storage = picture_reader(samples, as_ids, name)
             text = f"an id for each object, so as {storage.description}"
             return LabelReader(ids, storage._replace(description=text))
@@ -70,13 +62,6 @@ def placed(classes: np.ndarray, turn: Image.Transpose | None, sample: Sample) ->
     assert sample.label
     classes, findings = reproject(classes, sample.label, sample.image)
     return Label(turned(classes, turn), turn is not None, findings=findings)
-
-
-def _some_labels(samples: Samples) -> Iterator[StoredLabel]:
-    for index in spread_over(samples, 32):
-        with contextlib.suppress(BadFileError):
-            if file := samples[index].label:
-                yield read_stored_label(file)
 
 
 def _coding_of(coding: Coding, file: File) -> Coding:

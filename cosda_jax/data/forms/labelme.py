@@ -13,22 +13,19 @@ from PIL import Image, ImageDraw
 from cosda_jax import texts
 from cosda_jax.data.bad_files import BadFileError
 from cosda_jax.data.forms import labelme_folders
-from cosda_jax.data.forms.base import Form, Found, Label, LabelReader, Query
-from cosda_jax.data.forms.catalogues import check_inside
-from cosda_jax.data.forms.drawing import Drawer
-from cosda_jax.data.labels import shapes
+from cosda_jax.data.forms.base import Form, Found, Query
+from cosda_jax.data.forms.catalogues import check_same_image, without_images
+from cosda_jax.data.forms.drawing import Annotation, shape_reader
 from cosda_jax.data.labels.legend import Legend
-from cosda_jax.data.labels.shapes import Canvas, ShapeError, errors_in
-from cosda_jax.data.listing.folders import is_picture
-from cosda_jax.data.listing.named_paths import PathFinder
-from cosda_jax.data.listing.names import stem_of
-from cosda_jax.data.listing.owners import Owners
-from cosda_jax.data.listing.pairing import Listing, list_images, with_one_file_each
-from cosda_jax.data.listing.samples import Sample
+from cosda_jax.data.labels.shapes import Canvas
+from cosda_jax.data.listing.names import grouped, stem_of
+from cosda_jax.data.listing.owners import Owners, PathFinder
+from cosda_jax.data.listing.pairing import list_images
+from cosda_jax.data.listing.samples import Listing, Sample
 from cosda_jax.data.pictures.decoded import Picture
 from cosda_jax.data.pictures.files import Part, Stored, path_of
 from cosda_jax.data.pictures.formats import read_picture
-from cosda_jax.errors import CosdaError
+from cosda_jax.errors import ContentError, CosdaError, errors_in
 
 _KEYS = re.compile(r'"shapes"\s*:\s*\[|"imagePath"\s*:')
 _POLYGONS = ("polygon", "oriented_rectangle", "rotation")  # the last is X-AnyLabeling's
@@ -40,24 +37,19 @@ def find(query: Query) -> Found | None:
     """Open a set that LabelMe files label. Returns None if it has none."""
     if not query.coding or not any(map(_may_be_labelme, paths := query.documents(".json"))):
         return None
-    is_found = query.has_pictures or query.stand_in
+    is_found = query.photos or query.stand_in
     photos = labelme_folders.other_pictures(query) if is_found else _photos_named(query, paths)
-    legend, listing = Legend(query.coding), _paired(query, paths, photos)
-    drawer = Drawer(query, legend)
 
-    def read(sample: Sample) -> Label:
-        with errors_in(path := str(sample.label)):
-            content = texts.read_json(path)
-            if not content.get("imageData"):
-                check_inside(_image_path(content), path, query, path_of(sample.image))
-            sides = content.get("imageWidth"), content.get("imageHeight")
-            size = shapes.checked_size(*sides) if any(sides) else None
-            draw = functools.partial(_draw, content["shapes"], legend)
-            return drawer.label(sample, draw, size, where=path)
+    def annotation_of(sample: Sample) -> Annotation:
+        content = texts.read_json(path := str(sample.label))
+        if not content.get("imageData"):
+            check_same_image(_image_path(content), path, query, path_of(sample.image))
+        size = content.get("imageWidth"), content.get("imageHeight")
+        return Annotation(functools.partial(_draw, path, content["shapes"]), size, where=path)
 
     form = f"LabelMe shapes, with lines and points {_LINE_WIDTH} pixels wide"
-    storage = legend.storage(form, "the later in the file wins")
-    return Found(listing, LabelReader(read, storage), photos)
+    reader = shape_reader(query, annotation_of, form, "the later in the file wins")
+    return Found(_paired(query, paths, photos), reader, photos)
 
 
 def _may_be_labelme(path: str) -> bool:
@@ -70,55 +62,42 @@ def _image_path(content: dict[str, Any]) -> str:
 
 def _paired(query: Query, paths: list[str], photos: list[str]) -> Listing:
     """Pair photos with JSON files by stem, or else by `imagePath` or the embedded image."""
-    owners, labels, inside = Owners(photos), dict[str, list[str]](), []
-    for path in paths:
-        if image := owners.named_as(stem_of(path)):
-            labels.setdefault(image, []).append(path)
-    for path in sorted(set(paths).difference(*labels.values())):
-        if _may_be_labelme(path):
-            with errors_in(path, CosdaError):
-                content = texts.read_json(path)
-                if image := owners.named_as(stem_of(_image_path(content))):
-                    labels.setdefault(image, []).append(path)
-                elif content.get("imageData") and not query.stand_in:
-                    photo = Part(f"The image in {path}", functools.partial(_embedded, path))
-                    inside.append(Sample(stem_of(path), photo, path))
-    images = list_images(photos) if photos else Listing([], [], [])
-
-    def files_of(image: str) -> list[str]:
-        own = labels.get(image, [])
-        return [path for path in own if _may_be_labelme(path)] or own if own[1:] else own
-
-    advice = "Save one for it, without shapes if it is all background, or move the image away."
-    samples, problems = with_one_file_each(images, files_of, "LabelMe", advice)
-    if not samples + inside:
-        first = next(filter(_may_be_labelme, paths))
-        with errors_in(first, CosdaError):
-            check_inside(_image_path(texts.read_json(first)), first, query)
-        raise CosdaError(
-            f"No image in {query.name} has its LabelMe file. Put {first} beside its image."
-        )
-    return Listing(samples + inside, problems, images.notes)
+    owners, inside = Owners(photos), []
+    files = grouped(paths, owners.namesake)
+    for path in filter(_may_be_labelme, sorted(set(paths).difference(*files.values()))):
+        with errors_in(path):
+            name = _image_path(content := texts.read_json(path))
+        if image := owners.namesake(name):
+            files.setdefault(image, []).append(path)
+        elif content.get("imageData") and not query.stand_in:
+            photo = Part(f"The image in {path}", functools.partial(_embedded, path))
+            inside.append(Sample(stem_of(path), photo, path))
+    for own in (own for own in files.values() if own[1:]):  # other JSON may share the stem
+        own[:] = list(filter(_may_be_labelme, own)) or own
+    lack = "LabelMe file. Save one, without shapes if it is all background, or move the image away."
+    samples, problems, notes = list_images(photos).with_labels(files, lack)
+    if not (samples or inside):
+        raise CosdaError(problems[0] if files else without_images(path, query, [name]))
+    return Listing([*samples, *inside], problems, notes)
 
 
 def _photos_named(query: Query, paths: list[str]) -> list[str]:
     """Find photos in folders of any names: those folders that the files' `imagePath`s lead to."""
-    pictures, folders = list(filter(is_picture, query.files)), set[str]()
-    finder = PathFinder(pictures, query.place.root)
+    finder, folders = PathFinder(query.all_pictures, query.place.root), set[str]()
     for path in filter(_may_be_labelme, paths):
-        with errors_in(path, CosdaError):
+        with errors_in(path):
             named = finder.find(_image_path(texts.read_json(path)), path)
         folders.update(map(os.path.dirname, named or finder.find(path, path)))
-    return [path for path in pictures if os.path.dirname(path) in folders]
+    return [path for path in query.all_pictures if os.path.dirname(path) in folders]
 
 
 def _embedded(path: str) -> Picture:
-    with errors_in(path):
+    with errors_in(path, BadFileError):
         data = base64.b64decode(texts.read_json(path)["imageData"])
     return read_picture(Stored(f"The image in {path}", data))
 
 
-def _draw(annotations: list[dict[str, Any]], legend: Legend, canvas: Canvas) -> None:
+def _draw(where: str, annotations: list[dict[str, Any]], legend: Legend, canvas: Canvas) -> None:
     # Pillow rounds by absolute position, so each shape is drawn in place and then cut out.
     scratch = Image.new("L", canvas.size)
     for canvas.layer, shape in enumerate(annotations):
@@ -128,14 +107,16 @@ def _draw(annotations: list[dict[str, Any]], legend: Legend, canvas: Canvas) -> 
             canvas.leave_out(f"{kind} shapes" + " that name no class" * (kind in _THIN))
             continue
         index, points = legend.index(shape["label"]), canvas.points(shape["points"])
-        margin = _LINE_WIDTH + _paint(scratch, kind, points, shape)
+        margin = _LINE_WIDTH + _paint(scratch, kind, points, shape, where)
         corners = points.min(0, initial=np.inf) - margin, points.max(0, initial=0) + margin
         left, top, right, bottom = np.clip(corners, 0, canvas.size).astype(int).ravel().tolist()
         box = min(left, right), min(top, bottom), right, bottom
-        canvas.draw_patch(_cut_out(scratch, box), left, top, index, is_box=kind == "rectangle")
+        patch = np.asarray(scratch.crop(box)) > 0
+        canvas.draw_patch(patch, left, top, index, is_box=kind == "rectangle")
+        scratch.paste(0, box)
 
 
-def _paint(image: Image.Image, kind: str, points: np.ndarray, shape: dict[str, Any]) -> float:
+def _paint(image: Image.Image, kind: str, points: np.ndarray, shape: Any, where: str) -> float:
     """Paint one shape as LabelMe does. Returns its radius if it is round, and otherwise 0."""
     draw, radius = ImageDraw.Draw(image), 0.0
     if kind in _POLYGONS:
@@ -149,29 +130,15 @@ def _paint(image: Image.Image, kind: str, points: np.ndarray, shape: dict[str, A
         radius = math.dist(*points) if kind == "circle" else _LINE_WIDTH / 2
         draw.ellipse([*(points[0] - radius), *(points[0] + radius)], fill=1, outline=1)
     elif kind == "mask":  # a PNG that fills the box between its two points
-        mask = _mask(shape["mask"])
+        stored = read_picture(Stored(f"A mask in {where}", base64.b64decode(shape["mask"])))
+        mask = np.atleast_3d(np.asarray(stored.content))[..., :3].max(2) > 0
         left, top = points.min(0).astype(int).tolist()
         if np.abs(np.ptp(points, axis=0) + 1 - mask.shape[::-1]).max() > 1:
-            raise ShapeError("has a mask of another size than its box. Redraw it.")
+            raise ContentError("has a mask of another size than its box. Redraw it.")
         image.paste(1, (left, top), Image.fromarray(mask))
     else:
-        raise ShapeError(f"has a shape of the unknown type {kind!r}. Redraw it as a polygon.")
+        raise ContentError(f"has a shape of the unknown type {kind!r}. Redraw it as a polygon.")
     return radius
-
-
-def _cut_out(image: Image.Image, box: tuple[int, int, int, int]) -> np.ndarray:
-    """Return the painted pixels within `box`, and clear them."""
-    painted = np.asarray(image.crop(box)) > 0
-    image.paste(0, box)
-    return painted
-
-
-def _mask(encoded: str) -> np.ndarray:
-    try:
-        stored = read_picture(Stored("has a mask that", base64.b64decode(encoded)))
-    except BadFileError as error:
-        raise ShapeError(str(error)) from None
-    return np.atleast_3d(np.asarray(stored.content))[..., :3].max(2) > 0
 
 
 FORM = Form(find)

@@ -5,69 +5,57 @@ import os
 import numpy as np
 
 from cosda_jax import texts
+from cosda_jax.data.bad_files import BadFileError
 from cosda_jax.data.forms.base import Form, Found, Label, LabelReader, Query
-from cosda_jax.data.labels.legend import Legend
-from cosda_jax.data.labels.shapes import ShapeError, errors_in
 from cosda_jax.data.labels.stored import read_stored_label
 from cosda_jax.data.listing import splits
 from cosda_jax.data.listing.names import stem_of
 from cosda_jax.data.listing.owners import Owners
-from cosda_jax.data.listing.pairing import Listing
-from cosda_jax.data.listing.samples import Sample
-from cosda_jax.errors import CosdaError
+from cosda_jax.data.listing.samples import Listing, Sample
+from cosda_jax.errors import ContentError, CosdaError, errors_in
 
 _IMAGE, _LABEL, _NAMES = "img.png", "label.png", "label_names.txt"
-_MAX_BYTES = 2**20
 
 
 def find(query: Query) -> Found | None:
     """Open a set of LabelMe's exported folders. Returns None if it has none."""
     if not (folders := _folders(query)):
         return None
-    photos = other_pictures(query)
-    owners = Owners(photos)
+    owners = Owners(photos := other_pictures(query))
     # The files that the folders were made from, or other labels, may cover more of the photos.
-    if any(owners.named_as(stem_of(path)) for path in query.documents(".json")) and query.coding:
+    if query.coding and any(map(owners.namesake, query.documents(".json"))):
         return None
-    samples: dict[str, Sample] = {}
+    images, labels = dict[str, str](), {}
     for folder in folders:
         name = os.path.basename(folder).removesuffix("_json")
-        image = owners.named_as(name) if query.stand_in else os.path.join(folder, _IMAGE)
-        if name in samples:
+        if name in images:
             raise CosdaError(f"Two folders of {query.name} export {name}. Rename or remove one.")
-        if image:
-            samples[name] = Sample(name, image, os.path.join(folder, _LABEL))
-    if not samples:
+        if image := owners.named_as(name) if query.stand_in else os.path.join(folder, _IMAGE):
+            images[name], labels[image] = image, [os.path.join(folder, _LABEL)]
+    if not images:
         return None
-    others = [path for path in photos if stem_of(path) not in samples]
+    others = [(stem_of(path), path) for path in photos if stem_of(path) not in images]
+    listing = Listing([Sample(*pair, None) for pair in (*images.items(), *others)], [], [])
     used = [path for path in query.files if os.path.dirname(path) in folders]
     if not query.coding:
-        images = [sample._replace(label=None) for sample in samples.values()]
-        return Found(
-            Listing(images + [Sample(stem_of(p), p, None) for p in others], [], []), None, used
-        )
-    legend = Legend(query.coding)
+        return Found(listing, None, used)
+    legend = query.legend
 
     def read(sample: Sample) -> Label:
         stored = read_stored_label(str(sample.label))
-        with errors_in(file := os.path.join(os.path.dirname(stored.where), _NAMES)):
-            lines = texts.read_text(file, _MAX_BYTES).splitlines()
-            names = [line.strip() for line in lines if line.strip()]
+        with errors_in(file := os.path.join(os.path.dirname(stored.where), _NAMES), BadFileError):
+            names = texts.read_names(file)
             if stored.values.ndim == 3 or stored.used[-1] >= len(names):
-                raise ShapeError(f"lacks names for what {stored.where} holds. Export both again.")
+                raise ContentError(f"lacks names for what {stored.where} holds. Export both again.")
             classes = np.zeros(len(names), np.uint8)
             classes[stored.used] = [legend.index(names[value]) for value in stored.used]
         if names[0] == "_background_":
             classes[0] = legend.blank
-        return Label.drawn(query, legend.finish(classes[stored.values]))
+        return Label(legend.finish(classes[stored.values]), True, not query.stand_in)
 
-    problems = [
-        f"{path} has no folder from LabelMe. Export it, or move it away." for path in others
-    ]
-    storage = legend.storage(
-        f"LabelMe's drawn shapes, each by its own {_NAMES}", overlaps="the later won"
-    )
-    return Found(Listing(list(samples.values()), problems, []), LabelReader(read, storage), used)
+    storage = legend.storage(f"LabelMe's drawn shapes, each by its own {_NAMES}", "the later won")
+    listing = listing.with_labels(labels, "folder from LabelMe. Export it, or move it away.")
+    return Found(listing, LabelReader(read, storage), used)
 
 
 def other_pictures(query: Query) -> list[str]:
@@ -78,12 +66,11 @@ def other_pictures(query: Query) -> list[str]:
 
 def _folders(query: Query) -> dict[str, None]:
     """Return the exported folders, in order. Newer versions leave `_json` out of their names."""
-    root, split = query.place.root, query.place.split
-    labels = [path for path in query.files if path.endswith(f"/{_LABEL}")]
-    folders = map(os.path.dirname, splits.within(labels, root, split) if split else labels)
+    labels = [path for path in query.all_pictures if os.path.basename(path) == _LABEL]
+    labels = splits.within(labels, query.place.root, query.place.split)
     return dict.fromkeys(
         folder
-        for folder in folders
+        for folder in map(os.path.dirname, labels)
         if folder.endswith("_json") or os.path.isfile(os.path.join(folder, _NAMES))
     )
 

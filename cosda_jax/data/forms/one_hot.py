@@ -4,12 +4,11 @@ import contextlib
 
 import numpy as np
 
-from cosda_jax.classes import IGNORE
+from cosda_jax.classes import IGNORE, Classes
 from cosda_jax.data.bad_files import BadFileError
 from cosda_jax.data.forms.base import Found, Label, LabelReader, Query
 from cosda_jax.data.forms.drawing import joined
 from cosda_jax.data.forms.label_pictures import placed
-from cosda_jax.data.labels.legend import Legend
 from cosda_jax.data.labels.storage import Storage
 from cosda_jax.data.listing import pairing
 from cosda_jax.data.listing.samples import Sample
@@ -25,12 +24,11 @@ def find(query: Query) -> Found | None:
     """Open a set with one-hot labels. Returns None for any other set."""
     if not query.coding or not (labels := query.label_files):
         return None
-    if not labels.paths[0].lower().endswith((*stacks.SUFFIXES, ".npy")):
+    legend, names, image = query.legend, query.coding.classes.names, query.pictures.paths[0]
+    may_have_bands = labels.paths[0].lower().endswith((*stacks.SUFFIXES, ".npy"))
+    if not may_have_bands or stacks.pages_of(image):
         return None
-    legend, names = Legend(query.coding), query.coding.classes.names
-    if stacks.pages_of(query.pictures.paths[0]) or not (
-        count := _bands(labels.paths, legend, query.pictures.paths[0])
-    ):
+    if not (count := _bands(labels.paths, legend.classes, image)):
         return None
     has_all = count == len(names)
     classes = [index for index in range(len(names)) if has_all or index != legend.background]
@@ -69,9 +67,8 @@ def _is_binary(values: np.ndarray) -> bool:
     return highest in (0, 1, 255) and bool(((values == 0) | (values == highest)).all())
 
 
-def _bands(paths: list[str], legend: Legend, image: str) -> int:
+def _bands(paths: list[str], classes: Classes, image: str) -> int:
     """Return the number of one-hot bands, or 0 if the labels could be ordinary pictures."""
-    classes = legend.classes
     for index in spread_first(paths):
         with contextlib.suppress(BadFileError):  # it is reported when it is read
             picture = _picture(paths[index], len(classes))

@@ -3,11 +3,8 @@
 import itertools
 import os
 
-from cosda_jax.data.bad_files import BadFileError
-from cosda_jax.data.listing.pairing import Listing
-from cosda_jax.data.listing.samples import Sample
+from cosda_jax.data.listing.samples import Listing, Sample
 from cosda_jax.data.pictures.files import Channels, File, location, path_of
-from cosda_jax.data.pictures.formats import read_picture
 from cosda_jax.data.pictures.stacks import grid_mismatch, pages_of
 from cosda_jax.errors import CosdaError
 
@@ -30,7 +27,11 @@ def split_stacks(listing: Listing) -> Listing:
         elif len(labels) == len(pages):
             samples += map(Sample, names, pages, labels)
         else:
-            problems.append(_mismatch(image, len(pages), label, len(labels)))
+            problems.append(
+                f"{location(image)} holds {len(pages) or 1} images, but {location(label)} holds "
+                f"{len(labels) or 1}. Give each page its label, and replace a file that is "
+                "damaged. If the pages are channels, save them as such, with ImageJ or as OME-TIFF."
+            )
     if not samples:
         raise CosdaError(problems[0])
     return Listing(samples, listing.problems + problems, listing.notes) if has_stacks else listing
@@ -54,16 +55,3 @@ def by_page_name(paths: list[str]) -> dict[str, File]:
         pages = {os.path.join(folder, f"{page.name}.tif"): page for page in pages_of(path)}
         files.update(pages or {path: path}.items())
     return files
-
-
-def _mismatch(image: File, pages: int, label: File, labels: int) -> str:
-    try:
-        if not (pages and labels):  # it may be a stack that is too damaged to show its pages
-            read_picture(label if pages else image)
-    except BadFileError as error:
-        return str(error)
-    return (
-        f"{location(image)} holds {pages or 1} images, but {location(label)} holds {labels or 1}. "
-        "Give each page its label. If the pages are channels, save them as such, with ImageJ or as "
-        "OME-TIFF."
-    )

@@ -8,8 +8,7 @@ from cosda_jax.data.bad_files import BadFileError
 from cosda_jax.data.forms.base import Form, Found, Kind, Query
 from cosda_jax.data.forms.label_pictures import picture_reader
 from cosda_jax.data.labels.storage import CITYSCAPES_NUMBERING
-from cosda_jax.data.listing.pairing import Listing
-from cosda_jax.data.listing.samples import Sample
+from cosda_jax.data.listing.samples import Listing, Sample
 from cosda_jax.data.pictures.files import Stored
 from cosda_jax.errors import CosdaError, some
 

@@ -14,7 +14,6 @@ from cosda_jax.data.labels import cautions
 from cosda_jax.data.labels.feature_classes import class_in_name, stated_classes, text_of
 from cosda_jax.data.labels.features import Polygon
 from cosda_jax.data.labels.legend import Legend
-from cosda_jax.data.labels.storage import Coding
 from cosda_jax.errors import CosdaError, some
 
 _NAME = re.compile(r"[ar]ois?|(areas?|regions?) of interest|(study|label+ed|annotated) area")
@@ -35,16 +34,15 @@ class Meaning(NamedTuple):
 
 
 def interpret(
-    polygons: list[Polygon], coding: Coding, tiles: set[str], *, in_pixels: bool
+    polygons: list[Polygon], legend: Legend, tiles: set[str], *, in_pixels: bool
 ) -> Meaning:
     """Give each polygon a class, or find it to be an area. Refuse one that could be either.
 
     `tiles` are the files that are named after an image, and so after no class.
     """
-    legend = Legend(coding)
     areas = _named_as_areas(polygons, legend)
     objects = [polygon for polygon in polygons if polygon not in areas]
-    classes, rule = stated_classes(objects, coding, tiles)
+    classes, rule = stated_classes(objects, legend, tiles)
     rest = [polygon for polygon in objects if polygon not in classes]
     nested = _nested(objects, classes, in_pixels) if rest else []
     if in_pixels:  # QuPath's objects lie inside the unclassified regions in which they were sought

@@ -1,6 +1,6 @@
 """Defines the warnings that labels may be wrong or incomplete, and sums them up for a set."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 from cosda_jax.errors import some
@@ -46,6 +46,11 @@ class Finding(NamedTuple):
     text: str  # the same for every label with this kind of flaw
     shapes: int = 0  # how many it concerns, if it is about shapes
     where: str = ""  # the file to name, if that is not the image
+
+
+def counted(counts: Mapping[str, int], where: str = "") -> list[Finding]:
+    """Turn the number of shapes that each warning concerns into findings."""
+    return [Finding(text, count, where) for text, count in counts.items() if count]
 
 
 def left_out(kind: str) -> str:

@@ -115,7 +115,8 @@ class _Census:
 
     def storage(self) -> Storage:
         forms, entries = frozenset(self.forms), tuple(self.entries.values())
-        return Storage(forms, self.channel(), self.mask(), entries, self._description())
+        description, used = self._description(), frozenset(self.used)
+        return Storage(forms, self.channel(), self.mask(), entries, description, used)
 
     def _description(self) -> str:
         classes, numbering, ignored = self.coding

@@ -17,6 +17,7 @@ from cosda_jax.data.labels.storage import (
     value_table,
 )
 from cosda_jax.data.labels.stored import StoredLabel, red_channel
+from cosda_jax.errors import some
 
 _ROWS = 256
 _DEEP_SCALE = 257  # takes 8-bit values to the whole 16-bit range
@@ -26,8 +27,7 @@ def decode(label: StoredLabel, coding: Coding, storage: Storage) -> np.ndarray:
     """Return uint8 class indices [H, W]. A label that contradicts `storage` is refused."""
     if label.blank is not None and label.blank.all():
         return np.full(label.blank.shape, IGNORE, np.uint8)
-    label = _in_channel(label, storage)
-    label = undo_scaling(label, coding)
+    label = undo_scaling(_in_channel(label, storage), coding)
     classes = _from_mask(label, coding, storage) if storage.mask else None
     if classes is None:
         if label.is_lossy:
@@ -84,10 +84,11 @@ def _from_mask(label: StoredLabel, coding: Coding, storage: Storage) -> np.ndarr
             return None
     elif kind is None and (levels.is_lossy or IGNORE not in levels.used):
         return None
-    if kind not in ("dark", "white", "ones", "exact") and (
-        kind in (None, "void") or storage.mask == "exact"
-    ):
-        raise BadFileError(f"{label.where} {advice.for_mask(levels.used.tolist())}")
+    if kind in (None, "void") or (kind in ("smeared", "faint") and storage.mask == "exact"):
+        raise BadFileError(
+            f"{label.where} holds the values {some(levels.used.tolist(), 8)}, but the set's other "
+            "labels are masks of 0 and 255 for the two classes. Save it like them."
+        )
     lookup = np.full(2**16, 1 - bright, np.uint8)
     lookup[1 if kind == "ones" else masks.THRESHOLD :] = bright
     lookup[list(coding.ignored)] = IGNORE
@@ -103,9 +104,8 @@ def _from_numbers(label: StoredLabel, coding: Coding, storage: Storage) -> np.nd
             f"{label.where} can be read by its {' or by its '.join(f'{own}s' for own in fitting)}, "
             "and the set has labels of both kinds. Save all of them in one way."
         )
-    if form == "number" and storage.entries:  # noqa: SIM102
-        if fault := disagreement(storage.entries, used_entries(label)):
-            raise BadFileError(fault)
+    if form == "number" and (fault := disagreement(storage.entries, used_entries(label))):
+        raise BadFileError(fault)
     result = readings[form]
     if result.min() == INVALID:
         raise BadFileError(f"{label.where} {advice.for_values(label.used.tolist(), coding)}")
@@ -188,18 +188,17 @@ def disagreement(known: Iterable[PaletteEntry], own: list[PaletteEntry]) -> str:
     Two tools may draw the same indices in different colours. Only signs of renumbering count as a
     conflict.
     """
-    numbers, colors = {s.number: s for s in own}, {s.color: s for s in own}
+    numbers, colors = {entry.number: entry for entry in own}, {entry.color: entry for entry in own}
     for other in known:
         if (same := colors.get(other.color)) and same.number != other.number:
-            if same.is_compact or other.is_compact or any(other.color):
-                return (
-                    f"The palettes disagree: the colour {same.color} has the index {same.number} "
-                    f"in {same.where}, but {other.number} in {other.where}. {advice.BY_COLORS}"
-                )
-        elif (same := numbers.get(other.number)) and same.color != other.color:  # noqa: SIM102
-            if same.is_compact and other.is_compact:
-                return (
-                    f"The palettes disagree: the index {same.number} is {same.color} in "
-                    f"{same.where}, but {other.color} in {other.where}. {advice.BY_COLORS}"
-                )
+            conflicts = same.is_compact or other.is_compact or any(other.color)
+        elif (same := numbers.get(other.number)) and same.color != other.color:
+            conflicts = same.is_compact and other.is_compact
+        else:
+            continue
+        if conflicts:
+            return (
+                f"The palettes disagree: the index {same.number} is {same.color} in {same.where}, "
+                f"but {other.number} is {other.color} in {other.where}. {advice.BY_COLORS}"
+            )
     return ""

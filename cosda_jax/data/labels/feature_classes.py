@@ -7,9 +7,8 @@ from typing import Any
 from cosda_jax.classes import IGNORE, name_key
 from cosda_jax.data.labels.features import Polygon
 from cosda_jax.data.labels.legend import Legend
-from cosda_jax.data.labels.shapes import errors_in
-from cosda_jax.data.labels.storage import INVALID, Coding, value_table
-from cosda_jax.errors import CosdaError
+from cosda_jax.data.labels.storage import INVALID
+from cosda_jax.errors import CosdaError, errors_in
 
 # Names of properties, as `name_key` spells them. The first holds classes whatever its values are.
 _CLASS_KEY = re.compile(r"(class|label|category)[ -]?(name|id|value|code)?|classification|dn")
@@ -41,16 +40,16 @@ def class_in_name(path: str, legend: Legend, *, by_stem: bool = True) -> int | N
 
 
 def stated_classes(
-    polygons: list[Polygon], coding: Coding, tiles: set[str]
+    polygons: list[Polygon], legend: Legend, tiles: set[str]
 ) -> tuple[dict[Polygon, int], str]:
     """Return the class of each polygon that states one, and words for how they state it."""
-    legend, columns = Legend(coding), dict[str, _Column]()
+    columns: dict[str, _Column] = {}
     paths = dict.fromkeys(polygon.path for polygon in polygons)
     of_file = {path: class_in_name(path, legend, by_stem=path not in tiles) for path in paths}
     for polygon in polygons:
         for key, value in polygon.properties.items():
             if value is not None and (text := text_of(value)) not in columns.setdefault(key, {}):
-                columns[key][text] = _class_of(text, key, legend, coding)
+                columns[key][text] = _class_of(text, key, legend)
     unnamed = [path for path, index in of_file.items() if index is None]
     keys, classes = _class_keys(columns, legend, unnamed), {}
     for polygon in polygons:
@@ -64,7 +63,7 @@ def stated_classes(
                 f"{first!r}."
             )
         if None in found:
-            with errors_in(polygon.path, CosdaError):
+            with errors_in(polygon.path):
                 legend.index(texts[found[None]])
         if (index := next(iter(found), of_file[polygon.path])) is not None:
             classes[polygon] = index
@@ -72,7 +71,7 @@ def stated_classes(
     return classes, rule * bool(classes)
 
 
-def _class_of(text: str, key: str, legend: Legend, coding: Coding) -> int | None:
+def _class_of(text: str, key: str, legend: Legend) -> int | None:
     """Read a property's value as a class's name, as yes or no, or as the class's stored value."""
     if (index := legend.find(text)) is not None:
         return index
@@ -84,35 +83,28 @@ def _class_of(text: str, key: str, legend: Legend, coding: Coding) -> int | None
     if truth is not None and legend.foreground is not None:
         return legend.foreground if truth else legend.background
     is_value = re.fullmatch(r"[0-9]{1,5}", text) and int(text) < 2**16
-    index = int(value_table(coding)[int(text)]) if is_value else INVALID
+    index = int(legend.class_of_value[int(text)]) if is_value else INVALID
     return None if index == INVALID else index
 
 
 def _class_keys(columns: dict[str, _Column], legend: Legend, unnamed: list[str]) -> list[str]:
     """Return the properties that hold the classes. `unnamed` are the files not named after one."""
-    usual = [key for key in columns if _CLASS_KEY.fullmatch(name_key(key))]
-    usual += [
-        k for k in columns if legend.foreground is not None and legend.find(k) == legend.foreground
-    ]
-    names = {key: set(map(legend.find, column)) for key, column in columns.items()}
+    foreground, names = legend.foreground, {k: set(map(legend.find, columns[k])) for k in columns}
+    usual = [k for k in columns if _CLASS_KEY.fullmatch(name_key(k))]
+    usual += [k for k in columns if foreground is not None and legend.find(k) == foreground]
     # With two classes, a property that only ever says the second adds nothing.
-    named = [
-        k for k in columns if names[k] != {None} and (k in usual or names[k] != {legend.foreground})
-    ]
-    varying = [
-        k for k in columns if len(columns[k]) > 1 and not _NO_CLASS_KEY.fullmatch(name_key(k))
-    ]
-    likely = [key for key in varying if _LIKELY_KEY.fullmatch(name_key(key))]
+    named = [k for k in columns if names[k] != {None} and (k in usual or names[k] != {foreground})]
+    telling = [k for k in columns if not _NO_CLASS_KEY.fullmatch(name_key(k))]
+    varying = {k: columns[k].values() for k in telling if len(columns[k]) > 1}
+    likely = [k for k in varying if _LIKELY_KEY.fullmatch(name_key(k))]
     for keys in (named, usual, likely):  # a name is surer than a number
         if fitting := [key for key in keys if None not in columns[key].values()]:
             return fitting
         if faulty := [key for key in keys if key in usual or (unnamed and keys is named)]:
             return faulty[:1]  # whose unknown value is then refused
-    switches = [
-        k for k in varying if len(columns[k]) <= 3 and legend.background in columns[k].values()
-    ]
-    if unnamed and legend.foreground is not None and (doubtful := likely + switches):
-        name = legend.classes.names[legend.foreground]
+    switches = [k for k, own in varying.items() if len(own) <= 3 and legend.background in own]
+    if unnamed and foreground is not None and (doubtful := likely + switches):
+        name = legend.classes.names[foreground]
         raise CosdaError(
             f"The property {doubtful[0]!r} in {unnamed[0]} may hold classes. If it does, rename it "
             f"`class`. If every feature is {name}, put the files in a folder named {name}."

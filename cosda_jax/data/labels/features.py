@@ -9,9 +9,8 @@ import numpy as np
 import shapely
 
 from cosda_jax import texts
-from cosda_jax.data.labels import shapes
-from cosda_jax.data.labels.shapes import ShapeError, errors_in
-from cosda_jax.errors import CosdaError
+from cosda_jax.data.labels import cautions, shapes
+from cosda_jax.errors import ContentError, errors_in
 
 
 @dataclasses.dataclass(eq=False, slots=True)
@@ -29,13 +28,13 @@ class Layer(NamedTuple):
     path: str
     crs: Any  # its `crs` member, or None
     polygons: list[Polygon]
-    left_out: Counter[str]  # geometries without an area, by type
+    left_out: Counter[str]  # how many geometries without an area each warning concerns
 
 
 def read_layer(path: str) -> Layer:
     """Read a collection of features, a single feature or geometry, or QuPath's plain list."""
     polygons, left_out, planes = [], Counter[str](), set()
-    with errors_in(path, CosdaError):
+    with errors_in(path):
         content = texts.read_json(path)
         for feature in _features(content):
             geometry = feature["geometry"] if feature["type"] == "Feature" else feature
@@ -46,13 +45,12 @@ def read_layer(path: str) -> Layer:
             for outline, *holes in _polygons(geometry, left_out):
                 polygons.append(Polygon(path, shapely.Polygon(outline, holes), properties))
         if len(planes) > 1:
-            raise ShapeError(
+            raise ContentError(
                 f"has outlines on {len(planes)} planes of a stack, but a file labels one image. "
                 "Save each plane as an image, with a GeoJSON file of that plane's outlines alone."
             )
-        return Layer(
-            path, content.get("crs") if isinstance(content, dict) else None, polygons, left_out
-        )
+    crs = content.get("crs") if isinstance(content, dict) else None
+    return Layer(path, crs, polygons, left_out)
 
 
 def extent_of(polygons: list[Polygon]) -> tuple[float, ...]:
@@ -76,17 +74,15 @@ def _polygons(geometry: Any, left_out: Counter[str]) -> Iterator[list[np.ndarray
             yield from _polygons(part, left_out)
     elif kind in ("Polygon", "MultiPolygon"):
         for polygon in _lists_of_rings(geometry["coordinates"]):
-            if sum(map(len, polygon)) > shapes.MAX_VERTICES:
-                raise shapes.too_many_vertices()
             rings = list(map(_ring, polygon))
             if len(rings[0]) > 3:
                 yield [ring for ring in rings if len(ring) > 3]
             else:
-                left_out["polygons of under three points"] += 1
+                left_out[cautions.left_out("polygons of under three points")] += 1
     elif not geometry or kind.removeprefix("Multi") in ("Point", "LineString"):
-        left_out[kind] += 1
+        left_out[cautions.left_out(kind)] += 1
     else:
-        raise ShapeError(f"has a geometry of the unknown type {kind[:40]!r}. Export it again.")
+        raise ContentError(f"has a geometry of the unknown type {kind[:40]!r}. Export it again.")
 
 
 def _lists_of_rings(coordinates: list[Any]) -> Iterator[list[Any]]:
@@ -104,6 +100,6 @@ def _lists_of_rings(coordinates: list[Any]) -> Iterator[list[Any]]:
 def _ring(points: list[Any]) -> np.ndarray:
     """Return a polygon's ring as closed [N, 2] coordinates, dropping any heights."""
     if any(len(point) < 2 for point in points):
-        raise ShapeError("has a polygon with an odd number of coordinates. Redraw it.")
+        raise ContentError("has a polygon with an odd number of coordinates. Redraw it.")
     ring = shapes.finite([(x, y) for x, y, *_ in points]).reshape(len(points), 2)
     return np.concatenate([ring, ring[:1]]) if (ring[:1] != ring[-1:]).any() else ring

@@ -6,18 +6,18 @@ from collections.abc import Iterable
 import numpy as np
 
 from cosda_jax.class_files.rows import HIGHEST_VALUE
-from cosda_jax.data.labels.storage import Coding
+from cosda_jax.data.labels.storage import Coding, Storage
 from cosda_jax.data.labels.stored import StoredLabel
 
 _FEWEST_OBJECTS = 5  # in the fullest label; a few ids may as well be organs
 _WHOLE_SHARE = 0.9  # an object may be cut in two by another
 
 
-def are_possible(coding: Coding, used: set[int]) -> bool:
-    """Tell whether the values `used` could be instance ids of a single foreground class."""
+def are_possible(coding: Coding, storage: Storage) -> bool:
+    """Tell whether a set's values could be instance ids of a single foreground class."""
     classes = coding.classes
-    is_plain = not (classes.values or classes.colors or coding.numbering)
-    has_ids = len(used - {0, *coding.ignored}) >= _FEWEST_OBJECTS
+    is_plain = not (classes.values or classes.colors or coding.numbering or storage.mask)
+    has_ids = len(storage.used - {0, *coding.ignored}) >= _FEWEST_OBJECTS
     return is_plain and len(classes) == 2 and classes.background == 0 and has_ids
 
 

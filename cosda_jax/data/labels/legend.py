@@ -5,9 +5,8 @@ import numpy as np
 from cosda_jax.class_files.rows import VOID_NAME
 from cosda_jax.classes import IGNORE, name_key
 from cosda_jax.data.bad_files import BadFileError
-from cosda_jax.data.labels.shapes import ShapeError
 from cosda_jax.data.labels.storage import Coding, Storage, value_table
-from cosda_jax.errors import did_you_mean
+from cosda_jax.errors import ContentError, did_you_mean
 
 _LABELMES_BACKGROUND = "_background_"
 
@@ -25,7 +24,8 @@ class Legend:
         self.blank = len(classes) % IGNORE if classes.background is None else self.background
         self._exact = {name: index for index, name in enumerate(classes.names)}
         self._loose = {name_key(name): index for name, index in self._exact.items()}
-        values, self._final = value_table(coding), np.arange(IGNORE + 1, dtype=np.uint8)
+        self.class_of_value = values = value_table(coding)
+        self._final = np.arange(IGNORE + 1, dtype=np.uint8)
         self._final[:-1][len(classes) :] = IGNORE if values[0] == IGNORE else self.background
         shown = values[list(classes.class_of_value)]  # less what --ignore-label hides
         self._final[~np.isin(self._final, shown)] = IGNORE
@@ -46,10 +46,10 @@ class Legend:
         return self._loose.get(name_key(name), default)
 
     def index(self, name: str) -> int:
-        """Return the class called `name`, or raise a ShapeError if there is none."""
+        """Return the class called `name`, or raise a ContentError if there is none."""
         if (index := self.find(name)) is None:
             hint = did_you_mean(name[:80], self.classes.names)
-            raise ShapeError(
+            raise ContentError(
                 f"uses the name {name[:80]!r}, which is no class.{hint} Add it to --classes, or "
                 f"rename it to a class or to {VOID_NAME}."
             )

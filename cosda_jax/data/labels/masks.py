@@ -15,7 +15,7 @@ from cosda_jax.data.pictures.pixels import count_values
 MaskKind = Literal["dark", "white", "ones", "exact", "void", "smeared", "faint"] | None
 
 THRESHOLD = 128
-_BLACK, _WHITE = (0, 0, 0), (255, 255, 255)
+_WHITE = (255, 255, 255)
 _MARGIN = 48  # how far compression moves a level
 _PLATEAUS = ((5, 8), (3, 0))  # the side of an even patch, and how far its levels differ
 _PLATEAU_SHARE = 0.001
@@ -24,15 +24,12 @@ _PLATEAU_SHARE = 0.001
 def bright_class(coding: Coding) -> int | None:
     """Return the class that bright pixels mean, or None if binary masks are ruled out."""
     classes, values = coding.classes, coding.classes.class_of_value
-    if len(classes) != 2 or coding.numbering or {0, IGNORE} & set(coding.ignored):
-        return None
-    if classes.ranges:  # they say what 255 is
+    is_255_declared = classes.ranges or {0, IGNORE} & set(coding.ignored)
+    if len(classes) != 2 or coding.numbering or is_255_declared:
         return None
     if _WHITE in classes.colors:
         return classes.colors.index(_WHITE)
-    if set(values) in ({0, 1}, {0, 255}):
-        return values[max(values)]
-    return None
+    return values[max(values)] if set(values) in ({0, 1}, {0, 255}) else None
 
 
 def grey_levels(label: StoredLabel) -> StoredLabel | None:

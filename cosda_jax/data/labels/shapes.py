@@ -1,11 +1,11 @@
 """Rasterises polygons, boxes and run-length masks into a label.
 
-pycocotools does the rasterising. It trusts its input, so everything is validated here first.
+A shape is held as COCO's run lengths: down the columns, off and on in turns. pycocotools makes
+them from polygons. It trusts its input, so everything is validated here first.
 """
 
-import contextlib
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -13,45 +13,23 @@ from PIL import Image
 from pycocotools import mask as coco_mask
 
 from cosda_jax.classes import IGNORE
-from cosda_jax.data.bad_files import BadFileError
 from cosda_jax.data.labels import cautions
 from cosda_jax.data.pictures.decoded import MAX_PIXELS
-from cosda_jax.errors import CosdaError
+from cosda_jax.errors import ContentError
 
 MAX_VERTICES = 1_000_000
 MAX_OUTLINE = 2**22  # pixels; pycocotools takes about 100 bytes for each
 _REACH = 10  # how many times its longer side a point may lie outside an image
 _CIRCLE = np.linspace(0, 2 * np.pi, 360, endpoint=False)
-_DAMAGE = LookupError, TypeError, ValueError, AttributeError, OverflowError, RecursionError
 
 Size = tuple[int, int]
-
-
-class ShapeError(Exception):
-    """An annotation is invalid. The message is a sentence without its subject, the file's name."""
-
-
-@contextlib.contextmanager
-def errors_in(where: str, kind: type[CosdaError] = BadFileError) -> Iterator[None]:
-    """Turn any error from parsing an annotation inside the block into one that names `where`."""
-    try:
-        yield
-    except ShapeError as error:
-        raise kind(f"{where} {error}") from None
-    except CosdaError as error:
-        raise kind(str(error)) from None
-    except _DAMAGE as error:
-        cause = f"{error} is missing" if isinstance(error, KeyError) else str(error)[:120]
-        if isinstance(error, TypeError | AttributeError):
-            cause = "a field is null, or of another kind than its format has there"
-        raise kind(f"{where} is damaged ({cause}). Export it again.") from error
 
 
 def checked_size(width: Any, height: Any) -> Size:
     """Parse an image's size from an annotation file, refusing one that is empty or too large."""
     size = int(float(width)), int(float(height))
     if min(size) < 1 or size[0] * size[1] > MAX_PIXELS:
-        raise ShapeError(
+        raise ContentError(
             f"gives the size {size[0]}x{size[1]}, which is empty or over the limit of "
             f"{MAX_PIXELS:,} pixels. Export it again, from smaller images if need be."
         )
@@ -60,34 +38,27 @@ def checked_size(width: Any, height: Any) -> Size:
 
 def finite(numbers: Any) -> np.ndarray:
     """Convert coordinates to a float array, refusing NaN, infinity and too many."""
-    if len(numbers) > 2 * MAX_VERTICES:
-        raise too_many_vertices()
     values = np.asarray(numbers, np.float64)
+    if values.size // 2 > MAX_VERTICES:
+        raise ContentError(f"has a shape over the limit of {MAX_VERTICES:,} vertices. Simplify it.")
     if not np.isfinite(values).all():
-        raise ShapeError("has a shape with a coordinate that is no finite number. Redraw it.")
+        raise ContentError("has a shape with a coordinate that is no finite number. Redraw it.")
     return values
-
-
-def too_many_vertices() -> ShapeError:
-    """Return the error for a shape over the limit of vertices."""
-    return ShapeError(f"has a shape over the limit of {MAX_VERTICES:,} vertices. Simplify it.")
 
 
 def checked_points(numbers: Any, size: Size) -> np.ndarray:
     """Validate a polygon given as pairs or as x, y, x, y, and return its points [N, 2]."""
     values = finite(numbers).squeeze()  # scripts often wrap a list once too often
     if values.size % 2 or values.shape[1:] not in ((), (2,)):
-        raise ShapeError("has a polygon with an odd number of coordinates. Redraw it.")
-    if values.size > 2 * MAX_VERTICES:
-        raise too_many_vertices()
+        raise ContentError("has a polygon with an odd number of coordinates. Redraw it.")
     if np.abs(values).max(initial=0) > (1 + _REACH) * max(size):
-        raise ShapeError(
+        raise ContentError(
             f"has a point far outside its image of {size[0]}x{size[1]}. Check that the shapes "
             "were drawn on this image."
         )
     points = values.reshape(-1, 2)
     if np.abs(points[1:] - points[:-1]).sum() > MAX_OUTLINE:
-        raise ShapeError(f"has an outline over the limit of {MAX_OUTLINE:,} pixels. Simplify it.")
+        raise ContentError(f"has an outline over the limit of {MAX_OUTLINE:,} pixels. Simplify it.")
     return points
 
 
@@ -111,21 +82,14 @@ def _rotate(points: np.ndarray, degrees: float) -> np.ndarray:
     return centre + (points - centre) @ np.array([[cos, sin], [-sin, cos]])
 
 
-def _polygon_runs(points: np.ndarray, size: Size) -> np.ndarray:
-    """Rasterise a polygon to COCO's run lengths: down the columns, off and on in turns."""
-    if len(points) < 3:  # no area, and pycocotools would take two points for a box
-        return np.array([size[0] * size[1]])
-    return _parse_runs(coco_mask.frPyObjects([points.ravel()], size[1], size[0])[0]["counts"])
-
-
 def checked_runs(counts: Any, size: Size) -> np.ndarray:
     """Parse COCO's run lengths from a list or a string, and check that they fill `size`."""
     runs = _parse_runs(counts.encode()) if isinstance(counts, str) else np.asarray(counts, np.int64)
     pixels = size[0] * size[1]
     if runs.ndim != 1 or runs.min(initial=0) < 0:
-        raise ShapeError("has a mask with a negative or damaged run length. Export it again.")
+        raise ContentError("has a mask with a negative or damaged run length. Export it again.")
     if (total := runs.sum(dtype=np.float64)) != pixels:
-        raise ShapeError(
+        raise ContentError(
             f"has a mask whose run lengths {'go past' if total > pixels else 'end before'} the "
             f"end of its {size[0]}x{size[1]} pixels. Export it again."
         )
@@ -202,17 +166,18 @@ class Canvas:
         self.reach = np.zeros(2)  # the highest x and y of any point
         self.has_full_masks = False  # which are pixels, and so cannot have been rescaled
         self.layer = 0.0  # of the shapes that are drawn next
+        self.labelled_area: np.ndarray | None = None  # as run lengths; the rest is void
         self.findings = Counter[str]()  # how many shapes each warning concerns
-        self._blank, self._shapes = blank, list[tuple[float, Sequence[np.ndarray], int]]()
+        self._blank, self._shapes = blank, list[tuple[float, np.ndarray, int]]()
 
     @property
     def is_empty(self) -> bool:
         """Tell whether no shape was given."""
         return not (self._shapes or self.reach.any())
 
-    def leave_out(self, kind: str, count: int = 1) -> None:
-        """Note that shapes of one type are not drawn."""
-        self.findings[cautions.left_out(kind)] += count
+    def leave_out(self, kind: str) -> None:
+        """Note that a shape of this type is not drawn."""
+        self.findings[cautions.left_out(kind)] += 1
 
     def points(self, numbers: Any) -> np.ndarray:
         """Validate and scale a shape's coordinates, and return them as [N, 2]."""
@@ -222,19 +187,22 @@ class Canvas:
 
     def runs_of(self, numbers: Any) -> np.ndarray:
         """Rasterise a polygon to run lengths, without drawing it."""
-        return _polygon_runs(self.points(numbers), self.size)
+        points, (width, height) = self.points(numbers), self.size
+        if len(points) < 3:  # no area, and pycocotools would take two points for a box
+            return np.array([width * height])
+        return _parse_runs(coco_mask.frPyObjects([points.ravel()], height, width)[0]["counts"])
 
-    def draw_runs(self, parts: Sequence[np.ndarray], index: int, *, is_box: bool = False) -> None:
-        """Paint one shape, made of column-major run-length masks, with the class `index`."""
-        if not (parts := [runs for runs in parts if runs[1::2].any()]):
+    def draw_runs(self, runs: np.ndarray, index: int, *, is_box: bool = False) -> None:
+        """Paint one shape with the class `index`."""
+        if area(runs):
+            self._shapes.append((self.layer, runs, index))
+            self.findings[cautions.BOXES] += is_box and index != IGNORE
+        else:
             self.leave_out("shapes that are flat, tiny or off the image")
-            return
-        self._shapes.append((self.layer, parts, index))
-        self.findings[cautions.BOXES] += is_box and index != IGNORE
 
     def draw_polygon(self, numbers: Any, index: int, *, is_box: bool = False) -> None:
         """Fill a polygon with the class `index`."""
-        self.draw_runs([self.runs_of(numbers)], index, is_box=is_box)
+        self.draw_runs(self.runs_of(numbers), index, is_box=is_box)
 
     def draw_patch(
         self, mask: np.ndarray, left: int, top: int, index: int, *, is_box: bool = False
@@ -244,30 +212,26 @@ class Canvas:
         mask = mask[max(-top, 0) : max(height - top, 0), max(-left, 0) : max(width - left, 0)]
         columns, rows = np.nonzero(np.diff(mask.T, prepend=False, append=False))
         edges = (columns + max(left, 0)) * height + rows + max(top, 0) if len(rows) else rows
-        self.draw_runs([np.diff(edges, prepend=0)], index, is_box=is_box)
+        self.draw_runs(np.diff(edges, prepend=0), index, is_box=is_box)
 
-    def painted(self) -> tuple[np.ndarray, int]:
-        """Return the label as uint8 [H, W], and how many shapes are wholly covered."""
-        columns = np.full(self.size, self._blank, np.uint8)  # by columns, as COCO's runs are
-        order = sorted(self._shapes, key=lambda shape: (shape[0], -sum(map(area, shape[1]))))
-        for _, parts, index in order:
-            for under, inside in (_under(columns, runs) for runs in parts):
-                np.copyto(under, index, where=inside)
-
-        def shows(runs: np.ndarray, index: int) -> bool:
-            if runs[1] and columns.flat[runs[0]] == index:  # its first pixel mostly tells
-                return True
-            under, inside = _under(columns, runs)
-            return bool((inside & (under == index)).any())
-
-        objects = [(parts, i) for _, parts, i in order if i not in (self._blank, IGNORE)]
-        covered = sum(not any(shows(runs, index) for runs in parts) for parts, index in objects)
-        return np.asarray(Image.fromarray(columns).transpose(Image.Transpose.TRANSPOSE)), covered
+    def painted(self) -> np.ndarray:
+        """Return the label as uint8 [H, W], and note how many shapes are wholly covered."""
+        pixels = np.full(self.size[0] * self.size[1], self._blank, np.uint8)
+        order = sorted(self._shapes, key=lambda shape: (shape[0], -area(shape[1])))
+        for _, runs, index in order:
+            under, inside = _under(pixels, runs)
+            np.copyto(under, index, where=inside)
+        for _, runs, index in order:
+            if index not in (self._blank, IGNORE) and not (runs[1] and pixels[runs[0]] == index):
+                under, inside = _under(pixels, runs)  # only if its first pixel does not show
+                self.findings[cautions.COVERED] += not (inside & (under == index)).any()
+        if self.labelled_area is not None:
+            pixels[~decode_runs(self.labelled_area)] = IGNORE
+        columns = Image.fromarray(pixels.reshape(self.size))
+        return np.asarray(columns.transpose(Image.Transpose.TRANSPOSE))
 
 
-def _under(columns: np.ndarray, runs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _under(pixels: np.ndarray, runs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return a view of the pixels from a mask's first to its last, and which are inside it."""
-    spanned = runs[: len(runs) // 2 * 2].copy()
-    start, spanned[0] = spanned[0], 0
-    inside = decode_runs(spanned)
-    return columns.ravel()[start : start + len(inside)], inside
+    inside = decode_runs(np.append(0, runs[1 : len(runs) // 2 * 2]))
+    return pixels[runs[0] : runs[0] + len(inside)], inside

@@ -56,6 +56,7 @@ class Storage(NamedTuple):
     mask: Mask = None  # two classes, as dark and bright
     entries: tuple[PaletteEntry, ...] = ()  # which every palette must agree with
     description: str = ""
+    used: frozenset[int] = frozenset()  # the numbers that were seen
 
 
 @functools.cache

@@ -57,13 +57,10 @@ def read_stored_label(file: File) -> StoredLabel:
     picture, where = read_picture(file), location(file)
     content, palette, alpha = picture.content, None, None
     if isinstance(content, np.ndarray):
-        if picture.may_be_slices or (is_volume(file) and content.ndim == 3):
+        is_banded = is_volume(file) or (picture.unused_bands and content.shape[2] != 4)
+        if picture.may_be_slices or (is_banded and content.ndim == 3):
             mend = SLICES_AS_CHANNELS if picture.may_be_slices else "Save the classes as one."
-            raise BadFileError(
-                f"{where} has {content.shape[2]} bands, where a label has one. {mend}"
-            )
-        if picture.unused_bands and content.shape[2] != 4:
-            raise BadFileError(f"{where} has {content.shape[2]} bands. Save the classes as one.")
+            raise BadFileError(f"{where} has {content.shape[2]} bands, but is a label. {mend}")
         values = content
     elif content.mode == "1":
         values, palette = (np.asarray(content) != 0).astype(np.uint8), _BLACK_AND_WHITE

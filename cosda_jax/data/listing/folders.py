@@ -67,11 +67,6 @@ def subfolders(folder: Path) -> list[Path]:
     return [folder / name for name in sorted(names)]
 
 
-def has_own_pictures(folder: Path) -> bool:
-    """Tell whether a picture lies directly in `folder`."""
-    return any(map(is_picture, os.listdir(folder)))
-
-
 def is_picture(path: str) -> bool:
     """Tell by its name whether a path is a visible picture file."""
     return path.lower().endswith(_PICTURES) and not _is_hidden(path.rpartition(os.sep)[2])

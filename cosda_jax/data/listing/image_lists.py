@@ -4,7 +4,7 @@ import re
 from pathlib import Path
 
 from cosda_jax import texts
-from cosda_jax.data.listing.names import stem_of
+from cosda_jax.data.listing.names import grouped, stem_of
 from cosda_jax.data.listing.owners import Owners
 from cosda_jax.errors import CosdaError
 
@@ -21,9 +21,7 @@ _OF_LABELS = re.compile(r"(^|[/_-])(labels?|masks?|annotations?|gt)[/.]", re.IGN
 
 def read_list(file: str, photos: list[str]) -> tuple[set[str], list[str]]:
     """Return the `photos` that the list at `file` names, and its rows that name none."""
-    owners, by_stem = Owners(photos), dict[str, list[str]]()
-    for path in photos:
-        by_stem.setdefault(stem_of(path), []).append(path)
+    owners, by_stem = Owners(photos), grouped(photos, stem_of)
     rows = _rows(file, owners)
     start, header = _header(rows, owners)
     cells = _image_column(file, header, rows[start:], owners)

@@ -3,8 +3,7 @@
 import os
 import re
 import unicodedata
-from collections import Counter
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 from cosda_jax.data.pictures.files import File
 
@@ -37,12 +36,18 @@ def frame_of(stem: str) -> str:
     return unicodedata.normalize("NFC", stem)
 
 
+def grouped(paths: Iterable[str], key: Callable[[str], str | None]) -> dict[str, list[str]]:
+    """Group paths by their keys, and leave out those whose key is None."""
+    groups: dict[str, list[str]] = {}
+    for path in paths:
+        if (own := key(path)) is not None:
+            groups.setdefault(own, []).append(path)
+    return groups
+
+
 def by_frame(paths: Iterable[str]) -> dict[str, list[str]]:
     """Group paths by the frames of their stems."""
-    frames: dict[str, list[str]] = {}
-    for path in paths:
-        frames.setdefault(frame_of(stem_of(path)), []).append(path)
-    return frames
+    return grouped(paths, lambda path: frame_of(stem_of(path)))
 
 
 def holds_train_ids(file: File) -> bool:
@@ -70,24 +75,6 @@ def is_label_suffix(suffix: str) -> bool:
     return bool(_LABEL_SUFFIX.fullmatch(suffix))
 
 
-def likeliest_suffixes(images: Collection[str], labels: Collection[str]) -> list[tuple[str, str]]:
-    """Return the (image suffix, label suffix) that pairs the most frames, or all that tie."""
-    endings: dict[str, list[str]] = {}
-    for frame in labels:
-        for base, suffix in cuts(frame):
-            endings.setdefault(base, []).append(suffix)
-    votes = Counter(
-        (own, other)
-        for frame in images
-        for base, own in cuts(frame)
-        for other in endings.get(base, ())[:8]
-        if _first_word(own) != _first_word(other)
-    )
-    most = max(votes.values(), default=0)
-    best = sorted(pair for pair, count in votes.items() if count == most)
-    return [pair for pair in best if is_label_suffix(pair[1])] or best
-
-
 def masks_among(paths: list[str]) -> set[str]:
     """Return the pictures that are named as the labels of other pictures in `paths`."""
     stems = {path: unicodedata.normalize("NFC", stem_of(path)) for path in paths}
@@ -111,10 +98,11 @@ def cuts(frame: str) -> Iterator[tuple[str, str]]:
     yield frame, ""
     for mark in list(re.finditer(r"[_\-. ]", frame))[::-1][:_MOST_SUFFIX_WORDS]:
         base, suffix = frame[: mark.start()], frame[mark.start() :]
-        if not base or not re.search(r"[^\W\d_]", _first_word(suffix)):
+        if not base or not re.search(r"[^\W\d_]", first_word(suffix)):
             return
         yield base, suffix
 
 
-def _first_word(suffix: str) -> str:
+def first_word(suffix: str) -> str:
+    """Return `gt` for the suffix `_gt_fine`."""
     return re.split(r"[_\-. ]", suffix[1:])[0]

@@ -2,68 +2,46 @@
 
 import dataclasses
 import difflib
-import itertools
-from array import array
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections import Counter
+from collections.abc import Collection, Sequence
+from typing import Any
 
 from cosda_jax.data.labels.cautions import Unused
 from cosda_jax.data.listing import names
-from cosda_jax.data.listing.samples import Sample, Samples
+from cosda_jax.data.listing.samples import Listing, Sample, Samples
 from cosda_jax.errors import CosdaError, some
 
 _MOST_SUGGESTIONS, _MOST_CANDIDATES = 20, 2000
 
 
-class Listing(NamedTuple):
-    """A set's samples, with the problems and warnings that came up in listing them."""
-
-    samples: Samples
-    problems: list[str]  # one for each image that is not among the samples
-    notes: list[str]
-
-
-@dataclasses.dataclass(frozen=True)
-class _Images(Sequence[Sample]):
-    """Makes samples on demand, so that a large set costs no more memory than its paths."""
-
-    paths: list[str]
-
-    def __len__(self) -> int:
-        return len(self.paths)
-
-    def __getitem__(self, index: Any) -> Any:
-        return Sample(names.stem_of(self.paths[index]), self.paths[index], None)
-
-
 @dataclasses.dataclass(frozen=True)
 class _Paired(Sequence[Sample]):
+    """Makes samples on demand, since one from a set of records holds its image's bytes."""
+
     images: Samples
-    indices: Sequence[int]
-    labels: list[str]
+    labels: list[tuple[int, str]]  # each with the index of its image
 
     def __len__(self) -> int:
-        return len(self.indices)
+        return len(self.labels)
 
     def __getitem__(self, index: Any) -> Any:
-        return self.images[self.indices[index]]._replace(label=self.labels[index])
+        place, label = self.labels[index]
+        return self.images[place]._replace(label=label)
 
 
 def list_images(paths: list[str]) -> Listing:
     """List pictures as samples without labels. Two that share a stem are both problems."""
-    unique, problems = [], []
-    for first, *others in names.by_frame(paths).values():
-        if others:
-            problems += [
-                f"{path} shares its stem with {others[0] if path == first else first}. "
-                "Rename or remove one."
-                for path in (first, *others)
-            ]
-        else:
-            unique.append(first)
-    if not unique:
+    groups = names.by_frame(paths).values()
+    samples = [Sample(names.stem_of(path), path, None) for path, *others in groups if not others]
+    problems = [
+        f"{path} shares its stem with {alike[place - 1]}. Rename or remove one."
+        for alike in groups
+        for place, path in enumerate(alike)
+        if len(alike) > 1
+    ]
+    if problems and not samples:
         raise CosdaError(problems[0])
-    return Listing(_Images(unique), problems, [])
+    return Listing(samples, problems, [])
 
 
 def pair(images: Listing, paths: list[str], where: str, noun: str, *, train_ids: bool) -> Listing:
@@ -78,38 +56,48 @@ def pair(images: Listing, paths: list[str], where: str, noun: str, *, train_ids:
     unpaired = {frame: index for index, frame in enumerate(frames) if index not in found}
     own, other = _suffixes(unpaired, candidates, where, are_all=not found)
     for frame, index in unpaired.items():
-        wanted = frame.removesuffix(own) + other
-        if frame.endswith(own) and wanted in candidates:
-            found[index] = candidates.pop(wanted)
+        if frame.endswith(own):
+            found[index] = candidates.pop(frame.removesuffix(own) + other, [])
 
     unused = [ps[0] for ps in candidates.values() if not names.is_beside_a_label(ps[0])]
-    chosen, problems, suggestions = {}, [], itertools.count()
+    chosen, problems = [], list[str]()
     for index, name in enumerate(stems):
         labels = _preferred(found.get(index, []), train_ids)
         if len(labels) == 1:
-            chosen[index] = labels[0]
+            chosen.append((index, labels[0]))
         elif labels:
             problems.append(f"{name} has several {noun}s: {some(labels)}. Keep one.")
         else:
-            hint = _nearest(name, unused, noun) if next(suggestions) < _MOST_SUGGESTIONS else ""
+            hint = _nearest(name, unused, noun) if len(problems) < _MOST_SUGGESTIONS else ""
             problems.append(f"{name} has no {noun} in {where}.{hint} Add one named like the image.")
     if not chosen:
         raise CosdaError(f"No image has its {noun}. {problems[0]}")
-    paired = _Paired(images.samples, array("L", chosen), list(chosen.values()))
     orphans = Unused(f"{len(unused)} {noun}s have no image: {some(unused, 3)}.", unused)
-    return Listing(paired, images.problems + problems, images.notes + [orphans] * bool(unused))
+    notes = images.notes + [orphans] * bool(unused)
+    return Listing(_Paired(images.samples, chosen), images.problems + problems, notes)
 
 
-def _suffixes(images: dict, labels: dict, where: str, *, are_all: bool) -> tuple[str, str]:
-    """Choose one image suffix and one label suffix for the set. Unusual ones must fit most."""
-    best = names.likeliest_suffixes(images, labels) if images and labels else []
-    if not best:
+def _suffixes(
+    images: Collection[str], labels: Collection[str], where: str, *, are_all: bool
+) -> tuple[str, str]:
+    """Choose the image suffix and label suffix that pair the most. Unusual ones must fit most."""
+    endings: dict[str, list[str]] = {}
+    for base, suffix in (cut for frame in labels for cut in names.cuts(frame)):
+        endings.setdefault(base, []).append(suffix)
+    pairs = Counter(
+        (own, other)
+        for frame in images
+        for base, own in names.cuts(frame)
+        for other in endings.get(base, ())[:8]
+        if names.first_word(own) != names.first_word(other)
+    )
+    most = max(pairs.values(), default=0)
+    best = sorted(pair for pair, count in pairs.items() if count == most)
+    usual = [pair for pair in best if names.is_label_suffix(pair[1])]
+    if not usual and not (are_all and 2 * most > len(images)):
         return "", ""
-    own, other = best[0]
-    fitting = sum(frame.removesuffix(own) + other in labels for frame in images)
-    if not names.is_label_suffix(other) and not (are_all and 2 * fitting > len(images)):
-        return "", ""
-    if rivals := [suffix for _, suffix in best if suffix != other]:
+    (own, other), *rest = usual or best
+    if rivals := [suffix for _, suffix in rest if suffix != other]:
         raise CosdaError(
             f"{where} has two pictures for each image, ending in {other!r} and {rivals[0]!r}. "
             "Keep only the labels there."
@@ -126,22 +114,3 @@ def _nearest(name: str, unused: list[str], noun: str) -> str:
 def _preferred(paths: list[str], train_ids: bool) -> list[str]:
     pngs = [path for path in paths if path.lower().endswith(".png")] or paths
     return [path for path in pngs if names.holds_train_ids(path) == train_ids] or pngs
-
-
-def with_one_file_each(
-    images: Listing, files_of: Callable[[str], Sequence[str]], form: str, advice: str
-) -> tuple[list[Sample], list[str]]:
-    """Give each image its one label file. Returns the samples, and the problems of the rest.
-
-    An image without a file gets a problem that names the `form`, and ends with `advice`.
-    """
-    samples, problems = [], list(images.problems)
-    for sample in images.samples:
-        files = files_of(str(sample.image))
-        if len(files) == 1:
-            samples.append(sample._replace(label=files[0]))
-        elif files:
-            problems.append(f"Both {files[0]} and {files[1]} label {sample.image}. Keep one.")
-        else:
-            problems.append(f"{sample.image} has no {form} file. {advice}")
-    return samples, problems

@@ -6,8 +6,6 @@ import re
 from collections.abc import Iterable
 from pathlib import Path
 
-from cosda_jax.errors import some
-
 _SYNONYMS = {"training": "train", "valid": "val", "validation": "val", "testing": "test"}
 USUAL = ("train", "val", "test")
 # Some sets join the split to the folder's name: train_images, val_masks, SegNet's trainannot.
@@ -30,9 +28,10 @@ def is_usual(folder_name: str) -> bool:
 
 
 def within(paths: list[str], root: Path, split: str) -> list[str]:
-    """Keep the paths below a folder of `split`, which may name several, as night/val does."""
-    wanted = set(map(split_named, split.split("/")))
-    fitting = {folder for folder, names in _folders(paths, root).items() if wanted <= names}
+    """Keep the paths below a folder of `split`. All are kept if `split` is empty."""
+    if not split:
+        return paths
+    fitting = {folder for folder, names in _folders(paths, root).items() if _wanted(split) <= names}
     return [path for path in paths if os.path.dirname(path) in fitting]
 
 
@@ -42,14 +41,9 @@ def usual_among(paths: list[str], root: Path) -> list[str]:
     return [split for split in USUAL if split in names]
 
 
-def merged(splits: list[str], root: Path) -> str:
-    """Word the warning that several splits are read as one set."""
-    return f"{root} merges the splits {some(splits)}. For one, write folder/{splits[0]}:{root}."
-
-
 def is_named(name: str, split: str) -> bool:
     """Tell whether `name` means `split`. Every name does if `split` is empty."""
-    return not split or split_named(name) in map(split_named, split.split("/"))
+    return not split or split_named(name) in _wanted(split)
 
 
 def words_of(path: str, root: Path) -> set[str]:
@@ -61,24 +55,22 @@ def words_of(path: str, root: Path) -> set[str]:
 
 def names_file(path: str, root: Path, split: str) -> bool:
     """Tell whether a file's folders or name mention `split`."""
-    return set(map(split_named, split.split("/"))) <= words_of(path, root)
+    return _wanted(split) <= words_of(path, root)
 
 
 def not_of_others(paths: list[str], root: Path, split: str) -> list[str]:
     """Keep the files of `split` and those of no split. Folders count before file names."""
-    wanted, folders = set(map(split_named, split.split("/"))), _folders(paths, root)
-    words = {path: folders[os.path.dirname(path)] for path in paths}
-    if any(wanted <= names for names in folders.values()):
-        return [path for path in paths if wanted <= words[path] or _is_loose(path, root, wanted)]
     named = {path for path in paths if names_file(path, root, split)}
-    return [p for p in paths if p in named or not (named or words_of(p, root) & set(USUAL))]
+    free = {path for path in paths if words_of(path, root).isdisjoint(USUAL)}
+    kept = named or free
+    if inside := within(paths, root, split):  # a file in the set's root may still serve any split
+        kept = {*inside, *(path for path in named | free if Path(path).parent == root)}
+    return [path for path in paths if path in kept]
 
 
-def _is_loose(path: str, root: Path, wanted: set[str]) -> bool:
-    """Tell whether a file lies in the set's root and names no other split, so may serve any."""
-    if Path(path).parent != root:
-        return False
-    return (words := words_of(path, root)) >= wanted or not words & set(USUAL)
+def _wanted(split: str) -> set[str]:
+    """Return the folder names that a split asks for. There are two in night/val."""
+    return {split_named(name) for name in split.split("/") if name}
 
 
 def _folders(paths: Iterable[str], root: Path) -> dict[str, set[str]]:

@@ -80,7 +80,5 @@ def _each_kind(paths: list[str], few: int) -> str:
     """List few files in full, and many by the first of each suffix."""
     if len(paths) <= few:
         return ", ".join(paths)
-    kinds: dict[str, list[str]] = {}
-    for path in paths:
-        kinds.setdefault(os.path.splitext(path)[1].lower(), []).append(path)
+    kinds = names.grouped(paths, lambda path: os.path.splitext(path)[1].lower())
     return some([some(alike, 2) for alike in kinds.values()], _MOST_NAMED)

@@ -7,7 +7,6 @@ import re
 from pathlib import Path
 
 from cosda_jax.class_files.exports import YAML_SUFFIXES, DataYaml, read_data_yaml
-from cosda_jax.class_files.rows import UnreadableError
 from cosda_jax.data.labels.cautions import Remark
 from cosda_jax.data.listing import splits
 from cosda_jax.data.listing.folders import pictures_in
@@ -22,14 +21,12 @@ def follow(query: Query) -> Query:
     if not (found := _quietly_found(query)):
         return query
     query.described_by.append(found.path)
-    query = _with_masks_dir(query, found.masks_dir) if found.masks_dir else query
+    if found.masks_dir:
+        layout = query.place.layout
+        layout = layout._replace(labels=(re.escape(Path(found.masks_dir).name), *layout.labels))
+        query = dataclasses.replace(query, place=query.place._replace(layout=layout))
     query = _with_split(query, found) if query.place.split else query
-    if not (query.coding and found.declares_masks and query.label_pictures):
-        return query
-    try:
-        return with_declared_values(query, found.mask_classes(), found.path)
-    except UnreadableError as error:
-        raise CosdaError(f"{found.path} {error}") from None
+    return with_declared_values(query, found.path) if found.declares_masks else query
 
 
 def splits_of(query: Query) -> set[str]:
@@ -59,12 +56,6 @@ def search(query: Query) -> DataYaml | None:
     return None
 
 
-def _with_masks_dir(query: Query, name: str) -> Query:
-    layout = query.place.layout
-    layout = layout._replace(labels=(re.escape(Path(name).name), *layout.labels))
-    return dataclasses.replace(query, place=query.place._replace(layout=layout))
-
-
 def _with_split(query: Query, found: DataYaml) -> Query:
     """Select the images that the file gives for the query's split, if they are all in the set."""
     split = query.place.split
@@ -81,10 +72,10 @@ def _with_split(query: Query, found: DataYaml) -> Query:
     listed = {path for folder in folders for path in pictures_in(folder)}
     if len(folders) < len(paths) or not listed:
         return query
-    by_names = dataclasses.replace(query, stand_in="")
-    if by_names.has_pictures and listed == set(by_names.pictures.paths):
+    by_names = dataclasses.replace(query, stand_in="").pictures
+    if listed == set(by_names.paths):
         return query  # the folders' names say the same, and may show labels of other forms
-    if by_names.has_pictures:
+    if by_names:
         note = f"By {found.path}, {split} is {some(folders, 3)}, and not the folder so named."
         query.notes.append(Remark(note))
     names = [found.masks_dir] if found.masks_dir else ["labels", "masks"]

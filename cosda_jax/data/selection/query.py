@@ -5,11 +5,12 @@ import functools
 from os.path import dirname, join
 from pathlib import Path
 
+from cosda_jax.data.labels.legend import Legend
 from cosda_jax.data.labels.storage import Coding
 from cosda_jax.data.listing import channels, folders, layouts, names, pairing, splits
 from cosda_jax.data.listing.layouts import Pictures, Place
 from cosda_jax.data.listing.owners import Owners
-from cosda_jax.data.listing.pairing import Listing
+from cosda_jax.data.listing.samples import Listing
 from cosda_jax.errors import CosdaError
 
 
@@ -32,28 +33,40 @@ class Query:
     label_folders: tuple[Path, ...] = ()
     is_ct: bool | None = None  # whether its images are CT scans, if the set says so
 
-    @property
-    def pictures(self) -> Pictures:
-        """Return the pictures in the set's image folder, or raise if it has none."""
-        if isinstance(self._pictures, CosdaError):
-            raise self._pictures
-        return self._pictures
+    @functools.cached_property
+    def legend(self) -> Legend:
+        """Return what matches the names of shapes and masks with the classes."""
+        assert self.coding
+        return Legend(self.coding)
 
-    @property
-    def has_pictures(self) -> bool:
-        """Tell whether images lie in the usual folders. An export may name other folders."""
-        return not isinstance(self._pictures, CosdaError)
+    @functools.cached_property
+    def pictures(self) -> Pictures:
+        """Return the pictures in the set's image folder: none, if no folder has a usual name."""
+        if self.image_folders and not self.stand_in:
+            return layouts.pictures_below(self.image_folders)
+        try:
+            found = layouts.find_images(self.place, self.stand_in)
+        except CosdaError:  # an export may name other folders; if none does, `images` raises
+            return Pictures([], "")
+        masks = names.masks_among(found.paths) if self.left_out else set()
+        owners = Owners(path for path in found.paths if masks and path not in masks)
+        gone = self.left_out | {path for path in masks if owners.of(path) in self.left_out}
+        return found._replace(paths=[path for path in found.paths if path not in gone])
+
+    @functools.cached_property
+    def all_pictures(self) -> list[str]:
+        """Return the pictures among all of the set's files, of any folder and split."""
+        return list(filter(folders.is_picture, self.files))
 
     @functools.cached_property
     def masks(self) -> set[str]:
         """Return the pictures among the images that are named as masks, like a_mask.png."""
-        is_informal = self.place.layout.is_informal and self.has_pictures
-        return names.masks_among(self.pictures.paths) if is_informal else set()
+        return names.masks_among(self.pictures.paths) if self.place.layout.is_informal else set()
 
     @functools.cached_property
     def photos(self) -> list[str]:
         """Return the pictures among the images that are no masks."""
-        return [p for p in self.pictures.paths if p not in self.masks] if self.has_pictures else []
+        return [path for path in self.pictures.paths if path not in self.masks]
 
     @functools.cached_property
     def owners(self) -> Owners:
@@ -65,7 +78,7 @@ class Query:
         """Return the images that channel files make up, or None if there are no such files."""
         if not (cases := channels.group_channels(self.photos)):
             return None
-        labelled = set(map(names.stem_of, self.label_pictures.paths if self.label_pictures else ()))
+        labelled = set(map(names.stem_of, self.label_pictures.paths))
         if labelled.issuperset(map(names.stem_of, self.photos)):
             return None  # each file has a label of its own, so the numbers are no channels
         if not cases.samples:
@@ -73,34 +86,27 @@ class Query:
         return cases
 
     @functools.cached_property
-    def label_files(self) -> Pictures | None:
+    def label_files(self) -> Pictures:
         """Return the label folder's pictures, or else the masks by the images, or arrays."""
-        if self.label_pictures or not self.masks:
-            return self.label_pictures or self.arrays
-        return Pictures(sorted(self.masks), self.pictures.where)
+        return (
+            self.label_pictures or Pictures(sorted(self.masks), self.pictures.where) or self.arrays
+        )
 
     @functools.cached_property
-    def label_pictures(self) -> Pictures | None:
-        """Return the pictures in the set's label folder, or None if it has none."""
-        if self.label_folders:
-            given = layouts.pictures_below(self.label_folders)
-            return given if given.paths else None
-        found = layouts.find_labels(self.place) if self.has_pictures else None
-        paths = self._listed(found.paths) if found else []
-        return found._replace(paths=paths or found.paths) if found else None
+    def label_pictures(self) -> Pictures:
+        """Return the pictures in the set's label folder."""
+        if self.label_folders or not self.photos:
+            return layouts.pictures_below(self.label_folders if self.photos else ())
+        found = layouts.find_folder(self.place.layout.labels, self.place)
+        return found._replace(paths=self._listed(found.paths) or found.paths)
 
     @functools.cached_property
-    def arrays(self) -> Pictures | None:
+    def arrays(self) -> Pictures:
         """Return the .npy files in a label folder, or else those beside same-named images."""
-        paths = self.documents(".npy") if self.has_pictures else []
-        found = [
-            path
-            for path in paths
-            if layouts.is_among_labels(path, self.place.root, self.place.layout)
-        ]
-        if paths and not found:
-            found = [p for p in paths if dirname(self.owners.of(p) or "/") == dirname(p)]
-        return Pictures(found, dirname(found[0])) if found else None
+        paths = self.documents(".npy") if self.photos else []
+        found = [p for p in paths if layouts.is_among_labels(p, self.place.root, self.place.layout)]
+        found = found or [p for p in paths if dirname(self.owners.of(p) or "/") == dirname(p)]
+        return Pictures(found, dirname(found[0]) if found else "")
 
     def documents(self, *suffixes: str) -> list[str]:
         """Return the files of the chosen split that end in one of `suffixes`."""
@@ -117,34 +123,19 @@ class Query:
     def within(self, images: tuple[Path, ...], labels: tuple[Path, ...]) -> "Query":
         """Narrow the query from its split to these folders of images and of labels."""
         own = tuple(join(folder, "") for folder in (*images, *labels))
-        others = (p for p in self.files if folders.is_picture(p) and not p.startswith(own))
+        others = (path for path in self.all_pictures if not path.startswith(own))
         return dataclasses.replace(
             self.of(""), left_out=frozenset(others), image_folders=images, label_folders=labels
         )
 
     def images(self) -> Listing:
         """List the set's images as samples without labels."""
-        return self.cases or pairing.list_images(self.photos or self.pictures.paths)
+        photos = self.photos or layouts.find_images(self.place, self.stand_in).paths
+        return self.cases or pairing.list_images(photos)
 
     def of(self, split: str) -> "Query":
         """Return the query for another split of the set, or for all of it."""
         return dataclasses.replace(self, place=self.place._replace(split=split))
-
-    @functools.cached_property
-    def _pictures(self) -> Pictures | CosdaError:
-        if self.image_folders and not self.stand_in:
-            return layouts.pictures_below(self.image_folders)
-        try:
-            found = layouts.find_images(self.place, self.stand_in)
-        except CosdaError as error:
-            return error
-        if not self.left_out:
-            return found
-        masks = names.masks_among(found.paths)
-        photos = [path for path in found.paths if path not in masks]
-        owners = Owners(photos)
-        gone = self.left_out | {path for path in masks if owners.of(path) in self.left_out}
-        return found._replace(paths=[path for path in found.paths if path not in gone])
 
     def _listed(self, paths: list[str]) -> list[str]:
         if not self.left_out:

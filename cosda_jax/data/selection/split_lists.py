@@ -7,7 +7,7 @@ from pathlib import Path
 
 from cosda_jax.data.listing import splits
 from cosda_jax.data.listing.image_lists import read_list
-from cosda_jax.data.listing.names import stem_of
+from cosda_jax.data.listing.names import grouped, stem_of
 from cosda_jax.data.selection.query import Query
 from cosda_jax.errors import CosdaError, some
 
@@ -37,7 +37,7 @@ def narrowed(query: Query, files: list[str]) -> Query:
     """Narrow the query from its split to the images that the lists at `files` name."""
     whole = query.of("")
     query.described_by.extend(files)
-    if not whole.has_pictures:
+    if not whole.photos:
         return query
     chosen, problems, mend = set[str](), [], "Add the image, or remove the line."
     for file in files:
@@ -55,17 +55,14 @@ def narrowed(query: Query, files: list[str]) -> Query:
 
 def lists_of(query: Query) -> dict[str, list[str]]:
     """Return the set's list files, by the split that each is named after."""
-    root, lists = Path(os.path.abspath(query.place.root)), dict[str, list[str]]()
+    root = Path(os.path.abspath(query.place.root))
     # VOC's lists lie above the root if the user gave JPEGImages itself.
     above = (root.parent / _VOC_LISTS).glob("*.txt") if root.name == "JPEGImages" else ()
-    paths = [*map(str, above), *query.files]
-    for path in [path for path in paths if _VOC_LISTS in path] or paths:
-        if path.lower().endswith(_SUFFIXES) and (name := _NAME.fullmatch(stem_of(path).lower())):
-            split = splits.split_named(name[1])
-            is_split = _VOC_LISTS in path or split in (
-                *splits.USUAL,
-                splits.split_named(query.place.split),
-            )
-            if is_split and not _OF_LABELS.search(name[1]):
-                lists.setdefault(split, []).append(path)
-    return lists
+    of_voc = [path for path in (*map(str, above), *query.files) if _VOC_LISTS in path]
+
+    def split_of(path: str) -> str | None:
+        name = path.lower().endswith(_SUFFIXES) and _NAME.fullmatch(stem_of(path).lower())
+        return splits.split_named(name[1]) if name and not _OF_LABELS.search(name[1]) else None
+
+    lists, own = grouped(of_voc or query.files, split_of), splits.split_named(query.place.split)
+    return {split: lists[split] for split in lists if of_voc or split in (*splits.USUAL, own)}

@@ -28,11 +28,11 @@ def notes(query: Query, found: Found) -> list[str]:
     replaced = set(dataclasses.replace(query, stand_in="").photos if query.stand_in else ())
     folders = set(map(os.path.dirname, query.photos))
     # A label and its *_labelTrainIds twin say the same.
-    frames = names.by_frame(filter(is_picture, query.files)).values()
+    frames = names.by_frame(query.all_pictures).values()
     twins = {path for own in frames if any(map(names.holds_train_ids, own)) for path in own}
 
     def is_expected(path: str) -> bool:
-        if path in of_none or (query.place.split and not query.has_pictures and is_picture(path)):
+        if path in of_none or (query.place.split and not query.photos and is_picture(path)):
             return True  # it may belong to another split
         if not query.place.layout.is_informal and (found.reader or not coding):
             return os.path.dirname(path) not in folders  # public sets come with much else

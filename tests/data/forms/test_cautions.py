@@ -221,7 +221,7 @@ def test_a_patch_is_drawn_where_slicing_puts_it():
         padded[20 + top : 26 + top, 20 + left : 27 + left] = mask
         canvas = Canvas((9, 8), 0)
         canvas.draw_patch(mask, left, top, 1)
-        np.testing.assert_array_equal(canvas.painted()[0], padded[20:28, 20:29])
+        np.testing.assert_array_equal(canvas.painted(), padded[20:28, 20:29])
 
 
 @pytest.mark.parametrize(
