@@ -138,13 +138,19 @@ def checked(key: str, value: Any) -> Any:
             raise CosdaError(f"Setting {key} must be a file or a list of names, not {value!r}.")
         return tuple(value)
     try:
-        typed = _convert(value, kind)
+        typed = _as_bands(value) if key == "data.bands" else _convert(value, kind)
     except (ValueError, TypeError, KeyError, OverflowError):
         wanted = _TYPE_WORDS.get(kind, "whole numbers separated by commas")
         raise CosdaError(f"Setting {key} must be {wanted}, not {value!r}.") from None
     if not rule.holds(typed):
         raise CosdaError(f"Setting {key} must be {rule.wording}, not {value!r}.")
     return typed
+
+
+def _as_bands(value: Any) -> tuple[int | str, ...]:
+    parts = value.strip("()[] ").split(",") if isinstance(value, str) else value
+    texts = [str(part).strip() for part in (parts if isinstance(parts, list | tuple) else [parts])]
+    return tuple(int(text) if re.fullmatch(r"-?\d+", text) else text for text in texts if text)
 
 
 def _convert(value: Any, kind: type) -> Any:

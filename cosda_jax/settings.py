@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 BACKBONE_STAGES = 5
+MAX_BANDS = 32
 
 
 class Rule(NamedTuple):
@@ -76,12 +77,14 @@ class DataSettings:
         "Stored label values that mean void (`--ignore-label`).",
         Rule("values from 0 to 65535", lambda values: all(0 <= v <= 65535 for v in values)),
     )
-    bands: tuple[int, ...] = _setting(
+    bands: tuple[int | str, ...] = _setting(
         (),
-        "Bands of the images to read, from 1; empty follows `init`, or colour tags (`--bands`).",
+        "Bands of the images to read; empty follows `init`, or takes them all (`--bands`).",
         Rule(
-            "empty, or one or three numbers from 1",
-            lambda bands: len(bands) in (0, 1, 3) and all(band >= 1 for band in bands),
+            f"up to {MAX_BANDS} names, or numbers from 1",
+            lambda bands: (
+                len(bands) <= MAX_BANDS and all(isinstance(b, str) or b >= 1 for b in bands)
+            ),
         ),
     )
     source_size: tuple[int, ...] = _setting(

@@ -162,7 +162,7 @@ def _add_shared(parser: argparse.ArgumentParser, flags: str) -> None:
             add("--classes", metavar="FILE", help="list, CSV, JSON or YAML; default: Cityscapes")
             add("--ignore-label", type=int, action="append", metavar="N", help="a void value")
         case "bands":
-            add("--bands", metavar="4,3,2", help="read these as red, green and blue; from 1")
+            add("--bands", metavar="4,3,2", help="read only these, by name or by number from 1")
         case "val":
             add(
                 "--val-classes",

@@ -12,6 +12,9 @@ from cosda_jax.config import checked, load_config
 from cosda_jax.data.bad_files import BadFiles
 from cosda_jax.data.checks.preview import draw_preview
 from cosda_jax.data.checks.survey import inspect, quick_check
+from cosda_jax.data.pictures.bands import Bands
+from cosda_jax.data.pictures.contrast import HIGH_BYTE
+from cosda_jax.data.sets.calibration import calibrated
 from cosda_jax.data.sets.opening import open_dataset, open_validation, with_pseudo_labels
 from cosda_jax.demo import run_demo
 from cosda_jax.errors import CosdaError, printable
@@ -158,8 +161,9 @@ def _inspect(args: Namespace) -> object:
         default_split="",
         ignore_labels=_ignored(args),
         images=args.source_images or "",
-        bands=_bands(args),
+        contrast=HIGH_BYTE,
     )
+    (dataset,) = calibrated([dataset], _bands(args) or None)  # as a run would read it
     if args.pseudo_labels:
         dataset = with_pseudo_labels(dataset, args.pseudo_labels)
     found = inspect(dataset)
@@ -181,7 +185,7 @@ def _ignored(args: Namespace) -> tuple[int, ...]:
     return checked("data.ignore_labels", args.ignore_label or ())
 
 
-def _bands(args: Namespace) -> tuple[int, ...]:
+def _bands(args: Namespace) -> Bands:
     return checked("data.bands", args.bands or ())
 
 

@@ -13,6 +13,7 @@ from PIL import Image
 
 from cosda_jax.data.pictures.decoded import Picture
 from cosda_jax.data.pictures.files import File, Part
+from cosda_jax.data.pictures.multiband import AnyImage
 from cosda_jax.data.pictures.photos import photo_from_memory, read_photo
 from cosda_jax.data.pictures.stacks import pages_of
 from cosda_jax.errors import CosdaError
@@ -31,7 +32,7 @@ class _Place(NamedTuple):
     is_page: bool  # of a stack
 
 
-_Photo = tuple[_Place, Image.Image]
+_Photo = tuple[_Place, AnyImage]
 _Result = tuple[_Place, np.ndarray]
 
 
@@ -51,13 +52,20 @@ class Model:
     def logits(self, images: Any) -> Array:
         """Maps uint8 RGB images [N, H, W, 3] to float32 logits [N, H, W, C].
 
+        A network of deep or many bands also takes float32 [N, H, W, channels] from 0 to 255.
         The images are not brought to the run's size or scale, so the argmax differs from `predict`.
         """
         images = images if isinstance(images, Array) else np.asarray(images)
-        if images.dtype != np.uint8 or images.shape[3:] != (3,) or not images.size:
+        kind, channels = self._spec.pixel_type, self._spec.channels
+        if (
+            images.dtype not in ("uint8", kind)
+            or images.shape[3:] != (channels,)
+            or not images.size
+        ):
             raise CosdaError(
-                f"Expected uint8 RGB of shape [N, H, W, 3], not {images.dtype} {images.shape}. "
-                "Pass pixels from 0 to 255, channels last; the network normalises them itself."
+                f"Expected {kind}{' RGB' * (kind == 'uint8')} of shape [N, H, W, {channels}], not "
+                f"{images.dtype} {images.shape}. Pass pixels from 0 to 255, channels last; the "
+                "network normalises them itself."
             )
         return Segmenter(self._spec, self.module.arrays()).logits(images)
 
@@ -120,8 +128,8 @@ def load(path: str | os.PathLike[str]) -> Model:
     return Model(store.read_network(Path(path)), os.fspath(path))
 
 
-def _photos_of(image: Any, spec: NetworkSpec) -> Iterator[tuple[bool, Image.Image]]:
-    """Yields each page of an image in 8-bit RGB, with whether the image is a stack."""
+def _photos_of(image: Any, spec: NetworkSpec) -> Iterator[tuple[bool, AnyImage]]:
+    """Yields each page of an image as the network reads it, with whether the image is a stack."""
     pages: Sequence[File] = ()
     if isinstance(image, Image.Image):
         yield False, photo_from_memory(image, spec.contrast, spec.bands).image
@@ -129,7 +137,9 @@ def _photos_of(image: Any, spec: NetworkSpec) -> Iterator[tuple[bool, Image.Imag
     if isinstance(image, str | os.PathLike):
         file: File = os.fspath(image)
         pages = pages_of(os.fspath(image))
-    elif (pixels := _checked(image)).dtype == np.uint8 and pixels.shape[2:] == (3,):
+    elif (pixels := _checked(image)).dtype == np.uint8 and pixels.shape[2:] == (spec.channels,) == (
+        3,
+    ):
         yield False, Image.fromarray(pixels)  # RGB, whatever the run's bands
         return
     else:

@@ -11,10 +11,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from PIL import Image
 
 from cosda_jax import devices
 from cosda_jax.data.pictures import scaling
+from cosda_jax.data.pictures.bands import Bands, channels_of
+from cosda_jax.data.pictures.multiband import AnyImage
 from cosda_jax.data.pictures.pixels import resize_photo
 from cosda_jax.errors import CosdaError
 from cosda_jax.inference import batching, windows
@@ -84,11 +85,14 @@ def fastest_dtype(spec: NetworkSpec) -> str:
 
 
 def load_segmenter(
-    path: Path, mirror: bool = False, bands: tuple[int, ...] = (), dtype: str | None = "float32"
+    path: Path, mirror: bool = False, bands: Bands = (), dtype: str | None = "float32"
 ) -> "Segmenter":
     """Loads a checkpoint. `bands`, if given, replace those that it remembers."""
     checkpoint = require_trained(store.read_network(path), path)
     spec = dataclasses.replace(checkpoint.spec, bands=bands or checkpoint.spec.bands)
+    if channels_of(spec.bands) != spec.channels:
+        count = spec.channels if spec.channels > 3 else "up to 3"
+        raise CosdaError(f"{path} takes {count} bands, and --bands gives {len(bands)}.")
     return Segmenter(spec, checkpoint.network_arrays, mirror=mirror, dtype=dtype)
 
 
@@ -129,12 +133,12 @@ class Segmenter:
         """Runs the network on a batch as it is, with no resizing or windows."""
         return _logits(self.spec, Mode(dtype=self.dtype), self._arrays, images)
 
-    def predict(self, image: Image.Image) -> np.ndarray:
+    def predict(self, image: AnyImage) -> np.ndarray:
         """Predicts one image's class indices, at its own size."""
         ((_, prediction),) = self.predict_all([(None, self.request(image))])
         return prediction.classes
 
-    def probabilities(self, image: Image.Image) -> np.ndarray:
+    def probabilities(self, image: AnyImage) -> np.ndarray:
         """Predicts one image's float32 probabilities [H, W, C], whose argmax is `predict`."""
         whole = np.empty((image.height, image.width, len(self.spec.classes)), np.float32)
         request = self.request(image)._replace(probabilities=whole)
@@ -142,12 +146,12 @@ class Segmenter:
         match_argmax(whole, prediction.classes)
         return whole
 
-    def seen_size(self, image: Image.Image) -> tuple[int, ...]:
+    def seen_size(self, image: AnyImage) -> tuple[int, ...]:
         """Returns the width and height to which an image is resized for the network."""
         scale, pixel_size = self.spec.scale, self.spec.pixel_size
         return scaling.seen_size(image, scale, pixel_size) if scale else self.spec.input_size
 
-    def request(self, image: Image.Image, shape: tuple[int, ...] = ()) -> Request:
+    def request(self, image: AnyImage, shape: tuple[int, ...] = ()) -> Request:
         """Resizes an image for `predict_all`. `shape` is the prediction's, if not the image's."""
         return Request(resize_photo(image, self.seen_size(image)), shape or image.size[::-1])
 

@@ -11,7 +11,10 @@ import jax
 
 from cosda_jax import devices, files
 from cosda_jax.data.bad_files import BadFiles
+from cosda_jax.data.sets.reading import Example
+from cosda_jax.inference.contrast import as_read_by
 from cosda_jax.inference.segmenter import Segmenter
+from cosda_jax.models.spec import NetworkSpec
 from cosda_jax.pace import FULL, Pace
 from cosda_jax.report.examples import COUNTED, SHOWN, spread_examples
 from cosda_jax.report.next_steps import NextSteps
@@ -86,10 +89,18 @@ def _validate(trainer: Trainer, inputs: Inputs) -> Scores | None:
 def _make_report(trainer: Trainer, inputs: Inputs) -> RunReport:
     """Gathers the report's fixed parts. Every process must call it, to help score a baseline."""
     settings, scale, own = trainer.settings, trainer.spec.scale, trainer.mesh.local_devices
-    shown = list(spread_examples(inputs.val or inputs.target or inputs.source, SHOWN, scale))
-    counted = list(spread_examples(inputs.target, COUNTED, scale)) if inputs.target else []
-    other, folder = inputs.baseline, trainer.folder.resolve()
-    baseline = other.outcome(settings.data, inputs.val, shown + counted, own) if other else None
+
+    def examples(spec: NetworkSpec) -> list[list[Example]]:
+        sets = (inputs.val or inputs.target or inputs.source, SHOWN), (inputs.target, COUNTED)
+        return [
+            list(spread_examples(as_read_by(spec, dataset), count, scale)) if dataset else []
+            for dataset, count in sets
+        ]
+
+    (shown, counted), folder, baseline = examples(trainer.spec), trainer.folder.resolve(), None
+    if other := inputs.baseline:
+        theirs = [example for some in examples(other.checkpoint.spec) for example in some]
+        baseline = other.outcome(settings.data, inputs.val, theirs, own)
     is_stage = bool(RunFolder(folder).stage_number)
     title = f"{folder.parent.name}/" * is_stage + folder.name
     next_steps = NextSteps.of(folder.parent if is_stage else folder, inputs.target)

@@ -11,6 +11,7 @@ from jax import Array
 from PIL import Image
 
 from cosda_jax.data.feeding.no_data import no_data_mask
+from cosda_jax.data.pictures.multiband import AnyImage, for_people
 from cosda_jax.data.pictures.pixels import (
     colorize,
     count_values,
@@ -91,7 +92,7 @@ class RunReport:
         name, image, label, _ = self.examples[index]
         before = self.baseline.predictions[index] if self.baseline else None
         size = pages.shown_size(image)
-        pictures = {"image": pages.embedded(image.resize(size))}
+        pictures = {"image": pages.embedded(for_people(image).resize(size))}
         maps = {"baseline": before, "prediction": segmenter.predict(image), "label": label}
         for kind, ids in maps.items():
             if ids is not None:
@@ -117,7 +118,7 @@ class RunReport:
         return self.next_steps.commands()
 
 
-def _counts(image: Image.Image, classes: np.ndarray) -> np.ndarray:
+def _counts(image: AnyImage, classes: np.ndarray) -> np.ndarray:
     border = no_data_mask(image)
     return count_values(classes if border is None else classes[~border][None])
 
@@ -150,7 +151,7 @@ def _dictionary_views(
     return views
 
 
-def _one_input(spec: NetworkSpec, image: Image.Image) -> np.ndarray:
+def _one_input(spec: NetworkSpec, image: AnyImage) -> np.ndarray:
     """Returns the resized image, or its middle window if the network predicts in windows."""
     if not spec.scale:
         return resize_photo(image, spec.input_size)

@@ -16,12 +16,14 @@ from cosda_jax.data.checks.overlap import refuse_overlap
 from cosda_jax.data.checks.survey import quick_check
 from cosda_jax.data.feeding import sampling
 from cosda_jax.data.feeding.batches import Batches, Stream
-from cosda_jax.data.pictures.bands import Bands
-from cosda_jax.data.pictures.contrast import Contrast
+from cosda_jax.data.pictures.bands import Bands, channels_of
+from cosda_jax.data.pictures.contrast import HIGH_BYTE, Contrast
 from cosda_jax.data.sets.address import Address
+from cosda_jax.data.sets.calibration import calibrated
 from cosda_jax.data.sets.dataset import Dataset
 from cosda_jax.data.sets.opening import open_dataset, with_pseudo_labels
 from cosda_jax.errors import CosdaError
+from cosda_jax.inference.contrast import as_read_by
 from cosda_jax.models.spec import NetworkSpec
 from cosda_jax.pace import FULL, Pace
 from cosda_jax.report.baseline import Baseline, read_baseline
@@ -72,7 +74,9 @@ class Inputs:
         view = self.target_view
         spec = network_spec(settings, self.classes, view.size)
         spec = dataclasses.replace(spec, scale=view.scale, pixel_size=view.pixel_size)
-        return dataclasses.replace(spec, contrast=self.contrast, bands=self.bands)
+        return dataclasses.replace(
+            spec, contrast=self.contrast, bands=self.bands, channels=channels_of(self.bands)
+        )
 
     def with_pseudo_labels(self, folder: Path) -> "Inputs":
         """Returns these inputs with the target labelled from `folder`."""
@@ -106,15 +110,13 @@ def open_inputs(
         classes = read_classes(
             data.classes, began.classes or (earlier.classes.names if earlier else ())
         )
-    if began.bands is not None:
-        data = dataclasses.replace(data, bands=data.bands or began.bands)
-    elif settings.init:
-        data = dataclasses.replace(
-            data, bands=data.bands or store.trained_bands(Path(settings.init))
-        )
-
     source, target, val, labelled = sets = _open_sets(
-        data, classes, began.contrasts or ((), ()), pace
+        data,
+        classes,
+        began,
+        pace,
+        _wanted_bands(settings, earlier),
+        earlier.contrast if earlier else (),
     )
     bad_files = BadFiles(data.skip_bad_files)
     surveys = {own: quick_check(own, bad_files) for own in dict.fromkeys(sets) if own}
@@ -154,14 +156,16 @@ def open_inputs(
     baseline = (
         read_baseline(settings.baseline, classes, views[1].size) if settings.baseline else None
     )
+    if baseline and baseline.checkpoint.spec.bands != source.bands:  # the images must have both
+        quick_check(as_read_by(baseline.checkpoint.spec, target or source), bad_files)
     plan = dataclasses.replace(_plan_of(source, target, labelled, views), pixel_sizes=pixels)
     return Inputs(classes, source, target, val, *views, bad_files, baseline, counts, plan, labelled)
 
 
 def reopen_source(data: DataSettings, classes: Classes, plan: DataPlan) -> Dataset:
     """Opens a run's source alone, as the run read it."""
-    data = dataclasses.replace(data, target="", val="", labelled_target="", bands=plan.bands or ())
-    return _open_sets(data, classes, plan.contrasts or ((), ()), FULL)[0]
+    data = dataclasses.replace(data, target="", val="", labelled_target="")
+    return _open_sets(data, classes, plan, FULL)[0]
 
 
 def _plan_of(
@@ -188,6 +192,14 @@ def _plan_of(
     )
 
 
+def _wanted_bands(settings: Settings, earlier: NetworkSpec | None) -> Bands | None:
+    """Returns the bands of the command, or of its trained weights. None asks for all there are."""
+    if earlier:
+        return settings.data.bands or earlier.bands
+    trained = store.trained_bands(Path(settings.init)) if settings.init else ()
+    return settings.data.bands or trained or None
+
+
 def _shown_contrast(source: Dataset, target: Dataset | None) -> Contrast:
     return (target and target.contrast) or source.contrast
 
@@ -203,12 +215,17 @@ def _ignored_in(address: str, data: DataSettings) -> tuple[int, ...]:
 
 
 def _open_sets(
-    data: DataSettings, classes: Classes, contrasts: tuple[Contrast, Contrast], pace: Pace
+    data: DataSettings,
+    classes: Classes,
+    began: DataPlan,
+    pace: Pace,
+    bands: Bands | None = None,
+    earlier: Contrast = (),
 ) -> tuple[Dataset, Dataset | None, Dataset | None, Dataset | None]:
     """Opens the source, the target, the validation set and the labelled target."""
 
     def opened(address: str, **options: Any) -> Dataset:
-        dataset = open_dataset(address, classes, bands=data.bands, **options)
+        dataset = open_dataset(address, classes, **options)
         return dataclasses.replace(dataset, pace=pace)
 
     def with_labels(address: str, **options: Any) -> Dataset | None:
@@ -218,18 +235,28 @@ def _open_sets(
             address, labels="required", ignore_labels=_ignored_in(address, data), **options
         )
 
-    source, target = (
-        with_labels(data.source, images=data.source_images, contrast=contrasts[0]),
-        None,
-    )
-    if data.target:  # its own labels are never read
-        target = opened(data.target, labels="unread", contrast=contrasts[1])
-        if data.pseudo_labels:
-            target = with_pseudo_labels(target, Path(data.pseudo_labels))
+    undecided = {"contrast": HIGH_BYTE}  # which spares each set from choosing its own
+    source = with_labels(data.source, images=data.source_images, **undecided)
+    # The target's own labels are never read.
+    target = opened(data.target, labels="unread", **undecided) if data.target else None
+    if began.bands is not None and began.contrasts:
+        source, target = (
+            own and dataclasses.replace(own, bands=began.bands, contrast=contrast)
+            for own, contrast in zip((source, target), began.contrasts, strict=True)
+        )
+    else:
+        both = calibrated([own for own in (source, target) if own], bands, earlier)
+        source, target = source and both[0], target and both[-1]
+    if target and data.pseudo_labels:
+        target = with_pseudo_labels(target, Path(data.pseudo_labels))
     source = source or target
     assert source
     stored = read_classes(data.val_classes, classes.names) if data.val_classes else None
-    as_target = {"stored_classes": stored, "contrast": _shown_contrast(source, target)}
+    as_target = {
+        "stored_classes": stored,
+        "contrast": _shown_contrast(source, target),
+        "bands": source.bands,
+    }
     val = with_labels(data.val, default_split="val", **as_target)
     return source, target, val, with_labels(data.labelled_target, **as_target)
 
@@ -244,7 +271,10 @@ def make_batches(settings: Settings, inputs: Inputs) -> Batches:
         else:
             sampler = sampling.shuffled_epochs(len(dataset), seed)
         if view.scale:
-            crops = sampling.crops_per_visit(len(dataset), view.shape, view.scale, view.size)
+            planes = max(len(dataset.bands), 1)
+            crops = sampling.crops_per_visit(
+                len(dataset), view.shape, view.scale, view.size, planes
+            )
             sampler = sampling.in_visits(sampler, crops)
         has_teacher = dataset is inputs.target and settings.teacher.enabled
         margins = settings.teacher.margins if has_teacher else ()

@@ -12,6 +12,7 @@ from cosda_jax.classes import IGNORE
 from cosda_jax.data.bad_files import BadFileError
 from cosda_jax.data.pictures.bands import Bands
 from cosda_jax.data.pictures.contrast import Contrast
+from cosda_jax.data.pictures.multiband import for_people
 from cosda_jax.data.pictures.photos import read_photo
 from cosda_jax.data.pictures.pixels import count_values
 from cosda_jax.data.prefetch import DEFAULT_WORKERS, prefetched, spread_over
@@ -84,7 +85,7 @@ def thumbnails(dataset: Dataset) -> Sketches:
 
     def thumbnail(index: int) -> str:
         photo = read_photo(dataset.samples[index].image, dataset.contrast, dataset.bands)
-        return photo.image.resize(_THUMBNAIL_SIZE, Image.Resampling.BOX).tobytes().hex()
+        return for_people(photo.image).resize(_THUMBNAIL_SIZE, Image.Resampling.BOX).tobytes().hex()
 
     return _sketches(dataset, thumbnail)
 

@@ -1,6 +1,5 @@
 """Scores a network, or a folder of predictions, on a labelled data set."""
 
-import dataclasses
 import logging
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
@@ -17,6 +16,7 @@ from cosda_jax.data.sets.dataset import Dataset
 from cosda_jax.data.sets.reading import check_proportions, read_example, read_label
 from cosda_jax.errors import CosdaError
 from cosda_jax.inference.background import BackgroundSum
+from cosda_jax.inference.contrast import as_read_by
 from cosda_jax.inference.segmenter import Request, Segmenter
 from cosda_jax.scoring.image_scores import ImageScores, refuse_predictions_as_labels
 from cosda_jax.scoring.scores import Scores, count_pixels
@@ -38,8 +38,7 @@ def evaluate_heads(
     segmenter: Segmenter, dataset: Dataset, bad_files: BadFiles, workers: int
 ) -> list[Scores]:
     """Scores each of the segmenter's heads, in one pass over `dataset`."""
-    # A baseline may have been trained on other bands than the run that opened the set.
-    dataset = dataclasses.replace(dataset, bands=segmenter.spec.bands)
+    dataset = as_read_by(segmenter.spec, dataset)
 
     def read(index: int) -> tuple[tuple[int, np.ndarray], Request]:
         _, image, label, _ = read_example(dataset, index)

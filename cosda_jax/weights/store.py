@@ -211,7 +211,7 @@ def _read_exported(path: Path) -> Checkpoint:
     return Checkpoint.of_network(spec, arrays, trained_head=trained_head)
 
 
-def trained_bands(path: Path) -> tuple[int, ...]:
+def trained_bands(path: Path) -> tuple[int | str, ...]:
     """Return the image bands that the network at `path` was trained on, if it is trained.
 
     An unreadable checkpoint gives none here; `read_network` reports it.

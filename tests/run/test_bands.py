@@ -7,16 +7,21 @@ import shutil
 import numpy as np
 import pytest
 import rasterio
+import tifffile
 from PIL import Image
 
 import cosda_jax
 from cosda_jax.class_files import read_classes
+from cosda_jax.classes import CITYSCAPES
 from cosda_jax.config import resolve, with_overrides
 from cosda_jax.data.sets.reading import read_example
 from cosda_jax.inference.segmenter import Segmenter
+from cosda_jax.models import networks
+from cosda_jax.models.table import network_spec
 from cosda_jax.run.inputs import open_inputs
+from cosda_jax.settings import ModelSettings
 from cosda_jax.weights import store
-from tests.helpers import ROOT, noise, save_map, save_picture
+from tests.helpers import ROOT, noise, save_map, save_picture, train_arguments
 
 FIXTURES = ROOT / "tests/fixtures"
 STORED = noise(24, 32, 3)
@@ -125,3 +130,41 @@ def test_the_shared_map_is_predicted_on_its_grid(cosda, shared, tmp_path, monkey
         assert set(np.unique(file.read())) <= set(expected.pop("values_among"))
         found = {"crs": str(file.crs), "transform": list(file.transform)[:6]}
         assert found | {"size": [file.width, file.height]} == expected
+
+
+@pytest.mark.parametrize("backbone", ["resnet", "vgg16", "lite0", "dinov2"])
+def test_a_first_kernel_is_repeated_for_more_channels_and_then_trains(backbone):
+    spec = network_spec(ModelSettings(backbone=backbone, width=2, blocks=(1,) * 4), CITYSCAPES, ())
+    wide = dataclasses.replace(spec, channels=7)
+    declared = networks.arrays_of(networks.Network(spec))
+    arrays = {n: noise(*x.shape) for n, x in declared.items() if x.shape[2:-1] == (3,)}
+    ((name, kernel),) = networks.for_channels(wide, arrays).items()
+    np.testing.assert_allclose(kernel * 7 / 3, arrays[name][:, :, [0, 1, 2, 0, 1, 2, 0]])
+    narrow, widened = (
+        networks.trained_names(networks.Network(own), norms=True, fixed_weight_stages=2)
+        for own in (spec, wide)
+    )
+    assert widened - narrow == {name}
+
+
+@pytest.mark.slow
+def test_five_bands_from_training_to_prediction(cosda, own_streets, finished_run, tmp_path):
+    for path in list(own_streets.glob("*/images/*")):
+        colors = np.uint16(Image.open(path))
+        save_map(path.with_suffix(".tif"), np.dstack([9 * colors + 50, 3 * colors[..., :2]]))
+        path.unlink()
+    run, photo = tmp_path / "run", own_streets / "val/images/0000.tif"
+    more = "--init", finished_run, "--baseline", finished_run, "--config.steps=2"
+    cosda(*train_arguments(own_streets, run, *more)).succeeded()
+    model, stored = cosda_jax.load(run), tifffile.imread(photo)
+    assert model.logits(np.zeros((1, 8, 8, 5), np.float32)).shape[:3] == (1, 8, 8)
+
+    predict = "predict", "--checkpoint", run, photo, "--out"
+    cosda(*predict, tmp_path / "ids", "--format=train-ids").succeeded()
+    np.testing.assert_array_equal(tifffile.imread(tmp_path / "ids/0000.tif"), model.predict(stored))
+    changed = np.dstack([stored[..., :4], stored[::-1, :, 4]])
+    assert not np.array_equal(model.probabilities(changed), model.probabilities(stored))
+    cosda(*predict, tmp_path / "overlay", "--format=overlay").succeeded()
+    cosda(*predict, tmp_path / "three", "--bands=3,2,1").failed_with("takes 5 bands")
+    with pytest.raises(cosda_jax.CosdaError, match="has 3 bands, but 5"):
+        model.predict(STORED)

@@ -12,6 +12,7 @@ from scipy.spatial import KDTree
 from tqdm import tqdm
 
 from cosda_jax.data.bad_files import BadFiles
+from cosda_jax.data.pictures.multiband import for_people
 from cosda_jax.data.pictures.photos import read_photo
 from cosda_jax.data.prefetch import read_all
 from cosda_jax.data.sets.dataset import Dataset
@@ -89,7 +90,7 @@ def _sketches(dataset: Dataset, indices: Sequence[int]) -> Iterator[_Sketch]:
 
 def _sketch(dataset: Dataset, index: int) -> _Sketch:
     name, file, _ = dataset.samples[index]
-    grey = read_photo(file, dataset.contrast, dataset.bands).image.convert("L")
+    grey = for_people(read_photo(file, dataset.contrast, dataset.bands).image).convert("L")
     blocks = grey.reduce(_BLOCK)
     coarse = np.asarray(blocks.resize((4, 4), Image.Resampling.BOX)).ravel()
     return _Sketch(name, tuple(sorted(grey.size)), np.asarray(blocks), coarse)

@@ -6,6 +6,7 @@ from PIL import Image, ImageDraw, ImageFont
 
 from cosda_jax.classes import IGNORE
 from cosda_jax.data.bad_files import BadFiles
+from cosda_jax.data.pictures.multiband import for_people
 from cosda_jax.data.pictures.pixels import colorize, count_values, resize_label
 from cosda_jax.data.prefetch import read_all, spread_over
 from cosda_jax.data.sets.dataset import Dataset
@@ -21,7 +22,7 @@ def draw_preview(dataset: Dataset) -> Image.Image:
         name, image, label, _ = read_example(dataset, index)
         scale = _SIDE / max(image.size)
         size = max(round(image.width * scale), 1), max(round(image.height * scale), 1)
-        panels, legend = [image.resize(size, Image.Resampling.BICUBIC)], []
+        panels, legend = [for_people(image).resize(size, Image.Resampling.BICUBIC)], []
         if label is not None:
             colors = colorize(resize_label(label, size), dataset.classes)
             panels += [colors, Image.blend(panels[0], colors, 0.5)]

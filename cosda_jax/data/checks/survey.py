@@ -17,7 +17,7 @@ from cosda_jax.data.checks import sanity
 from cosda_jax.data.labels import cautions
 from cosda_jax.data.labels.cautions import Finding, Remark, Unused
 from cosda_jax.data.pictures import contrast
-from cosda_jax.data.pictures.bands import AS_STORED
+from cosda_jax.data.pictures.bands import AS_STORED, listed
 from cosda_jax.data.pictures.files import Channels
 from cosda_jax.data.pictures.pixels import count_values
 from cosda_jax.data.prefetch import DEFAULT_WORKERS, prefetched, spread_over
@@ -72,10 +72,11 @@ class Survey:
         if not dataset.in_records and isinstance(first := dataset.samples[0].image, Channels):
             lines.append(f"Files of {dataset.name} are joined as bands, like {first.where}.")
         if dataset.bands and dataset.bands != AS_STORED:
-            bands = ",".join(map(str, dataset.bands))
-            lines.append(f"Images of {dataset.name} are read from the bands {bands}.")
-        if dataset.has_deep_images:
-            lines.append(f"In {dataset.name}, {contrast.describe(dataset.contrast)}.")
+            lines.append(f"Images of {dataset.name} are read from {listed(dataset.bands)}.")
+        if dataset.deep_images and dataset.contrast:
+            lines.append(
+                f"In {dataset.name}, {contrast.describe(dataset.contrast, dataset.bands)}."
+            )
         return [*lines, *dataset.remarks, *self.remarks]
 
     def as_json(self) -> dict[str, Any]:

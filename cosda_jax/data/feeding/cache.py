@@ -5,11 +5,16 @@ from collections import OrderedDict
 from collections.abc import Callable
 from concurrent.futures import Future
 
+from cosda_jax.data.pictures.multiband import Multiband
 from cosda_jax.data.sets.reading import Example
 
 BUDGET = 2**31  # bytes, for each domain
-BYTES_PER_PIXEL = 5  # Pillow's four, and the label's
 POOL = 4  # large images that crops are drawn from at one time
+
+
+def bytes_for(size: tuple[int, ...], planes: int) -> int:
+    """Returns an example's memory: a pixel takes four bytes in each plane, and one in the label."""
+    return (4 * planes + 1) * size[0] * size[1]
 
 
 class ExampleCache:
@@ -36,9 +41,10 @@ class ExampleCache:
         return future.result()
 
     def _account(self, index: int, example: Example) -> None:
+        planes = len(example.image.planes) if isinstance(example.image, Multiband) else 1
         with self._lock:
             if index in self._held and index not in self._bytes:
-                self._bytes[index] = BYTES_PER_PIXEL * example.image.width * example.image.height
+                self._bytes[index] = bytes_for(example.image.size, planes)
                 self._total += self._bytes[index]
             # While one pool ends, threads are already reading the next.
             while self._total > BUDGET and len(self._held) > 2 * POOL:

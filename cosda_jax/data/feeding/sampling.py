@@ -10,7 +10,7 @@ import numpy as np
 from tqdm import tqdm
 
 from cosda_jax.data.bad_files import BadFileError
-from cosda_jax.data.feeding.cache import BUDGET, BYTES_PER_PIXEL, POOL
+from cosda_jax.data.feeding.cache import BUDGET, POOL, bytes_for
 from cosda_jax.data.pictures.pixels import count_values
 from cosda_jax.data.prefetch import prefetched
 from cosda_jax.data.sets.dataset import Dataset
@@ -46,9 +46,11 @@ def in_visits(sampler: Sampler, crops: int) -> Sampler:
     return draw
 
 
-def crops_per_visit(count: int, size: tuple[int, ...], scale: float, crop: tuple[int, ...]) -> int:
+def crops_per_visit(
+    count: int, size: tuple[int, ...], scale: float, crop: tuple[int, ...], planes: int = 1
+) -> int:
     """Returns 1 if all images can stay decoded, and else the crops in a quarter of one's area."""
-    if count * math.prod(size) * BYTES_PER_PIXEL <= BUDGET:
+    if count * bytes_for(size, planes) <= BUDGET:
         return 1
     return min(max(round(math.prod(size) * scale**2 / math.prod(crop) / 4), 1), _LONGEST_VISIT)
 

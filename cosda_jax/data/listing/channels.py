@@ -31,8 +31,9 @@ def description_near(folder: Path) -> tuple[str, dict[str, Any]] | None:
 
 def channel_names(description: dict[str, Any]) -> list[str]:
     """Return the names of the channels in a dataset.json, such as CT or T1."""
-    names = description.get("channel_names") or description.get("modality")
-    return list(map(str, names.values())) if isinstance(names, dict) else []
+    names = description.get("channel_names") or description.get("modality") or {}
+    in_order = sorted(names, key=lambda key: key.zfill(4)) if isinstance(names, dict) else []
+    return [str(names[key]) for key in in_order]
 
 
 def group_channels(paths: list[str]) -> Listing | None:
@@ -46,7 +47,8 @@ def group_channels(paths: list[str]) -> Listing | None:
         return None
     folder, numbers = Path(next(iter(matches))).parent, Counter(int(m[2]) for m in matches.values())
     described = description_near(folder)
-    declared = len(channel_names(described[1])) if described else 0
+    names = tuple(channel_names(described[1])) if described else ()
+    declared = len(names)
     are_volumes = all(path.lower().endswith(VOLUME_SUFFIXES) for path in matches)
     is_nnunets = described or IMAGE_FOLDER.fullmatch(os.path.basename(os.path.abspath(folder)))
     is_series = max(numbers) >= max(
@@ -64,7 +66,8 @@ def group_channels(paths: list[str]) -> Listing | None:
     for name, own in cases.items():
         found, files = zip(*sorted(own), strict=True)
         if found == tuple(range(count)):
-            samples.append(Sample(name, Channels(files) if files[1:] else files[0], None))
+            joined = Channels(files, names if declared == count else ())
+            samples.append(Sample(name, joined if files[1:] else files[0], None))
         else:
             problems.append(
                 f"{files[0]} belongs to a case with the channels {', '.join(map(str, found))}, but "

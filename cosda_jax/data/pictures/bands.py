@@ -1,42 +1,118 @@
-"""Selects the bands that become red, green and blue, and finds the pixels that hold no data."""
+"""Selects a picture's bands, by number or by name, and finds the pixels that hold no data."""
 
-from collections.abc import Sequence
+import re
+from collections import Counter
 
 import numpy as np
 from PIL import Image
 
 from cosda_jax.data.pictures.decoded import Picture, RefusedError
 
-# One band for grey, or three; counted from 1. Empty to follow each file's colour tags.
-Bands = tuple[int, ...]
+# Numbers from 1, or names. "" stands for the next band that has no name. If there are none, a file
+# is read as colour: by its tags, or else from its first three bands.
+Bands = tuple[int | str, ...]
 
 AS_STORED: Bands = (1, 2, 3)  # whatever the tags say. It lets a grey image stay grey.
+COLORS = ("red", "green", "blue")
+_SENTINEL_COLORS = ("b4", "b3", "b2")
+_NO_NAME = re.compile(r"(band|channel|layer|ch|c)[\s\d_:#-]*|c:\d+/\d+.*", re.IGNORECASE)
 
 
-def band_names(bands: Sequence[int | str]) -> list[str]:
+def band_names(bands: Bands) -> list[str]:
     """Name each band for messages: as its file does, or else by its number."""
     return [str(band or number) for number, band in enumerate(bands or AS_STORED, 1)]
 
 
+def channels_of(bands: Bands) -> int:
+    """Return how many channels an image has that is read from these bands."""
+    return max(len(bands), 3)
+
+
+def names_in(picture: Picture, *, alpha: bool = False) -> dict[int, str]:
+    """Return the name of each of the picture's bands, or "", by its index."""
+    content = picture.content
+    if isinstance(content, Image.Image):
+        count = 3 if content.mode == "P" else len(content.getbands())
+    else:
+        count = np.atleast_3d(content).shape[2]
+    names = [name.strip() for name in picture.names or [""] * count]
+    uses = Counter(map(_key, names))
+    return {
+        index: "" if _NO_NAME.fullmatch(name) or uses[_key(name)] > 1 else name
+        for index, name in enumerate(names)
+        if alpha or index != count + picture.alpha_band
+    }
+
+
+def true_colors(picture: Picture) -> list[int]:
+    """Return the indices of red, green and blue, if the file's tags or names tell them."""
+    places = {_key(name): index for index, name in names_in(picture).items()}
+    is_sentinel = "b8" in places or "b8a" in places  # Landsat 7 numbers its bands otherwise
+    for keys in (COLORS, "rgb", *[_SENTINEL_COLORS] * is_sentinel):
+        if not picture.color_bands and places.keys() >= set(keys):
+            return [places[key] for key in keys]
+    return [band - 1 for band in picture.color_bands]
+
+
+def places_of(bands: Bands, picture: Picture) -> list[int] | None:
+    """Return the index of each of `bands` in the picture, or None if it lacks one.
+
+    Where either side has no names, the bands are taken in order, and must be equally many.
+    """
+    names, every = names_in(picture), names_in(picture, alpha=True)
+    if all(isinstance(band, str) for band in bands) and not (any(bands) and any(every.values())):
+        if len(bands) == 3 and len(names) == 1:  # grey beside colour
+            return [0]
+        # Near infrared is often declared as alpha, and may look like it in one tile.
+        return next((list(own) for own in (names, every) if len(own) == len(bands)), None)
+    known: dict[int | str, int] = dict(zip(COLORS, true_colors(picture), strict=False))
+    known |= {_key(name): index for index, name in every.items() if name}
+    known |= {index + 1: index for index in every}
+    unnamed = (index for index, name in every.items() if not name)
+    places = [
+        known.get(band, known.get(_key(str(band)), -1)) if band else next(unnamed, -1)
+        for band in bands
+    ]
+    return None if -1 in places else places
+
+
 def with_bands(picture: Picture, bands: Bands) -> Picture:
-    """Return the picture with only `bands` or, if none are given, those that its tags name."""
+    """Return the picture with only `bands`. Its `unused_bands` are those that nobody declined."""
     content, bands = picture.content, bands or picture.color_bands
-    if not bands:
-        return picture
-    if bands == AS_STORED:
-        is_color = isinstance(content, np.ndarray) and np.atleast_3d(content).shape[2] >= 3
-        return picture._replace(unused_bands=0) if is_color else picture
+    if bands in ((), AS_STORED):
+        count = 1 if isinstance(content, Image.Image) else np.atleast_3d(content).shape[2]
+        if count in (1, 3):
+            return picture._replace(color_bands=())
+        places = [0, 1, 2] if count > 3 else [0]
+        unused = 0 if bands and count > 3 else picture.unused_bands
+    else:
+        places, unused = places_of(bands, picture) or [], 0
+    if not places:
+        raise RefusedError(
+            f"has {listed(tuple(names_in(picture).values()))}, but {listed(bands)} "
+            f"{'are' if bands[1:] else 'is'} to be read. Give others as --bands, or images that "
+            "have these."
+        )
     if isinstance(content, Image.Image) and content.mode not in ("L", "LA", "RGB", "RGBA"):
         content = content.convert("L") if content.mode == "1" else content.convert("RGBA")
-    values = np.atleast_3d(np.asarray(content))
-    if max(bands) > values.shape[2]:
-        raise RefusedError(
-            f"has no band {max(bands)}, only {values.shape[2]}, but the bands to be read are "
-            f"{','.join(map(str, bands))}. Give others as --bands, or images that have these."
-        )
-    chosen = values[..., bands[0] - 1] if len(bands) == 1 else values[..., np.subtract(bands, 1)]
-    levels = tuple(picture.levels[band - 1] for band in bands) if picture.levels else ()
-    return picture._replace(content=np.ascontiguousarray(chosen), unused_bands=0, levels=levels)
+    values, colors = np.atleast_3d(np.asarray(content)), true_colors(picture)
+    # Three bands are shown in the order in which they were asked for.
+    shows_colors = len(places) > 3 and set(colors) <= set(places)
+    return picture._replace(
+        content=values if places == list(range(values.shape[2])) else values[..., places],
+        unused_bands=unused,
+        alpha_band=0,
+        color_bands=tuple(places.index(color) + 1 for color in colors) if shows_colors else (),
+        levels=picture.levels and tuple(picture.levels[place] for place in places),
+        names=picture.names and tuple(picture.names[place] for place in places),
+        scaling=picture.scaling and tuple(picture.scaling[place] for place in places),
+    )
+
+
+def listed(bands: Bands) -> str:
+    """Describe bands in a few words, such as "the bands VV, VH" or "5 bands"."""
+    noun = "band" if len(bands) == 1 else "bands"
+    return f"the {noun} {', '.join(band_names(bands))}" if any(bands) else f"{len(bands)} {noun}"
 
 
 def gaps_in(picture: Picture) -> np.ndarray | None:
@@ -53,3 +129,8 @@ def gaps_in(picture: Picture) -> np.ndarray | None:
         for band in np.moveaxis(values, 2, 0):
             gaps &= (band != band) | (picture.no_data is not None and band == picture.no_data)
     return gaps
+
+
+def _key(name: str) -> str:
+    """Make names equal that differ in case, punctuation or leading zeros, as B02 and b2 do."""
+    return re.sub(r"(?<!\d)0+(?=\d)", "", re.sub(r"[\W_]", "", name.casefold())) or name

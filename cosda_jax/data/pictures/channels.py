@@ -8,7 +8,7 @@ from PIL import Image
 from cosda_jax.data.pictures.decoded import Picture, RefusedError
 
 
-def joined(pictures: Sequence[Picture]) -> Picture:
+def joined(pictures: Sequence[Picture], names: tuple[str, ...] = ()) -> Picture:
     """Return one picture with a band for each of these grey pictures."""
     planes = [_grey(picture) for picture in pictures]
     if len({(plane.shape, each.turn) for plane, each in zip(planes, pictures, strict=True)}) > 1:
@@ -16,6 +16,7 @@ def joined(pictures: Sequence[Picture]) -> Picture:
     is_volume = all(picture.levels for picture in pictures)
     if not is_volume and len({plane.dtype == np.uint8 for plane in planes}) > 1:
         raise RefusedError("has channels of 8 bits and of more. Save them all with one depth.")
+    scaling = tuple((*picture.scaling, (1, 0))[0] for picture in pictures)
     return Picture(
         np.dstack(planes),
         pictures[0].turn,
@@ -23,6 +24,8 @@ def joined(pictures: Sequence[Picture]) -> Picture:
         unused_bands=len(planes) - (3 if len(planes) >= 3 else 1),
         no_data=pictures[0].no_data,
         levels=tuple(picture.levels[0] for picture in pictures) if is_volume else (),
+        names=names,
+        scaling=scaling if any(picture.scaling for picture in pictures) else (),
     )
 
 

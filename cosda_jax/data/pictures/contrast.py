@@ -1,73 +1,117 @@
-"""Maps 16-bit and float ("deep") pixels to 8 bits, by one rule for a whole set.
+"""Maps 16-bit and float ("deep") pixels to the scale of 0 to 255, by one rule for a whole set.
 
-The rule is usually one range of values. MRI has no common scale, so there each volume gets its own.
+The rule is usually a range for each band. MRI has no common scale, so each volume gets its own.
 """
 
 import contextlib
 import math
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from cosda_jax.data.bad_files import BadFileError
-from cosda_jax.data.pictures.bands import Bands, with_bands
+from cosda_jax.data.pictures.bands import Bands, band_names, with_bands
 from cosda_jax.data.pictures.decoded import Levels, Picture, RefusedError
 from cosda_jax.data.pictures.files import File
 from cosda_jax.data.pictures.formats import read_picture
+from cosda_jax.data.pictures.ranges import (
+    Range,
+    band_range,
+    in_units,
+    is_noise,
+    sampled,
+    usual_range,
+)
 
-# The deep pixel values that become black and white. Empty for a set with no deep image.
+# The deep pixel values that become 0 and 255: a low and a high one for each channel, in a row.
+# A single pair maps every band's stored numbers to 8 bits. Empty for a set with no deep image.
 Contrast = tuple[float, ...]
 
-HIGH_BYTE: Contrast = (0.0, 65536.0)
-HOUNSFIELD: Contrast = (-1000.0, 1000.0)  # for CT: from air to dense bone
-PER_VOLUME: Contrast = (0.0, 0.0)  # no common range
-_PERCENTILES = (0.5, 99.5)
-_FILES, _PIXELS = 32, 2**16  # that a range is taken from
+HIGH_BYTE = (0.0, 65536.0)
+HOUNSFIELD = (-1000.0, 1000.0)  # for CT: from air to dense bone
+PER_VOLUME = (0.0, 0.0)  # no common range
+_FILES = 32  # that a range is taken from
 _WIDE = 2**14  # 16-bit values spread so far keep 64 levels in their high byte
+_FEW_LEVELS = 16
 _ROWS = 256
 
 
-def choose_contrast(deep: Sequence[File], bands: Bands = (), is_ct: bool | None = None) -> Contrast:
-    """Choose a set's range from a sample of its deep files. It is empty if none can be read.
+class Measured(NamedTuple):
+    """What a sample of a set's deep images shows, without their labels."""
 
-    Volumes are taken for CT if most of them hold air, unless `is_ct` says what they are.
+    contrast: Contrast = ()
+    is_ct: tuple[bool, ...] = ()  # for each band
+    is_scaled: bool = False  # whether the files declare a scale, which gives them physical units
+    is_uneven: bool = False  # whether `contrast` would leave some of them black or white
+
+
+def as_contrast(ranges: Iterable[Iterable[float]]) -> Contrast:
+    """Join the bands' ranges. The last is repeated for the channels that fewer than three leave."""
+    pairs = list(map(tuple, ranges))
+    return tuple(float(end) for pair in pairs + pairs[-1:] * (3 - len(pairs)) for end in pair)
+
+
+def ranges_in(contrast: Contrast) -> list[Range]:
+    return list(zip(contrast[::2], contrast[1::2], strict=True))
+
+
+def choose_contrast(deep: Sequence[File], bands: Bands = (), is_ct: bool | None = None) -> Contrast:
+    """Choose the rule for a network that has none. Images on unlike scales each get their own."""
+    found = measure(deep, bands, is_ct)
+    return as_contrast([PER_VOLUME] * max(len(bands), 1)) if found.is_uneven else found.contrast
+
+
+def measure(deep: Sequence[File], bands: Bands = (), is_ct: bool | None = None) -> Measured:
+    """Measure a sample of a set's deep files. The contrast is empty if none can be read.
+
+    A band of volumes is taken for CT if most of them hold air, unless `is_ct` says what they are.
     """
-    samples, with_air = [], []
+    samples, pictures = [], []
     for file in deep[:: math.ceil(len(deep) / _FILES) or 1]:
         with contextlib.suppress(BadFileError, RefusedError):
             picture = with_bands(read_picture(file), bands)
             samples.append(sampled(picture))
-            with_air += [_has_air(picture)] if picture.levels else []
-    if with_air:
-        if is_ct is not False and np.mean(with_air) > 0.5:
-            return HOUNSFIELD
-        return contrast_of(np.concatenate(samples, dtype=np.float64)) if is_ct else PER_VOLUME
-    return contrast_of(np.concatenate(samples)) if samples else ()
+            pictures.append(picture._replace(content=np.asarray(picture.content)[:0].copy()))
+    if not samples:
+        return Measured()
+    count = max(map(len, samples))  # grey and colour may be mixed
+    pooled = np.concatenate([np.resize(own, (count, *own.shape[1:])) for own in samples], 2)
+    if volumes := [own for own in pictures if len(own.levels) == count]:
+        with_air = np.mean([[band.has_air for band in own.levels] for own in volumes], 0) > 0.5
+        is_named = [name.upper() == "CT" for name in volumes[0].names] or False
+        are_ct = (with_air if is_ct is None else np.full(count, is_ct)) | np.array(is_named)
+        ranges = [
+            PER_VOLUME if not own else HOUNSFIELD if air else usual_range(pairs[0])
+            for own, air, pairs in zip(are_ct, with_air, pooled, strict=True)
+        ]
+        return Measured(as_contrast(ranges), tuple(are_ct.tolist()))
+    ranges, is_scaled = list(map(band_range, pooled)), all(own.scaling for own in pictures)
+    contrast = as_contrast(ranges)
+    if all(_is_plain_16_bit(own) for own in pictures):
+        is_photo = count == 3 and not bands and np.ptp(ranges, axis=1).min() >= _WIDE
+        contrast = HIGH_BYTE if is_photo or not np.nansum(pooled % 257) else contrast
+    is_uneven = any(_misfit(own, contrast) for own in samples)
+    return Measured(contrast, (False,) * count, is_scaled, is_uneven)
 
 
-def contrast_of(values: np.ndarray) -> Contrast:
-    """Choose the range for these pixel values: their high byte, or else two percentiles."""
-    if not values.size:
-        return HIGH_BYTE
-    if values.dtype == np.uint16 and not (values % 257).any():
-        return HIGH_BYTE
-    low, high = np.percentile(_without_fill(values.astype(np.float64)), _PERCENTILES)
-    if values.dtype == np.uint16 and high - low >= _WIDE:
-        return HIGH_BYTE
-    if low == high:  # a few bright specks on an even ground
-        low, high = values.min(), max(values.max(), low + 1e-6 * max(abs(low), 1))
-    return float(low), float(high)
-
-
-def describe(contrast: Contrast) -> str:
-    """Say in a clause, for messages, how deep images are mapped to 8 bits."""
-    if contrast == PER_VOLUME:
-        return (
-            "volumes are taken to have no common scale, as in MRI, so each volume is stretched by "
-            "its own range"
+def describe(contrast: Contrast, bands: Bands = ()) -> str:
+    """Say in a clause, for messages, how deep images are mapped to the scale of 0 to 255."""
+    ranges = ranges_in(contrast)[: len(bands) or None]
+    if len(set(ranges)) > 1:
+        spans = (
+            f"{name} by each volume's own range"
+            if (low, high) == PER_VOLUME
+            else f"{name} from {low:.6g} to {high:.6g}"
+            for name, (low, high) in zip(band_names(bands), ranges, strict=False)
         )
-    if contrast == HOUNSFIELD:
+        return f"deep images are stretched band by band: {'; '.join(spans)}"
+    if ranges[0] == PER_VOLUME:
+        return (
+            "volumes or images are taken to have no common scale, as in MRI, so each is stretched "
+            "by its own range"
+        )
+    if ranges[0] == HOUNSFIELD:
         return (
             "volumes are taken for CT, and share one range of Hounsfield units, from -1000 (black) "
             "to 1000 (white)"
@@ -77,89 +121,113 @@ def describe(contrast: Contrast) -> str:
     return f"deep images are stretched from {contrast[0]:.6g} (black) to {contrast[1]:.6g} (white)"
 
 
-def shown_bands(values: np.ndarray) -> np.ndarray:
-    """Keep the first three bands as [H, W, 3] or, if there are fewer, the first as [H, W]."""
-    if values.ndim == 2:
-        return values
-    return values[..., :3] if values.shape[2] >= 3 else values[..., 0]
+def stretched(picture: Picture, contrast: Contrast) -> tuple[Iterator[np.ndarray], str]:
+    """Map each band of a deep picture linearly, and return them with a warning or "".
+
+    They are float32, or uint8 under a single range. A picture on another scale is refused.
+    """
+    is_8_bits = len(contrast) == 2
+    picture = picture._replace(scaling=()) if is_8_bits else picture
+    height, width, count = np.atleast_3d(np.asarray(picture.content)).shape
+    ranges = ranges_in(contrast * count)[:count]
+    fit = _fit_volume(picture.levels, ranges) if picture.levels else _fit(picture, contrast, ranges)
+    ranges, fault, notice = fit
+    if fault:
+        raise RefusedError(fault.format(describe(contrast)))
+
+    def plane(band: int) -> np.ndarray:
+        result = np.empty((height, width), np.uint8 if is_8_bits else np.float32)
+        low, high = ranges[band]
+        for top in range(0, height, _ROWS):  # in strips, to spare memory
+            levels = (in_units(picture, np.s_[top : top + _ROWS], band) - low) * 256 / (high - low)
+            result[top : top + _ROWS] = np.fmin(np.fmax(levels, 0), 255)  # and NaN is black
+        return result
+
+    return map(plane, range(count)), notice and notice.format(describe(contrast))
 
 
-def sampled(picture: Picture) -> np.ndarray:
-    """Return a flat, evenly spaced sample of the picture's values, without no-data values."""
-    values = shown_bands(np.asarray(picture.content))
-    step = math.ceil(math.sqrt(values.size / _PIXELS))
-    values = values[::step, ::step].ravel()
-    return values[_is_data(values, picture.no_data)]
+class _Fit(NamedTuple):
+    """How a picture suits its set's rule. In the texts, {} stands for the rule."""
+
+    ranges: list[Range]  # of its bands
+    fault: str
+    notice: str
 
 
-def stretched(picture: Picture, contrast: Contrast) -> np.ndarray:
-    """Map a deep picture linearly to uint8. Refuse one that would be all black or all white."""
-    values, (low, high) = shown_bands(np.asarray(picture.content)), _range_for(picture, contrast)
-    result = np.empty(values.shape, np.uint8)
-    for top in range(0, len(values), _ROWS):  # in strips, to spare memory
-        strip = values[top : top + _ROWS]
-        levels = np.where(_is_data(strip, picture.no_data), strip, np.float64(low)) - low
-        result[top : top + _ROWS] = (levels * 256 / (high - low)).clip(0, 255)
-    return result
+def _fit(picture: Picture, contrast: Contrast, ranges: list[Range]) -> _Fit:
+    sample, fault = sampled(picture), ""
+    if contrast == PER_VOLUME:
+        low, high = usual_range(values := sample[:, 0])
+        is_wide = high - low >= _WIDE or not np.nansum(values % 257)
+        ranges = [HIGH_BYTE if is_wide and _is_plain_16_bit(picture) else (low, high)] * len(ranges)
+    elif PER_VOLUME in ranges:
+        ranges = [
+            band_range(sample[i]) if own == PER_VOLUME else own for i, own in enumerate(ranges)
+        ]
+    else:
+        fault = _misfit(sample, contrast)
+    levels = max(map(_levels_kept, map(usual_range, sample[:, 0]), ranges))
+    # A dark ground with a few objects, or none, is as it should be in a set that has such ranges.
+    is_flat = levels < _FEW_LEVELS and (len(contrast) == 2 or not all(map(is_noise, sample)))
+    return _Fit(ranges, fault, "Some images keep little contrast, as {}." * is_flat)
 
 
-def volume_notice(picture: Picture, contrast: Contrast) -> str:
-    """Return a warning if the picture's volume does not suit the set's rule, or else ""."""
-    if contrast == HOUNSFIELD and not _has_air(picture):
-        return f"Some volumes hold no air, so they may not be CT. Here {describe(contrast)}."
-    return ""
+def _fit_volume(levels: Sequence[Levels], ranges: list[Range]) -> _Fit:
+    """Judge the whole volume, since its first and last slices are often empty."""
+    fitted, fault, notice = [], "", ""
+    for (low, high, has_air), wanted in zip(levels, ranges, strict=True):
+        if wanted in (PER_VOLUME, HIGH_BYTE):  # the high byte is never chosen for volumes
+            fitted.append((low, high))
+            continue
+        fitted.append(wanted)
+        holds = f"holds values from {low:.6g} to {high:.6g}"
+        if wanted[0] < 0 <= low and wanted[1] <= HOUNSFIELD[1] < high:
+            fault = (
+                f"{holds}, which are not a CT's, but here {{}}. Keep MRI and CT in separate sets."
+            )
+        elif shade := _shade(np.array([low, low, high]), wanted, wanted[1] / 256):
+            fault = _another_scale(low, high, shade)
+        elif wanted == HOUNSFIELD and not has_air:
+            notice = "Some volumes hold no air, so they may not be CT. Here {}."
+        elif _levels_kept((low, high), wanted) < _FEW_LEVELS:
+            notice = "Some volumes keep little contrast, as {}."
+    return _Fit(fitted, fault, notice)
 
 
-def _shown_levels(picture: Picture) -> tuple[Levels, ...]:
-    return picture.levels[: 3 if picture.levels[2:] else 1]
+def _misfit(sample: np.ndarray, contrast: Contrast) -> str:
+    """Return the refusal of a `sampled` picture whose bands would all be black or white, or ""."""
+    is_8_bits, shades = len(contrast) == 2, set()
+    bands = [sample[:, 0]] if is_8_bits else sample[:, 0]
+    for values, (low, high) in zip(bands, ranges_in(contrast), strict=False):
+        is_wide = contrast == HIGH_BYTE or (not is_8_bits and high >= _WIDE)
+        # 12-bit images have such values beside 16-bit ones, but so has an empty frame.
+        is_dim = is_wide and (is_8_bits or not all(map(is_noise, sample)))
+        shades.add(_shade(values[~np.isnan(values)], (low, high), high / (16 if is_dim else 256)))
+    if len(shades) > 1 or not (shade := shades.pop()):
+        return ""
+    return _another_scale(np.nanmin(sample[:, 0]), np.nanmax(sample[:, 0]), shade)
 
 
-def _has_air(picture: Picture) -> bool:
-    return all(band.has_air for band in _shown_levels(picture))
-
-
-def _range_for(picture: Picture, contrast: Contrast) -> tuple[Any, ...]:
-    """Return the values that become black and white, as numbers or as arrays by band."""
-    if not picture.levels:
-        if contrast == PER_VOLUME:
-            return contrast_of(sampled(picture))
-        _refuse_another_scale(sampled(picture), contrast)
-        return contrast
-    lows, highs, _ = np.array(_shown_levels(picture)).T
-    if contrast in (PER_VOLUME, HIGH_BYTE):  # the high byte is never chosen for volumes
-        return lows, highs
-    if contrast == HOUNSFIELD and lows.min() >= 0 and highs.max() > HOUNSFIELD[1]:
-        raise RefusedError(
-            f"holds values from {lows.min():.6g} to {highs.max():.6g}, which are not a CT's, but "
-            f"here {describe(contrast)}. Keep MRI and CT in separate sets."
-        )
-    # The whole volume is judged, since its first and last slices are often empty.
-    _refuse_another_scale(np.linspace(lows.min(), highs.max()), contrast)
-    return contrast
-
-
-def _without_fill(values: np.ndarray) -> np.ndarray:
-    """Drop a lowest or highest value far from all others, such as -9999, which marks no data."""
-    rest = values[(values > values.min()) & (values < values.max())]
-    if rest.size < values.size / 4 or not (span := np.ptp(rest)):
-        return values
-    return values[(values >= rest.min() - 2 * span) & (values <= rest.max() + 2 * span)]
-
-
-def _is_data(values: np.ndarray, no_data: float | None) -> np.ndarray:
-    # Writers mark gaps with NaN, or with the largest float.
-    is_data = np.abs(values) < np.float64(1e30)
-    return is_data if no_data is None else is_data & (values != no_data)
-
-
-def _refuse_another_scale(values: np.ndarray, contrast: Contrast) -> None:
+def _shade(values: np.ndarray, wanted: Range, black: float) -> str:
+    """Return "black" or "white" if the values are on another scale than the range, or else ""."""
     if not values.size or values.min() == values.max():
-        return
-    low, high = contrast
-    is_black = low > -high / 256 and values.max() < high / (16 if contrast == HIGH_BYTE else 256)
-    if is_black or np.median(values[values < values.max()]) > high + 3 * (high - low):
-        raise RefusedError(
-            f"holds values from {values.min():.6g} to {values.max():.6g}, but here "
-            f"{describe(contrast)}, so it would read as {'black' if is_black else 'white'}. "
-            "Scale it to that range, or save it with 8 bits."
-        )
+        return ""
+    low, high = wanted
+    if low > -high / 256 and values.max() < black:
+        return "black"
+    return "white" * bool(np.median(values[values < values.max()]) > high + 3 * (high - low))
+
+
+def _another_scale(low: float, high: float, shade: str) -> str:
+    return (
+        f"holds values from {low:.6g} to {high:.6g}, but here {{}}, so it would read as {shade}. "
+        "Scale it to that range, or save it with 8 bits."
+    )
+
+
+def _levels_kept(own: Range, wanted: Range) -> float:
+    return float(256 * np.ptp(np.clip(own, *wanted)) / np.ptp(wanted))
+
+
+def _is_plain_16_bit(picture: Picture) -> bool:
+    return np.asarray(picture.content).dtype == np.uint16 and not picture.scaling

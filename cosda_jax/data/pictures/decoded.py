@@ -42,6 +42,8 @@ class Picture(NamedTuple):
     white: int = 255  # lower in a TIFF of under 8 bits, whose numbers are left as they are
     levels: tuple[Levels, ...] = ()  # for each band, if it is a slice of a volume
     may_be_slices: bool = False  # its bands are pages that the file marks as channels
+    names: tuple[str, ...] = ()  # of each band, if the file gives any
+    scaling: tuple[tuple[float, float], ...] = ()  # each band's declared scale and offset, if any
 
 
 def check_size(width: int, height: int, bytes_per_pixel: int = 1) -> None:

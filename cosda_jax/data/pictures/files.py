@@ -46,6 +46,7 @@ class Channels(NamedTuple):
     """An image whose bands are kept in separate files, or in a page of each."""
 
     files: tuple[str | Page, ...]
+    names: tuple[str, ...] = ()  # of the bands, if the set declares them
 
     @property
     def where(self) -> str:

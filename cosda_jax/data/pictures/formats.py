@@ -90,6 +90,15 @@ def is_deep(file: File) -> bool:
         return False
 
 
+def may_have_bands(file: File) -> bool:
+    """Return False if the header shows a plain grey or colour picture, or a bad file."""
+    with contextlib.suppress(Exception):
+        if isinstance(file, Page | Channels) or volumes.is_volume(file):
+            return True
+        return isinstance(file, str) and is_tiff(file) and not tiff.is_plain(file)
+    return False
+
+
 def is_tiff(path: str) -> bool:
     return _head(path).startswith(tiff.SIGNATURES)
 
@@ -126,7 +135,7 @@ def _read_channels(image: Channels) -> Picture:
     first, *others = image.files
     if mismatch := next(filter(None, (stacks.grid_mismatch(first, each) for each in others)), ""):
         raise BadFileError(mismatch)
-    return channels.joined([read_picture(file) for file in image.files])
+    return channels.joined([read_picture(file) for file in image.files], image.names)
 
 
 def _size_and_turn(file: File) -> tuple[tuple[int, int], Image.Transpose | None]:
@@ -150,6 +159,8 @@ def _from_header(path: str) -> tuple[tuple[int, int], Image.Transpose | None] | 
         return None if may_be_turned else (struct.unpack_from(">II", head, 16), None)
     if head.startswith(tiff.SIGNATURES):
         with tifffile.TiffFile(path) as file:
+            if stacks.has_bands_last(file):
+                return None
             page = stacks.main_page(file)
             turn = TURNS.get(page.tags.valueof("Orientation", 1))
             return (page.imagewidth, page.imagelength), turn

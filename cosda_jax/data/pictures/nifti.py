@@ -13,12 +13,13 @@ import numpy as np
 from nibabel import Nifti1Header, Nifti2Header, orientations
 
 from cosda_jax.data.pictures.decoded import MAX_BYTES, RefusedError, check_size
+from cosda_jax.settings import MAX_BANDS
 
 # Where the slice number, the row and the column grow, in the patient: Left, Posterior, Superior or
 # Inferior. These are a radiologist's views, listed by the axis that they cut across.
 _VIEWS = ("LIP", "PIL", "SPL")  # sagittal, coronal, axial
 _THICK = 2  # slices at least this many pixels apart were acquired in that plane
-_MOST_CHANNELS, _MOST_SLICES = 8, 100_000
+_MOST_SLICES = 100_000
 _MILLIMETRES = {1: 1000.0, 3: 0.001}  # by NIfTI's codes for metres and microns
 _AGAIN = "Convert it from the original again."
 
@@ -137,7 +138,7 @@ def _check_contents(header: Any) -> None:
     if math.prod(shape) * dtype.itemsize > MAX_BYTES or header.get_data_offset() > MAX_BYTES:
         raise RefusedError("would take more than the limit of 1 GiB decoded. Cut it up.")
     further = [length for length in shape[3:] if length > 1]
-    if further[1:] or math.prod(further) > (1 if dtype.names else _MOST_CHANNELS):
+    if further[1:] or math.prod(further) > (1 if dtype.names else MAX_BANDS):
         raise RefusedError(
             f"has the shape {shape}, so it is a series of volumes. Save each time point as a "
             "file of its own."

@@ -1,4 +1,4 @@
-"""Prepares photos as the network sees them: upright, RGB, with 8 bits a channel."""
+"""Prepares photos as the network sees them: upright, with bands from 0 to 255."""
 
 import contextlib
 import functools
@@ -12,28 +12,27 @@ from cosda_jax.data.pictures import contrast as contrasts
 from cosda_jax.data.pictures.bands import Bands, gaps_in, with_bands
 from cosda_jax.data.pictures.contrast import Contrast
 from cosda_jax.data.pictures.decoded import SLICES_AS_CHANNELS, Picture, RefusedError
-from cosda_jax.data.pictures.files import File, location, path_of
+from cosda_jax.data.pictures.files import File, Part, location, path_of
 from cosda_jax.data.pictures.formats import is_deep, read_picture
 from cosda_jax.data.pictures.maps import masked_pixels
+from cosda_jax.data.pictures.multiband import AnyImage, Multiband
 from cosda_jax.data.pictures.orientation import turn_of
 from cosda_jax.data.pictures.pixel_sizes import pixel_size
 from cosda_jax.data.pictures.pixels import turned
 from cosda_jax.data.pictures.scaling import note_pixel_size
 
-_FEW_LEVELS = 16
-
 
 class Photo(NamedTuple):
-    image: Image.Image  # RGB and upright
+    image: AnyImage  # upright; Pillow's RGB wherever 8 bits and three bands hold it
     turn: Image.Transpose | None  # what made it upright
     notice: str = ""  # what was left out or lost
     gaps: np.ndarray | None = None  # bool and upright: the no-data pixels, if it can have any
 
 
 def read_photo(file: File, contrast: Contrast = (), bands: Bands = ()) -> Photo:
-    """Read a photo, select its `bands`, and map deep pixels to 8 bits by `contrast`."""
+    """Read a photo, select its `bands`, and stretch deep pixels by `contrast`."""
     picture, where = read_picture(file), location(file)
-    photo = _as_photo(_chosen(picture, bands, where), where, contrast or contrasts.HIGH_BYTE)
+    photo = _as_photo(picture, where, contrast or contrasts.HIGH_BYTE, bands)
     note_pixel_size(photo.image, where, photo.turn, functools.partial(pixel_size, path_of(file)))
     gaps = [own for own in (gaps_in(picture), masked_pixels(file, picture)) if own is not None]
     return photo._replace(gaps=turned(np.any(gaps, axis=0), picture.turn)) if gaps else photo
@@ -44,17 +43,10 @@ def photo_from_memory(image: Image.Image, contrast: Contrast, bands: Bands = ())
 
     Without a `contrast`, a deep image is stretched by the range of its own values.
     """
-    picture = _chosen(_in_memory(image), bands, "The image")
+    picture = _in_memory(image)
     if not contrast and isinstance(picture.content, np.ndarray) and picture.content.itemsize > 1:
-        contrast = contrasts.contrast_of(contrasts.sampled(picture))
-    return _as_photo(picture, "The image", contrast or contrasts.HIGH_BYTE)
-
-
-def _chosen(picture: Picture, bands: Bands, where: str) -> Picture:
-    try:
-        return with_bands(picture, bands)
-    except RefusedError as error:
-        raise BadFileError(f"{where} {error}") from None
+        contrast = contrasts.choose_contrast([Part("The image", lambda: picture)], bands)
+    return _as_photo(picture, "The image", contrast or contrasts.HIGH_BYTE, bands)
 
 
 def _in_memory(image: Image.Image) -> Picture:
@@ -72,33 +64,42 @@ def _in_memory(image: Image.Image) -> Picture:
     return Picture(image, turn_of(image))
 
 
-def _as_photo(picture: Picture, where: str, contrast: Contrast) -> Photo:
-    content, notice = picture.content, ""
-    if isinstance(content, Image.Image):
-        # By way of RGBA, Pillow keeps quiet about a palette's transparency.
-        image = content.convert("RGBA") if content.mode == "P" else content
-    elif content.dtype == np.uint8 and not picture.levels:
-        shown = contrasts.shown_bands(content)
-        if picture.white < 255:
-            shown = (shown.astype(np.uint16) * 255 // picture.white).astype(np.uint8)
-        image = Image.fromarray(shown)
-    else:
-        try:
-            image = Image.fromarray(contrasts.stretched(picture, contrast))
-        except RefusedError as error:
-            raise BadFileError(f"{where} {error}") from None
-        darkest, brightest = np.percentile(contrasts.sampled(Picture(np.asarray(image))), (1, 99))
-        if picture.levels:  # an empty slice is normal in a volume
-            notice = contrasts.volume_notice(picture, contrast)
-        elif brightest - darkest < _FEW_LEVELS:
-            notice = f"Some images keep little contrast, as {contrasts.describe(contrast)}."
-    if picture.unused_bands and isinstance(content, np.ndarray):
-        used = "three are used, as red, green and blue" if content.shape[2] > 2 else "is used"
-        notice = f"Some images have {content.shape[2]} bands. Only the first {used}."
-        notice += " --bands chooses others."
+def _as_photo(stored: Picture, where: str, contrast: Contrast, bands: Bands) -> Photo:
+    try:
+        picture = with_bands(stored, bands)
+        image, notice = _as_image(picture, contrast)
+    except RefusedError as error:
+        raise BadFileError(f"{where} {error}") from None
+    if picture.unused_bands and isinstance(stored.content, np.ndarray):
+        count = stored.content.shape[2]
+        used = "three are used, as red, green and blue" if count > 2 else "is used"
+        notice = f"Some images have {count} bands. Only the first {used}. --bands chooses others."
         notice += f" {SLICES_AS_CHANNELS}" * picture.may_be_slices
-    image = image if image.mode == "RGB" else image.convert("RGB")
-    image = ImageOps.invert(image) if picture.white_is_zero else image
     return Photo(
         image if picture.turn is None else image.transpose(picture.turn), picture.turn, notice
     )
+
+
+def _as_image(picture: Picture, contrast: Contrast) -> tuple[AnyImage, str]:
+    """Return the picture's bands from 0 to 255, with a warning or ""."""
+    content, notice = picture.content, ""
+    if isinstance(content, Image.Image):
+        # By way of RGBA, Pillow keeps quiet about a palette's transparency.
+        parts = [content.convert("RGBA") if content.mode == "P" else content]
+    elif content.dtype == np.uint8 and not picture.levels:
+        content = np.atleast_3d(content)
+        if picture.white < 255:
+            content = (content.astype(np.uint16) * 255 // picture.white).astype(np.uint8)
+        arrays = [content] if content.shape[2] == 3 else np.moveaxis(content, 2, 0)
+        parts = [Image.fromarray(own) for own in arrays]
+    else:
+        planes, notice = contrasts.stretched(picture, contrast)
+        parts = [Image.fromarray(own) for own in planes]
+    if len(parts) in (1, 3) and parts[0].mode != "F":
+        image = Image.merge("RGB", parts) if parts[1:] else parts[0]
+        image = image if image.mode == "RGB" else image.convert("RGB")
+        return ImageOps.invert(image) if picture.white_is_zero else image, notice
+    parts = [own if own.mode == "F" else own.convert("F") for own in parts]
+    if picture.white_is_zero:
+        parts = [own.point(lambda level: 255 - level) for own in parts]
+    return Multiband(parts, tuple(band - 1 for band in picture.color_bands)), notice

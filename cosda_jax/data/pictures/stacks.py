@@ -15,6 +15,7 @@ import tifffile
 from cosda_jax.data.pictures import thumbnails, volumes
 from cosda_jax.data.pictures.decoded import RefusedError
 from cosda_jax.data.pictures.files import File, Page, location, path_of
+from cosda_jax.settings import MAX_BANDS
 
 MAX_PAGES = 100_000
 SUFFIXES = (".tif", ".tiff")
@@ -66,6 +67,15 @@ def main_page(file: Any) -> Any:
     return first
 
 
+def has_bands_last(file: Any) -> bool:
+    """Tell whether the pages are the rows of one image, as tifffile saves [H, W, bands]."""
+    if not file.is_shaped or len(file.series) > 1 or file.pages.first.samplesperpixel > 1:
+        return False
+    (*sides, bands), axes = file.series[0].shape, file.series[0].axes
+    is_narrow = len(sides) == 2 and bands <= MAX_BANDS and 2 * bands <= min(sides)
+    return len(file.pages) > 1 and (axes in ("YXC", "YXS") or (axes == "QYX" and is_narrow))
+
+
 def images_in(file: Any) -> list[tuple[int, ...]]:
     """Return the page indices of each image, leaving out overviews, thumbnails and masks."""
     first, seen, pages = main_page(file), set(), list[int]()
@@ -91,6 +101,8 @@ def images_in(file: Any) -> list[tuple[int, ...]]:
             "holds several images, but not a page for each. Save it as a plain stack, of under "
             "4 GB, or as OME-TIFF."
         )
+    if pages[1:] and has_bands_last(file):
+        return [tuple(pages)]
     if pages[1:] and (file.is_ome or file.is_shaped):
         images = [image for series in file.series for image in _by_axes(series)]
         kept = set(pages)

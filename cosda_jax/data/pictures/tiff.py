@@ -4,7 +4,6 @@ import contextlib
 import io
 import logging
 import math
-import re
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,7 @@ import tifffile
 from PIL import Image
 from tifffile import COMPRESSION, PHOTOMETRIC, PLANARCONFIG
 
-from cosda_jax.data.pictures import lossiness, stacks
+from cosda_jax.data.pictures import band_tags, lossiness, stacks
 from cosda_jax.data.pictures.decoded import Picture, RefusedError, check_single, check_size
 from cosda_jax.data.pictures.files import Page
 from cosda_jax.data.pictures.orientation import TURNS
@@ -31,8 +30,6 @@ _MAYBE_LOSSY = {
     COMPRESSION.LERC: lossiness.of_lerc,
 }
 _GREY = (PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.MINISWHITE)
-_COLORS = ("red", "green", "blue")
-_COLOR_TAG = re.compile(r'<Item name="COLORINTERP" sample="(\d{1,5})"[^<>]*>(\w+)<')
 
 logging.getLogger("tifffile").setLevel(logging.CRITICAL)  # we report its errors
 
@@ -40,6 +37,14 @@ logging.getLogger("tifffile").setLevel(logging.CRITICAL)  # we report its errors
 def is_deep(path: str) -> bool:
     with tifffile.TiffFile(path) as file:
         return stacks.main_page(file).dtype not in (np.uint8, bool)
+
+
+def is_plain(path: str) -> bool:
+    """Return whether the file is one page of grey or colour, which says nothing of its bands."""
+    with tifffile.TiffFile(path) as file:
+        page = file.pages.first
+        has_tags = file.is_ome or "GDAL_METADATA" in page.tags
+        return page.samplesperpixel in (1, 3) and not has_tags and len(file.pages) == 1
 
 
 def decode(data: bytes) -> Picture:
@@ -70,10 +75,13 @@ def _picture(file: Any, indices: tuple[int, ...], source: Any) -> Picture:
             image.seek(indices[0])
             return Picture(image.convert("RGB"), is_lossy=is_lossy)
     values = np.dstack([_values(page) for page in pages]) if pages[1:] else _values(page)
+    if has_bands_last := pages[1:] and stacks.has_bands_last(file):
+        values = np.moveaxis(values, 2, 0)
     bands = values.shape[2]
     extras = enumerate(page.extrasamples, -len(page.extrasamples))
     alphas = [i for i, kind in extras if kind and _looks_like_alpha(values[::4, ::4, i])]
     is_narrow = isinstance(page.bitspersample, int) and values.dtype == np.uint8
+    is_color = len(pages) == 3 and _is_composite(file)
     return Picture(
         _as_shown(values[..., 0] if bands == 1 else values, page),
         TURNS.get(page.tags.valueof("Orientation", 1)),
@@ -83,9 +91,9 @@ def _picture(file: Any, indices: tuple[int, ...], source: Any) -> Picture:
         no_data=_no_data(page),
         alpha_band=alphas[0] if alphas else 0,
         has_mask=not isinstance(source, str) and any(p.aspage().is_mask for p in file.pages[:64]),
-        color_bands=_color_bands(page, bands),
         white=2**page.bitspersample - 1 if is_narrow and page.colormap is None else 255,
-        may_be_slices=len(pages) > 1 and not (len(pages) == 3 and _is_composite(file)),
+        may_be_slices=len(pages) > 1 and not (has_bands_last or is_color),
+        **band_tags.declared(file, indices, bands),
     )
 
 
@@ -141,15 +149,6 @@ def _looks_like_alpha(band: np.ndarray) -> bool:
     """Writers call any fourth band alpha, also near infrared. A real one is mostly 0 or opaque."""
     levels, counts = np.unique(band, return_counts=True)
     return levels[counts.argmax()] in (0, levels[-1])
-
-
-def _color_bands(page: Any, count: int) -> tuple[int, ...]:
-    """Return the bands that GDAL's metadata names as red, green and blue, counted from 1."""
-    tagged = _COLOR_TAG.findall(str(page.tags.valueof("GDAL_METADATA", "")))
-    colors = dict(enumerate(_COLORS)) if tagged and page.photometric == PHOTOMETRIC.RGB else {}
-    colors |= {int(band): color.lower() for band, color in tagged if int(band) < count}
-    bands = {color: band + 1 for band, color in sorted(colors.items(), reverse=True)}
-    return tuple(bands[color] for color in _COLORS) if bands.keys() >= set(_COLORS) else ()
 
 
 def _as_shown(values: np.ndarray, page: Any) -> Image.Image | np.ndarray:

@@ -9,6 +9,7 @@ from cosda_jax.data.labels.storage import Coding, Storage
 from cosda_jax.data.listing.samples import Sample, Samples
 from cosda_jax.data.pictures.bands import Bands
 from cosda_jax.data.pictures.contrast import Contrast
+from cosda_jax.data.pictures.files import File
 from cosda_jax.pace import FULL, Pace
 
 
@@ -22,7 +23,8 @@ class Dataset:
     coding: Coding | None = None  # None without labels. Its classes may be in another order.
     storage: Storage = Storage()  # noqa: RUF009
     contrast: Contrast = ()
-    has_deep_images: bool = False
+    deep_images: Sequence[File] = ()  # among a sample of its images
+    is_ct: bool | None = None  # if the set says what its images are
     pseudo_labelled: bool = False
     problems: Sequence[str] = ()  # one for each image that is not among the samples
     notes: Sequence[str] = ()  # warnings

@@ -144,17 +144,17 @@ def test_bands_follow_their_tags_unless_they_are_chosen(tmp_path):
     }.items():
         photo = read_photo(path, bands=chosen)
         np.testing.assert_equal((np.array(photo.image), photo.notice), (bands[..., shown], ""))
-    with pytest.raises(CosdaError, match=r"a\.tif has no band 6, only 5"):
+    with pytest.raises(CosdaError, match=r"a\.tif has .*, but the bands 6, 1, 2 are"):
         read_photo(path, bands=(6, 1, 2))
 
 
 def test_the_contrast_is_that_of_the_chosen_bands(cosda, tmp_path):
     save_map(tmp_path / "a.tif", noise(HEIGHT, WIDTH, 4) + np.uint16([0, 0, 0, 9000]))
     assert opened(tmp_path, labels="unread", bands=(4,)).contrast == pytest.approx(
-        (9000, 9255), abs=3
+        (9000, 9255) * 3, abs=3
     )
-    assert "from the bands 4" in cosda("inspect", tmp_path, "--bands", "4").succeeded().out
-    cosda("inspect", tmp_path, "--bands", "0,1,2").failed_with("one or three numbers from 1")
+    assert "from the band 4" in cosda("inspect", tmp_path, "--bands", "4").succeeded().out
+    cosda("inspect", tmp_path, "--bands", "0,1,2").failed_with("numbers from 1")
 
 
 @pytest.mark.parametrize("crs", ["EPSG:4326", "EPSG:3857", "EPSG:32633"])

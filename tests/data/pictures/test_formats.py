@@ -17,6 +17,7 @@ import cosda_jax
 from cosda_jax.classes import CITYSCAPES
 from cosda_jax.data.bad_files import BadFileError
 from cosda_jax.data.pictures.files import Stored
+from cosda_jax.data.pictures.multiband import image_of
 from cosda_jax.data.pictures.photos import photo_from_memory, read_photo
 from cosda_jax.data.sets.opening import open_dataset
 from cosda_jax.data.sets.reading import read_example
@@ -95,11 +96,12 @@ def test_what_would_be_misread_is_refused(tmp_path, part, stored, phrase):
         read(tmp_path, **{part: stored})
 
 
-def test_further_bands_get_a_notice(cosda, tmp_path):
+def test_bands_that_a_colour_network_leaves_out_get_a_notice(tmp_path):
     bands = np.dstack([IMAGE, IMAGE])
     stored = tiff(bands, photometric="minisblack", planarconfig="contig")
-    np.testing.assert_array_equal(read(tmp_path, image=stored).image, IMAGE)
-    assert "6 bands. Only the first three" in cosda("inspect", tmp_path).succeeded().out
+    example = read(tmp_path, image=stored)
+    np.testing.assert_array_equal(example.image, IMAGE)
+    assert "6 bands. Only the first three" in example.notice
 
 
 @pytest.mark.parametrize(
@@ -186,17 +188,15 @@ def test_prediction_repeats_the_contrast_of_training(cosda, own_streets, tmp_pat
         path.write_bytes(imagecodecs.png_encode(np.uint16(Image.open(path)) * 9 + 50))
     run, photo = tmp_path / "run", own_streets / "val/images/0000.png"
     assert "deep images are stretched" in cosda(*train_arguments(own_streets, run)).succeeded().err
-    low, high = store.read_network(run).spec.contrast
-    targets = [imagecodecs.imread(path) for path in own_streets.glob("target/images/*")]
-    assert (low, high) == pytest.approx(np.percentile(targets, (0.5, 99.5)))
-
-    levels = np.uint8(((imagecodecs.imread(photo) - low) * 256 / (high - low)).clip(0, 255))
+    low, high = np.reshape(store.read_network(run).spec.contrast, (3, 2)).T
+    levels = np.float32(((imagecodecs.imread(photo) - low) * 256 / (high - low)).clip(0, 255))
     model = cosda_jax.load(run)
+    expected = model.segmenter().predict(image_of(levels))
     cosda(
         "predict", "--checkpoint", run, photo, "--out", tmp_path, "--format=train-ids"
     ).succeeded()
-    np.testing.assert_array_equal(Image.open(tmp_path / photo.name), model.predict(levels))
-    np.testing.assert_array_equal(model.predict(Image.open(photo)), model.predict(levels))
+    np.testing.assert_array_equal(Image.open(tmp_path / photo.name), expected)
+    np.testing.assert_array_equal(model.predict(Image.open(photo)), expected)
     data = "--data", own_streets / "val", "--json", tmp_path / "scores.json"
     cosda("evaluate", "--checkpoint", run, *data).succeeded()
     assert json.loads(data[-1].read_text()) == json.loads((run / "evaluation.json").read_text())

@@ -116,7 +116,7 @@ def test_colour_voxels_are_a_photo(tmp_path):
         ({"dim": [3, 2000, 2000, 2000, 1, 1, 1, 1]}, "limit of 1 GiB"),
         ({"dim": [3, 20000, 20000, 1, 1, 1, 1, 1]}, "limit of 134,217,728 pixels"),
         ({"vox_offset": 2**31}, "limit of 1 GiB"),
-        ({"dim": [4, 6, 5, 4, 30, 1, 1, 1]}, "series of volumes"),
+        ({"dim": [4, 6, 5, 4, 33, 1, 1, 1]}, "series of volumes"),
         ({"dim": [3, 6, -5, 4, 1, 1, 1, 1]}, "no image"),
         ({"dim": [3, 6, 5, 9, 1, 1, 1, 1]}, "truncated or damaged"),
         ({"datatype": 32, "bitpix": 64}, "complex"),
@@ -217,8 +217,8 @@ def test_what_a_set_declares_outweighs_its_values(tmp_path):
     with_air = [save(tmp_path / "a.nii", body(-1000, 0, 300))]
     cropped = [save(tmp_path / "b.nii", body(-100, 40, 300))]
     phase = [save(tmp_path / "c.nii", noise(24, 24, 6) * 16.0 - 2048)]
-    assert rule_for(with_air, is_ct=False) == rule_for(phase) == contrast.PER_VOLUME
-    assert rule_for(cropped, is_ct=True) == (-100, 300)
+    assert rule_for(with_air, is_ct=False) == rule_for(phase) == contrast.PER_VOLUME * 3
+    assert rule_for(cropped, is_ct=True) == (-100, 300) * 3
 
 
 def test_channels_keep_their_own_ranges_in_files_or_on_a_fourth_axis(tmp_path):
