@@ -32,8 +32,11 @@ def plan_jobs(
 ) -> Jobs:
     """Makes the jobs for files and folders, and refuses any that would overwrite each other."""
     jobs, owners = Jobs(), dict[str, Source]()
-    for sample, folder in _mirrored(list(_samples(inputs, out, bad_files))):
-        for item in _items(sample, folder, size_of):
+    samples = _mirrored(list(_samples(inputs, out, bad_files)))
+    # A set's own folder of images is no subfolder to mirror.
+    skipped = all(folder.parts[:1] == ("images",) for _, folder in samples)
+    for sample, folder in samples:
+        for item in _items(sample, folder, skipped, size_of):
             source, destination = item.source, writer.destination(item, out)
             if len(os.fsencode(destination.name)) > _LONGEST_NAME:
                 bad_files.report(
@@ -129,10 +132,13 @@ def _mirrored(samples: list[tuple[Sample, str]]) -> list[tuple[Sample, PurePosix
         return placed
 
 
-def _items(sample: Sample, folder: PurePosixPath, size_of: SizeOf) -> list[Item]:
+def _items(sample: Sample, folder: PurePosixPath, skipped: int, size_of: SizeOf) -> list[Item]:
     image, path, pages = sample.image, path_of(sample.image), pages_in(sample.image)
     parts = [*map(path_of, image.files)] if isinstance(image, Channels) else [path]
-    name, stem = str(folder / os.path.basename(path)), str(folder / sample.name)
+    name, stem = (
+        str(folder / os.path.basename(path)),
+        "/".join([*folder.parts[skipped:], sample.name]),
+    )
     size = functools.partial(size_of, path)
     source = Source(
         path, name, stem, len(pages), georeference_of(path), size, parts + sidecars_of(path)

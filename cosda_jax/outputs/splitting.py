@@ -12,7 +12,7 @@ MOST_VOXELS = 2**27  # of a volume, which is held whole
 _LARGEST_BOX = 2**25  # pixels around one object, which take about 100 bytes each
 # A bulge is an object if its neck is at most this share as wide. Both widths first get a margin in
 # pixels, so that the steps of a small object's edge do not count.
-_NECK, _MARGIN = 0.9, 1.0
+_NECK, _MARGIN = 0.95, 10.0
 
 
 def split_objects(

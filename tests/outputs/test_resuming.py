@@ -50,6 +50,12 @@ def test_subfolders_are_mirrored(predicting, measured, inputs):
         np.testing.assert_array_equal(written, np.asarray(Image.open(path)) - 1)
 
 
+def test_a_sets_folder_of_images_is_not_mirrored(predicting):
+    image("set/images/a.png"), image("set/images/day/a.png")
+    predicting("set", "--out=out").succeeded()
+    assert sorted(visible()) == ["a.png", "day/a.png"]
+
+
 def test_cases_of_one_name_stay_apart(predicting):
     for day in (1, 2):
         Path(f"in/{day}").mkdir(parents=True)
