@@ -256,9 +256,11 @@ def test_predict_formats(cosda, finished_run, streets, tmp_path):
     overlay = np.array(Image.open(tmp_path / "0001.png"))
     is_tinted = (overlay == (image / 2 + colors / 2) // 1).all(2)
     assert 0.3 < is_tinted.mean() < 1 and set(overlay[~is_tinted].ravel()) <= {0, 255}  # outlines
-    cosda(*command).failed_with("--overwrite")
+    cosda(*command, "--format=color").failed_with("--overwrite")
     cosda(*command, "--format", "label-ids").failed_with("Only the Cityscapes classes")
-    cosda(*command[:3], tmp_path, "--out", tmp_path, "--overwrite").failed_with("would replace")
+    cosda(*command[:3], tmp_path, "--out", tmp_path, "--overwrite").failed_with("are outputs in")
+    own = shutil.copy(source, tmp_path / "own.png")
+    cosda(*command[:3], own, "--out", tmp_path, "--overwrite").failed_with("would replace")
 
 
 def test_results_without_checkpoints_are_not_erased(cosda, streets, run, finished_run):
