@@ -1,12 +1,15 @@
 // Asks one spot after another. It moves on only once the server has the answer on disk.
 
-import { $, get, post, remembering, showError } from "./common.js";
+import { $, element, get, post, remembering, showError } from "./common.js";
 import { History, reported } from "./history.js";
+import { drawGlimpse, glimpseOf } from "./photos.js";
 
-const FETCHED_AHEAD = 3;
+const [FETCHED_AHEAD, IN_STRIP] = [3, 16];
 const RETRY_MILLISECONDS = 400;
 // Nobody can see a spot and answer it sooner, so such a key is the second of a double tap.
 const UNSEEN_MILLISECONDS = 300;
+
+const ON_A_BOUNDARY = "On a boundary, name what fills most of the small square.";
 
 const same = (a, b) => a.image === b.image && a.x === b.x && a.y === b.y;
 const pause = (milliseconds) => new Promise((resume) => setTimeout(resume, milliseconds));
@@ -14,7 +17,9 @@ const placeOf = remembering(64, (image) => get(`images/${image}`));
 
 export class Asking {
   #queue = []; // the spot on show, and those that follow
+  #scene = null; // of the spot on show
   #history;
+  #isPossible = true;
   #unsaved = 0; // changes
   #isOpen = false;
   #isReady = false; // so that no key answers a spot that has not been seen
@@ -25,14 +30,22 @@ export class Asking {
     this.#history = new History(purpose);
   }
 
-  open() {
-    this.#isOpen = true;
-    this.#queue = [];
+  get spot() {
+    return this.#queue[0];
+  }
+
+  async open(status) {
+    [this.#isOpen, this.#queue] = [true, []];
+    this.#isPossible = this.purpose === "teach" || status.canCheck;
     this.keypad.receiver = this;
-    $("#question").textContent = "What is at the mark?";
     $("#last").textContent = "";
-    this.#wait("Loading…");
-    return this.#present();
+    this.#drawQuestion();
+    this.#wait(this.#isPossible ? "Loading…" : "Checks score a model, and there is none yet. Teach or paint two classes first.");
+    if (this.#isPossible) await this.#present();
+  }
+
+  update(status) {
+    if (!this.#isPossible && status.canCheck) return this.open(status);
   }
 
   close() {
@@ -42,8 +55,8 @@ export class Asking {
 
   answer(answer, name) {
     if (!this.#isReady) return;
-    const place = $("#whole figcaption").textContent;
-    this.#change(this.#history.answer({ spot: this.#queue[0], place, answer, name }));
+    const [spot, place] = [this.spot, $("#whole figcaption").textContent];
+    this.#change(this.#history.answer({ spot, place, answer, name, glimpse: glimpseOf(this.#scene, spot) }));
   }
 
   undo() {
@@ -54,12 +67,30 @@ export class Asking {
     if (this.#history.next) this.#change(this.#history.redo());
   }
 
+  /** Leaves an earlier answer as it is, and goes on. */
+  escape() {
+    if (this.#answerAt(this.spot)) this.#revisit();
+  }
+
+  /** Asks an answered spot once more or, without one, goes back to the open spots. */
+  #revisit(...spots) {
+    if (this.#unsaved) return;
+    this.#allow(false);
+    this.#queue = [...spots, ...this.#queue.filter((spot) => !this.#answerAt(spot))];
+    this.#present().catch(showError);
+  }
+
+  #answerAt(spot) {
+    return spot && this.#history.standing.find((entry) => same(entry.spot, spot));
+  }
+
   async #change(saving, asksAgain = false) {
     this.#allow(false);
     this.#turn++;
     this.#unsaved++;
-    const spot = await reported(saving);
-    if (spot) this.#queue = [...(asksAgain ? [spot] : []), ...this.#queue.filter((other) => !same(other, spot))];
+    const spot = (await reported(saving))?.spot;
+    const isOpen = (other) => !same(other, spot) && !this.#answerAt(other);
+    if (spot) this.#queue = [...(asksAgain ? [spot] : []), ...this.#queue.filter(isOpen)];
     if (--this.#unsaved) return;
     if (this.#isOpen) this.#present().catch(showError);
     this.onChange();
@@ -68,6 +99,7 @@ export class Asking {
   async #present() {
     const turn = ++this.#turn;
     while (!this.#queue.length) {
+      this.#drawQuestion();
       const { spots, waiting } = await post(`spots/${this.purpose}`);
       if (turn !== this.#turn) return;
       this.#queue = spots;
@@ -81,7 +113,8 @@ export class Asking {
     const slow = setTimeout(() => turn === this.#turn && this.#wait("Reading the image…"), 300);
     const scene = await this.#load(spot).finally(() => clearTimeout(slow));
     if (turn !== this.#turn) return;
-    this.viewer.showSpot(scene, spot);
+    this.viewer.showSpot((this.#scene = scene), spot);
+    this.#drawQuestion();
     $("#waiting").hidden = true;
     $("#whole figcaption").textContent = `${scene.name} at ${spot.x}, ${spot.y}`;
     this.#lookAhead(turn).catch(showError);
@@ -101,6 +134,26 @@ export class Asking {
 
   async #load(spot) {
     return this.viewer.load(await placeOf(spot.image), spot);
+  }
+
+  #drawQuestion() {
+    const earlier = this.#answerAt(this.spot);
+    $("#question").textContent = earlier ? `You said “${earlier.name}”` : "What is at the mark?";
+    $("#hint").textContent = earlier ? "Choose another class, or press Escape to keep it." : ON_A_BOUNDARY;
+    this.keypad.highlight(earlier?.answer);
+
+    const shown = new Map([...$("#strip").children].map((own) => [own.value, own]));
+    const buttons = this.#history.standing.slice(0, IN_STRIP).map((entry) => {
+      const button = shown.get(entry.id) ?? this.#stripButton(entry);
+      return Object.assign(button, { ariaPressed: String(entry === earlier) });
+    });
+    $("#strip").replaceChildren(...buttons);
+  }
+
+  #stripButton({ id, spot, place, answer, name, glimpse }) {
+    const onclick = () => (this.spot && same(spot, this.spot) ? this.escape() : this.#revisit(spot));
+    const caption = element("span", { className: "name", style: { borderColor: this.keypad.run.classes[answer]?.color } }, name);
+    return element("button", { onclick, value: id, title: `Change “${name}”, in ${place}` }, drawGlimpse(glimpse), caption);
   }
 
   #wait(text) {

@@ -1,6 +1,7 @@
 // What every part of the page uses: requests, elements, and the line that shows errors.
 
 export const $ = (selector) => document.querySelector(selector);
+export const clamp = (value, low, high) => Math.min(Math.max(value, low), high);
 
 /** Makes an element. Children that are strings stay text, whatever they hold. */
 export function element(tag, { style, ...properties } = {}, ...children) {
@@ -8,6 +9,16 @@ export function element(tag, { style, ...properties } = {}, ...children) {
   Object.assign(node.style, style);
   node.append(...children);
   return node;
+}
+
+/** Fills `group` with a button for each name, of which one is pressed. */
+export function segments(group, names, pressed, onChoose) {
+  const buttons = () => [...group.children];
+  // They are made anew only if they differ, or a click could fall between an old one and a new one.
+  if (String(buttons().map((own) => own.value)) !== String(names)) {
+    group.replaceChildren(...names.map((value) => element("button", { value, onclick: () => onChoose(value) }, value)));
+  }
+  for (const button of buttons()) button.ariaPressed = String(button.value === pressed);
 }
 
 export const swatch = (color) => element("span", { className: "swatch", style: { background: color } });

@@ -1,63 +1,86 @@
 // Lists the target's images, each with the prediction before and after.
 
-import { $, address, element, get, label, showError, swatch } from "./common.js";
-import { overlayAddress } from "./correcting.js";
+import { $, address, clamp, element, get, label, showError, swatch } from "./common.js";
+import { linkTo } from "./painting.js";
+import { photoAddress } from "./photos.js";
+import { MEANINGS, definitions } from "./terms.js";
 
-const SIDE = 480;
+const [SIDE, PAGE] = [480, 24];
 
 export class Gallery {
   #status = null;
-  #shown = []; // the images that have cards
+  #count = PAGE; // of the cards to show
+  #scrolled = 0;
   #drawn = "";
   #turn = 0;
 
-  constructor(run) {
-    const drawn = run.classes.filter((_, index) => index !== run.background);
-    $("#legend").append(...drawn.map(({ name, color }) => element("span", {}, swatch(color), label(name))));
-    $("#find-image").oninput = () => this.#list(0).catch(showError);
-    $("#more").onclick = () => this.#list(this.#shown.length).catch(showError);
+  constructor(run, painting) {
+    Object.assign(this, { run, painting });
+    const list = (count) => this.#list(count).catch(showError);
+    $("#find-image").oninput = () => list(PAGE);
+    $("#more").onclick = () => list(this.#count + PAGE);
+    $("#gallery").onscroll = () => $("#gallery").hidden || (this.#scrolled = $("#gallery").scrollTop);
   }
 
-  open(status) {
-    return this.update(status);
+  /** Comes back to where it was left, and to the image that was last open. */
+  async open(status) {
+    $("#gallery").scrollTop = this.#scrolled;
+    this.#count = Math.max(this.#count, PAGE * Math.ceil((this.painting.visited?.rank ?? 0) / PAGE));
+    this.#drawn = "";
+    await this.update(status);
+    $(".card[aria-current]")?.scrollIntoView({ block: "nearest" });
   }
 
-  close() {}
+  /** Pictures that are still loading would keep the next view waiting. */
+  close() {
+    this.#turn++;
+    for (const img of document.querySelectorAll("#cards img")) if (!img.complete) img.removeAttribute("src");
+  }
 
-  /** Draws the cards again when the order is settled, and when the taught model has learnt. */
+  /** Draws the cards again when the order is settled, and when anything was taught or learnt. */
   async update(status) {
     this.#status = status;
+    const order = this.run.fromNothing ? "" : "Least stable first: their predictions change most in a mirror. ";
     $("#order").textContent = status.unranked
       ? `Finding the least stable images: ${status.unranked} to go.`
-      : "Least stable first: their predictions change most in a mirror. Open one to look closer, or to correct it.";
-    const state = `${status.unranked > 0} ${status.taught?.inputs}`;
+      : `${order}Open an image to look closer${this.run.canTeach ? ", or to paint on it" : ""}.`;
+    const state = `${status.unranked > 0} ${status.version} ${status.taught?.inputs}`;
     if (state === this.#drawn) return;
     this.#drawn = state;
-    await this.#list(0);
+    const drawn = this.run.classes.filter((_, index) => index !== this.run.background);
+    const keys = drawn.map(({ name, color }) => element("span", {}, swatch(color), label(name)));
+    $("#legend").replaceChildren(...keys, definitions(status.models.slice(-2)));
+    await this.#list(this.#count);
   }
 
-  async #list(start) {
+  async #list(wanted) {
     const turn = ++this.#turn;
-    const { images, count } = await get("images", { start, search: $("#find-image").value });
+    const { images, count } = await get("images", { count: (this.#count = wanted), search: $("#find-image").value });
     if (turn !== this.#turn) return;
-    if (!start) $("#cards").replaceChildren(...(count ? [] : ["No image has that in its name."]));
-    this.#shown = [...this.#shown.slice(0, start), ...images];
-    $("#cards").append(...images.map((own) => this.#card(own)));
-    $("#more").hidden = this.#shown.length >= count;
+    $("#cards").replaceChildren(...(count ? images.map((own) => this.#card(own)) : ["No image has that in its name."]));
+    $("#cards").classList.toggle("single", !this.#status.models.length);
+    $("#more").hidden = images.length >= count;
   }
 
   #card(place) {
-    const { image, name, x, y } = place;
-    const picture = (src) => element("img", { loading: "lazy", alt: "", src });
-    const figure = (model) =>
-      element(
-        "figure",
-        {},
-        picture(address(`images/${image}/photo`, { x, y, side: SIDE })),
-        ...(model === "photo" ? [] : [picture(overlayAddress(this.#status, model, place, SIDE))]),
-        element("figcaption", {}, model),
-      );
+    const { image, name, x, y, corrections } = place;
+    const picture = (src) => element("img", { loading: "lazy", alt: "", src, onload: keepShape });
+    const figure = (model) => {
+      // The taught model's address changes as it learns, so that no browser shows an old picture.
+      const query = { x, y, side: SIDE, version: model === "taught" ? this.#status.taught.inputs : "" };
+      const overlay = model === "photo" ? [] : [picture(address(`images/${image}/overlay/${model}`, query))];
+      const caption = this.#status.models.length ? [element("figcaption", { title: MEANINGS[model] ?? "" }, model)] : [];
+      return element("figure", {}, picture(photoAddress(image, { x, y, side: SIDE })), ...overlay, ...caption);
+    };
+    const mark = corrections ? [element("span", { className: "corrected" }, `✓ ${corrections} correction${corrections > 1 ? "s" : ""}`)] : [];
+    const link = { className: "card", href: linkTo(place), ariaCurrent: image === this.painting.visited?.image ? "true" : null };
     const pair = ["photo", ...this.#status.models].slice(-2);
-    return element("a", { className: "card", href: `#image/${image}/${x}/${y}` }, ...pair.map(figure), label(name));
+    return element("a", link, ...pair.map(figure), element("p", {}, label(name), ...mark));
   }
+}
+
+/** Gives every card the first picture's shape, so that nothing jumps while the others load. */
+function keepShape({ target }) {
+  const { style } = $("#cards");
+  if (!style.getPropertyValue("--shape")) style.setProperty("--shape", clamp(target.naturalWidth / target.naturalHeight, 0.75, 2));
 }

@@ -1,93 +1,93 @@
-// Starts the page, switches between its tabs, and keeps the counts and the activity up to date.
+// Starts the page, switches between its tabs, and passes on the keys and the server's status.
 
 import { Asking } from "./asking.js";
 import { $, get, post, showError } from "./common.js";
-import { Correcting } from "./correcting.js";
 import { Gallery } from "./gallery.js";
 import { Keypad } from "./keypad.js";
-import { Results, drawGlance } from "./results.js";
+import { Painting, linkTo } from "./painting.js";
+import { offerViews } from "./photos.js";
+import { Progress } from "./progress.js";
+import { Results } from "./results.js";
 import { Viewer } from "./viewer.js";
 
-const ACTIVITIES = { choosing: "Choosing spots…", learning: "Learning…", ranking: "Ranking images…" };
-const CHECKS_AS_GOAL = 100;
-// The chart moves seldom, or it would give away what the model said at the last spot.
-const CHECKS_PER_GLANCE = 20;
-
-const run = await get("run");
-const [viewer, keypad] = [new Viewer(), new Keypad(run.classes)];
+let [run, status] = await Promise.all([get("run"), get("status")]);
+let [tab, polls] = [null, 0];
+const [viewer, keypad] = [new Viewer(), new Keypad(run, refresh)];
+const painting = new Painting(run, viewer, keypad, refresh);
 const tabs = {
   check: new Asking("check", viewer, keypad, refresh),
   ...(run.canTeach && { teach: new Asking("teach", viewer, keypad, refresh) }),
-  image: new Correcting(run, viewer, keypad, refresh),
-  gallery: new Gallery(run),
+  image: painting,
+  gallery: new Gallery(run, painting),
   results: new Results(run),
 };
-let status = await get("status");
-let tab = null;
-let glanced = "";
+const progress = new Progress(run, (index) => {
+  painting.choose("brush", index);
+  location.assign(tabs.teach.spot ? linkTo(tabs.teach.spot) : "#image");
+});
 
 async function route() {
   const [name, ...numbers] = location.hash.slice(1).split("/");
-  // Teaching is not left waiting for the end of its batch.
-  if (tab === "teach") post("learn").catch(showError);
+  // What was taught is not left waiting for the end of its batch.
+  if (["teach", "image"].includes(tab) && name !== tab) post("learn").catch(showError);
   tabs[tab]?.close();
-  tab = Object.hasOwn(tabs, name) ? name : "check";
+  tab = Object.hasOwn(tabs, name) ? name : run.fromNothing ? "teach" : "check";
   const shown = tab === "gallery" || tab === "results" ? tab : "bench";
   for (const main of document.querySelectorAll("main")) main.hidden = main.id !== shown;
-  for (const link of document.querySelectorAll("nav a")) {
-    link.ariaCurrent = link.hash === `#${tab === "image" ? "gallery" : tab}` ? "page" : null;
-  }
-  $("#bench").classList.toggle("correcting", tab === "image");
-  $("#layers").hidden = tab !== "image";
-  drawStatus();
+  for (const link of document.querySelectorAll("nav a")) link.ariaCurrent = link.hash === `#${tab}` ? "page" : null;
+  $("#bench").classList.toggle("painting", tab === "image");
+  progress.draw(status, tab);
   await tabs[tab].open(status, ...numbers.map(Number)).catch(showError);
 }
 
 async function refresh() {
   try {
-    status = await get("status");
-    drawStatus();
+    const poll = ++polls;
+    const latest = { ...(await get("status")), poll };
+    if (latest.classes !== run.classes.length) {
+      Object.assign(run, await get("run"));
+      keypad.drawClasses();
+    }
+    if (!(status.poll > poll)) status = latest; // a reply may overtake an earlier one
+    if (status.error) showError(new Error(status.error));
+    progress.draw(status, tab);
+    keypad.drawExamples(status.version);
     await tabs[tab].update?.(status);
   } catch (error) {
     showError(error);
   }
 }
 
-function drawStatus() {
-  $("#check-count").textContent = status.check || "";
-  $("#teach-count").textContent = status.teach || "";
-  const learnt = status.taught ? `Taught by ${status.taught.answers} answers` : "";
-  $("#activity").textContent = ACTIVITIES[status.activity] ?? learnt;
-  if (status.error) showError(new Error(status.error));
-
-  const goal = CHECKS_AS_GOAL * (1 + Math.floor(status.check / CHECKS_AS_GOAL));
-  const progress = {
-    check: [goal, status.check, `${status.check} of ${goal} checks. These spots are drawn at random, and only score the models.`],
-    teach: [run.batch, status.inBatch, `The model is unsure at these spots. It learns after every ${run.batch} answers.`],
-  }[tab];
-  $("#progress").hidden = !progress;
-  if (progress) [$("progress").max, $("progress").value, $("#progress p").textContent] = progress;
-
-  const state = `${Math.floor(status.check / CHECKS_PER_GLANCE)} ${status.taught?.inputs}`;
-  $("#glance").hidden = status.check < CHECKS_PER_GLANCE;
-  if (progress && state !== glanced && !$("#glance").hidden) {
-    glanced = state;
-    drawGlance().catch(showError);
-  }
-}
+const click = (selector) => () => $(selector).click();
+const resize = (steps) => () => $("#size").stepUp(steps);
+const SHORTCUTS = {
+  "+": click("#zoom-in"),
+  "=": click("#zoom-in"),
+  "-": click("#zoom-out"),
+  Home: click("#fit"),
+  f: click("#fit"),
+  ".": () => viewer.mark({ hidden: true }),
+  Escape: () => tabs[tab].escape(),
+};
+const TO_PAINT = {
+  ArrowLeft: click("#previous"),
+  ArrowRight: click("#next"),
+  "[": resize(-2),
+  "]": resize(2),
+  Delete: click('[value="eraser"]'),
+  e: click('[value="eraser"]'),
+  b: click('[value="brush"]'),
+  p: click('[value="pointer"]'),
+};
 
 function press(event) {
-  if ($("#bench").hidden) return;
-  const isFree = !keypad.isSearching && !event.ctrlKey && !event.metaKey;
-  const action = {
-    "+": () => viewer.zoomBy(1.5),
-    "=": () => viewer.zoomBy(1.5),
-    "-": () => viewer.zoomBy(1 / 1.5),
-    ".": () => viewer.mark({ hidden: true }),
-    Escape: () => tab === "image" && location.assign("#gallery"),
-  }[event.key];
-  // Some keyboards have these signs on the digits' keys.
-  if (!isFree || !action || event.code.startsWith("Digit")) return keypad.press(event);
+  const { key, code, target } = event;
+  const isOwn = target.matches("#add-class *") || (target.type === "range" && /^(Arrow|Home|End)/.test(key));
+  if ($("#bench").hidden || isOwn) return;
+  const action = SHORTCUTS[key] ?? (tab === "image" && TO_PAINT[key]);
+  // Some keyboards have these signs on the digits' keys, and others need AltGr for them.
+  const isModified = (event.ctrlKey || event.metaKey || event.altKey || code.startsWith("Digit")) && !"[]".includes(key);
+  if (!action || isModified || event.metaKey || keypad.takesAsText(key)) return keypad.press(event);
   event.preventDefault();
   action();
 }
@@ -95,13 +95,17 @@ function press(event) {
 document.title = `${run.title} · cosda review`;
 $("#title").textContent = run.title;
 Object.assign($("#notice"), { textContent: run.notice, hidden: !run.notice });
-$('nav a[href="#teach"]').hidden = !run.canTeach;
+for (const own of document.querySelectorAll('[href="#teach"], [href="#image"], #tools, #toolbar label')) own.hidden = !run.canTeach;
+offerViews(run.views, () => viewer.reload());
 $("#error button").onclick = () => {
   showError(null);
   post("learn").then(refresh).then(route).catch(showError);
 };
+// What was clicked keeps no focus, so that Space and the arrows still do what the page says.
+addEventListener("pointerup", () => document.activeElement.matches('button, [type="range"], summary') && document.activeElement.blur());
 addEventListener("keydown", press);
 addEventListener("keyup", (event) => event.key === "." && viewer.mark({ hidden: false }));
 addEventListener("hashchange", route);
 setInterval(() => document.hidden || refresh(), 1000);
 route();
+refresh();

@@ -1,6 +1,7 @@
 // Draws the estimates as marks, with their 90% intervals as bars.
 
 import { $, element, get, label, post, showError, swatch } from "./common.js";
+import { definitions } from "./terms.js";
 
 const PERCENT = [0, 25, 50, 75, 100];
 
@@ -46,18 +47,34 @@ function gains(results) {
 const section = (title, ...content) => element("section", {}, element("h3", {}, title), ...content);
 const aside = (text) => element("p", { className: "faint" }, text);
 
-/** Draws the short chart that stands beside the spots. */
-export async function drawGlance() {
-  const results = await get("results");
-  const parts = [element("h3", {}, `${results.headline}, as of ${results.answers.check} checks`), chart(means(results), { isBrief: true })];
-  $("#glance").replaceChildren(...(results.iou ? parts : []));
+const terms = (results) => definitions([...Object.keys(results.foreground_iou), "IoU"]);
+
+/** Returns the parts of the short chart that stands beside the spots. */
+export function glance(results) {
+  if (!results.iou) return [];
+  const heading = element("h3", {}, `${results.headline}, as of ${results.answers.check} checks`);
+  const meanings = element("details", {}, element("summary", {}, "What these words mean"), terms(results));
+  return [heading, chart(means(results), { isBrief: true }), meanings];
+}
+
+/** Returns what to do next, with a link to where it is done, or with the command that does it. */
+export function nextStep(lead, { next, command }) {
+  const words = element("span", {}, element("b", {}, lead), ` ${next.text}`);
+  const href = `#${next.do}`;
+  if (next.do !== "use") return [words, href === (location.hash || "#check") ? "" : element("a", { className: "action", href }, next.do)];
+  return [words, command ? copyable(command) : ""];
+}
+
+function copyable(command) {
+  const onclick = ({ target }) => navigator.clipboard.writeText(command).then(() => (target.textContent = "Copied"), showError);
+  return element("span", { className: "command" }, element("code", {}, command), element("button", { onclick }, "Copy"));
 }
 
 export class Results {
   #drawn = "";
 
   constructor(run) {
-    this.classes = run.classes;
+    this.run = run;
   }
 
   open(status) {
@@ -69,13 +86,16 @@ export class Results {
   close() {}
 
   async update(status) {
-    const state = `${status.check} ${status.taught?.inputs}`;
+    const state = `${status.check} ${status.version} ${status.taught?.inputs}`;
     if (state === this.#drawn) return;
     this.#drawn = state;
     const results = await get("results");
     const [, verdict, reason] = results.advice.match(/^(.*?(?:: |$))(.*)/s);
-    const parts = [element("h2", {}, verdict, element("small", {}, reason)), ...results.notes.map(aside)];
-    $("#results").replaceChildren(...parts, ...(results.iou ? this.#charts(results) : []), this.#restartButton());
+    const next = element("p", { className: "box next" }, ...nextStep("Next:", results));
+    const usable = results.command && results.next.do !== "use" ? copyable(results.command) : "";
+    const parts = [element("h2", {}, verdict, element("small", {}, reason)), usable, next, ...results.notes.map(aside)];
+    $("#results").replaceChildren(...parts, ...(results.iou ? this.#charts(results) : []));
+    if (status.canCheck) $("#results").append(this.#restartButton());
   }
 
   #restartButton() {
@@ -89,15 +109,15 @@ export class Results {
 
   #charts(results) {
     const { check, cant_tell } = results.answers;
-    const byClass = this.classes.flatMap(({ name, color }) => [
+    const byClass = this.run.classes.flatMap(({ name, color }) => [
       { name, color },
       ...Object.entries(results.iou).map(([model, own]) => ({ name: model, model, interval: own[name] })),
     ]);
-    const shares = this.classes.map(({ name }) => ({ name, interval: results.area_share[name] }));
+    const shares = this.run.classes.map(({ name }) => ({ name, interval: results.area_share[name] }));
     const unsure = cant_tell ? `, ${cant_tell} of them “can't tell”` : "";
     return [
       aside(`From ${check} checks${unsure}. Bars are 90% intervals; four times the checks about halve them.`),
-      section(`${results.headline}, in percent`, chart(means(results))),
+      section(`${results.headline}, in percent`, chart(means(results)), terms(results)),
       ...gains(results),
       section("IoU of each class", chart(byClass)),
       section("Share of the area, corrected by your answers", chart(shares)),

@@ -1,51 +1,57 @@
-// Draws the close view and the whole image, and lets the user zoom and look around.
+// Shows the close view and the whole image, and lets the user zoom and look around.
 
-import { $, address, picture, remembering, showError } from "./common.js";
+import { $, clamp, picture, remembering, showError } from "./common.js";
+import { Drawing, boxOf, magnification, pointAt, spanToFit } from "./drawing.js";
+import { photoAddress } from "./photos.js";
 
 const WHOLE_SIDE = 1024; // A larger image comes shrunk, and its close view is fetched apart.
 const USUAL_SPAN = 110; // pixels across the close view, as the network sees them
 const FEWEST_PIXELS = 12;
-const RING = 7; // the radius of a correction's mark, on the screen
-const MARK = "#ffd21f";
+const RING = 7; // the radius of an answer's mark, on the screen
 
 const pictureAt = remembering(40, picture);
-const clamp = (value, low, high) => Math.min(Math.max(value, low), high);
 
 export class Viewer {
   #close = $("#close canvas");
   #whole = $("#whole canvas");
   #scene = null; // { image, width, height, scale, photo, detail }
-  #view = { x: 0, y: 0, span: 1 }; // The span is of the canvas's shorter side.
+  #view = { x: 0, y: 0, span: 1 };
+  #isAsking = false; // The view then stays full, and zooms about the mark.
   #zoom = 1; // stays from spot to spot
   #timer = 0;
-  #marks = { spot: null, points: [], overlay: null, hidden: false };
-  onPick = () => {};
-  onMove = () => {};
+  #marks = { spot: null, points: [], strokes: [], prediction: null, hidden: false };
+  listener = null; // has moved(middle) and picked(pixel). If its pressed(event) holds, it takes the drag.
 
   constructor() {
     new ResizeObserver(() => this.#moved()).observe(this.#close);
-    this.#close.addEventListener("pointerdown", (event) => this.#drag(event));
-    this.#close.addEventListener("wheel", (event) => {
+    this.#close.onpointerdown = (event) => this.#scene && !this.listener?.pressed(event) && this.#drag(event);
+    this.#close.oncontextmenu = (event) => event.preventDefault();
+    this.#close.onwheel = (event) => {
       event.preventDefault();
-      this.zoomBy(Math.exp(-clamp(event.deltaY, -100, 100) / 400));
-    });
-    this.#whole.addEventListener("click", (event) => {
-      if (!this.#scene) return;
-      Object.assign(this.#view, pointAt(this.#whole, this.#wholeView(), event));
-      this.#moved();
-    });
+      this.zoomBy(Math.exp(-clamp(event.deltaY, -100, 100) / (event.ctrlKey ? 100 : 400)), this.pointAt(event));
+    };
+    this.#whole.onclick = (event) => {
+      if (this.#scene) this.#moved(pointAt(this.#whole, this.#wholeView(), event));
+    };
     $("#zoom-in").onclick = () => this.zoomBy(1.5);
     $("#zoom-out").onclick = () => this.zoomBy(1 / 1.5);
+    $("#fit").onclick = () => this.#scene && this.#moved(this.#fitted([0, 0, this.#scene.width, this.#scene.height]));
+    $("#sliders").oninput = () => this.#draw();
+  }
+
+  /** The screen's pixels for each of the image's. */
+  get unit() {
+    return magnification(this.#close, this.#view);
+  }
+
+  pointAt(event) {
+    return pointAt(this.#close, this.#view, event);
   }
 
   /** Fetches all that is needed to show a spot at once. */
   async load(place, spot) {
     const scene = { ...place, image: spot.image };
-    const [photo, detail] = await Promise.all([
-      pictureAt(address(`images/${spot.image}/photo`, { side: WHOLE_SIDE })),
-      this.#detail(scene, this.#around(scene, spot)),
-    ]);
-    return { ...scene, photo, detail };
+    return { ...scene, ...(await this.#photos(scene, this.#around(scene, spot))) };
   }
 
   showSpot(scene, spot) {
@@ -53,189 +59,125 @@ export class Viewer {
   }
 
   showRegion(scene) {
-    const [left, top, right, bottom] = scene.region;
-    const span = spanToFit(this.#close, right - left, bottom - top);
-    this.#show(scene, { x: (left + right) / 2, y: (top + bottom) / 2, span }, null);
+    this.#show(scene, this.#fitted(scene.region), null);
   }
 
-  /** Changes what is drawn over the photo: the `spot`, answered `points`, or an `overlay`. */
+  /** Fetches the photos again, after the user has chosen other bands. */
+  reload() {
+    this.#moved();
+  }
+
+  /** Changes what is drawn over the photo: the `spot`, `points`, `strokes` or a `prediction`. */
   mark(changes) {
     Object.assign(this.#marks, changes);
     this.#draw();
   }
 
-  zoomBy(factor) {
+  /** Zooms about the spot that is asked, or else about a point that stays where it is. */
+  zoomBy(factor, point = this.#marks.spot ?? this.#view) {
     if (!this.#scene) return;
-    const span = this.#allowed(this.#scene, this.#view.span / factor);
-    const { spot } = this.#marks;
-    if (spot) {
-      // The marked pixel stays where it is.
-      const ratio = span / this.#view.span;
-      for (const axis of "xy") this.#view[axis] += (spot[axis] + 0.5 - this.#view[axis]) * (1 - ratio);
-      this.#zoom = USUAL_SPAN / (this.#scene.scale * span);
-    }
-    this.#view.span = span;
-    this.#moved();
+    const [scene, view] = [this.#scene, this.#view];
+    const span = clamp(view.span / factor, FEWEST_PIXELS, 1.5 * Math.max(scene.width, scene.height, FEWEST_PIXELS));
+    const closer = (axis) => point[axis] + ((view[axis] - point[axis]) * span) / view.span;
+    if (!this.#isAsking) return this.#moved({ x: closer("x"), y: closer("y"), span });
+    this.#zoom = USUAL_SPAN / (scene.scale * span);
+    this.#moved({ x: this.#marks.spot.x + 0.5, y: this.#marks.spot.y + 0.5, span });
   }
 
   #show(scene, view, spot) {
-    this.#scene = scene;
-    this.#view = view;
+    [this.#scene, this.#isAsking] = [scene, Boolean(spot)];
     this.#whole.style.aspectRatio = clamp(scene.width / scene.height, 1, 2);
-    Object.assign(this.#marks, { spot, points: [], overlay: null });
-    this.#moved();
+    Object.assign(this.#marks, { spot, points: [], strokes: [], prediction: null });
+    this.#moved(view);
   }
 
   #around(scene, spot) {
-    const span = this.#allowed(scene, USUAL_SPAN / (scene.scale * this.#zoom));
-    return { x: spot.x + 0.5, y: spot.y + 0.5, span };
+    const widest = spanToFit(this.#close, scene.width, scene.height, Math.max);
+    const span = Math.min(Math.max(USUAL_SPAN / (scene.scale * this.#zoom), FEWEST_PIXELS), widest);
+    return this.#full(scene, { x: spot.x + 0.5, y: spot.y + 0.5, span });
   }
 
-  #allowed(scene, span) {
-    return clamp(span, FEWEST_PIXELS, Math.max(1.5 * scene.width, 1.5 * scene.height, FEWEST_PIXELS));
+  /** Shifts a view off the image's edge, so that the image fills as much of it as it can. */
+  #full({ width, height }, view) {
+    const [left, top] = boxOf(this.#close, view);
+    const [across, down] = [Math.min(view.x - left, width / 2), Math.min(view.y - top, height / 2)];
+    return { x: clamp(view.x, across, width - across), y: clamp(view.y, down, height - down), span: view.span };
+  }
+
+  #fitted([left, top, right, bottom], canvas = this.#close) {
+    return { x: (left + right) / 2, y: (top + bottom) / 2, span: spanToFit(canvas, right - left, bottom - top) };
   }
 
   #wholeView() {
-    const { width, height } = this.#scene;
-    return { x: width / 2, y: height / 2, span: spanToFit(this.#whole, width, height) };
+    return this.#fitted([0, 0, this.#scene.width, this.#scene.height], this.#whole);
   }
 
-  async #detail(scene, view) {
-    if (Math.max(scene.width, scene.height) <= WHOLE_SIDE || !this.#close.clientWidth) return null;
+  async #photos({ image, width, height }, view) {
+    const whole = pictureAt(photoAddress(image, { side: WHOLE_SIDE }));
+    if (Math.max(width, height) <= WHOLE_SIDE || !this.#close.clientWidth) return { photo: await whole };
     const [left, top, right, bottom] = boxOf(this.#close, view);
     const box = [
-      clamp(Math.floor(left), 0, scene.width - 1),
-      clamp(Math.floor(top), 0, scene.height - 1),
-      clamp(Math.ceil(right), 1, scene.width),
-      clamp(Math.ceil(bottom), 1, scene.height),
+      clamp(Math.floor(left), 0, width - 1),
+      clamp(Math.floor(top), 0, height - 1),
+      clamp(Math.ceil(right), 1, width),
+      clamp(Math.ceil(bottom), 1, height),
     ];
-    return { box, bitmap: await pictureAt(address(`images/${scene.image}/photo`, { box, side: 1536 })) };
+    const [photo, bitmap] = await Promise.all([whole, pictureAt(photoAddress(image, { box, side: 1536 }))]);
+    return { photo, detail: { box, bitmap } };
   }
 
-  #moved() {
-    const [scene, view] = [this.#scene, this.#view];
+  #moved(changes = {}) {
+    const scene = this.#scene;
     if (!scene || !this.#close.clientWidth) return;
-    view.x = clamp(view.x, 0.5, scene.width - 0.5);
-    view.y = clamp(view.y, 0.5, scene.height - 0.5);
+    const { x, y, span } = { ...this.#view, ...changes };
+    const inside = { x: clamp(x, 0.5, scene.width - 0.5), y: clamp(y, 0.5, scene.height - 0.5), span };
+    const view = (this.#view = this.#isAsking ? this.#full(scene, inside) : inside);
     this.#draw();
     clearTimeout(this.#timer);
     this.#timer = setTimeout(async () => {
-      this.onMove({ x: Math.floor(view.x), y: Math.floor(view.y) });
-      scene.detail = await this.#detail(scene, view).catch(showError);
-      if (scene.detail) this.#draw();
+      if (!this.#isAsking) this.listener?.moved({ x: Math.floor(view.x), y: Math.floor(view.y) });
+      const photos = await this.#photos(scene, view).catch(showError);
+      if (view !== this.#view) return;
+      Object.assign(scene, photos);
+      this.#draw();
     }, 120);
   }
 
   #drag(down) {
-    if (!this.#scene || down.button) return;
-    const start = { ...this.#view };
-    const unit = 1 / magnification(this.#close, start);
+    const [start, unit] = [this.#view, this.unit];
     let hasMoved = false;
     this.#close.setPointerCapture(down.pointerId);
     this.#close.onpointermove = ({ clientX, clientY }) => {
       const [across, along] = [clientX - down.clientX, clientY - down.clientY];
       hasMoved ||= Math.hypot(across, along) > 4;
-      if (!hasMoved) return;
-      Object.assign(this.#view, { x: start.x - across * unit, y: start.y - along * unit });
-      this.#moved();
+      if (hasMoved) this.#moved({ x: start.x - across / unit, y: start.y - along / unit });
     };
     this.#close.onpointerup = this.#close.onpointercancel = (up) => {
-      this.#close.onpointermove = this.#close.onpointerup = null;
-      const { x, y } = pointAt(this.#close, this.#view, up);
+      this.#close.onpointermove = this.#close.onpointerup = this.#close.onpointercancel = null;
+      const { x, y } = this.pointAt(up);
       const isInside = x >= 0 && y >= 0 && x < this.#scene.width && y < this.#scene.height;
-      // A click inside a correction's ring means that correction.
-      const distance = (point) => Math.hypot(point.x + 0.5 - x, point.y + 0.5 - y) / unit;
+      // A click inside an answer's ring means that answer.
+      const distance = (point) => Math.hypot(point.x + 0.5 - x, point.y + 0.5 - y) * unit;
       const [near] = this.#marks.points.filter((own) => distance(own) <= RING + 2).sort((a, b) => distance(a) - distance(b));
       const pixel = { x: near?.x ?? Math.floor(x), y: near?.y ?? Math.floor(y) };
-      if (up.type === "pointerup" && !hasMoved && isInside) this.onPick(pixel);
+      if (up.type === "pointerup" && !down.button && !hasMoved && isInside) this.listener?.picked(pixel);
     };
   }
 
   #draw() {
     if (!this.#scene || !this.#close.clientWidth) return;
     const { photo, detail, width, height } = this.#scene;
-    const { spot, points, overlay, hidden } = this.#marks;
-    const layers = [{ bitmap: photo, box: [0, 0, width, height] }, detail, !hidden && overlay];
-
-    const close = new Painter(this.#close, this.#view, layers);
-    for (const point of hidden ? [] : points) close.ring(point, RING, point.color, "#fff");
-    if (spot && !hidden) close.marker(spot);
-
-    const whole = new Painter(this.#whole, this.#wholeView(), layers);
+    const { spot, points, strokes, prediction, hidden } = this.#marks;
+    const [close, whole] = [new Drawing(this.#close, this.#view), new Drawing(this.#whole, this.#wholeView())];
+    for (const drawing of [close, whole]) {
+      drawing.photos([{ bitmap: photo, box: [0, 0, width, height] }, detail], $("#brightness").valueAsNumber);
+      if (prediction && !hidden) drawing.prediction(prediction, $("#opacity").valueAsNumber, drawing === close);
+    }
     whole.frame(boxOf(this.#close, this.#view));
-    if (spot && !hidden) whole.ring(spot, 6, MARK);
-  }
-}
-
-const magnification = (canvas, view) => Math.min(canvas.clientWidth, canvas.clientHeight) / view.span;
-
-function spanToFit({ clientWidth, clientHeight }, width, height) {
-  return Math.min(clientWidth, clientHeight) / Math.min(clientWidth / width, clientHeight / height);
-}
-
-function boxOf(canvas, view) {
-  const unit = 2 * magnification(canvas, view);
-  const [across, down] = [canvas.clientWidth / unit, canvas.clientHeight / unit];
-  return [view.x - across, view.y - down, view.x + across, view.y + down];
-}
-
-function pointAt(canvas, view, event) {
-  const [left, top] = boxOf(canvas, view);
-  const [bounds, unit] = [canvas.getBoundingClientRect(), magnification(canvas, view)];
-  return { x: left + (event.clientX - bounds.left) / unit, y: top + (event.clientY - bounds.top) / unit };
-}
-
-/** Paints on one canvas, taking places in the image's pixels and sizes in the screen's. */
-class Painter {
-  constructor(canvas, view, layers) {
-    canvas.width = Math.round(canvas.clientWidth * devicePixelRatio);
-    canvas.height = Math.round(canvas.clientHeight * devicePixelRatio);
-    this.pen = canvas.getContext("2d");
-    this.pen.scale(devicePixelRatio, devicePixelRatio);
-    this.unit = magnification(canvas, view);
-    [this.left, this.top] = boxOf(canvas, view);
-    // Smooth while shapes matter, and sharp once single pixels do.
-    this.pen.imageSmoothingEnabled = this.unit < 12;
-    for (const { bitmap, box } of layers.filter(Boolean)) this.pen.drawImage(bitmap, ...this.#rectangle(box));
-  }
-
-  /** Surrounds a pixel, and points at it from four sides, without covering it. */
-  marker(spot) {
-    const [x, y] = this.#middle(spot);
-    const half = Math.max(this.unit / 2 + 2.5, 6);
-    const path = new Path2D();
-    path.rect(x - half, y - half, 2 * half, 2 * half);
-    for (const [across, down] of [[1, 0], [0, 1], [-1, 0], [0, -1]]) {
-      path.moveTo(x + across * (half + 16), y + down * (half + 16));
-      path.lineTo(x + across * (half + 42), y + down * (half + 42));
-    }
-    this.#stroke(path, MARK, 1.5);
-  }
-
-  ring(point, radius, color, edge) {
-    const path = new Path2D();
-    path.arc(...this.#middle(point), radius, 0, 2 * Math.PI);
-    this.#stroke(path, color, 2.5, edge);
-  }
-
-  frame(box) {
-    const path = new Path2D();
-    path.rect(...this.#rectangle(box));
-    this.#stroke(path, "#fff", 1, "#0004");
-  }
-
-  // An edge keeps a line visible on any ground.
-  #stroke(path, color, width, edge = "#000a") {
-    for (const [strokeStyle, lineWidth] of [[edge, width + 2], [color, width]]) {
-      Object.assign(this.pen, { strokeStyle, lineWidth, lineCap: "round" }).stroke(path);
-    }
-  }
-
-  #middle({ x, y }) {
-    return [(x + 0.5 - this.left) * this.unit, (y + 0.5 - this.top) * this.unit];
-  }
-
-  #rectangle([left, top, right, bottom]) {
-    return [left - this.left, top - this.top, right - left, bottom - top].map((n) => n * this.unit);
+    if (hidden) return;
+    close.strokes(strokes, this.#scene);
+    for (const point of points) close.ring(point, RING, point.color, "#fff");
+    if (spot) close.marker(spot);
+    if (spot) whole.ring(spot, 6);
   }
 }

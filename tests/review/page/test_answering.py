@@ -1,102 +1,36 @@
-"""The page, in a real browser."""
+"""Answering spots on the page."""
 
-import contextlib
-import dataclasses
-import re
-import shutil
+import itertools
 import signal
-import threading
-import time
 
-import pytest
 from PIL import Image
 from playwright.sync_api import expect
 
-from benchmarks.browser import CHROMIUM, browser, review_process
-from cosda_jax.answers.journal import Journal
-from cosda_jax.classes import IGNORE, Classes
+from benchmarks.browser import review_process
+from cosda_jax.answers.strokes import Spot
+from cosda_jax.classes import IGNORE
 from cosda_jax.demo import scenes
 from cosda_jax.review import worker
 from cosda_jax.review.reviewed_run import open_run
-from cosda_jax.review.server import listening
+from cosda_jax.review.scorecard import PLANNED_CHECKS
 from cosda_jax.review.session import Session
 from cosda_jax.review.worker import BATCH
 from cosda_jax.weights import store
-from tests.helpers import random_arrays
 from tests.review.conftest import retarget
+from tests.review.page.conftest import (
+    IN_A_BROWSER,
+    answer,
+    click_pixel,
+    color_at,
+    delay_saves,
+    give_classes,
+    on_disk,
+    press,
+    served,
+    shown_spot,
+)
 
-pytestmark = [pytest.mark.slow, pytest.mark.skipif(not CHROMIUM, reason="needs chromium")]
-expect.set_options(timeout=120_000)
-
-
-@pytest.fixture
-def page():
-    """A page that must raise no error, and ask nothing of another host."""
-    with browser() as context:
-        errors, addresses = [], []
-        context.set_default_timeout(120_000)
-        context.on("weberror", lambda error: errors.append(error.error))
-        context.on("request", lambda request: addresses.append(request.url))
-        yield context.new_page()
-    assert not errors and all(own.startswith("http://127.0.0.1:") for own in addresses)
-
-
-def shown_spot(page):
-    caption, place = page.locator("#whole figcaption"), re.compile(r"(.*) at (\d+), (\d+)")
-    expect(caption).to_have_text(place)
-    expect(page.locator("#unsure")).to_be_enabled()
-    name, x, y = place.fullmatch(caption.text_content()).groups()
-    return name, int(x), int(y)
-
-
-def press(page, key):
-    """Answers or undoes, and waits for another spot."""
-    shown_spot(page)
-    before = page.text_content("#whole figcaption")
-    page.keyboard.press(key)
-    expect(page.locator("#whole figcaption")).not_to_have_text(before)
-
-
-def answer(page, truth, count):
-    given = {}
-    for _ in range(count):
-        name, x, y = spot = shown_spot(page)
-        given[spot] = truth[name][y, x]
-        press(page, str(given[spot] + 1))
-    return given
-
-
-def on_disk(workdir, names=scenes.NAMES):
-    return Journal(workdir / "review/answers.jsonl", names).read()
-
-
-def give_classes(run, names):
-    spec = dataclasses.replace(store.read_network(run).spec, classes=Classes(names))
-    shutil.rmtree(run / "checkpoints")
-    network = store.Checkpoint.of_network(spec, random_arrays(spec), trained_head=True)
-    store.save(store.step_folder(run, 0), network)
-
-
-@contextlib.contextmanager
-def served(workdir):
-    """Serves the page from this process, which is quicker to start, and yields its address."""
-    with listening(Session(open_run(workdir)), 0) as (address, server):
-        threading.Thread(target=server.serve_forever).start()
-        try:
-            yield address
-        finally:
-            server.shutdown()
-
-
-def delay_saves(monkeypatch):
-    save = Journal.answer
-    monkeypatch.setattr(Journal, "answer", lambda *given: time.sleep(0.4) or save(*given))
-
-
-def click_pixel(page, x, y):
-    box = page.locator("#close canvas").bounding_box()
-    unit = box["width"] / 64
-    page.mouse.click(box["x"] + (x + 0.5) * unit, box["y"] + box["height"] / 2 + (y - 19.5) * unit)
+pytestmark = IN_A_BROWSER
 
 
 def test_a_sitting(page, workdir, truth, streets):
@@ -105,13 +39,14 @@ def test_a_sitting(page, workdir, truth, streets):
         name, x, y = first = shown_spot(page)
         for _ in range(8):
             page.keyboard.press("+")
-        middle = """() => {
-          const canvas = document.querySelector("#close canvas");
-          const [x, y] = [canvas.width / 2, canvas.height / 2];
-          return [...canvas.getContext("2d").getImageData(x, y, 1, 1).data];
-        }"""
+        # Twelve pixels now span the view, and the mark leaves its middle only near an edge.
+        box = page.locator("#close canvas").bounding_box()
+        unit, place = min(box["width"], box["height"]) / 12, []
+        for start, length, at, side in (("x", "width", x + 0.5, 64), ("y", "height", y + 0.5, 40)):
+            seen = box[length] / unit
+            place.append(box[start] + unit * (at - min(max(at - seen / 2, 0), side - seen)))
         photo = Image.open(streets / "target/images" / name)
-        assert tuple(page.evaluate(middle)[:3]) == photo.getpixel((x, y))
+        assert color_at(page, *place)[:3] == photo.getpixel((x, y))
 
         press(page, " ")
         assert on_disk(workdir).given == {first: IGNORE}
@@ -260,3 +195,43 @@ def test_typing_a_name_answers_and_undoes_nothing_else(page, run):
             page.keyboard.press(key)
         press(page, "Enter")
     assert on_disk(run, names).given == {first: 2, second: 3}
+
+
+def test_an_earlier_answer_is_changed_from_the_strip(page, workdir, truth):
+    with served(workdir) as address:
+        page.goto(address)
+        expect(page.locator("#classes button").first.locator("img")).to_have_count(3)
+        given = answer(page, truth, 2)
+        (first, said), waiting = next(iter(given.items())), shown_spot(page)
+        strip, other = page.locator("#strip button"), (said + 1) % len(scenes.NAMES)
+        expect(strip).to_have_text([scenes.NAMES[own] for own in reversed(given.values())])
+        for key in ("Escape", str(other + 1)):
+            strip.last.click()
+            expect(page.locator("#question")).to_have_text(f"You said “{scenes.NAMES[said]}”")
+            assert shown_spot(page) == first and on_disk(workdir).given == given
+            press(page, key)
+            assert shown_spot(page) == waiting
+        assert on_disk(workdir).given == given | {first: other}
+        expect(strip).to_have_count(2)
+        press(page, "Backspace")
+        assert on_disk(workdir).given == given
+        assert page.evaluate("[...document.images].every(img => img.naturalWidth || !img.complete)")
+
+
+def test_the_view_is_full_at_an_edge_and_the_planned_checks_end(page, workdir, truth):
+    session = Session(open_run(workdir))
+    *spots, _ = session.ask_checks(PLANNED_CHECKS)
+    session.take({spot: truth[spot.image][spot.y, spot.x] for spot in spots})
+    session.journal.ask_checks([corner := Spot("0002.png", 63, 0)], session.frame.digest)
+    with served(workdir) as address:
+        page.goto(address)
+        expect(page.locator("#progress")).to_contain_text("99 of 100 checks")
+        expect(page.locator("#done")).to_be_hidden()
+        answer(page, truth, 1)
+        expect(page.locator("#done")).to_contain_text("The planned checks are done.")
+        assert shown_spot(page) == corner
+        box = page.locator("#close canvas").bounding_box()
+        for x, y in itertools.product((1, box["width"] - 2), (1, box["height"] - 2)):
+            assert color_at(page, box["x"] + x, box["y"] + y)[3] == 255
+        page.click("text=Results")
+        expect(page.locator("#results dt")).to_have_text(["control", "adapted", "IoU"])
