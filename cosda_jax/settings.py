@@ -107,6 +107,9 @@ class DataSettings:
     rare_class_temperature: float = _setting(
         0.0, "Rare-class sampling: lower favours rare classes more; 0 is off.", _at_least(0)
     )
+    rare_class_min_classes: int = _setting(
+        0, "With fewer classes than this, rare-class sampling is off.", _at_least(0)
+    )
     skip_bad_files: bool = _setting(
         False, "Name, count and skip bad files instead of stopping (`--skip-bad-files`).", free=True
     )

@@ -293,6 +293,8 @@ def make_batches(settings: Settings, inputs: Inputs) -> Batches:
         )
 
     seed, temperature = 2 * settings.seed, settings.data.rare_class_temperature
+    if len(inputs.source.classes) < settings.data.rare_class_min_classes:
+        temperature = 0
     source, target = stream(inputs.source, inputs.source_view, seed, temperature), None
     if inputs.target and uses_target(settings):
         target = stream(inputs.target, inputs.target_view, seed + 1)
