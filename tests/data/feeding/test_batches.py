@@ -5,7 +5,6 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from cosda_jax.class_files import read_classes
 from cosda_jax.config import load_config, resolve, with_overrides
 from cosda_jax.data.feeding.crops import resize_frame
 from cosda_jax.data.feeding.sampling import shuffled_epochs
@@ -149,7 +148,7 @@ def test_rare_class_sampling_is_off_among_few_classes(streets):
         batches = batches_of(streets, **options)
         return [batches.names_at(step) for step in range(6)]
 
-    count = len(read_classes(str(streets / "classes.txt")))
+    count = 19  # as in Cityscapes
     rare = {"data__rare_class_temperature": 0.1}
     assert names(**rare, data__rare_class_min_classes=count + 1) == names()
     assert names(**rare, data__rare_class_min_classes=count) == names(**rare) != names()
