@@ -44,7 +44,7 @@ def pages_in(file: File | None) -> list[File]:
     stacks = [pages_of(path_of(channel)) for channel in file.files]
     if len(set(map(len, stacks))) > 1:
         return []  # reading it as one image reports that
-    return [Channels(pages) for pages in zip(*stacks, strict=True)]
+    return [Channels(pages, file.names) for pages in zip(*stacks, strict=True)]
 
 
 def by_page_name(paths: list[str]) -> dict[str, File]:

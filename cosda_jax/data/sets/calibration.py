@@ -118,15 +118,16 @@ def _typical_picture(dataset: Dataset) -> Picture:
     found = []
     for index in () if dataset.in_records else spread_over(dataset, _FILES):
         with contextlib.suppress(BadFileError):
-            if may_have_bands(file := dataset.samples[index].image):
-                picture = read_picture(file)
-                if isinstance(picture.content, np.ndarray):
-                    found.append(picture._replace(content=picture.content[:0].copy()))
+            file = dataset.samples[index].image
+            picture = read_picture(file) if may_have_bands(file) else _COLOR_PICTURE
+            found.append(picture._replace(content=np.asarray(picture.content)[:0].copy()))
     widest = max(found, key=lambda own: len(names_in(own)), default=_COLOR_PICTURE)
-    alike = [own for own in found if len(names_in(own)) == len(names_in(widest))]
-    if all(places_of(tuple(names_in(widest).values()), own) for own in alike):
+    bands = tuple(names_in(widest).values())
+    if not (others := [own for own in found if not places_of(bands, own)]):
         return widest
-    return widest._replace(names=())  # they differ from file to file, perhaps by a date
+    if len(names_in(others[0])) == len(bands):  # the names differ, perhaps by a date
+        return widest._replace(names=())
+    return _COLOR_PICTURE if true_colors(widest) and not _all_bands(others[0]) else widest
 
 
 def _all_bands(picture: Picture) -> Bands:

@@ -1,5 +1,8 @@
 """A run reads all bands, and matches those of its sets by name."""
 
+import json
+
+import nibabel
 import numpy as np
 import pytest
 import rasterio
@@ -111,6 +114,27 @@ def test_a_microscopes_channels_have_their_names(tmp_path, form):
     tifffile.imwrite(tmp_path / "a.tif", pixels, metadata=metadata, **{form: True})
     assert as_a_run(tmp_path)[0].bands == tuple(names)
     assert_reads(as_a_run(tmp_path, bands=("cy5", "texas red", "DAPI")), [3, 2, 0])
+
+
+def test_nnunets_channels_have_their_names_and_each_its_own_rule(tmp_path):
+    (tmp_path / "imagesTr").mkdir()
+    for channel in range(4):
+        volume = nibabel.Nifti1Image(np.int16(STORED) * 4 - 1000 * (channel == 1), np.eye(4))
+        nibabel.save(volume, tmp_path / f"imagesTr/a_{channel:04d}.nii")
+    names = {"1": "CT", "0": "PET", "2": "T1", "3": "T2"}
+    description = {"channel_names": names, "labels": {"background": 0, "lesion": 1}}
+    (tmp_path / "dataset.json").write_text(json.dumps(description))
+    (dataset,) = as_a_run(tmp_path)
+    assert dataset.bands == ("PET", "CT", "T1", "T2")
+    assert dataset.contrast == (0, 0, -1000, 1000, 0, 0, 0, 0)
+
+
+def test_a_set_of_colour_with_and_without_infrared_is_read_as_colour(tmp_path):
+    saved(tmp_path, [0, 1, 2, 3], colors=["red", "green", "blue", "gray"])
+    save_picture(tmp_path / "b.png", STORED[..., :3])
+    (dataset,) = as_a_run(tmp_path)
+    for index in range(2):
+        np.testing.assert_array_equal(read_example(dataset, index).image, STORED[..., :3])
 
 
 def test_people_see_true_colour_where_the_file_names_it(tmp_path):
