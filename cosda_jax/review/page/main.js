@@ -23,6 +23,7 @@ const tabs = {
 };
 const progress = new Progress(run, (index) => {
   painting.choose("brush", index);
+  $("#find-image").value = ""; // so that the arrows lead through all images
   location.assign(tabs.teach.spot ? linkTo(tabs.teach.spot) : "#image");
 });
 

@@ -19,7 +19,7 @@ export class Painting {
   #spot = null; // that the pointer has marked
   #saved = { points: [], strokes: [] };
   #pending = []; // strokes that are drawn before the server lists them
-  #layer = null; // a model's name, or "photo"
+  #layer = null; // a model's name or "photo", if the user chose one; otherwise the newest model is shown
   #prediction = null;
   #wanted = ""; // the address of the prediction to show
   #fetching = Promise.resolve();
@@ -44,7 +44,6 @@ export class Painting {
       return place === this.#place && location.replace(linkTo(first));
     }
     this.visited = place;
-    this.#layer ??= this.#layers.at(-1);
     const [scene] = await Promise.all([
       get(`images/${image}`, { x, y }).then((own) => this.viewer.load(own, place)),
       this.#drawPager(place),
@@ -170,7 +169,7 @@ export class Painting {
 
   async #change(saving) {
     if (this.#place) this.#ask(null); // at once, so that the user can go on while this is saved
-    if (await reported(saving)) this.#layer = "taught";
+    if (await reported(saving)) this.#layer = null;
     await this.onChange();
     await this.#refresh().catch(showError);
   }

@@ -76,12 +76,12 @@ export class Viewer {
   /** Zooms about the spot that is asked, or else about a point that stays where it is. */
   zoomBy(factor, point = this.#marks.spot ?? this.#view) {
     if (!this.#scene) return;
-    const [scene, view] = [this.#scene, this.#view];
+    const [scene, view, { spot }] = [this.#scene, this.#view, this.#marks];
     const span = clamp(view.span / factor, FEWEST_PIXELS, 1.5 * Math.max(scene.width, scene.height, FEWEST_PIXELS));
     const closer = (axis) => point[axis] + ((view[axis] - point[axis]) * span) / view.span;
-    if (!this.#isAsking) return this.#moved({ x: closer("x"), y: closer("y"), span });
+    if (!this.#isAsking || !spot) return this.#moved({ x: closer("x"), y: closer("y"), span });
     this.#zoom = USUAL_SPAN / (scene.scale * span);
-    this.#moved({ x: this.#marks.spot.x + 0.5, y: this.#marks.spot.y + 0.5, span });
+    this.#moved({ x: spot.x + 0.5, y: spot.y + 0.5, span });
   }
 
   #show(scene, view, spot) {
