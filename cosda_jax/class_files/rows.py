@@ -36,7 +36,9 @@ class Row(NamedTuple):
 
 
 def whole_number(text: str) -> int | None:
-    """Parse an integer, also when written as `3.0`. Returns None for other text."""
+    """Parse an integer, also when written as `3.0` or `3e+00`. Returns None for other text."""
+    if re.fullmatch(r"-?[0-9](\.[0-9]+)?[eE]\+0?[0-8]", text.strip()):
+        text = str(float(text))
     match = re.fullmatch(r"([+-]?[0-9]{1,9})(?:[.,]0+)?", text.strip())
     return int(match[1]) if match else None
 

@@ -78,6 +78,8 @@ COLORED = Classes(("soil", "crop"), ((0, 0, 0), (0, 255, 0)))
         ("| id | name |\n|---|---|\n| 1 | soil |\n| 2 | crop |", FROM_1),
         ("id   name\n1   soil\n2   crop", FROM_1),
         ("1,soil\n2,crop", FROM_1),
+        ("value,name\n1.000000e+00,soil\n2E+00,crop", FROM_1),
+        ("0-5 years\n6-10 years", Classes(("0-5 years", "6-10 years"))),
         ("names:\n  1: soil\n  2: crop", FROM_1),
         ("soil = 1\ncrop = 2", FROM_1),
         ("0 soil\n1 crop", PLAIN),

@@ -2,19 +2,16 @@
 
 import contextlib
 import dataclasses
-import functools
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from PIL import Image
 from scipy.spatial import KDTree
-from tqdm import tqdm
 
-from cosda_jax.data.bad_files import BadFiles
 from cosda_jax.data.pictures.multiband import for_people
 from cosda_jax.data.pictures.photos import read_photo
-from cosda_jax.data.prefetch import read_all
+from cosda_jax.data.prefetch import readable
 from cosda_jax.data.sets.dataset import Dataset
 from cosda_jax.errors import CosdaError, some
 
@@ -37,8 +34,7 @@ def refuse_overlap(trained: Dataset, val: Dataset, flag: str = "--labelled-targe
     """
     shared, how = [], "name"
     if flag == "--labelled-target":
-        names = [{each.samples[i].name for i in range(len(each))} for each in (trained, val)]
-        shared = sorted(names[0] & names[1])
+        shared = sorted({s.name for s in trained.samples} & {s.name for s in val.samples})
     if not (shared or trained.in_records):
         shared, how = _copies(dataclasses.replace(trained, contrast=val.contrast), val), "content"
     if shared:
@@ -83,14 +79,11 @@ def _sides(dataset: Dataset, index: int) -> tuple[int, ...] | None:
 
 
 def _sketches(dataset: Dataset, indices: Sequence[int]) -> Iterator[_Sketch]:
-    unreported = BadFiles(skip=True, quiet=True)  # they are reported where they are used
-    found = read_all(functools.partial(_sketch, dataset), indices, unreported)
-    yield from tqdm(found, "Looking for copies", len(indices), leave=False, disable=None, delay=2)
+    def sketch(index: int) -> _Sketch:
+        name, file, _ = dataset.samples[index]
+        grey = for_people(read_photo(file, dataset.contrast, dataset.bands).image).convert("L")
+        blocks = grey.reduce(_BLOCK)
+        coarse = np.asarray(blocks.resize((4, 4), Image.Resampling.BOX)).ravel()
+        return _Sketch(name, tuple(sorted(grey.size)), np.asarray(blocks), coarse)
 
-
-def _sketch(dataset: Dataset, index: int) -> _Sketch:
-    name, file, _ = dataset.samples[index]
-    grey = for_people(read_photo(file, dataset.contrast, dataset.bands).image).convert("L")
-    blocks = grey.reduce(_BLOCK)
-    coarse = np.asarray(blocks.resize((4, 4), Image.Resampling.BOX)).ravel()
-    return _Sketch(name, tuple(sorted(grey.size)), np.asarray(blocks), coarse)
+    return readable(sketch, indices, "Looking for copies")

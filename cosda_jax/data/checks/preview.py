@@ -5,10 +5,9 @@ import functools
 from PIL import Image, ImageDraw, ImageFont
 
 from cosda_jax.classes import IGNORE
-from cosda_jax.data.bad_files import BadFiles
 from cosda_jax.data.pictures.multiband import for_people
 from cosda_jax.data.pictures.pixels import colorize, count_values, resize_label
-from cosda_jax.data.prefetch import read_all, spread_over
+from cosda_jax.data.prefetch import readable, spread_over
 from cosda_jax.data.sets.dataset import Dataset
 from cosda_jax.data.sets.reading import read_example
 
@@ -31,8 +30,7 @@ def draw_preview(dataset: Dataset) -> Image.Image:
             legend = [*classes, ("(ignored)", (0, 0, 0), shares[IGNORE])]
         return _laid_out(name, panels, [entry for entry in legend if entry[2]])
 
-    # A bad file is the survey's to report.
-    rows = list(read_all(row, spread_over(dataset, _SAMPLES), BadFiles(skip=True, quiet=True)))
+    rows = list(readable(row, spread_over(dataset, _SAMPLES)))
     width = max((row.width for row in rows), default=1)
     sheet, top = Image.new("RGB", (width, sum(row.height for row in rows) or 1), "white"), 0
     for drawn in rows:

@@ -6,15 +6,13 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-from tqdm import tqdm
 
 from cosda_jax.classes import IGNORE
-from cosda_jax.data.bad_files import BadFileError
 from cosda_jax.data.feeding.sampling import shares_in
 from cosda_jax.data.labels.advice import TRAIN_IDS_MEND
 from cosda_jax.data.labels.stored import read_stored_label
 from cosda_jax.data.listing.names import holds_train_ids
-from cosda_jax.data.prefetch import DEFAULT_WORKERS, prefetched, spread_first
+from cosda_jax.data.prefetch import readable, spread_first
 from cosda_jax.data.sets.dataset import Dataset
 from cosda_jax.errors import some
 
@@ -33,7 +31,7 @@ def fault_of_labels(dataset: Dataset, counts: np.ndarray, indices: Sequence[int]
             "score. Check the labels, the kind and split of the set, and --ignore-label."
         )
     is_mostly_void = counts[IGNORE] > counts[:IGNORE].sum()
-    if is_mostly_void and all(_could_be_train_ids(dataset, index) for index in indices):
+    if is_mostly_void and _could_be_train_ids(dataset, indices):
         return (
             f"The labels of {dataset.name} are all as low as train ids, and read as label ids they "
             f"are mostly void. {TRAIN_IDS_MEND}"
@@ -65,16 +63,12 @@ def absent_classes(dataset: Dataset, counts: np.ndarray) -> list[str]:
 
 def search_for_classes(dataset: Dataset, counts: np.ndarray) -> np.ndarray:
     """Return whether each class occurs, reading labels until those not in `counts` are seen."""
-    counts, expected = counts[: len(dataset.classes)] > 0, _expected_classes(dataset)
-    if counts[expected].all():
-        return counts
-    rows = prefetched(functools.partial(shares_in, dataset), spread_first(dataset), DEFAULT_WORKERS)
+    occurs, expected = counts[: len(dataset.classes)] > 0, _expected_classes(dataset)
+    rows = readable(functools.partial(shares_in, dataset), spread_first(dataset), "Finding classes")
     with contextlib.closing(rows):
-        for row in tqdm(rows, "Finding classes", len(dataset), leave=False, disable=None, delay=2):
-            counts |= row > 0
-            if counts[expected].all():
-                break
-    return counts
+        while not occurs[expected].all() and (row := next(rows, None)) is not None:
+            occurs |= row > 0
+    return occurs
 
 
 def distortion(name: str, shape: Sequence[int], size: Sequence[int]) -> list[str]:
@@ -104,13 +98,13 @@ def _expected_classes(dataset: Dataset) -> list[int]:
     return [i for i in range(len(dataset.classes)) if not numbering or numbering.ids[i] is not None]
 
 
-def _could_be_train_ids(dataset: Dataset, index: int) -> bool:
-    coding = dataset.coding
-    if not (coding and coding.numbering and coding.numbering.voids_train_ids):
+def _could_be_train_ids(dataset: Dataset, indices: Sequence[int]) -> bool:
+    if not ((coding := dataset.coding) and coding.numbering and coding.numbering.voids_train_ids):
         return False
-    with contextlib.suppress(BadFileError):
-        if file := dataset.samples[index].label:
-            used = np.setdiff1d(read_stored_label(file).used, coding.ignored)
-            is_low = bool(used.size) and used.max() <= len(coding.classes)
-            return is_low and not holds_train_ids(file)
-    return True
+
+    def is_low(index: int) -> bool:
+        file = dataset.samples[index].label or ""
+        used = np.setdiff1d(read_stored_label(file).used, coding.ignored)
+        return bool(used.size and used.max() <= len(coding.classes)) and not holds_train_ids(file)
+
+    return all(readable(is_low, indices))

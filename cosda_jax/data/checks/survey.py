@@ -12,15 +12,16 @@ import numpy as np
 from tqdm import tqdm
 
 from cosda_jax.classes import IGNORE
-from cosda_jax.data.bad_files import BadFileError, BadFiles
+from cosda_jax.data.bad_files import BadFiles
 from cosda_jax.data.checks import sanity
 from cosda_jax.data.labels import cautions
 from cosda_jax.data.labels.cautions import Finding, Remark, Unused
+from cosda_jax.data.listing.names import grouped
 from cosda_jax.data.pictures import contrast
 from cosda_jax.data.pictures.bands import AS_STORED, listed
 from cosda_jax.data.pictures.files import Channels
 from cosda_jax.data.pictures.pixels import count_values
-from cosda_jax.data.prefetch import DEFAULT_WORKERS, prefetched, spread_over
+from cosda_jax.data.prefetch import read_all, spread_over
 from cosda_jax.data.sets.dataset import Dataset
 from cosda_jax.data.sets.reading import read_with_findings
 from cosda_jax.errors import CosdaError, some
@@ -38,13 +39,15 @@ class Survey:
     dataset: Dataset
     bad_files: list[str]
     notes: list[str]
-    images: int = 0
     image_sizes: Counter[tuple[int, int]] = dataclasses.field(default_factory=Counter)
     label_sizes: Counter[tuple[int, int]] = dataclasses.field(default_factory=Counter)
     counts: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(IGNORE + 1, np.int64))
     fault: str = ""  # of the set as a whole
     remarks: list[str] = dataclasses.field(default_factory=list)
-    findings: list[Finding] = dataclasses.field(default_factory=list)
+
+    @property
+    def images(self) -> int:
+        return self.image_sizes.total()
 
     @property
     def problems(self) -> list[str]:
@@ -111,37 +114,28 @@ class Survey:
         return "\n".join(lines)
 
 
-def survey(dataset: Dataset, indices: Sequence[int], *, progress: bool = False) -> Survey:
+def survey(dataset: Dataset, indices: Sequence[int]) -> Survey:
     """Read the samples at `indices`, and tally their sizes, classes, problems and warnings."""
 
-    def look_at(index: int) -> Survey:
-        try:
-            (_, image, label, notice), findings = read_with_findings(dataset, index)
-        except BadFileError as error:
-            return Survey(dataset, [str(error)], [])
-        one = Survey(dataset, [], [notice] if notice else [], 1, Counter([image.size]))
-        one.findings = findings
-        if label is not None:
-            one.label_sizes, one.counts = Counter([label.shape[::-1]]), count_values(label)
-        return one
+    def look_at(index: int) -> tuple[Any, ...]:  # keeps no pixels, since many results may wait
+        (_, image, label, notice), flaws = read_with_findings(dataset, index)
+        sizes, counts = ([], 0) if label is None else ([label.shape[::-1]], count_values(label))
+        return image.size, sizes, counts, notice, flaws
 
-    found = Survey(dataset, list(dataset.problems), list(dataset.notes))
-    results = prefetched(look_at, indices, DEFAULT_WORKERS)
-    for one in tqdm(results, total=len(indices), leave=False, disable=None if progress else True):
-        found.bad_files += one.bad_files
-        found.notes += [note for note in one.notes if note not in found.notes]
-        found.images += one.images
-        found.image_sizes += one.image_sizes
-        found.label_sizes += one.label_sizes
-        found.counts += one.counts
-        found.findings += one.findings
+    found, findings = Survey(dataset, list(dataset.problems), list(dataset.notes)), list[Finding]()
+    results = read_all(look_at, indices, bad := BadFiles(skip=True, quiet=True))
+    shown = tqdm(results, total=len(indices), leave=False, disable=None, delay=1)
+    for size, label_sizes, counts, notice, flaws in shown:
+        found.image_sizes[size] += 1
+        found.label_sizes.update(label_sizes)
+        found.counts += counts
+        found.notes += [notice] if notice and notice not in found.notes else []
+        findings += flaws
     # The pages of a stack mostly share their fault.
-    found.bad_files = list({_PAGE.sub("", text): text for text in found.bad_files[::-1]}.values())[
-        ::-1
-    ]
-    for note in cautions.summarize(found.findings):
+    found.bad_files += map(min, grouped(sorted(bad.messages), lambda m: _PAGE.sub("", m)).values())
+    for note in cautions.summarize(findings):
         (found.remarks if isinstance(note, Remark) else found.notes).append(note)
-    dataset.warned.update(finding.text for finding in found.findings)
+    dataset.warned.update(finding.text for finding in findings)
     if found.counts.any():
         found.fault = sanity.fault_of_labels(dataset, found.counts, indices)
     return found
@@ -149,7 +143,7 @@ def survey(dataset: Dataset, indices: Sequence[int], *, progress: bool = False) 
 
 def inspect(dataset: Dataset) -> Survey:
     """Survey every sample of a set, and warn of classes that have no pixel."""
-    found = survey(dataset, range(len(dataset)), progress=True)
+    found = survey(dataset, range(len(dataset)))
     if found.counts.any() and not (found.problems or dataset.pseudo_labelled):
         found.notes += sanity.absent_classes(dataset, found.counts)
     return found
@@ -163,7 +157,7 @@ def quick_check(dataset: Dataset, bad_files: BadFiles, *, only_scored: bool = Fa
     found = survey(dataset, spread_over(dataset, _QUICK_SAMPLE))
     bad_files.report(*found.bad_files)
     if not found.images or found.fault:  # the sample may have been unlucky
-        found = survey(dataset, range(len(dataset)), progress=True)
+        found = survey(dataset, range(len(dataset)))
         bad_files.report(*found.bad_files)
     if not found.images:
         raise CosdaError(f"Nothing in {dataset.name} can be read. {found.bad_files[-1]}")
@@ -178,9 +172,7 @@ def quick_check(dataset: Dataset, bad_files: BadFiles, *, only_scored: bool = Fa
         _log.info(line)
     for note in found.notes:
         _log.warning(note)
-    if not all(isinstance(each.text, Remark) for each in found.findings) and found.images < len(
-        dataset
-    ):
+    if found.images < len(dataset) and not all(isinstance(t, Remark) for t in dataset.warned):
         _log.warning("That is of %d images. `cosda inspect` looks at all.", found.images)
     return found
 

@@ -1,7 +1,7 @@
 """Defines the interface of a label form: it takes a `Query`, and returns what it `Found`."""
 
 from collections.abc import Callable, Sequence
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -32,10 +32,7 @@ class Label(NamedTuple):
 
     classes: np.ndarray  # uint8 [H, W]: indices into the coding's classes, or IGNORE
     was_turned: bool = False  # upright already, whatever its image's orientation tag says
-    is_exact: bool = False  # drawn in its image's own pixels, so another size is a fault
     findings: Sequence[Finding] = ()  # what the user should know of this one
-    # What shows that shapes lie on the upright photo. A size shows only a quarter turn.
-    upright_by: Literal["certain", "size", "guess"] = "certain"
 
 
 class LabelReader(NamedTuple):

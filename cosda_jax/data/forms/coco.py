@@ -56,7 +56,8 @@ def _read(path: str) -> list[Entry]:
     def entry(image: dict[str, Any], own: list[_Region]) -> Entry:
         size = image.get("width"), image.get("height")
         annotation = Annotation(functools.partial(_draw, own), size, coordinates)
-        return Entry(_name_of(image), annotation, {name for name, _ in own if name is not None})
+        file = image.get("file_name") or image.get("coco_url", "")  # LVIS gives only the latter
+        return Entry(file.strip(), annotation, {name for name, _ in own if name is not None})
 
     return list(map(entry, images, regions.values()))
 
@@ -72,13 +73,6 @@ def _id(value: object) -> str:
     """Spell an id so that 1, 1.0 and "1" are equal, since tools mix them within a file."""
     text = str(value)
     return text[:-2] if text.endswith(".0") and text[:-2].lstrip("-").isdecimal() else text
-
-
-def _name_of(image: dict[str, Any]) -> str:
-    """Return an image's file name. LVIS gives only its URL."""
-    if "file_name" not in image and "coco_url" in image:
-        return image["coco_url"].rpartition("/")[2]
-    return image["file_name"].strip()
 
 
 def _draw(regions: list[_Region], legend: Legend, canvas: Canvas) -> None:

@@ -15,12 +15,14 @@ from cosda_jax.classes import IGNORE
 from cosda_jax.data.bad_files import BadFileError
 from cosda_jax.data.forms.base import Label, LabelReader, Query
 from cosda_jax.data.labels import cautions
+from cosda_jax.data.labels.cautions import Finding
 from cosda_jax.data.labels.legend import Legend
-from cosda_jax.data.labels.shapes import Canvas, Size, checked_size
+from cosda_jax.data.labels.shapes import Canvas, checked_size
 from cosda_jax.data.listing.samples import Sample
 from cosda_jax.data.pictures.files import location
-from cosda_jax.data.pictures.formats import stored_size, upright_size
-from cosda_jax.data.pictures.pixels import count_values
+from cosda_jax.data.pictures.formats import size_and_turn
+from cosda_jax.data.pictures.orientation import QUARTER_TURNS
+from cosda_jax.data.pictures.pixels import count_values, turned
 from cosda_jax.errors import ContentError, errors_in
 
 # What a file's coordinates are. Label Studio's "shares" are fractions of the upright photo, times
@@ -50,34 +52,17 @@ def shape_reader(
     `form` names the format and `overlaps` its rule for overlapping shapes, both for the line that
     `inspect` prints.
     """
-    legend = query.legend
-
-    def drawn(sample: Sample) -> Label:
-        draw, given, coordinates, where = annotation_of(sample)
-        size = checked_size(*given) if any(given) else upright_size(sample.image)
-        draw(legend, canvas := Canvas(size, legend.blank))
-        is_swapped = any(given) and not query.stand_in and _is_stored_sideways(size, sample)
-        if is_swapped and (scale := _upright_scale(canvas, coordinates, sample)):
-            draw(legend, canvas := Canvas(size[::-1], legend.blank, scale))
-        is_certain = coordinates == "shares" or canvas.is_empty
-        return Label(
-            legend.finish(canvas.painted()),
-            was_turned=True,
-            is_exact=not query.stand_in,
-            findings=cautions.counted(canvas.findings, where),
-            upright_by="certain" if is_certain else "size" if any(given) else "guess",
-        )
 
     def read(sample: Sample) -> Label:
         with errors_in(f"{sample.label}, for {sample.name},", BadFileError):
-            return drawn(sample)
+            return _drawn(annotation_of(sample), sample, query)
 
-    return LabelReader(read, legend.storage(form, overlaps))
+    return LabelReader(read, query.legend.storage(form, overlaps))
 
 
 def joined(parts: Iterable[tuple[str, Label]], blank: int) -> Label:
     """Join the labels of several files into one. Each says nothing where it holds `blank`."""
-    canvas, first, findings = None, "", list[cautions.Finding]()
+    canvas, first, findings = None, "", list[Finding]()
     for path, part in parts:
         canvas, first = canvas or Canvas(part.classes.shape[::-1], blank), first or path
         if part.classes.shape[::-1] != canvas.size:
@@ -91,9 +76,28 @@ def joined(parts: Iterable[tuple[str, Label]], blank: int) -> Label:
     return Label(drawn, part.was_turned, findings=findings + cautions.counted(canvas.findings))
 
 
-def _is_stored_sideways(size: Size, sample: Sample) -> bool:
-    """Tell whether `size` is that of a sideways photo's stored pixels."""
-    return size != size[::-1] == upright_size(sample.image) and size == stored_size(sample.image)
+def _drawn(annotation: Annotation, sample: Sample, query: Query) -> Label:
+    (draw, given, coordinates, where), legend = annotation, query.legend
+    stored, turn = size_and_turn(sample.image)
+    upright = stored[::-1] if turn in QUARTER_TURNS else stored
+    size = checked_size(*given) if any(given) else upright
+    is_other = size != upright and not query.stand_in  # a stand-in may have any size
+    if is_other and size != stored:
+        raise ContentError(
+            f"gives the image the size {size[0]}x{size[1]}, but it is {upright[0]}x{upright[1]}. "
+            "Give the image that was labelled, or export the labels again."
+        )
+    draw(legend, canvas := Canvas(size, legend.blank))
+    if is_other and (scale := _upright_scale(canvas, coordinates, sample)):
+        draw(legend, canvas := Canvas(upright, legend.blank, scale))
+    classes, findings = legend.finish(canvas.painted()), cautions.counted(canvas.findings, where)
+    if is_other and canvas.size == stored:
+        return Label(turned(classes, turn), True, [*findings, Finding(cautions.TURNED)])
+    # A size shows only a quarter turn.
+    is_settled = coordinates == "shares" or canvas.is_empty or (any(given) and stored != upright)
+    if turn is not None and not is_settled:
+        findings.append(Finding(cautions.TAGGED_PHOTO))
+    return Label(classes, True, findings)
 
 
 def _upright_scale(

@@ -30,7 +30,7 @@ class _Tile(NamedTuple):
     """Where an image lies among the features."""
 
     grid: maps.Grid
-    polygons: list[Polygon]  # whose bounds meet it, the largest first
+    polygons: list[Polygon]  # whose bounds meet it
     is_in_extent: bool  # of the files that cover more than one image
 
 
@@ -86,7 +86,7 @@ def read_set(query: Query, paths: list[str]) -> Found:
 def _draw(
     tile: _Tile, values: dict[Polygon, int], blank: int, systems: dict[str, str]
 ) -> np.ndarray:
-    """Paint polygons with their values on the tile's grid, in order."""
+    """Paint polygons with their values on the tile's grid, the smallest last."""
     grid, shapes = tile.grid, list[Any]()
     drawn = np.full(stored_size(grid.path)[::-1], blank, np.uint8)  # which is within the limit
     if values:
@@ -95,7 +95,8 @@ def _draw(
                 more = [polygon.shape.__geo_interface__ for polygon in alike]
                 is_same = not grid.crs or grid.crs == rasterio.CRS.from_string(system)
                 shapes += more if is_same else rasterio.warp.transform_geom(system, grid.crs, more)
-            pairs = zip(shapes, values.values(), strict=True)
+            pairs = list(zip(shapes, values.values(), strict=True))
+            pairs.sort(key=lambda pair: -shapely.geometry.shape(pair[0]).area)  # in one system
             rasterio.features.rasterize(pairs, out=drawn, transform=grid.transform)
     return drawn
 
@@ -144,7 +145,7 @@ def _tiles(
         except BadFileError as error:
             problems.append(str(error))
         else:
-            tiles[sample] = _Tile(grid, sorted(near, key=lambda p: -p.shape.area), is_in_extent)
+            tiles[sample] = _Tile(grid, near, is_in_extent)
     return tiles, problems
 
 

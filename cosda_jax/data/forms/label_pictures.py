@@ -41,12 +41,11 @@ def picture_reader(
     found = readable(lambda i: examine(*stored_at(i)), spread_first(samples), "Looking at labels")
     with contextlib.closing(found):
         storage = census.decide(found, coding, name, masks_allowed=masks_allowed, are_ours=are_ours)
-    if not are_ours and instances.are_possible(coding, storage):
-        labels = readable(lambda index: stored_at(index)[0], spread_over(samples, 32))
-        if as_ids := instances.as_ids(labels, coding):
-            ids, storage = picture_reader(samples, as_ids, name)
-            text = f"an id for each object, so as {storage.description}"
-            return LabelReader(ids, storage._replace(description=text))
+    labels = readable(lambda index: stored_at(index)[0], spread_over(samples, 32))
+    if not are_ours and (as_ids := instances.as_ids(labels, coding, storage)):
+        ids, storage = picture_reader(samples, as_ids, name)
+        text = f"an id for each object, so as {storage.description}"
+        return LabelReader(ids, storage._replace(description=text))
 
     def read(sample: Sample) -> Label:
         assert sample.label

@@ -51,7 +51,7 @@ def find(query: Query) -> Found | None:
             classes[stored.used] = [legend.index(names[value]) for value in stored.used]
         if names[0] == "_background_":
             classes[0] = legend.blank
-        return Label(legend.finish(classes[stored.values]), True, not query.stand_in)
+        return Label(legend.finish(classes[stored.values]), was_turned=True)
 
     storage = legend.storage(f"LabelMe's drawn shapes, each by its own {_NAMES}", "the later won")
     listing = listing.with_labels(labels, "folder from LabelMe. Export it, or move it away.")

@@ -29,6 +29,9 @@ class Remark(str):
     """A note that only says how a set is read. Any other note is a warning."""
 
 
+TURNED = Remark("Some labels lie sideways, as their photos are stored. Both are turned.")
+
+
 class Unused(str):
     """A note that the files at `paths` were not read."""
 

@@ -13,20 +13,16 @@ _FEWEST_OBJECTS = 5  # in the fullest label; a few ids may as well be organs
 _WHOLE_SHARE = 0.9  # an object may be cut in two by another
 
 
-def are_possible(coding: Coding, storage: Storage) -> bool:
-    """Tell whether a set's values could be instance ids of a single foreground class."""
-    classes = coding.classes
-    is_plain = not (classes.values or classes.colors or coding.numbering or storage.mask)
-    has_ids = len(storage.used - {0, *coding.ignored}) >= _FEWEST_OBJECTS
-    return is_plain and len(classes) == 2 and classes.background == 0 and has_ids
-
-
-def as_ids(labels: Iterable[StoredLabel], coding: Coding) -> Coding | None:
+def as_ids(labels: Iterable[StoredLabel], coding: Coding, storage: Storage) -> Coding | None:
     """Return a coding that maps every id to the foreground, or None if these are not ids.
 
     They are ids if every label counts from 1 without a gap, and nearly every number is one
     connected component.
     """
+    classes, seen = coding.classes, storage.used - {0, *coding.ignored}
+    is_declared = classes.values or classes.colors or coding.numbering or storage.mask
+    if is_declared or len(classes) != 2 or classes.background != 0 or len(seen) < _FEWEST_OBJECTS:
+        return None
     from scipy import ndimage  # slow to import, and seldom needed
 
     are_whole, most = [], 0
@@ -42,6 +38,4 @@ def as_ids(labels: Iterable[StoredLabel], coding: Coding) -> Coding | None:
     if most < _FEWEST_OBJECTS or np.mean(are_whole) < _WHOLE_SHARE:
         return None
     values, ranges = ((0, 0), (1, 1)), ((1, HIGHEST_VALUE, 1),)
-    return coding._replace(
-        classes=dataclasses.replace(coding.classes, values=values, ranges=ranges)
-    )
+    return coding._replace(classes=dataclasses.replace(classes, values=values, ranges=ranges))

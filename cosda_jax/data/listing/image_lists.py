@@ -106,7 +106,10 @@ def _image_column(file: str, header: list[str], rows: list[list[str]], owners: O
     ranks = list(map(rank, range(width)))
     best = [i for i in range(width) if ranks[i] == max(ranks)]
     first = max(best, key=lambda i: len(images[i]))
-    rivals = [i for i in best if len(set(columns[i])) == len(rows) and images[i] - images[first]]
+    # Bare numbers may be row numbers, unless their heading says otherwise.
+    of_files = [i for i in range(width) if rows and _EXTENSION.search(columns[i][-1])]
+    doubtful = best if ranks[first][1] else best + of_files
+    rivals = [i for i in doubtful if len({*columns[i]}) == len(rows) and images[i] - images[first]]
     if rivals and not ranks[first][0]:
         raise CosdaError(
             f"{file} may name its images in column {first + 1} or {rivals[0] + 1}. Put a header "

@@ -37,7 +37,7 @@ def frame_of(stem: str) -> str:
 
 
 def grouped(paths: Iterable[str], key: Callable[[str], str | None]) -> dict[str, list[str]]:
-    """Group paths by their keys, and leave out those whose key is None."""
+    """Group paths or other texts by their keys, and leave out those whose key is None."""
     groups: dict[str, list[str]] = {}
     for path in paths:
         if (own := key(path)) is not None:

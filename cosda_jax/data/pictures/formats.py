@@ -122,12 +122,12 @@ def other_volume(path: str) -> str:
 
 def stored_size(file: File) -> tuple[int, int]:
     """Return the width and height as stored, ignoring any orientation tag."""
-    return _size_and_turn(file)[0]
+    return size_and_turn(file)[0]
 
 
 def upright_size(file: File) -> tuple[int, int]:
     """Return the width and height after the orientation tag is applied."""
-    (width, height), turn = _size_and_turn(file)
+    (width, height), turn = size_and_turn(file)
     return (height, width) if turn in QUARTER_TURNS else (width, height)
 
 
@@ -138,7 +138,7 @@ def _read_channels(image: Channels) -> Picture:
     return channels.joined([read_picture(file) for file in image.files], image.names)
 
 
-def _size_and_turn(file: File) -> tuple[tuple[int, int], Image.Transpose | None]:
+def size_and_turn(file: File) -> tuple[tuple[int, int], Image.Transpose | None]:
     """Read only the header where that suffices, since the pixels are decoded later anyway."""
     with contextlib.suppress(Exception):  # decoding it says what is wrong
         if volumes.is_volume(file):

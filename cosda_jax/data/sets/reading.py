@@ -20,7 +20,6 @@ from cosda_jax.data.pictures.photos import Photo, read_photo
 from cosda_jax.data.pictures.pixels import resize_label, turned
 from cosda_jax.data.sets.dataset import Dataset
 
-_TURNED = Remark("Some labels lie sideways, as their photos are stored. Both are turned.")
 _GAPS = Remark("Some images mark pixels as no data. Their labels are void there.")
 
 _log = logging.getLogger(__name__)
@@ -73,12 +72,11 @@ def read_with_findings(dataset: Dataset, index: int) -> tuple[Example, list[Find
     classes, findings = label.classes, [*label.findings]
     if is_sideways or not dataset.pseudo_labelled:
         classes = _aligned(label, photo, image_file, label_file)
-        findings += [Finding(_TURNED)] * (classes.shape != label.classes.shape)
+        findings += [Finding(cautions.TURNED)] * (classes.shape != label.classes.shape)
     check_proportions(classes.shape[::-1], photo.image.size, sample, dataset.allowed_stretch)
     if photo.gaps is not None and photo.gaps.any():
         classes = np.where(resize_label(photo.gaps, classes.shape[::-1]), np.uint8(IGNORE), classes)
         findings.append(Finding(_GAPS))
-    findings += [Finding(cautions.TAGGED_PHOTO)] * _may_be_turned(label, photo)
     findings = [each._replace(where=each.where or location(image_file)) for each in findings]
     return Example(name, photo.image, classes, photo.notice), findings
 
@@ -100,25 +98,9 @@ def check_proportions(
         )
 
 
-def _may_be_turned(label: Label, photo: Photo) -> bool:
-    """Tell whether shapes were drawn on a tagged photo with nothing to show which way up."""
-    if photo.turn is None or label.upright_by == "certain":
-        return False
-    swaps_sides = photo.turn in QUARTER_TURNS and photo.image.width != photo.image.height
-    return not (label.upright_by == "size" and swaps_sides)
-
-
 def _aligned(label: Label, photo: Photo, image_file: File, label_file: File) -> np.ndarray:
     """Turn a label to match its upright photo, or refuse one that cannot be matched."""
     height, width = label.classes.shape
-    if label.is_exact and (width, height) != photo.image.size:
-        if photo.turn in QUARTER_TURNS and (height, width) == photo.image.size:
-            return turned(label.classes, photo.turn)  # `drawing` found it on the stored pixels
-        raise BadFileError(
-            f"{location(label_file)} gives {location(image_file)} the size {width}x{height}, but "
-            f"it is {photo.image.width}x{photo.image.height}. Give the image that was labelled, or "
-            "export the labels again."
-        )
     agreement = np.sign(width - height) * np.sign(photo.image.width - photo.image.height)
     if photo.turn is not None and not label.was_turned:
         if photo.turn not in QUARTER_TURNS or agreement == 0:

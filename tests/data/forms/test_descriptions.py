@@ -87,6 +87,7 @@ def test_a_row_number_never_stands_for_an_image(numbered):
         "1,77.jpg\n2,88.jpg": "names no image",
         "id,image\n1,77\n2,88": "names no image",
         "1,7\n2,8": "column 1 or 2",
+        "id,mask\n1,7.png\n2,8.png": "column 1 or 2",
     }.items():
         save(numbered / "train.csv", text)
         with pytest.raises(CosdaError, match=phrase):

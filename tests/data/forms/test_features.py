@@ -87,6 +87,14 @@ def test_an_area_serves_many_classes_and_voids_tiles_off_it(root):
     np.testing.assert_equal(labels_of(root), expected)
 
 
+def test_the_smaller_feature_wins_also_in_another_coordinate_system(root):
+    save(root / "crop.geojson", collection([box(AREA)]))
+    ring = np.array(rectangle(1, *FIRST).points) * (1, -1) + (500_000, 4_100_000)
+    small = {"type": "Polygon", "coordinates": [ring.tolist()]}
+    save(root / "wéed.geojson", collection([small], crs={"properties": {"code": 32633}}))
+    np.testing.assert_array_equal(label_of(root), painted((1, *AREA), (2, *FIRST)))
+
+
 def test_a_place_may_have_aoi_in_its_name(root):
     save(root / "AOI_2_Vegas_img1.geojson", collection([box(FIRST)]))
     save(root / "AOI_2_Vegas_img2.geojson", collection([box(SECOND)]))
