@@ -9,13 +9,13 @@ import numpy as np
 from cosda_jax import sealing, stamps
 from cosda_jax.classes import Classes
 from cosda_jax.outputs import objects
-from cosda_jax.outputs.writer import Item, Predicted, Writer, refuse_page
+from cosda_jax.outputs.writer import Item, Predicted, Writer
 
 
 class Coco(Writer):
     """Has a mask for each class of each image, but the background."""
 
-    noun, gathers = "images as one COCO file", True
+    noun, takes_stacks, gathers = "images as one COCO file", False, True
 
     def __init__(self, path: Path, classes: Classes) -> None:
         super().__init__(path, classes)
@@ -32,7 +32,6 @@ class Coco(Writer):
 
     @classmethod
     def destination(cls, item: Item, out: Path) -> Path:
-        refuse_page(item)
         return out if out.suffix.lower() == ".json" else out / "annotations.json"
 
     def add(self, predicted: Predicted) -> None:

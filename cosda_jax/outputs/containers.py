@@ -65,7 +65,7 @@ class Png(Container):
         info.add_text(sealing.KEY, sealing.BLANK)
         bands = [Image.fromarray(plane) for plane in raster.planes]
         picture = Image.merge("RGB", bands) if raster.is_rgb else bands[0]
-        # On a photo, the usual level takes three times as long.
+        # On a photo, the usual level is much slower, and saves little.
         picture.save(self.path, "PNG", pnginfo=info, compress_level=1 if raster.is_rgb else 6)
 
 

@@ -38,6 +38,11 @@ def plan_jobs(
     for sample, folder in samples:
         for item in _items(sample, folder, skipped, size_of):
             source, destination = item.source, writer.destination(item, out)
+            if item.page and not writer.takes_stacks:
+                raise CosdaError(
+                    f"{source.path} is a stack, and this --format can name only whole files. Use "
+                    "--format values, or save each page as a file."
+                )
             if len(os.fsencode(destination.name)) > _LONGEST_NAME:
                 bad_files.report(
                     f"The name of {source.path} is too long for its output. Shorten it."

@@ -10,7 +10,7 @@ from PIL import Image
 
 from cosda_jax import sealing, stamps
 from cosda_jax.outputs import objects, outlines, splitting
-from cosda_jax.outputs.writer import Item, Predicted, Writer, refuse_page
+from cosda_jax.outputs.writer import Predicted, Writer
 
 _VERSION = "5.0.1"  # of the file format, which LabelMe compares with its own
 
@@ -18,12 +18,8 @@ _VERSION = "5.0.1"  # of the file format, which LabelMe compares with its own
 class LabelMe(Writer):
     """Has every object but those of the background."""
 
-    suffix, noun, draws_objects = ".json", "LabelMe files", True
-
-    @classmethod
-    def destination(cls, item: Item, out: Path) -> Path:
-        refuse_page(item)
-        return super().destination(item, out)
+    suffix, noun = ".json", "LabelMe files"
+    takes_stacks, draws_objects = False, True
 
     def add(self, predicted: Predicted) -> None:
         labels, shapes = predicted.with_void(), list[dict[str, Any]]()

@@ -1,11 +1,11 @@
 """Runs `cosda predict`: streams images through the network, and writes what is asked for."""
 
 import contextlib
-import functools
+import dataclasses
 import itertools
 import logging
 import pkgutil
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -64,71 +64,45 @@ def write_predictions(
     What the same command has written already stays. Objects under `min_area` pixels are removed.
     """
     writer: type[Writer] = pkgutil.resolve_name(FORMATS[form].writer)
-    writer.check(classes := (spec := segmenter.spec).classes)
+    writer.check(classes := segmenter.spec.classes)
     table_files = _checked(tables, min_area, writer)
     given = None if pixel_size is None else pixel_sizes.parse_pixel_size(pixel_size)
     size_of = (lambda _: given) if given else pixel_sizes.pixel_size
     jobs = plan_jobs(inputs, out, writer, size_of, bad_files)
     items = [item for own in jobs.values() for item in own]
-    contrast = contrast_for(spec, [item.file for item in items])
+    contrast = contrast_for(segmenter.spec, [item.file for item in items])
 
     splits = tables.split_touching and writer.draws_objects
     origins = resuming.Origins((segmenter.fingerprint(), form, min_area, given, splits), contrast)
-    is_ours = functools.partial(unsealed.is_unchanged, classes)
     gathered = [*(jobs if writer.gathers else ()), *table_files]
-    origin = origins.of_all(tables.split_touching, tables.by_page)
     kept = KeptClasses(gathered[0], origins) if gathered else None
+    command = _Command(segmenter, writer, contrast, min_area, splits, origins, kept, bad_files)
+
     # A file of all images may be written again if none of those that it has would be lost.
-    goes_on = kept and kept.has_only(items)
+    origin, goes_on = (
+        origins.of_all(tables.split_touching, tables.by_page),
+        kept and kept.has_only(items),
+    )
     others = [path for path in gathered if not goes_on or sealing.seal_of(path) != (origin, True)]
-    sealing.refuse_to_overwrite(others, overwrite, is_ours, resuming.OTHERS)
-    due = set() if writer.gathers else resuming.still_to_write(jobs, origins, overwrite, is_ours)
-
+    sealing.refuse_to_overwrite(others, overwrite, command.is_ours, resuming.OTHERS)
+    due = resuming.still_to_write(
+        {} if writer.gathers else jobs, origins, overwrite, command.is_ours
+    )
+    unwritten = [item for path, own in jobs.items() if path not in due for item in own]
     tasks = [_Task(path, own) for path, own in jobs.items() if path in due]
-    if kept:
-        unwritten = (item for path, own in jobs.items() if path not in due for item in own)
-        tasks += [_Task(None, [item]) for item in unwritten if item not in kept]
+    tasks += [_Task(None, [item]) for item in unwritten if kept and item not in kept]
 
-    def write(path: Path, pages: Iterable[Predicted], origin: str) -> int:
-        count = 0
-        with contextlib.suppress(_LostPageError), sealing.output(path, is_ours, origin) as scratch:
-            with contextlib.closing(writer(scratch, classes)) as file:
-                file.split_touching = splits
-                for page in pages:
-                    file.add(page)
-                    count += 1
-            if count < len(jobs[path]) and not writer.gathers:
-                _log.warning("%s is not written, as a page of its stack is bad.", path)
-                raise _LostPageError
-            return count
-        return 0
-
-    def cleaned(page: Predicted) -> Predicted:
-        page = _without_specks(page, min_area, classes.background)
-        if kept and page.item not in kept:
-            kept.add(page)
-        return page
-
-    def finish(task: _Task, pages: Iterable[Predicted]) -> int:
-        if task.path:
-            return write(task.path, map(cleaned, pages), origins.of(task.items[0].source))
-        cleaned(*pages)
-        return 0
-
-    notices = set[str]()
-    pages = _predictions(segmenter, tasks, writer, contrast, origins, bad_files, notices)
-    written = _finish_all(tasks, pages, finish)
+    written = command.run(tasks)
     if kept:
         kept.keep_only(items)
         for path in jobs if writer.gathers else ():
-            written += write(path, (kept[item] for item in items if item in kept), origin)
+            written += command.write(path, (kept[item] for item in items if item in kept), origin)
         if table_files:
             write_tables(tables, origin, items, kept, classes)
-    bad_files.summarize(notices)
-    done = 0 if writer.gathers else sum(len(own) for path, own in jobs.items() if path not in due)
+    bad_files.summarize(command.notices)
     return (
         f"Wrote {written} {writer.noun} to {out}"
-        + f", beside {done} that were there" * bool(done)
+        + f", beside {len(unwritten)} that were there" * bool(unwritten and not writer.gathers)
         + f", and their measurements to {' and '.join(map(str, table_files))}" * bool(table_files)
     )
 
@@ -150,58 +124,85 @@ def _checked(tables: Tables, min_area: int, writer: type[Writer]) -> list[Path]:
     return given
 
 
-def _predictions(
-    segmenter: Segmenter,
-    tasks: Sequence[_Task],
-    writer: type[Writer],
-    contrast: Contrast,
-    origins: resuming.Origins,
-    bad_files: BadFiles,
-    notices: set[str],
-) -> Iterator[tuple[int, Predicted]]:
-    """Yields the predictions in order, each with the number of its task."""
-    images = [(number, item) for number, task in enumerate(tasks) for item in task.items]
-    bands = writer.probability_bands(segmenter.spec.classes)
+@dataclasses.dataclass(frozen=True)
+class _Command:
+    """Reads, predicts and writes with one command's options."""
 
-    def read(index: int) -> tuple[tuple, Request]:
-        number, item = images[index]
-        source, path = item.source, tasks[number].path
-        origins.of(source)  # before it is read, so that a file that changes meanwhile is outdated
-        photo = read_photo(item.file, contrast, segmenter.spec.bands)
+    segmenter: Segmenter
+    writer: type[Writer]
+    contrast: Contrast
+    min_area: int
+    split_touching: bool
+    origins: resuming.Origins
+    kept: KeptClasses | None
+    bad_files: BadFiles
+    notices: set[str] = dataclasses.field(default_factory=set)
+
+    def is_ours(self, path: Path) -> bool:
+        return unsealed.is_unchanged(self.segmenter.spec.classes, path)
+
+    def run(self, tasks: Sequence[_Task]) -> int:
+        """Carries out the tasks, and returns the number of images that they wrote."""
+        images, in_turn = [(task, item) for task in tasks for item in task.items], 0
+        requests = read_all(lambda i: self._read(*images[i]), range(len(images)), self.bad_files)
+        results = tqdm(
+            self.segmenter.predict_all(requests), total=len(images), leave=False, disable=None
+        )
+        with BackgroundSum() as written:
+            for task, group in itertools.groupby(results, key=lambda result: result[0][0]):
+                # Asking for one page more could raise the next file's error, and lose this file.
+                own = itertools.islice(group, len(task.items))
+                pages = (predicted(prediction.classes) for (_, predicted), prediction in own)
+                if len(task.items) > 1:  # written as they come, since they may not fit in memory
+                    in_turn += self._finish(task, pages)
+                else:
+                    page = next(pages)
+                    written.add(self._finish, task, [page], pixels=page.classes.size)
+        return written.total + in_turn
+
+    def write(self, path: Path, pages: Iterable[Predicted], origin: str, least: int = 0) -> int:
+        """Writes one file, unless it gets fewer than `least` pages, and counts its images."""
+        count, output = 0, sealing.output(path, self.is_ours, origin)
+        with contextlib.suppress(_LostPageError), output as scratch:
+            with contextlib.closing(self.writer(scratch, self.segmenter.spec.classes)) as file:
+                file.split_touching = self.split_touching
+                for page in pages:
+                    file.add(page)
+                    count += 1
+            if count < least:
+                _log.warning("%s is not written, as a page of its stack is bad.", path)
+                raise _LostPageError
+            return count
+        return 0
+
+    def _read(
+        self, task: _Task, item: Item
+    ) -> tuple[tuple[_Task, Callable[..., Predicted]], Request]:
+        spec, source = self.segmenter.spec, item.source
+        self.origins.of(source)  # before it is read, so that one that changes meanwhile is outdated
+        photo = read_photo(item.file, self.contrast, spec.bands)
         scaling.note_pixel_size(photo.image, source.path, photo.turn, source.pixel_size)
-        notices.add(photo.notice)
-        spool = SpooledProbabilities(bands, path.parent) if bands and path else None
-        request = segmenter.request(photo.image)._replace(probabilities=spool)
-        return (number, item, photo, spool), request
+        self.notices.add(photo.notice)
+        bands = self.writer.probability_bands(spec.classes)
+        spool = SpooledProbabilities(bands, task.path.parent) if bands and task.path else None
 
-    results = segmenter.predict_all(read_all(read, range(len(images)), bad_files))
-    shown = tqdm(results, total=len(images), leave=False, disable=None)
-    for (number, item, photo, spool), own in shown:
-        yield number, Predicted(item, own.classes, photo.turn, photo.gaps, photo.image, spool)
+        def predicted(classes: np.ndarray) -> Predicted:
+            return Predicted(item, classes, photo.turn, photo.gaps, photo.image, spool)
 
+        return (task, predicted), self.segmenter.request(photo.image)._replace(probabilities=spool)
 
-def _finish_all(
-    tasks: Sequence[_Task],
-    predictions: Iterable[tuple[int, Predicted]],
-    finish: Callable[[_Task, Iterable[Predicted]], int],
-) -> int:
-    """Hands each task its predictions, and adds up the numbers of images that they wrote."""
-    in_turn = 0
-    with BackgroundSum() as written:
-        for number, pairs in itertools.groupby(predictions, key=lambda pair: pair[0]):
-            task = tasks[number]
-            # Asking for one page more could raise the next file's error, and lose this file.
-            pages = (page for _, page in itertools.islice(pairs, len(task.items)))
-            if task.items[1:]:  # written as they come, since they may not fit in memory
-                in_turn += finish(task, pages)
-            else:
-                page = next(pages)
-                written.add(finish, task, [page], pixels=page.classes.size)
-    return written.total + in_turn
+    def _finish(self, task: _Task, pages: Iterable[Predicted]) -> int:
+        if not task.path:
+            self._cleaned_and_kept(*pages)
+            return 0
+        origin = self.origins.of(task.items[0].source)
+        return self.write(task.path, map(self._cleaned_and_kept, pages), origin, len(task.items))
 
-
-def _without_specks(page: Predicted, min_area: int, background: int | None) -> Predicted:
-    if min_area < 2:
+    def _cleaned_and_kept(self, page: Predicted) -> Predicted:
+        if self.min_area > 1:
+            background = self.segmenter.spec.classes.background
+            cleaned = objects.without_specks(page.with_void(), self.min_area, background)
+            page = page._replace(classes=np.where(cleaned == IGNORE, page.classes, cleaned))
+        if self.kept and page.item not in self.kept:
+            self.kept.add(page)
         return page
-    kept = objects.without_specks(page.with_void(), min_area, background)
-    return page._replace(classes=np.where(kept == IGNORE, page.classes, kept))

@@ -10,22 +10,12 @@ from PIL import Image
 from cosda_jax.classes import IGNORE, Classes
 from cosda_jax.data.pictures.files import File
 from cosda_jax.data.pictures.multiband import AnyImage
-from cosda_jax.data.pictures.orientation import QUARTER_TURNS
 from cosda_jax.data.pictures.pixel_sizes import PixelSize
-from cosda_jax.errors import CosdaError
+from cosda_jax.data.pictures.pixels import turned
 from cosda_jax.outputs.spools import SpooledProbabilities
 
-# The steps along rows and columns that undo a turn. A quarter turn is then transposed too.
-_STEPS_BACK = {
-    None: (1, 1),
-    Image.Transpose.FLIP_LEFT_RIGHT: (1, -1),
-    Image.Transpose.FLIP_TOP_BOTTOM: (-1, 1),
-    Image.Transpose.ROTATE_180: (-1, -1),
-    Image.Transpose.TRANSPOSE: (1, 1),
-    Image.Transpose.ROTATE_90: (-1, 1),
-    Image.Transpose.ROTATE_270: (1, -1),
-    Image.Transpose.TRANSVERSE: (-1, -1),
-}
+_LEFT, _RIGHT = Image.Transpose.ROTATE_90, Image.Transpose.ROTATE_270
+_TURNS_BACK: dict[Any, Image.Transpose] = {_LEFT: _RIGHT, _RIGHT: _LEFT}  # any other undoes itself
 
 
 class Source(NamedTuple):
@@ -65,10 +55,8 @@ class Predicted(NamedTuple):
         return self.classes if gaps is None else np.where(gaps, np.uint8(IGNORE), self.classes)
 
     def as_stored(self, upright: np.ndarray) -> np.ndarray:
-        """Returns a view of [H, W] that undoes the turn which made the image upright."""
-        down, across = _STEPS_BACK[self.turn]
-        flipped = upright[::down, ::across]
-        return flipped.T if self.turn in QUARTER_TURNS else flipped
+        """Undoes, on a plane [H, W], the turn that made the image upright."""
+        return turned(upright, _TURNS_BACK.get(self.turn, self.turn))
 
 
 class Writer:
@@ -79,6 +67,7 @@ class Writer:
 
     suffix: str
     noun = "pictures"  # as in "Wrote 3 pictures"
+    takes_stacks = True  # which a format cannot if it refers to its images' files
     gathers = False  # whether all images go to one file
     draws_objects = split_touching = (
         False  # whether it shows each object, and parts those that touch
@@ -106,12 +95,3 @@ class Writer:
 
     def close(self) -> None:
         """Writes whatever had to wait for the last image, and releases the file."""
-
-
-def refuse_page(item: Item) -> None:
-    """Refuses a page of a stack, for formats that refer to their image's file."""
-    if item.page:
-        raise CosdaError(
-            f"{item.source.path} is a stack, and this --format can name only whole files. Use "
-            "--format values, or save each page as a file."
-        )

@@ -16,7 +16,7 @@ def brightness_network(classes):
 
     def predict_all(requests):
         for tag, (pixels, shape, receiver) in requests:
-            labels = pixels[..., 0].clip(1, len(classes)) - 1
+            labels = pixels[..., 0].clip(1, len(classes)).astype(np.uint8) - 1
             if receiver is not None:
                 is_own = labels[..., None] == np.arange(len(classes))
                 region = slice(0, shape[0]), slice(0, shape[1])
