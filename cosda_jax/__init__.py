@@ -11,10 +11,9 @@ if TYPE_CHECKING:
     from cosda_jax.config import default_config, load_config
     from cosda_jax.errors import CosdaError
     from cosda_jax.inference.model import load
-    from cosda_jax.interface import convert, evaluate, export
+    from cosda_jax.interface import adapt, convert, evaluate, export, train
     from cosda_jax.method.cosine import cosine_loss
     from cosda_jax.method.dictionary import FeatureDictionary
-    from cosda_jax.recipes.interface import adapt, train
     from cosda_jax.scoring.scores import confusion_matrix, mean_iou
     from cosda_jax.weights.containers import read_torch_checkpoint
 
@@ -22,7 +21,7 @@ if TYPE_CHECKING:
 _MODULES = {
     "CosdaError": "errors",
     "FeatureDictionary": "method.dictionary",
-    "adapt": "recipes.interface",
+    "adapt": "interface",
     "confusion_matrix": "scoring.scores",
     "convert": "interface",
     "cosine_loss": "method.cosine",
@@ -33,7 +32,7 @@ _MODULES = {
     "load_config": "config",
     "mean_iou": "scoring.scores",
     "read_torch_checkpoint": "weights.containers",
-    "train": "recipes.interface",
+    "train": "interface",
 }
 __all__ = list(_MODULES)
 

@@ -1,4 +1,4 @@
-"""Converts, evaluates and exports models, for Python callers and for the commands alike."""
+"""The commands as Python functions, and the work that the two share."""
 
 import contextlib
 import dataclasses
@@ -6,28 +6,52 @@ import logging
 import os
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
-from cosda_jax import files, sealing
+from ml_collections import ConfigDict
+
+from cosda_jax import devices, files, sealing
 from cosda_jax.class_files import ClassesLike, read_classes
 from cosda_jax.classes import Classes
-from cosda_jax.config import checked
+from cosda_jax.config import FIELDS, checked, load_config
 from cosda_jax.data.bad_files import BadFiles
 from cosda_jax.data.checks.survey import quick_check
-from cosda_jax.data.sets.opening import open_validation
+from cosda_jax.data.pictures.bands import Bands
+from cosda_jax.data.sets.dataset import Dataset
+from cosda_jax.data.sets.opening import open_dataset
 from cosda_jax.errors import CosdaError
 from cosda_jax.inference.model import Model, load
-from cosda_jax.inference.segmenter import Segmenter
+from cosda_jax.models.spec import NetworkSpec
+from cosda_jax.recipes.choice import choose_settings
+from cosda_jax.recipes.table import run_recipe
 from cosda_jax.scoring.evaluate import evaluate_network
-from cosda_jax.scoring.scores import Scores
 from cosda_jax.weights import convert as converting
 from cosda_jax.weights import export as exporting
 from cosda_jax.weights import hub, store
 from cosda_jax.weights.heads import refuse_moved_names
 
 PathLike = str | os.PathLike[str]
+Config: TypeAlias = ConfigDict | PathLike | None
 
 _log = logging.getLogger(__name__)
+
+
+def train(config: Config, workdir: PathLike, **settings: Any) -> dict | None:
+    """Trains in `workdir`, or resumes the run that is there.
+
+    `config` is a config, or its name or file. None stands for the stored run's, or else `default`.
+    `settings` change its keys. Those of `data` need no prefix, as in `source="day"` and
+    `classes=["background", "crack"]`; write other groups' as `**{"cosine.weight": 0}`.
+
+    Returns the last checkpoint's scores on `val`, as `cosda evaluate` writes them, or None without
+    such a set.
+    """
+    return _run("train", config, Path(workdir), settings)
+
+
+def adapt(config: Config, workdir: PathLike, **settings: Any) -> dict | None:
+    """Like `train`, but a whole network gets the paper's two stages. None stands for `auto`."""
+    return _run("adapt", config, Path(workdir), settings)
 
 
 def convert(
@@ -101,28 +125,37 @@ def evaluate(
     skip_bad_files: bool = False,
 ) -> dict[str, Any]:
     """Scores a model on labelled images, and returns what `cosda evaluate --json` writes."""
-    model, ignored = _as_model(model), checked("data.ignore_labels", ignore_labels)
-    segmenter, bad_files = model.segmenter(mirror), BadFiles(skip_bad_files)
-    return score(segmenter, os.fspath(data), classes, val_classes, ignored, bad_files).as_json()
+    segmenter, bad_files = _as_model(model).segmenter(mirror), BadFiles(skip_bad_files)
+    dataset = open_scored(data, segmenter.spec, classes, val_classes, ignore_labels, bad_files)
+    return evaluate_network(segmenter, dataset, bad_files).as_json()
 
 
-def score(
-    segmenter: Segmenter,
-    data: str,
+def open_scored(
+    data: PathLike,
+    spec: NetworkSpec | None,
     classes: ClassesLike,
     val_classes: ClassesLike,
-    ignored: tuple[int, ...],
+    ignore_labels: Sequence[int],
     bad_files: BadFiles,
-) -> Scores:
-    """Opens a labelled set by the network's classes, or by those given, and scores it."""
-    spec, trained = segmenter.spec, segmenter.spec.classes
-    stored = read_classes(val_classes, trained.names) if val_classes else None
-    scored = trained
-    if classes:
-        scored, stored = _matched(read_classes(classes, trained.names), trained, stored, classes)
-    dataset = open_validation(data, scored, stored, ignored, spec.contrast, spec.bands)
+    bands: Bands = (),
+) -> Dataset:
+    """Opens and checks a labelled set, to score the network of `spec` or stored predictions."""
+    scored = spec.classes if spec else read_classes(classes)
+    stored = read_classes(val_classes, scored.names) if val_classes else None
+    if spec and classes:
+        scored, stored = _matched(read_classes(classes, scored.names), scored, stored, classes)
+    dataset = open_dataset(
+        os.fspath(data),
+        scored,
+        labels="required",
+        default_split="val",
+        ignore_labels=checked("data.ignore_labels", ignore_labels),
+        stored_classes=stored,
+        contrast=spec.contrast if spec else (),
+        bands=spec.bands if spec else bands,
+    )
     quick_check(dataset, bad_files, only_scored=True)
-    return evaluate_network(segmenter, dataset, bad_files)
+    return dataset
 
 
 def export(
@@ -151,6 +184,14 @@ def export(
     else:
         exporting.export(_as_model(model).checkpoint(), out)
     sealing.seal_beside(out)
+
+
+def _run(command: str, config: Config, folder: Path, given: dict[str, Any]) -> dict | None:
+    devices.enable_compilation_cache()
+    loaded = load_config(config) if isinstance(config, str | os.PathLike) else config
+    overrides = {f"data.{k}" if f"data.{k}" in FIELDS else k: value for k, value in given.items()}
+    result = run_recipe(choose_settings(command, folder, loaded, overrides), folder)
+    return result and result.as_json()
 
 
 def _as_model(model: Model | PathLike) -> Model:

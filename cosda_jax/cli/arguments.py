@@ -155,20 +155,14 @@ def _add_shared(parser: argparse.ArgumentParser, flags: str) -> None:
             add("--baseline", metavar="DIR", help="another run, for the report to compare with")
             add("--pseudo-labels", metavar="DIR", help="train-id PNGs for the target images")
             add("--source-images", metavar="DIR", help="translated images for the source's labels")
-            add(
-                "--dry-run", action="store_true", help="only check, and estimate time, memory, disk"
-            )
+            add("--dry-run", action="store_true", help="check, and estimate time, memory and disk")
         case "labels":
             add("--classes", metavar="FILE", help="list, CSV, JSON or YAML; default: Cityscapes")
             add("--ignore-label", type=int, action="append", metavar="N", help="a void value")
         case "bands":
             add("--bands", metavar="4,3,2", help="read only these, by name or by number from 1")
         case "val":
-            add(
-                "--val-classes",
-                metavar="FILE",
-                help="if the target's labels are stored differently",
-            )
+            add("--val-classes", metavar="FILE", help="if the target's labels are stored otherwise")
         case "checkpoint":
             add("--checkpoint", type=Path, required=True, metavar="RUN", help=_CHECKPOINT)
         case "mirror":

@@ -8,14 +8,14 @@ from pathlib import Path
 from cosda_jax import devices, files, interface, sealing
 from cosda_jax.class_files import read_classes
 from cosda_jax.cli import review
-from cosda_jax.config import checked, load_config
+from cosda_jax.config import FIELDS, checked, load_config
 from cosda_jax.data.bad_files import BadFiles
 from cosda_jax.data.checks.preview import draw_preview
-from cosda_jax.data.checks.survey import inspect, quick_check
+from cosda_jax.data.checks.survey import inspect
 from cosda_jax.data.pictures.bands import Bands
 from cosda_jax.data.pictures.contrast import HIGH_BYTE
 from cosda_jax.data.sets.calibration import calibrated
-from cosda_jax.data.sets.opening import open_dataset, open_validation, with_pseudo_labels
+from cosda_jax.data.sets.opening import open_dataset, with_pseudo_labels
 from cosda_jax.demo import run_demo
 from cosda_jax.errors import CosdaError, printable
 from cosda_jax.inference.segmenter import Segmenter, load_segmenter
@@ -29,22 +29,10 @@ from cosda_jax.report.compare import page as compare_page
 from cosda_jax.report.compare.table import RunTable
 from cosda_jax.run.dry_run import dry_run
 from cosda_jax.run.stored_scores import read_results
-from cosda_jax.scoring.evaluate import evaluate_folder
+from cosda_jax.scoring.evaluate import evaluate_folder, evaluate_network
 from cosda_jax.scoring.image_scores import describe_worst
 
 _PREVIEW_FORMATS = {".png": "PNG", ".jpg": "JPEG", ".jpeg": "JPEG"}
-_DATA_FLAGS = (
-    "source",
-    "target",
-    "labelled_target",
-    "val",
-    "pseudo_labels",
-    "source_images",
-    "classes",
-    "val_classes",
-    "bands",
-    "skip_bad_files",
-)
 
 _log = logging.getLogger(__name__)
 
@@ -67,8 +55,8 @@ def run(args: Namespace) -> str:
 
 def given_settings(args: Namespace) -> dict[str, object]:
     """Returns the settings that the flags of `train` or `adapt` give, by dotted key."""
-    flags = {f"data.{name}": getattr(args, name) for name in _DATA_FLAGS}
-    flags |= {"init": args.init, "baseline": args.baseline, "data.ignore_labels": args.ignore_label}
+    flags = {key: getattr(args, key.removeprefix("data."), None) for key in FIELDS}
+    flags["data.ignore_labels"] = args.ignore_label
     return {key: value for key, value in flags.items() if value} | args.overrides
 
 
@@ -112,15 +100,13 @@ def _evaluate(args: Namespace) -> object:
         raise CosdaError(f"{flag} needs a network. Give --checkpoint, or leave it out.")
     if args.predictions_hold and args.checkpoint:
         raise CosdaError("--predictions-hold goes with --predictions. Leave it out.")
-    ignored, bad_files = _ignored(args), BadFiles(args.skip_bad_files)
-    if args.checkpoint:
-        given = args.data, args.classes, args.val_classes, ignored, bad_files
-        scores = interface.score(_segmenter(args), *given)
+    segmenter = _segmenter(args) if args.checkpoint else None
+    spec, bad_files = segmenter.spec if segmenter else None, BadFiles(args.skip_bad_files)
+    labels = args.classes, args.val_classes, args.ignore_label or ()
+    dataset = interface.open_scored(args.data, spec, *labels, bad_files, _bands(args))
+    if segmenter:
+        scores = evaluate_network(segmenter, dataset, bad_files)
     else:
-        classes = read_classes(args.classes)
-        stored = read_classes(args.val_classes, classes.names) if args.val_classes else None
-        dataset = open_validation(args.data, classes, stored, ignored, (), _bands(args))
-        quick_check(dataset, bad_files, only_scored=True)
         scores = evaluate_folder(args.predictions, dataset, bad_files, args.predictions_hold)
     _write_json(args.json, scores.as_json())
     # The table comes last, since scripts read its last line.
@@ -159,7 +145,7 @@ def _inspect(args: Namespace) -> object:
         read_classes(args.classes),
         labels="unread" if args.pseudo_labels else "optional",
         default_split="",
-        ignore_labels=_ignored(args),
+        ignore_labels=checked("data.ignore_labels", args.ignore_label or ()),
         images=args.source_images or "",
         contrast=HIGH_BYTE,
     )
@@ -179,10 +165,6 @@ def _inspect(args: Namespace) -> object:
 
 def _segmenter(args: Namespace) -> Segmenter:
     return load_segmenter(args.checkpoint, args.mirror, _bands(args), args.dtype)
-
-
-def _ignored(args: Namespace) -> tuple[int, ...]:
-    return checked("data.ignore_labels", args.ignore_label or ())
 
 
 def _bands(args: Namespace) -> Bands:

@@ -162,10 +162,8 @@ def _between(x: Array, axis: int, neighbours: Array, share: Array) -> Array:
 
 
 def _places(length: int, window: int, overlap: int) -> list[_Place]:
-    starts, weights = (
-        windows.starts(length, window, overlap),
-        windows.weights(length, window, overlap),
-    )
+    starts = windows.starts(length, window, overlap)
+    weights = windows.weights(length, window, overlap)
     shared = [0, *(before + window - start for before, start in itertools.pairwise(starts))]
     return list(map(_Place, starts, weights, shared, [*starts[1:], length]))
 

@@ -69,10 +69,8 @@ def through(masks: Iterable[np.ndarray], factors: np.ndarray | None = None) -> I
             _merge(merged := _empty(total), parts, owners)
             going_on, places_ = np.unique(owners[old:], return_inverse=True)
             yield np.delete(merged, going_on, axis=1)
-            table, numbers = (
-                merged[:, going_on],
-                np.append(0, places_ + 1).astype(np.int32)[numbers],
-            )
+            table = merged[:, going_on]
+            numbers = np.append(0, places_ + 1).astype(np.int32)[numbers]
         unfinished, before = table, numbers
     yield unfinished
 

@@ -140,10 +140,8 @@ def _mirrored(samples: list[tuple[Sample, str]]) -> list[tuple[Sample, PurePosix
 def _items(sample: Sample, folder: PurePosixPath, skipped: int, size_of: SizeOf) -> list[Item]:
     image, path, pages = sample.image, path_of(sample.image), pages_in(sample.image)
     parts = [*map(path_of, image.files)] if isinstance(image, Channels) else [path]
-    name, stem = (
-        str(folder / os.path.basename(path)),
-        "/".join([*folder.parts[skipped:], sample.name]),
-    )
+    name = str(folder / os.path.basename(path))
+    stem = "/".join([*folder.parts[skipped:], sample.name])
     size = functools.partial(size_of, path)
     source = Source(
         path, name, stem, len(pages), georeference_of(path), size, parts + sidecars_of(path)

@@ -15,6 +15,7 @@ from cosda_jax.data.feeding.no_data import read_unlabelled
 from cosda_jax.data.pictures.pixels import count_values, resize_label
 from cosda_jax.data.prefetch import read_all
 from cosda_jax.data.sets.dataset import Dataset
+from cosda_jax.errors import aligned
 from cosda_jax.inference.background import BackgroundSum
 from cosda_jax.inference.fetching import Prediction
 from cosda_jax.inference.segmenter import Request, Segmenter
@@ -32,20 +33,13 @@ class Coverage:
     kept: np.ndarray
 
     def __str__(self) -> str:
-        width = max(len(name) for name in (*self.classes.names, "Class"))
-        lines = [f"{'Class':<{width}}  Threshold  Predicted     Kept"]
-        for name, threshold, predicted, kept in zip(
-            self.classes.names, self.thresholds, self.predicted, self.kept, strict=True
-        ):
-            if predicted:
-                share = predicted / self.predicted.sum()
-                lines.append(
-                    f"{name:<{width}}  {threshold:9.4f}  {share:9.2%}  {kept / predicted:7.2%}"
-                )
-            else:
-                lines.append(f"{name:<{width}}  never predicted")
-        coverage = self.kept.sum() / max(self.predicted.sum(), 1)
-        return "\n".join([*lines, f"Coverage: {coverage:.2%} of all pixels have a pseudo-label."])
+        table, total = [["Class", "Threshold", "Predicted", "Kept"]], max(self.predicted.sum(), 1)
+        rows = zip(self.classes.names, self.thresholds, self.predicted, self.kept, strict=True)
+        for name, threshold, predicted, kept in rows:
+            cells = f"{threshold:.4f}", f"{predicted / total:.2%}", f"{kept / (predicted or 1):.2%}"
+            table.append([name, *(cells if predicted else ("-", "never", "-"))])
+        coverage = f"Coverage: {self.kept.sum() / total:.2%} of all pixels have a pseudo-label."
+        return "\n".join([*aligned(table), coverage])
 
 
 def write_pseudo_labels(

@@ -69,9 +69,8 @@ class Writer:
     noun = "pictures"  # as in "Wrote 3 pictures"
     takes_stacks = True  # which a format cannot if it refers to its images' files
     gathers = False  # whether all images go to one file
-    draws_objects = split_touching = (
-        False  # whether it shows each object, and parts those that touch
-    )
+    draws_objects = False  # whether it shows each object
+    split_touching = False  # whether it then parts those that touch
 
     def __init__(self, path: Path, classes: Classes) -> None:
         self.path, self.classes = path, classes

@@ -9,6 +9,7 @@ from PIL import Image
 
 from cosda_jax.classes import IGNORE, Classes
 from cosda_jax.data.pictures.pixels import colorize, resize_label
+from cosda_jax.errors import aligned
 from cosda_jax.report import pages
 from cosda_jax.report.label_free import LabelFreeCheck, Sample
 from cosda_jax.report.next_steps import NextSteps
@@ -36,7 +37,7 @@ class AutoReport:
         caption, table = self._tables()[0]
         signs = [] if self.scores else [f"Warning: {sign}" for sign in self.check.warnings()]
         steps = [f"{why}:\n  {command}" for why, command in self._commands().items()]
-        return "\n".join([caption, *pages.aligned(table), *signs, self._headline(), "", *steps])
+        return "\n".join([caption, *aligned(table), *signs, self._headline(), "", *steps])
 
     def page(self, title: str, rows: Sequence[Row], config: dict[str, Any]) -> str:
         """Renders report.html."""

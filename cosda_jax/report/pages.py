@@ -30,14 +30,6 @@ def render(template: str, title: str, config: dict[str, Any], **values: Any) -> 
     return _TEMPLATES.get_template(template).render(title=title, settings=settings, **values)
 
 
-def aligned(table: Table) -> list[str]:
-    """Lays a table out as lines for a terminal."""
-    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
-    return [
-        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in table
-    ]
-
-
 def curves_in(rows: Sequence[Row]) -> dict[str, dict[int, float]]:
     """Returns each logged metric's values by step, under the name that its chart shows."""
     curves: dict[str, dict[int, float]] = {}

@@ -184,8 +184,6 @@ def read_export_description(path: Path) -> tuple[NetworkSpec, bool] | None:
             return None
         description = json.loads(text)
         return parse_spec(description, path), description.get("trained_head", True)
-    except OSError as error:
-        raise CosdaError(cannot_read(path, error, "Check the path and its disk.")) from error
     except (ValueError, KeyError, TypeError, AttributeError) as error:
         raise CosdaError(f"The description inside {path} is damaged. Export it again.") from error
 

@@ -105,27 +105,6 @@ def open_dataset(
     )
 
 
-def open_validation(
-    text: str,
-    classes: Classes,
-    stored_classes: Classes | None,
-    ignore_labels: tuple[int, ...],
-    contrast: Contrast,
-    bands: Bands = (),
-) -> Dataset:
-    """Open a labelled set for scoring. `stored_classes` are those of --val-classes."""
-    return open_dataset(
-        text,
-        classes,
-        labels="required",
-        default_split="val",
-        ignore_labels=ignore_labels,
-        stored_classes=stored_classes,
-        contrast=contrast,
-        bands=bands,
-    )
-
-
 def with_pseudo_labels(dataset: Dataset, folder: Path) -> Dataset:
     """Label a set with the pseudo-labels in `folder`, in which 255 is an unsure pixel."""
     return _paired(dataset, folder, "pseudo-label", None, masks_allowed=False)

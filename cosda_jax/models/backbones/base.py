@@ -4,7 +4,9 @@ A "style" is a variant with the same tensors but slightly different arithmetic, 
 torchvision's ResNets. The "reference" is the PyTorch code whose tensor names we follow.
 """
 
+import re
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, ClassVar, Literal, NamedTuple
 
@@ -35,6 +37,8 @@ class Backbone(nnx.Module):
     title: ClassVar[str]
     styles: ClassVar[tuple[str, ...]]  # new weights get the first
     first_kernels: ClassVar[tuple[str, ...]]  # tensor names that identify its files and prefix
+    # Patterns of other libraries' tensor names, each with what `re.sub` makes of it in turn.
+    renamings: ClassVar[dict[str, Any]] = {}
     # Patterns of tensor names that reveal a similar network that we refuse, with its description.
     relatives: ClassVar[dict[str, str]] = {}
     # An unused tensor inside a layer that we load means another network, and the file is refused.
@@ -84,7 +88,7 @@ class Backbone(nnx.Module):
     @classmethod
     def sized(cls, spec: NetworkSpec, model: ModelSettings) -> NetworkSpec:
         """Return `spec` with the depth and width that the settings ask for."""
-        return spec
+        return replace(spec, **{key: getattr(model, key) for key in cls.size_keys})
 
     @classmethod
     def size_settings(cls, spec: NetworkSpec, model: ModelSettings) -> dict[str, Any]:
@@ -112,6 +116,8 @@ class Backbone(nnx.Module):
 
         NAME#0, NAME#1 and so on are parts that are concatenated to make NAME.
         """
+        for pattern, replacement in cls.renamings.items():
+            name = re.sub(pattern, replacement, name)
         return name
 
     @classmethod

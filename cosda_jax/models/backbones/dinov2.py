@@ -25,20 +25,6 @@ from cosda_jax.settings import BACKBONE_STAGES, ModelSettings
 _PATCH, _HEAD_WIDTH = 14, 64
 _SIZES = {"small": (384, 12), "base": (768, 12), "large": (1024, 24)}  # width and depth
 _GIANT = "DINOv2's giant model, whose blocks are gated"
-# Hugging Face's and timm's names, in Meta's.
-_RENAMINGS = (
-    (r"^embeddings\.patch_embeddings\.projection", "patch_embed.proj"),
-    (r"^embeddings\.position_embeddings", "pos_embed"),
-    (r"^embeddings\.", ""),
-    (r"^encoder\.layer\.|^blocks\.\d+\.(?=\d)", "blocks."),
-    (r"attention\.(?:attention\.query|q_proj)\.(\w+)", r"attn.qkv.\1#0"),
-    (r"attention\.(?:attention\.key|k_proj)\.(\w+)", r"attn.qkv.\1#1"),
-    (r"attention\.(?:attention\.value|v_proj)\.(\w+)", r"attn.qkv.\1#2"),
-    (r"attention\.(?:output\.dense|o_proj)", "attn.proj"),
-    (r"layer_scale(\d)\.lambda1", r"ls\1.gamma"),
-    (r"^layernorm\.", "norm."),
-    (r"^reg_token$", "register_tokens"),
-)
 
 
 class Attention(nnx.Module):
@@ -96,6 +82,19 @@ class DINOv2(Backbone):
     title = "DINOv2"
     styles = ("meta", "huggingface", "timm")  # which differ in how they resize the positions
     first_kernels = ("patch_embed.proj.weight", "embeddings.patch_embeddings.projection.weight")
+    renamings: ClassVar = {  # of Hugging Face's and timm's names
+        r"^embeddings\.patch_embeddings\.projection": "patch_embed.proj",
+        r"^embeddings\.position_embeddings": "pos_embed",
+        r"^embeddings\.": "",
+        r"^encoder\.layer\.|^blocks\.\d+\.(?=\d)": "blocks.",
+        r"attention\.(?:attention\.query|q_proj)\.(\w+)": r"attn.qkv.\1#0",
+        r"attention\.(?:attention\.key|k_proj)\.(\w+)": r"attn.qkv.\1#1",
+        r"attention\.(?:attention\.value|v_proj)\.(\w+)": r"attn.qkv.\1#2",
+        r"attention\.(?:output\.dense|o_proj)": "attn.proj",
+        r"layer_scale(\d)\.lambda1": r"ls\1.gamma",
+        r"^layernorm\.": "norm.",
+        r"^reg_token$": "register_tokens",
+    }
     relatives: ClassVar = {
         r"storage_tokens|rope_embed|blocks\.0\.gamma_1$|embeddings\.patch_embeddings\.weight$": (
             "DINOv3 or another transformer with rotary or relative positions"
@@ -189,12 +188,6 @@ class DINOv2(Backbone):
     def describe(cls, spec: NetworkSpec) -> str:
         size = _size_of(spec) or f"of width {spec.width} (taken as heads of {_HEAD_WIDTH})"
         return f"DINOv2 {size}{' with registers' if spec.registers else ''}"
-
-    @classmethod
-    def standard_name(cls, name: str) -> str:
-        for pattern, replacement in _RENAMINGS:
-            name = re.sub(pattern, replacement, name)
-        return name
 
     @classmethod
     def standardized(cls, tensors: Tensors) -> Tensors:

@@ -12,15 +12,7 @@ from jax import Array
 
 from cosda_jax.kernels.scheduling import materialized
 from cosda_jax.models.backbones import caffe
-from cosda_jax.models.backbones.base import (
-    Backbone,
-    Maps,
-    Style,
-    Tensors,
-    depth_from,
-    given_name,
-    width_of,
-)
+from cosda_jax.models.backbones.base import Maps, Style, Tensors, depth_from, given_name, width_of
 from cosda_jax.models.layers import BatchNorm, Conv, normalize, relu_and_pool, run_block
 from cosda_jax.models.spec import Mode, NetworkSpec
 from cosda_jax.settings import ModelSettings
@@ -85,10 +77,17 @@ def _joined(x: Array, residual: Array, shortcut: nnx.List | None, mode: Mode) ->
     return materialized(nnx.relu(x + residual))
 
 
-class ResNet(Backbone):
+class ResNet(caffe.CaffeOrTorchvision):
     title = "ResNet"
-    styles = caffe.STYLES
     first_kernels = ("layer1.0.conv1.weight", "embedder.embedder.convolution.weight")
+    renamings: ClassVar = {  # of Hugging Face's names
+        r"^encoder\.stages\.(\d)\.layers": lambda match: f"layer{int(match[1]) + 1}",
+        r"embedder\.embedder\.": "layer.0.",
+        r"layer\.(\d)\.convolution": lambda match: f"conv{int(match[1]) + 1}",
+        r"layer\.(\d)\.normalization": lambda match: f"bn{int(match[1]) + 1}",
+        r"shortcut\.convolution": "downsample.0",
+        r"shortcut\.normalization": "downsample.1",
+    }
     relatives: ClassVar = {
         r"stem\.3\.weight$": "a ResNet-V1c (mmsegmentation), whose stem has three convolutions",
         r"layer1\.0\.se\.": "a ResNet with squeeze-and-excitation",
@@ -144,29 +143,12 @@ class ResNet(Backbone):
         return [[self.conv1, self.bn1], *map(list, layers)]
 
     @classmethod
-    def sized(cls, spec: NetworkSpec, model: ModelSettings) -> NetworkSpec:
-        return replace(spec, blocks=model.blocks, width=model.width)
-
-    @classmethod
     def describe(cls, spec: NetworkSpec) -> str:
         return f"ResNet with {cls.block.kind} blocks {'/'.join(map(str, spec.blocks))}"
 
     @classmethod
     def claims(cls, names: Sequence[str]) -> bool:
         return any(".conv3." in name for name in names)
-
-    @classmethod
-    def standard_name(cls, name: str) -> str:
-        """Translate Hugging Face's names."""
-        name = re.sub(r"^encoder\.stages\.(\d)\.layers", lambda m: f"layer{int(m[1]) + 1}", name)
-        name = name.replace("embedder.embedder.", "layer.0.")
-        name = re.sub(
-            r"layer\.(\d)\.(convolution|normalization)",
-            lambda m: f"{'conv' if m[2] == 'convolution' else 'bn'}{int(m[1]) + 1}",
-            name,
-        )
-        name = name.replace("shortcut.convolution", "downsample.0")
-        return name.replace("shortcut.normalization", "downsample.1")
 
     @classmethod
     def measured(cls, spec: NetworkSpec, tensors: Tensors) -> NetworkSpec:
@@ -215,10 +197,6 @@ class ResNet(Backbone):
             return Style("caffe", "its first layer was trained on pixels of up to 255")
         reason = "its first layer was trained on standardised pixels"
         return Style("torchvision", reason) if is_measured else None
-
-    @classmethod
-    def export_remarks(cls, spec: NetworkSpec) -> list[str]:
-        return caffe.export_remarks(spec)
 
 
 class ResNet18(ResNet):

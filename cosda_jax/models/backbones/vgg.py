@@ -11,10 +11,9 @@ from flax import nnx
 from jax import Array
 
 from cosda_jax.models.backbones import caffe
-from cosda_jax.models.backbones.base import Backbone, Maps, Style, Tensors, width_of
+from cosda_jax.models.backbones.base import Maps, Style, Tensors, width_of
 from cosda_jax.models.layers import Conv, crop, drop_channels, normalize, relu_and_pool, run_block
 from cosda_jax.models.spec import Mode, NetworkSpec
-from cosda_jax.settings import ModelSettings
 
 _INDICES = ((0, 2), (5, 7), (10, 12, 14), (17, 19, 21), (24, 26, 28))
 # torchvision's and timm's layers, under the names that BDL gives them.
@@ -42,9 +41,8 @@ class Stage(nnx.Module):
         return relu_and_pool(last(x), 2, padding=0, ceil=True)
 
 
-class VGG16(Backbone):
+class VGG16(caffe.CaffeOrTorchvision):
     title = "VGG16"
-    styles = caffe.STYLES
     first_kernels = ("conv1_1.weight", "features.0.weight")
     relatives: ClassVar = {
         r"features\.1\.running_mean$": "a VGG with batch norm",
@@ -93,10 +91,6 @@ class VGG16(Backbone):
         return {"fc7": maps[32], "pool4": pool4, "pool3": pool3}
 
     @classmethod
-    def sized(cls, spec: NetworkSpec, model: ModelSettings) -> NetworkSpec:
-        return replace(spec, width=model.width)
-
-    @classmethod
     def torch_name(cls, name: str) -> str:
         """The reference is BDL's FCN-8s."""
         stage_and_place = r"stages\.(\d)\.convs\.(\d)"
@@ -136,7 +130,3 @@ class VGG16(Backbone):
         if len(biases) == len(_CAFFE_BIASES) and np.allclose(biases, _CAFFE_BIASES, atol=0.1):
             return Style("caffe", "its first layer is that of the original Caffe model")
         return None
-
-    @classmethod
-    def export_remarks(cls, spec: NetworkSpec) -> list[str]:
-        return caffe.export_remarks(spec)

@@ -6,11 +6,11 @@ import logging
 from collections.abc import Sequence
 from typing import Any
 
-from cosda_jax.errors import some
+from cosda_jax.errors import aligned, some
 from cosda_jax.report.compare.paper import Quote, quote_for
 from cosda_jax.report.compare.scored_run import FOREGROUND, ScoredRun, require_same_validation
 from cosda_jax.report.compare.statistics import Gain, Spread, paired_gain, spread
-from cosda_jax.report.pages import Table, aligned
+from cosda_jax.report.pages import Table
 
 Scores = dict[int, float]  # by seed
 
