@@ -20,7 +20,9 @@ def contrast_for(spec: NetworkSpec, images: Sequence[File]) -> Contrast:
     """
     deep = [] if spec.contrast else list(filter(is_deep, images))
     if deep and (contrast := choose_contrast(deep, spec.bands)):
-        _log.info("The network has seen no deep images. Here %s.", describe(contrast, spec.bands))
+        _log.info(
+            "The network has seen only 8-bit images. Here %s.", describe(contrast, spec.bands)
+        )
         return contrast
     return spec.contrast
 

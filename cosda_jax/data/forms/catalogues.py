@@ -135,6 +135,7 @@ def _by_image(
     for image in sorted(doubled):
         problems.append(f"{entries.pop(image)[0]} has several entries for {image}. Keep one.")
     if not entries:
-        problems.append(without_images(path, query, [entry.name for entry in own]))
-        raise CosdaError(problems[0])
+        path, own = next(iter(catalogues.items()))
+        names = [entry.name for entry in own]
+        raise CosdaError(problems[0] if problems else without_images(path, query, names))
     return entries, problems, notes

@@ -62,7 +62,7 @@ def _image_path(content: dict[str, Any]) -> str:
 
 def _paired(query: Query, paths: list[str], photos: list[str]) -> Listing:
     """Pair photos with JSON files by stem, or else by `imagePath` or the embedded image."""
-    owners, inside = Owners(photos), []
+    owners, inside, absent = Owners(photos), [], []
     files = grouped(paths, owners.namesake)
     for path in filter(_may_be_labelme, sorted(set(paths).difference(*files.values()))):
         with errors_in(path):
@@ -72,12 +72,14 @@ def _paired(query: Query, paths: list[str], photos: list[str]) -> Listing:
         elif content.get("imageData") and not query.stand_in:
             photo = Part(f"The image in {path}", functools.partial(_embedded, path))
             inside.append(Sample(stem_of(path), photo, path))
+        else:
+            absent.append(without_images(path, query, [name]))
     for own in (own for own in files.values() if own[1:]):  # other JSON may share the stem
         own[:] = list(filter(_may_be_labelme, own)) or own
     lack = "LabelMe file. Save one, without shapes if it is all background, or move the image away."
     samples, problems, notes = list_images(photos).with_labels(files, lack)
     if not (samples or inside):
-        raise CosdaError(problems[0] if files else without_images(path, query, [name]))
+        raise CosdaError((problems if files else absent)[0])
     return Listing([*samples, *inside], problems, notes)
 
 

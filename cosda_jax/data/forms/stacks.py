@@ -1,7 +1,6 @@
 """Turns stacks, which are files of several images, into one sample for each page."""
 
 import itertools
-import os
 
 from cosda_jax.data.listing.samples import Listing, Sample
 from cosda_jax.data.pictures.files import Channels, File, location, path_of
@@ -10,17 +9,14 @@ from cosda_jax.errors import CosdaError
 
 
 def split_stacks(listing: Listing) -> Listing:
-    """Replace each stack by its pages. Returns `listing` itself if it has no stack."""
-    samples, problems, has_stacks = [], [], False
-    for sample in listing.samples:
-        name, image, label = sample
+    """Replace each stack by its pages."""
+    samples, problems = [], []
+    for name, image, label in listing.samples:
         pages, labels = pages_in(image), pages_in(label)
-        if not (pages or labels):
-            samples.append(sample)
-            continue
-        has_stacks = True
         names = (f"{name}_page{number:04d}" for number in range(1, len(pages) + 1))
-        if label is None:
+        if not (pages or labels):
+            samples.append(Sample(name, image, label))
+        elif label is None:
             samples += map(Sample, names, pages, itertools.repeat(None))
         elif problem := grid_mismatch(image, label):
             problems.append(problem)
@@ -34,7 +30,7 @@ def split_stacks(listing: Listing) -> Listing:
             )
     if not samples:
         raise CosdaError(problems[0])
-    return Listing(samples, listing.problems + problems, listing.notes) if has_stacks else listing
+    return Listing(samples, listing.problems + problems, listing.notes)
 
 
 def pages_in(file: File | None) -> list[File]:
@@ -45,13 +41,3 @@ def pages_in(file: File | None) -> list[File]:
     if len(set(map(len, stacks))) > 1:
         return []  # reading it as one image reports that
     return [Channels(pages, file.names) for pages in zip(*stacks, strict=True)]
-
-
-def by_page_name(paths: list[str]) -> dict[str, File]:
-    """Map paths to files, giving each page of a stack a path of its own to be paired by."""
-    files: dict[str, File] = {}
-    for path in paths:
-        folder = os.path.dirname(path)
-        pages = {os.path.join(folder, f"{page.name}.tif"): page for page in pages_of(path)}
-        files.update(pages or {path: path}.items())
-    return files

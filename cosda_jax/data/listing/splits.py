@@ -60,11 +60,12 @@ def names_file(path: str, root: Path, split: str) -> bool:
 
 def not_of_others(paths: list[str], root: Path, split: str) -> list[str]:
     """Keep the files of `split` and those of no split. Folders count before file names."""
-    named = {path for path in paths if names_file(path, root, split)}
-    free = {path for path in paths if words_of(path, root).isdisjoint(USUAL)}
-    kept = named or free
-    if inside := within(paths, root, split):  # a file in the set's root may still serve any split
-        kept = {*inside, *(path for path in named | free if Path(path).parent == root)}
+    inside = within(paths, root, split)
+    # Beside the split's folders, only a file in the set's root may still serve it.
+    loose = [path for path in paths if not inside or Path(path).parent == root]
+    named = {path for path in loose if names_file(path, root, split)}
+    free = {path for path in loose if words_of(path, root).isdisjoint(USUAL)}
+    kept = {*inside, *named, *free} if inside else named or free
     return [path for path in paths if path in kept]
 
 

@@ -105,7 +105,7 @@ def describe(contrast: Contrast, bands: Bands = ()) -> str:
             else f"{name} from {low:.6g} to {high:.6g}"
             for name, (low, high) in zip(band_names(bands), ranges, strict=False)
         )
-        return f"deep images are stretched band by band: {'; '.join(spans)}"
+        return f"16-bit or float images are stretched band by band: {'; '.join(spans)}"
     if ranges[0] == PER_VOLUME:
         return (
             "volumes or images are taken to have no common scale, as in MRI, so each is stretched "
@@ -118,7 +118,8 @@ def describe(contrast: Contrast, bands: Bands = ()) -> str:
         )
     if contrast == HIGH_BYTE:
         return "16-bit images are read by their high byte"
-    return f"deep images are stretched from {contrast[0]:.6g} (black) to {contrast[1]:.6g} (white)"
+    low, high = contrast[:2]
+    return f"16-bit or float images are stretched from {low:.6g} (black) to {high:.6g} (white)"
 
 
 def stretched(picture: Picture, contrast: Contrast) -> tuple[Iterator[np.ndarray], str]:

@@ -11,7 +11,6 @@ from cosda_jax.classes import IGNORE, Classes
 from cosda_jax.data.bad_files import BadFileError
 from cosda_jax.data.forms import table
 from cosda_jax.data.forms.label_pictures import picture_reader
-from cosda_jax.data.forms.stacks import by_page_name
 from cosda_jax.data.labels.cautions import Remark, Unused
 from cosda_jax.data.labels.storage import INVALID, Coding, Storage, value_table
 from cosda_jax.data.listing import pairing
@@ -23,7 +22,7 @@ from cosda_jax.data.pictures.bands import Bands
 from cosda_jax.data.pictures.contrast import Contrast, choose_contrast
 from cosda_jax.data.pictures.files import File
 from cosda_jax.data.pictures.formats import is_deep
-from cosda_jax.data.pictures.stacks import grid_mismatch
+from cosda_jax.data.pictures.stacks import grid_mismatch, pages_of
 from cosda_jax.data.pictures.volumes import is_volume
 from cosda_jax.data.prefetch import spread_over
 from cosda_jax.data.selection.query import Query
@@ -118,16 +117,14 @@ def with_predictions(dataset: Dataset, folder: Path, coding: Coding | None = Non
 def _paired(
     dataset: Dataset, folder: Path, noun: str, coding: Coding | None, *, masks_allowed: bool
 ) -> Dataset:
-    images = pairing.Listing(dataset.samples, list(dataset.problems), [])
-    files = _by_sample_name(dataset, by_page_name(list(pictures_in(folder))))
-    samples, problems, notes = pairing.pair(images, list(files), str(folder), noun, train_ids=True)
-    problems[len(dataset.problems) :] = _first_causes(dataset, samples, problems)
+    files, images = _by_sample_name(dataset, folder), pairing.Listing(dataset.samples, [], [])
+    samples, unpaired, notes = pairing.pair(images, list(files), str(folder), noun, train_ids=True)
+    problems = [*dataset.problems, *_first_causes(dataset, samples, unpaired)]
     if any(path != file for path, file in files.items()):
         paired = [sample._replace(label=files[str(sample.label)]) for sample in samples]
-        faults = [_off_grid(sample) for sample in paired]
-        samples = [sample for sample, fault in zip(paired, faults, strict=True) if not fault]
+        faults = list(map(_off_grid, paired))
         problems += dict.fromkeys(filter(None, faults))
-        if not samples:
+        if not (samples := [own for own, fault in zip(paired, faults, strict=True) if not fault]):
             raise CosdaError(problems[-1])
     coding = coding or Coding(dataset.classes.stored_as_indices())
     reader = picture_reader(
@@ -146,12 +143,12 @@ def _paired(
     )
 
 
-def _first_causes(dataset: Dataset, paired: Samples, problems: list[str]) -> list[str]:
+def _first_causes(dataset: Dataset, paired: Samples, causes: list[str]) -> list[str]:
     """Return a problem for each unpaired image: its own, if it has one, or else that of pairing.
 
     A damaged image gets no prediction. It must be named and counted once, and not for both.
     """
-    if not (causes := problems[len(dataset.problems) :]):
+    if not causes:
         return causes
     done = {sample.name for sample in paired}
     unpaired = (i for i, sample in enumerate(dataset.samples) if sample.name not in done)
@@ -163,16 +160,21 @@ def _first_causes(dataset: Dataset, paired: Samples, problems: list[str]) -> lis
     return causes
 
 
-def _by_sample_name(dataset: Dataset, files: dict[str, File]) -> dict[str, File]:
-    """Drop `_0000` from the paths of files that are named after an image's first channel."""
-    if not any(_FIRST_CHANNEL.search(path) for path in files):
-        return files
-    stems = {sample.name for sample in dataset.samples}
-    renamed = {path: _FIRST_CHANNEL.sub("", path) for path in files if stem_of(path) not in stems}
-    renamed = {
-        path: new for path, new in renamed.items() if new not in files and stem_of(new) in stems
-    }
-    return {renamed.get(path, path): file for path, file in files.items()}
+def _by_sample_name(dataset: Dataset, folder: Path) -> dict[str, File]:
+    """Give each picture in `folder` a path that is named like its sample, to be paired by.
+
+    Each page of a stack gets its own. One that is named after a first channel loses its `_0000`.
+    """
+    files: dict[str, File] = {}
+    for path in pictures_in(folder):
+        pages = {str(Path(path).with_name(f"{page.name}.tif")): page for page in pages_of(path)}
+        files.update(pages or {path: path}.items())
+    shorter = {path: _FIRST_CHANNEL.sub("", path) for path in files if _FIRST_CHANNEL.search(path)}
+    stems = {sample.name for sample in dataset.samples} if shorter else set()
+    for path, new in shorter.items():
+        if stem_of(path) not in stems and stem_of(new) in stems and new not in files:
+            files[new] = files.pop(path)
+    return files
 
 
 def _off_grid(sample: Sample) -> str:

@@ -187,7 +187,7 @@ def test_prediction_repeats_the_contrast_of_training(cosda, own_streets, tmp_pat
     for path in own_streets.glob("*/images/*"):
         path.write_bytes(imagecodecs.png_encode(np.uint16(Image.open(path)) * 9 + 50))
     run, photo = tmp_path / "run", own_streets / "val/images/0000.png"
-    assert "deep images are stretched" in cosda(*train_arguments(own_streets, run)).succeeded().err
+    assert "float images are stretched" in cosda(*train_arguments(own_streets, run)).succeeded().err
     low, high = np.reshape(store.read_network(run).spec.contrast, (3, 2)).T
     levels = np.float32(((imagecodecs.imread(photo) - low) * 256 / (high - low)).clip(0, 255))
     model = cosda_jax.load(run)
