@@ -18,6 +18,7 @@ from cosda_jax.data.pictures.formats import read_picture
 from cosda_jax.data.pictures.ranges import (
     Range,
     band_range,
+    extremes_of,
     in_units,
     is_noise,
     sampled,
@@ -44,6 +45,7 @@ class Measured(NamedTuple):
     is_ct: tuple[bool, ...] = ()  # for each band
     is_scaled: bool = False  # whether the files declare a scale, which gives them physical units
     is_uneven: bool = False  # whether `contrast` would leave some of them black or white
+    extremes: Contrast = ()  # of each band, without lone pixels
 
 
 def as_contrast(ranges: Iterable[Iterable[float]]) -> Contrast:
@@ -92,7 +94,8 @@ def measure(deep: Sequence[File], bands: Bands = (), is_ct: bool | None = None) 
         is_photo = count == 3 and not bands and np.ptp(ranges, axis=1).min() >= _WIDE
         contrast = HIGH_BYTE if is_photo or not np.nansum(pooled % 257) else contrast
     is_uneven = any(_misfit(own, contrast) for own in samples)
-    return Measured(contrast, (False,) * count, is_scaled, is_uneven)
+    extremes = as_contrast(map(extremes_of, pooled))
+    return Measured(contrast, (False,) * count, is_scaled, is_uneven, extremes)
 
 
 def describe(contrast: Contrast, bands: Bands = ()) -> str:
@@ -102,7 +105,7 @@ def describe(contrast: Contrast, bands: Bands = ()) -> str:
         spans = (
             f"{name} by each volume's own range"
             if (low, high) == PER_VOLUME
-            else f"{name} from {low:.6g} to {high:.6g}"
+            else f"{name} from {low:.5g} to {high:.5g}"
             for name, (low, high) in zip(band_names(bands), ranges, strict=False)
         )
         return f"16-bit or float images are stretched band by band: {'; '.join(spans)}"
@@ -167,9 +170,10 @@ def _fit(picture: Picture, contrast: Contrast, ranges: list[Range]) -> _Fit:
         ]
     else:
         fault = _misfit(sample, contrast)
-    levels = max(map(_levels_kept, map(usual_range, sample[:, 0]), ranges))
+    levels = map(_levels_kept, map(usual_range, sample[:, 0]), ranges)
+    is_flat = all(own < _FEW_LEVELS for own in levels)
     # A dark ground with a few objects, or none, is as it should be in a set that has such ranges.
-    is_flat = levels < _FEW_LEVELS and (len(contrast) == 2 or not all(map(is_noise, sample)))
+    is_flat = is_flat and (len(contrast) == 2 or not all(map(is_noise, sample)))
     return _Fit(ranges, fault, "Some images keep little contrast, as {}." * is_flat)
 
 
@@ -204,9 +208,9 @@ def _misfit(sample: np.ndarray, contrast: Contrast) -> str:
         # 12-bit images have such values beside 16-bit ones, but so has an empty frame.
         is_dim = is_wide and (is_8_bits or not all(map(is_noise, sample)))
         shades.add(_shade(values[~np.isnan(values)], (low, high), high / (16 if is_dim else 256)))
-    if len(shades) > 1 or not (shade := shades.pop()):
-        return ""
-    return _another_scale(np.nanmin(sample[:, 0]), np.nanmax(sample[:, 0]), shade)
+        if "" in shades or len(shades) > 1:
+            return ""
+    return _another_scale(np.nanmin(sample[:, 0]), np.nanmax(sample[:, 0]), shades.pop())
 
 
 def _shade(values: np.ndarray, wanted: Range, black: float) -> str:

@@ -63,6 +63,12 @@ def band_range(pairs: np.ndarray) -> Range:
     )
 
 
+def extremes_of(pairs: np.ndarray) -> Range:
+    """Return the lowest and highest value that two neighbours reach, in one `sampled` band."""
+    pairs = pairs[:, _is_measured(pairs).all(0)]
+    return pairs.max(0).min(initial=np.inf), pairs.min(0).max(initial=-np.inf)
+
+
 def is_noise(pairs: np.ndarray) -> bool:
     """Tell whether one band of `sampled` pixels shows nothing within its usual range."""
     pairs = pairs[:, ~np.isnan(pairs).any(0)].clip(*usual_range(pairs[0]))

@@ -190,10 +190,14 @@ def _for_both(source: Measured, wanted: Contrast, target: Measured) -> list[Cont
     if any(source.is_ct + target.is_ct) or not (np.diff(usual).all() and np.diff(theirs).all()):
         are_ct = np.resize(source.is_ct, len(usual)) & np.resize(target.is_ct, len(usual))
         return [wanted, as_contrast(np.where(are_ct[:, None], objects, theirs))]
-    if _overlap(usual, theirs) > (0 if source.is_scaled and target.is_scaled else _SAME_UNITS):
+    overlap = max(_overlap(usual, theirs), _overlap(objects, theirs))
+    if overlap > (0 if source.is_scaled and target.is_scaled else _SAME_UNITS):
         return [as_contrast(np.sort(np.hstack([objects, theirs]))[:, [0, -1]])] * 2
-    # The target has no labels, so its range grows in the proportion that the source's did.
-    return [wanted, as_contrast(theirs + (objects - usual) * np.diff(theirs) / np.diff(usual))]
+    # The target has no labels, so its range grows in the proportion that the source's did, but
+    # no further than its values go.
+    grown = theirs + (objects - usual) * np.diff(theirs) / np.diff(usual)
+    limits = np.sort([theirs, ranges_in(target.extremes)], axis=0)
+    return [wanted, as_contrast(grown.clip(limits[0, :, :1], limits[1, :, 1:]))]
 
 
 def _suits(earlier: Contrast, found: Measured) -> bool:

@@ -86,7 +86,9 @@ def test_the_range_covers_a_labelled_object_and_the_targets_grows_alike(tmp_path
     assert source.contrast[1] < 1000
     source, target = calibrated([source, opened(tmp_path / "target", np.float32(pixels / 1e4))])
     assert source.contrast[1] == pytest.approx(pixels.max(), abs=20)
-    np.testing.assert_allclose(seen(target), seen(source), atol=0.5)
+    assert target.contrast == pytest.approx(np.divide(source.contrast, 1e4), rel=0.02)
+    _, plain = calibrated([source, opened(tmp_path / "plain", np.float32(scene(0, 1)))])
+    assert plain.contrast[1] <= 1
 
 
 @pytest.mark.parametrize(
