@@ -1,6 +1,5 @@
 """Trains one decoder, stage by stage, on crops of encoded tiles."""
 
-import contextlib
 import dataclasses
 import functools
 import threading
@@ -14,7 +13,6 @@ import numpy as np
 from jax.sharding import Mesh
 
 from cosda_jax import devices
-from cosda_jax.data.prefetch import prefetched
 from cosda_jax.encoded.crops import Crops, Draw, cutmix
 from cosda_jax.encoded.encoder import Encoder
 from cosda_jax.encoded.fitting import fit
@@ -91,9 +89,9 @@ class DecoderTrainer(Trainer):
                 state = dataclasses.replace(state, teacher=state.teacher | bias)
             return state, metrics
 
-        batch = functools.partial(draw_batch, self.settings, first, second)
-        with contextlib.closing(prefetched(batch, range(self.step, stage.end), 1)) as batches:
-            self.train(step, batches, stage.end)
+        # Each batch is drawn while the device makes the step before it.
+        steps = range(self.step, stage.end)
+        self.train(step, (draw_batch(self.settings, first, second, n) for n in steps), stage.end)
 
     def skip_stage(self, stage: Stage) -> None:
         """Ends the stage with the decoder as it is, for a run that has no labels to train on."""
