@@ -13,9 +13,9 @@ CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
 
 
 @contextlib.contextmanager
-def review_process(workdir: Path) -> Iterator[tuple[subprocess.Popen, str]]:
+def review_process(workdir: Path, *more: str) -> Iterator[tuple[subprocess.Popen, str]]:
     """Yields the process and its page's address, and kills it afterwards."""
-    command = [sys.executable, "-m", "cosda_jax", "review", "--workdir", str(workdir)]
+    command = [sys.executable, "-m", "cosda_jax", "review", "--workdir", str(workdir), *more]
     with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:
         try:
             assert process.stdout

@@ -1,8 +1,10 @@
-"""Times the page of `cosda review` in a browser, on a copy of a finished `auto` run.
+"""Times the page of `cosda review` in a browser.
 
     python -m benchmarks.review_speed RUN
+    python -m benchmarks.review_speed --from-nothing polyps
 
-The first opening predicts the target. A RUN that was reviewed before is spared that.
+It reviews a copy of a finished `auto` run, or starts from nothing on a pair's target. The first
+opening encodes the target, unless RUN has its tokens.
 """
 
 import argparse
@@ -15,6 +17,7 @@ import numpy as np
 from playwright.sync_api import Page
 
 from benchmarks.browser import browser, review_process
+from benchmarks.tasks import PAIRS, TASKS
 from cosda_jax.review.worker import BATCH
 
 _PAUSE = 0.4  # seconds between answers: about as fast as the page takes them
@@ -46,21 +49,32 @@ def seconds_to_learn(run: Path, step: int, since: float) -> float:
     return folder.stat().st_mtime - since
 
 
+def seconds_to_follow(page: Page, address: str, index: int) -> float:
+    """Paints a stroke, and waits for the prediction that follows it."""
+    start, points = time.time(), [[10 + x, 10 + 8 * index] for x in range(80)]
+    stroke = {"image": 0, "class": index % 2, "radius": 4, "points": points, "id": str(index)}
+    assert page.request.post(f"{address}api/stroke", data=stroke).ok
+    assert page.request.get(f"{address}api/images/0/classes/live").ok
+    return time.time() - start
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("run", type=Path)
-    original, rows = parser.parse_args().run, {}
+    subject = parser.add_mutually_exclusive_group(required=True)
+    subject.add_argument("run", type=Path, nargs="?")
+    subject.add_argument("--from-nothing", choices=PAIRS)
+    args, rows = parser.parse_args(), {}
     with tempfile.TemporaryDirectory() as scratch, browser() as context:
-        ignored = shutil.ignore_patterns("taught", "answers.jsonl")
-        run, page = (
-            shutil.copytree(original, Path(scratch, "run"), ignore=ignored),
-            context.new_page(),
-        )
+        run, page, flags = Path(scratch, "run"), context.new_page(), list[str]()
         page.set_default_timeout(600_000)
+        if args.run:
+            shutil.copytree(args.run, run, ignore=shutil.ignore_patterns("taught", "answers.jsonl"))
+        else:
+            flags = [f"--{part}={TASKS[args.from_nothing][part]}" for part in ("classes", "target")]
         for opening in ("First opening", "Reopening"):
             start = time.time()
-            with review_process(run) as (_, address):
-                for tab in ("check", "teach"):
+            with review_process(run, *flags) as (_, address):
+                for tab in ("check", "teach") if args.run else ("teach",):
                     page.goto(f"{address}#{tab}")
                     page.wait_for_selector(f'nav [aria-current][href="#{tab}"]')
                     page.wait_for_selector("#unsure:enabled")
@@ -73,6 +87,9 @@ def main() -> None:
                         name = "Learning the first batch" if step == 1 else "Learning a later batch"
                         rows[name] = seconds_to_learn(run, step, since)
                         waits += answer(page, 5)
+                    seconds_to_learn(run, 3, 0)
+                    follows = [seconds_to_follow(page, address, index) for index in range(10)]
+                    rows["The overlay after a stroke, slowest of ten"] = max(follows)
     rows |= {f"Next spot, {q}th percentile": float(np.percentile(waits, q)) for q in (50, 95, 100)}
     print("\n".join(f"| {name} | {seconds:.3g} s |" for name, seconds in rows.items()))
 

@@ -30,9 +30,9 @@ from cosda_jax.kernels.allocator import keep_freed_memory
 from cosda_jax.method.cosine import batch_term
 from cosda_jax.method.estimates import Population, interval, mean_iou
 from cosda_jax.method.strata import next_spots
+from cosda_jax.models.networks import Arrays
 from cosda_jax.models.resize import resize_nearest
 from cosda_jax.review.frame import predicted_classes
-from cosda_jax.review.models import Model
 from cosda_jax.review.reviewed_run import open_run
 from cosda_jax.review.scorecard import estimate
 from cosda_jax.review.session import Session
@@ -92,15 +92,12 @@ def teach(session: Session, labels: dict[str, np.ndarray], is_careless: bool) ->
     session.learn()
 
 
-def scores_on_val(session: Session, models: dict[str, Model]) -> dict[str, float]:
-    run, data = session.run, session.run.settings.data
-    val = open_dataset(
-        data.val, session.classes, labels="required", ignore_labels=data.ignore_labels
-    )
-    encoder = run.base.encoder
-    segmenter = DecodersSegmenter(encoder, [own.decoder for own in models.values()])
+def scores_on_val(session: Session, decoders: dict[str, Arrays], address: str) -> dict[str, float]:
+    run, ignored = session.run, session.run.settings.data.ignore_labels
+    val = open_dataset(address, session.classes, labels="required", ignore_labels=ignored)
+    segmenter = DecodersSegmenter(run.base.encoder, list(decoders.values()))
     scores = evaluate_heads(segmenter, val, run.target.bad_files, 2)
-    return {name: own.headline[1] for name, own in zip(models, scores, strict=True)}
+    return {name: own.headline[1] for name, own in zip(decoders, scores, strict=True)}
 
 
 def true_scores(session: Session, labels: dict[str, np.ndarray]) -> dict[str, float]:
@@ -194,7 +191,8 @@ def measure(run: Path, pair: str, scratch: Path, only_teach: bool) -> dict[str, 
     for name in ("taught",) if only_teach or own_target else ("careless", "taught"):
         teach(session, labels, name == "careless")
         models[name] = session.models()["taught"]
-    found = {} if own_target else {"val": scores_on_val(session, session.run.models | models)}
+    decoders = {name: own.decoder for name, own in (session.run.models | models).items()}
+    found = {} if own_target else {"val": scores_on_val(session, decoders, TASKS[pair]["val"])}
     return found if only_teach else found | {"check": check(session, labels)}
 
 

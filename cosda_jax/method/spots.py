@@ -1,9 +1,10 @@
 """Chooses the spots that teach most: where the model is unsure, and unlike each other."""
 
 import numpy as np
+import scipy.spatial
 import scipy.special
 
-_TEMPERATURE = 2.0
+_TEMPERATURE, _COLOR_SHARE = 2.0, 0.7
 
 
 def doubt(scores: np.ndarray) -> np.ndarray:
@@ -17,16 +18,25 @@ def weighted_order(rng: np.random.Generator, weights: np.ndarray) -> np.ndarray:
     return np.argsort(rng.exponential(size=len(weights)) / np.maximum(weights, 1e-12))
 
 
-def most_covering(units: np.ndarray, asked: np.ndarray, count: int) -> list[int]:
-    """Greedily picks the `count` of the unit tokens [N, k] that best stand for them all.
+def likeness_of(cosines: np.ndarray, colors: np.ndarray, other_colors: np.ndarray) -> np.ndarray:
+    """Tells from 0 to 1 how alike pixels are, by their tokens' cosines [N, n] and whitened colours.
 
-    The coverage is the sum, over the tokens, of the squared cosine to the nearest one that is
-    picked or among those already `asked` [n, k].
+    A token covers a whole patch, so only the colours tell a thin thing from what lies beside it.
     """
-    likeness = np.maximum(units @ units.T, 0) ** 2
-    covered = (units @ asked.T).max(1, initial=0) ** 2
+    distances = scipy.spatial.distance.cdist(colors, other_colors, "sqeuclidean").astype(np.float32)
+    by_color = 1 - _COLOR_SHARE + _COLOR_SHARE * np.exp(-distances / 4)
+    return np.maximum(cosines, 0) ** 2 * by_color
+
+
+def most_covering(likeness: np.ndarray, to_asked: np.ndarray, count: int) -> list[int]:
+    """Greedily picks the `count` of N pixels that best stand for them all.
+
+    The coverage is the sum, over the pixels, of the `likeness` [N, N] to the nearest one that is
+    picked, or of that to the nearest one asked before, `to_asked` [N, n].
+    """
+    covered = to_asked.max(1, initial=0)
     gains, picked = np.maximum(likeness - covered[:, None], 0).sum(0), []
-    for _ in range(min(count, len(units))):
+    for _ in range(min(count, len(likeness))):
         picked.append(best := int(gains.argmax()))
         rows = np.flatnonzero(likeness[best] > covered)
         before, after = covered[rows, None], likeness[best, rows, None]

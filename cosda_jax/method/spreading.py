@@ -8,7 +8,8 @@ paper. A pixel's new scores for the classes are the sum of three terms:
     (mean of p_m, colour) @ W
 
 The last places edges within a token's patch, and lets two classes trade places. The factors, w and
-W are fitted to the answers by kernel logistic regression.
+W are fitted to the answers by kernel logistic regression. Without a model, the second term is
+absent, and a constant takes the place of p.
 """
 
 from typing import Any, NamedTuple
@@ -19,7 +20,9 @@ import scipy.special
 
 FLOOR = -6.0  # of a log-probability, so that answers can overrule a model that is sure
 # The prior's deviations of the scores that tokens, probabilities and whitened colours add.
-_TOKEN_DEVIATION, _CLASS_DEVIATION, _COLOR_DEVIATION = 3.5, 2.0, 0.5
+_TOKEN_DEVIATION, _CLASS_DEVIATION, _COLOR_DEVIATION = 3.5, 2.0, 0.8
+_SHARE_DEVIATION = 3.0  # and that of a constant, which stands in for the probabilities of a model
+_AXES, _AXIS_EMPHASIS = 128, 0.125
 _SLIPS = 0.05  # the share of answers that are taken to be any class
 _ANCHORS, _MOST_ANCHORS = 3, 600  # for each correction, and in all
 _LEAST_IOU = 0.1
@@ -29,15 +32,15 @@ class Pixels(NamedTuple):
     """What is known of pixels besides their tokens, in NumPy or JAX."""
 
     log_probabilities: Any  # [..., models, C], floored. Without a model it is [..., 0, 1].
-    colors: Any  # [..., 3], whitened
+    colors: Any  # [..., F], whitened
 
     def features(self) -> Any:
         xp = self.colors.__array_namespace__()
-        models = max(self.log_probabilities.shape[-2], 1)
-        probabilities = xp.exp(self.log_probabilities).sum(-2) / models
-        return xp.concat(
-            [_CLASS_DEVIATION * probabilities, _COLOR_DEVIATION * self.colors], axis=-1
-        )
+        if self.log_probabilities.shape[-2]:
+            prior = _CLASS_DEVIATION * xp.exp(self.log_probabilities).mean(-2)
+        else:  # without a constant, what is unlike every answer would get all classes evenly
+            prior = xp.full_like(self.colors[..., :1], _SHARE_DEVIATION)
+        return xp.concat([prior, _COLOR_DEVIATION * self.colors], axis=-1)
 
 
 class Spread(NamedTuple):
@@ -46,7 +49,7 @@ class Spread(NamedTuple):
     dictionary: np.ndarray  # [n, k], as unit vectors
     token_weights: np.ndarray  # [n, C]
     factors: np.ndarray  # [models]
-    pixel_weights: np.ndarray  # [C + 3, C]
+    pixel_weights: np.ndarray  # [C + F, C]
 
     def shifts(self, units: np.ndarray) -> np.ndarray:
         """Returns the first term [..., C], of unit tokens [..., k]."""
@@ -115,11 +118,24 @@ def anchors(
     return rng.permutation(picks)[:_MOST_ANCHORS].tolist()
 
 
+def main_axes(units: np.ndarray) -> np.ndarray:
+    """Returns a projection [k, at most 128] of unit tokens [N, k] onto their principal components.
+
+    Classes mostly differ along the axes in which a set varies most, so those are stretched.
+    """
+    values, vectors = np.linalg.eigh(units.T @ units)
+    return (vectors * (values + values.mean() + 1e-9) ** _AXIS_EMPHASIS)[:, -_AXES:]
+
+
 def color_whitening(colors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Returns the mean and the matrix that decorrelate colours [N, 3] from 0 to 255."""
+    """Returns the mean and the matrix that decorrelate colours [N, bands] on a scale of 255.
+
+    Many bands together then count as much as three.
+    """
     values, vectors = np.linalg.eigh(np.cov(colors.T, bias=True))
     noise = 9  # so that a channel that hardly varies, as in a grey image, is not blown up
-    return colors.mean(0).astype(np.float32), (vectors / np.sqrt(values + noise)).astype(np.float32)
+    matrix = vectors / np.sqrt((values + noise) * len(values) / 3)
+    return colors.mean(0).astype(np.float32), matrix.astype(np.float32)
 
 
 def expected_iou(probabilities: np.ndarray, predicted: np.ndarray) -> np.ndarray:

@@ -11,6 +11,7 @@ from cosda_jax.answers.strokes import Spot, Stroke
 from cosda_jax.classes import IGNORE
 from cosda_jax.review import taught
 from cosda_jax.review.leases import AHEAD, Leases
+from cosda_jax.review.reviewed_run import ReviewedRun
 from cosda_jax.review.scorecard import PLANNED_CHECKS
 from cosda_jax.review.session import Session
 from cosda_jax.review.worker import BATCH, Worker
@@ -52,7 +53,7 @@ def api_of(session: Session, worker: Worker) -> flask.Blueprint:
             "canAddClass": session.run.is_from_nothing,
             "batch": BATCH,
             "plannedChecks": PLANNED_CHECKS,
-            "views": [],
+            "views": _views(session.run),
             "notice": " ".join([session.notice(), *session.run.unfinished.values()]).strip(),
         }
 
@@ -143,6 +144,16 @@ def api_of(session: Session, worker: Worker) -> flask.Blueprint:
         return found.as_json() | {"headline": found.headline}
 
     return api
+
+
+def _views(run: ReviewedRun) -> list[str]:
+    """Names the ways to show an image of many bands, if they differ."""
+    if not (seen := run.base.spec.encoder_bands):
+        return []
+    readable = next(filter(run.target.content, run.target.names), None)
+    colors = getattr(readable and run.target.read(readable).image, "colors", ())
+    first = "true colour" if colors else "first three bands"
+    return [first, "encoder's bands"] * (seen != (colors or (0, 1, 2)))
 
 
 def _body() -> dict[str, Any]:

@@ -10,22 +10,30 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+from PIL import Image
+
 from cosda_jax.answers.taught_note import REVIEW_FOLDER
 from cosda_jax.class_files import read_classes
 from cosda_jax.class_files.rows import VOID_NAME
 from cosda_jax.classes import IGNORE, Classes, name_key
 from cosda_jax.config import flatten, from_stored, load_config, resolve, with_overrides
+from cosda_jax.data.feeding.no_data import read_unlabelled
+from cosda_jax.data.pictures.pixels import resize_label
+from cosda_jax.data.prefetch import read_all, spread_over
 from cosda_jax.errors import CosdaError, some
+from cosda_jax.models.heads.light import COLORS
 from cosda_jax.models.networks import backbone_part
 from cosda_jax.recipes.auto.support import supported
 from cosda_jax.run import paths, workdir
-from cosda_jax.run.inputs import open_inputs
+from cosda_jax.run.inputs import Inputs, open_inputs
 from cosda_jax.run.sizes import tile_views
 from cosda_jax.run.start import starting_backbone
 from cosda_jax.run_folder import RunFolder
 from cosda_jax.weights import store
 
 ENCODER_FOLDER = Path(REVIEW_FOLDER, "encoder")
+_SAMPLED_IMAGES, _SAMPLED = 32, (32, 32)  # to choose bands by
 
 
 def start(folder: Path, given: Mapping[str, Any], skip_bad_files: bool = False) -> None:
@@ -42,6 +50,8 @@ def start(folder: Path, given: Mapping[str, Any], skip_bad_files: bool = False) 
     inputs = open_inputs(settings, folder, tile_views, needs_source=False)
     with workdir.claimed(folder, "cosda review", [folder / REVIEW_FOLDER]):
         spec, init = starting_backbone(settings, inputs.new_spec(settings), folder)
+        if spec.channels > COLORS:
+            spec = dataclasses.replace(spec, encoder_bands=_encoder_bands(inputs))
         workdir.record(folder, settings, inputs.plan)
         encoder = backbone_part(init.network_arrays)
         store.save(
@@ -97,6 +107,25 @@ def with_added(classes: Classes, names: Sequence[str]) -> Classes:
             values += ((next(n for n in itertools.count() if n not in used), len(classes)),)
         classes = dataclasses.replace(classes, names=more.names, colors=colors, values=values)
     return classes
+
+
+def _encoder_bands(inputs: Inputs) -> tuple[int, ...]:
+    """Without labels to part, it takes the three bands that together vary most."""
+    target = inputs.source
+
+    def sample(index: int) -> np.ndarray:
+        _, image, void, _ = read_unlabelled(target, index)
+        # Averaging takes out noise, which would pass for variety.
+        pixels = np.asarray(image.resize(_SAMPLED, Image.Resampling.BOX))
+        return np.vstack(pixels) if void is None else pixels[resize_label(void, _SAMPLED) != IGNORE]
+
+    samples = read_all(sample, spread_over(target, _SAMPLED_IMAGES), inputs.bad_files)
+    covariance = np.cov(np.vstack(list(samples)).T)
+    triples = itertools.combinations(range(len(covariance)), COLORS)
+    best = max(triples, key=lambda own: np.linalg.det(covariance[np.ix_(own, own)]))
+    return best[
+        ::-1
+    ]  # files list their bands by rising wavelength, and the longest is shown as red
 
 
 def _require_same(run: RunFolder, given: Mapping[str, Any]) -> None:

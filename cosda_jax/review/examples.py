@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.ndimage
-from PIL import Image
 
 from cosda_jax.answers.journal import Answers, Spot
 from cosda_jax.answers.strokes import Stroke
 from cosda_jax.classes import IGNORE
 from cosda_jax.data.bad_files import BadFiles
+from cosda_jax.data.pictures.multiband import AnyImage
 from cosda_jax.data.pictures.pixels import resize_label
 from cosda_jax.data.prefetch import read_all, spread_first
 from cosda_jax.data.sets.reading import read_example
@@ -42,9 +42,9 @@ def glimpse(size: tuple[int, int], x: int, y: int, scale: float) -> Glimpse:
     return Glimpse((left, top, left + side, top + side), at)
 
 
-def of_source(run: ReviewedRun) -> dict[int, list[tuple[Image.Image, Glimpse]]]:
+def of_source(run: ReviewedRun) -> dict[int, list[tuple[AnyImage, Glimpse]]]:
     """Cuts squares around pixels deep inside each class. A source that is gone gives none."""
-    found: dict[int, list[tuple[Image.Image, Glimpse]]] = {}
+    found: dict[int, list[tuple[AnyImage, Glimpse]]] = {}
     if not run.settings.data.source:
         return found
     with contextlib.suppress(CosdaError, OSError):

@@ -1,7 +1,7 @@
 """Orders the target's images for the gallery, least stable first."""
 
 import numpy as np
-from PIL import ImageOps
+from PIL import Image
 
 from cosda_jax.data.pictures.pixels import resize_label
 from cosda_jax.method.consistency import agreement_counts, class_agreement
@@ -37,7 +37,8 @@ class Ranking:
         image, no_data = self._target.view(region := self._regions[len(self._agreement)])
         size = self._target.seen_size(region.image, image.size)
         plain = predict(self._model.segmenter, image, size).classes
-        mirrored = predict(self._model.uncached_segmenter, ImageOps.mirror(image), size).classes
+        image = image.transpose(Image.Transpose.FLIP_LEFT_RIGHT)
+        mirrored = predict(self._model.uncached_segmenter, image, size).classes
         has_data = ... if no_data is None else ~resize_label(no_data, size)
         counts = agreement_counts(
             plain[has_data], mirrored[:, ::-1][has_data], len(self._model.spec.classes)

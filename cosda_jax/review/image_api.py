@@ -37,6 +37,9 @@ def image_api_of(session: Session, worker: Worker) -> flask.Blueprint:
     def scale_of(name: str) -> float:
         return target.seen_size(name, size := target.size(name))[0] / size[0]
 
+    def bands() -> tuple[int, ...]:
+        return session.run.base.spec.encoder_bands if _number("view") else ()
+
     def found() -> list[dict[str, Any]]:
         """Lists the gallery's images that match the search."""
         text = flask.request.args.get("search", "").lower()
@@ -97,7 +100,7 @@ def image_api_of(session: Session, worker: Worker) -> flask.Blueprint:
             box = _box(flask.request.args["box"], target.size(name))
         elif "x" in flask.request.args:
             box = region_of(number).box
-        return _sent(pictures.photo(target.read(name).image, box, _side()))
+        return _sent(pictures.photo(target.read(name).image, box, _side(), bands()))
 
     @api.get("/images/<int:number>/overlay/<name>")
     def overlay(number: int, name: str) -> flask.Response:
@@ -126,7 +129,7 @@ def image_api_of(session: Session, worker: Worker) -> flask.Blueprint:
     @api.get("/examples/<int:own>/<int:index>")
     def source_example(own: int, index: int) -> flask.Response:
         ((image, _),) = source_examples().get(own, [])[index : index + 1] or flask.abort(404)
-        return _sent(pictures.photo(image, None, _side()))
+        return _sent(pictures.photo(image, None, _side(), bands()))
 
     return api
 

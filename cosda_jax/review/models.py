@@ -4,8 +4,8 @@ import functools
 from pathlib import Path
 
 import jax
-from PIL import Image
 
+from cosda_jax.data.pictures.multiband import AnyImage
 from cosda_jax.encoded.cache import Cache, digest
 from cosda_jax.encoded.encoder import DecodersSegmenter, Encoder
 from cosda_jax.inference.fetching import Prediction
@@ -47,7 +47,7 @@ class Model:
 
 
 def predict(
-    segmenter: Segmenter, image: Image.Image, size: tuple[int, ...] = (), confidence: bool = False
+    segmenter: Segmenter, image: AnyImage, size: tuple[int, ...] = (), confidence: bool = False
 ) -> Prediction:
     """Predicts one image at a width and height, or else at its own."""
     requests = [(None, segmenter.request(image, size[::-1]))]

@@ -1,16 +1,19 @@
 """Draws the page's pictures, and encodes them as files."""
 
 import io
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from PIL import Image
 
 from cosda_jax.classes import IGNORE, Classes
+from cosda_jax.data.pictures.multiband import AnyImage, for_people
 from cosda_jax.data.pictures.pixels import colorize, resize_label
 from cosda_jax.review.target import Box
 
 _FILL, _OUTLINE = np.uint8(105), np.uint8(210)  # opacities
+_REDUCING_GAP = 2
 
 
 class File(NamedTuple):
@@ -18,14 +21,14 @@ class File(NamedTuple):
     mimetype: str
 
 
-def photo(image: Image.Image, box: Box | None, side: int) -> File:
-    """Encodes a part of an image, shrunk to `side` if it is larger."""
+def photo(image: AnyImage, box: Box | None, side: int, bands: Sequence[int] = ()) -> File:
+    """Encodes a part of an image, shrunk to `side` if it is larger. It shows `bands`, if given."""
     box = box or (0, 0, *image.size)
     size = fitted(box, side)
     if size == (box[2] - box[0], box[3] - box[1]):  # single pixels can be seen, so none may change
-        return _encoded(image.crop(box), "PNG", compress_level=1)
-    shrunk = image.resize(size, Image.Resampling.BILINEAR, box, reducing_gap=2)
-    return _encoded(shrunk, "JPEG", quality=92)
+        return _encoded(for_people(image.crop(box), bands), "PNG", compress_level=1)
+    shrunk = image.resize(size, Image.Resampling.BILINEAR, box, _REDUCING_GAP)
+    return _encoded(for_people(shrunk, bands), "JPEG", quality=92)
 
 
 def class_map(predicted: np.ndarray) -> File:

@@ -12,7 +12,6 @@ import unicodedata
 from typing import NamedTuple
 
 import numpy as np
-from PIL import Image
 from tqdm import tqdm
 
 from cosda_jax.answers.contents import content_of, find_content
@@ -21,6 +20,7 @@ from cosda_jax.data.bad_files import BadFileError, BadFiles
 from cosda_jax.data.feeding.no_data import no_data_mask
 from cosda_jax.data.listing.samples import Sample
 from cosda_jax.data.pictures.files import path_of
+from cosda_jax.data.pictures.multiband import AnyImage
 from cosda_jax.data.pictures.photos import read_photo
 from cosda_jax.data.pictures.pixels import scaled_size
 from cosda_jax.data.pictures.scaling import stretch_of
@@ -45,7 +45,7 @@ class Region(NamedTuple):
 class View(NamedTuple):
     """An image or a region of it, as `predict` reads it."""
 
-    image: Image.Image
+    image: AnyImage
     no_data: np.ndarray | None  # bool [H, W]
 
 
@@ -61,6 +61,8 @@ class Target:
         self._samples = dict(zip(self.names, samples, strict=True))
         self._spellings = {_key(own.name): name for name, own in self._samples.items()}
         self._spellings |= {_key(name): name for name in self.names}
+        # A float band takes as much room as all of an 8-bit image.
+        self._most_pixels = _HELD_PIXELS // (1 if spec.pixel_type == "uint8" else spec.channels)
         self._held = collections.OrderedDict[str, View]()
         self._sizes: dict[str, tuple[int, int]] = {}
         self._stretches: dict[str, tuple[float, ...]] = {}  # to the network's pixel size
@@ -99,7 +101,7 @@ class Target:
                 self._held[name] = view
                 self._held.move_to_end(name)
                 held = sum(math.prod(self._sizes[own]) for own in self._held)
-                while held > _HELD_PIXELS and len(self._held) > 1:
+                while held > self._most_pixels and len(self._held) > 1:
                     held -= math.prod(self._sizes[self._held.popitem(last=False)[0]])
         return view
 

@@ -40,8 +40,10 @@ from cosda_jax.review.target import Region
 from cosda_jax.review.teaching_pool import TeachingPool
 from cosda_jax.step import teaching
 
-STEPS, _WARMUP_STEPS, _LEARNING_RATE = 160, 10, 1.5e-3
+STEPS, _WARMUP_STEPS, _CROP_PATCHES = 180, 10, 4
+_LEARNING_RATE, _RATE_FROM_NOTHING = 1.5e-3, 5e-3
 _SHORTLIST = 2000  # doubtful pixels, among which the most unlike are asked
+_DOUBT_POWER = 4
 _MARKS_OF_A_STROKE = 3  # about as many answers as the spread takes it for
 _CONTROL_MARGIN = 0.02  # of expected IoU, by which the control must lead to be the start
 _HALF_SHARE_TILES = 5  # so many tiles with masks give half of the labelled crops
@@ -60,18 +62,22 @@ class Teacher:
 
     def __init__(self, run: ReviewedRun) -> None:
         self._run, self._seed, self._pool = run, run.settings.seed, TeachingPool(run)
+        self._new: dict[Classes, Arrays] = {}  # untrained decoders
         self._last: tuple[Lessons, Belief] | None = None
 
     def choose(self, lessons: Lessons, taken: Collection[Spot], count: int) -> list[Spot]:
         """Returns up to `count` spots to ask next, none of which is `taken`."""
         belief, pool, answers = self._belief(lessons), self._pool, lessons.answers
         rng = np.random.default_rng((self._seed, len(answers), len(taken)))
-        order = spots.weighted_order(rng, spots.doubt(belief.scores + belief.offsets) ** 2)
+        order = spots.weighted_order(
+            rng, spots.doubt(belief.scores + belief.offsets) ** _DOUBT_POWER
+        )
         free = ((spot, index) for index in order if (spot := pool.spot_of(index)) not in taken)
         shortlist = dict(itertools.islice(free, max(_SHORTLIST, 2 * count)))
-        units, listed = pool.points_of(list(shortlist.values())).units, list(shortlist)
-        asked = pool.points_at(list(answers)[-MOST_ANSWERS:]).units
-        return [listed[pick] for pick in spots.most_covering(units, asked, count)]
+        points, listed = pool.points_of(list(shortlist.values())), list(shortlist)
+        asked = pool.points_at(list(answers)[-MOST_ANSWERS:])
+        picks = spots.most_covering(points.likeness(points), points.likeness(asked), count)
+        return [listed[pick] for pick in picks]
 
     def preview(self, lessons: Lessons, region: Region) -> np.ndarray:
         """Returns the classes that the lessons spread to in a region, as the network sizes it."""
@@ -100,7 +106,8 @@ class Teacher:
         )
 
     def _crops(self, tiles: Sequence[Encoded]) -> Draw:
-        return Crops(tiles, self._run.settings.augment.crop_size).by_class
+        size = np.minimum(self._run.settings.augment.crop_size, _CROP_PATCHES * self._pool.patch)
+        return Crops(tiles, size.tolist()).by_class
 
     def _belief(self, lessons: Lessons) -> Belief:
         """Keeps the last, since the overlay, the spots and the decoder all need the same."""
@@ -121,7 +128,9 @@ class Teacher:
         spec = dataclasses.replace(self._run.base.spec, classes=classes)
         if name:
             return Learnt(name, spec, self._pool.models[name].decoder)
-        return Learnt(name, spec, new_decoder(spec, self._seed, self._pool.tiles))
+        if classes not in self._new:
+            self._new[classes] = new_decoder(spec, self._seed, self._pool.tiles)
+        return Learnt(name, spec, self._new[classes])
 
     def _likeliest(self, belief: Belief, tile: Encoded) -> np.ndarray:
         """Labels a tile, but for its void pixels."""
@@ -149,10 +158,11 @@ class Teacher:
     ) -> Arrays:
         mesh, seed = devices.batch_mesh(jax.local_devices()[:1]), self._seed
         rng = np.random.default_rng(seed)
+        peak = _LEARNING_RATE if start.start else _RATE_FROM_NOTHING
 
         def arguments(done: int) -> tuple:
             crops = tuple(map(np.stack, zip(*(draw(rng)[:3] for draw in draws), strict=True)))
-            rate = _LEARNING_RATE * min((done + 1) / _WARMUP_STEPS, 1 - done / steps)
+            rate = peak * min((done + 1) / _WARMUP_STEPS, 1 - done / steps)
             return crops, np.float32(rate), offsets
 
         state = teaching.TEACHING.initial_state(start.spec, start.decoder)

@@ -14,18 +14,24 @@ from cosda_jax.answers.journal import Spot
 from cosda_jax.classes import IGNORE
 from cosda_jax.encoded.encoder import tile_logits
 from cosda_jax.encoded.pools import Encoded, token_statistics
-from cosda_jax.method.spreading import FLOOR, Pixels, color_whitening
+from cosda_jax.method.spots import likeness_of
+from cosda_jax.method.spreading import FLOOR, Pixels, color_whitening, main_axes
 from cosda_jax.review.reviewed_run import ReviewedRun
 from cosda_jax.review.spot_windows import SpotWindows, Window
 
 _TOKENS, _FEWEST_TILES, _PIXELS_PER_TOKEN = 2**15, 24, 3
+_HELD_BYTES = 2**28
+_USUAL_DEVIATION = 40  # of a tile's colours
 
 
 class Points(NamedTuple):
     """N pixels, with what the encoder and the models make of them."""
 
-    units: np.ndarray  # [N, k], the tokens standardised and scaled to length 1
+    units: np.ndarray  # [N, k], the tokens along the main axes, at length 1
     pixels: Pixels
+
+    def likeness(self, other: "Points") -> np.ndarray:
+        return likeness_of(self.units @ other.units.T, self.pixels.colors, other.pixels.colors)
 
 
 class TeachingPool:
@@ -50,7 +56,10 @@ class TeachingPool:
         self._sampled = [windows[pick] for pick in sorted(rng.permutation(len(windows))[:most])]
         encoding = tqdm(self._sampled, "Encoding", leave=False, disable=None)
         self.tiles = [self.windows[window] for window in encoding]
-        self.token_statistics = token_statistics(self.tiles)
+        self._said: dict[int, Any] = dict.fromkeys(map(id, self.tiles))
+        some = self.tiles[:: math.ceil(len(self.tiles) / _FEWEST_TILES)]
+        self._token_statistics = token_statistics(some)
+        self._axes = main_axes(np.vstack([np.vstack(self._standardised(tile)) for tile in some]))
         self.units = np.stack([self.unit_tokens(tile) for tile in self.tiles])
 
         drawn: list[tuple[Encoded, np.ndarray, np.ndarray]] = []
@@ -59,7 +68,8 @@ class TeachingPool:
             count = math.ceil(len(usable) * _PIXELS_PER_TOKEN / self.patch**2)
             rows, columns = rng.choice(usable, count, replace=False).T
             drawn.append((tile, rows, columns))
-        self._whitening = color_whitening(np.concatenate([t.pixels[y, x] for t, y, x in drawn]))
+        colors = joined([_colors(t.pixels[y, x][None], t.statistics) for t, y, x in drawn], axis=1)
+        self._whitenings = [color_whitening(own[0]) for own in colors]
         self.sample = joined([self._pixels_at(*own) for own in drawn])
         self._places = np.hstack([(np.full(len(y), n), y, x) for n, (_, y, x) in enumerate(drawn)])
 
@@ -78,9 +88,13 @@ class TeachingPool:
         return self._between(values, *self._places)
 
     def pixels_of(self, tile: Encoded) -> Pixels:
-        """Decodes a whole tile with each model."""
-        logits = [tile_logits(self._spec, own, tile.tokens, tile.pixels) for own in self._decoders]
-        return _pixels(logits, tile.pixels, *self._whitening)
+        """Describes a whole tile. The models' part is kept for the pool's tiles, as room allows."""
+        if (said := self._said.get(id(tile))) is None:
+            logits = [tile_logits(self._spec, x, tile.tokens, tile.pixels) for x in self._decoders]
+            said = _floored(logits) if logits else np.zeros((*tile.label.shape, 0, 1), np.float16)
+            if id(tile) in self._said and said.nbytes * len(self._said) < _HELD_BYTES:
+                self._said[id(tile)] = said
+        return _pixels(said, tile.pixels, tile.statistics, self._whitenings)
 
     def points_in(self, tile: Encoded, rows: np.ndarray, columns: np.ndarray) -> Points:
         """Describes pixels of any tile."""
@@ -103,8 +117,11 @@ class TeachingPool:
         return Pixels(*(np.asarray(own)[rows, columns] for own in self.pixels_of(tile)))
 
     def unit_tokens(self, tile: Encoded) -> np.ndarray:
-        """Standardises a tile's tokens, and scales them to length 1."""
-        mean, deviation = self.token_statistics
+        """Returns a tile's tokens along the main axes, at length 1."""
+        return _unit(self._standardised(tile) @ self._axes)
+
+    def _standardised(self, tile: Encoded) -> np.ndarray:
+        mean, deviation = self._token_statistics
         return _unit((tile.tokens - mean) / deviation)
 
     def _between(
@@ -121,9 +138,9 @@ class TeachingPool:
         return np.sum([a * b * grids[tiles, y, x] for y, a in down for x, b in across], 0)
 
 
-def joined(parts: Sequence[Any]) -> Any:
+def joined(parts: Sequence[Any], axis: int = 0) -> Any:
     """Concatenates each field of several records."""
-    return jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
+    return jax.tree.map(lambda *arrays: np.concatenate(arrays, axis), *parts)
 
 
 def _taken(points: Points, indices: list[int]) -> Points:
@@ -134,8 +151,19 @@ def _unit(rows: np.ndarray) -> np.ndarray:
     return rows / (np.linalg.norm(rows, axis=-1, keepdims=True) + 1e-9)
 
 
+def _colors(pixels: Any, statistics: tuple) -> tuple:
+    """Returns the bands as they are, and colours also relative to their tile's, as light varies."""
+    relative = statistics and ((pixels - statistics[0]) * (_USUAL_DEVIATION / statistics[1]),)
+    return pixels.astype(np.float32), *relative
+
+
 @jax.jit
-def _pixels(logits: list[Array], colors: Array, mean: Array, whitening: Array) -> Pixels:
-    stacked = jnp.stack(logits, -2) if logits else jnp.zeros((*colors.shape[:2], 0, 1))
-    log_probabilities = jax.nn.log_softmax(stacked)
-    return Pixels(jnp.maximum(log_probabilities, FLOOR), (colors - mean) @ whitening)
+def _floored(logits: list[Array]) -> Array:
+    return jnp.maximum(jax.nn.log_softmax(jnp.stack(logits, -2)), FLOOR).astype(jnp.float16)
+
+
+@jax.jit
+def _pixels(said: Array, colors: Array, statistics: tuple, whitenings: list) -> Pixels:
+    kinds = zip(_colors(colors, statistics), whitenings, strict=True)
+    whitened = jnp.concatenate([(own - mean) @ matrix for own, (mean, matrix) in kinds], -1)
+    return Pixels(said.astype(jnp.float32), whitened)

@@ -4,13 +4,14 @@ import logging
 import threading
 from collections.abc import Callable
 
-from cosda_jax.answers.strokes import Spot, Stroke
+from cosda_jax.answers.strokes import Spot
 from cosda_jax.errors import CosdaError
 from cosda_jax.review.gallery import Ranking
 from cosda_jax.review.session import Session
 
-BATCH = 25  # answers, after which the decoder learns and the spots are chosen anew
-_SPARE = 25  # spots, to go on with meanwhile
+BATCH = 25  # answers, after which the decoder learns
+# The spots are chosen anew after so many answers, with some to go on with meanwhile.
+_FRESH, _SPARE = 10, 20
 _PAUSE = 10.0  # seconds without an answer, after which it learns what it lacks
 
 _log = logging.getLogger(__name__)
@@ -24,8 +25,8 @@ class Worker(threading.Thread):
         self._session, self.ranking = session, Ranking(session)
         self.activity = self.error = ""
         self._spots: list[Spot] | None = None
-        self._batch_start = 0  # the number of teaching answers when the spots were chosen
-        self._strokes: list[Stroke] = []  # at that time
+        self._chosen_for = session.journal.read()  # the answers when the spots were chosen
+        self._batch_start = len(self._chosen_for.teaching)
         self._wants_learning, self._wants_ranking, self._is_stopped = True, False, False
         self._wants_spots, self._warm_classes = False, 0
         self._wake = threading.Event()
@@ -70,13 +71,14 @@ class Worker(threading.Thread):
     def _next_task(self) -> tuple[str, Callable[[], object]]:
         if self.error:
             return "", self._wake.wait
-        needs_spots = self._wants_spots or self.spots() is None or self.in_batch() >= BATCH
-        if (session := self._session).can_teach and needs_spots:
+        session, answers = self._session, self._session.journal.read()
+        is_due = len(answers.teaching) >= len(self._chosen_for.teaching) + _FRESH
+        if session.can_teach and (is_due or self._wants_spots or self.spots() is None):
             return "choosing", self._choose
-        if self._wants_learning:
-            self._wants_learning = False
+        if self._wants_learning or self.in_batch() >= BATCH:
+            self._wants_learning, self._batch_start = False, len(answers.teaching)
             if session.has_more_to_learn():
-                self._wants_spots = session.journal.read().strokes != self._strokes
+                self._wants_spots = answers.strokes != self._chosen_for.strokes
                 return "learning", session.learn
         if session.can_teach and self._warm_classes != len(session.classes):
             self._warm_classes = len(session.classes)
@@ -90,7 +92,5 @@ class Worker(threading.Thread):
             self._wants_learning = True
 
     def _choose(self) -> None:
-        answers = self._session.journal.read()
-        self._spots = self._session.ask_teaching(BATCH + _SPARE)
-        self._batch_start, self._strokes = len(answers.teaching), answers.strokes
-        self._wants_learning, self._wants_spots = True, False
+        self._chosen_for, self._wants_spots = self._session.journal.read(), False
+        self._spots = self._session.ask_teaching(_FRESH + _SPARE)

@@ -8,6 +8,7 @@ import optax
 from jax import Array
 from jax.sharding import Mesh
 
+from cosda_jax.kernels.softmax import in_class_planes
 from cosda_jax.method.segmentation import cross_entropy, dice_loss
 from cosda_jax.models.spec import NetworkSpec
 from cosda_jax.step.decoder import Dictionaries, Fitting, decoder_update
@@ -51,6 +52,7 @@ def _teach(
     tokens, pixels, labels = crops
 
     def losses(logits: Array, features: Array) -> tuple[Terms, Dictionaries]:
+        logits = in_class_planes(logits)
         return {"teaching_loss": Term(teaching_loss(logits, features, labels, offsets))}, {}
 
     return decoder_update(

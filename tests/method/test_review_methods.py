@@ -115,7 +115,9 @@ def test_covering_equals_a_plain_greedy_search():
     picks = []
     for _ in range(6):
         picks.append(max(range(40), key=lambda pick: coverage([*picks, pick])))
-    assert spots.most_covering(units, asked, 6) == picks
+    assert (
+        spots.most_covering(*(np.maximum(units @ x.T, 0) ** 2 for x in (units, asked)), 6) == picks
+    )
 
 
 def test_doubt_is_one_minus_the_margin():
@@ -161,6 +163,21 @@ def test_clicks_on_mistakes_alone_mend_those_and_spare_the_rest():
     scores = spread_scores(units, pixels, [*clicks, *picks], np.r_[truth[clicks], said[picks]])
     assert (scores.argmax(1) == truth).mean() > 0.98
     assert spreading.anchors(rng, said[::6], np.eye(2)[truth[::6]], said) == []
+
+
+def test_a_long_stroke_does_not_outvote_a_few_answers():
+    rng = np.random.default_rng(0)
+    groups = np.repeat([0, 1, 0], [150, 150, 4])  # the stroke strays into what was asked about
+    units = unit(np.eye(32)[groups] + 0.05 * rng.normal(size=(304, 32)))
+    pixels = spreading.Pixels(np.zeros((304, 0, 1)), np.zeros((304, 3)))
+
+    def said(weights):
+        votes = np.vstack([np.outer(weights, [0, 1]), [[1, 0]] * 4])
+        spread = spreading.fit_spread(units, pixels, votes, np.ones(0))
+        return (spread.shifts(units) + pixels.features() @ spread.pixel_weights).argmax(1)
+
+    assert (said(spreading.stroke_weights(units[:300])) == groups).mean() > 0.95
+    assert said(np.ones(300)).mean() > 0.95
 
 
 def test_a_thin_class_keeps_the_pixels_that_raise_its_iou():

@@ -4,6 +4,7 @@ import io
 
 import numpy as np
 import pytest
+import rasterio
 import shapely
 from PIL import Image
 
@@ -15,8 +16,8 @@ from cosda_jax.review.reviewed_run import open_run
 from cosda_jax.review.server import create_app
 from cosda_jax.review.session import Session
 from cosda_jax.review.worker import Worker
-from tests.helpers import noise, save_picture
-from tests.review.conftest import retarget
+from tests.helpers import noise, save_map, save_picture
+from tests.review.conftest import blank_arguments, retarget
 
 SKY, ROAD = map(scenes.NAMES.index, ("sky", "road"))
 TOP = {"image": 0, "class": SKY, "radius": 1.5, "points": [[2, 2], [60, 2]], "id": "top"}
@@ -130,3 +131,25 @@ def test_examples_come_from_the_source_and_neighbours_from_the_gallery(client, s
         ]
     around = client.get("images/4/neighbours")
     assert (around["previous"]["image"], around["next"], around["place"]) == (3, None, 5)
+
+
+def test_many_bands_show_true_colour_or_the_encoders_and_can_be_taught(
+    cosda, encoder_file, streets, tmp_path
+):
+    for name, pixels in enumerate(map(Image.open, sorted(streets.glob("target/images/*"))[:2])):
+        red, green, blue = np.moveaxis(np.asarray(pixels, np.uint16) * 200, 2, 0)
+        stripes = np.indices(red.shape, np.uint16)[1] // 8 % 2 * 9000
+        save_map(path := tmp_path / f"bands/{name}.tif", np.dstack([blue, green, red, stripes]))
+        with rasterio.open(path, "r+") as file:
+            file.descriptions = "blue", "green", "red", "nir"
+    more = *blank_arguments(streets, encoder_file), "--target", tmp_path / "bands", "--learn"
+    cosda("review", "--workdir", tmp_path / "new", *more).succeeded()
+    client = Client(tmp_path / "new")
+    assert client.get("run")["views"] == ["true colour", "encoder's bands"]
+    for view, band in enumerate((red, stripes)):
+        shown = client.get(f"images/1/photo?view={view}")[..., 0]
+        assert np.corrcoef(shown.ravel(), band.ravel())[0, 1] > 0.98
+    assert client.get("images/1/photo?side=32").shape == (20, 32, 3)
+    for x, own in ((4, SKY), (12, ROAD), (36, SKY), (44, ROAD)):
+        client.post("stroke", TOP | {"class": own, "points": [[x, 0], [x, 40]], "id": str(x)})
+    assert ((client.get("images/1/classes/live") == ROAD) == (stripes > 0)).mean() > 0.75
