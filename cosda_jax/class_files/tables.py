@@ -26,8 +26,8 @@ def read_rows(table: list[list[str]], *, are_words: bool) -> list[Row]:
     for start, header in enumerate(table[:50]):
         header = header[1:] if are_words and header[0] == "#" else header
         if _is_header(header, strictly=are_words):
-            for filled in () if are_words else (list(filter(None, row)) for row in table[:start]):
-                if filled[1:] and whole_number(filled[0]) is not None:
+            for filled in (list(filter(None, row)) for row in table[:start]):
+                if not are_words and filled[1:] and whole_number(filled[0]) is not None:
                     raise ContentError(f"has {_shown(filled)} above its header. Move or remove it.")
             body = [cells for cells in table[start + 1 :] if not re.match(r"#(\s|$)", cells[0])]
             return rows_under(header, body)

@@ -85,7 +85,7 @@ MISREADS = [
     ("imagej-roi-zips", "folders", ["labels/w0.zip", "see the warnings"]),
     ("jfif-passed-over", "images", ["3 images", "No problems"]),
     ("labelme-sibling-folder-other-names", "data", {"background": 6050, "crop": 2356, "weed": 810}),
-    ("nnunet-regions", "data", ["1 is kidney, 2 is tumor"]),
+    ("nnunet-regions", "data", ["1 is kidney, 2 is tumor", "No problems"]),
     ("nrrd-mha-among-nifti", "mixed", ["b.nrrd", "c.mha", "d.dcm", "IM0001", "f.hdr", "f.img"]),
     ("nrrd-mha-among-nifti", "slicer", ["a.seg.nrrd", "see the warnings"]),
     ("nrrd-mha-among-nifti", "analyze", ["a.hdr", "see the warnings"]),

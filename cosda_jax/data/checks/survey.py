@@ -132,7 +132,8 @@ def survey(dataset: Dataset, indices: Sequence[int]) -> Survey:
         found.notes += [notice] if notice and notice not in found.notes else []
         findings += flaws
     # The pages of a stack mostly share their fault.
-    found.bad_files += map(min, grouped(sorted(bad.messages), lambda m: _PAGE.sub("", m)).values())
+    faults = grouped(sorted(bad.messages), lambda message: _PAGE.sub("", message))
+    found.bad_files += [alike[0] for alike in faults.values()]
     for note in cautions.summarize(findings):
         (found.remarks if isinstance(note, Remark) else found.notes).append(note)
     dataset.warned.update(finding.text for finding in findings)

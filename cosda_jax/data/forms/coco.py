@@ -101,13 +101,11 @@ def _with_holes(parts: list[np.ndarray], area: Any, canvas: Canvas) -> np.ndarra
 
     COCO has no holes, so tools that trace a mask write each as a further polygon.
     """
-    parts = (
-        list({runs.tobytes(): runs for runs in parts if shapes.area(runs)}.values()) or parts[:1]
-    )
-    if len(parts) == 1:
-        return parts[0]
-    filled, holed = (shapes.merged(parts, with_holes=choice) for choice in (False, True))
-    if not any(shapes.nested(parts)):
+    distinct = list({runs.tobytes(): runs for runs in parts if shapes.area(runs)}.values())
+    if len(distinct) < 2:
+        return max(parts, key=shapes.area)
+    filled, holed = (shapes.merged(distinct, with_holes=choice) for choice in (False, True))
+    if not any(shapes.nested(distinct)):
         return filled
     errors = [abs(float(area or 0) - shapes.area(runs)) for runs in (filled, holed)]
     canvas.findings[cautions.FILLED] += errors[0] < errors[1]

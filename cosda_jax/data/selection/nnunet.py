@@ -41,9 +41,11 @@ def _with_folders(query: Query) -> Query:
     images, *others = map(Path, folders.pop(chosen))
     if others:
         raise CosdaError(f"Both {images} and {others[0]} exist. Give the path of one set.")
-    for name, own in () if split else folders.items():
-        note = f"{own[0]} is not read with {images.name}. For it, write folder/{name}:{root}."
-        query.notes.append(Remark(note))
+    if not split:
+        query.notes.extend(
+            Remark(f"{own[0]} is not read with {images.name}. For it, write folder/{name}:{root}.")
+            for name, own in folders.items()
+        )
     wanted = f"labels{images.name[len('images') :]}"
     labels = [path for path in images.parent.iterdir() if path.name.lower() == wanted.lower()]
     return query.within((images,), (*labels, images.parent / wanted)[:1])

@@ -88,15 +88,16 @@ class Query:
     @functools.cached_property
     def label_files(self) -> Pictures:
         """Return the label folder's pictures, or else the masks by the images, or arrays."""
-        return (
-            self.label_pictures or Pictures(sorted(self.masks), self.pictures.where) or self.arrays
-        )
+        beside = Pictures(sorted(self.masks), self.pictures.where)
+        return self.label_pictures or beside or self.arrays
 
     @functools.cached_property
     def label_pictures(self) -> Pictures:
         """Return the pictures in the set's label folder."""
-        if self.label_folders or not self.photos:
-            return layouts.pictures_below(self.label_folders if self.photos else ())
+        if not self.photos:
+            return Pictures([], "")
+        if self.label_folders:
+            return layouts.pictures_below(self.label_folders)
         found = layouts.find_folder(self.place.layout.labels, self.place)
         return found._replace(paths=self._listed(found.paths) or found.paths)
 

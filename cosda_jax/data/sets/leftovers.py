@@ -16,7 +16,9 @@ from cosda_jax.data.selection.query import Query
 def notes(query: Query, found: Found) -> list[str]:
     """Name the set's files that neither the selection nor the form has read."""
     root, coding = query.place.root, query.coding
-    read = {*query.photos, *query.left_out, *query.described_by, *found.used}
+    read = {*query.photos, *query.left_out, *found.used}
+    described = set(map(os.path.abspath, query.described_by))  # some were found from above
+    read.update(path for path in query.files if described and os.path.abspath(path) in described)
     read.update(path_of(file) for _, *files in found.listing.samples for file in files)
     read.update(*(note.paths for note in found.listing.notes if isinstance(note, Unused)))
     if not (others := [path for path in query.files if path not in read]):

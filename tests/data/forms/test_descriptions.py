@@ -211,11 +211,14 @@ def test_nnunets_channels_are_bands_and_its_ignore_is_void(tmp_path):
     assert "x_2_0000.png belongs to a case with the channels 0, 2" in opened(tmp_path).problems[0]
 
 
-def test_one_colour_picture_may_hold_nnunets_channels(tmp_path):
+def test_one_colour_picture_may_hold_nnunets_channels(tmp_path, monkeypatch):
     describe(tmp_path, "R", "G", "B")
     save_picture(tmp_path / "imagesTr/a_0000.png", PHOTO)
     save_picture(tmp_path / "labelsTr/a.png", LABEL)
     np.testing.assert_equal(labels_of(tmp_path), {"a": LABEL})
+    monkeypatch.chdir(tmp_path)
+    for address in (".", f"../{tmp_path.name}"):  # dataset.json is read, however it is reached
+        assert opened(address).notes == opened(address).remarks == []
 
 
 def test_numbered_frames_are_no_channels(tmp_path):
