@@ -218,7 +218,8 @@ def _gather(
         reference = naming.reference_name(spec, name)
         if part is backbone:
             reference = reference.removeprefix(HEADS[spec.head].backbone_prefix)
-        tensor, origins[name] = part.tensors.get(reference), part.origins.get(reference, [])
+        origins[name] = part.origins.get(reference, [])
+        tensor = part.tensors.get(reference)
         shape = naming.to_torch_axes(np.broadcast_to(0, array.shape)).shape
         if tensor is None:
             faults.append(f"{reference} is missing")

@@ -35,7 +35,7 @@ def sort_leftovers(
 
     family, prefix, found = BACKBONES[backbone.name], backbone.prefix, Leftovers([], [], [], [])
     layers, parent = set(map(layer_of, loaded)), re.sub(r"[^.]*\.$", "", prefix)
-    spare, of_head = _under(prefix, family.spare_tensors), []
+    spare, of_head = _under(prefix, family.spare_tensors), list[str]()
     if head:
         spare += _under(head.prefix, HEADS[head.name].spare_tensors)
         of_head = _under(head.prefix, [HEADS[head.name].layer_names])
