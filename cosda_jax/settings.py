@@ -304,6 +304,7 @@ class Settings:
         "[Weights](weights.md) to start from (`--init`): a name on the hub, a file, a folder or a "
         "checkpoint. Empty is random.",
     )
+    student_of: str = _setting("", "`cosda distill`: the model to learn from (`--checkpoint`).")
     baseline: str = _setting(
         "", "Another run, for the report to compare with (`--baseline`).", free=True
     )

@@ -8,6 +8,7 @@ from cosda_jax import devices
 from cosda_jax.pace import FULL, Pace
 from cosda_jax.recipes.auto import recipe as auto
 from cosda_jax.recipes.auto import support
+from cosda_jax.recipes.distill import recipe as distill
 from cosda_jax.recipes.one_stage import train_run
 from cosda_jax.recipes.two_stages import adapt_run
 from cosda_jax.run.idle_settings import Idle, of_one_stage, of_whole_network
@@ -35,6 +36,7 @@ RECIPES = {
         takes_labelled_target=True,
         takes_any_backbone=False,
     ),
+    "distill": Recipe(distill.distill_run, distill.idle_settings),
 }
 
 

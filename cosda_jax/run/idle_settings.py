@@ -43,6 +43,7 @@ def of_whole_network(settings: Settings) -> Idle:
     """Yields the idle settings of a recipe that trains a whole network."""
     yield from of_any_recipe(settings)
     yield others_of("auto"), "this is not the auto recipe (--config auto)"
+    yield "student_of", "this is not `cosda distill`"
 
 
 def of_one_stage(settings: Settings) -> Idle:

@@ -15,7 +15,7 @@ from cosda_jax.weights import hub
 SETS = ("data.source", "data.target", "data.labelled_target", "data.val")
 KEYS = (
     *SETS, "data.source_images", "data.pseudo_labels", "data.classes", "data.val_classes", "init",
-    "baseline",
+    "baseline", "student_of",
 )  # fmt: skip
 
 

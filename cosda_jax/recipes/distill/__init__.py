@@ -1,0 +1,1 @@
+"""The recipe of `cosda distill`: a small network learns what a larger one predicts."""

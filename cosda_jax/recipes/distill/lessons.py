@@ -1,0 +1,133 @@
+"""Has the teacher predict a bounded sample of the target, and cuts batches from that."""
+
+import itertools
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from tqdm import tqdm
+
+from cosda_jax.classes import IGNORE
+from cosda_jax.data.bad_files import BadFiles
+from cosda_jax.data.feeding import sampling
+from cosda_jax.data.feeding.batches import Batch
+from cosda_jax.data.feeding.cache import BUDGET
+from cosda_jax.data.feeding.crops import random_crop
+from cosda_jax.data.feeding.no_data import read_unlabelled
+from cosda_jax.data.pictures.pixels import count_values, padded_to, resize_label, resize_photo
+from cosda_jax.data.prefetch import read_all
+from cosda_jax.data.sets.dataset import Dataset
+from cosda_jax.errors import CosdaError
+from cosda_jax.inference.segmenter import Request, Segmenter
+from cosda_jax.settings import Settings
+
+_HELD_OUT_EVERY = 10
+_SHARPENING = 2  # the inverse of a temperature: only the teacher's most likely class is scored
+_VIEWS = 3  # how often the student sees each pixel, if there are enough images
+
+Box = tuple[int, int, int, int]  # left, top, right and bottom
+
+
+class Lesson(NamedTuple):
+    """An image or a part of one, at the size that the student sees, with the teacher's answer."""
+
+    pixels: np.ndarray
+    probabilities: np.ndarray  # uint8 [H, W, C], of 255; all 0 on no-data
+    classes: np.ndarray  # the most likely, and void on no-data
+
+
+def prepare_lessons(
+    settings: Settings, teacher: Segmenter, student: Segmenter, target: Dataset, bad_files: BadFiles
+) -> tuple[list[Lesson], list[Lesson]]:
+    """Returns the lessons to train on, and the tenth that is held out.
+
+    Whole images are held out, unless there are so few that only parts of them can be spared.
+    """
+    spec, seed = student.spec, settings.seed
+    seen = settings.steps * settings.batch_size * math.prod(settings.augment.crop_size)
+    pixels = min(seen // _VIEWS, BUDGET // (4 * spec.channels + len(spec.classes)))
+    count = max(pixels // math.prod(spec.input_size), _HELD_OUT_EVERY)
+    order = np.random.default_rng(seed).permutation(len(target))[:count].tolist()
+    are_few = len(order) < _HELD_OUT_EVERY
+
+    def read(rank: int) -> list[tuple[tuple, Request]]:
+        _, image, void, _ = read_unlabelled(target, order[rank])
+        boxes = _parts(image.size, student.seen_size(image), spec.input_size)
+        voids = {box: void[box[1] : box[3], box[0] : box[2]] for box in boxes if void is not None}
+        boxes = [box for box in boxes if box not in voids or not voids[box].all()]
+        picks, requests = np.random.default_rng((seed, rank)).permutation(len(boxes)), []
+        for place, pick in enumerate(picks[: math.ceil(count / len(order))]):
+            part, gaps = image.crop(boxes[pick]), voids.get(boxes[pick])
+            size = student.seen_size(part)
+            answer = np.empty((*size[::-1], len(spec.classes)), np.float32)
+            is_held_out = (rank + place * are_few) % _HELD_OUT_EVERY == 0
+            gaps = None if gaps is None else resize_label(gaps, size)
+            request = teacher.request(part, size[::-1])._replace(probabilities=answer)
+            requests.append(((is_held_out, resize_photo(part, size), answer, gaps), request))
+        return requests
+
+    def requests() -> Iterator[tuple[tuple, Request]]:
+        images = read_all(read, range(len(order)), bad_files, settings.data.workers)
+        for parts in tqdm(images, "Asking the teacher", len(order), leave=False, disable=None):
+            yield from parts
+
+    trained, held_out = list[Lesson](), list[Lesson]()
+    for (is_held_out, part, answer, gaps), (classes, _) in teacher.predict_all(requests()):
+        answer **= _SHARPENING
+        answer /= answer.sum(2, keepdims=True)
+        if gaps is not None:
+            answer[gaps > 0], classes[gaps > 0] = 0, IGNORE
+        lesson = Lesson(part, np.rint(255 * answer).astype(np.uint8), classes)
+        (held_out if is_held_out else trained).append(lesson)
+    if not held_out:  # their files were bad
+        held_out, trained = trained[:1], trained[1:]
+    if not trained:
+        raise CosdaError(
+            f"{target.name} has too few images: one is held out to check the student, and none is "
+            "left to train on. Give more as --target."
+        )
+    return trained, held_out
+
+
+def batch_maker(settings: Settings, lessons: Sequence[Lesson]) -> Callable[[range], Batch]:
+    """Returns the function that gives the crops at some positions of an endless sequence."""
+    (width, height), classes = settings.augment.crop_size, lessons[0].probabilities.shape[2]
+    if temperature := settings.data.rare_class_temperature:
+        shares = np.array([count_values(x.classes)[:classes] / x.classes.size for x in lessons])
+        sampler = sampling.rare_classes_first(shares, temperature, settings.seed)
+    else:
+        sampler = sampling.shuffled_epochs(len(lessons), settings.seed)
+
+    def crop_at(position: int) -> list[np.ndarray]:
+        (index, wanted), rng = (
+            sampler(position),
+            np.random.default_rng((settings.seed, position, 1)),
+        )
+        pixels, probabilities, label = lessons[index]
+        _, left, top, _ = random_crop(rng, label.shape[::-1], (width, height), label, wanted)
+        step = -1 if settings.augment.flip and rng.random() < 0.5 else 1
+        return [
+            padded_to(own[top : top + height, left : left + width], height, width)[:, ::step]
+            for own in (pixels, probabilities)
+        ]
+
+    def batch(positions: range) -> Batch:
+        images, probabilities = map(np.stack, zip(*map(crop_at, positions), strict=True))
+        return Batch(images, np.ascontiguousarray(np.moveaxis(probabilities, -1, 1)))
+
+    return batch
+
+
+def _parts(size: Sequence[int], seen: Sequence[int], window: Sequence[int]) -> list[Box]:
+    """Cuts an image that is seen in many windows into parts of at most one window each."""
+    is_whole = math.prod(seen) <= 2 * math.prod(window)
+    columns, rows = (
+        np.linspace(0, length, 2 if is_whole else math.ceil(own / side) + 1, dtype=int).tolist()
+        for length, own, side in zip(size, seen, window, strict=True)
+    )
+    return [
+        (left, top, right, bottom)
+        for top, bottom in itertools.pairwise(rows)
+        for left, right in itertools.pairwise(columns)
+    ]

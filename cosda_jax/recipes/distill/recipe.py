@@ -1,0 +1,142 @@
+"""Trains a small network on a teacher's probabilities for the target images."""
+
+import contextlib
+import dataclasses
+import logging
+import math
+import os
+from pathlib import Path
+
+import jax
+
+from cosda_jax import devices, files
+from cosda_jax.config import FIELDS, flatten, resolve
+from cosda_jax.data.bad_files import BadFiles
+from cosda_jax.data.checks.survey import quick_check
+from cosda_jax.data.pictures.pixels import scaled_size
+from cosda_jax.data.prefetch import prefetched
+from cosda_jax.data.sets.opening import open_dataset
+from cosda_jax.encoded.cache import digest
+from cosda_jax.errors import CosdaError
+from cosda_jax.inference.segmenter import Segmenter, require_trained
+from cosda_jax.models.spec import NetworkSpec
+from cosda_jax.pace import FULL, Pace
+from cosda_jax.recipes.distill.agreement import Agreement
+from cosda_jax.recipes.distill.lessons import batch_maker, prepare_lessons
+from cosda_jax.run import paths
+from cosda_jax.run.idle_settings import Idle, of_any_recipe
+from cosda_jax.run.inputs import Inputs
+from cosda_jax.run.plan import DataPlan, thumbnails
+from cosda_jax.run.sizes import View
+from cosda_jax.run.trainer import open_trainer
+from cosda_jax.run_folder import RunFolder
+from cosda_jax.settings import Settings
+from cosda_jax.step.distilling import jit_distilling_step
+from cosda_jax.weights import store
+
+AGREEMENT_FILE = "agreement.json"
+_FOLLOWED = (
+    "recipe", "student_of", "steps", "seed", "batch_size", "init", "dice_weight", "log_every",
+    "checkpoint_every", "keep_checkpoints", "max_bad_steps", "data.target", "data.target_scale",
+    "data.rare_class_temperature", "data.skip_bad_files", "data.workers", "augment.crop_size",
+    "augment.flip", "augment.color", "model", "optimizer",
+)  # fmt: skip
+_IGNORED = [key for key in FIELDS if {key, key.partition(".")[0]}.isdisjoint(_FOLLOWED)]
+_LARGEST_WINDOW, _SMALLEST_PART, _STRIDE = 644, 256, 16
+
+_log = logging.getLogger(__name__)
+
+
+def distill_run(settings: Settings, folder: Path, pace: Pace = FULL) -> Agreement:
+    """Trains a student in `folder`, or resumes there. Returns how it agrees with its teacher."""
+    settings, run = _completed(settings), RunFolder(folder)
+    checkpoint = require_trained(store.read_network(Path(settings.student_of)), settings.student_of)
+    weights = digest(checkpoint.network_arrays)
+    if run.trained and run.record().get("teacher", weights) != weights:
+        raise CosdaError(
+            f"{folder} learnt from other weights than {settings.student_of} has now. Choose "
+            "another --out."
+        )
+    inputs = _open_inputs(settings, checkpoint.spec, pace)
+    with open_trainer(settings, inputs, folder, "cosda distill") as trainer:
+        if devices.is_lead():
+            run.add_to_record({"teacher": weights})
+        own = trainer.mesh.local_devices
+        teacher = Segmenter(checkpoint.spec, checkpoint.network_arrays, own, dtype=None)
+        lessons, held_out = prepare_lessons(
+            settings, teacher, Segmenter(trainer.spec, {}, own), inputs.source, inputs.bad_files
+        )
+        _log.info("Training on %d images or parts of images.", len(lessons))
+        crop = tuple(map(min, settings.augment.crop_size, trainer.spec.input_size))
+        augment = dataclasses.replace(settings.augment, crop_size=crop)
+        batch = batch_maker(dataclasses.replace(settings, augment=augment), lessons)
+        size, part = settings.batch_size, slice(jax.process_index(), None, jax.process_count())
+        batches = prefetched(
+            lambda step: batch(range(step * size, (step + 1) * size)[part]),
+            range(trainer.step, settings.steps),
+            settings.data.workers,
+        )
+        with contextlib.closing(batches):
+            program = jit_distilling_step(settings, trainer.spec, trainer.mesh)
+            trainer.train(program, batches, settings.steps)
+        student = Segmenter(trainer.spec, jax.device_get(trainer.state.model), own)
+        agreement = Agreement.measured(student, held_out)
+        if devices.is_lead():
+            files.write_json(folder / AGREEMENT_FILE, agreement.as_json())
+    return agreement
+
+
+def idle_settings(settings: Settings) -> Idle:
+    """Yields the settings that have no effect in this recipe, each with the reason."""
+    yield " ".join(_IGNORED), "distilling follows only the settings in docs/distilling.md"
+    yield from of_any_recipe(settings)
+
+
+def _completed(settings: Settings) -> Settings:
+    """Fills in the target of the teacher's run, and switches off what this recipe ignores."""
+    if not (settings.student_of and settings.augment.crop_size):
+        missing = "augment.crop_size" if settings.student_of else "--checkpoint (student_of)"
+        raise CosdaError(f"Distilling needs {missing}. Give it to `cosda distill`.")
+    values = flatten(dataclasses.asdict(settings)) | {k: FIELDS[k].default for k in _IGNORED}
+    target = settings.data.target or _target_of(Path(settings.student_of))
+    return resolve(values | {"data.target": target, "cosine.weight": 0})
+
+
+def _target_of(teacher: Path) -> str:
+    """Returns the target of the run that holds the teacher, or "" if there is none."""
+    path = teacher.resolve()
+    runs = map(RunFolder, (path, *path.parents[:3]))  # as far as from RUN/taught/checkpoints/N
+    run = next((own for own in runs if os.path.exists(own.record_file)), None)
+    return paths.stored_settings(run).get("data.target", "") if run else ""
+
+
+def _open_inputs(settings: Settings, teacher: NetworkSpec, pace: Pace) -> Inputs:
+    """Opens the target as the teacher reads it, so that the student reads it alike."""
+    data, classes = settings.data, teacher.classes
+    if not data.target:
+        raise CosdaError(
+            f"{settings.student_of} is not part of a run with target images. Pass --target FOLDER."
+        )
+    reading = {"contrast": teacher.contrast, "bands": teacher.bands}
+    target = dataclasses.replace(
+        open_dataset(data.target, classes, labels="unread", **reading), pace=pace
+    )
+    survey = quick_check(target, bad_files := BadFiles(data.skip_bad_files))
+    view = _view(teacher, survey.usual_size, data.target_scale)
+    plan = DataPlan(target_images=len(target), thumbnails_of_the_target=thumbnails(target))
+    return Inputs(classes, target, target, None, view, view, bad_files, None, survey.counts, plan)
+
+
+def _view(teacher: NetworkSpec, shape: tuple[int, int], given_scale: float) -> View:
+    """Chooses the student's scale and window. One window holds the usual image, if it is small."""
+    if not (teacher.scale or given_scale):
+        return View(shape, teacher.input_size, 0)
+    # A teacher enlarges small images since its patches are coarse. That would only slow a student.
+    scale = given_scale or min(teacher.scale, 1.0)
+    size = scaled_size(shape, scale)
+    if math.prod(size) > _LARGEST_WINDOW**2:
+        tile = scaled_size(teacher.input_size, scale / (teacher.scale or scale))
+        size = tuple(map(min, size, (max(side, _SMALLEST_PART) for side in tile)))
+    window = tuple(math.ceil(side / _STRIDE) * _STRIDE for side in size)
+    _log.info("The student sees images scaled by %.3g, in windows of %dx%d.", scale, *window)
+    return View(shape, window, scale, pixel_size=teacher.pixel_size)
