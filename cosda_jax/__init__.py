@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from cosda_jax.config import default_config, load_config
     from cosda_jax.errors import CosdaError
     from cosda_jax.inference.model import load
-    from cosda_jax.interface import adapt, convert, evaluate, export, train
+    from cosda_jax.interface import adapt, convert, distill, evaluate, export, train
     from cosda_jax.method.cosine import cosine_loss
     from cosda_jax.method.dictionary import FeatureDictionary
     from cosda_jax.scoring.scores import confusion_matrix, mean_iou
@@ -26,6 +26,7 @@ _MODULES = {
     "convert": "interface",
     "cosine_loss": "method.cosine",
     "default_config": "config",
+    "distill": "interface",
     "evaluate": "interface",
     "export": "interface",
     "load": "inference.model",

@@ -54,6 +54,15 @@ def adapt(config: Config, workdir: PathLike, **settings: Any) -> dict | None:
     return _run("adapt", config, Path(workdir), settings)
 
 
+def distill(checkpoint: PathLike, out: PathLike, **settings: Any) -> dict | None:
+    """Trains a small network in `out` on what the model at `checkpoint` predicts, or resumes that.
+
+    `target` names the images, if not those of the model's run. Other `settings` are as in `train`.
+    Returns how well the two models agree on held-out images.
+    """
+    return _run("train", "distill", Path(out), settings | {"student_of": checkpoint})
+
+
 def convert(
     weights: PathLike,
     out: PathLike | None = None,

@@ -34,7 +34,7 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     overrides, rest = {}, []
     words = iter(argv)
     for word in words:
-        if word.startswith(_OVERRIDE) and argv[0] in ("train", "adapt", "review"):
+        if word.startswith(_OVERRIDE) and argv[0] in ("train", "adapt", "review", "distill"):
             key, equals, value = word.removeprefix(_OVERRIDE).partition("=")
             overrides[key] = value if equals else next(words, "--")
             if not equals and overrides[key].startswith("--"):
@@ -62,6 +62,11 @@ def _parser() -> argparse.ArgumentParser:
     command("adapt", "Adapt in stages, or resume. Without --config it runs `auto`.", *training)
     review.add_arguments(command("review", review.SUMMARY, "bands", "json", "skip", "overwrite"))
     command("train", "Train one stage, or resume. Without --config it runs `default`.", *training)
+    distill = command("distill", "Train a small, fast copy of a model.", "checkpoint", "skip")
+    distill.epilog = "Change a setting with --config.KEY=VALUE. The same command resumes."
+    distill.add_argument("--out", "--workdir", type=Path, required=True, metavar="DIR")
+    distill.add_argument("--target", metavar="DATA", help="images; default: the run's target")
+    distill.add_argument("--init", metavar="WEIGHTS", help="default: a ResNet-18 from the hub")
     demo = command("demo", "Try it without data, on generated scenes, in a few minutes.")
     demo.add_argument("--workdir", type=Path, default=Path("runs/demo"), metavar="DIR")
 

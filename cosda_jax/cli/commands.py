@@ -54,9 +54,9 @@ def run(args: Namespace) -> str:
 
 
 def given_settings(args: Namespace) -> dict[str, object]:
-    """Returns the settings that the flags of `train` or `adapt` give, by dotted key."""
+    """Returns the settings that a training command's flags give, by dotted key."""
     flags = {key: getattr(args, key.removeprefix("data."), None) for key in FIELDS}
-    flags["data.ignore_labels"] = args.ignore_label
+    flags["data.ignore_labels"] = getattr(args, "ignore_label", None)
     return {key: value for key, value in flags.items() if value} | args.overrides
 
 
@@ -66,6 +66,12 @@ def _train(args: Namespace) -> object:
     if args.dry_run:
         return dry_run(functools.partial(run_recipe, settings), args.workdir)
     return run_recipe(settings, args.workdir) or f"Trained {args.workdir}. Pass --val for scores."
+
+
+def _distill(args: Namespace) -> object:
+    given = given_settings(args) | {"student_of": args.checkpoint}
+    settings = choose_settings("train", args.out, load_config("distill"), given)
+    return f"{run_recipe(settings, args.out)}\nThe student is in {args.out}"
 
 
 def _convert(args: Namespace) -> object:
@@ -181,6 +187,7 @@ _COMMANDS = {
     "demo": lambda args: run_demo(args.workdir),
     "train": _train,
     "adapt": _train,
+    "distill": _distill,
     "review": review.run,
     "convert": _convert,
     "export": _export,
