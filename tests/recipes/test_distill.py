@@ -5,6 +5,7 @@ import json
 import shutil
 import signal
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import tifffile
@@ -26,7 +27,7 @@ from tests.helpers import assert_same_state, noise, random_arrays, save_map, sav
 
 TINY = {
     "init": "", "steps": 6, "batch_size": 2, "augment.crop_size": "32,32", "model.width": 2,
-    "model.blocks": "1,1,1,1", "optimizer.warmup_steps": 1,
+    "optimizer.warmup_steps": 1,
 }  # fmt: skip
 FLAGS = [f"--config.{key}={value}" for key, value in TINY.items()]
 SPEC = NetworkSpec("resnet", "aspp", "caffe", Classes(("dark", "bright")), (32, 32), scale=1)
@@ -37,7 +38,7 @@ class Threshold(Segmenter):
 
     def _network(self, images):
         is_bright = images[..., -1] > 127
-        return 0.1 + 0.8 * np.stack([~is_bright, is_bright], 1).astype(np.float32)
+        return 0.1 + 0.8 * jnp.stack([~is_bright, is_bright], 1).astype(np.float32)
 
 
 def lessons_in(folder, **changes):
