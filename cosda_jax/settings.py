@@ -56,7 +56,7 @@ def _setting(default: Any, meaning: str, rule: Rule = _ANY, *, free: bool = Fals
 
 @dataclass(frozen=True)
 class DataSettings:
-    source: str = _setting("", "Labelled images: a folder, or KIND[/SPLIT]:PATH (`--source`).")
+    source: str = _setting("", "[Labelled images](data.md) (`--source`).")
     source_images: str = _setting(
         "", "Translated images that stand in for the source's own (`--source-images`)."
     )
@@ -94,13 +94,9 @@ class DataSettings:
         (1024, 512), "The same for target images; also the input size for evaluation.", _SIZE
     )
     source_scale: float = _setting(
-        0.0,
-        "Crop source images at this factor of their own size, not `source_size`; 0 is off.",
-        _SCALE,
+        0.0, "[Scale](training.md#sizes) and crop source images; 0 resizes them instead.", _SCALE
     )
-    target_scale: float = _setting(
-        0.0, "The same for target images, which are then predicted in windows of the crop.", _SCALE
-    )
+    target_scale: float = _setting(0.0, "The same for target images.", _SCALE)
     auto_scale: bool = _setting(
         False, "Choose each scale that is 0 [from the images](training.md#sizes)."
     )
@@ -111,7 +107,7 @@ class DataSettings:
         0, "With fewer classes than this, rare-class sampling is off.", _at_least(0)
     )
     skip_bad_files: bool = _setting(
-        False, "Name, count and skip bad files instead of stopping (`--skip-bad-files`).", free=True
+        False, "Go on after a bad file (`--skip-bad-files`).", free=True
     )
     workers: int = _setting(
         0, "Threads that decode images; 0 follows the cores.", _between(0, 256), free=True
@@ -168,13 +164,11 @@ class ModelSettings:
     )
     batch_statistics_stages: int = _setting(
         BACKBONE_STAGES,
-        "How many of the backbone's stages, from the first, use batch statistics.",
+        "How many of the first stages use batch statistics.",
         _between(1, BACKBONE_STAGES),
     )
     fixed_weight_stages: int = _setting(
-        0,
-        "How many of the backbone's stages, from the first, keep their initial weights.",
-        _between(0, BACKBONE_STAGES - 1),
+        0, "How many of the first stages keep their weights.", _between(0, BACKBONE_STAGES - 1)
     )
     batch_norm_momentum: float = _setting(0.1, "Weight of a batch in running statistics.", _SHARE)
     dropout: float = _setting(
@@ -214,7 +208,7 @@ class OptimizerSettings:
 
 @dataclass(frozen=True)
 class CosineSettings:
-    weight: float = _setting(0.01, "The paper's lambda; 0 is off.", _at_least(0))
+    weight: float = _setting(0.01, "The paper's lambda.", _at_least(0))
     threshold: float = _setting(0.6, "Pairs strictly above this are selected.", _between(-1, 1))
     wait_share: float = _setting(
         0.0, "This first share of `steps` only fills the dictionary.", _between(0, 0.9)
@@ -238,19 +232,15 @@ class CosineSettings:
 
 @dataclass(frozen=True)
 class AdversarialSettings:
-    weight: float = _setting(0.0, "Weight of the adversarial loss; 0 is off.", _at_least(0))
+    weight: float = _setting(0.0, "Weight of the adversarial loss.", _at_least(0))
     learning_rate: float = _setting(1e-4, "The discriminator's base rate.", _POSITIVE)
     width: int = _setting(64, "Channels of the discriminator's first layer.", _between(1, 512))
 
 
 @dataclass(frozen=True)
 class TeacherSettings:
-    mix_weight: float = _setting(0.0, "Weight of class mixing (DACS); 0 is off.", _at_least(0))
-    mask_weight: float = _setting(
-        0.0,
-        "dinov2: weight of learning the teacher's labels from masked tokens; 0 is off.",
-        _at_least(0),
-    )
+    mix_weight: float = _setting(0.0, "Weight of class mixing (DACS).", _at_least(0))
+    mask_weight: float = _setting(0.0, "dinov2: weight of token masking.", _at_least(0))
     mask_share: float = _setting(0.7, "Share of the tokens that are masked.", _SHARE)
     mirror: bool = _setting(False, "The teacher averages over each crop and its mirror.")
     margins: tuple[int, ...] = _setting(
@@ -299,11 +289,7 @@ class Settings:
     steps: int = _setting(120_000, "Updates to make.", _between(1, 2**31 - 1), free=True)
     seed: int = _setting(0, "Decides new weights, batches and dropout.", _between(0, 2**31 - 1))
     batch_size: int = _setting(1, "Images of each domain per step, over all devices.", _at_least(1))
-    init: str = _setting(
-        "",
-        "[Weights](weights.md) to start from (`--init`): a name on the hub, a file, a folder or a "
-        "checkpoint. Empty is random.",
-    )
+    init: str = _setting("", "[Weights](weights.md) to start from (`--init`); empty is random.")
     student_of: str = _setting("", "`cosda distill`: the model to learn from (`--checkpoint`).")
     baseline: str = _setting(
         "", "Another run, for the report to compare with (`--baseline`).", free=True
@@ -315,15 +301,9 @@ class Settings:
         True, "False leaves the running statistics to the target images, if the network sees any."
     )
     balanced_weight: float = _setting(
-        0.0,
-        "Weight of a source cross-entropy in which rare classes count like common ones; 0 is off.",
-        _at_least(0),
+        0.0, "Weight of a source cross-entropy in which all classes count alike.", _at_least(0)
     )
-    dice_weight: float = _setting(
-        0.0,
-        "Weight of the Dice loss on the source, for thin and rare classes; 0 is off.",
-        _at_least(0),
-    )
+    dice_weight: float = _setting(0.0, "Weight of the Dice loss on the source.", _at_least(0))
     first_stage_share: float = _setting(
         1.0, "`cosda adapt`: the first stage takes this share of `steps`.", _between(0.01, 1),
         free=True,

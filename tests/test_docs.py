@@ -17,10 +17,10 @@ def settings_table():
             if type(field.default) is tuple
             else str(field.default)
         )
-        default = f"`{default.lower()}`" if default else ""
         notes = field.metadata
-        cells = f"`{key}`", default, notes["meaning"], notes["rule"].wording, "yes" * notes["free"]
-        rows.append(f"| {' | '.join(cells)} |")
+        limits = re.sub(r"^(from|one of) |^at least 0$", "", notes["rule"].wording)
+        values = f"`{default.lower()}` " * bool(default) + f"({limits}) " * bool(limits)
+        rows.append(f"| `{key}`{'†' * notes['free']} | {values}| {notes['meaning']} |")
     return rows
 
 
