@@ -20,7 +20,7 @@ from cosda_jax.errors import CosdaError
 from cosda_jax.inference.contrast import contrast_for
 from cosda_jax.inference.segmenter import Segmenter, require_trained
 from cosda_jax.models.module import SegmentationModule
-from cosda_jax.models.networks import head_part
+from cosda_jax.models.networks import Arrays, head_part
 from cosda_jax.models.spec import NetworkSpec
 from cosda_jax.weights import store
 
@@ -44,6 +44,7 @@ class Model:
         self._new_head = None if checkpoint.trained_head else head_part(checkpoint.network_arrays)
         # The module owns the weights, so the model follows when a user trains it.
         self.module = SegmentationModule(checkpoint.spec, checkpoint.network_arrays)
+        self._last: tuple[tuple, Arrays, Segmenter] | None = None
 
     @property
     def class_names(self) -> tuple[str, ...]:
@@ -102,7 +103,11 @@ class Model:
         if dtype not in (None, "float32", "bfloat16"):
             raise CosdaError(f'dtype must be "float32", "bfloat16" or None, not {dtype!r}.')
         arrays = self.trained_checkpoint().network_arrays
-        return Segmenter(self._spec, arrays, mirror=mirror, dtype=dtype)
+        # Placing the weights takes longer than a small image does. Holding them keeps their ids.
+        key, last = (mirror, dtype, *map(id, arrays.values())), self._last
+        if not last or last[0] != key:
+            last = self._last = key, arrays, Segmenter(self._spec, arrays, (), mirror, dtype)
+        return last[2]
 
     def _apply(self, method: Callable[[Iterable[_Photo]], Iterable[_Result]], given: Any) -> Any:
         """Runs `method` on every page of one image or of a list, and stacks each stack's pages."""
