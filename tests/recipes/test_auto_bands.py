@@ -70,6 +70,11 @@ def test_the_decoder_learns_a_class_from_a_band_that_the_encoder_lacks(
     scores = json.loads((run / "evaluation.json").read_text())["iou"]
     assert min(scores.values()) > 80
     assert cosda_jax.evaluate(run, val)["iou"] == pytest.approx(scores, abs=0.1)
+    for name in ("model.onnx", "model.safetensors"):  # the first checks its own logits
+        cosda("export", "--checkpoint", run, "--out", tmp_path / name).succeeded()
+    ours, back = (store.read_network(path) for path in (run, tmp_path / "model.safetensors"))
+    assert back.spec == ours.spec
+    np.testing.assert_equal(back.network_arrays, ours.network_arrays)
 
     more = "--config.steps=3", f"--init={run}"
     going_on = auto_arguments(seven_bands, encoder_file, tmp_path / "on", *more, parts=["target"])
