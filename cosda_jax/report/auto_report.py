@@ -17,7 +17,7 @@ from cosda_jax.report.pages import Row, Table
 from cosda_jax.run_folder import RunFolder
 from cosda_jax.scoring.scores import Scores
 
-_NO_PROOF = "A change is not proof of a gain: `cosda review` or --val measures it."
+_NO_PROOF = "A change is not proof of a gain, which only a review or --val can measure."
 _MARK, _PER_HEADING = (255, 0, 255), 3
 
 
