@@ -21,6 +21,9 @@ export class Keypad {
     $("#redo").onclick = () => this.receiver.redo();
     // A clicked button takes no focus, so that the search keeps it until the click is over.
     $("#bench").onmousedown = (event) => event.target.closest("button") && event.preventDefault();
+    $("#classes").onpointerover = $("#classes").onpointerleave = ({ target }) => {
+      $("#enlarged").replaceChildren(...(target.closest(".examples")?.cloneNode(true).children ?? []));
+    };
     $("#add-class").hidden = !run.canAddClass;
     $("#add-class").onsubmit = (event) => {
       event.preventDefault();
@@ -40,7 +43,7 @@ export class Keypad {
     }
     this.#search.hidden = classes.length <= this.#digits.length;
     $("#bench").classList.toggle("searching", !this.#search.hidden);
-    $("#classes").className = classes.length <= 3 ? "few" : classes.length > 12 ? "many" : "";
+    $("#classes").className = classes.length <= 3 ? "few" : classes.length > 12 ? "many" : "several";
     $("#classes").style.setProperty("--count", classes.length);
     this.#filter();
   }

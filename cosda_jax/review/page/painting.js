@@ -6,6 +6,8 @@ import { History, reported } from "./history.js";
 import { Prediction } from "./prediction.js";
 import { MEANINGS, definitions } from "./terms.js";
 
+const SLOW_MILLISECONDS = 500;
+
 export const linkTo = ({ image, x, y }) => `#image/${image}/${x}/${y}`;
 
 export class Painting {
@@ -58,6 +60,7 @@ export class Painting {
   close() {
     this.#place = this.#scene = this.#prediction = this.viewer.listener = null;
     [this.#saved, this.#pending, this.#wanted] = [{ points: [], strokes: [] }, [], ""];
+    $("#preview").textContent = "";
     $("#previous").disabled = $("#next").disabled = true;
     this.#brush.show(false);
   }
@@ -212,10 +215,12 @@ export class Painting {
     const show = async () => {
       const scene = this.#scene;
       if (url !== this.#wanted) return;
-      const prediction = model === "photo" ? null : await Prediction.load(url, region, this.run);
+      const slow = setTimeout(() => ($("#preview").textContent = "Predicting…"), SLOW_MILLISECONDS);
+      const loading = model === "photo" ? Promise.resolve(null) : Prediction.load(url, region, this.run);
+      const prediction = await loading.finally(() => clearTimeout(slow));
       if (scene !== this.#scene) return;
       this.viewer.mark({ prediction: (this.#prediction = prediction) });
-      $("#preview").hidden = model !== "live";
+      $("#preview").textContent = model === "live" ? "Preview, until the model has learnt" : "";
       this.#brush.show();
     };
     this.#fetching = this.#fetching.then(show).catch((error) => url === this.#wanted && showError(error));

@@ -9,7 +9,8 @@ const PERCENT = [0, 25, 50, 75, 100];
 function chart(rows, { ticks = PERCENT, isBrief = false } = {}) {
   const [first, last] = [ticks[0], ticks.at(-1)];
   const at = (value) => `${(100 * (value - first)) / (last - first)}%`;
-  const text = (value) => (first < 0 && value > 0 ? "+" : "") + value.toFixed(isBrief ? 0 : 1).replace("-", "−");
+  const digits = { minimumFractionDigits: isBrief ? 0 : 1, maximumFractionDigits: isBrief ? 0 : 1 };
+  const text = (value) => value.toLocaleString("en", { ...digits, signDisplay: first < 0 ? "exceptZero" : "auto" }).replace("-", "−");
   const part = (className, style) => element("span", { className, style });
 
   function cells({ name, interval, model, color }) {

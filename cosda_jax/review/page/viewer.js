@@ -36,7 +36,10 @@ export class Viewer {
     $("#zoom-in").onclick = () => this.zoomBy(1.5);
     $("#zoom-out").onclick = () => this.zoomBy(1 / 1.5);
     $("#fit").onclick = () => this.#scene && this.#moved(this.#fitted([0, 0, this.#scene.width, this.#scene.height]));
-    $("#sliders").oninput = () => this.#draw();
+    $("#sliders").oninput = () => {
+      $("#strip").style.setProperty("--light", 2 ** $("#brightness").valueAsNumber);
+      this.#draw();
+    };
   }
 
   /** The screen's pixels for each of the image's. */
