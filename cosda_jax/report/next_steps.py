@@ -26,8 +26,13 @@ class NextSteps(NamedTuple):
     def commands(self, control: Path | None = None) -> dict[str, str]:
         """Returns each command under its purpose. Give the `control` if it is the better model."""
         model, name = (control.resolve(), "the control") if control else (self.run, "this model")
-        predict = ["predict", "--checkpoint", model, self.images or "IMAGES"]
-        steps = {f"Segment images with {name}": [*predict, "--out", f"{self.run}-predictions"]}
+        images = self.images or "IMAGES"
+        predict = ["predict", "--checkpoint", model, images, "--out", f"{self.run}-predictions"]
+        steps = {f"Segment images with {name}": predict}
         if self.has_target:
             steps["Check the models by answering questions"] = ["review", "--workdir", self.run]
+            small = ["distill", "--checkpoint", model, "--out", f"{self.run}-small"]
+            # A control may be another run, which knows nothing of this target.
+            small += ["--target", images] if control else []
+            steps[f"Make a small, fast copy of {name}"] = small
         return {why: shlex.join(["cosda", *map(str, words)]) for why, words in steps.items()}

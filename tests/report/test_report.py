@@ -14,6 +14,7 @@ import pytest
 from benchmarks.browser import CHROMIUM, browser
 from cosda_jax import files
 from cosda_jax.classes import Classes
+from cosda_jax.cli.arguments import parse
 from cosda_jax.report import charts
 from cosda_jax.report.auto_report import AutoReport
 from cosda_jax.report.label_free import LabelFreeCheck
@@ -72,12 +73,13 @@ def commands_in(run):
 
 
 def test_the_next_commands_are_whole(cosda, auto_run, streets):
-    predict, review, *_ = commands_in(auto_run)
+    predict, review, distill = commands_in(auto_run)
     cosda(*predict).succeeded()
     written = sorted(path.name for path in Path(predict[-1]).glob("*.png"))
     assert written == sorted(path.name for path in streets.glob("target/images/*"))
     shutil.rmtree(predict[-1])
     assert review == ["review", "--workdir", str(auto_run)]
+    assert str(parse(distill).checkpoint) == predict[2]
 
 
 @pytest.mark.parametrize(("count", "distance"), [(11, 35), (20, 28)])

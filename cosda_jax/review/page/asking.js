@@ -9,7 +9,7 @@ const RETRY_MILLISECONDS = 400;
 // Nobody can see a spot and answer it sooner, so such a key is the second of a double tap.
 const UNSEEN_MILLISECONDS = 300;
 
-const ON_A_BOUNDARY = "On a boundary, name what fills most of the small square.";
+const ON_A_BOUNDARY = "On a boundary, name what fills most of the square.";
 
 const same = (a, b) => a.image === b.image && a.x === b.x && a.y === b.y;
 const pause = (milliseconds) => new Promise((resume) => setTimeout(resume, milliseconds));

@@ -69,7 +69,11 @@ export class Drawing {
       Object.assign(sheet, { strokeStyle: color ?? "#000", lineWidth: 2 * radius });
       sheet.stroke(new Path2D(`M${points.join("L")}h0.01`)); // a line of no length is not drawn
     }
-    this.#with({ shadowColor: "#000", shadowBlur: 3 }, (pen) => pen.drawImage(sheet.canvas, 0, 0, ...this.size));
+    // Four white shadows make an edge, which sets the paint off from a prediction of its colour.
+    for (const [across, down] of [[1, 1], [1, -1], [-1, 1], [-1, -1]]) {
+      const edge = { shadowColor: "#fff", shadowOffsetX: across * devicePixelRatio, shadowOffsetY: down * devicePixelRatio };
+      this.#with(edge, (pen) => pen.drawImage(sheet.canvas, 0, 0, ...this.size));
+    }
   }
 
   /** Surrounds a pixel, and points at it from four sides, without covering it. */

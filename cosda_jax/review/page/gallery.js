@@ -13,13 +13,17 @@ export class Gallery {
   #scrolled = 0;
   #drawn = "";
   #turn = 0;
+  #isPredicting = false;
 
   constructor(run, painting) {
     Object.assign(this, { run, painting });
     const list = (count) => this.#list(count).catch(showError);
     $("#find-image").oninput = () => list(PAGE);
     $("#more").onclick = () => list(this.#count + PAGE);
-    $("#gallery").onscroll = () => $("#gallery").hidden || (this.#scrolled = $("#gallery").scrollTop);
+    $("#gallery").onscroll = () => {
+      if (!$("#gallery").hidden) this.#scrolled = $("#gallery").scrollTop;
+      this.#predict();
+    };
   }
 
   /** Comes back to where it was left, and to the image that was last open. */
@@ -31,10 +35,8 @@ export class Gallery {
     $(".card[aria-current]")?.scrollIntoView({ block: "nearest" });
   }
 
-  /** Pictures that are still loading would keep the next view waiting. */
   close() {
     this.#turn++;
-    for (const img of document.querySelectorAll("#cards img")) if (!img.complete) img.removeAttribute("src");
   }
 
   /** Draws the cards again when the order is settled, and when anything was taught or learnt. */
@@ -45,7 +47,7 @@ export class Gallery {
       ? `Finding the least stable images: ${status.unranked} to go.`
       : `${order}Open an image to look closer${this.run.canTeach ? ", or to paint on it" : ""}.`;
     const state = `${status.unranked > 0} ${status.version} ${status.taught?.inputs}`;
-    if (state === this.#drawn) return;
+    if (state === this.#drawn) return this.#predict();
     this.#drawn = state;
     const drawn = this.run.classes.filter((_, index) => index !== this.run.background);
     const keys = drawn.map(({ name, color }) => element("span", {}, swatch(color), label(name)));
@@ -60,17 +62,30 @@ export class Gallery {
     $("#cards").replaceChildren(...(count ? images.map((own) => this.#card(own)) : ["No image has that in its name."]));
     $("#cards").classList.toggle("single", !this.#status.models.length);
     $("#more").hidden = images.length >= count;
+    this.#predict();
+  }
+
+  /** Fetches the overlays in sight one by one. All at once, they would keep every other request waiting. */
+  async #predict() {
+    const isInSight = (img) => img.getBoundingClientRect().bottom > 0 && img.getBoundingClientRect().top < innerHeight;
+    const img = !this.#isPredicting && [...document.querySelectorAll("#cards .overlay:not([src])")].find(isInSight);
+    if (!img) return;
+    this.#isPredicting = true;
+    await new Promise((done) => Object.assign(img, { onload: done, onerror: done, src: img.wanted }));
+    this.#isPredicting = false;
+    this.#predict();
   }
 
   #card(place) {
     const { image, name, x, y, corrections } = place;
-    const picture = (src) => element("img", { loading: "lazy", alt: "", src, onload: keepShape });
     const figure = (model) => {
       // The taught model's address changes as it learns, so that no browser shows an old picture.
       const query = { x, y, side: SIDE, version: model === "taught" ? this.#status.taught.inputs : "" };
-      const overlay = model === "photo" ? [] : [picture(address(`images/${image}/overlay/${model}`, query))];
+      const wanted = address(`images/${image}/overlay/${model}`, query);
+      const overlay = model === "photo" ? [] : [element("img", { className: "overlay", alt: "", wanted })];
+      const photo = element("img", { loading: "lazy", alt: "", src: photoAddress(image, { x, y, side: SIDE }), onload: keepShape });
       const caption = this.#status.models.length ? [element("figcaption", { title: MEANINGS[model] ?? "" }, model)] : [];
-      return element("figure", {}, picture(photoAddress(image, { x, y, side: SIDE })), ...overlay, ...caption);
+      return element("figure", {}, photo, ...overlay, ...caption);
     };
     const mark = corrections ? [element("span", { className: "corrected" }, `✓ ${corrections} correction${corrections > 1 ? "s" : ""}`)] : [];
     const link = { className: "card", href: linkTo(place), ariaCurrent: image === this.painting.visited?.image ? "true" : null };

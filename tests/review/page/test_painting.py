@@ -1,6 +1,7 @@
 """Painting, the gallery, and starting from nothing, on the page."""
 
 import numpy as np
+import rasterio
 from PIL import Image
 from playwright.sync_api import expect
 
@@ -8,6 +9,8 @@ import cosda_jax
 from cosda_jax.classes import CITYSCAPES
 from cosda_jax.demo import scenes
 from cosda_jax.weights import store
+from tests.helpers import save_map
+from tests.review.conftest import blank_arguments
 from tests.review.page.conftest import (
     IN_A_BROWSER,
     click_pixel,
@@ -136,3 +139,26 @@ def test_starting_from_nothing(page, blank):
         expect(page.locator("#activity")).to_have_text("Taught by 1 answer and 1 stroke")
     assert store.read_network(blank / "taught").spec.classes.names[-1] == "<i>bus 2"
     assert on_disk(blank).given == {first: 0}
+
+
+def test_the_switch_shows_the_encoders_bands(page, cosda, streets, encoder_file, tmp_path):
+    # Red is bright on the left, and infrared at the top. Blue holds nothing, so it is left out.
+    noise = np.random.default_rng(0).integers(500, 900, (40, 64, 4), np.uint16)
+    for band, part in enumerate((np.s_[10:30, :], np.s_[:, :32], np.s_[:20, :]), 1):
+        noise[..., band][part] += 9000
+    save_map(path := tmp_path / "bands/scene.tif", noise)
+    with rasterio.open(path, "r+") as file:
+        file.descriptions = "blue", "green", "red", "nir"
+    more = *blank_arguments(streets, encoder_file), "--target", path.parent, "--learn"
+    cosda("review", "--workdir", tmp_path / "new", *more).succeeded()
+    with served(tmp_path / "new") as address:
+        page.goto(f"{address}#image")
+        wait_for_image(page, "scene.tif")
+        left, right = on_screen(page, 10, 30), on_screen(page, 50, 10)
+        assert color_at(page, *left)[0] > 200 > color_at(page, *right)[0]
+        page.click("#views >> text=encoder's bands")
+        for _ in range(1200):
+            if color_at(page, *right)[0] > 200:
+                break
+            page.wait_for_timeout(100)
+        assert color_at(page, *left)[0] < 200 < color_at(page, *right)[0]
