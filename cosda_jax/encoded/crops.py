@@ -14,7 +14,7 @@ class Crop(NamedTuple):
     """The tokens, pixels and labels of a whole number of patches."""
 
     tokens: np.ndarray
-    pixels: np.ndarray  # colours are standardised by their whole tile, and more bands are not
+    pixels: np.ndarray  # as `Encoded.decoder_pixels` gives them
     label: np.ndarray
     is_pseudo: np.ndarray  # for each token: whether its labels are pseudo-labels
 
@@ -73,9 +73,10 @@ class Crops:
         index, *patch = np.unravel_index(place, (len(self._tiles), *self._grid))
         start = (np.array(patch) - rng.integers(self._patches)).clip(0, self._grid - self._patches)
         coarse, fine = (_area(start, self._patches, cell) for cell in (1, self._patch))
-        tokens, pixels, label, statistics = self._tiles[index]
-        pixels = (pixels[fine] - statistics[0]) / statistics[1] if statistics else pixels[fine]
-        return Crop(tokens[coarse], pixels, label[fine], self._is_pseudo)
+        tile = self._tiles[index]
+        return Crop(
+            tile.tokens[coarse], tile.decoder_pixels(fine), tile.label[fine], self._is_pseudo
+        )
 
     @functools.cached_property
     def _running_counts(self) -> np.ndarray:

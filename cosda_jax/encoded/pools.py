@@ -19,7 +19,7 @@ from cosda_jax.data.sets.dataset import Dataset
 from cosda_jax.encoded.encoder import Encoder, compact
 from cosda_jax.encoded.tiling import Tile, Tiling, images_of_round
 from cosda_jax.errors import CosdaError
-from cosda_jax.models.heads.light import COLORS, pixel_statistics
+from cosda_jax.models.heads.light import pixel_statistics
 
 _WORTH_SAYING = 24  # images
 _BATCHES_TOGETHER = 8  # so that the encoder's threads seldom wait for each other
@@ -34,13 +34,22 @@ class Encoded(NamedTuple):
     tokens: np.ndarray  # [rows, columns, channels] in float16
     pixels: np.ndarray
     label: np.ndarray
-    statistics: tuple[np.ndarray, ...]  # the colours' mean and deviation; empty for more bands
+    statistics: tuple[np.ndarray, np.ndarray]  # the mean and deviation of what the encoder saw
+    encoder_bands: tuple[int, ...] = ()  # if there are more than three
 
     @classmethod
-    def of(cls, tokens: np.ndarray, tile: Tile) -> "Encoded":
-        pixels, is_color = compact(tile.pixels), tile.pixels.shape[2] == COLORS
-        statistics = pixel_statistics(pixels.astype(np.float32)) if is_color else ()
-        return cls(tokens, pixels, tile.label, statistics)
+    def of(cls, tokens: np.ndarray, tile: Tile, bands: tuple[int, ...] = ()) -> "Encoded":
+        pixels = compact(tile.pixels)
+        colors = (pixels[..., bands] if bands else pixels).astype(np.float32)
+        return cls(tokens, pixels, tile.label, pixel_statistics(colors), bands)
+
+    def decoder_pixels(self, area: tuple[slice, ...]) -> np.ndarray:
+        """Returns an area's colours, standardised by the whole tile, and then any more bands."""
+        (mean, deviation), pixels = self.statistics, self.pixels[area]
+        if not self.encoder_bands:
+            return (pixels - mean) / deviation
+        colors = (pixels[..., self.encoder_bands] - mean) / deviation
+        return np.concatenate([colors, pixels], -1, dtype=pixels.dtype)
 
 
 class Pool:
@@ -140,7 +149,8 @@ class Pool:
 def encode_tiles(encoder: Encoder, tiles: Sequence[Tile]) -> list[Encoded]:
     """Adds each tile's tokens to it."""
     tokens = encoder.encode_all([tile.pixels for tile in tiles])
-    return list(map(Encoded.of, tokens, tiles))
+    bands = encoder.spec.encoder_bands
+    return [Encoded.of(own, tile, bands) for own, tile in zip(tokens, tiles, strict=True)]
 
 
 @functools.lru_cache(2)  # the pools of a set and of its look ask the same

@@ -36,11 +36,10 @@ def jitter_standardized(key: Array, pixels: Array, strength: float) -> Array:
     return pixels * jnp.exp(1.5 * contrast + gains / 2) + 2 * brightness + cast
 
 
-def jitter_bands(key: Array, pixels: Array, strength: float) -> Array:
-    """Changes the gain of all bands together, and of each a little, so that their ratios hold."""
-    shape = len(pixels), 1, 1, 1 + pixels.shape[-1]
-    draws = strength * jax.random.uniform(key, shape, minval=-1, maxval=1)
-    return pixels * jnp.exp(draws[..., :1] + draws[..., 1:] / 4)
+def jitter_bands(key: Array, bands: Array, strength: float) -> Array:
+    """Changes each band's gain a little, as another sensor or atmosphere would."""
+    draws = jax.random.uniform(key, (len(bands), 1, 1, bands.shape[-1]), minval=-1, maxval=1)
+    return bands * jnp.exp(strength / 4 * draws)
 
 
 def blur(key: Array, images: Array, share: float) -> Array:

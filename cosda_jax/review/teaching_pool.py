@@ -68,7 +68,7 @@ class TeachingPool:
             count = math.ceil(len(usable) * _PIXELS_PER_TOKEN / self.patch**2)
             rows, columns = rng.choice(usable, count, replace=False).T
             drawn.append((tile, rows, columns))
-        colors = joined([_colors(t.pixels[y, x][None], t.statistics) for t, y, x in drawn], axis=1)
+        colors = joined([_colors(t.pixels[y, x][None], _light(t)) for t, y, x in drawn], axis=1)
         self._whitenings = [color_whitening(own[0]) for own in colors]
         self.sample = joined([self._pixels_at(*own) for own in drawn])
         self._places = np.hstack([(np.full(len(y), n), y, x) for n, (_, y, x) in enumerate(drawn)])
@@ -94,7 +94,7 @@ class TeachingPool:
             said = _floored(logits) if logits else np.zeros((*tile.label.shape, 0, 1), np.float16)
             if id(tile) in self._said and said.nbytes * len(self._said) < _HELD_BYTES:
                 self._said[id(tile)] = said
-        return _pixels(said, tile.pixels, tile.statistics, self._whitenings)
+        return _pixels(said, tile.pixels, _light(tile), self._whitenings)
 
     def points_in(self, tile: Encoded, rows: np.ndarray, columns: np.ndarray) -> Points:
         """Describes pixels of any tile."""
@@ -149,6 +149,11 @@ def _taken(points: Points, indices: list[int]) -> Points:
 
 def _unit(rows: np.ndarray) -> np.ndarray:
     return rows / (np.linalg.norm(rows, axis=-1, keepdims=True) + 1e-9)
+
+
+def _light(tile: Encoded) -> tuple:
+    """Returns the mean and deviation of a tile's colours, or nothing if it has more bands."""
+    return () if tile.encoder_bands else tile.statistics
 
 
 def _colors(pixels: Any, statistics: tuple) -> tuple:

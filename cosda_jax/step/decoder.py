@@ -130,8 +130,11 @@ def decoder_update(
     `keys` jitter the colours and drop channels. `losses` takes the logits and the features.
     """
     color_key, dropout_key = keys
-    jitter = jitter_standardized if spec.channels == COLORS else jitter_bands
-    pixels = jitter(color_key, pixels, fitting.color_jitter)
+    colors, bands = pixels[..., :COLORS].astype(jnp.float32), pixels[..., COLORS:]
+    pixels = jitter_standardized(color_key, colors, fitting.color_jitter)
+    if bands.size:
+        bands = jitter_bands(jax.random.fold_in(color_key, 1), bands, fitting.color_jitter)
+        pixels = jnp.concatenate([pixels, bands], -1)
     mode = Mode(dropout=fitting.dropout, dropout_key=dropout_key)
 
     def loss(weights: Arrays) -> tuple[Array, tuple]:

@@ -23,6 +23,7 @@ def pool_of(folder, capacity, seed=0, encode=corner_pixels, labels="unread", bat
     dataset = open_dataset(str(folder), Classes(("a", "b")), labels=labels)
     tiling = Tiling(dataset, (28, 28), (28, 28), 1.0)
     encoder = SimpleNamespace(batch_size=batch_size, encode_all=lambda x: list(map(encode, x)))
+    encoder.spec = SimpleNamespace(encoder_bands=())
     return Pool("it", tiling, capacity, (seed, 0), encoder, BadFiles(False), 2)
 
 

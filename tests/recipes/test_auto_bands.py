@@ -63,7 +63,7 @@ def test_the_decoder_learns_a_class_from_a_band_that_the_encoder_lacks(
     cosda, seven_bands, encoder_file, tmp_path
 ):
     run, val = tmp_path / "run", seven_bands / "val"
-    more = [f"--config.{key}=150" for key in ("steps", "checkpoint_every", "log_every")]
+    more = [f"--config.{key}=400" for key in ("steps", "checkpoint_every", "log_every")]
     more += ["--config.auto.look=set_matched", "--config.auto.pool_tokens=400"]
     result = cosda(*auto_arguments(seven_bands, encoder_file, run, *more)).succeeded()
     assert "The encoder sees the bands 7, 5, 2 as red" in result.err

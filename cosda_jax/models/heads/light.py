@@ -22,6 +22,7 @@ BAND_STATISTICS = ("head.spectrum.mean", "head.spectrum.deviation")
 _QUARTER_WIDTH, _HALF_WIDTH = 32, 16  # at strides 4 and 2
 _CONTRAST_REACH = 6  # in pixels, as a Gaussian's deviation
 _DETAIL_GAIN, _DETAIL_LIMIT = 8.0, 3.0  # a vessel differs by a tenth of the image's deviation
+_DARKEST = 16.0  # grey levels that are added to each band, so that noise in the dark makes no ratio
 
 
 def pixel_statistics(images: Any) -> tuple[Any, Any]:
@@ -33,10 +34,16 @@ def pixel_statistics(images: Any) -> tuple[Any, Any]:
     return mean, (((images - mean) ** 2).mean((-3, -2, -1), keepdims=True) + 25) ** 0.5
 
 
-class Spectrum(nnx.Module):
-    """Scores each pixel by its own bands, for images that have more than three.
+def log_ratios(bands: Any, xp: Any = jnp) -> Any:
+    """Returns the logarithm of each band over the pixel's mean band, with NumPy or JAX as `xp`."""
+    logs = xp.log(bands + _DARKEST)
+    return logs - logs.mean(-1, keepdims=True)
 
-    Bands are standardised by the whole source and never by the image, so it can learn their ratios.
+
+class Spectrum(nnx.Module):
+    """Scores each pixel by the ratios of its own bands, for images that have more than three.
+
+    Light, haze and exposure change a pixel's brightness between domains far more than its ratios.
     """
 
     def __init__(self, spec: NetworkSpec) -> None:
@@ -44,16 +51,13 @@ class Spectrum(nnx.Module):
         self.deviation = declare(nnx.BatchStat, (spec.channels,), mean=1)
         self.hidden = Conv(spec.channels, _HALF_WIDTH, 1, bias=True)
         self.scores = Conv(_HALF_WIDTH, len(spec.classes), 1, std=0.02)
-        self.colors = spec.encoder_bands or range(COLORS)
 
-    def __call__(self, pixels: Array) -> tuple[Array, Array, Array]:
-        """Returns the encoder's three bands, features at a stride of 2, and logits."""
-        bands = (pixels - self.mean[...]) / self.deviation[...]
-        features = nnx.relu(self.hidden(bands))
+    def __call__(self, bands: Array) -> tuple[Array, Array]:
+        """Returns features at a stride of 2, and logits."""
+        features = nnx.relu(self.hidden((log_ratios(bands) - self.mean[...]) / self.deviation[...]))
         n, height, width, _ = features.shape
         pooled = features.reshape(n, height // 2, 2, width // 2, 2, -1).mean((2, 4))
-        colors = jnp.concatenate([bands[..., i : i + 1] for i in self.colors], -1)
-        return colors, pooled, self.scores(features)
+        return pooled, self.scores(features)
 
 
 class LightDecoder(Head):
@@ -81,6 +85,7 @@ class LightDecoder(Head):
         self.half = Conv(_HALF_WIDTH, _HALF_WIDTH, 3, bias=True)
         self.detail = Conv(_HALF_WIDTH, 4 * classes, 1, bias=True, std=0.01)
         self.spectrum = Spectrum(spec) if spec.channels > COLORS else None
+        self.colors = spec.encoder_bands or range(COLORS)
 
     def maps_of(self, backbone: Backbone, images: Array, mode: Mode) -> Maps:
         return {backbone.patch: backbone.two_depths(images, mode)}
@@ -92,10 +97,13 @@ class LightDecoder(Head):
         tokens, size = maps[self.patch], images.shape[1:3]
         seen = tuple(self.patch * count for count in tokens.shape[1:3])
         images = images.astype(jnp.float32) if seen == size else resize_centred(images, *seen)
-        if self.spectrum is None:
-            mean, deviation = pixel_statistics(images)
-            images = (images - mean) / deviation
-        logits, _ = self.decode(tokens, images, mode)
+        colors = images
+        if self.spectrum is not None:
+            colors = jnp.concatenate([images[..., i : i + 1] for i in self.colors], -1)
+        mean, deviation = pixel_statistics(colors)
+        pixels = (colors - mean) / deviation
+        pixels = pixels if self.spectrum is None else jnp.concatenate([pixels, images], -1)
+        logits, _ = self.decode(tokens, pixels, mode)
         logits = logits if seen == size else resize_centred(logits, *size)
         return logits, logits
 
@@ -103,7 +111,7 @@ class LightDecoder(Head):
         """Returns the logits, and each token's features.
 
         Colours come standardised by their whole tile, so a crop is treated as it is in prediction.
-        More than three bands come as they are, from 0 to 255.
+        With more than three bands, those are the encoder's, and all bands follow, from 0 to 255.
         """
         (rows, columns), (height, width) = tokens.shape[1:3], pixels.shape[1:3]
         tokens, pixels = _in_pairs(tokens, 1), _in_pairs(pixels, self.patch)
@@ -112,7 +120,8 @@ class LightDecoder(Head):
         x = nnx.relu(self.reduce(drop_channels(x, mode, 0)))
         features = self.norm(x + nnx.relu(self.context(x)))
 
-        colors, pooled, scores = (pixels, 0, 0) if self.spectrum is None else self.spectrum(pixels)
+        colors, bands = pixels[..., :COLORS], pixels[..., COLORS:]
+        pooled, scores = (0, 0) if self.spectrum is None else self.spectrum(bands)
         half = nnx.relu(self.half_stem(materialized(self.pixel_inputs(colors))) + pooled)
         below = resize_centred(depth_to_space(self.to_quarter(features)), *(n // 4 for n in size))
         x = nnx.relu(self.quarter_stem(half) + below)

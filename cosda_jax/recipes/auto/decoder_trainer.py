@@ -17,7 +17,13 @@ from cosda_jax.encoded.crops import Crops, Draw, cutmix
 from cosda_jax.encoded.encoder import Encoder
 from cosda_jax.encoded.fitting import fit
 from cosda_jax.encoded.pools import Encoded, channel_statistics, token_statistics
-from cosda_jax.models.heads.light import BAND_STATISTICS, CLASS_BIAS, COLORS, TOKEN_STATISTICS
+from cosda_jax.models.heads.light import (
+    BAND_STATISTICS,
+    CLASS_BIAS,
+    COLORS,
+    TOKEN_STATISTICS,
+    log_ratios,
+)
 from cosda_jax.models.networks import Arrays, Network, head_part, initial_arrays
 from cosda_jax.models.spec import NetworkSpec
 from cosda_jax.run.checkpoints import filled
@@ -129,8 +135,8 @@ def new_decoder(spec: NetworkSpec, seed: int, tiles: Sequence[Encoded]) -> Array
     """Draws a decoder's initial weights. It standardises its inputs as they are in `tiles`."""
     head = initial_arrays(Network(spec), seed, "head.")
     if spec.channels > COLORS:
-        pixels = [tile.pixels[::4, ::4] for tile in tiles]
-        head |= dict(zip(BAND_STATISTICS, channel_statistics(pixels, 25), strict=True))
+        ratios = [log_ratios(tile.pixels[::4, ::4].astype(np.float32), np) for tile in tiles]
+        head |= dict(zip(BAND_STATISTICS, channel_statistics(ratios, 0.05**2), strict=True))
     return head | dict(zip(TOKEN_STATISTICS, token_statistics(tiles), strict=True))
 
 

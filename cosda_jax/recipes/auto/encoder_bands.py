@@ -32,7 +32,7 @@ def choose_encoder_bands(source: Dataset, bad_files: BadFiles, workers: int) -> 
         rng, picks = np.random.default_rng(index), list[int]()
         for own in np.flatnonzero(count_values(label)[:IGNORE]):
             picks += list(rng.permutation(np.flatnonzero(label == own))[:_PIXELS])
-        pixels = np.stack([np.take(plane, picks) for plane in image.planes], 1)
+        pixels = np.stack([np.asarray(plane).take(picks) for plane in image.planes], 1)
         return pixels, label.take(picks), image.colors
 
     indices = set(spread_over(source, _IMAGES)).union(*images_showing_each_class(source, workers))
