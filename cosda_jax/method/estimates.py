@@ -13,13 +13,20 @@ import scipy.special
 from numpy.typing import ArrayLike
 
 from cosda_jax.classes import IGNORE
-from cosda_jax.method.strata import DISPUTED, ERROR_RATES, MOST_PAIRED_CLASSES, VAST_LEVELS, Strata
+from cosda_jax.method.strata import (
+    DISPUTED,
+    ERROR_RATES,
+    MOST_PAIRED_CLASSES,
+    VAST_LEVELS,
+    Strata,
+    error_rates,
+)
 
 _DRAWS = 600
 _QUANTILES = (0.05, 0.5, 0.95)
 # An answer counts for less than one, since a bootstrap of a handful understates their variance.
 # It counts for less still where strata are mixed: with many classes, or made for other models.
-_TRUST, _MIXED_TRUST = 0.65, 0.5
+_TRUST, _MIXED_TRUST = 0.55, 0.45
 # A stratum imagines some answers at the guessed rates, and some like those of its whole level. The
 # more strata a level has, the fewer answers each gets, and the more it borrows instead of guessing.
 _GUESSED, _BORROWED, _MOST_BORROWED = 0.2, 0.4, 3
@@ -75,7 +82,8 @@ def posterior(
     # An imagined answer lies at a random pixel of its stratum, and names one of its likely classes.
     areas, real = _bootstrap(rng, population, cells, spots, trust)
     likely = _options(population, predicted, spots)
-    rates = _imagined_rates(rng, levels, cells[spots][told], likely[told], answers[told], trust)
+    seen = cells[spots][told], likely[told], answers[told]
+    rates = _imagined_rates(rng, error_rates(predicted, population.areas), levels, *seen, trust)
     pixels = _members(rng, cells, len(levels))
     anything = rng.choice(np.flatnonzero(is_known.any(0)), (*pixels.shape, 1))
     options = np.concatenate([_options(population, predicted, pixels), anything], -1)
@@ -156,6 +164,7 @@ def _options(population: Population, predicted: np.ndarray, pixels: np.ndarray) 
 
 def _imagined_rates(
     rng: np.random.Generator,
+    guessed: np.ndarray,
     levels: np.ndarray,
     cells: np.ndarray,
     options: np.ndarray,
@@ -183,11 +192,14 @@ def _imagined_rates(
         weights = rng.gamma(counts) + 1e-30
         return weights / weights.sum(-1, keepdims=True)
 
-    usual = np.append(ERROR_RATES, _SPLIT_ERROR_RATES)
+    usual = np.append(guessed, _SPLIT_ERROR_RATES)
     agreed = seen[:DISPUTED]  # in a dispute one model is mostly right, however poor both are
     surprise = _surprise(usual[:DISPUTED], agreed[:, :models].sum(1), agreed[:, models:].sum(1))
-    guesses = with_errors(_shifted(usual, surprise))
-    surer, least = _shifted([_SURER, _LEAST_ERROR_RATE], surprise)
+    # A model that seldom marks too much may mark too little, so misses are never guessed rarer.
+    of_misses = max(surprise, 0)
+    shifts = np.where(np.isin(range(len(usual)), VAST_LEVELS), of_misses, surprise)
+    guesses = with_errors(_shifted(usual, shifts))
+    surer, least = _shifted([_SURER, _LEAST_ERROR_RATE], of_misses)
     shared = dirichlet(np.tile(seen + _LEVEL_GUESSED * guesses, (_DRAWS, 1, 1)))
     strata = np.bincount(levels, minlength=len(seen)).clip(1)[:, None]
     borrowed = np.minimum(_BORROWED * strata, _MOST_BORROWED)

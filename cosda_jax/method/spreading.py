@@ -25,7 +25,7 @@ _SHARE_DEVIATION = 3.0  # and that of a constant, which stands in for the probab
 _AXES, _AXIS_EMPHASIS = 128, 0.125
 _SLIPS = 0.05  # the share of answers that are taken to be any class
 _ANCHORS, _MOST_ANCHORS = 3, 600  # for each correction, and in all
-_LEAST_IOU = 0.1
+_LEAST_IOU, _LEAST_SHARE_RATIO = 0.1, 0.15
 
 
 class Pixels(NamedTuple):
@@ -116,6 +116,19 @@ def anchors(
         surplus = max(round(votes[said == own].sum() - 2 * votes[said == own, own].sum()), 0)
         picks += rng.choice(np.flatnonzero(said_elsewhere == own), _ANCHORS * surplus).tolist()
     return rng.permutation(picks)[:_MOST_ANCHORS].tolist()
+
+
+def share_biases(scores: np.ndarray, votes: np.ndarray, is_own: np.ndarray) -> np.ndarray:
+    """Returns what to add to scores [N, C], as far as the user has chosen the answered pixels.
+
+    People paint every class about as much, however rare it is. This is the usual correction for
+    such a shift of the prior, toward the shares that are predicted.
+    """
+    if not is_own.any():
+        return np.zeros(votes.shape[1])
+    shares = np.bincount(scores.argmax(1), minlength=votes.shape[1]) / len(scores)
+    ratios = shares * votes.sum() / np.maximum(votes.sum(0), 1e-9)
+    return votes[is_own].sum() / votes.sum() * np.log(np.maximum(ratios, _LEAST_SHARE_RATIO))
 
 
 def main_axes(units: np.ndarray) -> np.ndarray:

@@ -24,6 +24,8 @@ ERROR_RATES = np.array(
         *(0.15, 0.3, 0.3),  # disputed: between common classes; the first says a rare one; the last
     ]
 )
+# Those of a vast class hold where the other classes have this area for each unit of its own.
+_USUAL_ODDS, _HIGHEST_RATE = 0.05, 0.4
 MOST_PAIRED_CLASSES = 4  # beyond this, a stratum for each pair of classes would get too few spots
 _LEAST_AREA = 0.001  # so that a class that is hardly predicted does not take every spot
 _USUAL_IOU, _DISPUTE_DEVIATION = 0.75, 0.35
@@ -69,12 +71,26 @@ def stratify(
     # Neyman's allocation. A false pixel moves a class's IoU by about its share of that class, and
     # a missed one by that times the IoU.
     influence = 1 / (class_areas + _LEAST_AREA) * (np.arange(classes) != background)
-    deviation = np.sqrt(ERROR_RATES * (1 - ERROR_RATES))[levels]
+    rates = error_rates(predicted, areas)
+    deviation = np.sqrt(rates * (1 - rates))[levels]
     if_agreed = deviation * (influence[first] + _USUAL_IOU * influence[rivals])
     if_disputed = _DISPUTE_DEVIATION * (influence[first] + influence[last])
     needs = np.bincount(of_pixel, areas * np.where(first == last, if_agreed, if_disputed)) + 1e-12
     shares = (1 - _EVEN_SHARE) * needs / needs.sum() + _EVEN_SHARE * np.bincount(of_pixel, areas)
     return Strata(of_pixel, keys % len(ERROR_RATES), shares)
+
+
+def error_rates(predicted: np.ndarray, areas: np.ndarray) -> np.ndarray:
+    """Guesses each level's chance that no model is right, from their classes [models, N].
+
+    Models miss a share of what there is to find. So the more room the other classes take, the more
+    of them lies hidden in a vast class: under a half-cloudy sky, twenty times more than by a crack.
+    """
+    largest = min(np.bincount(own, areas).max() for own in predicted) / areas.sum()
+    factor = max((1 - largest) / largest / _USUAL_ODDS, 1)
+    rates = ERROR_RATES.copy()
+    rates[VAST_LEVELS] = np.minimum(factor * rates[VAST_LEVELS], _HIGHEST_RATE)
+    return rates
 
 
 def next_spots(strata: Strata, counted: np.ndarray, free: np.ndarray, count: int) -> list[int]:

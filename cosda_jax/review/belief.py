@@ -33,7 +33,7 @@ class Belief(NamedTuple):
     spread: spreading.Spread
     scores: np.ndarray  # [N, C], of the sampled pixels
     offsets: np.ndarray  # [C], that favour IoU
-    bans: np.ndarray  # [C], that rule out the classes of which nothing is known
+    biases: np.ndarray  # [C], for the classes' shares; they rule out those that were never named
 
 
 class _Entries(NamedTuple):
@@ -61,8 +61,13 @@ def believe(pool: TeachingPool, lessons: Lessons, seed: int) -> Belief:
     spread = spreading.fit_spread(*points, votes, trust)
     scores = spreading.pixel_scores(spread.factors, spread.pixel_weights, pool.sample)
     scores += pool.at_sample(np.stack([spread.shifts(units) for units in pool.units]))
-    bans = np.where(votes.any(0) | bool(pool.models), 0, _RULED_OUT).astype(np.float32)
-    return Belief(spread, scores, spreading.iou_offsets(scores), bans)
+    biases = np.zeros(votes.shape[1], np.float32)
+    if not pool.models:
+        biases += spreading.share_biases(scores, votes, is_own)
+        scores += biases
+        # Not in the scores, where such a class keeps up the doubt about all that is unfamiliar.
+        biases[~votes.any(0)] = _RULED_OUT
+    return Belief(spread, scores, spreading.iou_offsets(scores), biases)
 
 
 def _entries(rng: np.random.Generator, pool: TeachingPool, lessons: Lessons) -> _Entries:

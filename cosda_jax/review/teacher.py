@@ -135,7 +135,7 @@ class Teacher:
     def _likeliest(self, belief: Belief, tile: Encoded) -> np.ndarray:
         """Labels a tile, but for its void pixels."""
         spread, pool = belief.spread, self._pool
-        shifts = spread.shifts(pool.unit_tokens(tile)) + belief.offsets + belief.bans
+        shifts = spread.shifts(pool.unit_tokens(tile)) + belief.offsets + belief.biases
         label = _likeliest(spread.factors, spread.pixel_weights, pool.pixels_of(tile), shifts)
         return np.where(tile.label == IGNORE, tile.label, label)
 

@@ -77,6 +77,17 @@ def test_a_useless_control_does_not_hide_what_the_model_misses():
     assert 60 < np.mean(found) < 78
 
 
+def test_a_cautious_model_of_a_large_class_is_not_flattered():
+    rng, ones = np.random.default_rng(0), np.ones(20_000)
+    said, doubt = (rng.random((1, 20_000)) < 0.45).astype(int), rng.random(20_000)
+    truth = said[0] ^ (rng.random(20_000) < np.where(said[0], 0.02, 0.02 + 0.4 * doubt**4))
+    strata = stratify(said, 1 - said[0], doubt, ones, 2, 0)
+    population, found = Population(strata, ones, 1 - said[0], 0 * truth, 1.0), []
+    for pixels in (drawn(population, 200, seed) for seed in range(15)):
+        found.append(np.median(posterior(population, said, pixels, truth[pixels], 2).iou[0, :, 1]))
+    assert np.mean(found) < plain_iou(truth, said[0], 2)[1] + 1.5
+
+
 def test_a_sample_of_the_images_widens_the_interval():
     def width(coverage):
         population, said, truth = world(2, 2000, clusters=10, coverage=coverage)
@@ -178,6 +189,13 @@ def test_a_long_stroke_does_not_outvote_a_few_answers():
 
     assert (said(spreading.stroke_weights(units[:300])) == groups).mean() > 0.95
     assert said(np.ones(300)).mean() > 0.95
+
+
+def test_painting_a_rare_class_as_much_as_the_rest_does_not_make_it_common():
+    scores, votes = np.log(np.repeat([[0.9, 0.1], [0.3, 0.7]], [80, 20], 0)), np.eye(2)
+    biases = spreading.share_biases(scores, votes, np.array([True, True]))
+    np.testing.assert_allclose(np.exp(biases), [0.8 / 0.5, 0.2 / 0.5])
+    assert not spreading.share_biases(scores, votes, np.array([False, False])).any()
 
 
 def test_a_thin_class_keeps_the_pixels_that_raise_its_iou():
