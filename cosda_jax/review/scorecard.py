@@ -131,8 +131,9 @@ class Scorecard:
             )
             for key, what in (("gain", "adapting"), ("teaching_gain", "teaching")):
                 lines += [f"Gain from {what}: {_signed(result[key])}"] if key in result else []
-        lines += [*result["notes"], result["advice"], result["next"]["text"]]
-        return "\n".join(lines + [f"  {result['command']}"] * bool(result["use"]))
+        command = [f"  {result['command']}"] * bool(result["use"])
+        lines += [*result["notes"], result["advice"], *command, result["next"]["text"]]
+        return "\n".join(lines)
 
     def _means(self) -> dict[str, Interval]:
         iou = self.estimates.iou if self.estimates else {}
@@ -180,7 +181,7 @@ class Scorecard:
             start += " The models are too close for more checks to be worth it."
         if self.can_teach and self.teaching < _PLANNED_TEACHING:
             return Next("teach", _ROUND, f"{start} {teach} to improve the model.")
-        last = "This command predicts the target:" if use else "Any of the best will do."
+        last = "The model is ready to use." if use else "Any of the best will do."
         return Next("use", None, f"{start} {last}")
 
     def _checks_to_tell(self) -> int | None:

@@ -196,6 +196,7 @@ def test_a_stored_review_of_a_stored_run_opens_whole(
     assert result["answers"] == {"check": 30, "cant_tell": 1, "teach": teaching}
     assert list(result["foreground_iou"]) == ["control", "adapted", "taught"]
     assert cosda_jax.load(run / "taught").class_names == scenes.NAMES
+    assert json.loads((run / "taught/taught.json").read_text())["strokes"] == version - 1
     assert len(rows_of(review.ask("check", 5))) == 5
     # That run was stopped, so its control has had fewer steps than its other model.
     assert "gain" not in result and "only 4 of its 10 steps" in result["notes"][-1]
