@@ -30,9 +30,8 @@ def milliseconds_per_file(segmenter: Segmenter, count: int, root: Path) -> list[
         image.save(folder / f"{index // FOLDERS}.jpg")
     tables, readings = Tables(root / "sizes.csv", root / "objects.csv"), [time.process_time()]
     for _ in range(2):
-        places = [root / "images"], root / "out"
-        arguments = "train-ids", BadFiles(False), False
-        write_predictions(segmenter, *places, *arguments, pixel_size="1um", tables=tables)
+        arguments = [root / "images"], root / "out", "train-ids", BadFiles(False), False
+        write_predictions(segmenter, *arguments, pixel_size="1um", tables=tables)
         readings.append(time.process_time())
     return (1000 * np.diff(readings) / count).tolist()
 
