@@ -8,6 +8,7 @@ from PIL import Image, ImageDraw
 from cosda_jax import files
 from cosda_jax.class_files import read_classes
 from cosda_jax.config import load_config
+from cosda_jax.data.pictures.multiband import for_people
 from cosda_jax.data.pictures.pixels import colorize
 from cosda_jax.data.sets.opening import open_dataset
 from cosda_jax.data.sets.reading import read_example
@@ -99,6 +100,8 @@ def _comparison(folder: Path, val: str, classes_file: str) -> Image.Image:
         _, image, label, _ = read_example(dataset, row)
         assert label is not None
         maps = [label, *(segmenter.predict(image) for segmenter in segmenters)]
-        for column, picture in enumerate([image, *(colorize(m, classes) for m in maps)]):
+        for column, picture in enumerate(
+            [for_people(image), *(colorize(m, classes) for m in maps)]
+        ):
             sheet.paste(picture, (column * width, _CAPTION_HEIGHT + row * height))
     return sheet

@@ -91,8 +91,8 @@ class RunReport:
     def _pictures(self, segmenter: Segmenter, index: int) -> tuple[str, dict[str, str]]:
         name, image, label, _ = self.examples[index]
         before = self.baseline.predictions[index] if self.baseline else None
-        size = pages.shown_size(image)
-        pictures = {"image": pages.embedded(for_people(image).resize(size))}
+        size = pages.shown_size(picture := for_people(image))
+        pictures = {"image": pages.embedded(picture.resize(size))}
         maps = {"baseline": before, "prediction": segmenter.predict(image), "label": label}
         for kind, ids in maps.items():
             if ids is not None:

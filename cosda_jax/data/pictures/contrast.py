@@ -201,8 +201,8 @@ def _fit_volume(levels: Sequence[Levels], ranges: list[Range]) -> _Fit:
 
 def _misfit(sample: np.ndarray, contrast: Contrast) -> str:
     """Return the refusal of a `sampled` picture whose bands would all be black or white, or ""."""
-    is_8_bits, shades = len(contrast) == 2, set()
-    bands = [sample[:, 0]] if is_8_bits else sample[:, 0]
+    is_8_bits, shades = len(contrast) == 2, set[str]()
+    bands = [sample[:, 0]] if is_8_bits else list(sample[:, 0])
     for values, (low, high) in zip(bands, ranges_in(contrast), strict=False):
         is_wide = contrast == HIGH_BYTE or (not is_8_bits and high >= _WIDE)
         # 12-bit images have such values beside 16-bit ones, but so has an empty frame.

@@ -159,7 +159,8 @@ def _over_objects(dataset: Dataset, found: Measured) -> Contrast:
 
 def _pixels_of_objects(dataset: Dataset, bands: int) -> list[np.ndarray]:
     """Return some pixels [N, bands] of each class but the largest, however rare it is."""
-    found, totals = [list[np.ndarray]() for _ in dataset.classes.names], 0
+    found = [list[np.ndarray]() for _ in dataset.classes.names]
+    totals = np.zeros(len(found), np.int64)
     for read, index in enumerate(spread_first(dataset)[:_MOST_LABELS]):
         if min(map(len, found)) >= (_IMAGES_OF_A_CLASS if read < _USUAL_LABELS else 1):
             break
@@ -171,7 +172,7 @@ def _pixels_of_objects(dataset: Dataset, bands: int) -> list[np.ndarray]:
                 continue
             picture = with_bands(read_picture(sample.image), dataset.bands)
             label = turned(label, picture.turn and _TURNS_BACK.get(picture.turn, picture.turn))
-            label = resize_label(label, np.shape(picture.content)[1::-1])
+            label = resize_label(label, np.asarray(picture.content).shape[1::-1])
             for own in wanted:
                 places = np.flatnonzero(label == own)
                 places = places[:: len(places) // _PIXELS_OF_A_CLASS + 1]
