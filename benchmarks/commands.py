@@ -112,10 +112,12 @@ class Inputs:
         return path
 
     def _set(self, name: str, seed: int, labels: bool = True) -> Path:
-        size, looks = (self.side, self.side), {"dusk": name != "source", "seed": seed}
+        size, dusk = (self.side, self.side), name != "source"
         return self._made(
             f"{name}-{self.count}-{self.side}",
-            lambda path: scenes.write_scenes(path, self.count, size, **looks, labels=labels),
+            lambda path: scenes.write_scenes(
+                path, self.count, size, dusk=dusk, seed=seed, labels=labels
+            ),
         )
 
     def _network(self, is_teacher: bool, side: int) -> Path:

@@ -20,7 +20,8 @@ from cosda_jax.data.sets.opening import open_dataset
 from cosda_jax.inference.segmenter import Segmenter
 from cosda_jax.method.distillation import soft_cross_entropy, soft_dice_loss
 from cosda_jax.models.spec import NetworkSpec
-from cosda_jax.recipes.distill.lessons import batch_maker, prepare_lessons
+from cosda_jax.recipes.distill.crops import Crops
+from cosda_jax.recipes.distill.lessons import prepare_lessons
 from cosda_jax.run.logs import Progress
 from cosda_jax.weights import store
 from tests.helpers import assert_same_state, noise, random_arrays, save_map, save_picture
@@ -67,8 +68,19 @@ def test_a_bounded_sample_is_labelled_and_whole_images_are_held_out(tmp_path):
     settings, trained, held_out = lessons_in(tmp_path, steps=30)  # which see 60 crops
     assert (len(trained), len(held_out)) == (18, 2)
     assert len({own.pixels[0, 0, 0] for own in trained + held_out}) == 20
-    images, probabilities, *_ = batch_maker(settings, trained)(range(8))
+    images, probabilities, *_ = Crops(settings, trained, (32, 32)).batch(range(8))
     assert (probabilities.argmax(1) == (images[..., 2] > 127)).all()
+
+
+def test_varied_crops_of_few_lessons_keep_their_answers_in_place(tmp_path):
+    for index in range(3):
+        patches = Image.fromarray(noise(5, 4, 3, seed=index))
+        save_picture(tmp_path / f"{index}.png", patches.resize((40, 50), Image.Resampling.BILINEAR))
+    settings, trained, _ = lessons_in(tmp_path, steps=400)
+    images, probabilities, *_ = Crops(settings, trained, (32, 32)).batch(range(40))
+    assert (probabilities.argmax(1) == (images[..., 2] > 127)).mean((1, 2)).min() > 0.9
+    plain = {own.tobytes() for x in trained for own in x.pixels.reshape(-1, 3)}
+    assert np.mean([own.tobytes() in plain for own in images.reshape(-1, 3)]) < 0.8  # they zoom
 
 
 def test_one_scene_is_cut_into_parts_without_its_no_data(tmp_path):

@@ -1,8 +1,8 @@
-"""Has the teacher predict a bounded sample of the target, and cuts batches from that."""
+"""Has the teacher predict a bounded sample of the target, for the student to learn from."""
 
 import itertools
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,12 +10,9 @@ from tqdm import tqdm
 
 from cosda_jax.classes import IGNORE
 from cosda_jax.data.bad_files import BadFiles
-from cosda_jax.data.feeding import sampling
-from cosda_jax.data.feeding.batches import Batch
 from cosda_jax.data.feeding.cache import BUDGET
-from cosda_jax.data.feeding.crops import random_crop
 from cosda_jax.data.feeding.no_data import read_unlabelled
-from cosda_jax.data.pictures.pixels import count_values, padded_to, resize_label, resize_photo
+from cosda_jax.data.pictures.pixels import resize_label, resize_photo
 from cosda_jax.data.prefetch import read_all
 from cosda_jax.data.sets.dataset import Dataset
 from cosda_jax.errors import CosdaError
@@ -37,6 +34,11 @@ class Lesson(NamedTuple):
     classes: np.ndarray  # the most likely, and void on no-data
 
 
+def pixels_seen(settings: Settings) -> int:
+    """Returns the number of pixels in all crops of a run."""
+    return settings.steps * settings.batch_size * math.prod(settings.augment.crop_size)
+
+
 def prepare_lessons(
     settings: Settings, teacher: Segmenter, student: Segmenter, target: Dataset, bad_files: BadFiles
 ) -> tuple[list[Lesson], list[Lesson]]:
@@ -45,8 +47,7 @@ def prepare_lessons(
     Whole images are held out, unless there are so few that only parts of them can be spared.
     """
     spec, seed = student.spec, settings.seed
-    seen = settings.steps * settings.batch_size * math.prod(settings.augment.crop_size)
-    pixels = min(seen // _VIEWS, BUDGET // (4 * spec.channels + len(spec.classes)))
+    pixels = min(pixels_seen(settings) // _VIEWS, BUDGET // (4 * spec.channels + len(spec.classes)))
     count = max(pixels // math.prod(spec.input_size), _HELD_OUT_EVERY)
     order = np.random.default_rng(seed).permutation(len(target))[:count].tolist()
     are_few = len(order) < _HELD_OUT_EVERY
@@ -88,35 +89,6 @@ def prepare_lessons(
             "left to train on. Give more as --target."
         )
     return trained, held_out
-
-
-def batch_maker(settings: Settings, lessons: Sequence[Lesson]) -> Callable[[range], Batch]:
-    """Returns the function that gives the crops at some positions of an endless sequence."""
-    (width, height), classes = settings.augment.crop_size, lessons[0].probabilities.shape[2]
-    if temperature := settings.data.rare_class_temperature:
-        shares = np.array([count_values(x.classes)[:classes] / x.classes.size for x in lessons])
-        sampler = sampling.rare_classes_first(shares, temperature, settings.seed)
-    else:
-        sampler = sampling.shuffled_epochs(len(lessons), settings.seed)
-
-    def crop_at(position: int) -> list[np.ndarray]:
-        (index, wanted), rng = (
-            sampler(position),
-            np.random.default_rng((settings.seed, position, 1)),
-        )
-        pixels, probabilities, label = lessons[index]
-        _, left, top, _ = random_crop(rng, label.shape[::-1], (width, height), label, wanted)
-        step = -1 if settings.augment.flip and rng.random() < 0.5 else 1
-        return [
-            padded_to(own[top : top + height, left : left + width], height, width)[:, ::step]
-            for own in (pixels, probabilities)
-        ]
-
-    def batch(positions: range) -> Batch:
-        images, probabilities = map(np.stack, zip(*map(crop_at, positions), strict=True))
-        return Batch(images, np.ascontiguousarray(np.moveaxis(probabilities, -1, 1)))
-
-    return batch
 
 
 def _parts(size: Sequence[int], seen: Sequence[int], window: Sequence[int]) -> list[Box]:

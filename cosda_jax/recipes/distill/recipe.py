@@ -22,7 +22,8 @@ from cosda_jax.inference.segmenter import Segmenter, require_trained
 from cosda_jax.models.spec import NetworkSpec
 from cosda_jax.pace import FULL, Pace
 from cosda_jax.recipes.distill.agreement import Agreement
-from cosda_jax.recipes.distill.lessons import batch_maker, prepare_lessons
+from cosda_jax.recipes.distill.crops import Crops
+from cosda_jax.recipes.distill.lessons import prepare_lessons
 from cosda_jax.run import paths
 from cosda_jax.run.idle_settings import Idle, of_any_recipe
 from cosda_jax.run.inputs import Inputs
@@ -67,12 +68,10 @@ def distill_run(settings: Settings, folder: Path, pace: Pace = FULL) -> Agreemen
             settings, teacher, Segmenter(trainer.spec, {}, own), inputs.source, inputs.bad_files
         )
         _log.info("Training on %d images or parts of images.", len(lessons))
-        crop = tuple(map(min, settings.augment.crop_size, trainer.spec.input_size))
-        augment = dataclasses.replace(settings.augment, crop_size=crop)
-        batch = batch_maker(dataclasses.replace(settings, augment=augment), lessons)
+        crops = Crops(settings, lessons, trainer.spec.input_size)
         size, part = settings.batch_size, slice(jax.process_index(), None, jax.process_count())
         batches = prefetched(
-            lambda step: batch(range(step * size, (step + 1) * size)[part]),
+            lambda step: crops.batch(range(step * size, (step + 1) * size)[part]),
             range(trainer.step, settings.steps),
             settings.data.workers,
         )
@@ -117,10 +116,9 @@ def _open_inputs(settings: Settings, teacher: NetworkSpec, pace: Pace) -> Inputs
         raise CosdaError(
             f"{settings.student_of} is not part of a run with target images. Pass --target FOLDER."
         )
-    reading = {"contrast": teacher.contrast, "bands": teacher.bands}
-    target = dataclasses.replace(
-        open_dataset(data.target, classes, labels="unread", **reading), pace=pace
-    )
+    contrast, bands = teacher.contrast, teacher.bands
+    target = open_dataset(data.target, classes, labels="unread", contrast=contrast, bands=bands)
+    target = dataclasses.replace(target, pace=pace)
     survey = quick_check(target, bad_files := BadFiles(data.skip_bad_files))
     view = _view(teacher, survey.usual_size, data.target_scale)
     plan = DataPlan(target_images=len(target), thumbnails_of_the_target=thumbnails(target))
