@@ -65,11 +65,10 @@ def test_a_bounded_sample_is_labelled_and_whole_images_are_held_out(tmp_path):
         pixels = noise(64, 64, 3, seed=index)
         pixels[..., 0] = index
         save_picture(tmp_path / f"{index}.png", pixels)
-    settings, trained, held_out = lessons_in(tmp_path, steps=30)  # which see 60 crops
+    _, trained, held_out = lessons_in(tmp_path, steps=30)  # which see 60 crops
     assert (len(trained), len(held_out)) == (18, 2)
     assert len({own.pixels[0, 0, 0] for own in trained + held_out}) == 20
-    images, probabilities, *_ = Crops(settings, trained, (32, 32)).batch(range(8))
-    assert (probabilities.argmax(1) == (images[..., 2] > 127)).all()
+    assert all((x.probabilities.argmax(2) == (x.pixels[..., 2] > 127)).all() for x in trained)
 
 
 def test_varied_crops_of_few_lessons_keep_their_answers_in_place(tmp_path):
