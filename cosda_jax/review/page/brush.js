@@ -13,7 +13,7 @@ export class Brush {
   /** `onHover` gets the point under the pointer, or null. */
   constructor(viewer, onHover) {
     Object.assign(this, { viewer, onHover });
-    for (const type of ["pointermove", "pointerleave", "wheel"]) {
+    for (const type of ["pointerover", "pointermove", "pointerleave", "wheel"]) {
       this.#canvas.addEventListener(type, (event) => {
         this.#pointer = type === "pointerleave" ? null : event;
         this.show();

@@ -103,7 +103,7 @@ $("#error button").onclick = () => {
   post("learn").then(refresh).then(route).catch(showError);
 };
 // What was clicked keeps no focus, so that Space and the arrows still do what the page says.
-addEventListener("pointerup", () => document.activeElement.matches('button, [type="range"], summary') && document.activeElement.blur());
+addEventListener("pointerup", () => document.activeElement.matches('a, button, [type="range"], summary') && document.activeElement.blur());
 addEventListener("keydown", press);
 addEventListener("keyup", (event) => event.key === "." && viewer.mark({ hidden: false }));
 addEventListener("hashchange", route);
