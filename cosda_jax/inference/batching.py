@@ -35,7 +35,7 @@ def batches(
     """
     full, has_run_full = per_device * devices, False
     for group in _groups(items, held_pixels, full, devices):
-        if 4 * len(group) > full or has_run_full:
+        if len(group) > max(full / 4, devices) or has_run_full:
             has_run_full = True
             yield group, full
         else:

@@ -181,3 +181,8 @@ def test_bfloat16_is_used_if_asked_for_or_faster(
 def test_stored_predictions_have_no_dtype(cosda, streets):
     data = "--data", streets / "val", "--predictions", streets / "val/labels"
     cosda("evaluate", *data, "--dtype=bfloat16").failed_with("--dtype needs a network")
+
+
+@pytest.mark.parametrize(("count", "lengths"), [(1, [1]), (2, [2]), (3, [2, 2])])
+def test_a_lone_input_is_not_padded_to_a_pair(count, lengths):
+    assert [length for _, length in batching.batches(range(count), lambda _: 0, 2, 1)] == lengths

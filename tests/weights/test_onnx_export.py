@@ -214,3 +214,14 @@ def test_a_missing_extra_is_named_and_telemetry_is_off(export, small, monkeypatc
     monkeypatch.delenv("ORT_DISABLE_TELEMETRY")
     export(small).failed_with("pip install 'cosda-jax[onnx]'")
     assert os.environ["ORT_DISABLE_TELEMETRY"] == "1"
+
+
+@pytest.mark.slow
+def test_many_bands_stretched_as_documented_get_what_predict_gives(export, tmp_path):
+    reading = {"bands": (1, 2, 3, 4, 5), "contrast": (100.0, 2400.0) * 5, "channels": 5}
+    spec = dataclasses.replace(SMALL, style="torchvision", scale=1.3, **reading)
+    export(saved(tmp_path / "network", spec)).succeeded()
+    values = 10 * np.kron(noise(9, 20, 5), np.ones((4, 4, 1), np.uint16))
+    image = np.clip((values - 100.0) * 256 / 2300, 0, 255).astype(np.float32)
+    _, actual = onnxruntime.InferenceSession(tmp_path / "model.onnx").run(None, {"image": image})
+    assert_close_to_peak(actual, cosda_jax.load(tmp_path / "network").probabilities(values), 1e-3)
