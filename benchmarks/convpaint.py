@@ -47,10 +47,20 @@ def convpaint() -> Any:
     encoder = Dinov2()  # first, since transformers looks for timm
     for name in ("napari_convpaint.convpaint_widget", "napari_convpaint.jafar.layers", "timm"):
         sys.modules[name] = MagicMock()
-    from napari_convpaint import ConvpaintModel
+    from napari_convpaint import ConvpaintModel, feature_extractor
     from napari_convpaint.feature_extractors import Dinov2Features
 
     Dinov2Features.create_model = staticmethod(lambda _: encoder)
+    slowly = feature_extractor.rescale_features
+
+    def rescale_features(feature_img: np.ndarray, target_shape: tuple, order: int) -> np.ndarray:
+        """Gives the same values, many times faster where they are only repeated."""
+        (down, across), rest = np.divmod(target_shape[2:], feature_img.shape[2:])
+        if order or rest.any():
+            return slowly(feature_img, target_shape, order)
+        return feature_img.repeat(across, 3).repeat(down, 2)
+
+    feature_extractor.rescale_features = rescale_features
     return ConvpaintModel
 
 

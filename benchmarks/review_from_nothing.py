@@ -34,7 +34,7 @@ _TURNS = np.array([0, 0.3, -0.3, 0.7, -0.7, 1.2, -1.2])
 
 def simulated_strokes(rng: np.random.Generator, name: str, label: np.ndarray) -> list[Stroke]:
     """Starts inside each class, and goes on as straight as its edges allow for half the image."""
-    strokes = []
+    strokes: list[Stroke] = []
     for own in np.setdiff1d(label, IGNORE).tolist() * _STROKES:
         depth = scipy.ndimage.distance_transform_edt(np.pad(label == own, 1))[1:-1, 1:-1]
         y, x = divmod(rng.choice(depth.size, p=depth.ravel() / depth.sum()), depth.shape[1])

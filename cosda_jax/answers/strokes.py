@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import hashlib
+import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -60,7 +61,7 @@ def painted_spots(strokes: Sequence[Stroke], size: tuple[int, int]) -> dict[Stro
     boxes, painted = np.array([own.box for own in strokes]), {}
     for index, stroke in enumerate(strokes):
         is_near = ((boxes[:, :2] <= boxes[index, 2:]) & (boxes[:, 2:] >= boxes[index, :2])).all(1)
-        later = tuple(strokes[other] for other in np.flatnonzero(is_near) if other > index)
+        later = tuple(itertools.compress(strokes[index + 1 :], is_near[index + 1 :]))
         if stroke.answer != IGNORE and (spots := _uncovered(stroke, later, size)):
             painted[stroke] = spots
     return painted

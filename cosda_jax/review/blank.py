@@ -117,7 +117,8 @@ def _encoder_bands(inputs: Inputs) -> tuple[int, ...]:
         _, image, void, _ = read_unlabelled(target, index)
         # Averaging takes out noise, which would pass for variety.
         pixels = np.asarray(image.resize(_SAMPLED, Image.Resampling.BOX))
-        return np.vstack(pixels) if void is None else pixels[resize_label(void, _SAMPLED) != IGNORE]
+        label = np.zeros(_SAMPLED) if void is None else resize_label(void, _SAMPLED)
+        return pixels[label != IGNORE]
 
     samples = read_all(sample, spread_over(target, _SAMPLED_IMAGES), inputs.bad_files)
     covariance = np.cov(np.vstack(list(samples)).T)

@@ -280,7 +280,7 @@ class Session:
 
     def painted(self, answers: Answers) -> dict[Stroke, list[Spot]]:
         """Lists random pixels of each stroke that has not been erased or painted over."""
-        painted = {}
+        painted: dict[Stroke, list[Spot]] = {}
         by_image = sorted(answers.strokes, key=lambda stroke: stroke.image)
         for name, strokes in itertools.groupby(by_image, lambda stroke: stroke.image):
             painted |= painted_spots(list(strokes), self.run.target.size(name))

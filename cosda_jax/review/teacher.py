@@ -4,7 +4,7 @@
 2. Choose the next spots where the result is unsure.
 3. Train the decoder on the result as pseudo-labels, and on the answers themselves.
 
-Learning always starts from the run's own weights, so the same answers give the same model, and an
+Learning always starts from the same weights, so the same answers give the same model, and an
 answer that is undone leaves no trace.
 """
 

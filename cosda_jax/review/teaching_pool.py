@@ -59,7 +59,7 @@ class TeachingPool:
         self._said: dict[int, Any] = dict.fromkeys(map(id, self.tiles))
         some = self.tiles[:: math.ceil(len(self.tiles) / _FEWEST_TILES)]
         self._token_statistics = token_statistics(some)
-        self._axes = main_axes(np.vstack([np.vstack(self._standardised(tile)) for tile in some]))
+        self._axes = main_axes(np.vstack([row for own in some for row in self._standardised(own)]))
         self.units = np.stack([self.unit_tokens(tile) for tile in self.tiles])
 
         drawn: list[tuple[Encoded, np.ndarray, np.ndarray]] = []

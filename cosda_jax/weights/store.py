@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from cosda_jax.answers.taught_note import refuse_stale_taught
+from cosda_jax.answers.taught_note import TAUGHT_FOLDER, refuse_stale_taught
 from cosda_jax.classes import Classes
 from cosda_jax.errors import CosdaError, cannot_read
 from cosda_jax.files import all_or_nothing, as_tuples, read_json, write_json
@@ -160,9 +160,10 @@ def _read_folder(path: Path) -> Checkpoint:
     if os.path.exists(path / DESCRIPTION_FILE):
         return read(path, groups)
     if not (run := RunFolder(path).trained):
+        hint = f" Did you mean {taught}?" if (taught := path / TAUGHT_FOLDER).is_dir() else ""
         raise CosdaError(
             f"{path} holds no checkpoint. Give a work directory, a converted folder, or a "
-            "safetensors file that `cosda export` wrote."
+            f"safetensors file that `cosda export` wrote.{hint}"
         )
     if run.path == RunFolder(path).stages[0].path:
         raise CosdaError(

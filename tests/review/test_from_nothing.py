@@ -42,6 +42,7 @@ def test_it_waits_for_two_classes_and_predicts_no_other(cosda, blank, streets, t
     assert "from nothing" in review("--answers", write_rows(tmp_path / "a.csv", rows)).out
     said = cosda_jax.load(blank / "taught").predict(Image.open(streets / "target/images/0000.png"))
     assert {scenes.NAMES[own] for own in said.flat} == {"sky", "road"}
+    cosda("export", "--checkpoint", blank, "--out", tmp_path / "x.onnx").failed_with("new/taught?")
 
 
 def test_other_data_never_joins_a_review_under_way(cosda, blank, workdir, streets, tmp_path):
