@@ -122,16 +122,17 @@ def masked_pixels(file: File, picture: Picture) -> np.ndarray | None:
 def sidecars_of(path: str) -> list[str]:
     """List the files in which a GIS keeps what the picture itself does not hold."""
     folder, name = os.path.split(path)
-    stem, suffix = os.path.splitext(name.lower())
-    present = _names_in(os.path.abspath(folder), os.stat(folder or ".").st_mtime_ns)
+    (stem, suffix), spellings = os.path.splitext(name), _spellings_in(os.path.abspath(folder))
     own = (f"{suffix}.{ending}" for ending in ("aux.xml", "msk", "ovr", "xml"))
-    endings = f"{suffix[:2]}{suffix[-1:]}w", f"{suffix}w", ".wld", ".prj", *own
-    return [os.path.join(folder, present[stem + end]) for end in endings if stem + end in present]
+    endings = f"{suffix[:2]}{suffix[-1:]}w".lower(), f"{suffix}w".lower(), ".wld", ".prj", *own
+    names = (spellings.get((stem + end).lower(), stem + end) for end in endings)
+    paths = (os.path.join(folder, each) for each in names)
+    return [each for each in paths if os.access(each, os.F_OK)]
 
 
 @functools.lru_cache(maxsize=256)
-def _names_in(folder: str, _modified: int) -> dict[str, str]:
-    """List a folder once, and not once for each picture in it."""
+def _spellings_in(folder: str) -> dict[str, str]:
+    """Learn the case of a folder's sidecars only once, though predictions may be written there."""
     endings = "w", ".wld", ".prj", ".xml", ".msk", ".ovr"
     return {name.lower(): name for name in os.listdir(folder) if name.lower().endswith(endings)}
 

@@ -1,5 +1,6 @@
 """Georeferenced images and labels, as GDAL writes and reads them."""
 
+import os
 import subprocess
 import sys
 
@@ -10,6 +11,7 @@ from rasterio import features, warp
 
 from cosda_jax.classes import Classes
 from cosda_jax.data.pictures.bands import AS_STORED
+from cosda_jax.data.pictures.maps import sidecars_of
 from cosda_jax.data.pictures.photos import read_photo
 from cosda_jax.data.sets.reading import read_example
 from cosda_jax.errors import CosdaError
@@ -56,6 +58,16 @@ def test_a_world_file_places_a_label_too(tmp_path, tile):
     save_picture(tmp_path / "labels/a.png", WIDE)
     save(tmp_path / "labels/a.pgw", f"1\n0\n0\n-1\n{X - 6.5}\n{Y + 4.5}\n")
     np.testing.assert_array_equal(label_of(tmp_path), WIDE[5 : 5 + HEIGHT, 7 : 7 + WIDTH])
+
+
+def test_sidecars_are_found_without_listing_a_changing_folder_again(tmp_path, monkeypatch):
+    image, odd, later = (tmp_path / name for name in ("Tile.TIF", "TILE.Tfw", "Tile.TIF.aux.xml"))
+    odd.touch()
+    assert sidecars_of(str(image)) == [str(odd)]
+    odd.unlink(), later.touch(), os.utime(tmp_path, (1, 1))
+    with monkeypatch.context() as patch:
+        patch.delattr(os, "listdir")
+        assert sidecars_of(str(image)) == [str(later)]
 
 
 def test_a_label_in_another_system_is_reprojected_as_rasterio_does(tmp_path, tile):
