@@ -12,7 +12,7 @@ from scipy import ndimage
 
 import cosda_jax
 from cosda_jax.config import load_config, resolve, with_overrides
-from cosda_jax.data.pictures.photos import read_photo
+from cosda_jax.data.pictures.photos import photo_from_memory, read_photo
 from cosda_jax.data.pictures.scaling import seen_size
 from cosda_jax.encoded.tiling import Tiling
 from cosda_jax.errors import CosdaError
@@ -112,6 +112,12 @@ def test_voxels_and_degrees_become_square(tmp_path):
     assert seen_size(read_photo(str(tmp_path / "v.nii")).image, 2, 0.001) == (120, 120)
     path = save_map(tmp_path / "a.tif", noise(50, 100, 3), (10, 60), 1e-5, "EPSG:4326")
     assert seen_size(read_photo(str(path)).image, 1, 0.5) == (112, 111)  # 55.8 m by 55.7 m
+
+
+def test_a_pillow_image_has_its_files_pixel_size_until_it_is_edited(tmp_path):
+    with Image.open(save_map(tmp_path / "a.tif", noise(20, 30, 3), step=2)) as image:
+        assert seen_size(photo_from_memory(image, ()).image, 1, 1) == (60, 40)
+        assert seen_size(photo_from_memory(image.resize((15, 10)), ()).image, 1, 1) == (15, 10)
 
 
 def test_a_run_remembers_its_pixel_size(cosda, encoder_file, tmp_path, monkeypatch):

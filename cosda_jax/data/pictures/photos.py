@@ -43,25 +43,29 @@ def photo_from_memory(image: Image.Image, contrast: Contrast, bands: Bands = ())
 
     Without a `contrast`, a deep image is stretched by the range of its own values.
     """
-    picture = _in_memory(image)
+    picture, path = _in_memory(image)
     if not contrast and isinstance(picture.content, np.ndarray) and picture.content.itemsize > 1:
         contrast = contrasts.choose_contrast([Part("The image", lambda: picture)], bands)
-    return _as_photo(picture, "The image", contrast or contrasts.HIGH_BYTE, bands)
+    photo = _as_photo(picture, "The image", contrast or contrasts.HIGH_BYTE, bands)
+    if path:
+        note_pixel_size(photo.image, path, photo.turn, functools.partial(pixel_size, path))
+    return photo
 
 
-def _in_memory(image: Image.Image) -> Picture:
+def _in_memory(image: Image.Image) -> tuple[Picture, str]:
+    """Return the image's picture and, if that was read again from its file, the path."""
     path = getattr(image, "filename", "")
     if path and (is_deep(path) or image.format == "TIFF"):
         # Pillow loses depth in colour, and knows neither "no data" nor GDAL's colour tags, so an
         # unedited image is read again. One frame of a stack is taken as Pillow has it.
         with contextlib.suppress(BadFileError, OSError), Image.open(path) as stored:
             if stored.tobytes() == image.tobytes():
-                return read_picture(path)
+                return read_picture(path), path
     image.load()
     if image.mode.startswith(("I", "F")):
         values = np.asarray(image)
-        return Picture(values.astype(values.dtype.newbyteorder("=")), turn_of(image))
-    return Picture(image, turn_of(image))
+        return Picture(values.astype(values.dtype.newbyteorder("=")), turn_of(image)), ""
+    return Picture(image, turn_of(image)), ""
 
 
 def _as_photo(stored: Picture, where: str, contrast: Contrast, bands: Bands) -> Photo:
