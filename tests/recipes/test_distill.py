@@ -20,6 +20,8 @@ from cosda_jax.data.sets.opening import open_dataset
 from cosda_jax.inference.segmenter import Segmenter
 from cosda_jax.method.distillation import soft_cross_entropy, soft_dice_loss
 from cosda_jax.models.spec import NetworkSpec
+from cosda_jax.pace import FULL
+from cosda_jax.recipes.distill import recipe
 from cosda_jax.recipes.distill.crops import Crops
 from cosda_jax.recipes.distill.lessons import prepare_lessons
 from cosda_jax.run.logs import Progress
@@ -91,6 +93,33 @@ def test_one_scene_is_cut_into_parts_without_its_no_data(tmp_path):
     void = np.array([own.classes == IGNORE for own in trained + held_out])
     assert void.sum() == 8 * 160
     assert (void == [~own.probabilities.any(2) for own in trained + held_out]).all()
+
+
+def test_a_teacher_that_resizes_is_shown_whole_images(tmp_path):
+    for index in range(2):
+        save_picture(tmp_path / f"{index}.png", noise(64, 96, 3, seed=index))
+    settings = resolve(with_overrides(load_config("distill"), TINY))
+    target = open_dataset(str(tmp_path), SPEC.classes, labels="unread")
+    teacher, asked = Threshold(dataclasses.replace(SPEC, scale=0), {}), []
+
+    def predict_all(requests):
+        for tag, request in requests:
+            asked.append(request.shape)
+            request.probabilities[:] = 0.5
+            yield tag, (np.zeros(request.shape, np.uint8), None)
+
+    teacher.predict_all = predict_all
+    prepare_lessons(settings, teacher, Threshold(SPEC, {}), target, BadFiles(False))
+    assert asked == [(64, 96)] * 2
+
+
+def test_the_window_holds_the_usual_image_at_the_teachers_pixel_size(tmp_path):
+    save_map(tmp_path / "a.tif", noise(128, 256, 3), step=0.25)
+    settings = resolve(with_overrides(load_config("distill"), {"data.target": tmp_path}))
+    inputs = recipe._open_inputs(settings, dataclasses.replace(SPEC, pixel_size=1.0), FULL)
+    assert inputs.target_view.size == (64, 32)
+    # A record without these is taken for that of an early release, which read bands 1 to 3.
+    assert (inputs.plan.bands, inputs.plan.contrasts) == ((), ((), ()))
 
 
 def test_it_takes_the_runs_target_resumes_and_reports(cosda, run, streets, tmp_path, monkeypatch):

@@ -54,7 +54,9 @@ def prepare_lessons(
 
     def read(rank: int) -> list[tuple[tuple, Request]]:
         _, image, void, _ = read_unlabelled(target, order[rank])
-        boxes = _parts(image.size, student.seen_size(image), spec.input_size)
+        # A teacher that resizes images to one size would take a part for a whole one.
+        seen = student.seen_size(image) if teacher.spec.scale else spec.input_size
+        boxes = _parts(image.size, seen, spec.input_size)
         voids = {box: void[box[1] : box[3], box[0] : box[2]] for box in boxes if void is not None}
         boxes = [box for box in boxes if box not in voids or not voids[box].all()]
         picks, requests = np.random.default_rng((seed, rank)).permutation(len(boxes)), []

@@ -28,7 +28,7 @@ from cosda_jax.run import paths
 from cosda_jax.run.idle_settings import Idle, of_any_recipe
 from cosda_jax.run.inputs import Inputs
 from cosda_jax.run.plan import DataPlan, thumbnails
-from cosda_jax.run.sizes import View
+from cosda_jax.run.sizes import Pixel, Shape, View, usual_pixel
 from cosda_jax.run.trainer import open_trainer
 from cosda_jax.run_folder import RunFolder
 from cosda_jax.settings import Settings
@@ -120,20 +120,26 @@ def _open_inputs(settings: Settings, teacher: NetworkSpec, pace: Pace) -> Inputs
     target = open_dataset(data.target, classes, labels="unread", contrast=contrast, bands=bands)
     target = dataclasses.replace(target, pace=pace)
     survey = quick_check(target, bad_files := BadFiles(data.skip_bad_files))
-    view = _view(teacher, survey.usual_size, data.target_scale)
-    plan = DataPlan(target_images=len(target), thumbnails_of_the_target=thumbnails(target))
+    view = _view(teacher, survey.usual_size, usual_pixel(target), data.target_scale)
+    plan = DataPlan(
+        bands=bands,
+        contrasts=(target.contrast, target.contrast),
+        target_images=len(target),
+        thumbnails_of_the_target=thumbnails(target),
+    )
     return Inputs(classes, target, target, None, view, view, bad_files, None, survey.counts, plan)
 
 
-def _view(teacher: NetworkSpec, shape: tuple[int, int], given_scale: float) -> View:
+def _view(teacher: NetworkSpec, shape: Shape, pixel: Pixel, given_scale: float) -> View:
     """Chooses the student's scale and window. One window holds the usual image, if it is small."""
     if not (teacher.scale or given_scale):
         return View(shape, teacher.input_size, 0)
     # A teacher enlarges small images since its patches are coarse. That would only slow a student.
     scale = given_scale or min(teacher.scale, 1.0)
-    size = scaled_size(shape, scale)
-    if math.prod(size) > _LARGEST_WINDOW**2:
-        tile = scaled_size(teacher.input_size, scale / (teacher.scale or scale))
+    stretch = tuple(side / teacher.pixel_size for side in pixel) if teacher.pixel_size else ()
+    size = scaled_size(shape, scale, stretch or (1, 1))
+    if teacher.scale and math.prod(size) > _LARGEST_WINDOW**2:
+        tile = scaled_size(teacher.input_size, scale / teacher.scale)
         size = tuple(map(min, size, (max(side, _SMALLEST_PART) for side in tile)))
     window = tuple(math.ceil(side / _STRIDE) * _STRIDE for side in size)
     _log.info("The student sees images scaled by %.3g, in windows of %dx%d.", scale, *window)
