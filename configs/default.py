@@ -16,18 +16,17 @@ def get_config() -> ConfigDict:
     config.init = "timm/resnet18.a1_in1k"
     config.steps = 400
     config.eval_every, config.checkpoint_every = 400, 200
-    config.batch_size = 2
+    config.batch_size = 4
     config.source_statistics = False
     config.dice_weight = 1.0
     config.data.auto_scale = True
     # Among few classes, it would skew the shares by which a source batch is normalised.
     config.data.rare_class_temperature, config.data.rare_class_min_classes = 0.1, 5
-    config.augment.crop_size = (176, 176)
+    config.augment.crop_size = (128, 128)
     config.augment.flip = True
     config.augment.color = 0.3
     config.model.backbone, config.model.head = "resnet18", "slim"
     config.model.batch_norm, config.model.batch_norm_momentum = "trainable", 0.05
-    config.model.batch_statistics_stages = 3  # two crops would give layer3 noisy statistics
     config.optimizer.name = "adamw"
     config.optimizer.learning_rate, config.optimizer.head_multiplier = 1e-3, 3.0
     config.optimizer.weight_decay = 0.01
