@@ -174,7 +174,7 @@ def _add_shared(parser: argparse.ArgumentParser, flags: str) -> None:
             add("--mirror", action="store_true", help="average over each image and its mirror")
         case "dtype":
             dtypes = ("float32", "bfloat16")
-            add("--dtype", choices=dtypes, help="of the network's arithmetic; default: the faster")
+            add("--dtype", choices=dtypes, default="float32", help="of the network's arithmetic")
         case "json":
             add("--json", type=Path, metavar="FILE", help="also write the result here")
         case "skip":

@@ -70,7 +70,7 @@ class Model:
             )
         return Segmenter(self._spec, self.module.arrays()).logits(images)
 
-    def predict(self, image: Any, *, mirror: bool = False, dtype: str | None = None) -> Any:
+    def predict(self, image: Any, *, mirror: bool = False, dtype: str = "float32") -> Any:
         """Segments an image of any size into uint8 class ids [H, W], as `cosda predict` does.
 
         `image` is a path, a Pillow image, or an array [H, W] or [H, W, bands] of 8-bit, 16-bit or
@@ -85,7 +85,7 @@ class Model:
 
         return self._apply(classes, image)
 
-    def probabilities(self, image: Any, *, mirror: bool = False, dtype: str | None = None) -> Any:
+    def probabilities(self, image: Any, *, mirror: bool = False, dtype: str = "float32") -> Any:
         """Returns float32 class probabilities [H, W, C], whose argmax is `predict(image)`."""
         method = self.segmenter(mirror, dtype).probabilities
         return self._apply(lambda photos: ((place, method(x)) for place, x in photos), image)
@@ -99,9 +99,9 @@ class Model:
     def trained_checkpoint(self) -> store.Checkpoint:
         return require_trained(self.checkpoint(), self._name)
 
-    def segmenter(self, mirror: bool = False, dtype: str | None = None) -> Segmenter:
-        if dtype not in (None, "float32", "bfloat16"):
-            raise CosdaError(f'dtype must be "float32", "bfloat16" or None, not {dtype!r}.')
+    def segmenter(self, mirror: bool = False, dtype: str = "float32") -> Segmenter:
+        if dtype not in ("float32", "bfloat16"):
+            raise CosdaError(f'dtype must be "float32" or "bfloat16", not {dtype!r}.')
         arrays = self.trained_checkpoint().network_arrays
         # Placing the weights takes longer than a small image does. Holding them keeps their ids.
         key, last = (mirror, dtype, *map(id, arrays.values())), self._last

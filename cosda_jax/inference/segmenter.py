@@ -78,14 +78,15 @@ def require_trained(checkpoint: store.Checkpoint, where: object) -> store.Checkp
 def fastest_dtype(spec: NetworkSpec) -> str:
     """Returns bfloat16 for `auto`'s networks on a CPU with such units, and otherwise float32.
 
-    Only matrix products gain from those units, and `auto`'s scores are known to hold in them.
+    Only matrix products gain from those units. It is not the commands' default, since it has moved
+    a score by more than 0.1.
     """
     gains = issubclass(HEADS[spec.head], LightDecoder) and has_fast_bfloat16()
     return "bfloat16" if gains else "float32"
 
 
 def load_segmenter(
-    path: Path, mirror: bool = False, bands: Bands = (), dtype: str | None = "float32"
+    path: Path, mirror: bool = False, bands: Bands = (), dtype: str = "float32"
 ) -> "Segmenter":
     """Loads a checkpoint. `bands`, if given, replace those that it remembers."""
     checkpoint = require_trained(store.read_network(path), path)
@@ -99,7 +100,7 @@ def load_segmenter(
 class Segmenter:
     """Turns images of any size into classes, whole or in overlapping windows.
 
-    `dtype` is that of the network's arithmetic: float32, bfloat16, or None for the faster one.
+    `dtype` is that of the network's arithmetic: float32 or bfloat16.
     """
 
     heads = 1  # predictions for each request
@@ -110,10 +111,10 @@ class Segmenter:
         arrays: Mapping[str, Any],
         local_devices: Sequence[Any] = (),
         mirror: bool = False,
-        dtype: str | None = "float32",
+        dtype: str = "float32",
     ) -> None:
         self.spec, self.mirror = spec, mirror
-        self.dtype = usable_dtype(dtype) if dtype else fastest_dtype(spec)
+        self.dtype = usable_dtype(dtype)
         self._mesh = devices.batch_mesh(local_devices or jax.local_devices())
         self._first_device = self._mesh.devices.flat[0]  # which turns outputs into classes
         self._arrays = jax.device_put(dict(arrays), devices.replicated(self._mesh))

@@ -18,7 +18,7 @@ from cosda_jax.data.prefetch import prefetched
 from cosda_jax.data.sets.opening import open_dataset
 from cosda_jax.encoded.cache import digest
 from cosda_jax.errors import CosdaError
-from cosda_jax.inference.segmenter import Segmenter, require_trained
+from cosda_jax.inference.segmenter import Segmenter, fastest_dtype, require_trained
 from cosda_jax.models.spec import NetworkSpec
 from cosda_jax.pace import FULL, Pace
 from cosda_jax.recipes.distill.agreement import Agreement
@@ -63,7 +63,8 @@ def distill_run(settings: Settings, folder: Path, pace: Pace = FULL) -> Agreemen
         if devices.is_lead():
             run.add_to_record({"teacher": weights})
         own = trainer.mesh.local_devices
-        teacher = Segmenter(checkpoint.spec, checkpoint.network_arrays, own, dtype=None)
+        dtype = fastest_dtype(checkpoint.spec)
+        teacher = Segmenter(checkpoint.spec, checkpoint.network_arrays, own, dtype=dtype)
         lessons, held_out = prepare_lessons(
             settings, teacher, Segmenter(trainer.spec, {}, own), inputs.source, inputs.bad_files
         )
