@@ -14,6 +14,7 @@ Bands = tuple[int | str, ...]
 
 AS_STORED: Bands = (1, 2, 3)  # whatever the tags say. It lets a grey image stay grey.
 COLORS = ("red", "green", "blue")
+NEIGHBOURS = ("slice before", "slice", "slice after")  # of a grey volume; other files are as usual
 _SENTINEL_COLORS = ("b4", "b3", "b2")
 _NO_NAME = re.compile(r"(band|channel|layer|ch|c)[\s\d_:#-]*|c:\d+/\d+.*", re.IGNORECASE)
 
@@ -78,6 +79,8 @@ def places_of(bands: Bands, picture: Picture) -> list[int] | None:
 
 def with_bands(picture: Picture, bands: Bands) -> Picture:
     """Return the picture with only `bands`. Its `unused_bands` are those that nobody declined."""
+    if bands == NEIGHBOURS:
+        return picture if picture.names == NEIGHBOURS else with_bands(picture, ())
     content, bands = picture.content, bands or picture.color_bands
     if bands in ((), AS_STORED):
         count = 1 if isinstance(content, Image.Image) else np.atleast_3d(content).shape[2]

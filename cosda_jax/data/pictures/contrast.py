@@ -61,7 +61,14 @@ def ranges_in(contrast: Contrast) -> list[Range]:
 def choose_contrast(deep: Sequence[File], bands: Bands = (), is_ct: bool | None = None) -> Contrast:
     """Choose the rule for a network that has none. Images on unlike scales each get their own."""
     found = measure(deep, bands, is_ct)
-    return as_contrast([PER_VOLUME] * max(len(bands), 1)) if found.is_uneven else found.contrast
+    if found.is_uneven:
+        return as_contrast([PER_VOLUME] * max(len(bands), 1))
+    spans = np.diff(found.contrast)[::2]
+    # A range for each would shift a photo's colours. Only bands of unlike values need that.
+    is_color = len(found.is_ct) == len(spans) == 3 and not any(found.is_ct)
+    if is_color and spans.min() > np.ptp(found.contrast) / 8:
+        return as_contrast([(min(found.contrast), max(found.contrast))])
+    return found.contrast
 
 
 def measure(deep: Sequence[File], bands: Bands = (), is_ct: bool | None = None) -> Measured:

@@ -2,20 +2,21 @@
 
 import contextlib
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from PIL import Image, ImageOps
 
 from cosda_jax.data.bad_files import BadFileError
 from cosda_jax.data.pictures import contrast as contrasts
-from cosda_jax.data.pictures.bands import Bands, gaps_in, with_bands
+from cosda_jax.data.pictures.bands import NEIGHBOURS, Bands, gaps_in, with_bands
 from cosda_jax.data.pictures.contrast import Contrast
 from cosda_jax.data.pictures.decoded import SLICES_AS_CHANNELS, Picture, RefusedError
-from cosda_jax.data.pictures.files import File, Part, location, path_of
+from cosda_jax.data.pictures.files import File, Page, Part, location, path_of
 from cosda_jax.data.pictures.formats import is_deep, read_picture
 from cosda_jax.data.pictures.maps import masked_pixels
 from cosda_jax.data.pictures.multiband import AnyImage, Multiband
+from cosda_jax.data.pictures.nifti import layout_of
 from cosda_jax.data.pictures.orientation import turn_of
 from cosda_jax.data.pictures.pixel_sizes import pixel_size
 from cosda_jax.data.pictures.pixels import turned
@@ -32,7 +33,9 @@ class Photo(NamedTuple):
 def read_photo(file: File, contrast: Contrast = (), bands: Bands = ()) -> Photo:
     """Read a photo, select its `bands`, and stretch deep pixels by `contrast`."""
     picture, where = read_picture(file), location(file)
-    photo = _as_photo(picture, where, contrast or contrasts.HIGH_BYTE, bands)
+    is_grey_slice = isinstance(file, Page) and len(picture.levels) == 1
+    seen = _with_neighbours(file, picture) if bands == NEIGHBOURS and is_grey_slice else picture
+    photo = _as_photo(seen, where, contrast or contrasts.HIGH_BYTE, bands)
     note_pixel_size(photo.image, where, photo.turn, functools.partial(pixel_size, path_of(file)))
     gaps = [own for own in (gaps_in(picture), masked_pixels(file, picture)) if own is not None]
     return photo._replace(gaps=turned(np.any(gaps, axis=0), picture.turn)) if gaps else photo
@@ -50,6 +53,21 @@ def photo_from_memory(image: Image.Image, contrast: Contrast, bands: Bands = ())
     if path:
         note_pixel_size(photo.image, path, photo.turn, functools.partial(pixel_size, path))
     return photo
+
+
+def _with_neighbours(page: Any, picture: Picture) -> Picture:
+    """Put a slice between the two beside it. At a volume's end it stands in for the missing one."""
+    (index,), last = page.indices, layout_of(page.path).shape[0] - 1
+    before, after = (
+        np.asarray(read_picture(page._replace(indices=(own,))).content)
+        for own in (max(index - 1, 0), min(index + 1, last))
+    )
+    return picture._replace(
+        content=np.dstack([before, np.asarray(picture.content), after]),
+        levels=picture.levels * 3,
+        names=NEIGHBOURS,
+        color_bands=(2, 2, 2),  # people see the slice alone
+    )
 
 
 def _in_memory(image: Image.Image) -> tuple[Picture, str]:

@@ -10,6 +10,7 @@ from PIL import Image
 from cosda_jax.data.bad_files import BadFileError
 from cosda_jax.data.pictures.bands import (
     COLORS,
+    NEIGHBOURS,
     Bands,
     band_names,
     listed,
@@ -73,7 +74,7 @@ def _shared_bands(sets: list[Dataset]) -> Bands:
     pictures = list(map(_typical_picture, sets))
     every = list(map(_all_bands, pictures))
     if not any(every):
-        return ()
+        return NEIGHBOURS if all(len(own.levels) == 1 for own in pictures) else ()
     common = tuple(name for name in every[0] if name and places_of((name,), pictures[-1]))
     is_most = 2 * len(common) > min(map(len, every)) and any(names_in(pictures[-1]).values())
     for bands in filter(None, [*every, common * is_most, COLORS]):

@@ -137,6 +137,16 @@ def test_a_set_of_colour_with_and_without_infrared_is_read_as_colour(tmp_path):
         np.testing.assert_array_equal(read_example(dataset, index).image, STORED[..., :3])
 
 
+def test_a_grey_volumes_slice_is_read_between_its_neighbours(tmp_path):
+    nibabel.save(nibabel.Nifti1Image(STORED, np.eye(4)), tmp_path / "a.nii")
+    (dataset,), (alone,) = as_a_run(tmp_path), as_a_run(tmp_path, bands=(1,))
+    for index, wanted in (0, [0, 0, 1]), (7, [6, 7, 8]), (32, [31, 32, 32]):
+        slices = [np.asarray(read_example(alone, own).image)[..., 0] for own in wanted]
+        image = read_example(dataset, index).image
+        np.testing.assert_array_equal(image, np.dstack(slices))
+        np.testing.assert_array_equal(for_people(image), np.uint8(np.dstack([slices[1]] * 3)))
+
+
 def test_people_see_true_colour_where_the_file_names_it(tmp_path):
     for name, places, folder in [
         ("unnamed", [0, 1, 2], saved(tmp_path / "a", range(6))),

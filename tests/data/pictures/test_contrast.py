@@ -50,6 +50,12 @@ def test_channels_of_unequal_range_each_keep_their_contrast_and_depth(tmp_path):
     np.testing.assert_allclose(seen(opened(tmp_path)), expected, atol=1e-3)
 
 
+def test_a_network_without_a_range_sees_a_12_bit_photo_in_its_colours(tmp_path):
+    stored = np.uint16(scene(0, 4000)[..., None] * [1, 0.7, 0.3])
+    red, green, blue = seen(opened(tmp_path, stored)).std((0, 1))
+    assert (green / red, blue / red) == pytest.approx((0.7, 0.3), abs=0.01)
+
+
 def test_a_dim_image_beside_a_bright_one_is_read_alike_by_a_network_without_a_range(tmp_path):
     for name, gain in ("bright", 32), ("dim", 1):
         tifffile.imwrite(tmp_path / f"{name}.tif", np.uint16(scene(400, 1900)) * np.uint16(gain))
@@ -121,4 +127,4 @@ def test_ct_is_windowed_around_a_lesion_in_one_slice_of_many(tmp_path):
         nibabel.save(nibabel.Nifti1Image(own, np.eye(4)), tmp_path / name / "a.nii")
     source, target = calibrated([opened(tmp_path / name) for name in ("source", "target")])
     assert source.contrast == target.contrast == pytest.approx((-5, 145) * 3, abs=0.01)
-    assert np.unique(seen(target, 151)) == pytest.approx([0, 128, 179.2, 255], abs=0.1)
+    assert np.unique(seen(target, 151)[..., 1]) == pytest.approx([0, 128, 179.2, 255], abs=0.1)
