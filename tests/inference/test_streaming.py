@@ -153,9 +153,7 @@ def test_files_are_written_beside_the_network(cosda, finished_run, streets, tmp_
 
 
 @pytest.mark.parametrize("command", ["evaluate", "predict", "pseudo-label"])
-def test_bfloat16_is_used_if_asked_for_or_faster(
-    cosda, auto_run, streets, tmp_path, passes, command, monkeypatch
-):
+def test_bfloat16_is_used_if_asked_for(cosda, auto_run, streets, tmp_path, passes, command):
     def result(name, is_halved, *more):
         out = tmp_path / name
         own = {
