@@ -19,7 +19,7 @@ import transformers
 from PIL import Image
 
 _DATA = Path(os.environ.get("COSDA_SHARED", "../shared")) / "data" / "pairs"
-SETTINGS = {
+SETTINGS: dict[str, dict[str, object]] = {
     "DINOv2": {"fe_name": "dinov2_small-reg"},
     "DINOv2, enlarged": {"fe_name": "dinov2_small-reg", "image_downsample": -2},
     "DINOv2 and colours": {"fe_name": "combo_dino_gauss"},

@@ -60,8 +60,9 @@ def painted_spots(strokes: Sequence[Stroke], size: tuple[int, int]) -> dict[Stro
     """Lists random pixels of each of an image's strokes that no later one has covered."""
     boxes, painted = np.array([own.box for own in strokes]), {}
     for index, stroke in enumerate(strokes):
-        is_near = ((boxes[:, :2] <= boxes[index, 2:]) & (boxes[:, 2:] >= boxes[index, :2])).all(1)
-        later = tuple(itertools.compress(strokes[index + 1 :], is_near[index + 1 :]))
+        box, others = boxes[index], boxes[index + 1 :]
+        is_near = np.all((others[:, :2] <= box[2:]) & (others[:, 2:] >= box[:2]), axis=1)
+        later = tuple(itertools.compress(strokes[index + 1 :], is_near))
         if stroke.answer != IGNORE and (spots := _uncovered(stroke, later, size)):
             painted[stroke] = spots
     return painted
