@@ -2,6 +2,7 @@
 
 import contextlib
 import shutil
+import signal
 import subprocess
 import sys
 from collections.abc import Iterator
@@ -16,6 +17,8 @@ CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
 def review_process(workdir: Path, *more: str) -> Iterator[tuple[subprocess.Popen, str]]:
     """Yields the process and its page's address, and kills it afterwards."""
     command = [sys.executable, "-m", "cosda_jax", "review", "--workdir", str(workdir), *more]
+    # A shell's background job ignores Ctrl-C, and its children would too.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:
         try:
             assert process.stdout
