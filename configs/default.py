@@ -20,7 +20,8 @@ def get_config() -> ConfigDict:
     config.source_statistics = False
     config.dice_weight = 1.0
     config.data.auto_scale = True
-    # Among few classes, it would skew the shares by which a source batch is normalised.
+    # With few classes, rare-class sampling would make the source's batches, and so their
+    # batch-norm statistics, unlike the target's.
     config.data.rare_class_temperature, config.data.rare_class_min_classes = 0.1, 5
     config.augment.crop_size = (128, 128)
     config.augment.flip = True

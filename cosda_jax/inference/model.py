@@ -53,7 +53,7 @@ class Model:
     def logits(self, images: Any) -> Array:
         """Maps uint8 RGB images [N, H, W, 3] to float32 logits [N, H, W, C].
 
-        A network of deep or many bands also takes float32 [N, H, W, channels] from 0 to 255.
+        A network of 16-bit, float or many bands also takes float32 [N, H, W, channels], 0 to 255.
         The images are not brought to the run's size or scale, so the argmax differs from `predict`.
         """
         images = images if isinstance(images, Array) else np.asarray(images)
@@ -142,8 +142,10 @@ def _photos_of(image: Any, spec: NetworkSpec) -> Iterator[tuple[bool, AnyImage]]
     if isinstance(image, str | os.PathLike):
         file: File = os.fspath(image)
         pages = pages_of(os.fspath(image))
-    elif (pixels := _checked(image)).dtype == np.uint8 and pixels.shape[2:] == (spec.channels,) == (
-        3,
+    elif (
+        (pixels := _checked(image)).dtype == np.uint8
+        and pixels.shape[2:] == (3,)
+        and spec.channels == 3
     ):
         yield False, Image.fromarray(pixels)  # RGB, whatever the run's bands
         return

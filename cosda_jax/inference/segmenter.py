@@ -78,8 +78,8 @@ def require_trained(checkpoint: store.Checkpoint, where: object) -> store.Checkp
 def fastest_dtype(spec: NetworkSpec) -> str:
     """Returns bfloat16 for `auto`'s networks on a CPU with such units, and otherwise float32.
 
-    Only matrix products gain from those units. It is not the commands' default, since it has moved
-    a score by more than 0.1.
+    Only matrix products gain from those units. The commands still default to float32, since
+    bfloat16 can move an IoU by over 0.1 points.
     """
     gains = issubclass(HEADS[spec.head], LightDecoder) and has_fast_bfloat16()
     return "bfloat16" if gains else "float32"

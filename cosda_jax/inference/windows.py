@@ -11,7 +11,7 @@ from cosda_jax.data.pictures.pixels import padded_to
 def starts(length: int, window: int, overlap: int = 0) -> list[int]:
     """Spreads windows evenly along one axis, so that they overlap by at least a third.
 
-    If `overlap` is above 0, so many pixels are enough.
+    An `overlap` above 0 lowers that minimum to so many pixels.
     """
     thirds = min(window, 3 * overlap or window)
     steps = -(-3 * max(length - window, 0) // (3 * window - thirds))

@@ -124,9 +124,8 @@ def _encoder_bands(inputs: Inputs) -> tuple[int, ...]:
     covariance = np.cov(np.vstack(list(samples)).T)
     triples = itertools.combinations(range(len(covariance)), COLORS)
     best = max(triples, key=lambda own: np.linalg.det(covariance[np.ix_(own, own)]))
-    return best[
-        ::-1
-    ]  # files list their bands by rising wavelength, and the longest is shown as red
+    # Files list their bands by rising wavelength, and the longest is shown as red.
+    return best[::-1]
 
 
 def _require_same(run: RunFolder, given: Mapping[str, Any]) -> None:

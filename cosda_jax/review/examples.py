@@ -60,9 +60,8 @@ def of_source(run: ReviewedRun) -> dict[int, list[tuple[AnyImage, Glimpse]]]:
             label = resize_label(label, image.size)[::step, ::step]
             for own in np.setdiff1d(label, IGNORE).tolist():
                 if len(squares := found.setdefault(own, [])) < EXAMPLES:
-                    depth = scipy.ndimage.distance_transform_cdt(np.pad(label == own, 1))[
-                        1:-1, 1:-1
-                    ]
+                    framed = np.pad(label == own, 1)  # so that the image's edge counts as an edge
+                    depth = scipy.ndimage.distance_transform_cdt(framed)[1:-1, 1:-1]
                     y, x = divmod(int(depth.argmax()), depth.shape[1])
                     place = glimpse(image.size, step * x, step * y, scale)
                     squares.append((image.crop(place.box), place))

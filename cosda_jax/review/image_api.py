@@ -23,10 +23,8 @@ def image_api_of(session: Session, worker: Worker) -> flask.Blueprint:
     """Builds the routes."""
     api, target = flask.Blueprint("images", __name__), session.run.target
     numbers = {name: number for number, name in enumerate(target.names)}
-    predicting, source_examples = (
-        threading.Lock(),
-        functools.cache(lambda: examples.of_source(session.run)),
-    )
+    predicting = threading.Lock()
+    source_examples = functools.cache(lambda: examples.of_source(session.run))
 
     def name_of(number: int) -> str:
         return target.names[number] if number < len(target.names) else flask.abort(404)

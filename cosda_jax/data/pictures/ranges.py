@@ -1,4 +1,4 @@
-"""Measures the range of values in each band of deep pictures."""
+"""Measures the range of values in each band of 16-bit or float pictures."""
 
 import math
 from typing import Any
