@@ -24,11 +24,12 @@ from pycocotools.coco import COCO
 from cosda_jax.classes import Classes
 from cosda_jax.data.bad_files import BadFiles
 from cosda_jax.data.feeding.batches import Stream
-from cosda_jax.data.feeding.sampling import shuffled_epochs
+from cosda_jax.data.feeding.crops import View
 from cosda_jax.data.sets.dataset import Dataset
 from cosda_jax.data.sets.opening import open_dataset
 from cosda_jax.data.sets.reading import read_example
 from cosda_jax.errors import CosdaError
+from cosda_jax.settings import Settings
 
 CLASSES = Classes(("background", *(f"class {n}" for n in range(1, 81))))
 # About the means of COCO train2017.
@@ -101,8 +102,9 @@ def feeding(root: Path, count: int, repeats: int) -> dict[str, float]:
     for index in range(count):
         name, _, label, _ = read_example(polygons, index)
         Image.fromarray(np.asarray(label)).save(root / f"pngs/labels/{name}.png")
+    view = View((512, 384), (512, 384), scale=0)
     streams = {
-        name: Stream(dataset, shuffled_epochs(count, 0), (512, 384), BadFiles(skip=False))
+        name: Stream(Settings(), dataset, view, BadFiles(skip=False), is_target=False)
         for name, dataset in (("polygons", polygons), ("pngs", ours(root / "pngs")))
     }
     np.testing.assert_equal(

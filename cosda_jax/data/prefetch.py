@@ -1,15 +1,15 @@
 """Reads ahead in threads, and chooses indices that sample a whole set evenly."""
 
+import collections
 import math
 import os
 from collections.abc import Callable, Generator, Iterator, Sequence, Sized
-from typing import Any, TypeVar
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import TypeVar
 
-import grain
 from tqdm import tqdm
 
 from cosda_jax.data.bad_files import BadFileError, BadFiles
-from cosda_jax.errors import CosdaError
 
 # A container or a cluster's job may be held to a few of the machine's cores. Only Linux tells.
 _CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
@@ -33,25 +33,17 @@ def prefetched(
     function: Callable[[int], _Result], indices: Sequence[int], workers: int
 ) -> Generator[_Result, None, None]:
     """Map `function` over `indices` in order, running ahead in `workers` threads (0: default)."""
-
-    def guarded(index: int) -> tuple[Any, CosdaError | None]:
-        try:
-            return function(index), None
-        except CosdaError as error:  # Grain would add its own text to the message
-            return None, error
-
-    if not indices:
-        return
-    workers = workers or DEFAULT_WORKERS
-    options = grain.ReadOptions(num_threads=workers, prefetch_buffer_size=2 * workers)
-    iterator = iter(grain.MapDataset.source(indices).map(guarded).to_iter_dataset(options))
+    workers, ahead = workers or DEFAULT_WORKERS, collections.deque[Future[_Result]]()
+    pool = ThreadPoolExecutor(workers)
     try:
-        for result, error in iterator:
-            if error:
-                raise error
-            yield result
+        for index in indices:
+            ahead.append(pool.submit(function, index))
+            if len(ahead) > 2 * workers:
+                yield ahead.popleft().result()
+        while ahead:
+            yield ahead.popleft().result()
     finally:
-        iterator.close()
+        pool.shutdown(wait=False, cancel_futures=True)
 
 
 def read_all(

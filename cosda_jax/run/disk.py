@@ -4,6 +4,7 @@ import shutil
 from pathlib import Path
 from typing import Any
 
+import humanize
 import jax
 
 from cosda_jax import devices
@@ -43,8 +44,4 @@ def size_of(path: Path) -> int:
 
 def in_words(size: float) -> str:
     """Words a number of bytes, such as "707 MB"."""
-    for unit in ("kB", "MB", "GB", "TB"):
-        size /= 1000
-        if size < 999.5 or unit == "TB":
-            break
-    return f"{size:.3g} {unit}"
+    return humanize.metric(size, "B")

@@ -6,9 +6,8 @@ import logging
 import shutil
 import sys
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import jax
 
@@ -18,9 +17,8 @@ from cosda_jax.errors import CosdaError
 from cosda_jax.pace import Pace
 from cosda_jax.run import disk
 from cosda_jax.run.rehearsal import Rehearsal
+from cosda_jax.run_folder import RunFolder, step_folders
 from cosda_jax.weights import store
-
-_COMPILATION = "/jax/core/compile/backend_compile_duration"
 
 _log = logging.getLogger(__name__)
 
@@ -34,7 +32,6 @@ class Estimate:
     steps: int  # of all stages
     step_seconds: float
     planned_memory: int  # of the largest compiled program, on each device
-    peak_memory: int  # of this process, or 0 if the system does not tell
     checkpoint: float
     disk: float  # at the end
     peak_disk: float
@@ -42,9 +39,9 @@ class Estimate:
     cache: float  # the part of both that holds tokens, and shrinks to fit the disk
 
     def __str__(self) -> str:
-        size, minutes = disk.in_words, round(self.seconds / 60)
+        size, minutes, most = disk.in_words, round(self.seconds / 60), _peak_memory()
         duration = f"{minutes // 60} h {minutes % 60} min" if minutes >= 60 else f"{minutes} min"
-        peak = f"; this process took up to {size(self.peak_memory)}" if self.peak_memory else ""
+        peak = f"; this process took up to {size(most)}" if most else ""
         compiled = f". Compiling took {self.compile_seconds:.0f} s more, and is now cached."
         compiled *= self.compile_seconds > 0
         short = " That is too little." if self.peak_disk - self.cache > self.free_disk else ""
@@ -74,31 +71,38 @@ def dry_run(run: Callable[[Path, Pace], object], folder: Path) -> Estimate:
         raise CosdaError(
             f"Cannot use {folder}: {error.strerror}. Choose another --workdir."
         ) from error
-    path = Path(scratch.name)
-    rehearsal, free = Rehearsal(path), shutil.disk_usage(place).free
-    with (
-        scratch,
-        _without_cached_compilations(rehearsal) as compilations,
-        _quiet_once_training(rehearsal),
-    ):
+    rehearsal, free = Rehearsal(Path(scratch.name)), shutil.disk_usage(place).free
+    with scratch, contextlib.ExitStack() as stack:
+        jax.monitoring.register_event_duration_secs_listener(listener := rehearsal.note_duration)
+        stack.callback(jax.monitoring.unregister_event_duration_listener, listener)
+        stack.callback(logging.disable, logging.NOTSET)  # which the first step sets
         start = rehearsal.now()
-        run(path, rehearsal)
-        seconds = rehearsal.now() - start
-        watched, sampled = rehearsal.trainers.values(), disk.size_of(rehearsal.cache_folder)
-        cached = min(sampled + rehearsal.skipped_cache_bytes, cache.MOST_BYTES)
-        at_end = disk.size_of(path) - sampled + cached + sum(own.skipped_bytes() for own in watched)
-        checkpoint = max(own.checkpoint_bytes() for own in watched)
+        run(Path(scratch.name), rehearsal)
+        return _estimate(rehearsal, rehearsal.now() - start, Path(scratch.name), free)
+
+
+def _estimate(rehearsal: Rehearsal, seconds: float, folder: Path, free: int) -> Estimate:
+    """Adds the tokens, checkpoints and logs that the rehearsal skipped to those in `folder`."""
+    sampled = disk.size_of(rehearsal.cache_folder)
+    cached = min(sampled + rehearsal.skipped_cache_bytes, cache.MOST_BYTES)
+    at_end, checkpoint, pruning = disk.size_of(folder) - sampled + cached, 0, []
+    for trainer, saves in rehearsal.saves.items():
+        run, settings = RunFolder(trainer.folder), trainer.settings
+        each = max(map(disk.size_of, step_folders(run.path)), default=0)
+        at_end += min(len(saves), settings.keep_checkpoints) * each - disk.size_of(run.checkpoints)
+        more_rows = max(trainer.step / settings.log_every / len(trainer.log.rows) - 1, 0)
+        at_end += more_rows * (disk.size_of(run.metrics_file) + disk.size_of(run.tensorboard))
+        checkpoint = max(checkpoint, each)
+        pruning += [trainer] * (len(saves) > settings.keep_checkpoints)
     # A run that prunes also holds the checkpoint that it is writing, and each stage's best.
-    pruning = [own.trainer for own in watched if own.prunes()]
     spare = bool(pruning) + sum(bool(trainer.log.best()) for trainer in pruning)
-    steps = sum(own.trainer.step for own in watched)
+    steps = sum(trainer.step for trainer in rehearsal.saves)
     return Estimate(
         seconds=seconds,
-        compile_seconds=sum(compilations),
+        compile_seconds=rehearsal.compile_seconds,
         steps=steps,
         step_seconds=rehearsal.step_seconds / steps,
         planned_memory=rehearsal.planned_memory,
-        peak_memory=_peak_memory(),
         checkpoint=checkpoint,
         disk=at_end,
         peak_disk=at_end + spare * checkpoint,
@@ -107,44 +111,8 @@ def dry_run(run: Callable[[Path, Pace], object], folder: Path) -> Estimate:
     )
 
 
-@contextlib.contextmanager
-def _quiet_once_training(rehearsal: Rehearsal) -> Iterator[None]:
-    """Shows the checks' messages, but no losses or scores, which mean nothing here."""
-
-    def is_before_training(_: logging.LogRecord) -> bool:
-        return not rehearsal.trainers
-
-    handlers = logging.getLogger("cosda_jax").handlers
-    for handler in handlers:
-        handler.addFilter(is_before_training)
-    try:
-        yield
-    finally:
-        for handler in handlers:
-            handler.removeFilter(is_before_training)
-
-
-@contextlib.contextmanager
-def _without_cached_compilations(clock: Rehearsal) -> Iterator[list[float]]:
-    """Takes compilations that the cache keeps off the clock, and lists their seconds."""
-    config: Any = jax.config
-    durations: list[float] = []
-    is_cached = config.jax_enable_compilation_cache and config.jax_compilation_cache_dir
-
-    def note(event: str, duration_secs: float, **_: Any) -> None:
-        is_long = duration_secs >= max(config.jax_persistent_cache_min_compile_time_secs, 1)
-        if event == _COMPILATION and is_cached and is_long:
-            clock.skipped_seconds -= duration_secs
-            durations.append(duration_secs)
-
-    jax.monitoring.register_event_duration_secs_listener(note)
-    try:
-        yield durations
-    finally:
-        jax.monitoring.unregister_event_duration_listener(note)
-
-
 def _peak_memory() -> int:
+    """Returns the most bytes that this process has held, or 0 if the system does not tell."""
     if sys.platform == "win32":
         return 0
     import resource  # which Windows lacks

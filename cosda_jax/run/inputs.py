@@ -14,10 +14,11 @@ from cosda_jax.data.bad_files import BadFiles
 from cosda_jax.data.checks import sanity
 from cosda_jax.data.checks.overlap import refuse_overlap
 from cosda_jax.data.checks.survey import quick_check
-from cosda_jax.data.feeding import sampling
 from cosda_jax.data.feeding.batches import Batches, Stream
+from cosda_jax.data.feeding.crops import View
 from cosda_jax.data.pictures.bands import Bands, channels_of
 from cosda_jax.data.pictures.contrast import HIGH_BYTE, Contrast
+from cosda_jax.data.prefetch import spread_first
 from cosda_jax.data.sets.address import Address
 from cosda_jax.data.sets.calibration import calibrated
 from cosda_jax.data.sets.dataset import Dataset
@@ -28,7 +29,7 @@ from cosda_jax.models.spec import NetworkSpec
 from cosda_jax.pace import FULL, Pace
 from cosda_jax.report.baseline import Baseline, read_baseline
 from cosda_jax.run.plan import DataPlan, label_counts, thumbnails
-from cosda_jax.run.sizes import View, choose_views, usual_pixel, views_like
+from cosda_jax.run.sizes import Pixel, choose_views, usual_pixel, views_like, with_scales
 from cosda_jax.run.start import network_spec
 from cosda_jax.run_folder import RunFolder
 from cosda_jax.scoring.image_scores import refuse_predictions_as_labels
@@ -62,7 +63,7 @@ class Inputs:
     @property
     def contrast(self) -> Contrast:
         """The range of deep pixel values that the network is shown, now and in predictions."""
-        return _shown_contrast(self.source, self.target)
+        return (self.target or self.source).contrast or self.source.contrast
 
     @property
     def bands(self) -> Bands:
@@ -104,72 +105,105 @@ def open_inputs(
     if lacks_source or (uses_target(settings) and not data.target):
         name = "source" if lacks_source else "target"
         raise CosdaError(f"Training needs {name} images. Pass --{name} FOLDER (data.{name}).")
-    if earlier and not data.classes:
-        classes = earlier.classes
-    else:
-        classes = read_classes(
-            data.classes, began.classes or (earlier.classes.names if earlier else ())
-        )
-    source, target, val, labelled = sets = _open_sets(
-        data,
-        classes,
-        began,
-        pace,
-        _wanted_bands(settings, earlier),
-        earlier.contrast if earlier else (),
-    )
+    known = began.classes or (earlier.classes.names if earlier else ())
+    classes = earlier.classes if earlier and not data.classes else read_classes(data.classes, known)
+    domains = _open_domains(settings, classes, began, earlier, pace)
+    source, target = domains[0], domains[-1] if data.target else None
+    contrast = domains[-1].contrast or source.contrast
+    stored = read_classes(data.val_classes, classes.names) if data.val_classes else None
+
+    def like_the_target(address: str, split: str) -> Dataset | None:
+        how = {"stored_classes": stored, "contrast": contrast, "bands": source.bands, "pace": pace}
+        return _labelled(address, data, classes, default_split=split, **how) if address else None
+
+    val, labelled = like_the_target(data.val, "val"), like_the_target(data.labelled_target, "train")
     bad_files = BadFiles(data.skip_bad_files)
-    surveys = {own: quick_check(own, bad_files) for own in dict.fromkeys(sets) if own}
-    counts = surveys[source].counts
-    if data.source:
-        for note in sanity.absent_classes(source, sanity.search_for_classes(source, counts)):
-            _log.warning(note)
-    # It may read the whole source, so a run under way is not checked again.
-    was_checked = folder and began.classes and RunFolder(folder).config()["data"]["val"]
-    if val and data.source and not was_checked:
-        refuse_overlap(source, val, "--source")
-    if labelled and val:
-        refuse_overlap(labelled, val)
+    surveys = [quick_check(own, bad_files) for own in (*domains, val, labelled) if own]
+    counts = surveys[0].counts
+    if data.source and (note := sanity.absent_classes(source, counts, spread_first(source))):
+        _log.warning(note)
     if val:
+        # It may read the whole source, so a run under way is not checked again.
+        was_checked = folder and began.classes and RunFolder(folder).config()["data"]["val"]
+        if data.source and not was_checked:
+            refuse_overlap(source, val, "--source")
+        if labelled:
+            refuse_overlap(labelled, val)
         refuse_predictions_as_labels(val)
 
-    shapes = began.usual_sizes or (surveys[source].usual_size, surveys[target or source].usual_size)
-    scales = began.scales or (0, 0)
+    shapes = began.usual_sizes or (surveys[0].usual_size, surveys[len(domains) - 1].usual_size)
     are_set = data.target_scale and (data.source_scale or earlier)  # which overrules the files
-    pixels = began.pixel_sizes or tuple(
-        () if are_set else usual_pixel(own) for own in (source, target or source)
-    )
+    pixels = began.pixel_sizes or tuple(() if are_set else usual_pixel(domains[i]) for i in (0, -1))
+    scales = began.scales or (0, 0)
+    scaled = with_scales(settings, data.source_scale or scales[0], data.target_scale or scales[1])
     if earlier:
-        views = views_like(earlier, settings, shapes[1], scales[1], pixels[1])
+        views = views_like(earlier, scaled, shapes[1], pixels[1])
     else:
-        data = dataclasses.replace(
-            data,
-            source_scale=data.source_scale or scales[0],
-            target_scale=data.target_scale or scales[1],
-        )
-        views = choose_views(
-            dataclasses.replace(settings, data=data),
-            shapes[0],
-            shapes[1] if target else None,
-            pixels,
-        )
-    baseline = (
-        read_baseline(settings.baseline, classes, views[1].size) if settings.baseline else None
-    )
-    if baseline and baseline.checkpoint.spec.bands != source.bands:  # the images must have both
-        quick_check(as_read_by(baseline.checkpoint.spec, target or source), bad_files)
-    plan = dataclasses.replace(_plan_of(source, target, labelled, views), pixel_sizes=pixels)
+        views = choose_views(scaled, shapes[0], shapes[1] if target else None, pixels)
+    baseline = None
+    if settings.baseline:
+        baseline = read_baseline(settings.baseline, classes, views[1].size)
+        if baseline.checkpoint.spec.bands != source.bands:  # the images must have both
+            quick_check(as_read_by(baseline.checkpoint.spec, domains[-1]), bad_files)
+    plan = _plan_of(source, target, labelled, views, pixels)
     return Inputs(classes, source, target, val, *views, bad_files, baseline, counts, plan, labelled)
 
 
 def reopen_source(data: DataSettings, classes: Classes, plan: DataPlan) -> Dataset:
     """Opens a run's source alone, as the run read it."""
-    data = dataclasses.replace(data, target="", val="", labelled_target="")
-    return _open_sets(data, classes, plan, FULL)[0]
+    return _open_domains(Settings(data=dataclasses.replace(data, target="")), classes, plan)[0]
+
+
+def make_batches(settings: Settings, inputs: Inputs) -> Batches:
+    """Builds the batches of a whole network's training, as a function of the step's number."""
+    bad_files, target = inputs.bad_files, None
+    source = Stream(settings, inputs.source, inputs.source_view, bad_files, is_target=False)
+    if inputs.target and uses_target(settings):
+        target = Stream(settings, inputs.target, inputs.target_view, bad_files, is_target=True)
+    return Batches(source, target, settings.batch_size)
+
+
+def _open_domains(
+    settings: Settings,
+    classes: Classes,
+    began: DataPlan,
+    earlier: NetworkSpec | None = None,
+    pace: Pace = FULL,
+) -> list[Dataset]:
+    """Opens those of the source and the target that the run has, with their bands and contrasts."""
+    data, sets = settings.data, []
+    how: Any = {"contrast": HIGH_BYTE, "pace": pace}  # which spares each from choosing a contrast
+    if data.source:
+        sets.append(_labelled(data.source, data, classes, images=data.source_images, **how))
+    if data.target:  # its own labels are never read
+        sets.append(open_dataset(data.target, classes, labels="unread", **how))
+    if began.bands is not None and began.contrasts:
+        planned = zip(sets, began.contrasts, strict=False)
+        sets = [dataclasses.replace(own, bands=began.bands, contrast=c) for own, c in planned]
+    elif earlier:
+        sets = calibrated(sets, data.bands or earlier.bands, earlier.contrast)
+    else:  # the bands of the command, or of its trained weights, or else all there are
+        trained = store.trained_bands(Path(settings.init)) if settings.init else ()
+        sets = calibrated(sets, data.bands or trained or None)
+    if data.target and data.pseudo_labels:
+        sets[-1] = with_pseudo_labels(sets[-1], Path(data.pseudo_labels))
+    return sets
+
+
+def _labelled(address: str, data: DataSettings, classes: Classes, **options: Any) -> Dataset:
+    """Opens a labelled set. A folder's void value may be a real class among a public set's ids."""
+    labelled = filter(None, (data.source, data.val, data.labelled_target))
+    folders = [own for own in labelled if Address.parse(own).kind.numbering is None]
+    void = data.ignore_labels if address in folders or not folders else ()
+    return open_dataset(address, classes, labels="required", ignore_labels=void, **options)
 
 
 def _plan_of(
-    source: Dataset, target: Dataset | None, labelled: Dataset | None, views: tuple[View, View]
+    source: Dataset,
+    target: Dataset | None,
+    labelled: Dataset | None,
+    views: tuple[View, View],
+    pixels: tuple[Pixel, ...],
 ) -> DataPlan:
     classes, (first, second) = source.classes, views
     return DataPlan(
@@ -178,8 +212,9 @@ def _plan_of(
         class_values=classes.values,
         class_ranges=classes.ranges,
         bands=source.bands,
-        contrasts=(source.contrast, _shown_contrast(source, target)),
+        contrasts=(source.contrast, (target or source).contrast or source.contrast),
         usual_sizes=(first.shape, second.shape),
+        pixel_sizes=pixels,
         input_sizes=(first.size, second.size),
         scales=(first.scale, second.scale),
         source_images=len(source),
@@ -190,112 +225,3 @@ def _plan_of(
         labels_of_the_source=None if source is target else label_counts(source),
         labels_of_the_labelled_target=label_counts(labelled) if labelled else None,
     )
-
-
-def _wanted_bands(settings: Settings, earlier: NetworkSpec | None) -> Bands | None:
-    """Returns the bands of the command, or of its trained weights. None asks for all there are."""
-    if earlier:
-        return settings.data.bands or earlier.bands
-    trained = store.trained_bands(Path(settings.init)) if settings.init else ()
-    return settings.data.bands or trained or None
-
-
-def _shown_contrast(source: Dataset, target: Dataset | None) -> Contrast:
-    return (target and target.contrast) or source.contrast
-
-
-def _ignored_in(address: str, data: DataSettings) -> tuple[int, ...]:
-    """Returns a set's void values. A folder's may be a real class among a public set's ids."""
-
-    def has_own_ids(text: str) -> bool:
-        return bool(text) and Address.parse(text).kind.numbering is None
-
-    labelled = data.source, data.val, data.labelled_target
-    return data.ignore_labels if has_own_ids(address) or not any(map(has_own_ids, labelled)) else ()
-
-
-def _open_sets(
-    data: DataSettings,
-    classes: Classes,
-    began: DataPlan,
-    pace: Pace,
-    bands: Bands | None = None,
-    earlier: Contrast = (),
-) -> tuple[Dataset, Dataset | None, Dataset | None, Dataset | None]:
-    """Opens the source, the target, the validation set and the labelled target."""
-
-    def opened(address: str, **options: Any) -> Dataset:
-        dataset = open_dataset(address, classes, **options)
-        return dataclasses.replace(dataset, pace=pace)
-
-    def with_labels(address: str, **options: Any) -> Dataset | None:
-        if not address:
-            return None
-        return opened(
-            address, labels="required", ignore_labels=_ignored_in(address, data), **options
-        )
-
-    undecided = {"contrast": HIGH_BYTE}  # which spares each set from choosing its own
-    source = with_labels(data.source, images=data.source_images, **undecided)
-    # The target's own labels are never read.
-    target = opened(data.target, labels="unread", **undecided) if data.target else None
-    if began.bands is not None and began.contrasts:
-        source, target = (
-            own and dataclasses.replace(own, bands=began.bands, contrast=contrast)
-            for own, contrast in zip((source, target), began.contrasts, strict=True)
-        )
-    else:
-        both = calibrated([own for own in (source, target) if own], bands, earlier)
-        source, target = source and both[0], target and both[-1]
-    if target and data.pseudo_labels:
-        target = with_pseudo_labels(target, Path(data.pseudo_labels))
-    source = source or target
-    assert source
-    stored = read_classes(data.val_classes, classes.names) if data.val_classes else None
-    as_target = {
-        "stored_classes": stored,
-        "contrast": _shown_contrast(source, target),
-        "bands": source.bands,
-    }
-    val = with_labels(data.val, default_split="val", **as_target)
-    return source, target, val, with_labels(data.labelled_target, **as_target)
-
-
-def make_batches(settings: Settings, inputs: Inputs) -> Batches:
-    """Builds the batches of a whole network's training, as a function of the step's number."""
-
-    def stream(dataset: Dataset, view: View, seed: int, temperature: float = 0) -> Stream:
-        if temperature:
-            shares = sampling.class_shares(dataset, settings.data.workers)
-            sampler = sampling.rare_classes_first(shares, temperature, seed)
-        else:
-            sampler = sampling.shuffled_epochs(len(dataset), seed)
-        if view.scale:
-            planes = max(len(dataset.bands), 1)
-            crops = sampling.crops_per_visit(
-                len(dataset), view.shape, view.scale, view.size, planes
-            )
-            sampler = sampling.in_visits(sampler, crops)
-        has_teacher = dataset is inputs.target and settings.teacher.enabled
-        margins = settings.teacher.margins if has_teacher else ()
-        return Stream(
-            dataset,
-            sampler,
-            view.size,
-            inputs.bad_files,
-            seed,
-            settings.augment,
-            view.scale,
-            margins,
-            view.softening,
-            has_teacher,
-            view.pixel_size,
-        )
-
-    seed, temperature = 2 * settings.seed, settings.data.rare_class_temperature
-    if len(inputs.source.classes) < settings.data.rare_class_min_classes:
-        temperature = 0
-    source, target = stream(inputs.source, inputs.source_view, seed, temperature), None
-    if inputs.target and uses_target(settings):
-        target = stream(inputs.target, inputs.target_view, seed + 1)
-    return Batches(source, target, settings.batch_size)

@@ -5,10 +5,9 @@ import logging
 import math
 import operator
 from collections.abc import Sequence
-from typing import NamedTuple
 
 from cosda_jax.classes import CITYSCAPES
-from cosda_jax.data.checks import sanity
+from cosda_jax.data.feeding.crops import View
 from cosda_jax.data.pictures.files import path_of
 from cosda_jax.data.pictures.pixel_sizes import as_text, in_metres, pixel_size
 from cosda_jax.data.pictures.pixels import scaled_size
@@ -25,21 +24,12 @@ _SIDES, _LARGEST_SCENE, _MOST_ENLARGEMENT = (256, 576), 2048, 2.0
 # Attention grows with the square of a tile's area, so a larger image is seen in parts.
 _SMALLEST_TILE, _LARGEST_TILE, _PART_TILE = 224, 644, 448
 _SAMPLED, _SMALLEST_SIDE = 16, 16
+_STRONG_SHRINKING, _STRONG_STRETCHING = 3, 1.4
 
 Shape = tuple[int, int]
 Pixel = tuple[float, ...]  # its width and height in metres; empty if they are not known
 
 _log = logging.getLogger(__name__)
-
-
-class View(NamedTuple):
-    """How the images of one domain are resized or scaled."""
-
-    shape: tuple[int, int]  # width and height of its usual image
-    size: tuple[int, ...]  # that images are resized to or, with a scale, of the crops
-    scale: float
-    softening: float = 1.0
-    pixel_size: float = 0.0  # in metres, that the scale holds for; 0 if it holds for any
 
 
 def usual_pixel(dataset: Dataset) -> Pixel:
@@ -58,30 +48,20 @@ def choose_views(
     """Chooses the views of the source and the target for training a whole network."""
     data, crop = settings.data, settings.augment.crop_size
 
-    def view(name: str, shape: tuple[int, int], size: tuple[int, ...], scale: float) -> View:
+    def view(name: str, shape: Shape, size: tuple[int, ...], scale: float, pixel: Pixel) -> View:
         size = crop if scale else _completed(size, shape, crop)
-        is_read = name == "source" or target_shape
-        if is_read and scale:
-            _log.info(
-                "Taking crops of %dx%d from %s images of %dx%d, scaled by %.3g (data.%s_scale).",
-                *(*crop, name, *shape, scale, name),
-            )
-        elif is_read:
-            _log.info("Resizing %s images from %dx%d to %dx%d.", name, *shape, *size)
-            for note in sanity.distortion(name, shape, size):
-                _log.warning(note)
-        return View(shape, size, scale)
+        own = View(shape, size, scale, pixel_size=_side(pixel) * data.auto_scale)
+        if name == "source" or target_shape:
+            _announce(name, own)
+        return own
 
     shapes = source_shape, target_shape or source_shape
     chosen = automatic_scales(*shapes) if data.auto_scale else (0, 0)
     if data.auto_scale and all(pixels):
         chosen = _true_scales(data, shapes, pixels, _SIDES)
-    source = view("source", shapes[0], data.source_size, data.source_scale or chosen[0])
-    target = view("target", shapes[1], data.target_size, data.target_scale or chosen[1])
+    source = view("source", shapes[0], data.source_size, data.source_scale or chosen[0], pixels[0])
+    target = view("target", shapes[1], data.target_size, data.target_scale or chosen[1], pixels[1])
     _check_sizes(settings, source.size, target.size)
-    if data.auto_scale:
-        source = source._replace(pixel_size=_side(pixels[0]))
-        target = target._replace(pixel_size=_side(pixels[1]))
     # A network that has only seen sharp images fails on enlarged ones.
     softening = target.scale / max(source.scale, 1)
     if target_shape and source.scale and softening > 1:
@@ -129,7 +109,7 @@ def tile_views(
 
 
 def views_like(
-    earlier: NetworkSpec, settings: Settings, shape: Shape, recorded_scale: float, pixel: Pixel
+    earlier: NetworkSpec, settings: Settings, shape: Shape, pixel: Pixel
 ) -> tuple[View, View]:
     """Chooses views for a run without a source, so that images look as large as `earlier` saw them.
 
@@ -145,9 +125,13 @@ def views_like(
         data = dataclasses.replace(settings.data, source_scale=earlier.scale)
         shapes = scaled_size(earlier.input_size, 1 / earlier.scale), shape
         scale = _true_scales(data, shapes, ((earlier.pixel_size,) * 2, pixel), _SIDES)[1]
-    scale = settings.data.target_scale or recorded_scale or scale
-    data = dataclasses.replace(settings.data, source_scale=scale, target_scale=scale)
-    return tile_views(dataclasses.replace(settings, data=data), shape, shape, (pixel, pixel))
+    scale = settings.data.target_scale or scale
+    return tile_views(with_scales(settings, scale, scale), shape, shape, (pixel, pixel))
+
+
+def with_scales(settings: Settings, source: float, target: float) -> Settings:
+    data = dataclasses.replace(settings.data, source_scale=source, target_scale=target)
+    return dataclasses.replace(settings, data=data)
 
 
 def patch_size(settings: Settings) -> int:
@@ -203,6 +187,28 @@ def _true_scales(
         )
     _log.info("Pixels measure %s, and are scaled so that objects are equally large.", sizes)
     return scales
+
+
+def _announce(name: str, view: View) -> None:
+    """Says how the source or the target is seen, and warns if resizing distorts it strongly."""
+    images, size = "{} images of {}x{}".format(name, *view.shape), "{}x{}".format(*view.size)
+    if view.scale:
+        scaled = f"scaled by {view.scale:.3g} (data.{name}_scale)"
+        _log.info("Taking crops of %s from %s, %s.", size, images, scaled)
+        return
+    change, (across, down) = f"{images} to {size}", map(operator.truediv, view.shape, view.size)
+    _log.info("Resizing %s.", change)
+    if (factor := math.sqrt(across * down)) >= _STRONG_SHRINKING:
+        _log.warning(
+            f"Shrinking {change} makes them {factor:.1f} times smaller, and loses thin things. "
+            f"Raise data.{name}_size, or train on crops and predict in windows: "
+            f"--config.data.{name}_scale=1 --config.augment.crop_size=256,256."
+        )
+    if (factor := max(across / down, down / across)) >= _STRONG_STRETCHING:
+        _log.warning(
+            f"Resizing {change} stretches them {factor:.1f} times. A width alone keeps their "
+            f"shape: --config.data.{name}_size={view.size[0]}."
+        )
 
 
 def _side(lengths: Sequence[float]) -> float:

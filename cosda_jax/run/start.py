@@ -2,10 +2,13 @@
 
 import dataclasses
 import logging
+import os
+import shutil
 from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
+from cosda_jax import devices, files
 from cosda_jax.class_files import read_classes
 from cosda_jax.classes import Classes
 from cosda_jax.data.pictures.bands import AS_STORED, band_names
@@ -13,9 +16,9 @@ from cosda_jax.errors import CosdaError, some
 from cosda_jax.models import networks, table
 from cosda_jax.models.networks import Arrays
 from cosda_jax.models.spec import BACKBONE_FIELDS, STANDARD_RATES, NetworkSpec
-from cosda_jax.run.hub_weights import locate_for_run
+from cosda_jax.run_folder import RunFolder
 from cosda_jax.settings import BACKBONE_STAGES, Settings
-from cosda_jax.weights import hub, model_folders, store
+from cosda_jax.weights import hub, model_configs, model_folders, store
 from cosda_jax.weights.convert import convert
 from cosda_jax.weights.heads import in_class_order, under_new_head
 
@@ -138,6 +141,38 @@ def starting_backbone(
             "facebook/dinov2-small, or choose another --config."
         )
     return _with_backbone_of(init.spec, spec, settings), init
+
+
+def locate_for_run(init: str, folder: Path) -> hub.Located:
+    """Finds or downloads `init` for the run in `folder`.
+
+    A second stage takes the first's copy, since the hub's cache may be gone by now, or hold a newer
+    revision.
+    """
+    run = RunFolder(folder)
+    first = run.parent.stages[0]
+    before = first.config().get("init") if run.stage_number == 2 else None
+    if before == init and (origin := first.record().get("hub")) and first.initial_weights.is_dir():
+        found = hub.Located(first.initial_weights, origin["revision"])
+    else:  # what was a path in the first stage must not turn into a name
+        found = hub.locate(os.path.abspath(init) if before == os.path.abspath(init) else init)
+    if devices.is_lead() and run.record():
+        if found.revision and run.stage_number == 1:
+            _keep(found.path, run.initial_weights)
+        origin = {"name": init, "revision": found.revision} if found.revision else None
+        run.add_to_record({"hub": origin})
+    return found
+
+
+def _keep(snapshot: Path, copy: Path) -> None:
+    weights = model_folders.weights_file(snapshot)
+    described = model_configs.CONFIG_FILE, model_configs.PREPROCESSOR_FILE
+    files.remove(copy)
+    with files.all_or_nothing(copy) as scratch:
+        scratch.mkdir()
+        for name in (weights.name, *model_folders.shards_of(weights), *described):
+            if (snapshot / name).exists():
+                shutil.copyfile(snapshot / name, scratch / name)
 
 
 def _read_init(settings: Settings, spec: NetworkSpec, folder: Path) -> store.Checkpoint:

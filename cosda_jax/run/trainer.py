@@ -75,7 +75,7 @@ class Trainer:
                     values = {name: float(x) for name, x in jax.device_get(metrics).items()}
                     self.log.add(self.step, values | {"skipped_steps": self._count_skipped()})
                     self.progress.show(self.step, values)
-                if self.step % settings.checkpoint_every == 0:
+                if self.step % settings.checkpoint_every == 0 and self.pace is FULL:
                     self.save()
                 if stop.is_agreed(logs):
                     break

@@ -43,7 +43,7 @@ def clock(monkeypatch):
     costing(Encoder, "__call__", 2)
     fake = SimpleNamespace(monotonic=lambda: sum(spent))
     monkeypatch.setattr(rehearsal, "time", fake)
-    monkeypatch.setattr(dry_run, "_COMPILATION", "")
+    monkeypatch.setattr(rehearsal, "_COMPILATION", "")
     return fake.monotonic
 
 

@@ -13,7 +13,7 @@ from huggingface_hub import constants
 
 from cosda_jax.models.networks import backbone_part
 from cosda_jax.recipes import two_stages
-from cosda_jax.run.hub_weights import locate_for_run
+from cosda_jax.run.start import locate_for_run
 from cosda_jax.weights import hub, store
 from tests.helpers import auto_arguments, random_arrays, train_arguments
 from tests.weights.mock_hub import MockHub

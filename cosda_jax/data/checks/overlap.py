@@ -6,8 +6,8 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from PIL import Image
-from scipy.spatial import KDTree
 
 from cosda_jax.data.pictures.multiband import for_people
 from cosda_jax.data.pictures.photos import read_photo
@@ -53,7 +53,8 @@ def _copies(trained: Dataset, val: Dataset) -> list[str]:
     # A blank tile shows nothing that could be learnt by heart.
     if not (known := [own for own in _sketches(val, wanted) if own.blocks.std() > 0]):
         return []
-    tree, sizes = KDTree([own.coarse for own in known]), {None, *(own.sides for own in known)}
+    tree = scipy.spatial.KDTree([own.coarse for own in known])
+    sizes = {None, *(own.sides for own in known)}
     copies = []
     for sketch in _sketches(trained, [i for i, own in enumerate(ours) if own in sizes]):
         near = (known[i] for i in tree.query_ball_point(sketch.coarse, _GREY_LEVELS, np.inf))

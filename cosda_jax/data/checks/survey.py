@@ -22,6 +22,7 @@ from cosda_jax.data.pictures.bands import AS_STORED, listed
 from cosda_jax.data.pictures.files import Channels
 from cosda_jax.data.pictures.pixels import count_values
 from cosda_jax.data.prefetch import read_all, spread_over
+from cosda_jax.data.sets.address import Address
 from cosda_jax.data.sets.dataset import Dataset
 from cosda_jax.data.sets.reading import read_with_findings
 from cosda_jax.errors import CosdaError, some
@@ -71,7 +72,9 @@ class Survey:
             lines.append(f"{noun} of {dataset.name} are read as {dataset.storage.description}.")
             _, image, label = dataset.samples[0]
             if isinstance(image, str) and isinstance(label, str):
-                lines.append("Its files are paired like {} with {}.".format(*_short(image, label)))
+                root = os.path.join(Address.parse(dataset.name).path, "")
+                pair = " with ".join(path.removeprefix(root) for path in (image, label))
+                lines.append(f"Its files are paired like {pair}.")
         if not dataset.in_records and isinstance(first := dataset.samples[0].image, Channels):
             lines.append(f"Files of {dataset.name} are joined as bands, like {first.where}.")
         if dataset.bands and dataset.bands != AS_STORED:
@@ -138,7 +141,7 @@ def survey(dataset: Dataset, indices: Sequence[int]) -> Survey:
         (found.remarks if isinstance(note, Remark) else found.notes).append(note)
     dataset.warned.update(finding.text for finding in findings)
     if found.counts.any():
-        found.fault = sanity.fault_of_labels(dataset, found.counts, indices)
+        found.fault = sanity.fault_of_labels(dataset, found.counts)
     return found
 
 
@@ -146,7 +149,7 @@ def inspect(dataset: Dataset) -> Survey:
     """Survey every sample of a set, and warn of classes that have no pixel."""
     found = survey(dataset, range(len(dataset)))
     if found.counts.any() and not (found.problems or dataset.pseudo_labelled):
-        found.notes += sanity.absent_classes(dataset, found.counts)
+        found.notes += filter(None, [sanity.absent_classes(dataset, found.counts)])
     return found
 
 
@@ -180,12 +183,3 @@ def quick_check(dataset: Dataset, bad_files: BadFiles, *, only_scored: bool = Fa
 
 def _named_sizes(sizes: Counter[tuple[int, int]]) -> dict[str, int]:
     return {f"{width}x{height}": count for (width, height), count in sizes.most_common()}
-
-
-def _short(*paths: str) -> list[str]:
-    """Shorten paths by the folders that they share."""
-    try:
-        root = os.path.commonpath([os.path.abspath(path) for path in paths])
-    except ValueError:  # on two of Windows's drives
-        return list(paths)
-    return [os.path.relpath(path, root) for path in paths]

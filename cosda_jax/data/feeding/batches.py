@@ -2,26 +2,22 @@
 
 import functools
 from collections.abc import Callable, Generator
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 from PIL import Image
 
 from cosda_jax.data.bad_files import BadFileError, BadFiles
-from cosda_jax.data.feeding.cache import ExampleCache
-from cosda_jax.data.feeding.crops import Crop, inside_margins, random_crop, resize_frame, softened
+from cosda_jax.data.feeding import cache, crops, sampling
 from cosda_jax.data.feeding.no_data import constant_border, read_unlabelled
-from cosda_jax.data.feeding.sampling import Sampler
-from cosda_jax.data.pictures.pixels import resize_label, scaled_size
+from cosda_jax.data.pictures.pixels import scaled_size
 from cosda_jax.data.pictures.scaling import stretch_of
 from cosda_jax.data.prefetch import prefetched
 from cosda_jax.data.sets.dataset import Dataset
 from cosda_jax.data.sets.reading import Example, read_example
 from cosda_jax.errors import CosdaError
-from cosda_jax.settings import AugmentSettings
-
-_CROP_ATTEMPTS = 10
+from cosda_jax.settings import Settings
 
 
 class Batch(NamedTuple):
@@ -34,39 +30,38 @@ class Batch(NamedTuple):
     inside_margins: Any = None  # bool [N, H, W], where the teacher's labels count: not on no-data
 
 
-@dataclass
 class Stream:
     """An endless, repeatable sequence of one domain's training examples."""
 
-    dataset: Dataset
-    sampler: Sampler
-    size: tuple[int, ...]
-    bad_files: BadFiles
-    seed: int = 0
-    augment: AugmentSettings = field(default_factory=AugmentSettings)
-    scale: float = 0.0  # if above 0, it stands in for `size`
-    margins: tuple[int, ...] = ()
-    softening: float = 1.0  # above 1, crops look enlarged by about so much
-    has_teacher: bool = (
-        False  # whether a teacher labels it, and so must know where its labels count
-    )
-    pixel_size: float = 0.0  # in metres, that `scale` holds for
-    _read: Callable[[int], Example] = field(init=False)
+    def __init__(
+        self,
+        settings: Settings,
+        dataset: Dataset,
+        view: crops.View,
+        bad_files: BadFiles,
+        is_target: bool,
+    ) -> None:
+        self.dataset, self.view, self._bad_files = dataset, view, bad_files
+        self._augment, self._seed = settings.augment, 2 * settings.seed + is_target
+        # A teacher that labels these images must know where its labels count.
+        self._teacher = settings.teacher if is_target and settings.teacher.enabled else None
+        self._label_is_no_data = bool(self._teacher) and not dataset.labelled
+        read = read_unlabelled if self._label_is_no_data else read_example
+        self._read: Callable[[int], Example] = functools.partial(read, dataset)
 
-    def __post_init__(self) -> None:
-        read = functools.partial(
-            read_unlabelled if self._marks_no_data else read_example, self.dataset
-        )
-        self._read = ExampleCache(read) if self.scale else read
-
-    @property
-    def _marks_no_data(self) -> bool:
-        """Whether an example's label is only the mask of `read_unlabelled`."""
-        return self.has_teacher and not self.dataset.labelled
+        data, temperature = settings.data, settings.data.rare_class_temperature
+        if temperature and not is_target and len(dataset.classes) >= data.rare_class_min_classes:
+            shares = sampling.class_shares(dataset, data.workers)
+            self._sampler = sampling.rare_classes_first(shares, temperature, self._seed)
+        else:
+            self._sampler = sampling.shuffled_epochs(len(dataset), self._seed)
+        if view.scale:
+            self._read = cache.cached(self._read)
+            self._sampler = cache.in_visits(self._sampler, dataset, view)
 
     def name_at(self, position: int) -> str:
         """Returns the name of the image at a position of the sequence."""
-        return self._first_readable(self.sampler(position)[0]).name
+        return self._first_readable(self._sampler(position)[0]).name
 
     def stacked(self, positions: range) -> list[np.ndarray | None]:
         """Returns the images, their labels, and where a teacher's labels would count."""
@@ -74,56 +69,39 @@ class Stream:
         return [None if column[0] is None else np.stack(column) for column in columns]
 
     def _example_at(self, position: int) -> list[Any]:
-        index, wanted_class = self.sampler(position)
-        example = self._first_readable(index)
-        rng = np.random.default_rng((self.seed, position, 1))
-        cut = self._at_any_scale if self.scale or self.augment.scale else self._at_one_size
-        image, label, crop = cut(rng, example, wanted_class)
-        if self.softening > 1:
-            image = softened(rng, image, self.softening)
+        index, wanted_class = self._sampler(position)
+        _, image, label, _ = self._first_readable(index)
+        view, augment = self.view, self._augment
+        rng = np.random.default_rng((self._seed, position, 1))
+        if augment.crop_size:
+            factor = (view.scale or 1) * (1 + augment.scale * rng.uniform(-1, 1))
+            stretch = stretch_of(image, view.pixel_size)
+            whole = scaled_size(image.size if view.scale else view.size, factor, stretch)
+            crop = crops.random_crop(rng, whole, augment.crop_size, label, wanted_class)
+            pixels = crop.of(image, Image.Resampling.BICUBIC)
+        else:
+            crop = crops.Crop(view.size, 0, 0, view.size)
+            pixels = crops.resize_frame(image, view.size)
+        if view.softening > 1:
+            pixels = crops.softened(rng, pixels, view.softening)
         inside = None
-        if self.has_teacher:
-            no_data = example.label if self._marks_no_data else constant_border(example.image)
-            inside = inside_margins(crop, self.margins or (0, 0, 0, 0))
+        if self._teacher:
+            no_data = label if self._label_is_no_data else constant_border(image)
+            label = None if self._label_is_no_data else label
+            inside = crops.inside_margins(crop, self._teacher.margins or (0, 0, 0, 0))
             if no_data is not None:
                 inside &= crop.of(Image.fromarray(no_data), Image.Resampling.NEAREST) == 0
-        label = None if self._marks_no_data else label
-        mirror = np.s_[:, ::-1] if self.augment.flip and rng.random() < 0.5 else np.s_[:]
-        return [None if plane is None else plane[mirror] for plane in (image, label, inside)]
-
-    def _at_any_scale(
-        self, rng: np.random.Generator, example: Example, wanted_class: int | None
-    ) -> tuple[np.ndarray, np.ndarray | None, Crop]:
-        _, image, label, _ = example
-        factor = (self.scale or 1) * (1 + self.augment.scale * rng.uniform(-1, 1))
-        stretch = stretch_of(image, self.pixel_size)
-        whole = scaled_size(image.size if self.scale else self.size, factor, stretch)
-        crop = random_crop(rng, whole, self.augment.crop_size, label, wanted_class)
         if label is not None:
             label = crop.of(Image.fromarray(label), Image.Resampling.NEAREST)
-        return crop.of(image, Image.Resampling.BICUBIC), label, crop
-
-    def _at_one_size(
-        self, rng: np.random.Generator, example: Example, wanted_class: int | None
-    ) -> tuple[np.ndarray, np.ndarray | None, Crop]:
-        label: Any = None if example.label is None else resize_label(example.label, self.size)
-        width, height = size = self.augment.crop_size or self.size
-        left = top = 0
-        for _ in range(_CROP_ATTEMPTS if self.augment.crop_size else 0):
-            left, top = rng.integers(np.subtract(self.size, size), endpoint=True)
-            shown = None if label is None else label[top : top + height, left : left + width]
-            if wanted_class is None or np.any(shown == wanted_class):
-                break
-        window = np.s_[top : top + height, left : left + width]
-        image = resize_frame(example.image, self.size)[window]
-        return image, None if label is None else label[window], Crop(self.size, left, top, size)
+        mirror = np.s_[:, ::-1] if augment.flip and rng.random() < 0.5 else np.s_[:]
+        return [None if plane is None else plane[mirror] for plane in (pixels, label, inside)]
 
     def _first_readable(self, index: int) -> Example:
         for offset in range(len(self.dataset)):
             try:
                 return self._read((index + offset) % len(self.dataset))
             except BadFileError as error:
-                self.bad_files.report(str(error))
+                self._bad_files.report(str(error))
         raise CosdaError(f"Nothing in {self.dataset.name} can be read. Run `cosda inspect` on it.")
 
 

@@ -1,51 +1,46 @@
 """Keeps decoded examples, so that one large image serves many crops."""
 
+import math
 import threading
-from collections import OrderedDict
 from collections.abc import Callable
-from concurrent.futures import Future
 
+import cachetools
+
+from cosda_jax.data.feeding.crops import View
+from cosda_jax.data.feeding.sampling import Sampler
 from cosda_jax.data.pictures.multiband import Multiband
+from cosda_jax.data.sets.dataset import Dataset
 from cosda_jax.data.sets.reading import Example
 
 BUDGET = 2**31  # bytes, for each domain
-POOL = 4  # large images that crops are drawn from at one time
+_POOL = 4  # large images that crops are drawn from at one time
+_LONGEST_VISIT = 64
 
 
-def bytes_for(size: tuple[int, ...], planes: int) -> int:
-    """Returns an example's memory: a pixel takes four bytes in each plane, and one in the label."""
-    return (4 * planes + 1) * size[0] * size[1]
+def cached(read: Callable[[int], Example]) -> Callable[[int], Example]:
+    """Keeps the examples that were used last. Threads that want the same one decode it once."""
 
-
-class ExampleCache:
-    """Drops the least recently used first. Threads that want one example decode it once."""
-
-    def __init__(self, read: Callable[[int], Example]) -> None:
-        self._read, self._lock = read, threading.Lock()
-        self._held: OrderedDict[int, Future[Example]] = OrderedDict()
-        self._bytes: dict[int, int] = {}
-        self._total = 0
-
-    def __call__(self, index: int) -> Example:
-        with self._lock:
-            is_new = index not in self._held
-            future = self._held.setdefault(index, Future())
-            self._held.move_to_end(index)
-        if is_new:
-            try:
-                future.set_result(self._read(index))
-            except BaseException as error:
-                future.set_exception(error)
-            else:
-                self._account(index, future.result())
-        return future.result()
-
-    def _account(self, index: int, example: Example) -> None:
+    def cost(example: Example) -> int:
         planes = len(example.image.planes) if isinstance(example.image, Multiband) else 1
-        with self._lock:
-            if index in self._held and index not in self._bytes:
-                self._bytes[index] = bytes_for(example.image.size, planes)
-                self._total += self._bytes[index]
-            # While one pool ends, threads are already reading the next.
-            while self._total > BUDGET and len(self._held) > 2 * POOL:
-                self._total -= self._bytes.pop(self._held.popitem(last=False)[0], 0)
+        # Two pools always fit: while one ends, threads are already reading the next.
+        return min(_bytes_for(example.image.size, planes), BUDGET // (2 * _POOL))
+
+    held: cachetools.LRUCache = cachetools.LRUCache(BUDGET, cost)
+    return cachetools.cached(held, condition=threading.Condition())(read)
+
+
+def in_visits(sampler: Sampler, dataset: Dataset, view: View) -> Sampler:
+    """Lets each drawn image give several crops, if the set is too large to stay decoded.
+
+    They cover a quarter of its area, and come in turns with those of a few other images.
+    """
+    if len(dataset) * _bytes_for(view.shape, max(len(dataset.bands), 1)) <= BUDGET:
+        return sampler
+    in_area = math.prod(view.shape) * view.scale**2 / math.prod(view.size)
+    crops = min(max(round(in_area / 4), 1), _LONGEST_VISIT)
+    return lambda position: sampler(position // (_POOL * crops) * _POOL + position % _POOL)
+
+
+def _bytes_for(size: tuple[int, ...], planes: int) -> int:
+    """Returns an example's memory: a pixel takes four bytes in each plane, and one in the label."""
+    return (4 * planes + 1) * math.prod(size)

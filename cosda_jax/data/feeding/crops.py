@@ -13,6 +13,16 @@ _CELLS = 256  # along a side of the grid in which a wanted class is looked for
 _LARGE_FRAME = 2**20  # pixels
 
 
+class View(NamedTuple):
+    """How the images of one domain are resized or scaled."""
+
+    shape: tuple[int, int]  # width and height of its usual image
+    size: tuple[int, ...]  # that images are resized to or, with a scale, of the crops
+    scale: float
+    softening: float = 1.0
+    pixel_size: float = 0.0  # in metres, that the scale holds for; 0 if it holds for any
+
+
 class Crop(NamedTuple):
     """A window of an image, in the coordinates of that image resized to `whole`."""
 

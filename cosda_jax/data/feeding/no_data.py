@@ -3,8 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-import scipy.ndimage
-import scipy.spatial
+import scipy
 from PIL import Image
 
 from cosda_jax.classes import IGNORE

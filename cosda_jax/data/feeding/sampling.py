@@ -2,15 +2,12 @@
 
 import contextlib
 import functools
-import math
-from typing import Protocol
+from collections.abc import Callable
 
-import grain
 import numpy as np
 from tqdm import tqdm
 
 from cosda_jax.data.bad_files import BadFileError
-from cosda_jax.data.feeding.cache import BUDGET, POOL, bytes_for
 from cosda_jax.data.pictures.pixels import count_values
 from cosda_jax.data.prefetch import prefetched
 from cosda_jax.data.sets.dataset import Dataset
@@ -18,16 +15,14 @@ from cosda_jax.data.sets.reading import read_label
 
 # An image stands for a class if the class covers this much of it.
 _VISIBLE_SHARE = 0.001
-_LONGEST_VISIT = 64
 
-
-class Sampler(Protocol):
-    def __call__(self, position: int) -> tuple[int, int | None]:
-        """The index of an image, and a class that its crop should show."""
+# From a position in the sequence to the index of an image, and a class that its crop should show.
+Sampler = Callable[[int], tuple[int, int | None]]
 
 
 def shuffled_epochs(count: int, seed: int) -> Sampler:
     """Visits every image once in each epoch, in a new order each time."""
+    import grain  # slow to import, and only training needs it
 
     def draw(position: int) -> tuple[int, None]:
         epoch, place = divmod(position, count)
@@ -35,24 +30,6 @@ def shuffled_epochs(count: int, seed: int) -> Sampler:
         return grain.experimental.index_shuffle(place, count - 1, epoch_seed, rounds=4), None
 
     return draw
-
-
-def in_visits(sampler: Sampler, crops: int) -> Sampler:
-    """Lets each image that `sampler` draws give so many crops, in turns with a few others."""
-
-    def draw(position: int) -> tuple[int, int | None]:
-        return sampler(position // (POOL * crops) * POOL + position % POOL)
-
-    return draw
-
-
-def crops_per_visit(
-    count: int, size: tuple[int, ...], scale: float, crop: tuple[int, ...], planes: int = 1
-) -> int:
-    """Returns 1 if all images can stay decoded, and else the crops in a quarter of one's area."""
-    if count * bytes_for(size, planes) <= BUDGET:
-        return 1
-    return min(max(round(math.prod(size) * scale**2 / math.prod(crop) / 4), 1), _LONGEST_VISIT)
 
 
 def rare_classes_first(shares: np.ndarray, temperature: float, seed: int) -> Sampler:

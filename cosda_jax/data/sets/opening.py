@@ -32,6 +32,7 @@ from cosda_jax.data.sets.address import Address
 from cosda_jax.data.sets.dataset import Dataset
 from cosda_jax.data.sets.reading import read_with_findings
 from cosda_jax.errors import CosdaError, did_you_mean
+from cosda_jax.pace import FULL, Pace
 
 _HEADERS_READ = 512  # in search of deep images
 _PUBLIC_STRETCH = 0.05  # some of GTA5's labels differ from their images by a few rows or columns
@@ -50,6 +51,7 @@ def open_dataset(
     stored_classes: Classes | None = None,
     contrast: Contrast = (),
     bands: Bands = (),
+    pace: Pace = FULL,
 ) -> Dataset:
     """Open the data set at the address `text`.
 
@@ -101,6 +103,7 @@ def open_dataset(
         make_label=reader.read if reader else None,
         in_records=kind.in_records,
         bands=bands,
+        pace=pace,
     )
 
 

@@ -13,6 +13,7 @@ from cosda_jax import devices, files
 from cosda_jax.config import FIELDS, flatten, resolve
 from cosda_jax.data.bad_files import BadFiles
 from cosda_jax.data.checks.survey import quick_check
+from cosda_jax.data.feeding.crops import View
 from cosda_jax.data.pictures.pixels import scaled_size
 from cosda_jax.data.prefetch import prefetched
 from cosda_jax.data.sets.opening import open_dataset
@@ -28,7 +29,7 @@ from cosda_jax.run import paths
 from cosda_jax.run.idle_settings import Idle, of_any_recipe
 from cosda_jax.run.inputs import Inputs
 from cosda_jax.run.plan import DataPlan, thumbnails
-from cosda_jax.run.sizes import Pixel, Shape, View, usual_pixel
+from cosda_jax.run.sizes import Pixel, Shape, usual_pixel
 from cosda_jax.run.trainer import open_trainer
 from cosda_jax.run_folder import RunFolder
 from cosda_jax.settings import Settings

@@ -125,7 +125,7 @@ def test_a_lone_width_grows_until_wide_images_hold_the_crop(own_streets):
     for path in (own_streets / "target/images").iterdir():
         save_picture(path, noise(30, 100, 3))
     batches = batches_of(own_streets, data__target_size=65, augment__crop_size="33,33")
-    assert batches.target.size == (113, 33)  # 33 x 100 / 30 = 110
+    assert batches.target.view.size == (113, 33)  # 33 x 100 / 30 = 110
     assert batches.at(0).target_images.shape == (2, 33, 33, 3)
 
 
