@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 import logging
 import os
 from collections.abc import Sequence
@@ -22,8 +23,6 @@ from cosda_jax.data.sets.opening import open_dataset
 from cosda_jax.errors import CosdaError
 from cosda_jax.inference.model import Model, load
 from cosda_jax.models.spec import NetworkSpec
-from cosda_jax.recipes.choice import choose_settings
-from cosda_jax.recipes.table import run_recipe
 from cosda_jax.scoring.evaluate import evaluate_network
 from cosda_jax.weights import convert as converting
 from cosda_jax.weights import export as exporting
@@ -195,11 +194,24 @@ def export(
     sealing.seal_beside(out)
 
 
+def run(
+    command: str, config: Config, folder: Path, overrides: dict[str, Any], is_dry: bool = False
+) -> Any:
+    """Trains, or only rehearses that, and returns the recipe's result."""
+    # Imported late, so that what does not train starts sooner.
+    from cosda_jax.recipes.choice import choose_settings
+    from cosda_jax.recipes.table import run_recipe
+    from cosda_jax.run.dry_run import dry_run
+
+    loaded = load_config(config) if isinstance(config, str | os.PathLike) else config
+    recipe = functools.partial(run_recipe, choose_settings(command, folder, loaded, overrides))
+    return dry_run(recipe, folder) if is_dry else recipe(folder)
+
+
 def _run(command: str, config: Config, folder: Path, given: dict[str, Any]) -> dict | None:
     devices.enable_compilation_cache()
-    loaded = load_config(config) if isinstance(config, str | os.PathLike) else config
     overrides = {f"data.{k}" if f"data.{k}" in FIELDS else k: value for k, value in given.items()}
-    result = run_recipe(choose_settings(command, folder, loaded, overrides), folder)
+    result = run(command, config, folder, overrides)
     return result and result.as_json()
 
 

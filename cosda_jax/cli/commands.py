@@ -1,6 +1,8 @@
-"""Carries out each command. Each function returns what to print."""
+"""Carries out each command. Each function returns what to print.
 
-import functools
+What only one command needs is imported there, so that the others start sooner.
+"""
+
 import logging
 from argparse import Namespace
 from pathlib import Path
@@ -8,27 +10,17 @@ from pathlib import Path
 from cosda_jax import devices, files, interface, sealing
 from cosda_jax.class_files import read_classes
 from cosda_jax.cli import review
-from cosda_jax.config import FIELDS, checked, load_config
+from cosda_jax.config import FIELDS, checked
 from cosda_jax.data.bad_files import BadFiles
-from cosda_jax.data.checks.preview import draw_preview
-from cosda_jax.data.checks.survey import inspect
 from cosda_jax.data.pictures.bands import Bands
 from cosda_jax.data.pictures.contrast import HIGH_BYTE
-from cosda_jax.data.sets.calibration import calibrated
 from cosda_jax.data.sets.opening import open_dataset, with_pseudo_labels
-from cosda_jax.demo import run_demo
 from cosda_jax.errors import CosdaError, printable
 from cosda_jax.inference.segmenter import Segmenter, load_segmenter
 from cosda_jax.kernels.allocator import keep_freed_memory
 from cosda_jax.outputs.labelling import write_pseudo_labels
 from cosda_jax.outputs.measurements import Tables
 from cosda_jax.outputs.predict import write_predictions
-from cosda_jax.recipes.choice import choose_settings
-from cosda_jax.recipes.table import run_recipe
-from cosda_jax.report.compare import page as compare_page
-from cosda_jax.report.compare.table import RunTable
-from cosda_jax.run.dry_run import dry_run
-from cosda_jax.run.stored_scores import read_results
 from cosda_jax.scoring.evaluate import evaluate_folder, evaluate_network
 from cosda_jax.scoring.image_scores import describe_worst
 
@@ -61,17 +53,19 @@ def given_settings(args: Namespace) -> dict[str, object]:
 
 
 def _train(args: Namespace) -> object:
-    config = load_config(args.config) if args.config else None
-    settings = choose_settings(args.command, args.workdir, config, given_settings(args))
-    if args.dry_run:
-        return dry_run(functools.partial(run_recipe, settings), args.workdir)
-    return run_recipe(settings, args.workdir) or f"Trained {args.workdir}. Pass --val for scores."
+    given = args.command, args.config or None, args.workdir, given_settings(args)
+    return interface.run(*given, args.dry_run) or f"Trained {args.workdir}. Pass --val for scores."
 
 
 def _distill(args: Namespace) -> object:
     given = given_settings(args) | {"student_of": args.checkpoint}
-    settings = choose_settings("train", args.out, load_config("distill"), given)
-    return f"{run_recipe(settings, args.out)}\nThe student is in {args.out}"
+    return f"{interface.run('train', 'distill', args.out, given)}\nThe student is in {args.out}"
+
+
+def _demo(args: Namespace) -> object:
+    from cosda_jax.demo import run_demo
+
+    return run_demo(args.workdir)
 
 
 def _convert(args: Namespace) -> object:
@@ -129,6 +123,10 @@ def _predict(args: Namespace) -> object:
 
 
 def _compare(args: Namespace) -> object:
+    from cosda_jax.report.compare import page as compare_page
+    from cosda_jax.report.compare.table import RunTable
+    from cosda_jax.run.stored_scores import read_results
+
     if args.out:
         if args.out.suffix.lower() not in (".html", ".htm"):
             raise CosdaError(f"--out writes a page. End {args.out} in .html, or use --json.")
@@ -142,6 +140,10 @@ def _compare(args: Namespace) -> object:
 
 
 def _inspect(args: Namespace) -> object:
+    from cosda_jax.data.checks.preview import draw_preview
+    from cosda_jax.data.checks.survey import inspect
+    from cosda_jax.data.sets.calibration import calibrated
+
     if args.preview:
         if args.preview.suffix.lower() not in _PREVIEW_FORMATS:
             raise CosdaError(f"--preview draws a picture. End {args.preview} in .png or .jpg.")
@@ -184,7 +186,7 @@ def _write_json(path: Path | None, value: object) -> None:
 
 
 _COMMANDS = {
-    "demo": lambda args: run_demo(args.workdir),
+    "demo": _demo,
     "train": _train,
     "adapt": _train,
     "distill": _distill,
