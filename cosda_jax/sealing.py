@@ -9,7 +9,7 @@ import contextlib
 import mmap
 import re
 import zlib
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
@@ -21,8 +21,6 @@ NO_ORIGIN = "0" * 24
 BLANK = f"cosda-jax seal {NO_ORIGIN} 00000000"
 _SEAL = re.compile(rb"cosda-jax seal ([0-9a-f]{24}) ([0-9a-f]{8})")
 _PNG = b"\x89PNG"
-
-Recognizer = Callable[[Path], bool]  # of unchanged outputs that have no seal
 
 
 class Seal(NamedTuple):
@@ -48,20 +46,18 @@ def is_sealed(path: Path) -> bool:
     return seal_of(path).is_intact
 
 
-def is_replaceable(path: Path, is_ours: Recognizer = lambda _: False) -> bool:
+def is_replaceable(path: Path) -> bool:
     """Tells whether a file holds nothing of the user's. A script may hand us an empty one."""
-    return path.is_file() and (not path.stat().st_size or is_sealed(path) or is_ours(path))
+    return path.is_file() and (not path.stat().st_size or is_sealed(path))
 
 
-def refuse_to_overwrite(
-    paths: Iterable[Path], overwrite: bool, is_ours: Recognizer = lambda _: False, why: str = ""
-) -> None:
+def refuse_to_overwrite(paths: Iterable[Path], overwrite: bool, why: str = "") -> None:
     """Raises an error if a path exists, unless it is an unchanged output and `overwrite` is on."""
     existing = [path for path in paths if path.exists()]
     for path in existing:
         if path.is_dir():
             raise CosdaError(f"{path} is a folder. Name a file instead.")
-        if not is_replaceable(path, is_ours):
+        if not is_replaceable(path):
             raise CosdaError(
                 f"{path} exists, and is not known as an unchanged output of cosda, so not even "
                 "--overwrite replaces it. Choose another place, or move the file away."
@@ -71,13 +67,11 @@ def refuse_to_overwrite(
 
 
 @contextlib.contextmanager
-def output(
-    path: Path, is_ours: Recognizer = lambda _: False, origin: str = NO_ORIGIN
-) -> Iterator[Path]:
+def output(path: Path, origin: str = NO_ORIGIN) -> Iterator[Path]:
     """Yields a scratch path, whose file is sealed and becomes `path` once it is whole."""
     with files.all_or_nothing(path) as scratch:
         yield scratch
-        refuse_to_overwrite([path], True, is_ours)  # it may have been edited while we worked
+        refuse_to_overwrite([path], True)  # it may have been edited while we worked
         if not _seal_inside(scratch, origin):
             # The note comes first and fits both files, so that a stop leaves neither unsealed.
             old = _line(path, seal.origin) if (seal := seal_of(path)).is_intact else ""

@@ -23,7 +23,7 @@ from cosda_jax.errors import CosdaError
 from cosda_jax.inference.background import BackgroundSum
 from cosda_jax.inference.contrast import contrast_for
 from cosda_jax.inference.segmenter import Request, Segmenter
-from cosda_jax.outputs import objects, resuming, unsealed
+from cosda_jax.outputs import objects, resuming
 from cosda_jax.outputs.jobs import plan_jobs
 from cosda_jax.outputs.kept_classes import KeptClasses
 from cosda_jax.outputs.measurements import Tables, write_tables
@@ -84,10 +84,8 @@ def write_predictions(
         kept and kept.has_only(items),
     )
     others = [path for path in gathered if not goes_on or sealing.seal_of(path) != (origin, True)]
-    sealing.refuse_to_overwrite(others, overwrite, command.is_ours, resuming.OTHERS)
-    due = resuming.still_to_write(
-        {} if writer.gathers else jobs, origins, overwrite, command.is_ours
-    )
+    sealing.refuse_to_overwrite(others, overwrite, resuming.OTHERS)
+    due = resuming.still_to_write({} if writer.gathers else jobs, origins, overwrite)
     unwritten = [item for path, own in jobs.items() if path not in due for item in own]
     tasks = [_Task(path, own) for path, own in jobs.items() if path in due]
     tasks += [_Task(None, [item]) for item in unwritten if kept and item not in kept]
@@ -138,9 +136,6 @@ class _Command:
     bad_files: BadFiles
     notices: set[str] = dataclasses.field(default_factory=set)
 
-    def is_ours(self, path: Path) -> bool:
-        return unsealed.is_unchanged(self.segmenter.spec.classes, path)
-
     def run(self, tasks: Sequence[_Task]) -> int:
         """Carries out the tasks, and returns the number of images that they wrote."""
         images, in_turn = [(task, item) for task in tasks for item in task.items], 0
@@ -162,7 +157,7 @@ class _Command:
 
     def write(self, path: Path, pages: Iterable[Predicted], origin: str, least: int = 0) -> int:
         """Writes one file, unless it gets fewer than `least` pages, and counts its images."""
-        count, output = 0, sealing.output(path, self.is_ours, origin)
+        count, output = 0, sealing.output(path, origin)
         with contextlib.suppress(_LostPageError), output as scratch:
             with contextlib.closing(self.writer(scratch, self.segmenter.spec.classes)) as file:
                 file.split_touching = self.split_touching

@@ -47,9 +47,7 @@ class Origins:
         return hashlib.sha256(ascii((self._recipe, parts)).encode()).hexdigest()[:HALF]
 
 
-def still_to_write(
-    jobs: Jobs, origins: Origins, overwrite: bool, is_ours: sealing.Recognizer
-) -> set[Path]:
+def still_to_write(jobs: Jobs, origins: Origins, overwrite: bool) -> set[Path]:
     """Returns the files that are missing or outdated, and refuses to replace others' work.
 
     Where this command has run before, files that were edited since stay, and the rest goes on.
@@ -65,9 +63,9 @@ def still_to_write(
         elif is_current:
             done.add(path)
     may_stay = filter(Path.is_file, unknown) if has_run and not overwrite else ()
-    edited = {path for path in may_stay if not sealing.is_replaceable(path, is_ours)}
+    edited = {path for path in may_stay if not sealing.is_replaceable(path)}
     others = [path for path in unknown if path not in edited]
-    sealing.refuse_to_overwrite(others, overwrite, is_ours, OTHERS)
+    sealing.refuse_to_overwrite(others, overwrite, OTHERS)
     if edited:
         _log.warning(
             "These were edited or made by hand, and stay as they are: %s. Any measurements are "

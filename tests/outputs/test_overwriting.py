@@ -91,24 +91,11 @@ def test_an_edited_volume_is_kept(predicting, name):
 
 
 @pytest.mark.parametrize("form", ["color", "train-ids", "values", "labelme", "coco"])
-def test_the_last_releases_predictions_are_known_by_their_stamps(predicting, form):
+def test_the_last_releases_predictions_have_no_seal_and_are_kept(predicting, form):
     images = RELEASED / ("images" if form == "values" else "images/a.png")
-    command = images, f"--format={form}", "--out=out", "--overwrite"
-    for path, content in contents(shutil.copytree(RELEASED / form, "out")).items():
-        correct(path)
-        predicting(*command).failed_with(path, KEPT)
-        path.write_bytes(content)
-    predicting(*command).succeeded()
-    assert all(map(sealing.is_sealed, Path("out").glob("[!.]*")))
-
-
-def test_a_released_labelme_file_with_a_new_flag_is_kept(predicting):
-    path = shutil.copytree(RELEASED / "labelme", Path("out")) / "a.json"
-    content = json.loads(path.read_text())
-    content["shapes"][0]["flags"] = {"checked": True}
-    path.write_text(json.dumps(content))
-    command = RELEASED / "images/a.png", "--format=labelme", "--out=out", "--overwrite"
-    predicting(*command).failed_with(KEPT)
+    before = contents(shutil.copytree(RELEASED / form, "out"))
+    predicting(images, f"--format={form}", "--out=out", "--overwrite").failed_with(KEPT)
+    assert contents("out") == before
 
 
 def test_a_table_with_notes_is_kept(predicting, measured):
