@@ -4,6 +4,7 @@ import contextlib
 import errno
 import hashlib
 import json
+import mmap
 import os
 import shutil
 from collections.abc import Iterator
@@ -96,6 +97,14 @@ def read_json(path: Path) -> dict[str, Any]:
     if not isinstance(value, dict):
         raise CosdaError(f"{path} should hold a JSON object. Restore or mend the file.")
     return value
+
+
+@contextlib.contextmanager
+def mapped(path: Path | str, mode: str = "rb") -> Iterator[mmap.mmap]:
+    """Yields a file's bytes without reading them all. An empty file raises a `ValueError`."""
+    access = mmap.ACCESS_READ if mode == "rb" else mmap.ACCESS_WRITE
+    with open(path, mode) as file, mmap.mmap(file.fileno(), 0, access=access) as content:
+        yield content
 
 
 def as_tuples(value: Any) -> Any:

@@ -1,15 +1,15 @@
 """Seals each output with a checksum of its bytes, so that only unchanged outputs are replaced.
 
-A seal also holds the output's origin: a digest of what it was made from, by which a stopped
+A seal also holds the output's origins: digests of what it was made from, by which a stopped
 command knows its own work. A writer that puts `BLANK` into its file, uncompressed, gets the seal
-filled in there. Any other file, such as a CSV table, gets it in a hidden file beside it.
+filled in there. Any other file, such as a CSV table, gets it in a hidden note beside it.
 """
 
 import contextlib
 import mmap
 import re
 import zlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -19,36 +19,30 @@ from cosda_jax.errors import CosdaError
 KEY = "cosda_jax_seal"  # under which a file with named fields holds its seal
 NO_ORIGIN = "0" * 24
 BLANK = f"cosda-jax seal {NO_ORIGIN} 00000000"
-_SEAL = re.compile(rb"cosda-jax seal ([0-9a-f]{24}) ([0-9a-f]{8})")
+_SEAL = re.compile(rb"cosda-jax seal ((?:[0-9a-f]{24} )+)([0-9a-f]{8})")
 _PNG = b"\x89PNG"
 
 
 class Seal(NamedTuple):
-    origin: str = NO_ORIGIN
+    origins: Sequence[str] = ()
     is_intact: bool = False  # whether the file is, byte for byte, as this package wrote it
 
 
 def seal_of(path: Path) -> Seal:
     """Reads a file's seal. A missing or foreign file gives the default."""
     seal = Seal()
-    with contextlib.suppress(OSError, ValueError), _mapped(path) as content:
-        if found := _inside(content):
-            origin, start, end = found
-            seal = Seal(origin, content[start:end] == _checksum(content, start, end))
-        for origin_, checksum in () if seal.is_intact else _SEAL.findall(_note(path).read_bytes()):
+    with contextlib.suppress(OSError, ValueError), files.mapped(path) as content:
+        if found := _SEAL.search(content):
+            seal = Seal(found[1].decode().split(), found[2] == _checksum(content, *found.span(2)))
+        for origins, checksum in () if seal.is_intact else _SEAL.findall(_note(path).read_bytes()):
             if int(checksum, 16) == zlib.crc32(content):
-                return Seal(origin_.decode(), True)
+                return Seal(origins.decode().split(), True)
     return seal
-
-
-def is_sealed(path: Path) -> bool:
-    """Tells whether a file is, byte for byte, as this package wrote it."""
-    return seal_of(path).is_intact
 
 
 def is_replaceable(path: Path) -> bool:
     """Tells whether a file holds nothing of the user's. A script may hand us an empty one."""
-    return path.is_file() and (not path.stat().st_size or is_sealed(path))
+    return path.is_file() and (not path.stat().st_size or seal_of(path).is_intact)
 
 
 def refuse_to_overwrite(paths: Iterable[Path], overwrite: bool, why: str = "") -> None:
@@ -67,44 +61,39 @@ def refuse_to_overwrite(paths: Iterable[Path], overwrite: bool, why: str = "") -
 
 
 @contextlib.contextmanager
-def output(path: Path, origin: str = NO_ORIGIN) -> Iterator[Path]:
+def output(path: Path, origins: Sequence[str] = (NO_ORIGIN,)) -> Iterator[Path]:
     """Yields a scratch path, whose file is sealed and becomes `path` once it is whole."""
     with files.all_or_nothing(path) as scratch:
         yield scratch
         refuse_to_overwrite([path], True)  # it may have been edited while we worked
-        if not _seal_inside(scratch, origin):
+        if len(origins) > 1 or not _seal_inside(scratch, *origins):
             # The note comes first and fits both files, so that a stop leaves neither unsealed.
-            old = _line(path, seal.origin) if (seal := seal_of(path)).is_intact else ""
-            files.write_text(_note(path), _line(scratch, origin) + old)
+            old = _line(path, seal.origins) if (seal := seal_of(path)).is_intact else ""
+            files.write_text(_note(path), _line(scratch, origins) + old)
 
 
 def seal_beside(path: Path) -> None:
     """Seals a file that has just been written, without changing it."""
-    files.write_text(_note(path), _line(path, NO_ORIGIN))
+    files.write_text(_note(path), _line(path, [NO_ORIGIN]))
 
 
-def _line(path: Path, origin: str) -> str:
-    with _mapped(path) as content:
-        return f"cosda-jax seal {origin} {zlib.crc32(content):08x}\n"
+def _line(path: Path, origins: Sequence[str]) -> str:
+    with files.mapped(path) as content:
+        return f"cosda-jax seal {' '.join(origins)} {zlib.crc32(content):08x}\n"
 
 
 def _seal_inside(path: Path, origin: str) -> bool:
-    with _mapped(path, "r+b") as content:
-        if not (found := _inside(content)):
+    with files.mapped(path, "r+b") as content:
+        if not (found := _SEAL.search(content)):
             return False
-        _, start, end = found
-        content[start - 1 - len(NO_ORIGIN) : start - 1] = origin.encode()
+        start, end = found.span(2)
+        content[found.start(1) : start - 1] = origin.encode()
         content[start:end] = _checksum(content, start, end)
         if content[:4] == _PNG:  # the seal ends a text chunk, whose own checksum comes next
             chunk = content[content.rfind(b"tEXt", 0, start) : end]
             content[end : end + 4] = zlib.crc32(chunk).to_bytes(4)
         content.flush()
     return True
-
-
-def _inside(content: mmap.mmap) -> tuple[str, int, int] | None:
-    """Finds a seal, and returns its origin and where its checksum starts and ends."""
-    return (found[1].decode(), *found.span(2)) if (found := _SEAL.search(content)) else None
 
 
 def _checksum(content: mmap.mmap, start: int, end: int) -> bytes:
@@ -116,10 +105,3 @@ def _checksum(content: mmap.mmap, start: int, end: int) -> bytes:
 
 def _note(path: Path) -> Path:
     return files.hidden_beside(path, ".cosda-seal")
-
-
-@contextlib.contextmanager
-def _mapped(path: Path, mode: str = "rb") -> Iterator[mmap.mmap]:
-    access = mmap.ACCESS_READ if mode == "rb" else mmap.ACCESS_WRITE
-    with path.open(mode) as file, mmap.mmap(file.fileno(), 0, access=access) as content:
-        yield content

@@ -5,11 +5,12 @@ classes then no longer match it. A mark says how the numbers are meant.
 """
 
 import contextlib
-import mmap
 import re
 import zlib
 
 import numpy as np
+
+from cosda_jax import files
 
 KEY = "cosda_jax"  # under which a PNG or a JSON file holds its stamp
 # The marks. Small values, indices and label ids look alike.
@@ -37,10 +38,6 @@ def mark_of(path: str) -> str:
 
 
 def _found(pattern: re.Pattern[bytes], path: str) -> set[str]:
-    with (
-        contextlib.suppress(OSError, ValueError),
-        open(path, "rb") as file,
-        mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as content,
-    ):
+    with contextlib.suppress(OSError, ValueError), files.mapped(path) as content:
         return {text.decode() for text in pattern.findall(content)}
     return set()

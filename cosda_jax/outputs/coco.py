@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from cosda_jax import sealing, stamps
+from cosda_jax import stamps
 from cosda_jax.classes import Classes
 from cosda_jax.outputs import objects
 from cosda_jax.outputs.writer import Item, Predicted, Writer
@@ -25,7 +25,7 @@ class Coco(Writer):
             {"id": number, "name": name, "supercategory": ""}
             for number, name in enumerate(classes.names, 1)
         ]
-        info = {"description": "Predicted by cosda-jax", sealing.KEY: sealing.BLANK}
+        info = {"description": "Predicted by cosda-jax"}
         head = json.dumps({"info": info, "licenses": [], "categories": categories})
         self._file = path.open("w", encoding="utf-8")  # masks are large, so each is written at once
         self._file.write(head[:-1] + ', "annotations": [')

@@ -19,7 +19,7 @@ _NOT_TEXT = re.compile(
 
 @contextlib.contextmanager
 def table(
-    path: Path | None, origin: str, columns: Sequence[str], texts: Iterable[str]
+    path: Path | None, origins: Sequence[str], columns: Sequence[str], texts: Iterable[str]
 ) -> Iterator[Callable[[Mapping[str, object]], object]]:
     """Yields a function that adds a row, if there is a `path`. `texts` are all that cells hold."""
     if not path:
@@ -28,7 +28,7 @@ def table(
     # Excel reads UTF-8 only after a byte order mark, which some scripts stumble over.
     encoding = "ascii" if all(text.isascii() for text in texts) else "utf-8-sig"
     with (
-        sealing.output(path, origin=origin) as scratch,
+        sealing.output(path, origins) as scratch,
         scratch.open("w", encoding=encoding, errors="backslashreplace", newline="") as file,
     ):
         writer = csv.writer(file)

@@ -93,7 +93,7 @@ def _without_outputs(paths: list[str], out: Path) -> list[str]:
     shared = {own for own in set(map(os.path.dirname, paths)) if _lies_in(out, own)}
 
     def is_output(path: str) -> bool:
-        return os.path.dirname(path) in shared and sealing.seal_of(Path(path)) != sealing.Seal()
+        return os.path.dirname(path) in shared and bool(sealing.seal_of(Path(path)).origins)
 
     return [path for path in paths if not is_output(path)]
 

@@ -6,13 +6,10 @@ a stop has cut short fails its checksum, and its image is predicted again.
 """
 
 import base64
-import contextlib
-import json
 import threading
 import zlib
 from collections.abc import Iterable
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 from PIL import Image
@@ -22,85 +19,51 @@ from cosda_jax.errors import CosdaError
 from cosda_jax.outputs.resuming import HALF, Origins
 from cosda_jax.outputs.writer import Item, Predicted
 
-_Key = tuple[str, int]  # the first half of an origin, and a page
-
-
-class _Entry(NamedTuple):
-    offset: int
-    origin: str
-    page: int
-    shape: list[int]
-    turn: int | None
-
 
 class KeptClasses:
     """The classes of each item, with its no-data void, in a hidden file `beside` another."""
 
-    def __init__(self, beside: Path, origins: Origins) -> None:
+    def __init__(self, beside: Path, origins: Origins, items: Iterable[Item]) -> None:
+        """Takes over the whole lines that an earlier command left of `items`, and no others."""
         self._path, self._origins = files.hidden_beside(beside, ".cosda-classes"), origins
-        self._lock = threading.Lock()
-        self._entries = self._scan()
+        self._offsets, self._lock = dict[bytes, int](), threading.Lock()
+        if not self._path.exists():
+            return
+        wanted = set(map(self._key, items))
+        with (
+            files.all_or_nothing(self._path) as scratch,
+            scratch.open("wb") as file,
+            self._path.open("rb") as old,
+        ):
+            for line in old:
+                key = line[8:].partition(b" ")[0]
+                if key in wanted and line[:8] == b"%08x" % zlib.crc32(line[8:]):
+                    self._offsets[key] = file.tell()
+                    file.write(line)
 
     def __contains__(self, item: Item) -> bool:
-        return bool(self._entries) and self._key(item) in self._entries
-
-    def shape_of(self, item: Item) -> tuple[int, ...]:
-        return tuple(self._entries[self._key(item)].shape)
+        return bool(self._offsets) and self._key(item) in self._offsets
 
     def __getitem__(self, item: Item) -> Predicted:
-        entry = self._entries[self._key(item)]
-        packed = base64.b64decode(self._line_at(entry.offset).split()[-1])
-        classes = np.frombuffer(zlib.decompress(packed), np.uint8).reshape(entry.shape)
-        return Predicted(item, classes, None if entry.turn is None else Image.Transpose(entry.turn))
+        with self._path.open("rb") as file:
+            file.seek(self._offsets[self._key(item)])
+            _, height, turn, packed = file.readline().split()
+        classes = np.frombuffer(zlib.decompress(base64.b64decode(packed)), np.uint8)
+        turned = Image.Transpose(int(turn)) if turn.isdigit() else None
+        return Predicted(item, classes.reshape(int(height), -1), turned)
 
-    def add(self, predicted: Predicted) -> None:
+    def add(self, page: Predicted) -> None:
         """Appends an image's classes. Threads may add at the same time."""
-        item, labels = predicted.item, np.ascontiguousarray(predicted.with_void(), np.uint8)
-        head = self._origins.of(item.source), item.page, list(labels.shape), predicted.turn
-        line = b"%s %s" % (
-            json.dumps(head).encode(),
-            base64.b64encode(zlib.compress(labels.data, 1)),
-        )
+        key, labels = self._key(page.item), np.ascontiguousarray(page.with_void(), np.uint8)
+        packed = base64.b64encode(zlib.compress(labels.data, 1))
+        line = b"%s %d %d %s\n" % (key, len(labels), -1 if page.turn is None else page.turn, packed)
         try:
             self._path.parent.mkdir(parents=True, exist_ok=True)
             with self._lock, self._path.open("ab") as file:
-                self._entries[self._key(item)] = _Entry(file.tell() + 1, *head)
-                file.write(b"\n%08x%s" % (zlib.crc32(line), line))
+                self._offsets[key] = file.tell()
+                file.write(b"%08x%s" % (zlib.crc32(line), line))
         except OSError as error:
             raise CosdaError(files.cannot_write(self._path, error)) from error
 
-    def has_only(self, items: Iterable[Item]) -> bool:
-        """Tells whether it holds images, and all are among `items`, as they are or were."""
-        now = [self._origins.of(item.source) for item in items] if self._entries else []
-        contents, paths = {origin[:HALF] for origin in now}, {origin[HALF:] for origin in now}
-        return bool(now) and all(
-            own.origin[:HALF] in contents or own.origin[HALF:] in paths
-            for own in self._entries.values()
-        )
-
-    def keep_only(self, items: Iterable[Item]) -> None:
-        """Drops the classes of all other images."""
-        wanted = {self._key(item) for item in items}
-        if self._entries.keys() - wanted:
-            with files.all_or_nothing(self._path) as scratch, scratch.open("wb") as file:
-                kept = (own for key, own in self._entries.items() if key in wanted)
-                file.writelines(b"\n" + self._line_at(own.offset) for own in kept)
-            self._entries = self._scan()
-
-    def _key(self, item: Item) -> _Key:
-        return self._origins.of(item.source)[:HALF], item.page
-
-    def _line_at(self, offset: int) -> bytes:
-        with self._path.open("rb") as file:
-            file.seek(offset)
-            return file.readline().rstrip()
-
-    def _scan(self) -> dict[_Key, _Entry]:
-        entries, offset = {}, 0
-        with contextlib.suppress(OSError), self._path.open("rb") as file:
-            for line in file:
-                if line[:8] == b"%08x" % zlib.crc32(text := line[8:].rstrip()) and text:
-                    entry = _Entry(offset, *json.loads(text.rpartition(b" ")[0]))
-                    entries[entry.origin[:HALF], entry.page] = entry
-                offset += len(line)
-        return entries
+    def _key(self, item: Item) -> bytes:
+        return f"{self._origins.of(item.source)[:HALF]}-{item.page}".encode()

@@ -45,6 +45,14 @@ class Subject(NamedTuple):
     time_point: int | None = None
     first_slice: int = 0
 
+    def slices(self, read: Callable[[int], np.ndarray]) -> Iterator[np.ndarray]:
+        """Yields what `read` gives for each slice's index, and refuses slices of several sizes."""
+        shape = read(0).shape
+        for own in map(read, range(len(self.items))):
+            if own.shape != shape:
+                raise CosdaError(f"The pages of {self.name} differ in size. Pass --by-page.")
+            yield own
+
 
 def subjects_of(items: Sequence[Item], by_page: bool) -> Iterator[Subject]:
     """Groups the pages of each stack that declares slices, or a distance between its pages."""
@@ -66,7 +74,7 @@ def subjects_of(items: Sequence[Item], by_page: bool) -> Iterator[Subject]:
 
 
 def write_tables(
-    tables: Tables, origin: str, items: Sequence[Item], kept: KeptClasses, classes: Classes
+    tables: Tables, origins: list[str], items: Sequence[Item], kept: KeptClasses, classes: Classes
 ) -> None:
     """Measures every class, also those that are absent. Pixels without data count nowhere."""
     # A volume that has lost a slice has no total.
@@ -80,12 +88,12 @@ def write_tables(
     of_classes = "image", "class", "pixels", "share", "objects", *_SIZES, *times
     of_objects = "image", "class", "object", "pixels", *_SIZES, *places, *times
     with (
-        csv_files.table(tables.measure, origin, of_classes, texts) as add_class,
-        csv_files.table(tables.objects, origin, of_objects, texts) as add_object,
+        csv_files.table(tables.measure, origins, of_classes, texts) as add_class,
+        csv_files.table(tables.objects, origins, of_objects, texts) as add_object,
     ):
         for subject in tqdm(subjects, "Measuring", leave=False, disable=None):
             read = functools.lru_cache(1)(functools.partial(_slice, kept, subject))
-            counts = np.sum([count_values(read(z)) for z in range(len(subject.items))], 0)
+            counts = np.sum([count_values(own) for own in subject.slices(read)], 0)
             for index, name in enumerate(classes.names):
                 row = {"image": subject.name, "class": name, "time_point": subject.time_point}
                 is_background, count, weight = index == classes.background, 0, 0.0
@@ -109,10 +117,8 @@ def write_tables(
 
 def _slice(kept: KeptClasses, subject: Subject, z: int) -> np.ndarray:
     """Returns one slice's classes on the grid of its outputs."""
-    page, first = kept[subject.items[z]], subject.items[0]
-    if page.classes.shape != kept.shape_of(first):
-        raise CosdaError(f"The pages of {first.source.path} differ in size. Pass --by-page.")
-    return page.as_stored(page.classes) if first.source.georeference else page.classes
+    page = kept[subject.items[z]]
+    return page.as_stored(page.classes) if page.item.source.georeference else page.classes
 
 
 def _objects(

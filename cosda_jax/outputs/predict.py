@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 import itertools
 import logging
 import pkgutil
@@ -75,28 +76,22 @@ def write_predictions(
     splits = tables.split_touching and writer.draws_objects
     origins = resuming.Origins((segmenter.fingerprint(), form, min_area, given, splits), contrast)
     gathered = [*(jobs if writer.gathers else ()), *table_files]
-    kept = KeptClasses(gathered[0], origins) if gathered else None
-    command = _Command(segmenter, writer, contrast, min_area, splits, origins, kept, bad_files)
-
-    # A file of all images may be written again if none of those that it has would be lost.
-    origin, goes_on = (
-        origins.of_all(tables.split_touching, tables.by_page),
-        kept and kept.has_only(items),
-    )
-    others = [path for path in gathered if not goes_on or sealing.seal_of(path) != (origin, True)]
-    sealing.refuse_to_overwrite(others, overwrite, resuming.OTHERS)
+    all_origins = functools.partial(origins.of_all, (tables.split_touching, tables.by_page))
+    resuming.refuse_to_lose_rows(gathered, lambda: all_origins(items), overwrite)
     due = resuming.still_to_write({} if writer.gathers else jobs, origins, overwrite)
+    kept = KeptClasses(gathered[0], origins, items) if gathered else None
+    command = _Command(segmenter, writer, contrast, min_area, splits, origins, kept, bad_files)
     unwritten = [item for path, own in jobs.items() if path not in due for item in own]
     tasks = [_Task(path, own) for path, own in jobs.items() if path in due]
     tasks += [_Task(None, [item]) for item in unwritten if kept and item not in kept]
 
     written = command.run(tasks)
     if kept:
-        kept.keep_only(items)
+        whole = [item for item in items if item in kept]
         for path in jobs if writer.gathers else ():
-            written += command.write(path, (kept[item] for item in items if item in kept), origin)
+            written += command.write(path, (kept[item] for item in whole), all_origins(whole))
         if table_files:
-            write_tables(tables, origin, items, kept, classes)
+            write_tables(tables, all_origins(whole), items, kept, classes)
     bad_files.summarize(command.notices)
     return (
         f"Wrote {written} {writer.noun} to {out}"
@@ -155,9 +150,11 @@ class _Command:
                     written.add(self._finish, task, [page], pixels=page.classes.size)
         return written.total + in_turn
 
-    def write(self, path: Path, pages: Iterable[Predicted], origin: str, least: int = 0) -> int:
+    def write(
+        self, path: Path, pages: Iterable[Predicted], origins: list[str], least: int = 0
+    ) -> int:
         """Writes one file, unless it gets fewer than `least` pages, and counts its images."""
-        count, output = 0, sealing.output(path, origin)
+        count, output = 0, sealing.output(path, origins)
         with contextlib.suppress(_LostPageError), output as scratch:
             with contextlib.closing(self.writer(scratch, self.segmenter.spec.classes)) as file:
                 file.split_touching = self.split_touching
@@ -190,8 +187,8 @@ class _Command:
         if not task.path:
             self._cleaned_and_kept(*pages)
             return 0
-        origin = self.origins.of(task.items[0].source)
-        return self.write(task.path, map(self._cleaned_and_kept, pages), origin, len(task.items))
+        origins = [self.origins.of(task.items[0].source)]
+        return self.write(task.path, map(self._cleaned_and_kept, pages), origins, len(task.items))
 
     def _cleaned_and_kept(self, page: Predicted) -> Predicted:
         if self.min_area > 1:

@@ -2,7 +2,7 @@
 
 An origin has two halves. Both depend on the model and the options; the first also on the input's
 content, and the second on its path. So an output is current if the first half agrees. If only the
-second does, its input has changed.
+second does, its input has changed. A file that gathers many inputs has the origin of each.
 """
 
 import collections
@@ -11,15 +11,16 @@ import hashlib
 import logging
 import os
 import threading
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 
 from cosda_jax import sealing
 from cosda_jax.errors import some
 from cosda_jax.outputs.jobs import Jobs
-from cosda_jax.outputs.writer import Source
+from cosda_jax.outputs.writer import Item, Source
 
 HALF = len(sealing.NO_ORIGIN) // 2
-OTHERS = ", from another model, other options or other images"
+_OTHERS = ", from another model, other options or other images"
 
 _log = logging.getLogger(__name__)
 
@@ -39,9 +40,9 @@ class Origins:
                 self._known[source.path] = content + self._digest(os.path.realpath(source.path))
         return self._known[source.path]
 
-    def of_all(self, *options: object) -> str:
-        """Returns the origin of a file that gathers all inputs, whichever those are."""
-        return 2 * self._digest(*options)
+    def of_all(self, options: object, items: Iterable[Item]) -> list[str]:
+        """Returns the origins of a file that gathers `items`, with further `options` of its own."""
+        return [2 * self._digest(options), *sorted({self.of(item.source) for item in items})]
 
     def _digest(self, *parts: object) -> str:
         return hashlib.sha256(ascii((self._recipe, parts)).encode()).hexdigest()[:HALF]
@@ -55,17 +56,16 @@ def still_to_write(jobs: Jobs, origins: Origins, overwrite: bool) -> set[Path]:
     done, unknown, has_run = set[Path](), list[Path](), False
     for path in filter(Path.exists, jobs):
         seal, now = sealing.seal_of(path), origins.of(jobs[path][0].source)
-        is_current = seal.origin[:HALF] == now[:HALF]
-        is_own = is_current or seal.origin[HALF:] == now[HALF:]
+        is_own = _are_among(seal.origins, [now])
         has_run |= is_own
         if not (is_own and seal.is_intact):
             unknown.append(path)
-        elif is_current:
+        elif seal.origins[0][:HALF] == now[:HALF]:
             done.add(path)
     may_stay = filter(Path.is_file, unknown) if has_run and not overwrite else ()
     edited = {path for path in may_stay if not sealing.is_replaceable(path)}
     others = [path for path in unknown if path not in edited]
-    sealing.refuse_to_overwrite(others, overwrite, OTHERS)
+    sealing.refuse_to_overwrite(others, overwrite, _OTHERS)
     if edited:
         _log.warning(
             "These were edited or made by hand, and stay as they are: %s. Any measurements are "
@@ -73,6 +73,23 @@ def still_to_write(jobs: Jobs, origins: Origins, overwrite: bool) -> set[Path]:
             some(sorted(edited)),
         )
     return jobs.keys() - done - edited
+
+
+def refuse_to_lose_rows(
+    gathered: Iterable[Path], origins: Callable[[], list[str]], overwrite: bool
+) -> None:
+    """Lets a file of many inputs be written again only if all that it has are among `origins`."""
+    for path in filter(Path.exists, gathered):
+        seal = sealing.seal_of(path)
+        sealing.refuse_to_overwrite(
+            [path], overwrite or _are_among(seal.origins, origins()), _OTHERS
+        )
+
+
+def _are_among(stored: Sequence[str], now: Sequence[str]) -> bool:
+    """Tells whether there are stored origins, and each is that of an input, as it is or was."""
+    contents, paths = {own[:HALF] for own in now}, {own[HALF:] for own in now}
+    return bool(stored) and all(own[:HALF] in contents or own[HALF:] in paths for own in stored)
 
 
 def _checksum(path: str) -> str:

@@ -44,7 +44,7 @@ def _prediction_finder(dataset: Dataset) -> Callable[[int, np.ndarray], bool]:
 
     @functools.lru_cache(64)  # one file may hold many labels
     def traces(path: str) -> tuple[set[str], bool]:
-        return stamps.stamps_in(path), bool(path) and sealing.is_sealed(Path(path))
+        return stamps.stamps_in(path), bool(path) and sealing.seal_of(Path(path)).is_intact
 
     def is_prediction(index: int, label: np.ndarray) -> bool:
         found, is_sealed = traces(path_of(dataset.samples[index].label))

@@ -135,6 +135,19 @@ def test_the_work_of_other_commands_needs_overwrite(predicting):
     assert b"b.png" not in visible()["sizes.csv"]
 
 
+@pytest.mark.parametrize("first", ["--measure=sizes.csv", "--format=coco"])
+def test_each_table_answers_for_its_own_rows(predicting, first):
+    image("day1/a.png"), image("day2/b.png", 1)
+    second = first, "--out=two"
+    predicting("day1", "--out=one", "--objects=objects.csv").succeeded()
+    before = Path("objects.csv").read_bytes()
+    predicting("day2", *second).succeeded()
+    predicting("day2", *second, "--objects=objects.csv").failed_with("objects.csv", "--overwrite")
+    assert Path("objects.csv").read_bytes() == before
+    predicting("day1", "day2", *second, "--objects=objects.csv").succeeded()
+    assert Path("objects.csv").read_bytes().startswith(before)
+
+
 def test_other_weights_are_another_model(cosda, finished_run, streets, tmp_path):
     first, last = sorted((finished_run / "checkpoints").iterdir())[-2:]
     command = "predict", streets / "val/images/0000.png", "--out", tmp_path, "--checkpoint"
