@@ -138,15 +138,15 @@ class _Stack(Container):
         return f"{self.raster.mark or 'cosda-jax'}; {sealing.BLANK}"
 
     def add(self, raster: Raster, predicted: Predicted) -> None:
-        for plane in raster.planes:
-            self.spool.append(plane)
+        for band, plane in enumerate(raster.planes):
+            self.spool[predicted.item.page, band] = plane
         if self.raster.no_data is None:  # the first pages may have no gaps
             self.raster = raster._replace(planes=())
 
     def close(self) -> None:
         with contextlib.closing(self.spool):
-            if len(self.spool) == max(self.source.pages, 1) * len(self.raster.names):
-                self.write(np.result_type(*set(self.spool.dtypes)))
+            if len(self.spool.forms) == max(self.source.pages, 1) * len(self.raster.names):
+                self.write(np.result_type(*{dtype for _, dtype in self.spool.forms.values()}))
 
     def write(self, dtype: np.dtype) -> None:
         raise NotImplementedError
@@ -165,8 +165,8 @@ class Hyperstack(_Stack):
             self._write(iter(raster.planes), shapes, np.dtype(np.float32))
 
     def write(self, dtype: np.dtype) -> None:
-        planes = (self.spool[index].astype(dtype, copy=False) for index in range(len(self.spool)))
-        self._write(planes, self.spool.shapes, dtype)
+        planes = (self.spool[key].astype(dtype, copy=False) for key in self.spool.forms)
+        self._write(planes, [shape for shape, _ in self.spool.forms.values()], dtype)
 
     def _write(self, planes: Iterator[np.ndarray], shapes: list[Any], dtype: np.dtype) -> None:
         names, no_data = self.raster.names, self.raster.no_data
@@ -237,7 +237,7 @@ class Nifti(_Stack):
                 header.write_to(stream)
                 for band in range(bands):
                     for index in range(len(volume)):
-                        volume[index] = self.spool[index * bands + band]
+                        volume[index] = self.spool[index + 1, band]
                     stream.writelines(plane.tobytes() for plane in voxels.T)  # first axis fastest
         if is_packed:
             with self.path.open("r+b") as file:

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator
 
 import numpy as np
-from scipy import ndimage, sparse
+import scipy  # which loads each part only when it is used
 
 from cosda_jax.outputs import objects
 
@@ -44,7 +44,9 @@ def of_numbered(
             if factors is not None:
                 knots = (np.array(factors.shape) - 1) / np.maximum([height - 1, width - 1], 1)
                 at = middle[1::-1] * knots[:, None]
-                weights = lengths * ndimage.map_coordinates(factors, at, order=1, mode="nearest")
+                weights = lengths * scipy.ndimage.map_coordinates(
+                    factors, at, order=1, mode="nearest"
+                )
             runs = np.vstack([lengths, weights, middle * lengths, first, -last])
             _merge(table, runs, owners[owners > 0] - 1)
     return table
@@ -62,10 +64,10 @@ def through(masks: Iterable[np.ndarray], factors: np.ndarray | None = None) -> I
         if before is not None:
             parts, old = np.hstack([unfinished, table]), unfinished.shape[1]
             pairs = np.hstack([_touching(before, numbers), _touching(numbers, before)[::-1]])
-            links = sparse.coo_array(
+            links = scipy.sparse.coo_array(
                 (np.ones(pairs.shape[1]), (pairs[0], pairs[1] + old)), (old + count, old + count)
             )
-            total, owners = sparse.csgraph.connected_components(links, directed=False)
+            total, owners = scipy.sparse.csgraph.connected_components(links, directed=False)
             _merge(merged := _empty(total), parts, owners)
             going_on, places_ = np.unique(owners[old:], return_inverse=True)
             yield np.delete(merged, going_on, axis=1)

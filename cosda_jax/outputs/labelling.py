@@ -1,6 +1,5 @@
 """Writes pseudo-labels in two passes: one finds each class's threshold, and one applies it."""
 
-import dataclasses
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -23,38 +22,19 @@ from cosda_jax.method import pseudo_labels
 from cosda_jax.outputs.containers import stamped
 
 
-@dataclasses.dataclass(frozen=True)
-class Coverage:
-    """The table of each class's confidence threshold, and of how many pixels passed it."""
-
-    classes: Classes
-    thresholds: np.ndarray
-    predicted: np.ndarray  # pixels of each class
-    kept: np.ndarray
-
-    def __str__(self) -> str:
-        table, total = [["Class", "Threshold", "Predicted", "Kept"]], max(self.predicted.sum(), 1)
-        rows = zip(self.classes.names, self.thresholds, self.predicted, self.kept, strict=True)
-        for name, threshold, predicted, kept in rows:
-            cells = f"{threshold:.4f}", f"{predicted / total:.2%}", f"{kept / (predicted or 1):.2%}"
-            table.append([name, *(cells if predicted else ("-", "never", "-"))])
-        coverage = f"Coverage: {self.kept.sum() / total:.2%} of all pixels have a pseudo-label."
-        return "\n".join([*aligned(table), coverage])
-
-
 def write_pseudo_labels(
     segmenter: Segmenter, dataset: Dataset, out: Path, bad_files: BadFiles
-) -> Coverage:
+) -> str:
     """Writes a PNG of each image's confident classes to `out`, which appears only when whole.
 
-    The network runs twice, so that no prediction has to be kept in memory.
+    The network runs twice, so that no prediction has to be kept in memory. Returns a table of
+    each class's threshold, and of how many pixels passed it.
     """
     classes, share = segmenter.spec.classes, devices.own_share(len(dataset))
     files.require_vacant(out)
     bad_files.report(*dataset.problems)
 
     notices: set[str] = set()
-
     no_data: dict[str, np.ndarray] = {}  # of the images on their way through the network
 
     def read(index: int) -> tuple[str, Request]:
@@ -93,5 +73,17 @@ def write_pseudo_labels(
         for name, prediction in predictions("Labelling"):
             written.add(write, folder / f"{name}.png", prediction, pixels=prediction.classes.size)
     bad_files.summarize(notices)
-    kept = devices.sum_over_processes(written.total)
-    return Coverage(classes, thresholds, histogram.sum(1), kept)
+    return _coverage(
+        classes, thresholds, histogram.sum(1), devices.sum_over_processes(written.total)
+    )
+
+
+def _coverage(
+    classes: Classes, thresholds: np.ndarray, pixels: np.ndarray, kept: np.ndarray
+) -> str:
+    table, total = [["Class", "Threshold", "Predicted", "Kept"]], max(pixels.sum(), 1)
+    for name, threshold, own, passed in zip(classes.names, thresholds, pixels, kept, strict=True):
+        cells = f"{threshold:.4f}", f"{own / total:.2%}", f"{passed / (own or 1):.2%}"
+        table.append([name, *(cells if own else ("-", "never", "-"))])
+    coverage = f"Coverage: {kept.sum() / total:.2%} of all pixels have a pseudo-label."
+    return "\n".join([*aligned(table), coverage])

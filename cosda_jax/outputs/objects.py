@@ -7,7 +7,7 @@ import itertools
 from collections.abc import Iterator
 
 import numpy as np
-from scipy import ndimage
+import scipy  # which loads each part only when it is used
 
 from cosda_jax.classes import IGNORE
 from cosda_jax.data.pictures.pixels import count_values
@@ -20,12 +20,12 @@ def classes_in(labels: np.ndarray) -> list[int]:
 
 def numbered(mask: np.ndarray) -> tuple[np.ndarray, int]:
     """Numbers a mask's objects from 1, in 2-D or 3-D, and returns the numbers and their count."""
-    return ndimage.label(mask, np.ones((3,) * mask.ndim, bool))
+    return scipy.ndimage.label(mask, np.ones((3,) * mask.ndim, bool))
 
 
 def objects_in(numbers: np.ndarray) -> Iterator[tuple[np.ndarray, int, int]]:
     """Yields each numbered object's own mask, cropped to its box, with the box's left and top."""
-    for number, (rows, columns) in enumerate(ndimage.find_objects(numbers), 1):
+    for number, (rows, columns) in enumerate(scipy.ndimage.find_objects(numbers), 1):
         yield numbers[rows, columns] == number, columns.start, rows.start
 
 

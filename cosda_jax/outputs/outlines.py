@@ -4,8 +4,8 @@ import itertools
 
 import contourpy
 import numpy as np
+import scipy  # which loads each part only when it is used
 from PIL import Image, ImageDraw
-from scipy import ndimage
 
 Point = tuple[int, int]  # a pixel's column and row
 
@@ -47,7 +47,7 @@ def with_outlines(picture: Image.Image, labels: np.ndarray, background: int | No
     if background is not None:
         order[labels == background] = 0
     width = max(round(max(labels.shape) / _PIXELS_PER_LINE_WIDTH), 1)
-    is_line = ndimage.maximum_filter(order, 2 * width + 1) > order
+    is_line = scipy.ndimage.maximum_filter(order, 2 * width + 1) > order
     # One ink for all the lines in a class, since choosing it by pixel would speckle them.
     under, levels = labels[is_line], np.asarray(picture.convert("L"))[is_line]
     is_light = np.bincount(under, levels) > _LIGHT * np.bincount(under)

@@ -6,9 +6,8 @@ import functools
 import itertools
 import logging
 import pkgutil
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 from tqdm import tqdm
@@ -25,7 +24,7 @@ from cosda_jax.inference.background import BackgroundSum
 from cosda_jax.inference.contrast import contrast_for
 from cosda_jax.inference.segmenter import Request, Segmenter
 from cosda_jax.outputs import objects, resuming
-from cosda_jax.outputs.jobs import plan_jobs
+from cosda_jax.outputs.jobs import Jobs, plan_jobs
 from cosda_jax.outputs.kept_classes import KeptClasses
 from cosda_jax.outputs.measurements import Tables, write_tables
 from cosda_jax.outputs.spools import SpooledProbabilities
@@ -33,15 +32,10 @@ from cosda_jax.outputs.table import FORMATS
 from cosda_jax.outputs.writer import Item, Predicted, Writer
 
 _NO_TABLES = Tables()
+# An image, with the file that it goes to, or None if only the files that gather all need it.
+_Task = tuple[Path | None, Item]
 
 _log = logging.getLogger(__name__)
-
-
-class _Task(NamedTuple):
-    """The images of one file, or an image that is predicted only for the files that gather all."""
-
-    path: Path | None
-    items: list[Item]
 
 
 class _LostPageError(Exception):
@@ -80,12 +74,10 @@ def write_predictions(
     resuming.refuse_to_lose_rows(gathered, lambda: all_origins(items), overwrite)
     due = resuming.still_to_write({} if writer.gathers else jobs, origins, overwrite)
     kept = KeptClasses(gathered[0], origins, items) if gathered else None
-    command = _Command(segmenter, writer, contrast, min_area, splits, origins, kept, bad_files)
-    unwritten = [item for path, own in jobs.items() if path not in due for item in own]
-    tasks = [_Task(path, own) for path, own in jobs.items() if path in due]
-    tasks += [_Task(None, [item]) for item in unwritten if kept and item not in kept]
-
-    written = command.run(tasks)
+    command = _Command(
+        segmenter, writer, jobs, contrast, min_area, splits, origins, kept, bad_files
+    )
+    written = command.run(due)
     if kept:
         whole = [item for item in items if item in kept]
         for path in jobs if writer.gathers else ():
@@ -93,9 +85,10 @@ def write_predictions(
         if table_files:
             write_tables(tables, all_origins(whole), items, kept, classes)
     bad_files.summarize(command.notices)
+    skipped = 0 if writer.gathers else sum(len(jobs[path]) for path in jobs.keys() - due)
     return (
         f"Wrote {written} {writer.noun} to {out}"
-        + f", beside {len(unwritten)} that were there" * bool(unwritten and not writer.gathers)
+        + f", beside {skipped} that were there" * bool(skipped)
         + f", and their measurements to {' and '.join(map(str, table_files))}" * bool(table_files)
     )
 
@@ -123,6 +116,7 @@ class _Command:
 
     segmenter: Segmenter
     writer: type[Writer]
+    jobs: Jobs
     contrast: Contrast
     min_area: int
     split_touching: bool
@@ -131,24 +125,25 @@ class _Command:
     bad_files: BadFiles
     notices: set[str] = dataclasses.field(default_factory=set)
 
-    def run(self, tasks: Sequence[_Task]) -> int:
-        """Carries out the tasks, and returns the number of images that they wrote."""
-        images, in_turn = [(task, item) for task in tasks for item in task.items], 0
-        requests = read_all(lambda i: self._read(*images[i]), range(len(images)), self.bad_files)
-        results = tqdm(
-            self.segmenter.predict_all(requests), total=len(images), leave=False, disable=None
-        )
+    def run(self, due: set[Path]) -> int:
+        """Writes the files that are due, keeps every image's classes, and counts those written."""
+        tasks = [
+            (path if path in due else None, item)
+            for path, items in self.jobs.items()
+            for item in items
+            if path in due or (self.kept and item not in self.kept)
+        ]
+        results = tqdm(self._predicted(tasks), total=len(tasks), leave=False, disable=None)
         with BackgroundSum() as written:
-            for task, group in itertools.groupby(results, key=lambda result: result[0][0]):
-                # Asking for one page more could raise the next file's error, and lose this file.
-                own = itertools.islice(group, len(task.items))
-                pages = (predicted(prediction.classes) for (_, predicted), prediction in own)
-                if len(task.items) > 1:  # written as they come, since they may not fit in memory
-                    in_turn += self._finish(task, pages)
+            for path, group in itertools.groupby(results, key=lambda result: result[0]):
+                pages = (page for _, page in group)
+                if path and (count := len(self.jobs[path])) > 1:  # a stack may not fit in memory
+                    # Asking for a page more could raise the next file's error, and lose this file.
+                    written.total += self._finish(path, itertools.islice(pages, count))
                 else:
-                    page = next(pages)
-                    written.add(self._finish, task, [page], pixels=page.classes.size)
-        return written.total + in_turn
+                    for page in pages:
+                        written.add(self._finish, path, [page], pixels=page.classes.size)
+        return written.total
 
     def write(
         self, path: Path, pages: Iterable[Predicted], origins: list[str], least: int = 0
@@ -167,28 +162,28 @@ class _Command:
             return count
         return 0
 
-    def _read(
-        self, task: _Task, item: Item
-    ) -> tuple[tuple[_Task, Callable[..., Predicted]], Request]:
+    def _predicted(self, tasks: Sequence[_Task]) -> Iterator[tuple[Path | None, Predicted]]:
+        requests = read_all(lambda i: self._read(*tasks[i]), range(len(tasks)), self.bad_files)
+        for (path, page), prediction in self.segmenter.predict_all(requests):
+            yield path, page._replace(classes=prediction.classes)
+
+    def _read(self, path: Path | None, item: Item) -> tuple[tuple[Path | None, Predicted], Request]:
         spec, source = self.segmenter.spec, item.source
         self.origins.of(source)  # before it is read, so that one that changes meanwhile is outdated
         photo = read_photo(item.file, self.contrast, spec.bands)
         scaling.note_pixel_size(photo.image, source.path, photo.turn, source.pixel_size)
         self.notices.add(photo.notice)
         bands = self.writer.probability_bands(spec.classes)
-        spool = SpooledProbabilities(bands, task.path.parent) if bands and task.path else None
+        spool = SpooledProbabilities(bands, path.parent) if bands and path else None
+        blank = Predicted(item, np.empty(0), photo.turn, photo.gaps, photo.image, spool)
+        return (path, blank), self.segmenter.request(photo.image)._replace(probabilities=spool)
 
-        def predicted(classes: np.ndarray) -> Predicted:
-            return Predicted(item, classes, photo.turn, photo.gaps, photo.image, spool)
-
-        return (task, predicted), self.segmenter.request(photo.image)._replace(probabilities=spool)
-
-    def _finish(self, task: _Task, pages: Iterable[Predicted]) -> int:
-        if not task.path:
+    def _finish(self, path: Path | None, pages: Iterable[Predicted]) -> int:
+        if not path:
             self._cleaned_and_kept(*pages)
             return 0
-        origins = [self.origins.of(task.items[0].source)]
-        return self.write(task.path, map(self._cleaned_and_kept, pages), origins, len(task.items))
+        origins = [self.origins.of(self.jobs[path][0].source)]
+        return self.write(path, map(self._cleaned_and_kept, pages), origins, len(self.jobs[path]))
 
     def _cleaned_and_kept(self, page: Predicted) -> Predicted:
         if self.min_area > 1:

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import ndimage
+import scipy  # which loads each part only when it is used
 
 from cosda_jax.errors import CosdaError
 from cosda_jax.outputs import objects
@@ -26,7 +26,7 @@ def split_objects(
     if index == background:
         return numbers, count
     steps = np.divide(spacing, min(spacing)) if len(spacing) else None
-    for number, box in enumerate(ndimage.find_objects(numbers), 1):
+    for number, box in enumerate(scipy.ndimage.find_objects(numbers), 1):
         if numbers[box].size > _LARGEST_BOX:
             raise CosdaError(
                 f"An object spans over {_LARGEST_BOX:,} pixels, which is too large to split. "
@@ -34,7 +34,7 @@ def split_objects(
             )
         own = numbers[box] == number
         # What an object encloses, as a cell does its nucleus, leaves it as round as it was.
-        solid = own | ndimage.binary_fill_holes(own) & (labels[box] != background)
+        solid = own | scipy.ndimage.binary_fill_holes(own) & (labels[box] != background)
         parts = _parts(solid, steps)[own]
         found, parts = np.unique(parts, return_inverse=True)
         numbers[box][own] = np.where(parts, count + parts, number)
@@ -46,7 +46,7 @@ def _parts(mask: np.ndarray, steps: np.ndarray | None) -> np.ndarray:
     from skimage import morphology, segmentation  # slow to import
 
     inside, near = (slice(1, -1),) * mask.ndim, np.ones((3,) * mask.ndim, bool)
-    distance = ndimage.distance_transform_edt(padded := np.pad(mask, 1), steps)
+    distance = scipy.ndimage.distance_transform_edt(padded := np.pad(mask, 1), steps)
     width = distance + _MARGIN
     # Lowering each peak to its share, and filling up to the widths, joins those without a neck.
     levelled = morphology.reconstruction(_NECK * width, width, footprint=near)

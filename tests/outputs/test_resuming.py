@@ -135,17 +135,18 @@ def test_the_work_of_other_commands_needs_overwrite(predicting):
     assert b"b.png" not in visible()["sizes.csv"]
 
 
-@pytest.mark.parametrize("first", ["--measure=sizes.csv", "--format=coco"])
-def test_each_table_answers_for_its_own_rows(predicting, first):
+@pytest.mark.parametrize("form", ["overlay", "coco"])
+def test_each_table_answers_for_its_own_rows(predicting, form):
     image("day1/a.png"), image("day2/b.png", 1)
-    second = first, "--out=two"
-    predicting("day1", "--out=one", "--objects=objects.csv").succeeded()
+    objects = f"--format={form}", "--objects=objects.csv"
+    other = f"--format={form}", "--out=two", "--measure=sizes.csv"
+    predicting("day1", "--out=one", *objects).succeeded()
     before = Path("objects.csv").read_bytes()
-    predicting("day2", *second).succeeded()
-    predicting("day2", *second, "--objects=objects.csv").failed_with("objects.csv", "--overwrite")
+    predicting("day2", *other).succeeded()
+    predicting("day2", *other, *objects).failed_with("objects.csv", "pass --overwrite")
     assert Path("objects.csv").read_bytes() == before
-    predicting("day1", "day2", *second, "--objects=objects.csv").succeeded()
-    assert Path("objects.csv").read_bytes().startswith(before)
+    predicting("day1", "day2", *other, *objects).succeeded()
+    assert (after := Path("objects.csv").read_bytes()).startswith(before) and b"b.png" in after
 
 
 def test_other_weights_are_another_model(cosda, finished_run, streets, tmp_path):
