@@ -36,7 +36,7 @@ print(json.dumps(results))
 NEWEST = "checkpoints/00000003"
 PARTS_OF_A_RUN = [
     "run.json", "config.json", "checkpoints", NEWEST, f"{NEWEST}/checkpoint.json",
-    f"{NEWEST}/arrays", f"{NEWEST}/arrays/_METADATA", f"{NEWEST}/arrays/manifest.ocdbt",
+    f"{NEWEST}/arrays", f"{NEWEST}/arrays/manifest.ocdbt",
     f"{NEWEST}/arrays/ocdbt.process_0/d",
 ]  # fmt: skip
 
@@ -95,11 +95,11 @@ def test_a_forbidden_picture_is_not_called_lost(forbidden):
 
 @pytest.mark.parametrize("code", [errno.EMFILE, errno.ESTALE, errno.EIO])
 def test_a_passing_failure_of_the_system_is_no_damage(tmp_path, monkeypatch, code):
-    async def fail(*_):
+    def fail(*_, **__):
         raise ValueError(f"Error reading local file [os_error_code='{code}']")
 
     run = run_with_two_checkpoints(tmp_path / "run")
-    monkeypatch.setattr(ocp.type_handlers.NumpyHandler, "deserialize", fail)
+    monkeypatch.setattr(arrays.ts, "open", fail)
     with pytest.raises(CosdaError, match=f"00000003: {os.strerror(code)}. Run the same command"):
         store.read_newest(run)
 
