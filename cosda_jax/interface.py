@@ -191,7 +191,6 @@ def export(
         export_onnx(checkpoint, out, size)
     else:
         exporting.export(_as_model(model).checkpoint(), out)
-    sealing.seal_beside(out)
 
 
 def run(

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import safetensors.numpy
 
-from cosda_jax.files import all_or_nothing
+from cosda_jax import sealing
 from cosda_jax.models.table import BACKBONES, HEADS
 from cosda_jax.weights import naming
 from cosda_jax.weights.store import METADATA_KEY, Checkpoint, describe_spec
@@ -31,8 +31,8 @@ def export(checkpoint: Checkpoint, path: Path) -> None:
     """Write the weights to `path`, with the network's description in the file's metadata."""
     spec = checkpoint.spec
     description = describe_spec(spec) | {"trained_head": checkpoint.trained_head}
-    metadata = {"format": "pt", METADATA_KEY: json.dumps(description)}
-    with all_or_nothing(path) as scratch:
+    metadata = {"format": "pt", METADATA_KEY: json.dumps(description), sealing.KEY: sealing.BLANK}
+    with sealing.output(path) as scratch:
         scratch.write_bytes(safetensors.numpy.save(reference_tensors(checkpoint), metadata))
     parts = BACKBONES[spec.backbone], HEADS[spec.head]
     differences = [remark for part in parts for remark in part.export_remarks(spec)]

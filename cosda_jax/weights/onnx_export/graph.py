@@ -18,6 +18,9 @@ Shape = Sequence[Any]  # whole numbers, and at most one multiple of the symbolic
 class UntranslatableError(Exception):
     """Says which operation has no ONNX form here."""
 
+    def __str__(self) -> str:
+        return f"there is no ONNX rule for {self.args[0]}"
+
 
 def integers(values: Any) -> np.ndarray:
     return np.array(values, np.int64)
@@ -81,11 +84,6 @@ class Graph:
         corners = self.add("Slice", pixels, *map(integers, ([0, 0, 0], [1, 1, 1], [1, 2, 3])))
         zeros = self.add("Mul", corners, np.zeros((1, 1, 1, repeats), dtype))
         return self.reshape(zeros, (self._batch, 1, 1, repeats), shape)
-
-    def stack(self, parts: Sequence[Value], shape: Shape, axis: int) -> Value:
-        """Stack parts of one shape along a new axis. OpenCV 4 gets `Unsqueeze` wrong in a batch."""
-        layer = (*shape[:axis], 1, *shape[axis:])
-        return self.add("Concat", *(self.reshape(x, shape, layer) for x in parts), axis=axis)
 
     def model(
         self,
