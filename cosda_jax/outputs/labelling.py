@@ -58,6 +58,7 @@ def write_pseudo_labels(
 
     def write(path: Path, prediction: Prediction) -> np.ndarray:
         label = pseudo_labels.keep_confident(*prediction, thresholds)
+        path.parent.mkdir(parents=True, exist_ok=True)  # a name may hold a subfolder
         Image.fromarray(label).save(path, pnginfo=stamped(label, stamps.INDICES))
         return count_values(label)[: len(classes)]
 

@@ -7,9 +7,8 @@ from pathlib import Path
 import numpy as np
 from tqdm import tqdm
 
-from cosda_jax import devices, stamps
+from cosda_jax import devices
 from cosda_jax.data.bad_files import BadFileError, BadFiles
-from cosda_jax.data.pictures.files import path_of
 from cosda_jax.data.pictures.pixels import resize_label
 from cosda_jax.data.prefetch import DEFAULT_WORKERS, read_all
 from cosda_jax.data.sets.dataset import Dataset
@@ -78,8 +77,7 @@ def evaluate_folder(
             raise BadFileError(
                 f"{error} If `cosda predict` wrote it, use --format train-ids or values."
             ) from error
-        # A pseudo-label of ours has the network's input size, whatever its image's proportions.
-        if prediction.shape != label.shape and not stamps.stamps_in(path_of(sample.label)):
+        if prediction.shape != label.shape:
             check_proportions(prediction.shape[::-1], image.size, sample)
         return [(index, label, resize_label(prediction, label.shape[::-1]))]
 

@@ -57,7 +57,9 @@ def _opened(path: Path) -> Iterator[tuple[BinaryIO, bytes]]:
     try:
         file = path.open("rb")
     except OSError as error:
-        raise CosdaError(cannot_read(path, error, "Give a weights file.")) from error
+        raise CosdaError(
+            cannot_read(path, error, "Give a weights file, with any shards.")
+        ) from error
     try:
         with file:
             yield file, file.peek(1024)

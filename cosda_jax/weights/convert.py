@@ -38,13 +38,11 @@ class Conversion:
 
     def account(self) -> str:
         """Report the file's style and what was loaded and dropped, without any new head."""
-        _, beside, classifier, others = self.leftovers
-        dropped = ["the classifier"] * bool(classifier)
-        if unused := beside + others:
-            dropped.append(f"{len(unused)} tensors of {_layers_of(unused)}")
+        unused = self.leftovers.beside + self.leftovers.others
+        dropped = f"{len(unused)} tensors of {_layers_of(unused)}" if unused else "nothing"
         return (
             f"Style: {self.checkpoint.spec.style}, because {self.style_reason}\n"
-            f"Loaded: {len(self.loaded)} tensors\nDropped: {', and '.join(dropped) or 'nothing'}"
+            f"Loaded: {len(self.loaded)} tensors\nDropped: {dropped}"
         )
 
     def listing(self) -> str:

@@ -3,6 +3,7 @@
 import logging
 import os
 import re
+import textwrap
 from pathlib import Path
 from typing import NamedTuple
 
@@ -66,11 +67,30 @@ def _fetch(name: str) -> Located:
     utils.logging.set_verbosity_error()  # it would log every retry
     try:
         folder = _cached(name) or _download(name)
-    except errors.HFValidationError as error:
-        raise CosdaError(_UNKNOWN.format(name)) from error
+    except CosdaError:
+        raise
+    except Exception as error:  # its own types, and those of its HTTP and storage clients
+        is_wrapped = isinstance(error, errors.LocalEntryNotFoundError)
+        raise CosdaError(_advice(name, (is_wrapped and error.__cause__) or error)) from error
     finally:
         utils.logging.set_verbosity(level)
     return Located(folder, revision=folder.name)
+
+
+def _advice(name: str, cause: BaseException) -> str:
+    from huggingface_hub import errors
+
+    if isinstance(cause, errors.GatedRepoError):
+        advice = f"It is a gated model. Accept its terms at https://huggingface.co/{name}"
+    elif isinstance(cause, errors.RepositoryNotFoundError | errors.HFValidationError):
+        return _UNKNOWN.format(name)
+    else:
+        said = textwrap.shorten(str(cause) or type(cause).__name__, 300)
+        advice = f"{said.rstrip('.')}. Check the network and HF_HUB_CACHE"
+    return (
+        f"Cannot download {name} from the Hugging Face hub. {advice}, and log in with `hf auth "
+        "login` if need be. Or download the model elsewhere, and give its folder for the name."
+    )
 
 
 def _cached(name: str) -> Path | None:
@@ -80,15 +100,9 @@ def _cached(name: str) -> Path | None:
     weights = next((Path(path) for path in found if isinstance(path, str)), None)
     if not weights or not all((weights.parent / shard).exists() for shard in shards_of(weights)):
         return None
-    if try_to_load_from_cache(name, CONFIG_FILE) is None:  # timm caches the weights alone
-        try:
-            _download_file(name, CONFIG_FILE, weights.parent)
-        except CosdaError:
-            _log.warning(
-                "The hub's cache has the weights of %s, but its %s could not be fetched. Only "
-                "its tensors tell what it is.",
-                *(name, CONFIG_FILE),
-            )
+    # timm caches the weights alone, and another architecture may have the same tensors.
+    if try_to_load_from_cache(name, CONFIG_FILE) is None:
+        _download_file(name, CONFIG_FILE, weights.parent)
     return weights.parent
 
 
@@ -116,37 +130,14 @@ def _download_file(name: str, file: str, snapshot: Path | None) -> Path | None:
 
     The result is None if the model has no such file.
     """
-    from huggingface_hub import constants, errors, hf_hub_download
+    from huggingface_hub import errors, hf_hub_download
 
-    revision = snapshot.name if snapshot else None
     try:
-        return Path(hf_hub_download(name, file, revision=revision)).parent
-    except Exception as error:  # its own types, and those of its HTTP and storage clients
-        is_wrapped = isinstance(error, errors.LocalEntryNotFoundError)
-        cause = error.__cause__ if is_wrapped and error.__cause__ else error
-        status = cause.response.status_code if isinstance(cause, errors.HfHubHTTPError) else None
-        if isinstance(cause, errors.GatedRepoError):
-            trouble = (
-                f"It is a gated model. Accept its terms at https://huggingface.co/{name}, and log "
-                "in with `hf auth login` or HF_TOKEN"
-            )
-        elif isinstance(cause, errors.RepositoryNotFoundError):
-            raise CosdaError(_UNKNOWN.format(name)) from error
-        elif status == 404:
+        return Path(
+            hf_hub_download(name, file, revision=snapshot.name if snapshot else None)
+        ).parent
+    except (errors.HfHubHTTPError, errors.LocalEntryNotFoundError) as error:
+        responses = (getattr(own, "response", None) for own in (error, error.__cause__))
+        if any(response is not None and response.status_code == 404 for response in responses):
             return None
-        elif status in (401, 403):
-            trouble = f"The hub or a proxy refuses access (HTTP {status}). Check your token"
-        elif status:
-            trouble = f"The hub answers with HTTP {status}. Try again later"
-        elif isinstance(cause, errors.OfflineModeIsEnabled):
-            trouble = "HF_HUB_OFFLINE forbids it. Unset that"
-        elif isinstance(cause, OSError) and cause.errno and not isinstance(cause, ConnectionError):
-            cache = constants.HF_HUB_CACHE
-            trouble = f"Cannot keep it in {cache}: {cause.strerror}. Set another HF_HUB_CACHE"
-        else:
-            kind = type(cause).__name__
-            trouble = f"The connection to the Hugging Face hub failed ({kind}). Check the network"
-        raise CosdaError(
-            f"Cannot download {name}. {trouble}, or download the model elsewhere and give its "
-            "folder in place of the name."
-        ) from error
+        raise

@@ -9,7 +9,7 @@ from cosda_jax.weights.recognize import Part
 
 # Of batch norm and of thop's profiler. They hold nothing that a network computes with.
 _COUNTER = re.compile(r"(^|\.)(num_batches_tracked|total_ops|total_params)$")
-_CLASSIFIER = re.compile(r"(_?fc|fc8|classifier|head|linear_head|last_linear)\.")
+_CLASSIFIER = r"(_?fc|fc8|classifier|head|linear_head|last_linear)\."
 
 
 class Leftovers(NamedTuple):
@@ -17,8 +17,7 @@ class Leftovers(NamedTuple):
 
     inside: list[str]  # in the layers that we run, so the file's network computes something else
     beside: list[str]  # unknown layers, which may follow the backbone or lie between its layers
-    classifier: list[str]
-    others: list[str]  # known to be of no use, or parts of another network
+    others: list[str]  # a classifier, what is known to be of no use, or parts of another network
 
 
 def sort_leftovers(
@@ -33,22 +32,18 @@ def sort_leftovers(
         prefix = next((p.prefix for p in (backbone, head) if p and name.startswith(p.prefix)), "")
         return prefix + name.removeprefix(prefix).partition(".")[0]
 
-    family, prefix, found = BACKBONES[backbone.name], backbone.prefix, Leftovers([], [], [], [])
-    layers, parent = set(map(layer_of, loaded)), re.sub(r"[^.]*\.$", "", prefix)
-    spare, of_head = _under(prefix, family.spare_tensors), list[str]()
+    family, prefix, found = BACKBONES[backbone.name], backbone.prefix, Leftovers([], [], [])
+    layers, inner = set(map(layer_of, loaded)), _under(prefix, family.inner_tensors)
+    spare, known = _under(prefix, family.spare_tensors), _under(prefix, [_CLASSIFIER])
     if head:
         spare += _under(head.prefix, HEADS[head.name].spare_tensors)
-        of_head = _under(head.prefix, [HEADS[head.name].layer_names])
-    inner = _under(prefix, family.inner_tensors)
+        known += _under(head.prefix, [HEADS[head.name].layer_names])
     for name in sorted(set(stored).difference(loaded)):
         if _COUNTER.search(name):
             continue
-        is_under = name.startswith(prefix)
         if (layer_of(name) in layers or _matches(inner, name)) and not _matches(spare, name):
             found.inside.append(name)
-        elif _CLASSIFIER.match(name.removeprefix(prefix if is_under else parent)):
-            found.classifier.append(name)
-        elif is_under and not _matches(spare + of_head, name):
+        elif name.startswith(prefix) and not _matches(spare + known, name):
             found.beside.append(name)
         else:
             found.others.append(name)

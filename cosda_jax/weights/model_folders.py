@@ -49,32 +49,21 @@ def is_folders_model(file: Path) -> bool:
     return plain in WEIGHTS_FILES or _candidates(file.parent) == [file]
 
 
-def shards_of(file: Path) -> dict[str, list[str]]:
-    """Map each shard that an index file lists to its tensors' names. Other files have no shards."""
+def shards_of(file: Path) -> list[str]:
+    """Name the shards that an index file lists. Other files have no shards."""
     if not file.name.endswith(_INDEX_SUFFIX):
-        return {}
-    places, shards = read_json(file).get("weight_map"), dict[str, list[str]]()
+        return []
+    places = read_json(file).get("weight_map")
     if not (isinstance(places, dict) and places and all(map(_is_plain_name, places.values()))):
         raise CosdaError(f"{file} does not list shards that lie beside it. Download it again.")
-    for tensor, shard in places.items():
-        shards.setdefault(shard, []).append(tensor)
-    return shards
+    return sorted(set(places.values()))
 
 
 def read_tensors(file: Path) -> Tensors:
     """Read all tensors of a file, or of the shards that an index file lists."""
-    shards, tensors = shards_of(file), Tensors()
-    if absent := [shard for shard in shards if not (file.parent / shard).is_file()]:
-        raise CosdaError(f"{file} lists {some(absent)}, which its folder lacks. Download them too.")
-    for shard, promised in shards.items():
-        own = read_torch_checkpoint(file.parent / shard)
-        if disputed := sorted(own.keys() ^ set(promised)):
-            raise CosdaError(
-                f"{file.parent / shard} and {file.name} disagree about {some(disputed, 3)}, so "
-                "they are not of one model. Download them again."
-            )
-        tensors |= own
-    tensors = tensors if shards else read_torch_checkpoint(file)
+    tensors = Tensors()
+    for part in shards_of(file) or [file.name]:
+        tensors |= read_torch_checkpoint(file.parent / part)
     plain = {_WRAPPER.sub("", name): tensor for name, tensor in tensors.items()}
     return plain if len(plain) == len(tensors) else tensors
 

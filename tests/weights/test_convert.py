@@ -119,7 +119,7 @@ def test_files_that_people_have(convert, tmp_path, tensors, spec, style, head):
 
 def test_the_account_counts_tensors_and_names_them_only_if_asked(convert, tmp_path):
     result = convert(imagenet_resnet(), "--style", "caffe").succeeded()
-    for line in ("caffe, because it was asked for", "Loaded: 265", "Dropped: the classifier\n"):
+    for line in ("caffe, because it was asked for", "Loaded: 265", "Dropped: 2 tensors of fc\n"):
         assert line in result.out
     assert "New: 8" in result.out and ".weight" not in result.out + result.err
     convert(imagenet_resnet()).failed_with("not an empty folder")

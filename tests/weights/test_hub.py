@@ -83,9 +83,9 @@ def test_a_name_is_downloaded_once(server, convert, tmp_path, form):
         ((404, None), ["neither a path here nor a model"]),
         ((401, "GatedRepo"), ["gated model", "hf auth login"]),
         ((403, "GatedRepo"), ["gated model", "Accept its terms"]),
-        ((401, None), ["refuses access", "your token"]),
-        ((403, None), ["refuses access", "HTTP 403"]),
-        ((503, None), ["HTTP 503", "Try again later"]),
+        ((401, None), ["401", "hf auth login"]),
+        ((403, None), ["403", "hf auth login"]),
+        ((503, None), ["503", "Check the network"]),
     ],
 )
 def test_each_refusal_has_its_message(server, convert, monkeypatch, refusal, phrases):
@@ -112,7 +112,7 @@ def test_without_a_connection_the_retries_are_quiet(server, convert, monkeypatch
     with socket.socket() as closed:
         closed.bind(("127.0.0.1", 0))
         point_at(f"http://127.0.0.1:{closed.getsockname()[1]}", monkeypatch)
-        convert().failed_with(NAME, "connection to the Hugging Face hub failed", "its folder")
+        convert().failed_with(NAME, "Connection refused", "its folder")
     assert not [record for record in caplog.records if record.name.startswith("huggingface")]
 
 
@@ -125,7 +125,7 @@ def test_offline_mode_is_named(server, convert, monkeypatch):
 def test_a_cache_that_cannot_be_written_is_not_a_lost_connection(server, convert, tmp_path):
     server.publish(NAME, write_model(tmp_path / "model"))
     (tmp_path / "cache").touch()
-    convert().failed_with("Cannot keep", "HF_HUB_CACHE")
+    convert().failed_with("Not a directory", "HF_HUB_CACHE")
 
 
 def test_a_model_without_weights_that_we_find(server, convert, tmp_path):
@@ -148,7 +148,7 @@ def test_weights_cached_without_their_config(server, convert, tmp_path, monkeypa
     huggingface_hub.hf_hub_download(NAME, "model.safetensors")
     with monkeypatch.context() as offline:
         offline.setattr(constants, "HF_HUB_OFFLINE", True)
-        assert "config.json could not be fetched" in convert().succeeded().err
+        convert().failed_with("config.json", "HF_HUB_OFFLINE")
     convert().failed_with("another architecture", "resnetblur50")
 
 

@@ -70,9 +70,9 @@ def test_shards_that_do_not_make_a_whole(command, tmp_path):
     folder = write_model(tmp_path / "model", shards=2)
     first, second = sorted(folder.glob("*.safetensors"))
     shutil.copyfile(first, second)
-    command(folder).failed_with(second, "disagree")
+    command(folder).failed_with(folder, "another architecture")
     second.unlink()
-    command(folder).failed_with(second.name, "Download them too")
+    command(folder).failed_with(second.name, "with any shards")
     for places in ({"a": "../model.safetensors"}, {"a": 1}, [], None):
         (folder / "model.safetensors.index.json").write_text(json.dumps({"weight_map": places}))
         command(folder).failed_with("does not list shards")
@@ -252,7 +252,7 @@ def test_a_classifier_takes_one_line_and_counters_none(command, tmp_path):
     counters = {"bn1.num_batches_tracked": np.ones((), "i8"), "layer1.0.total_ops": ONE}
     tensors = backbone_tensors() | counters | {"fc.weight": ONE, "fc.bias": ONE}
     result = command(write_model(tmp_path / "model", tensors)).succeeded()
-    assert "\nDropped: the classifier\n" in result.out
+    assert "\nDropped: 2 tensors of fc\n" in result.out
     assert "tracked" not in result.out and result.err == ""
 
 
