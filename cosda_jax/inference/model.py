@@ -150,8 +150,8 @@ def _photos_of(image: Any, spec: NetworkSpec) -> Iterator[tuple[bool, AnyImage]]
         yield False, Image.fromarray(pixels)  # RGB, whatever the run's bands
         return
     else:
-        unused = 0 if pixels.ndim == 2 else pixels.shape[2] - (3 if pixels.shape[2] > 2 else 1)
-        picture = Picture(pixels, unused_bands=unused)
+        is_rgba = pixels.dtype == np.uint8 and pixels.shape[2:] == (4,)
+        picture = Picture(pixels, alpha_band=-1 if is_rgba else 0)
         file = Part("The image", lambda: picture, is_deep=pixels.dtype != np.uint8)
     contrast, notices = contrast_for(spec, pages or [file]), set()
     for own in pages or [file]:

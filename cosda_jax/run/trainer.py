@@ -13,11 +13,11 @@ from jax.sharding import Mesh
 from cosda_jax import devices
 from cosda_jax.data.bad_files import BadFileError
 from cosda_jax.errors import CosdaError, some
+from cosda_jax.migrations import checkpoints as migrate
 from cosda_jax.models.networks import Arrays
 from cosda_jax.models.spec import NetworkSpec
 from cosda_jax.pace import FULL, Pace
 from cosda_jax.run import disk, interrupts, workdir
-from cosda_jax.run.checkpoints import filled, to_checkpoint
 from cosda_jax.run.inputs import Inputs
 from cosda_jax.run.logs import Progress, RunLog
 from cosda_jax.run.start import starting_network
@@ -85,8 +85,9 @@ class Trainer:
             stop.honor()
 
     def checkpoint(self) -> store.Checkpoint:
-        """Returns what `save` writes. A recipe may add arrays of its own."""
-        return to_checkpoint(self.state, self.spec)
+        """Returns the state's arrays by their paths, for `save`. A recipe may add its own."""
+        arrays = {name: np.asarray(x) for name, x in _named(jax.device_get(self.state)).items()}
+        return store.Checkpoint(self.spec, arrays, step=int(arrays["step"]))
 
     def save(self) -> None:
         """Writes a checkpoint of this step, unless there is one."""
@@ -164,3 +165,21 @@ def _first_state(
     checkpoint = store.read_newest(folder)
     _log.info("Resuming %s from step %d.", folder, checkpoint.step)
     return checkpoint.spec, filled(abstract_state(settings, checkpoint.spec), checkpoint)
+
+
+def filled(abstract: TrainState, checkpoint: store.Checkpoint) -> TrainState:
+    """Fills a state of the right shapes with a checkpoint's arrays."""
+    expected, stored = _named(abstract), migrate.state(checkpoint.arrays, np.zeros((), np.int32))
+    if unfit := [n for n, x in expected.items() if n not in stored or stored[n].shape != x.shape]:
+        raise CosdaError(
+            f"The checkpoint does not fit this config at {some(unfit, 3)}. Use the config it was "
+            "trained with, or pass it as --init to a run in another work directory."
+        )
+    return jax.tree.unflatten(jax.tree.structure(abstract), [stored[name] for name in expected])
+
+
+def _named(state: Any) -> dict[str, Any]:
+    return {
+        jax.tree_util.keystr(path, simple=True, separator="/"): leaf
+        for path, leaf in jax.tree.leaves_with_path(state)
+    }

@@ -20,10 +20,10 @@ _LONGEST_VISIT = 64
 def cached(read: Callable[[int], Example]) -> Callable[[int], Example]:
     """Keeps the examples that were used last. Threads that want the same one decode it once."""
 
-    def cost(example: Example) -> int:
+    def cost(example: Example) -> float:
         planes = len(example.image.planes) if isinstance(example.image, Multiband) else 1
         # Two pools always fit: while one ends, threads are already reading the next.
-        return min(_bytes_for(example.image.size, planes), BUDGET // (2 * _POOL))
+        return min(_bytes_for(example.image.size, planes), BUDGET / (2 * _POOL))
 
     held: cachetools.LRUCache = cachetools.LRUCache(BUDGET, cost)
     return cachetools.cached(held, condition=threading.Condition())(read)

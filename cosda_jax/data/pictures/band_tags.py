@@ -1,4 +1,4 @@
-"""Reads what a TIFF declares about its bands: their names, colours, scales and offsets."""
+"""Reads what a TIFF declares about its bands: their names, colours, scales, offsets and gaps."""
 
 import contextlib
 import math
@@ -24,13 +24,15 @@ def declared(file: Any, indices: tuple[int, ...], count: int) -> dict[str, Any]:
     names = {band: color for band, color in colors.items() if color in COLORS}
     names = items["DESCRIPTION"] or dict(enumerate(_channel_names(file, indices, count))) or names
     scaling = tuple(
-        (_number(items["SCALE"].get(band, ""), 1) or 1, _number(items["OFFSET"].get(band, ""), 0))
+        (_finite(items["SCALE"].get(band)) or 1, _finite(items["OFFSET"].get(band)))
         for band in range(count)
     )
     return {
         "names": tuple(names.get(band, "") for band in range(count)),
         "color_bands": tuple(bands[color] for color in COLORS) if is_tagged else (),
         "scaling": scaling if set(scaling) != {(1, 0)} else (),
+        # tifffile's own reading gives 0 if the value does not fit the type.
+        "no_data": _number(page.tags.valueof("GDAL_NODATA")),
     }
 
 
@@ -61,7 +63,11 @@ def _elements(xml: object, tag: str) -> list[ElementTree.Element]:
     return []
 
 
-def _number(text: str, default: float) -> float:
+def _finite(text: str | None) -> float:
+    return number if math.isfinite(number := _number(text) or 0) else 0
+
+
+def _number(text: object) -> float | None:
     with contextlib.suppress(ValueError):
-        return number if math.isfinite(number := float(text.replace(",", "."))) else default
-    return default
+        return float(str(text).replace(",", "."))
+    return None

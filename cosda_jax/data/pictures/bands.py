@@ -87,9 +87,8 @@ def with_bands(picture: Picture, bands: Bands) -> Picture:
         if count in (1, 3):
             return picture._replace(color_bands=())
         places = [0, 1, 2] if count > 3 else [0]
-        unused = 0 if bands and count > 3 else picture.unused_bands
     else:
-        places, unused = places_of(bands, picture) or [], 0
+        places = places_of(bands, picture) or []
     if not places:
         raise RefusedError(
             f"has {listed(tuple(names_in(picture).values()))}, but {listed(bands)} "
@@ -103,7 +102,6 @@ def with_bands(picture: Picture, bands: Bands) -> Picture:
     shows_colors = len(places) > 3 and set(colors) <= set(places)
     return picture._replace(
         content=values if places == list(range(values.shape[2])) else values[..., places],
-        unused_bands=unused,
         alpha_band=0,
         color_bands=tuple(places.index(color) + 1 for color in colors) if shows_colors else (),
         levels=picture.levels and tuple(picture.levels[place] for place in places),

@@ -15,15 +15,7 @@ from cosda_jax.data.pictures.bands import Bands, band_names, with_bands
 from cosda_jax.data.pictures.decoded import Levels, Picture, RefusedError
 from cosda_jax.data.pictures.files import File
 from cosda_jax.data.pictures.formats import read_picture
-from cosda_jax.data.pictures.ranges import (
-    Range,
-    band_range,
-    extremes_of,
-    in_units,
-    is_noise,
-    sampled,
-    usual_range,
-)
+from cosda_jax.data.pictures.ranges import Band, Range, in_units, sampled, usual_range
 
 # The deep pixel values that become 0 and 255: a low and a high one for each channel, in a row.
 # A single pair maps every band's stored numbers to 8 bits. Empty for a set with no deep image.
@@ -81,27 +73,27 @@ def measure(deep: Sequence[File], bands: Bands = (), is_ct: bool | None = None) 
         with contextlib.suppress(BadFileError, RefusedError):
             picture = with_bands(read_picture(file), bands)
             samples.append(sampled(picture))
-            pictures.append(picture._replace(content=np.asarray(picture.content)[:0].copy()))
+            pictures.append(picture._replace(content=picture.values[:0].copy()))
     if not samples:
         return Measured()
     count = max(map(len, samples))  # grey and colour may be mixed
-    pooled = np.concatenate([np.resize(own, (count, *own.shape[1:])) for own in samples], 2)
+    pooled = [Band(np.hstack([own[i % len(own)].pairs for own in samples])) for i in range(count)]
     if volumes := [own for own in pictures if len(own.levels) == count]:
         with_air = np.mean([[band.has_air for band in own.levels] for own in volumes], 0) > 0.5
         is_named = [name.upper() == "CT" for name in volumes[0].names] or False
         are_ct = (with_air if is_ct is None else np.full(count, is_ct)) | np.array(is_named)
         ranges = [
-            PER_VOLUME if not own else HOUNSFIELD if air else usual_range(pairs[0])
-            for own, air, pairs in zip(are_ct, with_air, pooled, strict=True)
+            PER_VOLUME if not own else HOUNSFIELD if air else band.usual
+            for own, air, band in zip(are_ct, with_air, pooled, strict=True)
         ]
         return Measured(as_contrast(ranges), tuple(are_ct.tolist()))
-    ranges, is_scaled = list(map(band_range, pooled)), all(own.scaling for own in pictures)
+    ranges, is_scaled = [band.range() for band in pooled], all(own.scaling for own in pictures)
     contrast = as_contrast(ranges)
     if all(_is_plain_16_bit(own) for own in pictures):
         is_photo = count == 3 and not bands and np.ptp(ranges, axis=1).min() >= _WIDE
-        contrast = HIGH_BYTE if is_photo or not np.nansum(pooled % 257) else contrast
-    is_uneven = any(_misfit(own, contrast) for own in samples)
-    extremes = as_contrast(map(extremes_of, pooled))
+        contrast = HIGH_BYTE if is_photo or _is_stretched(pooled) else contrast
+    is_uneven = any(_shade(own, contrast) for own in samples)
+    extremes = as_contrast(band.extremes() for band in pooled)
     return Measured(contrast, (False,) * count, is_scaled, is_uneven, extremes)
 
 
@@ -139,12 +131,12 @@ def stretched(picture: Picture, contrast: Contrast) -> tuple[Iterator[np.ndarray
     """
     is_8_bits = len(contrast) == 2
     picture = picture._replace(scaling=()) if is_8_bits else picture
-    height, width, count = np.atleast_3d(np.asarray(picture.content)).shape
-    ranges = ranges_in(contrast * count)[:count]
-    fit = _fit_volume(picture.levels, ranges) if picture.levels else _fit(picture, contrast, ranges)
-    ranges, fault, notice = fit
-    if fault:
-        raise RefusedError(fault.format(describe(contrast)))
+    height, width, count = picture.values.shape
+    ranges, notice = ranges_in(contrast * count)[:count], ""
+    if picture.levels:
+        ranges = [_fit_volume(*own, contrast) for own in zip(picture.levels, ranges, strict=True)]
+    else:
+        ranges, notice = _fit(picture, ranges, contrast)
 
     def plane(band: int) -> np.ndarray:
         result = np.empty((height, width), np.uint8 if is_8_bits else np.float32)
@@ -154,92 +146,72 @@ def stretched(picture: Picture, contrast: Contrast) -> tuple[Iterator[np.ndarray
             result[top : top + _ROWS] = np.fmin(np.fmax(levels, 0), 255)  # and NaN is black
         return result
 
-    return map(plane, range(count)), notice and notice.format(describe(contrast))
+    return map(plane, range(count)), notice
 
 
-class _Fit(NamedTuple):
-    """How a picture suits its set's rule. In the texts, {} stands for the rule."""
-
-    ranges: list[Range]  # of its bands
-    fault: str
-    notice: str
-
-
-def _fit(picture: Picture, contrast: Contrast, ranges: list[Range]) -> _Fit:
-    sample, fault = sampled(picture), ""
+def _fit(picture: Picture, ranges: list[Range], contrast: Contrast) -> tuple[list[Range], str]:
+    """Return the ranges for a picture's bands, and a warning if they leave it flat."""
+    bands = sampled(picture)
     if contrast == PER_VOLUME:
-        low, high = usual_range(values := sample[:, 0])
-        is_wide = high - low >= _WIDE or not np.nansum(values % 257)
+        low, high = usual_range(np.array([band.pairs[0] for band in bands]))
+        is_wide = high - low >= _WIDE or _is_stretched(bands)
         ranges = [HIGH_BYTE if is_wide and _is_plain_16_bit(picture) else (low, high)] * len(ranges)
     elif PER_VOLUME in ranges:
-        ranges = [
-            band_range(sample[i]) if own == PER_VOLUME else own for i, own in enumerate(ranges)
-        ]
-    else:
-        fault = _misfit(sample, contrast)
-    levels = map(_levels_kept, map(usual_range, sample[:, 0]), ranges)
-    is_flat = all(own < _FEW_LEVELS for own in levels)
+        ranges = [bands[i].range() if own == PER_VOLUME else own for i, own in enumerate(ranges)]
+    elif shade := _shade(bands, contrast):
+        values = [band.pairs[0] for band in bands]
+        mend = f"so it would read as {shade}. Scale it to that range, or save it with 8 bits."
+        raise _another_scale(np.nanmin(values), np.nanmax(values), contrast, mend)
+    seen = (np.clip(band.usual, *own) for band, own in zip(bands, ranges, strict=True))
+    is_flat = all(256 * np.ptp(list(seen), axis=1) / np.ptp(ranges, axis=1) < _FEW_LEVELS)
     # A dark ground with a few objects, or none, is as it should be in a set that has such ranges.
-    is_flat = is_flat and (len(contrast) == 2 or not all(map(is_noise, sample)))
-    return _Fit(ranges, fault, "Some images keep little contrast, as {}." * is_flat)
+    if is_flat and (len(contrast) == 2 or not all(band.is_noise() for band in bands)):
+        return ranges, f"Some images keep little contrast, as {describe(contrast)}."
+    return ranges, ""
 
 
-def _fit_volume(levels: Sequence[Levels], ranges: list[Range]) -> _Fit:
-    """Judge the whole volume, since its first and last slices are often empty."""
-    fitted, fault, notice = [], "", ""
-    for (low, high, has_air), wanted in zip(levels, ranges, strict=True):
-        if wanted in (PER_VOLUME, HIGH_BYTE):  # the high byte is never chosen for volumes
-            fitted.append((low, high))
-            continue
-        fitted.append(wanted)
-        holds = f"holds values from {low:.6g} to {high:.6g}"
-        if wanted[0] < 0 <= low and wanted[1] <= HOUNSFIELD[1] < high:
-            fault = (
-                f"{holds}, which are not a CT's, but here {{}}. Keep MRI and CT in separate sets."
-            )
-        elif shade := _shade(np.array([low, low, high]), wanted, wanted[1] / 256):
-            fault = _another_scale(low, high, shade)
-        elif wanted == HOUNSFIELD and not has_air:
-            notice = "Some volumes hold no air, so they may not be CT. Here {}."
-        elif _levels_kept((low, high), wanted) < _FEW_LEVELS:
-            notice = "Some volumes keep little contrast, as {}."
-    return _Fit(fitted, fault, notice)
+def _fit_volume(levels: Levels, wanted: Range, contrast: Contrast) -> Range:
+    """Return the range for a band of a whole volume, whose outer slices are often empty."""
+    low, high, _ = levels
+    if wanted in (PER_VOLUME, HIGH_BYTE):  # the high byte is never chosen for volumes
+        return low, high
+    is_for_ct = wanted == HOUNSFIELD or (wanted[0] < 0 and wanted[1] <= HOUNSFIELD[1] < high)
+    span = wanted[1] - wanted[0]
+    if (is_for_ct and low >= 0) or high - low < span / 64 or low > wanted[1] + 3 * span:
+        mend = "so they are not a CT's on that scale. Keep MRI and CT in separate sets."
+        raise _another_scale(low, high, contrast, mend)
+    return wanted
 
 
-def _misfit(sample: np.ndarray, contrast: Contrast) -> str:
-    """Return the refusal of a `sampled` picture whose bands would all be black or white, or ""."""
+def _shade(bands: list[Band], contrast: Contrast) -> str:
+    """Return "black" or "white" if all bands would read as that, and otherwise ""."""
     is_8_bits, shades = len(contrast) == 2, set[str]()
-    bands = [sample[:, 0]] if is_8_bits else list(sample[:, 0])
-    for values, (low, high) in zip(bands, ranges_in(contrast), strict=False):
+    samples = [band.pairs[0] for band in bands]
+    samples = [np.hstack(samples)] if is_8_bits else samples  # one range is for all together
+    for sample, (low, high) in zip(samples, ranges_in(contrast), strict=False):
+        if not (values := sample[~np.isnan(sample)]).size or values.min() == values.max():
+            return ""
         is_wide = contrast == HIGH_BYTE or (not is_8_bits and high >= _WIDE)
         # 12-bit images have such values beside 16-bit ones, but so has an empty frame.
-        is_dim = is_wide and (is_8_bits or not all(map(is_noise, sample)))
-        shades.add(_shade(values[~np.isnan(values)], (low, high), high / (16 if is_dim else 256)))
-        if "" in shades or len(shades) > 1:
+        is_dim = is_wide and (is_8_bits or not all(band.is_noise() for band in bands))
+        if low > -high / 256 and values.max() < high / (16 if is_dim else 256):
+            shades.add("black")
+        elif np.median(values[values < values.max()]) > high + 3 * (high - low):
+            shades.add("white")
+        else:
             return ""
-    return _another_scale(np.nanmin(sample[:, 0]), np.nanmax(sample[:, 0]), shades.pop())
+    return shades.pop() if len(shades) == 1 else ""
 
 
-def _shade(values: np.ndarray, wanted: Range, black: float) -> str:
-    """Return "black" or "white" if the values are on another scale than the range, or else ""."""
-    if not values.size or values.min() == values.max():
-        return ""
-    low, high = wanted
-    if low > -high / 256 and values.max() < black:
-        return "black"
-    return "white" * bool(np.median(values[values < values.max()]) > high + 3 * (high - low))
+def _another_scale(low: float, high: float, contrast: Contrast, mend: str) -> RefusedError:
+    holds = f"holds values from {low:.6g} to {high:.6g}"
+    return RefusedError(f"{holds}, but here {describe(contrast)}, {mend}")
 
 
-def _another_scale(low: float, high: float, shade: str) -> str:
-    return (
-        f"holds values from {low:.6g} to {high:.6g}, but here {{}}, so it would read as {shade}. "
-        "Scale it to that range, or save it with 8 bits."
-    )
-
-
-def _levels_kept(own: Range, wanted: Range) -> float:
-    return float(256 * np.ptp(np.clip(own, *wanted)) / np.ptp(wanted))
+def _is_stretched(bands: list[Band]) -> bool:
+    """Tell whether the values are those of 8 bits, stretched to 16."""
+    return not any(np.nansum(band.pairs % 257) for band in bands)
 
 
 def _is_plain_16_bit(picture: Picture) -> bool:
-    return np.asarray(picture.content).dtype == np.uint16 and not picture.scaling
+    return picture.values.dtype == np.uint16 and not picture.scaling

@@ -33,7 +33,6 @@ class Picture(NamedTuple):
     turn: Image.Transpose | None = None  # what would make it upright
     is_lossy: bool = False
     bits: int = 8  # of a grey PNG, which Pillow stretches to 0..255
-    unused_bands: int = 0  # beside those shown and a declared alpha
     white_is_zero: bool = False  # for a photo; a label is its numbers
     no_data: float | None = None
     alpha_band: int = 0  # counted back from the end, so -1 for the last, or 0 for none
@@ -44,6 +43,17 @@ class Picture(NamedTuple):
     may_be_slices: bool = False  # its bands are pages that the file marks as channels
     names: tuple[str, ...] = ()  # of each band, if the file gives any
     scaling: tuple[tuple[float, float], ...] = ()  # each band's declared scale and offset, if any
+
+    @property
+    def values(self) -> np.ndarray:
+        """The stored numbers, as [H, W, bands]."""
+        return np.atleast_3d(np.asarray(self.content))
+
+    @property
+    def unused_bands(self) -> int:
+        """How many bands it has beside those of grey or colour, and a declared alpha."""
+        count = 1 if isinstance(self.content, Image.Image) else self.values.shape[2]
+        return count - (3 if count >= 3 else 1) - (count > 1 and bool(self.alpha_band))
 
 
 def check_size(width: int, height: int, bytes_per_pixel: int = 1) -> None:

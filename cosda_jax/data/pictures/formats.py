@@ -7,11 +7,12 @@ import struct
 import warnings
 from pathlib import Path
 
+import numpy as np
 import tifffile
 from PIL import Image, UnidentifiedImageError
 
 from cosda_jax.data.bad_files import BadFileError
-from cosda_jax.data.pictures import channels, lossiness, nifti, npy, png, stacks, tiff, volumes
+from cosda_jax.data.pictures import lossiness, nifti, npy, png, stacks, tiff, volumes
 from cosda_jax.data.pictures.decoded import (
     MAX_PIXELS,
     Picture,
@@ -40,36 +41,11 @@ def read_picture(file: File) -> Picture:
     # A volume is unpacked whole, so its fault is the same for every slice.
     where = path_of(file) if volumes.is_volume(file) else location(file)
     try:
-        if isinstance(file, Channels):
-            return _read_channels(file)
-        if isinstance(file, str | Page) and volumes.is_volume(file):
-            return volumes.decode(file)
-        if isinstance(file, Page):
-            return tiff.decode_page(file)
-        if isinstance(file, Part):
-            return file.decode()
-        if refusal := other_volume(path_of(file)):
-            raise BadFileError(refusal)
-        return _decode(_bytes_of(file))
+        return _decode(file)
     except (CosdaError, MemoryError):
         raise
-    except RefusedError as error:
-        raise BadFileError(f"{where} {error}") from None
-    except Image.DecompressionBombError:
-        raise BadFileError(
-            f"{where} has more than the limit of {MAX_PIXELS:,} pixels. Shrink it or cut it up."
-        ) from None
-    except UnidentifiedImageError:
-        raise BadFileError(f"{where} is not a {FORMATS} picture. Convert or replace it.") from None
-    except FileNotFoundError as error:
-        raise BadFileError(cannot_read(where, error, "Restore the file.")) from error
-    except PermissionError as error:
-        raise BadFileError(cannot_read(where, error, "")) from error
     except Exception as error:  # decoders raise many types for a damaged file
-        cause = "it ends early" if isinstance(error, struct.error) else error
-        raise BadFileError(
-            f"{where} is truncated or damaged ({cause}). Copy or download it again."
-        ) from error
+        raise BadFileError(_refusal(where, error)) from error
 
 
 def is_deep(file: File) -> bool:
@@ -84,19 +60,9 @@ def is_deep(file: File) -> bool:
     try:
         if volumes.is_volume(path := path_of(file)):
             return not nifti.layout_of(path).is_color
-        head = _head(path)
-        return tiff.is_deep(path) if head.startswith(tiff.SIGNATURES) else png.is_deep(head)
+        return tiff.is_deep(path) if is_tiff(path) else png.is_deep(_head(path))
     except Exception:
         return False
-
-
-def may_have_bands(file: File) -> bool:
-    """Return False if the header shows a plain grey or colour picture, or a bad file."""
-    with contextlib.suppress(Exception):
-        if isinstance(file, Page | Channels) or volumes.is_volume(file):
-            return True
-        return isinstance(file, str) and is_tiff(file) and not tiff.is_plain(file)
-    return False
 
 
 def is_tiff(path: str) -> bool:
@@ -105,9 +71,7 @@ def is_tiff(path: str) -> bool:
 
 def other_volume(path: str) -> str:
     """Say what to do with a file in a medical format that is not read. Returns "" for any other."""
-    head = b""
-    with contextlib.suppress(OSError):
-        head = _head(path) if os.path.isfile(path) else head
+    head = _head(path)
     # Scanners often give DICOM files no suffix. Some DICOM slides are valid TIFF files too.
     name = (
         "DICOM" if head[_DICOM_MAGIC] == b"DICM" else _OTHER_VOLUMES.get(Path(path).suffix.lower())
@@ -129,13 +93,6 @@ def upright_size(file: File) -> tuple[int, int]:
     """Return the width and height after the orientation tag is applied."""
     (width, height), turn = size_and_turn(file)
     return (height, width) if turn in QUARTER_TURNS else (width, height)
-
-
-def _read_channels(image: Channels) -> Picture:
-    first, *others = image.files
-    if mismatch := next(filter(None, (stacks.grid_mismatch(first, each) for each in others)), ""):
-        raise BadFileError(mismatch)
-    return channels.joined([read_picture(file) for file in image.files], image.names)
 
 
 def size_and_turn(file: File) -> tuple[tuple[int, int], Image.Transpose | None]:
@@ -169,25 +126,75 @@ def _from_header(path: str) -> tuple[tuple[int, int], Image.Transpose | None] | 
 
 
 def _head(path: str) -> bytes:
-    with open(path, "rb") as stream:
-        return stream.read(_DICOM_MAGIC.stop)
+    """Return a file's first bytes, or none if it cannot be read, which decoding reports."""
+    with contextlib.suppress(OSError):
+        if os.path.isfile(path):
+            with open(path, "rb") as stream:
+                return stream.read(_DICOM_MAGIC.stop)
+    return b""
 
 
-def _bytes_of(file: str | Stored) -> bytes:
-    try:
-        return file.data if isinstance(file, Stored) else Path(file).read_bytes()
-    except OSError as error:
-        raise BadFileError(cannot_read(location(file), error, "Restore the file.")) from error
+def _refusal(where: str, error: Exception) -> str:
+    if isinstance(error, RefusedError):
+        return f"{where} {error}"
+    if isinstance(error, Image.DecompressionBombError):
+        return f"{where} has more than the limit of {MAX_PIXELS:,} pixels. Shrink it or cut it up."
+    if isinstance(error, UnidentifiedImageError):
+        return f"{where} is not a {FORMATS} picture. Convert or replace it."
+    if isinstance(error, OSError) and error.errno:
+        return cannot_read(where, error, "Restore the file.")
+    cause = "it ends early" if isinstance(error, struct.error) else error
+    return f"{where} is truncated or damaged ({cause}). Copy or download it again."
 
 
-def _decode(data: bytes) -> Picture:
-    if not data:
+def _decode(file: File) -> Picture:
+    if isinstance(file, Part):
+        return file.decode()
+    if isinstance(file, Channels):
+        return _joined(file)
+    if isinstance(file, str | Page) and volumes.is_volume(file):
+        return volumes.decode(file)
+    if isinstance(file, Page):
+        return tiff.decode_page(file)
+    if refusal := other_volume(path_of(file)):
+        raise BadFileError(refusal)
+    if not (data := file.data if isinstance(file, Stored) else Path(file).read_bytes()):
         raise RefusedError("is empty. Convert or replace it.")
     if data.startswith(png.SIGNATURE):
         return png.decode(data)
     if data.startswith(npy.SIGNATURE):
         return npy.decode(data)
     return tiff.decode(data) if data.startswith(tiff.SIGNATURES) else _with_pillow(data)
+
+
+def _joined(image: Channels) -> Picture:
+    """Return one picture with a band from each of the image's files, which must be grey."""
+    for other in image.files[1:]:
+        if mismatch := stacks.grid_mismatch(image.files[0], other):
+            raise BadFileError(mismatch)
+    pictures = list(map(read_picture, image.files))
+    planes, is_volume = list(map(_grey, pictures)), bool(pictures[0].levels)
+    if len({(plane.shape, each.turn) for plane, each in zip(planes, pictures, strict=True)}) > 1:
+        raise RefusedError("has channels of different sizes or orientations. Save them alike.")
+    if not is_volume and len({plane.dtype == np.uint8 for plane in planes}) > 1:
+        raise RefusedError("has channels of 8 bits and of more. Save them all with one depth.")
+    scaling = tuple((*picture.scaling, (1, 0))[0] for picture in pictures)
+    return Picture(
+        np.dstack(planes),
+        pictures[0].turn,
+        no_data=pictures[0].no_data,
+        levels=tuple(own for picture in pictures for own in picture.levels[:1]),
+        names=image.names,
+        scaling=scaling if any(picture.scaling for picture in pictures) else (),
+    )
+
+
+def _grey(picture: Picture) -> np.ndarray:
+    if isinstance(picture.content, Image.Image) and picture.content.mode != "L":
+        picture = Picture(picture.content.convert("RGBA").convert("RGB"))
+    if (values := picture.values).shape[2] > 1 and (values != values[..., :1]).any():
+        raise RefusedError("has a channel's file with several bands. Save one band in each file.")
+    return values[..., 0]
 
 
 def _with_pillow(data: bytes) -> Picture:

@@ -28,11 +28,9 @@ def of_jpeg_2000(data: bytes) -> bool:
 
 def of_lerc(data: bytes) -> bool:
     """Return whether a LERC stream allows an error above a half, which can change integers."""
-    if not data.startswith((b"Lerc2", b"CntZ")):
+    if not data.startswith(b"Lerc2"):
         is_zstd = data.startswith(b"\x28\xb5\x2f\xfd")
         data = bytes(imagecodecs.zstd_decode(data)) if is_zstd else zlib.decompress(data)
-    if data.startswith(b"CntZ"):
-        return struct.unpack_from("<d", data, 26)[0] > 0.5
     (version,) = struct.unpack_from("<i", data, 6)
     offset = 34 + 4 * (version >= 3) + 4 * (version >= 4) + 8 * (version >= 6)
     return struct.unpack_from("<d", data, offset)[0] > 0.5
@@ -50,11 +48,12 @@ def of_jpeg_xl(data: bytes) -> bool:
         return True
     if bits.take(1) and bits.take(6) >> 3:  # a preview or an animation: no label has one
         return True
-    _skip_depth(bits)
-    bits.take(1)
-    for _ in range(bits.number((0, 0), (1, 0), (2, 4), (1, 12))):
-        if not bits.take(1):
-            _skip_channel(bits)
+    is_float = bits.take(1)
+    bits.number((0, 0), (0, 0), (0, 0), (0, 6))  # the depth
+    bits.take(4 * is_float + 1)
+    further_channels = range(bits.number((0, 0), (1, 0), (2, 4), (1, 12)))
+    if not all(bits.take(1) for _ in further_channels):  # other than plain alpha: nor has it these
+        return True
     return bool(bits.take(1))
 
 
@@ -70,19 +69,3 @@ class _Bits:
         """Read a JPEG XL integer: two bits choose among four pairs of an offset and a length."""
         offset, count = ways[self.take(2) if ways[1:] else 0]
         return offset + self.take(count)
-
-
-def _skip_depth(bits: _Bits) -> None:
-    is_float = bits.take(1)
-    bits.number((0, 0), (0, 0), (0, 0), (0, 6))
-    bits.take(4 * is_float)
-
-
-def _skip_channel(bits: _Bits) -> None:
-    kind = bits.number((0, 0), (1, 0), (2, 4), (18, 6))
-    _skip_depth(bits)
-    bits.number((0, 0), (0, 0), (0, 0), (0, 3))
-    bits.take(8 * bits.number((0, 0), (0, 4), (16, 5), (48, 10)))  # its name
-    bits.take({0: 1, 2: 64}.get(kind, 0))  # of alpha, and of a spot colour
-    if kind == 5:  # of a colour filter array
-        bits.number((0, 0), (0, 2), (0, 4), (0, 8))

@@ -90,20 +90,22 @@ def georeference_of(file: File) -> dict[str, Any]:
 
     There are none for a plain picture, or for a bad file, which is reported when it is read.
     """
-    with contextlib.suppress(Exception), _opened(path_of(file)) as source:
-        if source and (grid := _grid(source, path_of(file))):
-            return {"transform": grid.transform, "crs": grid.crs}
-        if source and source.gcps[0]:
-            return dict(zip(("gcps", "crs"), source.gcps, strict=True))
-        if source and source.rpcs:
-            return {"rpcs": source.rpcs}
+    if _may_be_a_map(path := path_of(file)):
+        with contextlib.suppress(Exception), _reader(path) as source:
+            if grid := _grid(source, path):
+                return {"transform": grid.transform, "crs": grid.crs}
+            if source.gcps[0]:
+                return dict(zip(("gcps", "crs"), source.gcps, strict=True))
+            if source.rpcs:
+                return {"rpcs": source.rpcs}
     return {}
 
 
 def grid_of(file: File) -> Grid | None:
     """Return the picture's grid, or None if it has none. A bad file is reported when it is read."""
-    with contextlib.suppress(Exception), _opened(path_of(file)) as source:
-        return source and _grid(source, path_of(file))
+    if _may_be_a_map(path := path_of(file)):
+        with contextlib.suppress(Exception), _reader(path) as source:
+            return _grid(source, path)
     return None
 
 
@@ -112,10 +114,10 @@ def masked_pixels(file: File, picture: Picture) -> np.ndarray | None:
     if not isinstance(file, str):
         return None
     if picture.has_mask or any(os.path.isfile(f"{file}.{end}") for end in ("msk", "MSK")):
-        with gdal(f"Cannot read the mask of {file}") as rasterio, _reader(rasterio, file) as source:
+        with _reader(file, f"Cannot read the mask of {file}") as source:
             return source.read_masks(1) == 0
     if picture.alpha_band and grid_of(file):
-        return np.asarray(picture.content)[..., picture.alpha_band] == 0
+        return picture.values[..., picture.alpha_band] == 0
     return None
 
 
@@ -137,24 +139,18 @@ def _spellings_in(folder: str) -> dict[str, str]:
     return {name.lower(): name for name in os.listdir(folder) if name.lower().endswith(endings)}
 
 
-def _has_geo_tags(path: str) -> bool:
-    with tifffile.TiffFile(path) as file:
-        return any(tag in file.pages.first.tags for tag in _GEO_TAGS)
+def _may_be_a_map(path: str) -> bool:
+    with contextlib.suppress(Exception):  # a bad file is reported when it is read
+        if (has_sidecars := bool(path and sidecars_of(path))) or not is_tiff(path):
+            return has_sidecars
+        with tifffile.TiffFile(path) as file:
+            return any(tag in file.pages.first.tags for tag in _GEO_TAGS)
+    return False
 
 
 @contextlib.contextmanager
-def _opened(path: str) -> Iterator[Any]:
-    """Open a picture with GDAL, or yield None if nothing could place it on the ground."""
-    if path and (sidecars_of(path) or (is_tiff(path) and _has_geo_tags(path))):
-        with gdal() as rasterio, _reader(rasterio, path) as source:
-            yield source
-    else:
-        yield None
-
-
-@contextlib.contextmanager
-def _reader(rasterio: Any, path: str) -> Iterator[Any]:
-    with contextlib.ExitStack() as stack:
+def _reader(path: str, failure: str = "") -> Iterator[Any]:
+    with gdal(failure) as rasterio, contextlib.ExitStack() as stack:
         path = os.path.abspath(path)
         if path.encode(errors="ignore").decode() != path:  # GDAL needs a name in UTF-8
             folder = stack.enter_context(tempfile.TemporaryDirectory())

@@ -1,4 +1,7 @@
-"""Reads a NIfTI file's header and voxels, and decides how the volume is cut into slices."""
+"""Reads a NIfTI file's header and voxels, and decides how the volume is cut into slices.
+
+nibabel is slow to import, so that waits for the first volume.
+"""
 
 import contextlib
 import functools
@@ -10,7 +13,6 @@ from collections.abc import Iterator
 from typing import IO, Any, NamedTuple, cast
 
 import numpy as np
-from nibabel import Nifti1Header, Nifti2Header, orientations
 
 from cosda_jax.data.pictures.decoded import MAX_BYTES, RefusedError, check_size
 from cosda_jax.settings import MAX_BANDS
@@ -58,6 +60,8 @@ def layout_of(path: str) -> Layout:
 
 def read_voxels(path: str) -> np.ndarray:
     """Return the stored numbers, without their scaling, as [slices, rows, columns, bands]."""
+    from nibabel import orientations
+
     layout = layout_of(path)
     dtype, shape = layout.header.get_data_dtype(), layout.header.get_data_shape()
     length = math.prod(shape) * dtype.itemsize
@@ -85,6 +89,8 @@ def as_stored(slices: np.ndarray, layout: Layout) -> np.ndarray:
 
 @functools.lru_cache(maxsize=4096)
 def _layout(path: str, *_: int) -> Layout:
+    from nibabel import orientations
+
     header = _read_header(path)
     _check_contents(header)
     sides, affine = _three_sides(header.get_data_shape()), header.get_best_affine()
@@ -117,6 +123,8 @@ def _slicing_axis(sides: tuple[int, ...], spacing: np.ndarray, directions: np.nd
 
 def _read_header(path: str) -> Any:
     """Read the fixed part alone, since `nibabel.load` would unpack extensions of any size."""
+    from nibabel import Nifti1Header, Nifti2Header
+
     with _opened(path) as stream:
         head = stream.read(Nifti2Header.sizeof_hdr)
     for kind in (Nifti1Header, Nifti2Header):

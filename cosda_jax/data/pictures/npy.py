@@ -30,8 +30,5 @@ def decode(data: bytes) -> Picture:
     values = np.frombuffer(data, dtype, math.prod(sides), stream.tell())
     values = values.reshape(sides, order="F" if is_fortran else "C")
     values = values.astype(np.uint8 if dtype.kind == "b" else dtype.newbyteorder("="), order="C")
-    if values.ndim == 2:
-        return Picture(values)
-    values = np.moveaxis(values, 0, 2) if sides[0] < sides[2] else values  # bands first
-    bands = values.shape[2]
-    return Picture(values, unused_bands=bands - (3 if bands >= 3 else 1))
+    has_bands_first = values.ndim == 3 and sides[0] < sides[2]
+    return Picture(np.moveaxis(values, 0, 2) if has_bands_first else values)

@@ -92,7 +92,7 @@ def _as_photo(stored: Picture, where: str, contrast: Contrast, bands: Bands) -> 
         image, notice = _as_image(picture, contrast)
     except RefusedError as error:
         raise BadFileError(f"{where} {error}") from None
-    if picture.unused_bands and isinstance(stored.content, np.ndarray):
+    if stored.unused_bands and not (bands or stored.color_bands) and isinstance(stored.content, np.ndarray):
         count = stored.content.shape[2]
         used = "three are used, as red, green and blue" if count > 2 else "is used"
         notice = f"Some images have {count} bands. Only the first {used}. --bands chooses others."

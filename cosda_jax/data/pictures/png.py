@@ -30,17 +30,19 @@ def may_have_exif(data: bytes) -> bool:
 
 def decode(data: bytes) -> Picture:
     check_size(*struct.unpack_from(">II", data, 16))
-    data, exif_chunks = _without_metadata(data)
+    data, has_exif = _without_texts(data)
     image = Image.open(io.BytesIO(data), formats=("PNG",))
     check_size(*image.size)
     check_single(getattr(image, "n_frames", 1))
-    turn = _turn(exif_chunks) if exif_chunks else None
-    alpha_band = -1 if image.mode in ("LA", "RGBA") else 0
+    if image.mode == "RGB" and not (has_exif or is_deep(data)):  # in half of Pillow's time
+        return Picture(imagecodecs.spng_decode(_inflated(data, *image.size))[..., :3])
+    if has_exif or not is_deep(data):  # the tag may follow the pixels
+        image.load()
+    turn = turn_of(image) if has_exif else None
     if is_deep(data):  # Pillow drops the low byte of 16-bit colour
-        return Picture(imagecodecs.png_decode(data), turn, alpha_band=alpha_band)
-    if image.mode == "RGB":  # the common case, in half of Pillow's time
-        return Picture(imagecodecs.spng_decode(_inflated(data, *image.size))[..., :3], turn)
-    image.load()
+        values = imagecodecs.png_decode(data)
+        return Picture(values, turn, alpha_band=-1 if values.shape[2:] in ((2,), (4,)) else 0)
+    alpha_band = -1 if image.mode in ("LA", "RGBA") else 0
     return Picture(image, turn, bits=data[_DEPTH_OFFSET], alpha_band=alpha_band)
 
 
@@ -70,30 +72,20 @@ def _inflated(data: bytes, width: int, height: int) -> bytes:
     return b"".join([data[:_HEADER_END], len(rows).to_bytes(4), b"IDAT", rows, checksum, end])
 
 
-def _without_metadata(data: bytes) -> tuple[bytes, bytes]:
-    """Return the file without its text chunks, and its EXIF chunks apart. Verify the rest.
+def _without_texts(data: bytes) -> tuple[bytes, bool]:
+    """Return the file without its text chunks, other than sound EXIF, and whether it has that.
 
-    Decoders skip the checksums, and would read a damaged file as other pixels.
+    The rest is verified. Decoders skip the checksums, and would read damage as other pixels.
     """
-    kept, exif, has_metadata = [memoryview(SIGNATURE)], [], False
-    for kind, chunk in _chunks(data):
+    kept, has_exif, chunks = [memoryview(SIGNATURE)], False, list(_chunks(data))
+    for kind, chunk in chunks:
+        is_sound = kind == b"IEND" or zlib.crc32(chunk[4:-4]).to_bytes(4) == chunk[-4:]
         if kind == b"eXIf" or kind in _TEXTS:
-            has_metadata = True
-            if kind == b"eXIf" or bytes(chunk[8:40]).startswith(_EXIF_TEXTS):
-                exif.append(chunk)
-            continue
-        if kind != b"IEND" and zlib.crc32(chunk[4:-4]).to_bytes(4) != chunk[-4:]:
+            if is_sound and (kind == b"eXIf" or bytes(chunk[8:40]).startswith(_EXIF_TEXTS)):
+                kept.append(chunk)
+                has_exif = True
+        elif is_sound:
+            kept.append(chunk)
+        else:
             raise ValueError(f"its {kind.decode('latin-1')} chunk fails its checksum")
-        kept.append(chunk)
-    return b"".join(kept) if has_metadata else data, b"".join(exif)
-
-
-def _turn(exif_chunks: bytes) -> Image.Transpose | None:
-    """Read the orientation from a one-pixel PNG with these chunks, where a flaw does no harm."""
-    file = io.BytesIO()
-    Image.new("L", (1, 1)).save(file, "PNG")
-    header, rest = file.getvalue()[:_HEADER_END], file.getvalue()[_HEADER_END:]
-    try:
-        return turn_of(Image.open(io.BytesIO(header + exif_chunks + rest), formats=("PNG",)))
-    except (OSError, ValueError, SyntaxError):
-        return None
+    return data if len(kept) > len(chunks) else b"".join(kept), has_exif

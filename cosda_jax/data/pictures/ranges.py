@@ -16,7 +16,7 @@ _NOISE_CORRELATION = 0.5  # neighbouring pixels are far more alike than this in 
 
 def in_units(picture: Picture, pixels: Any, band: int | slice = np.s_[:]) -> np.ndarray:
     """Return the values at the index `pixels` after any declared scale, with NaN for no data."""
-    stored = np.atleast_3d(np.asarray(picture.content))[..., band][pixels]
+    stored = picture.values[..., band][pixels]
     is_data = np.abs(stored) < np.float64(1e30)  # writers mark gaps with NaN or the largest float
     if picture.no_data is not None:
         is_data &= stored != picture.no_data
@@ -27,13 +27,44 @@ def in_units(picture: Picture, pixels: Any, band: int | slice = np.s_[:]) -> np.
     return values
 
 
-def sampled(picture: Picture) -> np.ndarray:
-    """Return evenly spaced pixels, each with its right-hand neighbour, as [bands, 2, pixels]."""
-    height, width, bands = np.atleast_3d(np.asarray(picture.content)).shape
+class Band:
+    """A sample of one band's pixels, each with its right-hand neighbour, as [2, pixels]."""
+
+    def __init__(self, pairs: np.ndarray) -> None:
+        self.pairs, self.usual = pairs, usual_range(pairs[0])
+
+    def is_noise(self) -> bool:
+        """Tell whether it shows nothing within its usual range."""
+        pairs = self.pairs[:, ~np.isnan(self.pairs).any(0)].clip(*self.usual)
+        is_flat = not pairs.size or not np.ptp(pairs, axis=1).all()
+        return is_flat or bool(np.corrcoef(pairs)[0, 1] < _NOISE_CORRELATION)
+
+    def range(self) -> Range:
+        """Return the usual range. If that holds only noise, it grows over the few objects."""
+        low, high = self.usual
+        if not self.is_noise():
+            return low, high
+        pairs, span = self.pairs[:, _is_measured(self.pairs).all(0)], high - low
+        # A hot pixel is alone, whereas an object's neighbour stands out too.
+        dark, bright = pairs[:, pairs.max(0) < low - span], pairs[:, pairs.min(0) > high + span]
+        return (
+            float(np.percentile(dark, 10)) if dark.size else low,
+            float(np.percentile(bright, 90)) if bright.size else high,
+        )
+
+    def extremes(self) -> Range:
+        """Return the lowest and the highest value that two neighbours reach."""
+        pairs = self.pairs[:, _is_measured(self.pairs).all(0)]
+        return pairs.max(0).min(initial=np.inf), pairs.min(0).max(initial=-np.inf)
+
+
+def sampled(picture: Picture) -> list[Band]:
+    """Return evenly spaced pixels of each band."""
+    height, width, bands = picture.values.shape
     step = math.ceil(math.sqrt(height * width * bands / _SAMPLED_VALUES))
     columns = np.minimum(np.arange(0, width, step) + np.array([[0], [1]]), width - 1)
     values = in_units(picture, np.s_[::step, columns])  # [rows, 2, columns, bands]
-    return values.transpose(3, 1, 0, 2).reshape(bands, 2, -1)
+    return list(map(Band, values.transpose(3, 1, 0, 2).reshape(bands, 2, -1)))
 
 
 def usual_range(values: np.ndarray) -> Range:
@@ -44,36 +75,6 @@ def usual_range(values: np.ndarray) -> Range:
     if low == high:  # a few bright specks on an even ground
         low, high = values.min(), max(values.max(), low + 1e-6 * max(abs(low), 1))
     return float(low), float(high)
-
-
-def band_range(pairs: np.ndarray) -> Range:
-    """Return the range for one band of `sampled` pixels.
-
-    Where objects are so few that the usual range holds only noise, it grows to take them in.
-    """
-    low, high = usual_range(pairs[0])
-    if not is_noise(pairs):
-        return low, high
-    pairs, span = pairs[:, _is_measured(pairs).all(0)], high - low
-    # A hot pixel is alone, whereas an object's neighbour stands out too.
-    dark, bright = pairs[:, pairs.max(0) < low - span], pairs[:, pairs.min(0) > high + span]
-    return (
-        float(np.percentile(dark, 10)) if dark.size else low,
-        float(np.percentile(bright, 90)) if bright.size else high,
-    )
-
-
-def extremes_of(pairs: np.ndarray) -> Range:
-    """Return the lowest and highest value that two neighbours reach, in one `sampled` band."""
-    pairs = pairs[:, _is_measured(pairs).all(0)]
-    return pairs.max(0).min(initial=np.inf), pairs.min(0).max(initial=-np.inf)
-
-
-def is_noise(pairs: np.ndarray) -> bool:
-    """Tell whether one band of `sampled` pixels shows nothing within its usual range."""
-    pairs = pairs[:, ~np.isnan(pairs).any(0)].clip(*usual_range(pairs[0]))
-    is_flat = not pairs.size or not np.ptp(pairs, axis=1).all()
-    return is_flat or bool(np.corrcoef(pairs)[0, 1] < _NOISE_CORRELATION)
 
 
 def _is_measured(values: np.ndarray) -> np.ndarray:

@@ -1,6 +1,5 @@
 """Decodes TIFF files of all kinds: compressed, tiled, georeferenced, deep, or with many bands."""
 
-import contextlib
 import io
 import logging
 import math
@@ -39,14 +38,6 @@ def is_deep(path: str) -> bool:
         return stacks.main_page(file).dtype not in (np.uint8, bool)
 
 
-def is_plain(path: str) -> bool:
-    """Return whether the file is one page of grey or colour, which says nothing of its bands."""
-    with tifffile.TiffFile(path) as file:
-        page = file.pages.first
-        has_tags = file.is_ome or "GDAL_METADATA" in page.tags
-        return page.samplesperpixel in (1, 3) and not has_tags and len(file.pages) == 1
-
-
 def decode(data: bytes) -> Picture:
     """Decode a TIFF that holds one image."""
     with stacks.opened(io.BytesIO(data)) as file:
@@ -81,25 +72,18 @@ def _picture(file: Any, indices: tuple[int, ...], source: Any) -> Picture:
     extras = enumerate(page.extrasamples, -len(page.extrasamples))
     alphas = [i for i, kind in extras if kind and _looks_like_alpha(values[::4, ::4, i])]
     is_narrow = isinstance(page.bitspersample, int) and values.dtype == np.uint8
-    is_color = len(pages) == 3 and _is_composite(file)
+    is_color = len(pages) == 3 and (file.imagej_metadata or {}).get("mode") == "composite"
     return Picture(
         _as_shown(values[..., 0] if bands == 1 else values, page),
         TURNS.get(page.tags.valueof("Orientation", 1)),
         is_lossy,
-        unused_bands=bands - (3 if bands >= 3 else 1) - bool(alphas),
         white_is_zero=photometric == PHOTOMETRIC.MINISWHITE,
-        no_data=_no_data(page),
         alpha_band=alphas[0] if alphas else 0,
         has_mask=not isinstance(source, str) and any(p.aspage().is_mask for p in file.pages[:64]),
         white=2**page.bitspersample - 1 if is_narrow and page.colormap is None else 255,
         may_be_slices=len(pages) > 1 and not (has_bands_last or is_color),
         **band_tags.declared(file, indices, bands),
     )
-
-
-def _is_composite(file: Any) -> bool:
-    """Return whether ImageJ shows the channels as one colour image."""
-    return (file.imagej_metadata or {}).get("mode") == "composite"
 
 
 def _values(page: Any) -> np.ndarray:
@@ -136,13 +120,6 @@ def _is_lossy(page: Any) -> bool:
     fullest = int(np.argmax(page.databytecounts))
     page.parent.filehandle.seek(page.dataoffsets[fullest])
     return _MAYBE_LOSSY[page.compression](page.parent.filehandle.read(page.databytecounts[fullest]))
-
-
-def _no_data(page: Any) -> float | None:
-    """Read GDAL's no-data value. tifffile's own gives 0 if the value does not fit the type."""
-    with contextlib.suppress(ValueError):
-        return float(str(page.tags.valueof("GDAL_NODATA")).replace(",", "."))
-    return None
 
 
 def _looks_like_alpha(band: np.ndarray) -> bool:

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -11,7 +11,6 @@ from cosda_jax.data.pictures.decoded import Levels, Picture, check_single
 from cosda_jax.data.pictures.files import VOLUME_SUFFIXES, File, Page, path_of
 from cosda_jax.data.pictures.slice_cache import SliceCache
 
-SUFFIXES = VOLUME_SUFFIXES
 _SAMPLED_VOXELS = 2**18
 _AIR = (-1100, -750)  # in Hounsfield units, with the lungs
 _SAME_PLACE = 0.1  # of a voxel
@@ -19,14 +18,9 @@ _SAME_PLACE = 0.1  # of a voxel
 _cache = SliceCache()
 
 
-class _Summary(NamedTuple):
-    levels: tuple[Levels, ...]
-    is_whole: bool  # whether its values are whole numbers, up to the rounding of its scaling
-
-
 def suffix_of(path: str) -> str:
     """Return ".nii" or ".nii.gz" if the path has that ending in any letter case, or else ""."""
-    return next((suffix for suffix in SUFFIXES if path.lower().endswith(suffix)), "")
+    return next((suffix for suffix in VOLUME_SUFFIXES if path.lower().endswith(suffix)), "")
 
 
 def is_volume(file: File | None) -> bool:
@@ -44,19 +38,13 @@ def decode(file: str | Page) -> Picture:
     """Return one slice with the header's scaling applied. A path must hold a single slice."""
     path = path_of(file)
     layout = nifti.layout_of(path)
-    volume = _cache.get(nifti.version_of(path), lambda: _unpacked(path))
     check_single(1 if isinstance(file, Page) else layout.shape[0])
-    stored = volume.read_slice(file.indices[0] if isinstance(file, Page) else 0)
+    index = file.indices[0] if isinstance(file, Page) else 0
+    stored, levels = _cache.read(nifti.version_of(path), index, lambda: _unpacked(path))
     if layout.is_color:
         return Picture(stored)
-    values, bands = _scaled(stored, layout.header), stored.shape[2]
-    if volume.summary.is_whole:  # or a label stored with a slope would hold 0.99998 for 1
-        values = np.where(_is_nearly_whole(values), values.round(), values)
-    return Picture(
-        values[..., 0] if bands == 1 else values,
-        unused_bands=bands - (3 if bands >= 3 else 1),
-        levels=volume.summary.levels,
-    )
+    values = _scaled(stored, layout.header)
+    return Picture(values[..., 0] if len(levels) == 1 else values, levels=levels)
 
 
 def grid_difference(path: str, other: str) -> str:
@@ -78,26 +66,25 @@ def grid_difference(path: str, other: str) -> str:
     return f"by the two affines, its voxels lie up to {distance:.3g} mm away"
 
 
-def _unpacked(path: str) -> tuple[np.ndarray, _Summary]:
+def _unpacked(path: str) -> tuple[np.ndarray, tuple[Levels, ...]]:
     voxels, header = nifti.read_voxels(path), nifti.layout_of(path).header
     step = max(round((math.prod(voxels.shape[:3]) / _SAMPLED_VOXELS) ** 0.5), 1)
     sample = _scaled(voxels[:, ::step, ::step], header).reshape(-1, voxels.shape[3])
-    is_whole: Any = False
-    if header.get_slope_inter() not in ((None, None), (1, 0)):
-        ends = _scaled(np.array([voxels.min(), voxels.max()]), header)
-        is_whole = np.abs(ends).max() > 0.5 and _is_nearly_whole(np.append(sample, ends)).all()
-    return voxels, _Summary(tuple(map(_levels_of, sample.T)), bool(is_whole))
+    return voxels, tuple(map(_levels_of, sample.T))
 
 
 def _scaled(stored: np.ndarray, header: Any) -> np.ndarray:
+    """Apply the header's scaling. What is a whole number but for the rounding to its steps is one.
+
+    Otherwise a label that was stored with a slope would hold 0.99998 for 1.
+    """
     slope, intercept = header.get_slope_inter()
     if slope is None or (slope, intercept) == (1, 0):
         return stored.astype(stored.dtype.newbyteorder("="))
-    return (stored.astype(np.float64) * slope + intercept).astype(np.float32)
-
-
-def _is_nearly_whole(values: np.ndarray) -> np.ndarray:
-    return np.abs(values - values.round()) < 0.02
+    values = stored.astype(np.float64) * slope + intercept
+    error = min(0.51 * abs(slope) + 1e-6 * abs(intercept), 0.02)
+    is_whole = np.isclose(values, whole := values.round(), rtol=1e-6, atol=error)
+    return np.where(is_whole, whole, values).astype(np.float32)
 
 
 def _levels_of(values: np.ndarray) -> Levels:

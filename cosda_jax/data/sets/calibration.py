@@ -28,9 +28,10 @@ from cosda_jax.data.pictures.contrast import (
     ranges_in,
 )
 from cosda_jax.data.pictures.decoded import SLICES_AS_CHANNELS, Picture, RefusedError
-from cosda_jax.data.pictures.formats import is_deep, may_have_bands, read_picture
+from cosda_jax.data.pictures.formats import is_deep, is_tiff, read_picture
 from cosda_jax.data.pictures.pixels import count_values, resize_label, turned
 from cosda_jax.data.pictures.ranges import in_units, usual_range
+from cosda_jax.data.pictures.volumes import is_volume
 from cosda_jax.data.prefetch import spread_first, spread_over
 from cosda_jax.data.sets.dataset import Dataset
 from cosda_jax.data.sets.reading import read_label
@@ -120,8 +121,11 @@ def _typical_picture(dataset: Dataset) -> Picture:
     for index in () if dataset.in_records else spread_over(dataset, _FILES):
         with contextlib.suppress(BadFileError):
             file = dataset.samples[index].image
-            picture = read_picture(file) if may_have_bands(file) else _COLOR_PICTURE
-            found.append(picture._replace(content=np.asarray(picture.content)[:0].copy()))
+            may_have_bands = not isinstance(file, str) or is_tiff(file) or is_volume(file)
+            picture = read_picture(file) if may_have_bands else _COLOR_PICTURE
+            if isinstance(picture.content, Image.Image):  # such as a palette, or CMYK
+                picture = _COLOR_PICTURE
+            found.append(picture._replace(content=picture.values[:0].copy()))
     widest = max(found, key=lambda own: len(names_in(own)), default=_COLOR_PICTURE)
     bands = tuple(names_in(widest).values())
     if not (others := [own for own in found if not places_of(bands, own)]):
@@ -151,7 +155,8 @@ def _over_objects(dataset: Dataset, found: Measured) -> Contrast:
         ends = [usual_range(own[:, band]) for own in classes if not np.isnan(own[:, band]).all()]
         if ends and is_ct:  # with a margin, so that the tissue around them shows too
             low, high = np.min(ends), np.max(ends)
-            margin = max((high - low) / 4, (_NARROWEST_CT - (high - low)) / 2)
+            narrowest = min(_NARROWEST_CT, np.ptp(ranges[band]))  # it may have been normalised
+            margin = max((high - low) / 4, (narrowest - (high - low)) / 2)
             ranges[band] = low - margin, high + margin
         elif ranges[band] != PER_VOLUME:
             ranges[band] = np.min([*ends, ranges[band]]), np.max([*ends, ranges[band]])
@@ -173,7 +178,7 @@ def _pixels_of_objects(dataset: Dataset, bands: int) -> list[np.ndarray]:
                 continue
             picture = with_bands(read_picture(sample.image), dataset.bands)
             label = turned(label, picture.turn and _TURNS_BACK.get(picture.turn, picture.turn))
-            label = resize_label(label, np.asarray(picture.content).shape[1::-1])
+            label = resize_label(label, picture.values.shape[1::-1])
             for own in wanted:
                 places = np.flatnonzero(label == own)
                 places = places[:: len(places) // _PIXELS_OF_A_CLASS + 1]

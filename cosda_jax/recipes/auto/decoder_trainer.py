@@ -26,8 +26,7 @@ from cosda_jax.models.heads.light import (
 )
 from cosda_jax.models.networks import Arrays, Network, head_part, initial_arrays
 from cosda_jax.models.spec import NetworkSpec
-from cosda_jax.run.checkpoints import filled
-from cosda_jax.run.trainer import Trainer
+from cosda_jax.run.trainer import Trainer, filled
 from cosda_jax.settings import Settings
 from cosda_jax.step import optimizers
 from cosda_jax.step.decoder import initial_decoder_state, jit_decoder_step

@@ -1,5 +1,7 @@
 """Deep images keep their signal: in each band, at any declared scale, however small the object."""
 
+from unittest.mock import Mock
+
 import nibabel
 import numpy as np
 import pytest
@@ -9,6 +11,8 @@ import tifffile
 
 from cosda_jax.classes import Classes
 from cosda_jax.data.bad_files import BadFileError
+from cosda_jax.data.pictures import ranges
+from cosda_jax.data.pictures.decoded import Picture
 from cosda_jax.data.pictures.photos import read_photo
 from cosda_jax.data.sets.calibration import calibrated
 from cosda_jax.data.sets.opening import open_dataset
@@ -86,6 +90,12 @@ def test_a_range_of_mere_noise_grows_over_sparse_objects_but_not_over_hot_pixels
     assert 550 < low < 600 and 2040 < high < 2070
 
 
+def test_each_bands_percentiles_are_taken_once(monkeypatch):
+    monkeypatch.setattr(ranges, "usual_range", spy := Mock(wraps=ranges.usual_range))
+    (band,) = ranges.sampled(Picture(np.where(OBJECT, grain(600, 20), grain(2000, 20))))
+    assert band.is_noise() and band.range()[0] < 600 and spy.call_count == 1
+
+
 def test_the_range_covers_a_labelled_object_and_the_targets_grows_alike(tmp_path):
     pixels = np.where(OBJECT, grain(5000, 50), scene(100, 1000))
     source = opened(tmp_path / "source", np.uint16(pixels), OBJECT)
@@ -128,3 +138,13 @@ def test_ct_is_windowed_around_a_lesion_in_one_slice_of_many(tmp_path):
     source, target = calibrated([opened(tmp_path / name) for name in ("source", "target")])
     assert source.contrast == target.contrast == pytest.approx((-5, 145) * 3, abs=0.01)
     assert np.unique(seen(target, 151)[..., 1]) == pytest.approx([0, 128, 179.2, 255], abs=0.1)
+
+
+def test_a_few_voxels_of_metal_set_the_window_and_their_volume_is_still_read(tmp_path):
+    voxels, label = np.full((32, 32, 9), -1000, np.int16), np.zeros((32, 32, 9), np.uint8)
+    voxels[4:28, 4:28] = 40
+    voxels[14:16, 14:16, 4], label[14:16, 14:16, 4] = 3000, 1
+    for name, own in ("images", voxels), ("labels", label):
+        (tmp_path / name).mkdir()
+        nibabel.save(nibabel.Nifti1Image(own, np.eye(4)), tmp_path / name / "a.nii")
+    assert np.unique(seen(*calibrated([opened(tmp_path)]), 4)) == pytest.approx([0, 128], abs=0.1)

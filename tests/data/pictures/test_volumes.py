@@ -199,8 +199,11 @@ def test_ct_volumes_share_one_range(tmp_path):
     ]
     with pytest.raises(BadFileError, match="not a CT's"):
         shown(save(tmp_path / "mri.nii", body(0, 900, 2000)), rule)
-    (page, *_) = stacks.pages_of(save(tmp_path / "dim.nii", body(0, 90, 200)))
-    assert "may not be CT" in read_photo(page, rule).notice
+    for name, scan in {"dim": body(0, 90, 200), "standardised": body(-1, 1, 4)}.items():
+        with pytest.raises(BadFileError, match="not a CT's"):
+            shown(save(tmp_path / f"{name}.nii", scan), rule)
+    cropped = shown(save(tmp_path / "cropped.nii", body(-125, 0, 250)), rule)
+    assert np.unique(cropped).tolist() == [112, 128, 160]
 
 
 def test_each_mri_volume_is_stretched_as_a_whole_by_its_own_range(tmp_path):
