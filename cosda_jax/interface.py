@@ -160,7 +160,7 @@ def open_scored(
         ignore_labels=checked("data.ignore_labels", ignore_labels),
         stored_classes=stored,
         contrast=spec.contrast if spec else (),
-        bands=spec.bands if spec else bands,
+        bands=spec.bands if spec else bands or (1,),  # stored predictions need only the sizes
     )
     quick_check(dataset, bad_files, only_scored=True)
     return dataset

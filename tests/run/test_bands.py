@@ -86,6 +86,18 @@ def test_a_pillow_image_gets_the_bands_and_an_array_is_as_it_is(seen):
     np.testing.assert_array_equal(seen(model.predict, STORED), STORED)
 
 
+def test_a_colour_network_refuses_radar_and_takes_an_arrays_alpha(
+    cosda, seen, finished_run, tmp_path
+):
+    radar = save_map(tmp_path / "a.tif", np.float32(STORED[..., :2]) / 10 - 27)
+    command = "predict", "--checkpoint", finished_run, radar, "--out", tmp_path / "out"
+    cosda(*command).failed_with("has 2 bands", "--bands 2 or --bands 1,2")
+    shown = seen(*command, "--bands=2")[..., 0]
+    assert np.corrcoef(shown.ravel(), STORED[..., 1].ravel())[0, 1] > 0.999
+    rgba = np.dstack([STORED, STORED[..., 0] | 255])
+    np.testing.assert_array_equal(seen(cosda_jax.load(finished_run).predict, rgba), STORED)
+
+
 def settings_for(version, data, streets, **more):
     config = cosda_jax.load_config(FIXTURES / f"format{version}/run/config.json")
     paths = dict.fromkeys(("data.source", "data.target"), str(data))
@@ -149,9 +161,12 @@ def test_a_first_kernel_is_repeated_for_more_channels_and_then_trains(backbone):
 
 @pytest.mark.slow
 def test_five_bands_from_training_to_prediction(cosda, own_streets, finished_run, tmp_path):
+    tags = ["red", "green", "blue", "undefined", "undefined"]  # for the colour baseline
     for path in list(own_streets.glob("*/images/*")):
         colors = np.uint16(Image.open(path))
-        save_map(path.with_suffix(".tif"), np.dstack([9 * colors + 50, 3 * colors[..., :2]]))
+        save_map(
+            path.with_suffix(".tif"), np.dstack([9 * colors + 50, 3 * colors[..., :2]]), colors=tags
+        )
         path.unlink()
     run, photo = tmp_path / "run", own_streets / "val/images/0000.tif"
     more = "--init", finished_run, "--baseline", finished_run, "--config.steps=2"

@@ -77,7 +77,7 @@ class Survey:
                 lines.append(f"Its files are paired like {pair}.")
         if not dataset.in_records and isinstance(first := dataset.samples[0].image, Channels):
             lines.append(f"Files of {dataset.name} are joined as bands, like {first.where}.")
-        if dataset.bands and dataset.bands != AS_STORED:
+        if dataset.bands not in ((), (1,), AS_STORED):
             lines.append(f"Images of {dataset.name} are read from {listed(dataset.bands)}.")
         if dataset.deep_images and dataset.contrast:
             lines.append(

@@ -6,10 +6,10 @@ from collections import Counter
 import numpy as np
 from PIL import Image
 
-from cosda_jax.data.pictures.decoded import Picture, RefusedError
+from cosda_jax.data.pictures.decoded import SLICES_AS_CHANNELS, Picture, RefusedError
 
 # Numbers from 1, or names. "" stands for the next band that has no name. If there are none, a file
-# is read as colour: by its tags, or else from its first three bands.
+# is read as grey or colour.
 Bands = tuple[int | str, ...]
 
 AS_STORED: Bands = (1, 2, 3)  # whatever the tags say. It lets a grey image stay grey.
@@ -35,7 +35,7 @@ def names_in(picture: Picture, *, alpha: bool = False) -> dict[int, str]:
     if isinstance(content, Image.Image):
         count = 3 if content.mode == "P" else len(content.getbands())
     else:
-        count = np.atleast_3d(content).shape[2]
+        count = picture.values.shape[2]
     names = [name.strip() for name in picture.names or [""] * count]
     uses = Counter(map(_key, names))
     return {
@@ -78,15 +78,14 @@ def places_of(bands: Bands, picture: Picture) -> list[int] | None:
 
 
 def with_bands(picture: Picture, bands: Bands) -> Picture:
-    """Return the picture with only `bands`. Its `unused_bands` are those that nobody declined."""
+    """Return the picture with only `bands`, or refuse one that lacks them."""
     if bands == NEIGHBOURS:
         return picture if picture.names == NEIGHBOURS else with_bands(picture, ())
-    content, bands = picture.content, bands or picture.color_bands
+    content = picture.content
     if bands in ((), AS_STORED):
-        count = 1 if isinstance(content, Image.Image) else np.atleast_3d(content).shape[2]
-        if count in (1, 3):
+        places = _as_color(picture, bands)
+        if isinstance(content, Image.Image) or places == list(range(picture.values.shape[2])):
             return picture._replace(color_bands=())
-        places = [0, 1, 2] if count > 3 else [0]
     else:
         places = places_of(bands, picture) or []
     if not places:
@@ -110,6 +109,22 @@ def with_bands(picture: Picture, bands: Bands) -> Picture:
     )
 
 
+def _as_color(picture: Picture, bands: Bands) -> list[int]:
+    """Return the places of the bands that show grey or colour, unless that would be a guess."""
+    if not bands and (colors := true_colors(picture)):
+        return colors
+    names = names_in(picture)
+    if not picture.unused_bands or len(names) == 3 or (bands and len(names) > 3):
+        return list(names)[:3]
+    raise RefusedError(
+        f"has {listed(tuple(names.values()))}, but is to be read as grey or colour, and does not "
+        "say which bands are red, green and blue. Choose with --bands, as in --bands 2 or "
+        f"--bands {'1,2' if len(names) == 2 else '1,2,3'}, or train a network on such images."
+        + f" {SLICES_AS_CHANNELS}"
+        * picture.may_be_slices
+    )
+
+
 def listed(bands: Bands) -> str:
     """Describe bands in a few words, such as "the bands VV, VH" or "5 bands"."""
     noun = "band" if len(bands) == 1 else "bands"
@@ -124,7 +139,7 @@ def gaps_in(picture: Picture) -> np.ndarray | None:
     is_float = isinstance(picture.content, np.ndarray) and picture.content.dtype.kind == "f"
     if picture.no_data is None and not is_float:
         return None
-    values = np.atleast_3d(np.asarray(picture.content))
+    values = picture.values
     gaps = np.ones(values.shape[:2], bool)
     with np.errstate(over="ignore"):  # the declared value may not fit the type
         for band in np.moveaxis(values, 2, 0):

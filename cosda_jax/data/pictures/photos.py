@@ -9,9 +9,16 @@ from PIL import Image, ImageOps
 
 from cosda_jax.data.bad_files import BadFileError
 from cosda_jax.data.pictures import contrast as contrasts
-from cosda_jax.data.pictures.bands import NEIGHBOURS, Bands, gaps_in, with_bands
+from cosda_jax.data.pictures.bands import (
+    AS_STORED,
+    NEIGHBOURS,
+    Bands,
+    gaps_in,
+    names_in,
+    with_bands,
+)
 from cosda_jax.data.pictures.contrast import Contrast
-from cosda_jax.data.pictures.decoded import SLICES_AS_CHANNELS, Picture, RefusedError
+from cosda_jax.data.pictures.decoded import Picture, RefusedError
 from cosda_jax.data.pictures.files import File, Page, Part, location, path_of
 from cosda_jax.data.pictures.formats import is_deep, read_picture
 from cosda_jax.data.pictures.maps import masked_pixels
@@ -86,20 +93,19 @@ def _in_memory(image: Image.Image) -> tuple[Picture, str]:
     return Picture(image, turn_of(image)), ""
 
 
-def _as_photo(stored: Picture, where: str, contrast: Contrast, bands: Bands) -> Photo:
+def _as_photo(picture: Picture, where: str, contrast: Contrast, bands: Bands) -> Photo:
+    note = ""
+    # Only a checkpoint of format 1 to 3 has such a range, and it was trained on the first bands.
+    if len(contrast) == 2 and contrast != contrasts.HIGH_BYTE and bands in ((), AS_STORED):
+        if picture.unused_bands and not picture.color_bands:
+            note = "This older network reads only the first bands. --bands chooses others."
+        bands = (1,) if len(names_in(picture)) == 2 else bands or picture.color_bands or AS_STORED
     try:
-        picture = with_bands(stored, bands)
-        image, notice = _as_image(picture, contrast)
+        image, notice = _as_image(with_bands(picture, bands), contrast)
     except RefusedError as error:
         raise BadFileError(f"{where} {error}") from None
-    if stored.unused_bands and not (bands or stored.color_bands) and isinstance(stored.content, np.ndarray):
-        count = stored.content.shape[2]
-        used = "three are used, as red, green and blue" if count > 2 else "is used"
-        notice = f"Some images have {count} bands. Only the first {used}. --bands chooses others."
-        notice += f" {SLICES_AS_CHANNELS}" * picture.may_be_slices
-    return Photo(
-        image if picture.turn is None else image.transpose(picture.turn), picture.turn, notice
-    )
+    upright = image if picture.turn is None else image.transpose(picture.turn)
+    return Photo(upright, picture.turn, note or notice)
 
 
 def _as_image(picture: Picture, contrast: Contrast) -> tuple[AnyImage, str]:
@@ -109,7 +115,7 @@ def _as_image(picture: Picture, contrast: Contrast) -> tuple[AnyImage, str]:
         # By way of RGBA, Pillow keeps quiet about a palette's transparency.
         parts = [content.convert("RGBA") if content.mode == "P" else content]
     elif content.dtype == np.uint8 and not picture.levels:
-        content = np.atleast_3d(content)
+        content = picture.values
         if picture.white < 255:
             content = (content.astype(np.uint16) * 255 // picture.white).astype(np.uint8)
         arrays = [content] if content.shape[2] == 3 else np.moveaxis(content, 2, 0)

@@ -11,6 +11,7 @@ import tifffile
 from cosda_jax.class_files import read_classes
 from cosda_jax.classes import Classes
 from cosda_jax.data.checks.survey import inspect
+from cosda_jax.data.sets.calibration import calibrated
 from cosda_jax.data.sets.opening import with_predictions
 from cosda_jax.data.sets.reading import read_example
 from cosda_jax.errors import CosdaError
@@ -252,7 +253,7 @@ def test_nnunets_volumes_are_stacks_of_slices(cosda, tmp_path, channels):
         values = noise(WIDTH, HEIGHT, 4, seed=band).astype(np.int16) * 4
         save_volume(tmp_path / f"imagesTr/case_000{band}.nii.gz", values)
     save_volume(tmp_path / "labelsTr/case.nii.gz", label)
-    dataset = opened(tmp_path, read_classes(file))
+    (dataset,) = calibrated([opened(tmp_path, read_classes(file))])
     found = inspect(dataset)
     assert names_of(dataset) == [f"case_page000{number}" for number in (1, 2, 3, 4)]
     assert found.counts[[0, 1, 2, 255]].tolist() == np.bincount(label.ravel()).tolist()

@@ -60,6 +60,28 @@ def test_both_bands_of_radar_are_used(tmp_path, cosda):
     assert "No problems" in cosda("inspect", tmp_path, "--bands", "1,2").succeeded().out
 
 
+@pytest.mark.parametrize(("count", "advice"), [(2, (1, 2)), (5, (1, 2, 3))])
+def test_a_colour_network_is_not_shown_whichever_bands_come_first(tmp_path, count, advice):
+    path = str(saved(tmp_path, range(count)) / "a.tif")
+    with pytest.raises(CosdaError, match=f"--bands 2 or --bands {','.join(map(str, advice))},"):
+        read_photo(path)
+    np.testing.assert_array_equal(read_photo(path, (), (2,)).image, STORED[..., [1, 1, 1]])
+    shown = np.asarray(read_photo(path, (), advice).image)
+    np.testing.assert_array_equal(shown[..., : len(advice)], STORED[..., : len(advice)])
+
+
+def test_a_colour_network_is_shown_the_colours_that_a_file_names(tmp_path):
+    for names, places in (SENTINEL, [3, 2, 1]), (["Blue", "Green", "Red"], [2, 1, 0]):
+        path = str(saved(tmp_path, range(len(names)), names) / "a.tif")
+        np.testing.assert_array_equal(read_photo(path).image, STORED[..., places])
+
+
+@pytest.mark.parametrize(("names", "places"), [(["VV", "VH"], [0, 0, 0]), (SENTINEL, [0, 1, 2])])
+def test_a_network_with_one_stored_range_keeps_the_first_bands(tmp_path, names, places):
+    path = str(saved(tmp_path, range(len(names)), names) / "a.tif")
+    np.testing.assert_array_equal(read_photo(path, (0, 4000)).image, STORED[..., places])
+
+
 @pytest.mark.parametrize("count", [2, 5])
 def test_an_array_saved_with_its_channels_last_is_one_image(tmp_path, count):
     tifffile.imwrite(tmp_path / "a.tif", STORED[..., :count])

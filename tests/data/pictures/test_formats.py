@@ -96,14 +96,6 @@ def test_what_would_be_misread_is_refused(tmp_path, part, stored, phrase):
         read(tmp_path, **{part: stored})
 
 
-def test_bands_that_a_colour_network_leaves_out_get_a_notice(tmp_path):
-    bands = np.dstack([IMAGE, IMAGE])
-    stored = tiff(bands, photometric="minisblack", planarconfig="contig")
-    example = read(tmp_path, image=stored)
-    np.testing.assert_array_equal(example.image, IMAGE)
-    assert "6 bands. Only the first three" in example.notice
-
-
 @pytest.mark.parametrize(
     ("dtype", "offset", "gain"),
     [("u2", 100, 8), ("u2", 30000, 2), ("i2", -900, 7), ("f4", 0, 1e-3)],

@@ -9,6 +9,7 @@ import tifffile
 from PIL import Image
 from rasterio.control import GroundControlPoint
 
+from cosda_jax.data.bad_files import BadFileError
 from cosda_jax.data.pictures import stacks
 from cosda_jax.data.pictures.formats import read_picture, stored_size
 from cosda_jax.data.pictures.maps import georeference_of, grid_of
@@ -61,7 +62,8 @@ def test_a_small_second_image_is_kept(tmp_path, name, shape):
 
 def test_pages_marked_as_channels_may_be_slices(tmp_path):
     tifffile.imwrite(path := str(tmp_path / "a.tif"), noise(5, 8, 9), imagej=True)
-    assert "If they are slices" in read_photo(path).notice and read_picture(path).may_be_slices
+    with pytest.raises(BadFileError, match="If they are slices"):
+        read_photo(path)
     tifffile.imwrite(path, CHANNELS, imagej=True, metadata={"axes": "CYX", "mode": "composite"})
     assert not read_picture(path).may_be_slices
 
