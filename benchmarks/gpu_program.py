@@ -25,7 +25,7 @@ from benchmarks import hlo, shapes
 from cosda_jax import devices
 from cosda_jax.encoded.encoder import jit_encode
 from cosda_jax.errors import CosdaError
-from cosda_jax.inference import segmenter
+from cosda_jax.inference import deciding, segmenter
 from cosda_jax.kernels import fused_attention
 from cosda_jax.models import networks
 from cosda_jax.models.spec import NetworkSpec
@@ -124,11 +124,9 @@ def compile_evaluation(spec: NetworkSpec) -> Any:
     mesh, arrays = a100_mesh(), networks.arrays_of(networks.Network(spec))
     images, chunk = shapes.pixels(1, *spec.input_size[::-1], 3), shapes.pixels(scores.CHUNK)
     compile_for(mesh, scores.count_chunk, chunk, chunk, len(spec.classes))
-    if spec.scale:
-        return compile_for(mesh, segmenter.jit_probabilities(spec, False, "gpu"), arrays, images)
-    network = segmenter.jit_scores(spec, False, "gpu")
-    places = np.zeros((1, 2), np.int32), np.zeros(2, np.int32)
-    compile_for(mesh, segmenter.decide_tile, network.eval_shape(arrays, images), *places, True)
+    network, places = segmenter.jit_network(spec, False, "gpu"), np.zeros((3, 1024), np.float32)
+    planes, options = network.eval_shape(arrays, images), (False, not spec.scale, True)
+    compile_for(mesh, deciding.tile_classes, planes, places, places, *options)
     return compile_for(mesh, network, arrays, images)
 
 

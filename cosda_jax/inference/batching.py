@@ -1,16 +1,16 @@
 """Chooses how many of the network's inputs go to the devices together."""
 
+import collections
 import contextlib
 import math
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import TypeVar
 
-import jax.numpy as jnp
 from jax import Array
 
 # Pixels and inputs in one device's batch. A CPU gains nothing from more.
-_CPU_LIMITS, _ACCELERATOR_LIMITS = (2**17, 4), (2**21, 32)
+_CPU_LIMITS, _ACCELERATOR_LIMITS = (2**18, 4), (2**21, 32)
 # Of the photos that wait for one device's batch, which may be far larger than what it sees.
 _HELD_PIXELS = 2**26
 
@@ -20,10 +20,7 @@ _Item = TypeVar("_Item")
 def inputs_per_device(input_size: tuple[int, ...], platform: str) -> int:
     """Returns the size of one device's batch, for inputs of this size."""
     pixels, most = _CPU_LIMITS if platform == "cpu" else _ACCELERATOR_LIMITS
-    count = min(pixels // math.prod(input_size), most)
-    if platform == "cpu":
-        count -= count % 2  # for `in_halves`
-    return max(count, 1)
+    return max(min(pixels // math.prod(input_size), most), 1)
 
 
 def batches(
@@ -42,14 +39,24 @@ def batches(
             yield from ((group[n : n + devices], devices) for n in range(0, len(group), devices))
 
 
-def in_halves(network: Callable[[Array], Array], images: Array) -> Array:
-    """Runs a CPU's batch as two halves in two threads, so that cores do not idle between steps."""
-    (device, *others) = images.devices()
-    if device.platform != "cpu" or others or len(images) % 2:
-        return network(images)
+def passes(
+    network: Callable[[_Item], Array], batches: Iterable[_Item], platform: str
+) -> Iterator[tuple[_Item, Array]]:
+    """Yields each batch with the network's outputs for it, in order.
+
+    A CPU runs two batches at a time, ahead of the caller, since one leaves cores idle.
+    """
+    if platform != "cpu":
+        yield from ((batch, network(batch)) for batch in batches)
+        return
     with ThreadPoolExecutor(2) as threads:
-        halves = threads.map(lambda half: network(half).block_until_ready(), jnp.split(images, 2))
-        return jnp.concatenate(list(halves))
+        running = collections.deque[Future]()
+        for batch in batches:
+            running.append(threads.submit(lambda x: (x, network(x).block_until_ready()), batch))
+            if len(running) > 2:
+                yield running.popleft().result()
+        while running:
+            yield running.popleft().result()
 
 
 @contextlib.contextmanager

@@ -3,7 +3,8 @@
 import dataclasses
 import functools
 import zlib
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from operator import gt
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
@@ -20,20 +21,17 @@ from cosda_jax.data.pictures.pixels import resize_photo
 from cosda_jax.errors import CosdaError
 from cosda_jax.inference import batching, windows
 from cosda_jax.inference.blending import Band, Blend
-from cosda_jax.inference.fetching import Prediction, Tile, deliver, on_its_way, spans
+from cosda_jax.inference.deciding import Prediction, Tile, Wanted, decide
 from cosda_jax.inference.probabilities import Receiver, match_argmax
 from cosda_jax.kernels.precision import has_fast_bfloat16, usable_dtype
 from cosda_jax.kernels.scheduling import compiler_options
-from cosda_jax.kernels.softmax import most_likely, plain_class_planes_softmax
+from cosda_jax.kernels.softmax import plain_class_planes_softmax
 from cosda_jax.method.self_training import with_mirror
 from cosda_jax.models.heads.light import LightDecoder
 from cosda_jax.models.networks import Arrays, forward
-from cosda_jax.models.resize import upsampled_window
 from cosda_jax.models.spec import Mode, NetworkSpec
 from cosda_jax.models.table import HEADS
 from cosda_jax.weights import store
-
-TILE = (256, 512)  # of a prediction that is made in one pass
 
 _Tag = TypeVar("_Tag")
 _Decided = tuple[Prediction, list[Tile], tuple[Any, ...]]  # with the tags of its input
@@ -50,8 +48,14 @@ class Request(NamedTuple):
 class _Output(NamedTuple):
     """Where one of the network's outputs goes."""
 
-    decide: Callable[[Array, int], list[Tile]]  # from a batch of outputs, and its index there
-    prediction: Prediction  # that those tiles belong to
+    wanted: Wanted
+    blend: Blend | None  # if the image has several windows
+    prediction: Prediction
+
+    def is_like(self, other: "_Output") -> bool:
+        """Tells whether it is a whole image's, and needs the same tiles as another."""
+        size, shape, _, receiver = self.wanted
+        return not self.blend and receiver is None and (size, shape) == other.wanted[:2]
 
 
 class _Input(NamedTuple):
@@ -173,8 +177,8 @@ class Segmenter:
 
     def _network(self, images: Array) -> Array:
         """Returns `heads` consecutive outputs for each image."""
-        jit = jit_probabilities if self.spec.scale else jit_scores
-        return jit(self.spec, self.mirror, jax.default_backend(), self.dtype)(self._arrays, images)
+        network = jit_network(self.spec, self.mirror, jax.default_backend(), self.dtype)
+        return network(self._arrays, images)
 
     def _inputs(
         self, requests: Iterable[tuple[Any, Request]], confidence: bool
@@ -183,13 +187,11 @@ class Segmenter:
         overlap = HEADS[self.spec.head].enough_overlap
         bands = [Band(classes, window, self._first_device, overlap) for _ in range(self.heads)]
         for tag, (pixels, shape, receiver) in requests:
-            wanted = shape, confidence, receiver
-            if self.spec.scale:
-                decides = [Blend(band, pixels.shape[:2], *wanted).add for band in bands]
-                parts = windows.cut(pixels, window, overlap)
-            else:
-                decides, parts = [functools.partial(_upsampled, *wanted)], iter([pixels])
-            outputs = [_Output(decide, Prediction.blank(shape, confidence)) for decide in decides]
+            size = pixels.shape[:2] if self.spec.scale else ()
+            parts = windows.cut(pixels, window, overlap) if size else iter([pixels])
+            wanted, is_cut = Wanted(size, shape, confidence, receiver), any(map(gt, size, window))
+            blends = (Blend(band, wanted) if is_cut else None for band in bands)
+            outputs = [_Output(wanted, own, Prediction.blank(shape, confidence)) for own in blends]
             part = next(parts)
             for following in parts:
                 yield _Input(part, outputs, ())
@@ -198,22 +200,39 @@ class Segmenter:
 
     def _decided(self, groups: Iterable[tuple[list[_Input], int]]) -> Iterator[_Decided]:
         """Queues a batch's tiles just before the next batch, and hands them on while that runs."""
-        due: Iterable[_Decided] = ()
-        for group, length in groups:
-            batch = np.stack([own.pixels for own in group + group[-1:] * (length - len(group))])
-            images, decided = jax.device_put(batch, devices.batch_sharded(self._mesh)), list(due)
-            due = self._tiles_of(group, batching.in_halves(self._network, images))
+
+        def network(batch: tuple[list[_Input], int]) -> Array:
+            group, length = batch
+            images = np.stack([own.pixels for own in group + group[-1:] * (length - len(group))])
+            return self._network(jax.device_put(images, devices.batch_sharded(self._mesh)))
+
+        decided: list[_Decided] = []
+        for (group, _), outputs in batching.passes(network, groups, self._first_device.platform):
             yield from decided
-        yield from list(due)
+            decided = list(self._tiles_of(group, outputs))
+        yield from decided
 
     def _tiles_of(self, group: list[_Input], outputs: Array) -> Iterator[_Decided]:
         """Goes device by device, since gathering the whole array would take it through the host."""
         shards = jax.device_put(outputs, devices.batch_sharded(self._mesh)).addressable_shards
-        places = [(*output, own.tags) for own in group for output in own.outputs]
+        places = [(output, own.tags) for own in group for output in own.outputs]
         for shard in sorted(shards, key=lambda shard: shard.index[0].start or 0):
-            part = jax.device_put(shard.data, self._first_device)
-            for index, (decide, prediction, tags) in enumerate(places[shard.index[0]]):
-                yield prediction, decide(part, index), tags
+            part, own = jax.device_put(shard.data, self._first_device), places[shard.index[0]]
+            tiles = _tiles_of_each([output for output, _ in own], part)
+            yield from ((out.prediction, next(tiles), tags) for out, tags in own)
+
+
+def _tiles_of_each(outputs: list[_Output], planes: Array) -> Iterator[list[Tile]]:
+    """Decides a batch of like images together, since every call to a device takes time."""
+    if len(outputs) == len(planes) and all(own.is_like(outputs[0]) for own in outputs):
+        tiles = decide(planes, outputs[0].wanted)
+        yield from ([tile._replace(image=image) for tile in tiles] for image in range(len(planes)))
+        return
+    for index, own in enumerate(outputs):
+        if own.blend:
+            yield own.blend.add(planes, index)
+        else:
+            yield decide(lax.dynamic_slice_in_dim(planes, index, 1), own.wanted)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
@@ -223,64 +242,20 @@ def _logits(spec: NetworkSpec, mode: Mode, arrays: Arrays, images: Array) -> Arr
 
 
 @functools.cache
-def jit_scores(spec: NetworkSpec, mirror: bool, platform: str, dtype: str = "float32") -> Any:
-    """Compiles the pass that gives logits before their last upsampling."""
-    mode = Mode(dtype=dtype)
+def jit_network(spec: NetworkSpec, mirror: bool, platform: str, dtype: str = "float32") -> Any:
+    """Compiles the pass that gives outputs [N, C, H, W].
+
+    They are probabilities if windows are blended, and else logits before their last upsampling.
+    """
 
     def scores(arrays: Arrays, images: Array) -> Array:
-        return _pass(spec, mode, mirror, "scores", arrays, images)
+        output = forward(spec, arrays, images, Mode(dtype=dtype))[0]
+        return (output.logits if spec.scale else output.scores).astype(jnp.float32)
 
-    return jax.jit(scores, compiler_options=compiler_options(platform))
+    def outputs(arrays: Arrays, images: Array) -> Array:
+        x = scores(arrays, images)
+        x = with_mirror(x, scores(arrays, images[:, :, ::-1])) if mirror else x
+        # The unrolled softmax would make a CPU's pass half as long again.
+        return plain_class_planes_softmax(x) if spec.scale else jnp.moveaxis(x, -1, 1)
 
-
-@functools.cache
-def jit_probabilities(
-    spec: NetworkSpec, mirror: bool, platform: str, dtype: str = "float32"
-) -> Any:
-    """Compiles the pass that gives probabilities [N, C, H, W].
-
-    It takes the plain softmax, since the unrolled one makes a CPU's pass half as long again.
-    """
-    mode = Mode(dtype=dtype)
-
-    def probabilities(arrays: Arrays, images: Array) -> Array:
-        return plain_class_planes_softmax(_pass(spec, mode, mirror, "logits", arrays, images))
-
-    return jax.jit(probabilities, compiler_options=compiler_options(platform))
-
-
-def _pass(
-    spec: NetworkSpec, mode: Mode, mirror: bool, field: str, arrays: Arrays, images: Array
-) -> Array:
-    def of(images: Array) -> Array:
-        return getattr(forward(spec, arrays, images, mode)[0], field).astype(jnp.float32)
-
-    return with_mirror(of(images), of(images[:, :, ::-1])) if mirror else of(images)
-
-
-def _upsampled(
-    shape: tuple[int, ...], confidence: bool, receiver: Receiver | None, batch: Array, index: int
-) -> list[Tile]:
-    scores, shapes = lax.dynamic_slice_in_dim(batch, index, 1), np.array([shape])
-
-    def tile(rows: slice, columns: slice) -> Tile:
-        corner = np.array([rows.start, columns.start])
-        if receiver is not None:
-            deliver(receiver, rows, columns, _tile_probabilities(scores[0], shapes[0], corner))
-        return on_its_way(rows, columns, decide_tile(scores, shapes, corner, confidence))
-
-    down, across = (spans(0, length, side) for length, side in zip(shape, TILE, strict=True))
-    return [tile(rows, columns) for rows in down for columns in across]
-
-
-@jax.jit
-def _tile_probabilities(scores: Array, shape: Array, corner: Array) -> Array:
-    return jax.nn.softmax(upsampled_window(scores, shape, corner, TILE))
-
-
-@functools.partial(jax.jit, static_argnums=3)
-def decide_tile(scores: Array, shapes: Array, corner: Array, confidence: bool) -> tuple:
-    """Upsamples each image's scores to its own shape, and returns one tile of its classes."""
-    logits = jax.vmap(lambda x, shape: upsampled_window(x, shape, corner, TILE))(scores, shapes)
-    classes, probabilities = most_likely(logits)
-    return classes, probabilities if confidence else jnp.zeros((len(scores), 0, 0))
+    return jax.jit(outputs, compiler_options=compiler_options(platform))

@@ -19,11 +19,12 @@ def interpolate(x: Array, rows: np.ndarray, columns: np.ndarray) -> Array:
 
 def upsample(x: Array, height: int, width: int) -> Array:
     """Resize [N, h, w, C] bilinearly, as torch does in float32 with align_corners=True."""
+    return interpolate(x, corners(x.shape[1], height), corners(x.shape[2], width))
 
-    def positions(old: int, new: int) -> np.ndarray:
-        return np.arange(new, dtype=np.float32) * np.float32((old - 1) / max(new - 1, 1))
 
-    return interpolate(x, positions(x.shape[1], height), positions(x.shape[2], width))
+def corners(old: int, new: int) -> np.ndarray:
+    """Return the position of each new pixel in the old ones, if the outer pixels coincide."""
+    return np.arange(new, dtype=np.float32) * np.float32((old - 1) / max(new - 1, 1))
 
 
 def resize_centred(x: Array, height: int, width: int) -> Array:
@@ -71,23 +72,6 @@ def bicubic_matrix(old: int, new: int, offset: float, antialias: bool) -> np.nda
         return (weights / weights.sum(1, keepdims=True)).astype(np.float32)
     taps = np.arange(-2, old + 2)  # those beyond the edges repeat them
     return (cubic(taps - centres, -0.75) @ np.eye(old)[taps.clip(0, old - 1)]).astype(np.float32)
-
-
-def upsampled_window(x: Array, shape: Array, corner: Array, window: tuple[int, int]) -> Array:
-    """Return the `window` at `corner` of x [h, w, C], as if x were upsampled to `shape`.
-
-    Corners are aligned, and `shape` may be traced. It uses gathers, so it suits only values that
-    need no gradient.
-    """
-    for axis in (0, 1):
-        last = x.shape[axis] - 1
-        indices = corner[axis] + jnp.arange(window[axis])
-        positions = jnp.minimum(indices * (last / jnp.maximum(shape[axis] - 1, 1)), last)
-        below = positions.astype(jnp.int32)
-        share = jnp.expand_dims(positions - below, range(1, 3 - axis))
-        low, high = (x.take(nearby, axis, mode="clip") for nearby in (below, below + 1))
-        x = low + share * (high - low)
-    return x
 
 
 def resize_nearest(labels: Array, height: int, width: int) -> Array:

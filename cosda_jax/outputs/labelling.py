@@ -16,7 +16,7 @@ from cosda_jax.data.prefetch import read_all
 from cosda_jax.data.sets.dataset import Dataset
 from cosda_jax.errors import aligned
 from cosda_jax.inference.background import BackgroundSum
-from cosda_jax.inference.fetching import Prediction
+from cosda_jax.inference.deciding import Prediction
 from cosda_jax.inference.segmenter import Request, Segmenter
 from cosda_jax.method import pseudo_labels
 from cosda_jax.outputs.containers import stamped

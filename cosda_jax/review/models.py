@@ -8,7 +8,7 @@ import jax
 from cosda_jax.data.pictures.multiband import AnyImage
 from cosda_jax.encoded.cache import Cache, digest
 from cosda_jax.encoded.encoder import DecodersSegmenter, Encoder
-from cosda_jax.inference.fetching import Prediction
+from cosda_jax.inference.deciding import Prediction
 from cosda_jax.inference.segmenter import Segmenter
 from cosda_jax.models.heads.light import LightDecoder
 from cosda_jax.models.networks import backbone_part, head_part

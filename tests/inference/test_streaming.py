@@ -9,7 +9,7 @@ import pytest
 from PIL import Image
 
 from cosda_jax.errors import CosdaError
-from cosda_jax.inference import background, batching, fetching, segmenter
+from cosda_jax.inference import background, batching, deciding, segmenter
 from cosda_jax.outputs import containers
 from tests.helpers import noise
 from tests.inference.test_windows import HEIGHT, WIDTH, segmenter_at
@@ -23,22 +23,18 @@ def requests_for(network, sizes):
 @pytest.fixture
 def passes(monkeypatch):
     """The length of each batch that the network gets, and the types that it multiplies."""
-    seen = []
+    seen, jit_network, in_order = [], segmenter.jit_network, batching.passes
 
-    def noting(jit):
-        def make(*options):
-            def run(arrays, images):
-                program = jit(*options)
-                seen.append((len(images), "bf16" in program.lower(arrays, images).as_text()))
-                return program(arrays, images)
+    def noting(*options):
+        def run(arrays, images):
+            program = jit_network(*options)
+            seen.append((len(images), "bf16" in program.lower(arrays, images).as_text()))
+            return program(arrays, images)
 
-            return run
+        return run
 
-        return make
-
-    for name in ("jit_scores", "jit_probabilities"):
-        monkeypatch.setattr(segmenter, name, noting(getattr(segmenter, name)))
-    monkeypatch.setattr(batching, "in_halves", lambda network, images: network(images))  # as a GPU
+    monkeypatch.setattr(segmenter, "jit_network", noting)
+    monkeypatch.setattr(batching, "passes", lambda *given: in_order(*given[:2], "gpu"))
     return seen
 
 
@@ -56,6 +52,21 @@ def test_files_share_batches_and_get_their_own_answers(passes, scale, inputs):
     assert len(passes) == 6 and inputs <= sum(length for length, _ in passes) <= inputs + 1
 
 
+def test_like_images_are_decided_in_one_call(monkeypatch):
+    network, lengths = segmenter_at(1.7), []
+    requests = requests_for(network, [(9, 12)] * 4)
+    alone = [answer for own in requests for answer in network.predict_all([own], confidence=True)]
+
+    def noting(planes, wanted):
+        lengths.append(len(planes))
+        return deciding.decide(planes, wanted)
+
+    monkeypatch.setattr(segmenter, "decide", noting)
+    for tag, prediction in network.predict_all(requests, confidence=True):
+        np.testing.assert_allclose(prediction.confidence, alone[tag][1].confidence, atol=1e-5)
+    assert lengths == [4]
+
+
 def test_the_next_batch_runs_before_an_answer_is_awaited(passes):
     network = segmenter_at(1)
     answers = network.predict_all(requests_for(network, [(9, 9)] * 16))
@@ -64,13 +75,13 @@ def test_the_next_batch_runs_before_an_answer_is_awaited(passes):
 
 @pytest.mark.parametrize("scale", [0, 1])
 def test_only_class_ids_come_back(monkeypatch, scale):
-    paste, fetched = fetching.Prediction.paste, []
+    paste, fetched = deciding.Prediction.paste, []
 
     def noting(self, arriving):
         fetched.extend(part for tile in arriving for part in tile.maps if part.size)
         paste(self, arriving)
 
-    monkeypatch.setattr(fetching.Prediction, "paste", noting)
+    monkeypatch.setattr(deciding.Prediction, "paste", noting)
     segmenter_at(scale).predict(Image.fromarray(noise(HEIGHT, WIDTH, 3)))
     assert [(isinstance(x, jax.Array), x.dtype, len(x)) for x in fetched] == [(True, np.uint8, 1)]
 
@@ -85,25 +96,14 @@ def test_a_batch_is_full_or_has_one_input_for_each_device(count, devices, length
     assert [item for group in groups for item in group] == list(range(count))
 
 
-@pytest.mark.parametrize(("count", "lengths"), [(1, [1]), (3, [3]), (4, [2, 2])])
-def test_a_cpu_runs_both_halves_of_an_even_batch_at_once(count, lengths):
-    seen, all_started = [], threading.Barrier(len(lengths), timeout=60)
+def test_a_cpu_runs_two_batches_at_once_and_answers_in_order():
+    both_started = threading.Barrier(2, timeout=60)
 
-    def network(images):
-        seen.append(len(images))
-        all_started.wait()
-        return -images
+    def network(batch):
+        both_started.wait()
+        return jax.device_put(-batch)
 
-    answers = batching.in_halves(network, jax.device_put(np.arange(count)))
-    assert answers.tolist() == [-n for n in range(count)] and seen == lengths
-
-
-@pytest.mark.parametrize(
-    ("size", "platform", "count"),
-    [((193, 193), "cpu", 2), ((1025, 513), "cpu", 1), ((1025, 513), "gpu", 3)],
-)
-def test_only_a_cpu_rounds_its_batch_down_to_pairs(size, platform, count):
-    assert batching.inputs_per_device(size, platform) == count
+    assert list(batching.passes(network, range(6), "cpu")) == [(n, -n) for n in range(6)]
 
 
 def test_huge_photos_do_not_pile_up_for_a_batch():

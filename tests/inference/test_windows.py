@@ -13,10 +13,10 @@ from PIL import Image
 
 from cosda_jax.classes import Classes
 from cosda_jax.data.feeding import batches as batches_module
-from cosda_jax.data.feeding import cache, sampling
+from cosda_jax.data.feeding import cache
 from cosda_jax.inference import windows
 from cosda_jax.inference.blending import Band, Blend
-from cosda_jax.inference.fetching import Prediction
+from cosda_jax.inference.deciding import Prediction, Wanted, decide
 from cosda_jax.inference.segmenter import Segmenter
 from cosda_jax.models.spec import NetworkSpec
 from tests.data.feeding.test_batches import batches_of
@@ -61,7 +61,7 @@ def test_windows_equal_a_plain_loop_and_compile_once(scale, mirror):
         return [(size, segmenter.request(Image.fromarray(noise(*size, 3)))) for size in sizes]
 
     segmenter = segmenter_at(scale, mirror)
-    list(segmenter.predict_all(requests((60, 70), (1, 1)), confidence=True))
+    list(segmenter.predict_all(requests((60, 70), (1, 1), (5, 6)), confidence=True))
     mixed = requests((150, 91), (10, 13), (HEIGHT, WIDTH), (9, 100), (1, 1))
     with compilations() as seen:
         answers = list(segmenter.predict_all(mixed, confidence=True))
@@ -74,7 +74,7 @@ def test_windows_equal_a_plain_loop_and_compile_once(scale, mirror):
 
 
 def blended(band, answers, size, shape):
-    blend, prediction = Blend(band, size, shape, confidence=True), Prediction.blank(shape, True)
+    blend, prediction = Blend(band, Wanted(size, shape, True)), Prediction.blank(shape, True)
     for index in range(len(answers)):
         prediction.paste(blend.add(answers, index))
     return prediction
@@ -102,6 +102,24 @@ def test_one_band_blends_images_of_many_tiles_in_turn():
         np.testing.assert_allclose(prediction.confidence, expected.max(0), atol=1e-5)
         assert (prediction.classes != expected.argmax(0)).mean() < 1e-4
     assert band.sums.size < 1.1 * 3 * 70 * 2048  # one row of windows
+
+
+@pytest.mark.parametrize("are_logits", [False, True])
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [((5, 7), (33, 50)), ((1, 9), (4, 3)), ((3, 1025), (3, 1025)), ((9, 1500), (140, 1100))],
+)
+def test_a_batch_is_resized_and_decided_as_in_torch(old, new, are_logits):
+    planes = np.random.default_rng(0).random((2, 3, *old), np.float32)
+    resized = torch.nn.functional.interpolate(
+        torch.tensor(planes), new, mode="bilinear", align_corners=are_logits
+    )
+    tiles = decide(jax.device_put(planes), Wanted(() if are_logits else old, new, True))
+    for image, expected in enumerate((resized.softmax(1) if are_logits else resized).numpy()):
+        prediction = Prediction.blank(new, True)
+        prediction.paste(tile._replace(image=image) for tile in tiles)
+        np.testing.assert_allclose(prediction.confidence, expected.max(0), atol=2e-4)
+        assert (prediction.classes != expected.argmax(0)).mean() < 1e-3
 
 
 @given(st.integers(1, 3000), st.integers(16, 400))
@@ -196,9 +214,8 @@ def test_a_tile_is_not_decoded_for_every_crop(tmp_path, monkeypatch, budget, mos
         return read(dataset, index)
 
     monkeypatch.setattr(batches_module, "read_example", counted)
-    for module in (cache, sampling):
-        monkeypatch.setattr(module, "BUDGET", budget)
+    monkeypatch.setattr(cache, "BUDGET", budget)
     batches = batches_of(tmp_path, **CROPS, cosine__weight=0)
     assert len(list(batches.over(range(100), workers=3))) == 100
     assert len(set(reads)) == 20 and len(reads) <= most_reads
-    assert len(batches.source._read._held) == (20 if budget > 1 else 2 * cache.POOL)
+    assert len(batches.source._read.cache) == (20 if budget > 1 else 8)

@@ -188,8 +188,6 @@ def test_upsampling_is_torchs(old, new):
         torch.tensor(x).permute(0, 3, 1, 2), new, mode="bilinear", align_corners=True
     ).permute(0, 2, 3, 1)
     assert_close_to_peak(resize.upsample(x, *new), expected.numpy(), 1e-5)
-    window = resize.upsampled_window(jnp.array(x[0]), jnp.array(new), jnp.array([0, 1]), (40, 60))
-    assert_close_to_peak(window[: new[0], : new[1] - 1], expected[0, :, 1:].numpy(), 1e-5)
 
 
 @pytest.mark.parametrize(

@@ -6,7 +6,7 @@ import pytest
 
 from cosda_jax.class_files import read_classes
 from cosda_jax.cli import commands
-from cosda_jax.inference.fetching import Prediction
+from cosda_jax.inference.deciding import Prediction
 from cosda_jax.inference.segmenter import Request
 from tests.data.forms.writers import save
 

@@ -14,7 +14,7 @@ from cosda_jax import devices
 from cosda_jax.cli.arguments import parse
 from cosda_jax.config import bundled_configs, load_config, resolve, with_overrides
 from cosda_jax.encoded.encoder import jit_encode
-from cosda_jax.inference import segmenter
+from cosda_jax.inference import deciding, segmenter
 from cosda_jax.models import networks
 from cosda_jax.scoring import scores
 from cosda_jax.step.algorithm import jit_step
@@ -109,17 +109,15 @@ def test_paper_steps_export_for_cuda(name):
     spec, step, arguments = step_and_arguments(settings)
     text = exported_for_cuda(step, *arguments)
     assert "stablehlo.convolution" in text and "select_and_scatter" not in text
-    assert not re.search("dot_general.*tensor<36x36xf32>", text)  # Winograd is for the CPU alone
+    assert not re.search("dot_general.*tensor<36x9xf32>", text)  # Winograd is for the CPU alone
 
     network, inputs = (
-        segmenter.jit_scores(spec, False, "cuda"),
+        segmenter.jit_network(spec, False, "cuda"),
         (arguments[0].model, pixels(1, 512, 1024, 3)),
     )
     exported_for_cuda(network, *inputs)
-    logits = network.eval_shape(*inputs)
-    exported_for_cuda(
-        segmenter.decide_tile, logits, np.array([[1024, 2048]]), np.zeros(2, int), True
-    )
+    planes, places = network.eval_shape(*inputs), np.zeros((3, 1024), np.float32)
+    exported_for_cuda(deciding.tile_classes, planes, places, places, False, True, True)
     exported_for_cuda(scores.count_chunk, pixels(scores.CHUNK), pixels(scores.CHUNK), 19)
 
 
