@@ -1,7 +1,8 @@
 """How well `predict --measure` counts objects, with and without --split-touching.
 
-The shared labels hold classes and no instances. So a label's connected regions stand in for the
-truth, and touching objects are simulated by pushing two of those regions together.
+The shared labels hold classes and no instances, so their clumps count as one too, and totals say
+little. Each predicted region is therefore also held against the labelled regions that lie mostly
+in it, and touching objects are simulated by pushing two labelled regions together.
 """
 
 import argparse
@@ -25,6 +26,16 @@ OVERLAPS, MOST_PAIRS = (0.02, 0.1, 0.2), 200
 
 def counts(labels: np.ndarray, index: int) -> tuple[int, int]:
     return objects.numbered(labels == index)[1], split_objects(labels, index, 0)[1]
+
+
+def by_region(label: np.ndarray, prediction: np.ndarray, index: int) -> np.ndarray:
+    """Counts, for each predicted region, the labelled ones mostly in it and its own parts: [N, 2]."""
+    (true, many), (whole, count) = (objects.numbered(own == index) for own in (label, prediction))
+    shared = np.zeros((many + 1, count + 1), int)
+    np.add.at(shared, (true, whole), 1)
+    held = (shared[1:] > shared[1:].sum(1, keepdims=True) / 2).sum(0)
+    pairs = np.unique([whole.ravel(), split_objects(prediction, index, 0)[0].ravel()], axis=1)
+    return np.column_stack([held, np.bincount(pairs[0], minlength=count + 1)])[1:]
 
 
 def pushed_together(one: np.ndarray, other: np.ndarray, overlap: float) -> np.ndarray:
@@ -60,6 +71,13 @@ def main() -> None:
         for kind, own in found.items():
             errors = np.abs(own - found["labels"]).mean(0).round(2)
             print(f"{name}, {kind}: whole and split {own.sum(0)}, errors for an image {errors}")
+        if args.checkpoint:
+            each = zip(maps["labels"], maps["predictions"], strict=True)
+            held, parts = np.vstack([by_region(*own, index) for own in each]).T
+            print(f"  predicted regions that hold no labelled one: {(held == 0).sum()}")
+            for words, chosen in {"one": held == 1, "several": held > 1}.items():
+                right = (parts == held)[chosen].sum()
+                print(f"  of {chosen.sum()} that hold {words}, splitting counts {right} rightly")
         regions = (objects.objects_in(objects.numbered(own == index)[0]) for own in maps["labels"])
         shapes = [ndimage.binary_fill_holes(mask) for own in regions for mask, _, _ in own]
         shapes = sorted(shapes[:: -(-len(shapes) // (2 * MOST_PAIRS))], key=np.count_nonzero)

@@ -137,6 +137,16 @@ def test_single_objects_are_not_split():
     assert split_objects(cell, 1, 0)[1] == 1
 
 
+def test_a_bud_is_no_object_but_small_and_unequal_ones_are():
+    def count(*discs):
+        mask = np.any([balls((60, 80), [(30, x)], radius) for x, radius in discs], 0)
+        assert ndimage.label(mask, np.ones((3, 3)))[1] == 1
+        return split_objects(np.uint8(mask), 1, 0)[1]
+
+    assert count((30, 15), (48, 3)) == 1
+    assert count((30, 20), (56, 7)) == count((30, 4), (38, 4)) == 2
+
+
 def test_balls_are_split_in_three_dimensions(measured):
     mask = balls((16, 24, 24), [(13, 12, 12), (30, 12, 12)], 10, (3, 1, 1))
     tifffile.imwrite("v.tif", 1 + np.uint8(mask), photometric="minisblack")
