@@ -29,7 +29,7 @@ def counts(labels: np.ndarray, index: int) -> tuple[int, int]:
 
 
 def by_region(label: np.ndarray, prediction: np.ndarray, index: int) -> np.ndarray:
-    """Counts, for each predicted region, the labelled ones mostly in it and its own parts: [N, 2]."""
+    """Counts the labelled regions mostly inside each predicted one, and its parts: [N, 2]."""
     (true, many), (whole, count) = (objects.numbered(own == index) for own in (label, prediction))
     shared = np.zeros((many + 1, count + 1), int)
     np.add.at(shared, (true, whole), 1)

@@ -3,7 +3,7 @@
 import functools
 import itertools
 import logging
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -19,7 +19,7 @@ from cosda_jax.data.pictures.stack_axes import axes_of
 from cosda_jax.errors import CosdaError, some
 from cosda_jax.outputs import csv_files, extents, splitting
 from cosda_jax.outputs.kept_classes import KeptClasses
-from cosda_jax.outputs.writer import Item
+from cosda_jax.outputs.writer import Item, Predicted
 
 _SIZES = ("area", "area_unit", "volume", "volume_unit")
 _PLACES = ("x", "y", "z", "x_min", "y_min", "z_min", "x_max", "y_max", "z_max")
@@ -45,12 +45,18 @@ class Subject(NamedTuple):
     time_point: int | None = None
     first_slice: int = 0
 
-    def slices(self, read: Callable[[int], np.ndarray]) -> Iterator[np.ndarray]:
-        """Yields what `read` gives for each slice's index, and refuses slices of several sizes."""
-        shape = read(0).shape
-        for own in map(read, range(len(self.items))):
-            if own.shape != shape:
+    def checked(self, slices: Iterable[Predicted], most: float = np.inf) -> Iterator[Predicted]:
+        """Passes its slices on, unless they differ in size or hold over `most` voxels."""
+        shapes = set()
+        for own in slices:
+            shapes.add(own.classes.shape)
+            if len(shapes) > 1:
                 raise CosdaError(f"The pages of {self.name} differ in size. Pass --by-page.")
+            if own.classes.size * len(self.items) > most:
+                raise CosdaError(
+                    f"{self.name} has over {most:,} voxels, too many for these options, which "
+                    "hold a volume whole. Pass --by-page."
+                )
             yield own
 
 
@@ -73,6 +79,15 @@ def subjects_of(items: Sequence[Item], by_page: bool) -> Iterator[Subject]:
                 yield from (Subject(own.name, [own], size, time, z) for z, own in enumerate(slices))
 
 
+def volumes_by_file(items: Sequence[Item]) -> dict[str, list[Subject]]:
+    """Returns the volumes of each stack that has any: one for each time point."""
+    volumes = dict[str, list[Subject]]()
+    for subject in subjects_of([item for item in items if item.page], by_page=False):
+        if subject.items[1:]:
+            volumes.setdefault(subject.items[0].source.path, []).append(subject)
+    return volumes
+
+
 def write_tables(
     tables: Tables, origins: list[str], items: Sequence[Item], kept: KeptClasses, classes: Classes
 ) -> None:
@@ -93,7 +108,8 @@ def write_tables(
     ):
         for subject in tqdm(subjects, "Measuring", leave=False, disable=None):
             read = functools.lru_cache(1)(functools.partial(_slice, kept, subject))
-            counts = np.sum([count_values(own) for own in subject.slices(read)], 0)
+            slices = subject.checked(map(read, range(len(subject.items))))
+            counts = np.sum([count_values(own.classes) for own in slices], 0)
             for index, name in enumerate(classes.names):
                 row = {"image": subject.name, "class": name, "time_point": subject.time_point}
                 is_background, count, weight = index == classes.background, 0, 0.0
@@ -115,31 +131,28 @@ def write_tables(
         )
 
 
-def _slice(kept: KeptClasses, subject: Subject, z: int) -> np.ndarray:
-    """Returns one slice's classes on the grid of its outputs."""
+def _slice(kept: KeptClasses, subject: Subject, z: int) -> Predicted:
+    """Returns one slice, with its classes on the grid of its outputs."""
     page = kept[subject.items[z]]
-    return page.as_stored(page.classes) if page.item.source.georeference else page.classes
+    is_map = page.item.source.georeference
+    return page._replace(classes=page.as_stored(page.classes)) if is_map else page
 
 
 def _objects(
     subject: Subject,
-    read: Callable[[int], np.ndarray],
+    read: Callable[[int], Predicted],
     index: int,
     background: int | None,
     split: bool,
 ) -> Iterator[np.ndarray]:
     """Yields tables of `extents` that together hold each object of a class."""
-    size, slices = subject.size or PixelSize(1, 1, ""), range(len(subject.items))
+    size, slices = subject.size or PixelSize(1, 1, ""), map(read, range(len(subject.items)))
     if not split:
-        yield from extents.through((read(z) == index for z in slices), size.factors)
+        yield from extents.through((own.classes == index for own in slices), size.factors)
         return
-    if len(slices) * read(0).size > splitting.MOST_VOXELS:
-        raise CosdaError(
-            f"{subject.name} has over {splitting.MOST_VOXELS:,} voxels, too many to split. "
-            "Pass --by-page, or leave out --split-touching."
-        )
     spacing = size.depth or size.width, size.height, size.width
-    labels = np.stack([read(z) for z in slices]) if slices[1:] else read(0)
+    labels = np.stack([own.classes for own in subject.checked(slices, splitting.MOST_VOXELS)])
+    labels = labels if subject.items[1:] else labels[0]
     numbers, count = splitting.split_objects(labels, index, background, spacing[-labels.ndim :])
     yield extents.of_numbered(numbers.reshape(-1, *labels.shape[-2:]), count, size.factors)
 

@@ -13,7 +13,6 @@ import numpy as np
 from tqdm import tqdm
 
 from cosda_jax import sealing
-from cosda_jax.classes import IGNORE
 from cosda_jax.data.bad_files import BadFiles
 from cosda_jax.data.pictures import pixel_sizes, scaling
 from cosda_jax.data.pictures.contrast import Contrast
@@ -26,14 +25,15 @@ from cosda_jax.inference.segmenter import Request, Segmenter
 from cosda_jax.outputs import objects, resuming
 from cosda_jax.outputs.jobs import Jobs, plan_jobs
 from cosda_jax.outputs.kept_classes import KeptClasses
-from cosda_jax.outputs.measurements import Tables, write_tables
-from cosda_jax.outputs.spools import SpooledProbabilities
+from cosda_jax.outputs.measurements import Subject, Tables, volumes_by_file, write_tables
+from cosda_jax.outputs.spools import Spool, SpooledProbabilities
 from cosda_jax.outputs.table import FORMATS
 from cosda_jax.outputs.writer import Item, Predicted, Writer
 
 _NO_TABLES = Tables()
 # An image, with the file that it goes to, or None if only the files that gather all need it.
 _Task = tuple[Path | None, Item]
+_Page = tuple[Path | None, Predicted]
 
 _log = logging.getLogger(__name__)
 
@@ -68,14 +68,17 @@ def write_predictions(
     contrast = contrast_for(segmenter.spec, [item.file for item in items])
 
     splits = tables.split_touching and writer.draws_objects
-    origins = resuming.Origins((segmenter.fingerprint(), form, min_area, given, splits), contrast)
+    cleans_in_3d = min_area > 1 and not tables.by_page
+    recipe = segmenter.fingerprint(), form, min_area, cleans_in_3d, given, splits
+    origins = resuming.Origins(recipe, contrast)
     gathered = [*(jobs if writer.gathers else ()), *table_files]
     all_origins = functools.partial(origins.of_all, (tables.split_touching, tables.by_page))
     resuming.refuse_to_lose_rows(gathered, lambda: all_origins(items), overwrite)
     due = resuming.still_to_write({} if writer.gathers else jobs, origins, overwrite)
     kept = KeptClasses(gathered[0], origins, items) if gathered else None
+    volumes = volumes_by_file(items) if cleans_in_3d else {}
     command = _Command(
-        segmenter, writer, jobs, contrast, min_area, splits, origins, kept, bad_files
+        segmenter, writer, jobs, contrast, min_area, volumes, splits, origins, kept, bad_files
     )
     written = command.run(due)
     if kept:
@@ -104,9 +107,10 @@ def _checked(tables: Tables, min_area: int, writer: type[Writer]) -> list[Path]:
     given = [path for path in paths.values() if path]
     if len({path.resolve() for path in given}) < len(given):
         raise CosdaError("--measure and --objects write different tables. Give each its own file.")
-    if not given and (tables.by_page or (tables.split_touching and not writer.draws_objects)):
-        flag = "--by-page" if tables.by_page else "--split-touching"
-        raise CosdaError(f"{flag} changes how objects are counted. Add --measure or --objects.")
+    if tables.by_page and not (given or min_area):
+        raise CosdaError("--by-page has no effect alone. Add --measure, --objects or --min-area.")
+    if tables.split_touching and not (given or writer.draws_objects):
+        raise CosdaError("--split-touching has no effect alone. Add --measure or --objects.")
     return given
 
 
@@ -119,6 +123,7 @@ class _Command:
     jobs: Jobs
     contrast: Contrast
     min_area: int
+    volumes: dict[str, list[Subject]]  # of each stack whose specks are found in 3-D
     split_touching: bool
     origins: resuming.Origins
     kept: KeptClasses | None
@@ -133,7 +138,7 @@ class _Command:
             for item in items
             if path in due or (self.kept and item not in self.kept)
         ]
-        results = tqdm(self._predicted(tasks), total=len(tasks), leave=False, disable=None)
+        results = tqdm(self._pages(tasks), total=len(tasks), leave=False, disable=None)
         with BackgroundSum() as written:
             for path, group in itertools.groupby(results, key=lambda result: result[0]):
                 pages = (page for _, page in group)
@@ -162,12 +167,41 @@ class _Command:
             return count
         return 0
 
-    def _predicted(self, tasks: Sequence[_Task]) -> Iterator[tuple[Path | None, Predicted]]:
-        requests = read_all(lambda i: self._read(*tasks[i]), range(len(tasks)), self.bad_files)
-        for (path, page), prediction in self.segmenter.predict_all(requests):
+    def _pages(self, tasks: Sequence[_Task]) -> Iterator[_Page]:
+        stacks = itertools.groupby(tasks, lambda task: self.volumes.get(task[1].source.path))
+        for volumes, group in stacks:
+            own = list(group)
+            yield from self._cleaned(own, volumes) if volumes else self._predicted(own)
+
+    def _cleaned(self, tasks: Sequence[_Task], volumes: list[Subject]) -> Iterator[_Page]:
+        """Removes the specks of a stack's volumes, each as a whole, and then reads its pages again.
+
+        A slice alone would lose the caps of large objects, and the thin ones that pass through it.
+        """
+        classes = self.segmenter.spec.classes
+        with contextlib.closing(Spool(next(iter(self.jobs)).parent)) as cleaned:
+            for volume in volumes:
+                pages = (page for _, page in self._predicted([(None, own) for own in volume.items]))
+                checked = volume.checked(pages, objects.MOST_VOXELS)
+                if slices := {page.item.page: page.with_void() for page in checked}:
+                    whole = np.stack([*slices.values()])
+                    whole = objects.without_specks(whole, self.min_area, classes.background)
+                    for number, plane in zip(slices, whole, strict=True):
+                        cleaned[number] = plane
+            # Probabilities are too large to wait, so for them the network runs again.
+            again = self.writer.probability_bands(classes)
+            blank = (page for page, _ in self._requests(tasks))
+            for path, page in self._predicted(tasks) if again else blank:
+                yield path, page.relabelled(cleaned[page.item.page])
+
+    def _predicted(self, tasks: Sequence[_Task]) -> Iterator[_Page]:
+        for (path, page), prediction in self.segmenter.predict_all(self._requests(tasks)):
             yield path, page._replace(classes=prediction.classes)
 
-    def _read(self, path: Path | None, item: Item) -> tuple[tuple[Path | None, Predicted], Request]:
+    def _requests(self, tasks: Sequence[_Task]) -> Iterator[tuple[_Page, Request]]:
+        return read_all(lambda i: self._read(*tasks[i]), range(len(tasks)), self.bad_files)
+
+    def _read(self, path: Path | None, item: Item) -> tuple[_Page, Request]:
         spec, source = self.segmenter.spec, item.source
         self.origins.of(source)  # before it is read, so that one that changes meanwhile is outdated
         photo = read_photo(item.file, self.contrast, spec.bands)
@@ -175,7 +209,7 @@ class _Command:
         self.notices.add(photo.notice)
         bands = self.writer.probability_bands(spec.classes)
         spool = SpooledProbabilities(bands, path.parent) if bands and path else None
-        blank = Predicted(item, np.empty(0), photo.turn, photo.gaps, photo.image, spool)
+        blank = Predicted(item, np.zeros((), np.uint8), photo.turn, photo.gaps, photo.image, spool)
         return (path, blank), self.segmenter.request(photo.image)._replace(probabilities=spool)
 
     def _finish(self, path: Path | None, pages: Iterable[Predicted]) -> int:
@@ -186,10 +220,11 @@ class _Command:
         return self.write(path, map(self._cleaned_and_kept, pages), origins, len(self.jobs[path]))
 
     def _cleaned_and_kept(self, page: Predicted) -> Predicted:
-        if self.min_area > 1:
+        if self.min_area > 1 and page.item.source.path not in self.volumes:
             background = self.segmenter.spec.classes.background
-            cleaned = objects.without_specks(page.with_void(), self.min_area, background)
-            page = page._replace(classes=np.where(cleaned == IGNORE, page.classes, cleaned))
+            page = page.relabelled(
+                objects.without_specks(page.with_void(), self.min_area, background)
+            )
         if self.kept and page.item not in self.kept:
             self.kept.add(page)
         return page

@@ -54,6 +54,10 @@ class Predicted(NamedTuple):
         gaps = self.gaps
         return self.classes if gaps is None else np.where(gaps, np.uint8(IGNORE), self.classes)
 
+    def relabelled(self, labels: np.ndarray) -> "Predicted":
+        """Takes new classes, except where they are void."""
+        return self._replace(classes=np.where(labels == IGNORE, self.classes, labels))
+
     def as_stored(self, upright: np.ndarray) -> np.ndarray:
         """Undoes, on a plane [H, W], the turn that made the image upright."""
         return turned(upright, _TURNS_BACK.get(self.turn, self.turn))

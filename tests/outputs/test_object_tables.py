@@ -12,6 +12,7 @@ import rasterio
 import tifffile
 from hypothesis import given
 from hypothesis import strategies as st
+from PIL import Image
 from scipy import ndimage
 
 from cosda_jax.outputs import extents
@@ -82,6 +83,33 @@ def test_a_volume_has_a_row_for_each_class_and_object(measured, name):
     found = ordered([row[key] for key in ("pixels", *PLACES)] for row in objects(None))
     np.testing.assert_allclose(found, by_scipy(mask), atol=2e-5)
     assert all(float(row["volume"]) == 0.75 * int(row["pixels"]) for row in objects())
+
+
+@pytest.mark.parametrize("form", ["values", "train-ids", "probabilities"])
+def test_specks_of_a_volume_are_found_in_three_dimensions(measured, form):
+    mask = balls((12, 20, 20), [(5, 6, 6)], 4)  # whose caps have one pixel
+    mask[:, 16, 16] = mask[3:5, 2, 16] = True  # a thin vessel, and a speck
+    stack = 1 + np.uint8([mask, mask[::-1]]).swapaxes(0, 1)
+    tifffile.imwrite("v.tif", stack, ome=True, metadata={"axes": "ZTYX"})
+    mask[3:5, 2, 16] = False
+    command = "v.tif", f"--format={form}", "--min-area=10"
+    rows = measured(*command)[1::3]
+    assert [(int(row["pixels"]), row["objects"]) for row in rows] == [(mask.sum(), "2")] * 2
+    if form == "train-ids":
+        written = [Image.open(f"out/v_page{page:04d}.png") for page in range(1, 25, 2)]
+    else:
+        written = tifffile.imread("out/v.tif")[:, 0]
+        written = written == 20 if form == "values" else written.argmax(1)
+    np.testing.assert_array_equal(written, mask)
+    by_page = measured(*command, "--by-page")[1:36:3]
+    assert sum(int(row["pixels"]) for row in by_page) == mask.sum() - 12 - 2
+
+
+def test_a_volume_too_large_to_hold_is_refused(predicting, monkeypatch):
+    monkeypatch.setattr("cosda_jax.outputs.objects.MOST_VOXELS", 49)
+    tifffile.imwrite("v.tif", np.ones((2, 5, 5), np.uint8), imagej=True, metadata={"axes": "ZYX"})
+    predicting("v.tif", "--out=out", "--min-area=2").failed_with("49 voxels", "--by-page")
+    predicting("v.tif", "--out=out", "--min-area=2", "--by-page").succeeded()
 
 
 def test_plain_pages_are_a_volume_only_with_a_distance(measured):
