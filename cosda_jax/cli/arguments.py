@@ -113,7 +113,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     predict.add_argument("--objects", type=Path, metavar="FILE.csv", help="a row for each object")
     predict.add_argument("--split-touching", action="store_true", help="part round objects")
-    predict.add_argument("--by-page", action="store_true", help="measure a volume slice by slice")
+    predict.add_argument("--by-page", action="store_true", help="find objects slice by slice")
     predict.add_argument(
         "--min-area", type=int, default=0, metavar="PIXELS", help="remove smaller objects"
     )

@@ -12,7 +12,7 @@ import scipy  # which loads each part only when it is used
 from cosda_jax.classes import IGNORE
 from cosda_jax.data.pictures.pixels import count_values
 
-MOST_VOXELS = 2**29  # of a volume whose specks are removed, which take about 12 bytes each
+MOST_VOXELS = 2**30  # of a volume whose specks are removed, which take about 12 bytes each
 _CHUNK = 2**24  # numbers that are counted at once, since counting widens them to 8 bytes
 
 
