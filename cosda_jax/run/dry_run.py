@@ -1,7 +1,6 @@
 """Estimates a run's time, memory and disk by rehearsing its recipe in a scratch folder."""
 
 import contextlib
-import dataclasses
 import logging
 import shutil
 import sys
@@ -23,35 +22,44 @@ from cosda_jax.weights import store
 _log = logging.getLogger(__name__)
 
 
-@dataclasses.dataclass(frozen=True)
 class Estimate:
-    """What a run is expected to take, in seconds and bytes."""
+    """What a run is expected to take, in seconds and bytes, given its rehearsal in `folder`."""
 
-    seconds: float
-    compile_seconds: float  # which the real run is spared
-    steps: int  # of all stages
-    step_seconds: float
-    planned_memory: int  # of the largest compiled program, on each device
-    checkpoint: float
-    disk: float  # at the end
-    peak_disk: float
-    free_disk: int
-    cache: float  # the part of both that holds tokens, and shrinks to fit the disk
+    def __init__(self, rehearsal: Rehearsal, seconds: float, folder: Path, free_disk: int) -> None:
+        self._rehearsal, self.seconds, self.free_disk = rehearsal, seconds, free_disk
+        self.steps = sum(trainer.step for trainer in rehearsal.saves)  # of all stages
+        sampled = disk.size_of(rehearsal.cache_folder)
+        # The part of the disk that holds tokens, and shrinks to fit.
+        self.cache = min(sampled + rehearsal.skipped_cache_bytes, cache.MOST_BYTES)
+        self.disk = disk.size_of(folder) - sampled + self.cache  # at the end
+        self.checkpoint, pruning = 0, []
+        for trainer, saves in rehearsal.saves.items():
+            run, keep = RunFolder(trainer.folder), trainer.settings.keep_checkpoints
+            each = max(map(disk.size_of, step_folders(run.path)), default=0)
+            self.disk += min(len(saves), keep) * each - disk.size_of(run.checkpoints)
+            logs = disk.size_of(run.metrics_file) + disk.size_of(run.tensorboard)
+            rows = trainer.step / trainer.settings.log_every
+            self.disk += logs * max(rows / len(trainer.log.rows) - 1, 0)
+            self.checkpoint = max(self.checkpoint, each)
+            pruning += [trainer] * (len(saves) > keep)
+        # A run that prunes also holds the checkpoint that it is writing, and each stage's best.
+        spare = bool(pruning) + sum(bool(trainer.log.best()) for trainer in pruning)
+        self.peak_disk = self.disk + spare * self.checkpoint
 
     def __str__(self) -> str:
-        size, minutes, most = disk.in_words, round(self.seconds / 60), _peak_memory()
+        size, minutes, timed = disk.in_words, round(self.seconds / 60), self._rehearsal
         duration = f"{minutes // 60} h {minutes % 60} min" if minutes >= 60 else f"{minutes} min"
-        peak = f"; this process took up to {size(most)}" if most else ""
-        compiled = f". Compiling took {self.compile_seconds:.0f} s more, and is now cached."
-        compiled *= self.compile_seconds > 0
+        peak = f"; this process took up to {size(most)}" if (most := _peak_memory()) else ""
+        compiled = f". Compiling took {timed.compile_seconds:.0f} s more, and is now cached."
+        compiled *= timed.compile_seconds > 0
         short = " That is too little." if self.peak_disk - self.cache > self.free_disk else ""
         tokens = f" and a cache of {size(self.cache)}" if self.cache else ""
         return (
             f"Dry run on {jax.device_count()} x {jax.devices()[0].device_kind}. The data and the "
             "weights passed their checks, and nothing was kept.\n"
             f"Time:   about {duration if minutes >= 10 else f'{self.seconds:.0f} s'} for all "
-            f"stages, with {self.steps:,} steps at {self.step_seconds:.3g} s each{compiled}\n"
-            f"Memory: {size(self.planned_memory)} planned on each device{peak}\n"
+            f"stages, with {self.steps:,} steps at {timed.step_seconds / self.steps:.3g} s each"
+            f"{compiled}\nMemory: {size(timed.planned_memory)} planned on each device{peak}\n"
             f"Disk:   {size(self.disk)} at the end, and up to {size(self.peak_disk)} on the way, "
             f"with checkpoints of {size(self.checkpoint)}{tokens}. {size(self.free_disk)} is free."
             f"{short}"
@@ -78,37 +86,7 @@ def dry_run(run: Callable[[Path, Pace], object], folder: Path) -> Estimate:
         stack.callback(logging.disable, logging.NOTSET)  # which the first step sets
         start = rehearsal.now()
         run(Path(scratch.name), rehearsal)
-        return _estimate(rehearsal, rehearsal.now() - start, Path(scratch.name), free)
-
-
-def _estimate(rehearsal: Rehearsal, seconds: float, folder: Path, free: int) -> Estimate:
-    """Adds the tokens, checkpoints and logs that the rehearsal skipped to those in `folder`."""
-    sampled = disk.size_of(rehearsal.cache_folder)
-    cached = min(sampled + rehearsal.skipped_cache_bytes, cache.MOST_BYTES)
-    at_end, checkpoint, pruning = disk.size_of(folder) - sampled + cached, 0, []
-    for trainer, saves in rehearsal.saves.items():
-        run, settings = RunFolder(trainer.folder), trainer.settings
-        each = max(map(disk.size_of, step_folders(run.path)), default=0)
-        at_end += min(len(saves), settings.keep_checkpoints) * each - disk.size_of(run.checkpoints)
-        more_rows = max(trainer.step / settings.log_every / len(trainer.log.rows) - 1, 0)
-        at_end += more_rows * (disk.size_of(run.metrics_file) + disk.size_of(run.tensorboard))
-        checkpoint = max(checkpoint, each)
-        pruning += [trainer] * (len(saves) > settings.keep_checkpoints)
-    # A run that prunes also holds the checkpoint that it is writing, and each stage's best.
-    spare = bool(pruning) + sum(bool(trainer.log.best()) for trainer in pruning)
-    steps = sum(trainer.step for trainer in rehearsal.saves)
-    return Estimate(
-        seconds=seconds,
-        compile_seconds=rehearsal.compile_seconds,
-        steps=steps,
-        step_seconds=rehearsal.step_seconds / steps,
-        planned_memory=rehearsal.planned_memory,
-        checkpoint=checkpoint,
-        disk=at_end,
-        peak_disk=at_end + spare * checkpoint,
-        free_disk=free,
-        cache=cached,
-    )
+        return Estimate(rehearsal, rehearsal.now() - start, Path(scratch.name), free)
 
 
 def _peak_memory() -> int:

@@ -68,8 +68,10 @@ class DataPlan:
         """Says in a line each what `now` reads otherwise."""
         before, changes, sketched = self.as_json(), [], []
         for key, value in now.as_json().items():
-            if are_alike := _SKETCHES.get(key.split()[0]):
-                if _most_differ(before.get(key, ()), value, are_alike):
+            if key.startswith(("thumbnails", "labels")):
+                pairs = filter(all, zip(before.get(key, ()), value, strict=False))
+                alike = [_are_alike(*pair) for pair in pairs]
+                if 2 * sum(alike) < len(alike):  # a few may differ, so that a file can be fixed
                     what = key.replace("thumbnails", "images")
                     sketched.append(f"The {what} are not those that this run began with.")
             elif before.get(key, value) != value:
@@ -109,21 +111,10 @@ def _sketches(dataset: Dataset, sketch: Callable[[int], str]) -> Sketches:
     return tuple(prefetched(unless_bad, spread_over(dataset, _IMAGES), DEFAULT_WORKERS))
 
 
-def _most_differ(before: Sketches, now: Sketches, are_alike: Callable[[str, str], bool]) -> bool:
-    """A few may differ, so that a bad file can be fixed."""
-    pairs = [pair for pair in zip(before, now, strict=False) if all(pair)]
-    return 2 * sum(not are_alike(*pair) for pair in pairs) > len(pairs)
-
-
-def _thumbnails_are_alike(one: str, other: str) -> bool:
-    first, second = (list(bytes.fromhex(own)) for own in (one, other))
-    return np.allclose(first, second, rtol=0, atol=_GREY_LEVELS)
-
-
-def _counts_are_alike(one: str, other: str) -> bool:
+def _are_alike(one: str, other: str) -> bool:
+    """Compares two thumbnails, or two lists of counts."""
+    if " " not in one:
+        return np.allclose(list(bytes.fromhex(one)), list(bytes.fromhex(other)), 0, _GREY_LEVELS)
     first, second = (list(map(int, own.split())) for own in (one, other))
     # Another version of a library may draw a shape's edge a pixel away.
     return len(first) == len(second) and np.allclose(first, second, rtol=0.05, atol=2)
-
-
-_SKETCHES = {"thumbnails": _thumbnails_are_alike, "labels": _counts_are_alike}

@@ -3,6 +3,7 @@
 import dataclasses
 import itertools
 import math
+import os
 import re
 from pathlib import Path
 from typing import Literal
@@ -173,7 +174,7 @@ def _by_sample_name(dataset: Dataset, folder: Path) -> dict[str, File]:
         pages = {str(Path(path).with_name(f"{page.name}.tif")): page for page in pages_of(path)}
         files.update(pages or {path: path}.items())
     shorter = {path: _FIRST_CHANNEL.sub("", path) for path in files if _FIRST_CHANNEL.search(path)}
-    stems = {sample.name for sample in dataset.samples} if shorter else set()
+    stems = {os.path.basename(sample.name) for sample in dataset.samples} if shorter else set()
     for path, new in shorter.items():
         if stem_of(path) not in stems and stem_of(new) in stems and new not in files:
             files[new] = files.pop(path)
