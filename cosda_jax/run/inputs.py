@@ -145,6 +145,9 @@ def open_inputs(
         baseline = read_baseline(settings.baseline, classes, views[1].size)
         if baseline.checkpoint.spec.bands != source.bands:  # the images must have both
             quick_check(as_read_by(baseline.checkpoint.spec, domains[-1]), bad_files)
+    for wanted in {views[1].pixel_size, baseline.checkpoint.spec.pixel_size if baseline else 0}:
+        if val and wanted:  # or the run would only fail once it has trained
+            sanity.check_pixel_sizes(val, wanted, bad_files)
     plan = _plan_of(source, target, labelled, views, pixels)
     return Inputs(classes, source, target, val, *views, bad_files, baseline, counts, plan, labelled)
 

@@ -92,6 +92,17 @@ def test_set_scales_overrule_the_files_and_absurd_sizes_are_refused(tmp_path):
     assert inputs.source_view[2:] == inputs.target_view[2:] == (1, 1, 0)
 
 
+def test_validation_images_that_are_far_coarser_are_refused_before_training(tmp_path):
+    town(tmp_path / "source", 64, [0.5]), town(tmp_path / "target", 64, [0.5])
+    town(tmp_path / "val", 160, [2, 10]), town(tmp_path / "coarse", 160, [10])
+    with pytest.raises(CosdaError, match=r"1\.tif has pixels of 10 m, .* network's 0\.5 m"):
+        opened(tmp_path, "auto", val=tmp_path / "val")
+    inputs = opened(tmp_path, "auto", val=tmp_path / "val", skip_bad_files=True)[1]
+    assert len(inputs.bad_files) == 1
+    with pytest.raises(CosdaError, match="No image of"):
+        opened(tmp_path, "default", val=tmp_path / "coarse", skip_bad_files=True)
+
+
 def test_a_run_without_a_source_keeps_the_size_of_objects(tmp_path):
     town(tmp_path / "source", 64, [0.5]), town(tmp_path / "target", 64, [0.5])
     settings, inputs = opened(tmp_path, "auto")

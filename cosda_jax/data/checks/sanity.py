@@ -8,12 +8,17 @@ from collections.abc import Sequence
 import numpy as np
 
 from cosda_jax.classes import IGNORE
+from cosda_jax.data.bad_files import BadFiles
 from cosda_jax.data.feeding.sampling import shares_in
 from cosda_jax.data.labels.advice import TRAIN_IDS_MEND
 from cosda_jax.data.listing.names import holds_train_ids
-from cosda_jax.data.prefetch import readable
+from cosda_jax.data.pictures.files import path_of
+from cosda_jax.data.pictures.formats import stored_size
+from cosda_jax.data.pictures.pixel_sizes import in_metres, pixel_size
+from cosda_jax.data.pictures.scaling import stretch_for
+from cosda_jax.data.prefetch import read_all, readable
 from cosda_jax.data.sets.dataset import Dataset
-from cosda_jax.errors import some
+from cosda_jax.errors import CosdaError, some
 
 
 def fault_of_labels(dataset: Dataset, counts: np.ndarray) -> str:
@@ -63,6 +68,18 @@ def absent_classes(dataset: Dataset, counts: np.ndarray, searched: Sequence[int]
         f"No pixel in {dataset.name} has the class {some(absent, 8)}. If some should, the names "
         "may be shifted: look at `cosda inspect --preview FILE`."
     )
+
+
+def check_pixel_sizes(dataset: Dataset, wanted: float, bad_files: BadFiles) -> None:
+    """Report each image that cannot be brought to pixels of `wanted` metres, by its header."""
+
+    def check(index: int) -> None:
+        if sides := in_metres(pixel_size(path := path_of(images[index]))):
+            stretch_for(path, stored_size(images[index]), sides, wanted)
+
+    images = list({path_of(sample.image): sample.image for sample in dataset.samples}.values())
+    if not list(read_all(check, range(len(images)), bad_files)):
+        raise CosdaError(f"No image of {dataset.name} has pixels of a size that the network takes.")
 
 
 def _could_be_train_ids(dataset: Dataset, present: np.ndarray) -> bool:

@@ -37,8 +37,16 @@ def stretch_of(image: AnyImage, pixel_size: float) -> tuple[float, ...]:
     path, turn, size = image.info.get(_KEY, ("", None, lambda: None))
     if not (pixel_size and (sides := in_metres(size()))):
         return 1, 1
-    factors = [side / pixel_size for side in (sides[::-1] if turn in QUARTER_TURNS else sides)]
-    is_huge = math.prod((*image.size, *factors)) > 2 * MAX_PIXELS
+    upright = sides[::-1] if turn in QUARTER_TURNS else sides
+    return stretch_for(path, image.size, upright, pixel_size)
+
+
+def stretch_for(
+    path: str, size: tuple[int, ...], sides: tuple[float, ...], pixel_size: float
+) -> tuple[float, ...]:
+    """Returns those factors for an image of `size` whose pixels have `sides`, or refuses it."""
+    factors = [side / pixel_size for side in sides]
+    is_huge = math.prod((*size, *factors)) > 2 * MAX_PIXELS
     if is_huge or min(factors) < _LEAST_STRETCH or max(factors) > MOST_STRETCH:
         raise BadFileError(
             f"{path} has pixels of {as_text(*sides)}, which cannot be brought to the network's "
