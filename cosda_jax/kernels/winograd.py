@@ -51,7 +51,7 @@ def _tiles(matrix: np.ndarray, x: Array, dilation: int) -> Array:
 
     pads = [(margin, margin + _padded(side, dilation) - side) for side in x.shape[1:3]]
     x = jnp.pad(x, ((0, 0), *pads, (0, 0)))
-    x = x.reshape(len(x), x.shape[1] // dilation, dilation, -1, dilation, x.shape[-1])
+    x = x.reshape(x.shape[0], x.shape[1] // dilation, dilation, -1, dilation, x.shape[-1])
     return _sum(matrix, cells(_product(matrix, jnp.stack(cells(x, 1))), 4), 1)
 
 

@@ -16,6 +16,7 @@ from cosda_jax.kernels import (
     resampling,
     scheduling,
     softmax,
+    winograd,
 )
 from cosda_jax.kernels.geometry import Geometry, plain_convolution
 from cosda_jax.method import cosine, cosine_tiles
@@ -197,3 +198,9 @@ def test_nearest_is_torchs(old, new):
     labels = noise(1, *old)
     expected = torch.nn.functional.interpolate(torch.tensor(labels)[None].float(), new)[0]
     np.testing.assert_array_equal(resize.resize_nearest(labels, *new), expected)
+
+
+def test_winograd_takes_a_batch_of_unknown_length_as_an_onnx_export_has():
+    x = jax.ShapeDtypeStruct(jax.export.symbolic_shape("n, 9, 14, 2"), np.float32)
+    y = jax.eval_shape(lambda x: winograd.convolve(x, normal(3, 3, 2, 5), 2), x)
+    assert y.shape == (*x.shape[:3], 5)
