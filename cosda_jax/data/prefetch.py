@@ -3,7 +3,7 @@
 import collections
 import math
 import os
-from collections.abc import Callable, Generator, Iterator, Sequence, Sized
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence, Sized
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import TypeVar
 
@@ -15,6 +15,7 @@ from cosda_jax.data.bad_files import BadFileError, BadFiles
 _CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
 DEFAULT_WORKERS = min(max(_CORES or 1, 4), 16)
 
+_Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
 
 
@@ -30,14 +31,14 @@ def spread_first(items: Sized) -> list[int]:
 
 
 def prefetched(
-    function: Callable[[int], _Result], indices: Sequence[int], workers: int
+    function: Callable[[_Item], _Result], items: Iterable[_Item], workers: int
 ) -> Generator[_Result, None, None]:
-    """Map `function` over `indices` in order, running ahead in `workers` threads (0: default)."""
+    """Map `function` over `items` in order, running ahead in `workers` threads (0: default)."""
     workers, ahead = workers or DEFAULT_WORKERS, collections.deque[Future[_Result]]()
     pool = ThreadPoolExecutor(workers)
     try:
-        for index in indices:
-            ahead.append(pool.submit(function, index))
+        for item in items:
+            ahead.append(pool.submit(function, item))
             if len(ahead) > 2 * workers:
                 yield ahead.popleft().result()
         while ahead:

@@ -1,13 +1,13 @@
 """Chooses how many of the network's inputs go to the devices together."""
 
-import collections
 import contextlib
 import math
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
 from typing import TypeVar
 
 from jax import Array
+
+from cosda_jax.data.prefetch import prefetched
 
 # Pixels and inputs in one device's batch. A CPU gains nothing from more.
 _CPU_LIMITS, _ACCELERATOR_LIMITS = (2**18, 4), (2**21, 32)
@@ -46,17 +46,9 @@ def passes(
 
     A CPU runs two batches at a time, ahead of the caller, since one leaves cores idle.
     """
-    if platform != "cpu":
-        yield from ((batch, network(batch)) for batch in batches)
-        return
-    with ThreadPoolExecutor(2) as threads:
-        running = collections.deque[Future]()
-        for batch in batches:
-            running.append(threads.submit(lambda x: (x, network(x).block_until_ready()), batch))
-            if len(running) > 2:
-                yield running.popleft().result()
-        while running:
-            yield running.popleft().result()
+    if platform == "cpu":
+        return prefetched(lambda batch: (batch, network(batch).block_until_ready()), batches, 2)
+    return ((batch, network(batch)) for batch in batches)
 
 
 @contextlib.contextmanager
