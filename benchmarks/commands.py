@@ -6,6 +6,7 @@ benchmarks/README.md has the method.
 """
 
 import argparse
+import dataclasses
 import fnmatch
 import os
 import shlex
@@ -20,15 +21,17 @@ from pathlib import Path
 import numpy as np
 from PIL import Image
 
+from benchmarks.shapes import settings_of
 from benchmarks.synthetic import random_network
 from cosda_jax.class_files import read_classes
 from cosda_jax.demo import scenes
 from cosda_jax.interface import export
-from cosda_jax.models.spec import NetworkSpec
+from cosda_jax.run.sizes import tile_views
+from cosda_jax.run.start import network_spec
 from cosda_jax.weights import store
 
 ROOT = Path(__file__).parents[1]
-SCENE_WINDOW, TEACHERS_SIDE = 448, 224  # as `auto` chooses them
+SCENE_WINDOW = 448  # as `auto` and `distill` choose it for a large scene
 
 _SETS = "--classes {classes} --source {source} --target {target} --workdir {out}"
 _PREDICT = "-m cosda_jax predict --format train-ids --out {out} --checkpoint"
@@ -52,6 +55,7 @@ _COMMANDS = {
     "export-onnx-teacher": "export --checkpoint {teacher} --out {out}.onnx",
     "export-safetensors": "export --checkpoint {student} --out {out}.safetensors",
 }
+_TRAINING = ("train", "adapt", "distill", "demo", "dry-run", "review", "compare")
 _KEYWORDS = "classes='{classes}', source='{source}', target='{target}'"
 _PATHS = "glob.glob('{target}/images/*')"
 _FUNCTIONS = {
@@ -120,23 +124,23 @@ class Inputs:
             ),
         )
 
-    def _network(self, is_teacher: bool, side: int) -> Path:
-        classes, window = read_classes(self.classes), max(side, TEACHERS_SIDE * is_teacher)
-        if is_teacher:
-            window, scale = -(-window // 14) * 14, window / side
-            spec = NetworkSpec(
-                "dinov2", "light", "meta", classes, (window,) * 2, (12,), 384, scale=scale
-            )
-        else:
-            spec = NetworkSpec(
-                "resnet18", "slim", "torchvision", classes, (side,) * 2, (2,) * 4, scale=1
-            )
+    def _teacher(self, side: int) -> Path:
+        """Makes `auto`'s network, with the scale and the tiles that it chooses for such images."""
+        view = tile_views(settings_of("auto", []), (side, side), None)[1]
+        return self._network("auto", view.size, view.scale)
+
+    def _student(self, side: int) -> Path:
+        return self._network("distill", (side, side), 1)
+
+    def _network(self, config: str, size: tuple[int, ...], scale: float) -> Path:
+        spec = network_spec(settings_of(config, []), read_classes(self.classes), size)
+        spec = dataclasses.replace(spec, scale=scale)
         return self._made(
-            f"{spec.head}-{side}", lambda path: store.save(path, random_network(spec))
+            f"{config}-{size[0]}-{scale}", lambda path: store.save(path, random_network(spec))
         )
 
     def _onnx(self, side: int) -> Path:
-        student = self._network(False, side)
+        student = self._student(side)
         return self._made(
             f"{side}.onnx", lambda path: export(student, path, input_size=(side,) * 2)
         )
@@ -162,10 +166,10 @@ class Inputs:
     source = property(lambda self: self._set("source", 0))
     target = property(lambda self: self._set("target", 1, labels=False))
     scene = property(lambda self: self._made(f"scene-{self._scene_side}", self._write_scene))
-    teacher = property(lambda self: self._network(True, self.side))
-    student = property(lambda self: self._network(False, self.side))
-    scene_teacher = property(lambda self: self._network(True, SCENE_WINDOW))
-    scene_student = property(lambda self: self._network(False, SCENE_WINDOW))
+    teacher = property(lambda self: self._teacher(self.side))
+    student = property(lambda self: self._student(self.side))
+    scene_teacher = property(lambda self: self._teacher(10_000))
+    scene_student = property(lambda self: self._student(SCENE_WINDOW))
     onnx = property(lambda self: self._onnx(self.side))
     scene_onnx = property(lambda self: self._onnx(SCENE_WINDOW))
     safetensors = property(
@@ -198,6 +202,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, epilog=f"Rows: {', '.join(ROWS)}")
     add, columns = parser.add_argument, ("first", "again", "large")
     add("--rows", nargs="+", default=["*"], metavar="PATTERN")
+    add("--no-training", action="store_true", help="leave out the rows that take minutes to train")
     add("--columns", nargs="+", choices=columns, default=columns)
     add("--side", type=int, default=224, help="of an image; a multiple of 16")
     add("--images", type=int, default=2000, help="in a large set")
@@ -205,6 +210,7 @@ def main() -> None:
     add("--keep", type=Path, metavar="DIR", help="keep the generated inputs here, for next time")
     args = parser.parse_args()
     rows = [row for row in ROWS if any(fnmatch.fnmatch(row, own) for own in args.rows)]
+    rows = [row for row in rows if not (args.no_training and row.endswith(_TRAINING))]
     if not rows:
         parser.error(f"--rows matches none of {', '.join(ROWS)}")
     print(f"| Seconds (of CPU time) | {' | '.join(args.columns)} |")
