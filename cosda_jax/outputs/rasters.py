@@ -1,5 +1,6 @@
 """Writes the formats that have a value for each pixel, into the file that suits their image."""
 
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
@@ -121,7 +122,7 @@ class Confidence(Probabilities):
 
 def _numbers(predicted: Predicted, values: tuple[int, ...], mark: str) -> Raster:
     """Gives each class its value, and pixels without data one that is read back as void."""
-    spare = next(value for value in (IGNORE, *range(2**16 - 1, 0, -1)) if value not in values)
+    spare = next(own for own in chain([IGNORE], reversed(range(2**16))) if own not in values)
     no_data = None if predicted.gaps is None else spare
     table = np.full(IGNORE + 1, no_data or 0, np.min_scalar_type(max(*values, no_data or 0)))
     table[: len(values)] = values
