@@ -1,6 +1,7 @@
 """Chooses how many of the network's inputs go to the devices together."""
 
 import contextlib
+import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator
 from typing import TypeVar
@@ -46,9 +47,11 @@ def passes(
 
     A CPU runs two batches at a time, ahead of the caller, since one leaves cores idle.
     """
-    if platform == "cpu":
-        return prefetched(lambda batch: (batch, network(batch).block_until_ready()), batches, 2)
-    return ((batch, network(batch)) for batch in batches)
+    batches = iter(batches)
+    # Its first batch goes alone, or both threads would compile the network.
+    for batch in itertools.islice(batches, 1 if platform == "cpu" else None):
+        yield batch, network(batch)
+    yield from prefetched(lambda batch: (batch, network(batch).block_until_ready()), batches, 2)
 
 
 @contextlib.contextmanager

@@ -100,10 +100,11 @@ def test_a_cpu_runs_two_batches_at_once_and_answers_in_order():
     both_started = threading.Barrier(2, timeout=60)
 
     def network(batch):
-        both_started.wait()
+        if batch:  # the first compiles alone
+            both_started.wait()
         return jax.device_put(-batch)
 
-    assert list(batching.passes(network, range(6), "cpu")) == [(n, -n) for n in range(6)]
+    assert list(batching.passes(network, range(7), "cpu")) == [(n, -n) for n in range(7)]
 
 
 def test_huge_photos_do_not_pile_up_for_a_batch():
