@@ -28,6 +28,7 @@ SMALL = NetworkSpec(
     "resnet", "aspp", "caffe", CLASSES, (45, 31), blocks=(1, 1, 1, 1), width=2, aspp_rates=(1,)
 )
 PAIRS = [(backbone, head) for backbone in table.BACKBONES for head in table.heads_for(backbone)]
+AUTOS = "dinov2", "light"  # what most users export
 
 
 def saved(folder, spec, arrays=None, trained_head=True):
@@ -99,8 +100,10 @@ def test_the_bare_network_has_the_promised_input_output_and_metadata(export, sma
     assert_agrees(tmp_path / "model.onnx", small, 45, 31)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize(("backbone", "head"), PAIRS)
+@pytest.mark.parametrize(
+    ("backbone", "head"),
+    [pytest.param(*pair, marks=[] if pair == AUTOS else pytest.mark.slow) for pair in PAIRS],
+)
 def test_every_backbone_and_head_agrees(export, tmp_path, backbone, head):
     has_tokens = table.BACKBONES[backbone].has_tokens
     sizes = {"width": 128, "blocks": (2,), "registers": 2 * (head == "vfm"), "position_grid": 5}

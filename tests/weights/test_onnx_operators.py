@@ -41,7 +41,6 @@ FUNCTIONS = {
     "broadcast": lambda x: jnp.broadcast_to(x[:, :1, :, :1], x.shape) + jnp.full(x.shape, 2.0),
     "mirror": lambda x: jnp.pad(x, [(0, 0), (0, 3), (2, 0), (0, 0)], "symmetric"),
     "stacks": lambda x: jnp.stack(jnp.unstack(x, axis=3)[::-1], 1),
-    "loop": lambda x: lax.scan(lambda y, _: (y * y, None), x, length=2)[0],
     "tokens": lambda x: jnp.concatenate(
         [jnp.asarray(weights(1, 2, 8, 3)).repeat(x.shape[0], 0), x], 1
     ),
@@ -64,6 +63,7 @@ REFUSED = {
     "slice of the batch": lambda x: lax.slice_in_dim(x, 1, x.shape[0]),
     "spread": lambda x: lax.conv_transpose(x, weights(2, 2, 3, 1), (2, 2), "SAME"),
     "reversal of the batch": lambda x: lax.rev(x, (0,)),
+    "loop": lambda x: lax.scan(lambda y, _: (y * y, None), x, length=2)[0],
 }
 
 

@@ -85,6 +85,11 @@ class Graph:
         zeros = self.add("Mul", corners, np.zeros((1, 1, 1, repeats), dtype))
         return self.reshape(zeros, (self._batch, 1, 1, repeats), shape)
 
+    def stack(self, parts: Sequence[Value], shape: Shape, axis: int) -> Value:
+        """Stack parts of one shape along a new axis. OpenCV 4 gets `Unsqueeze` wrong in a batch."""
+        layer = (*shape[:axis], 1, *shape[axis:])
+        return self.add("Concat", *(self.reshape(x, shape, layer) for x in parts), axis=axis)
+
     def model(
         self,
         taken: onnx.ValueInfoProto,

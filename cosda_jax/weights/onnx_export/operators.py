@@ -93,10 +93,7 @@ def _concatenate(graph: Graph, equation: JaxprEqn, *parts: Value) -> Value:
 
 
 def _stack(graph: Graph, equation: JaxprEqn, *parts: Value) -> Value:
-    """Stack by reshaping, since OpenCV 4 gets `Unsqueeze` wrong in a batch."""
-    shape, axis = _shape(equation), equation.params["axis"]
-    layer = (*shape[:axis], 1, *shape[axis:])
-    return graph.add("Concat", *(graph.reshape(x, shape, layer) for x in parts), axis=axis)
+    return graph.stack(parts, _shape(equation), equation.params["axis"])
 
 
 def _unstack(graph: Graph, equation: JaxprEqn, x: Value) -> list[Value]:

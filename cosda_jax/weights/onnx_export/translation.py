@@ -15,6 +15,7 @@ from cosda_jax.weights.onnx_export.graph import (
     UntranslatableError,
     Value,
     described,
+    integers,
     is_fixed,
 )
 from cosda_jax.weights.onnx_export.operators import RULES
@@ -34,9 +35,7 @@ def translate(
     """Translate `function(arrays, images)` for any number of images, with fixed `arrays`."""
     (batch,) = jax.export.symbolic_shape("N")
     images = jax.ShapeDtypeStruct((batch, *image_shape), np.dtype(pixel_type))
-    # Without jit, the `lax.map` by which attention takes a few heads at a time is unrolled.
-    with jax.disable_jit():
-        trace, graph = jax.make_jaxpr(function)(arrays, images), Graph(batch)
+    trace, graph = jax.make_jaxpr(function)(arrays, images), Graph(batch)
     (result,) = _call(graph, trace, [*map(np.asarray, jax.tree.leaves(arrays)), INPUT])
     return graph.model(described(INPUT, images), [described(OUTPUT, trace.out_avals[0])], [result])
 
@@ -74,6 +73,8 @@ def _apply(graph: Graph, equation: JaxprEqn, inputs: list[Value]) -> list[Value]
         return [np.array(params["platforms"].index(None))]
     if name == "cond" and isinstance(inputs[0], np.ndarray):
         return _call(graph, params["branches"][int(inputs[0])], inputs[1:])
+    if name == "scan":
+        return _unrolled(graph, equation, inputs)
     if name not in _VIEWS and _is_constant(equation, inputs):
         results = equation.primitive.bind(*inputs, **params)
         return list(map(np.asarray, results if equation.primitive.multiple_results else [results]))
@@ -87,3 +88,25 @@ def _is_constant(equation: JaxprEqn, inputs: list[Value]) -> bool:
     results: list[Any] = [variable.aval for variable in equation.outvars]
     has_batch = not all(is_fixed(length) for result in results for length in result.shape)
     return not has_batch and all(isinstance(x, np.ndarray) for x in inputs)
+
+
+def _unrolled(graph: Graph, equation: JaxprEqn, inputs: list[Value]) -> list[Value]:
+    """Unroll a `lax.map`, by which attention takes a few heads at a time."""
+    params = equation.params
+    body = params["jaxpr"]
+
+    # JAX's versions name the parts of a scan differently, but what is mapped has one more axis.
+    def are_mapped(outer: Sequence[Any], inner: Sequence[Any]) -> list[bool]:
+        return [x.aval.ndim > item.ndim for x, item in zip(outer, inner, strict=True)]
+
+    if not all(are_mapped(equation.outvars, body.out_avals)) or not is_fixed(params["length"]):
+        raise UntranslatableError("a loop with a state, or over the batch")
+    turns = []
+    for turn in range(params["length"]):
+        items = [
+            graph.add("Gather", x, integers(turn), axis=0) if is_mapped else x
+            for x, is_mapped in zip(inputs, are_mapped(equation.invars, body.in_avals), strict=True)
+        ]
+        turns.append(_call(graph, body, items))
+    results = zip(body.out_avals, *turns, strict=True)
+    return [graph.stack(parts, item.shape, axis=0) for item, *parts in results]
