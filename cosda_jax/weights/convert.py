@@ -105,7 +105,7 @@ def convert(
     arrays, origins, faults = _gather(spec, backbone, kept)
     loaded = [name for names in origins.values() for name in names]
     leftovers = sort_leftovers(stored, loaded, backbone, head)
-    _check_account(faults, leftovers, spec, where)
+    _check_account(faults, leftovers, spec, where, keeps_head=bool(kept))
 
     if exported and not style:
         chosen = Style(exported.style, "the file was exported with it")
@@ -160,7 +160,9 @@ def _with_names(exported: NetworkSpec, arrays: Tensors, classes: Classes, where:
     return arrays
 
 
-def _check_account(faults: list[str], leftovers: Leftovers, spec: NetworkSpec, where: str) -> None:
+def _check_account(
+    faults: list[str], leftovers: Leftovers, spec: NetworkSpec, where: str, *, keeps_head: bool
+) -> None:
     """Refuse a file with missing, misshapen or unexplained tensors, naming them all together."""
     title = BACKBONES[spec.backbone].title
     if faults:
@@ -172,6 +174,11 @@ def _check_account(faults: list[str], leftovers: Leftovers, spec: NetworkSpec, w
     if leftovers.inside:
         what = f"its layers hold {some(leftovers.inside, 3)}, which our {title} has not"
         raise recognize.another_architecture(where, what)
+    if leftovers.beside and keeps_head:  # which would predict without them, and with no training
+        raise CosdaError(
+            f"{where} holds {_layers_of(leftovers.beside)} beside its {title} and its head, so it "
+            "may be another architecture. If they play no part in predicting, save it without them."
+        )
     if leftovers.beside:
         _log.warning(
             "%s also holds %s. We take that for a head, and drop it. If it acts between the layers "

@@ -257,12 +257,12 @@ def test_a_classifier_takes_one_line_and_counters_none(command, tmp_path):
 
 
 @pytest.mark.parametrize("name", ["cbam.weight", "conv2.weight", "bn4.bias"])
-@pytest.mark.parametrize("has_head", [False, True])
-def test_unknown_layers_beside_the_backbone_get_a_warning(command, tmp_path, name, has_head):
-    tensors = torch_named(RESNET, random_arrays(RESNET)) if has_head else backbone_tensors()
-    folder = write_model(tmp_path / "model", tensors | {name: ONE})
-    result = command(folder, ALL_RATES).succeeded()
-    assert f"also holds {name.partition('.')[0]}. " in result.err
+def test_unknown_layers_are_taken_for_a_head_only_if_there_is_no_other(command, tmp_path, name):
+    layer, trained = name.partition(".")[0], torch_named(RESNET, random_arrays(RESNET))
+    folder = write_model(tmp_path / "a", backbone_tensors() | {name: ONE})
+    assert f"also holds {layer}. " in command(folder).succeeded().err
+    folder = write_model(tmp_path / "b", trained | {name: ONE})
+    command(folder, ALL_RATES).failed_with(f"holds {layer} beside", "save it without them")
 
 
 @pytest.mark.parametrize("spec", [RESNET, dataclasses.replace(RESNET, head="fine"), VGG, VIT])
