@@ -216,7 +216,7 @@ def test_missing_pseudo_labels_are_named(cosda, streets, tmp_path):
     result = cosda(
         *train_arguments(streets, tmp_path / "run", "--pseudo-labels", tmp_path / "labels")
     )
-    result.failed_with("0000 has no pseudo-label", "3 more files")
+    result.failed_with("0000.png has no pseudo-label", "3 more files")
 
 
 def test_adapt_continues_at_the_stage_it_reached(cosda, streets, finished_run, tmp_path):

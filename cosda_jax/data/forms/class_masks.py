@@ -36,7 +36,7 @@ def find(query: Query) -> Found | None:
     of_folder = functools.cache(functools.partial(_class_of_folder, query))
     own, unclassed = _Masks(), []
     for path in paths:
-        image, suffix = query.owners.with_suffix(names.stem_of(path)) or ("", "")
+        image, suffix = query.owners.with_suffix(path)
         if (index := of_folder(Path(path).parent)) is None:
             index = _class_named(suffix, legend)
         if image and index is not None:
@@ -65,15 +65,15 @@ def find(query: Query) -> Found | None:
         return placed(classes, stored.turn, sample)
 
     def read(sample: Sample) -> Label:
-        if not (found := sorted(own.get(str(sample.image), []))):
+        if not (found := sorted(own.get(sample.name, []))):
             blank = np.full(upright_size(sample.image)[::-1], legend.blank, np.uint8)
             return Label(legend.finish(blank), was_turned=True)
         parts = ((path, part(index, sample._replace(label=path))) for index, path in found)
         label = joined(parts, legend.blank)
         return label._replace(classes=legend.finish(label.classes))
 
-    firsts = {image: found[0][1] for image, found in own.items()}
-    listing = query.images().with_labels_if_any(firsts, "mask", str(Path(paths[0]).parent.parent))
+    firsts, folder = {name: [found[0][1]] for name, found in own.items()}, Path(paths[0]).parent
+    listing = query.images().with_labels(firsts, "mask", blank=str(folder.parent))
     reader = LabelReader(read, legend.storage("a mask for each class"))
     return Found(listing, reader, [path for found in own.values() for _, path in found])
 

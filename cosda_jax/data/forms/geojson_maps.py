@@ -17,7 +17,7 @@ from cosda_jax.data.labels.cautions import Finding
 from cosda_jax.data.labels.features import Layer, Polygon
 from cosda_jax.data.listing.samples import Listing, Sample
 from cosda_jax.data.pictures import maps
-from cosda_jax.data.pictures.files import location, path_of
+from cosda_jax.data.pictures.files import location
 from cosda_jax.data.pictures.formats import stored_size
 from cosda_jax.errors import ContentError, CosdaError, errors_in, some
 
@@ -50,7 +50,7 @@ def read_set(query: Query, paths: list[str]) -> Found:
     unmapped = {
         sample.name
         for sample, tile in tiles.items()
-        if not (areas or tile.polygons or tile.is_in_extent or path_of(sample.image) in with_files)
+        if not (areas or tile.polygons or tile.is_in_extent or sample.name in with_files)
     }
 
     def read(sample: Sample) -> Label:

@@ -13,12 +13,12 @@ from cosda_jax.data.labels.areas import Meaning, interpret
 from cosda_jax.data.labels.features import Layer, Polygon
 from cosda_jax.data.labels.legend import Legend
 from cosda_jax.data.labels.shapes import Canvas
-from cosda_jax.data.listing.names import grouped, stem_of
+from cosda_jax.data.listing.names import grouped, names_of
 from cosda_jax.data.listing.samples import Listing, Sample
 from cosda_jax.data.pictures.formats import upright_size
 from cosda_jax.errors import CosdaError
 
-_IMAGE_NAME = re.compile(r"(.+)\.(png|jpe?g|tiff?|bmp|webp)\b.*", re.IGNORECASE)
+_AFTER_IMAGE = re.compile(r"(?<=\.png|\.jpg|jpeg|\.tif|tiff|\.bmp|webp)\b[^/\\]*$", re.IGNORECASE)
 _SHORTEST = 4  # pixels that some outline must have; one in degrees is far shorter
 
 
@@ -34,11 +34,12 @@ def read_set(query: Query, paths: list[str]) -> Found:
             "Georeference them, or give each a GeoJSON file of its own name in pixel coordinates."
         )
     meaning = interpret(polygons, query.legend, set(layers), in_pixels=True)
-    originals = dataclasses.replace(query, stand_in="")
+    photos = dataclasses.replace(query, stand_in="").photos if query.stand_in else []
+    originals = {name: path for path, name in names_of(photos).items()}
 
     def annotation_of(sample: Sample) -> Annotation:
         # A stand-in need not have the original's size.
-        original = query.stand_in and originals.owners.named_as(sample.name)
+        original = originals.get(sample.name)
         size, layer = upright_size(original) if original else (0, 0), layers[str(sample.label)]
         return Annotation(functools.partial(_draw, layer, meaning), size, where=layer.path)
 
@@ -50,16 +51,13 @@ def _paired(query: Query, paths: list[str]) -> Listing:
     """Pair images with files such as a.geojson or a.png.geojson."""
 
     def image_of(path: str) -> str | None:
-        named = _IMAGE_NAME.fullmatch(stem_of(path))
-        return (query.owners.named_as(named[1]) if named else None) or query.owners.of(path)
+        return query.owners.namesake(_AFTER_IMAGE.sub("", path)) or query.owners.of(path)
 
+    images = query.images()
     is_alone = len(paths) == len(query.pictures.paths) == 1
-    files = {query.photos[0]: paths} if is_alone else grouped(paths, image_of)
-    lack = "GeoJSON file. Export one, empty if it is all background, or move the image away."
-    listing = query.images().with_labels(files, lack)
-    if files and not listing.samples:
-        raise CosdaError(listing.problems[0])
-    return listing
+    files = {images.samples[0].name: paths} if is_alone else grouped(paths, image_of)
+    mend = "Export one, empty if it is all background, or move the image away."
+    return images.with_labels(files, "GeoJSON file", mend) if files else Listing([], [], [])
 
 
 def _draw(layer: Layer, meaning: Meaning, _: Legend, canvas: Canvas) -> None:

@@ -62,7 +62,8 @@ def _image_path(content: dict[str, Any]) -> str:
 
 def _paired(query: Query, paths: list[str], photos: list[str]) -> Listing:
     """Pair photos with JSON files by stem, or else by `imagePath` or the embedded image."""
-    owners, inside, absent = Owners(photos), [], []
+    images, inside, absent = list_images(photos), [], []
+    owners = Owners(sample.name for sample in images.samples)
     files = grouped(paths, owners.namesake)
     for path in filter(_may_be_labelme, sorted(set(paths).difference(*files.values()))):
         with errors_in(path):
@@ -76,11 +77,12 @@ def _paired(query: Query, paths: list[str], photos: list[str]) -> Listing:
             absent.append(without_images(path, query, [name]))
     for own in (own for own in files.values() if own[1:]):  # other JSON may share the stem
         own[:] = list(filter(_may_be_labelme, own)) or own
-    lack = "LabelMe file. Save one, without shapes if it is all background, or move the image away."
-    samples, problems, notes = list_images(photos).with_labels(files, lack)
-    if not (samples or inside):
-        raise CosdaError((problems if files else absent)[0])
-    return Listing([*samples, *inside], problems, notes)
+    if not (files or inside):
+        raise CosdaError(absent[0])
+    mend = "Save one, without shapes if it is all background, or move the image away."
+    files |= {sample.name: [str(sample.label)] for sample in inside}
+    images = images._replace(samples=[*images.samples, *inside])
+    return images.with_labels(files, "LabelMe file", mend)
 
 
 def _photos_named(query: Query, paths: list[str]) -> list[str]:

@@ -9,10 +9,10 @@ from cosda_jax.data.bad_files import BadFileError
 from cosda_jax.data.forms.base import Form, Found, Label, LabelReader, Query
 from cosda_jax.data.labels.stored import read_stored_label
 from cosda_jax.data.listing import splits
-from cosda_jax.data.listing.names import stem_of
+from cosda_jax.data.listing.names import names_of
 from cosda_jax.data.listing.owners import Owners
 from cosda_jax.data.listing.samples import Listing, Sample
-from cosda_jax.errors import ContentError, CosdaError, errors_in
+from cosda_jax.errors import ContentError, errors_in
 
 _IMAGE, _LABEL, _NAMES = "img.png", "label.png", "label_names.txt"
 
@@ -21,21 +21,20 @@ def find(query: Query) -> Found | None:
     """Open a set of LabelMe's exported folders. Returns None if it has none."""
     if not (folders := _folders(query)):
         return None
-    owners = Owners(photos := other_pictures(query))
+    photos = {name: path for path, name in names_of(other_pictures(query)).items()}
+    owners = Owners(photos)
     # The files that the folders were made from, or other labels, may cover more of the photos.
     if query.coding and any(map(owners.namesake, query.documents(".json"))):
         return None
     images, labels = dict[str, str](), {}
-    for folder in folders:
-        name = os.path.basename(folder).removesuffix("_json")
-        if name in images:
-            raise CosdaError(f"Two folders of {query.name} export {name}. Rename or remove one.")
-        if image := owners.named_as(name) if query.stand_in else os.path.join(folder, _IMAGE):
-            images[name], labels[image] = image, [os.path.join(folder, _LABEL)]
+    exports = {f"{folder.removesuffix('_json')}.png": folder for folder in folders}
+    for path, name in names_of(list(exports)).items():
+        stand_in = photos.get(owners.namesake(path) or "")
+        if image := stand_in if query.stand_in else os.path.join(exports[path], _IMAGE):
+            images[name], labels[name] = image, [os.path.join(exports[path], _LABEL)]
     if not images:
         return None
-    others = [(stem_of(path), path) for path in photos if stem_of(path) not in images]
-    listing = Listing([Sample(*pair, None) for pair in (*images.items(), *others)], [], [])
+    listing = Listing([Sample(*pair, None) for pair in (photos | images).items()], [], [])
     used = [path for path in query.files if os.path.dirname(path) in folders]
     if not query.coding:
         return Found(listing, None, used)
@@ -54,7 +53,7 @@ def find(query: Query) -> Found | None:
         return Label(legend.finish(classes[stored.values]), was_turned=True)
 
     storage = legend.storage(f"LabelMe's drawn shapes, each by its own {_NAMES}", "the later won")
-    listing = listing.with_labels(labels, "folder from LabelMe. Export it, or move it away.")
+    listing = listing.with_labels(labels, "folder from LabelMe", "Export it, or move it away.")
     return Found(listing, LabelReader(read, storage), used)
 
 

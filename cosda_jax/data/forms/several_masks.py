@@ -9,6 +9,7 @@ from cosda_jax.data.forms.drawing import joined
 from cosda_jax.data.forms.label_pictures import picture_reader
 from cosda_jax.data.listing import pairing
 from cosda_jax.data.listing.names import grouped, stem_of
+from cosda_jax.data.listing.owners import NUMBER
 from cosda_jax.data.listing.samples import Sample
 
 # Not `manual2` or `2ndHO`: those are a second opinion, and no further object.
@@ -29,14 +30,15 @@ def find(query: Query) -> Found | None:
     images = pairing.list_images(list(own)) if in_folders else query.images()
     if not query.coding:
         return Found(images)
-    parts = [s._replace(label=mask) for s in images.samples for mask in own.get(str(s.image), ())]
+    own = {s.name: own[str(s.image)] for s in images.samples} if in_folders else own
+    listing = images.with_labels({name: own[name][:1] for name in own}, "mask", "Add one.")
+    parts = [s._replace(label=mask) for s in images.samples for mask in own.get(s.name, ())]
     single = picture_reader(parts, query.coding, query.name)
 
     def read(sample: Sample) -> Label:
-        labels = ((p, single.read(sample._replace(label=p))) for p in own[str(sample.image)])
+        labels = ((p, single.read(sample._replace(label=p))) for p in own[sample.name])
         return joined(labels, query.legend.background)
 
-    listing = images.with_labels({image: own[image][:1] for image in own}, "mask. Add one.")
     text = f"{single.storage.description}. An image's masks are joined, and the smaller wins"
     reader = LabelReader(read, single.storage._replace(description=text))
     return Found(listing, reader, [str(part.label) for part in parts])
@@ -60,16 +62,19 @@ def _by_name(query: Query) -> _Masks:
     paths, owners = query.label_files.paths, query.owners
 
     def by_suffix(path: str) -> str | None:
-        found = owners.with_suffix(stem_of(path))
-        return found[0] if found and _SUFFIX.fullmatch(found[1]) else None
+        name, suffix = owners.with_suffix(path)
+        return name if name and _SUFFIX.fullmatch(suffix) else None
 
     own = grouped(paths, by_suffix)
     # a.png beside a_mask.png, or one name in two folders, are alternatives and not parts.
     for image, masks in own.items():
         stems = list(map(stem_of, masks))
-        is_numbered = any(stem[-1] in "0123456789)" and stem != stem_of(image) for stem in stems)
+        is_numbered = any(stem[-1] in "0123456789)" and not image.endswith(stem) for stem in stems)
         if masks[1:] and (len(set(stems)) < len(stems) or not is_numbered):
             return {}
-    return own or grouped(
-        paths, lambda path: owners.named_as(Path(path).parent.name) or owners.with_number(path)
-    )
+
+    def by_folder_or_number(path: str) -> str | None:
+        folder, stem = os.path.dirname(path), NUMBER.sub("", stem_of(path))
+        return owners.namesake(f"{folder}.png") or owners.namesake(f"{folder}/{stem}.png")
+
+    return own or grouped(paths, by_folder_or_number)

@@ -29,7 +29,7 @@ def split_stacks(listing: Listing) -> Listing:
                 "damaged. If the pages are channels, save them as such, with ImageJ or as OME-TIFF."
             )
     if not samples:
-        raise CosdaError(problems[0])
+        raise CosdaError([*listing.problems, *problems][0])
     return Listing(samples, listing.problems + problems, listing.notes)
 
 

@@ -63,6 +63,8 @@ def recognise(kind: Kind, query: Query) -> Found:
     """Open the set in its form. One that no form recognises is images without labels."""
     for form in FORMS.values():
         if form.kind == kind and (found := form.find(query)):
+            if not found.listing.samples:
+                raise CosdaError(found.listing.problems[0])
             return found
     for path in query.documents(".json", ".xml", ".csv") if query.coding else ():
         _refuse_if_meant_as_labels(path)

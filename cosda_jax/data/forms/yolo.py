@@ -17,7 +17,6 @@ from cosda_jax.data.labels.legend import Legend
 from cosda_jax.data.labels.shapes import Canvas
 from cosda_jax.data.listing.names import grouped, stem_of
 from cosda_jax.data.listing.samples import Sample
-from cosda_jax.data.pictures.files import path_of
 from cosda_jax.data.selection import data_yaml
 from cosda_jax.errors import ContentError, CosdaError
 
@@ -31,30 +30,24 @@ _MAX_BYTES = 2**28
 def find(query: Query) -> Found | None:
     """Open a set that YOLO text files label. Returns None if it has none."""
     files = grouped(query.documents(".txt") if query.coding else (), query.owners.namesake)
-    own = {image: _likeliest(paths, image) for image, paths in files.items()}
+    own = {name: max(paths, key=_in_labels) for name, paths in files.items()}
     if not any(_in_labels(path) or _ROW.search(texts.glance(path)) for path in own.values()):
         return None
     names, source = _names(query, list(own.values()))
 
     def annotation_of(sample: Sample) -> Annotation:
-        path = own.get(path_of(sample.image), "")
+        path = own.get(sample.name, "")
         text = texts.read_text(path, _MAX_BYTES) if path else ""
         return Annotation(functools.partial(_draw, text, names, source), where=path)
 
     folder, first = os.path.dirname(next(iter(own.values()))), min(names)
-    listing = query.images().with_labels_if_any(own, "label file", folder)
+    listing = query.images().with_labels({n: [own[n]] for n in own}, "label file", blank=folder)
     form = f"YOLO shapes, numbered as in {source}, where {first} is {names[first]}"
     return Found(listing, shape_reader(query, annotation_of, form), [source])
 
 
 def _in_labels(path: str) -> bool:
     return "labels" in map(str.lower, Path(path).parts[-4:-1])
-
-
-def _likeliest(paths: list[str], image: str) -> str:
-    """Choose the label file where Ultralytics looks: under `labels` in place of `images`."""
-    usual = "labels".join(os.path.dirname(image).lower().rsplit("images", 1))
-    return max(paths, key=lambda path: (os.path.dirname(path).lower() == usual, _in_labels(path)))
 
 
 def _names(query: Query, labels: list[str]) -> tuple[dict[int, str], str]:

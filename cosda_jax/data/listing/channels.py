@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from cosda_jax.class_files.declared import nnunet_description
-from cosda_jax.data.listing.names import stem_of
+from cosda_jax.data.listing.names import names_of
 from cosda_jax.data.listing.pairing import Listing
 from cosda_jax.data.listing.samples import Sample
 from cosda_jax.data.pictures.files import VOLUME_SUFFIXES, Channels
@@ -42,7 +42,7 @@ def group_channels(paths: list[str]) -> Listing | None:
     Returns None unless the pictures at `paths` are such files. Other pictures may be numbered too,
     so they must be NIfTI, or lie in a folder such as imagesTr or by a dataset.json.
     """
-    matches = {path: match for path in paths if (match := _CHANNEL.fullmatch(stem_of(path)))}
+    matches = {path: m for path, name in names_of(paths).items() if (m := _CHANNEL.fullmatch(name))}
     if 2 * len(matches) <= len(paths):
         return None
     folder, numbers = Path(next(iter(matches))).parent, Counter(int(m[2]) for m in matches.values())

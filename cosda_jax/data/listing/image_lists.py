@@ -1,10 +1,9 @@
 """Reads a list of images: a name or a path on each line, alone or in one column of a table."""
 
 import re
-from pathlib import Path
 
 from cosda_jax import texts
-from cosda_jax.data.listing.names import grouped, stem_of
+from cosda_jax.data.listing.names import names_of, stem_of
 from cosda_jax.data.listing.owners import Owners
 from cosda_jax.errors import CosdaError
 
@@ -21,16 +20,16 @@ _OF_LABELS = re.compile(r"(^|[/_-])(labels?|masks?|annotations?|gt)[/.]", re.IGN
 
 def read_list(file: str, photos: list[str]) -> tuple[set[str], list[str]]:
     """Return the `photos` that the list at `file` names, and its rows that name none."""
-    owners, by_stem = Owners(photos), grouped(photos, stem_of)
+    paths = {name: path for path, name in names_of(photos).items()}
+    owners = Owners(paths)
     rows = _rows(file, owners)
     start, header = _header(rows, owners)
     cells = _image_column(file, header, rows[start:], owners)
 
     listed, missing = set[str](), []
     for row, cell in zip(rows[start:], cells, strict=True):
-        if image := _image(cell, owners):
-            alike, folder = by_stem[stem_of(image)], Path(cell).parent.name
-            listed.update([path for path in alike if Path(path).parent.name == folder] or alike)
+        if (image := _image(cell, owners)) in paths:
+            listed.add(paths[image])
         else:
             missing.append(", ".join(row)[:80])
     return listed, missing
@@ -55,11 +54,12 @@ def _words(line: str, owners: Owners) -> list[str]:
     return [line] if _image(line, owners) else line.split()
 
 
-def _image(cell: str, owners: Owners) -> str | None:
+def _image(cell: str, owners: Owners) -> str:
     """Return the image that a cell names by stem, file name or path. The id 7.0 is 7."""
-    name = cell.rpartition("/")[2]
-    has_extension = _EXTENSION.search(name) or name.endswith(".0")
-    return owners.named_as(name) or (owners.named_as(stem_of(name)) if has_extension else None)
+    has_extension = _EXTENSION.search(cell.rpartition("/")[2]) or cell.endswith(".0")
+    return (
+        owners.namesake(f"{cell}.png") or (owners.namesake(cell) if has_extension else None) or ""
+    )
 
 
 def _header(rows: list[list[str]], owners: Owners) -> tuple[int, list[str]]:
@@ -88,7 +88,7 @@ def _image_column(file: str, header: list[str], rows: list[list[str]], owners: O
     width = max(map(len, rows), default=1)
     columns = [[row[i] if i < len(row) else "" for row in rows] for i in range(width)]
     headings = [*header, *["?"] * width]
-    images = [{_image(cell, owners) for cell in column} - {None} for column in columns]
+    images = [{_image(cell, owners) for cell in column} - {""} for column in columns]
 
     def rank(i: int) -> tuple[bool, ...]:
         def mostly(pattern: re.Pattern[str]) -> bool:

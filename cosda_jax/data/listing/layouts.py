@@ -107,15 +107,23 @@ def is_among_labels(path: str, root: Path, layout: Layout) -> bool:
 
 
 def _loose_images(place: Place) -> list[str]:
-    """Return the pictures in the set's own folder, its splits' folders, or its only such folder."""
+    """Return the pictures of a set that has no folder of images, unless some may be labels.
+
+    Subfolders of other names must differ only by numbers, as day1 and day2, or hold only JPEGs.
+    """
     root, patterns = place.root, "|".join(place.layout.labels)
     labels = tuple(f"{folder}{os.sep}" for folder in _matches(root, patterns, DEEPEST))
     paths = [path for path in _of_split(root, place) if not path.startswith(labels)]
     usual = {root, *(folder for folder in folders.subfolders(root) if splits.is_usual(folder.name))}
-    if place.split or any(Path(path).parent in usual for path in paths):
+    is_named_so = re.fullmatch(
+        "|".join(place.layout.images), os.path.basename(os.path.abspath(root)), re.IGNORECASE
+    )
+    if place.split or is_named_so or any(Path(path).parent in usual for path in paths):
         return paths
-    others = (p for p in folders.files_in(root) if not (folders.is_text(p) or p.startswith(labels)))
-    return paths if len(set(map(os.path.dirname, others))) == 1 else []
+    others = [p for p in folders.files_in(root) if not p.startswith(labels)]
+    kinds = {re.sub(r"\d+", "", os.path.dirname(p)) for p in others if not folders.is_text(p)}
+    are_photos = all(path.lower().endswith((".jpg", ".jpeg", ".txt", ".md")) for path in others)
+    return paths if len(kinds) == 1 or are_photos else []
 
 
 def _of_split(folder: Path, place: Place) -> list[str]:

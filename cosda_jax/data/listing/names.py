@@ -4,6 +4,7 @@ import os
 import re
 import unicodedata
 from collections.abc import Callable, Iterable, Iterator
+from pathlib import Path
 
 from cosda_jax.data.pictures.files import File
 
@@ -48,6 +49,25 @@ def grouped(paths: Iterable[str], key: Callable[[str], str | None]) -> dict[str,
 def by_frame(paths: Iterable[str]) -> dict[str, list[str]]:
     """Group paths by the frames of their stems."""
     return grouped(paths, lambda path: frame_of(stem_of(path)))
+
+
+def names_of(paths: list[str]) -> dict[str, str]:
+    """Name each image by its stem or, if a stem recurs in another folder, like day1/0001.
+
+    The folders with which every path starts or ends are left out.
+    """
+    if all(len(set(map(os.path.dirname, alike))) == 1 for alike in by_frame(paths).values()):
+        return {path: stem_of(path) for path in paths}
+    folders = [Path(path).parent.parts for path in paths]
+    start = _shared_length(folders)
+    end = _shared_length([parts[start:][::-1] for parts in folders])
+    subfolders = (parts[start : len(parts) - end] for parts in folders)
+    return {p: "/".join([*own, stem_of(p)]) for p, own in zip(paths, subfolders, strict=True)}
+
+
+def _shared_length(folders: list[tuple[str, ...]]) -> int:
+    is_shared = [len(set(names)) == 1 for names in zip(*folders, strict=False)]
+    return [*is_shared, False].index(False)
 
 
 def holds_train_ids(file: File) -> bool:
@@ -98,11 +118,6 @@ def cuts(frame: str) -> Iterator[tuple[str, str]]:
     yield frame, ""
     for mark in list(re.finditer(r"[_\-. ]", frame))[::-1][:_MOST_SUFFIX_WORDS]:
         base, suffix = frame[: mark.start()], frame[mark.start() :]
-        if not base or not re.search(r"[^\W\d_]", first_word(suffix)):
+        if not base or not re.match(r".[^_\-. ]*[^\W\d_]", suffix):  # a letter in its first word
             return
         yield base, suffix
-
-
-def first_word(suffix: str) -> str:
-    """Return `gt` for the suffix `_gt_fine`."""
-    return re.split(r"[_\-. ]", suffix[1:])[0]

@@ -1,67 +1,80 @@
 """Finds the image that a label file belongs to: by that file's name, or by a path written in it."""
 
 import functools
+import itertools
 import os
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 
 from cosda_jax.data.listing import splits
 from cosda_jax.data.listing.names import cuts, frame_of, grouped, stem_of
 
-_NUMBERED = re.compile(r"(.+?)[_\-. ]+\(?\d+\)?")
+NUMBER = re.compile(r"(?<=[^_\-. ])[_\-. ]+\(?\d+\)?$")  # that ends a stem, as in a_2 or a (2)
 _MOST_RIVALS = 64  # of one path's end; more are not told apart, which would take quadratic time
 
 
+_Index = dict[tuple[str | None, str], str]  # of names, by a subfolder or None, and a key
+
+
 class Owners:
-    """An index of images by name, for finding the image that a label file belongs to."""
+    """An index of images' names, for finding the image that a label file is named after.
 
-    def __init__(self, images: Iterable[str]) -> None:
-        self._frames = {frame_of(stem_of(path)): path for path in images}
+    Where names have subfolders, the file's own folders tell which is meant. If they do not and
+    several images fit, the answer is their bare stem, which `Listing.with_labels` refuses.
+    """
 
-    def named_as(self, stem: str) -> str | None:
-        """Return the image with this stem. Letter case may differ, as it may on Windows."""
-        frame = frame_of(stem)
-        return self._frames.get(frame) or self._folded.get(frame.casefold())
+    def __init__(self, names: Iterable[str]) -> None:
+        self._names = list(names)
+        self._subfolders = {_fold(name.rpartition("/")[0]) for name in self._names}
+        self._frames = self._index(lambda frame: [frame])
 
     def namesake(self, path: str) -> str | None:
-        """Return the image that has the stem of the file at `path`."""
-        return self.named_as(stem_of(path))
+        """Return the image that has the file's stem. Letter case may differ, as on Windows."""
+        subfolder, frame = self._subfolder(path), frame_of(stem_of(path))
+        exact = self._frames.get((subfolder, frame))
+        return exact or self._folded.get((subfolder, frame.casefold())) or None
 
-    def with_suffix(self, stem: str) -> tuple[str, str] | None:
-        """Return the image that `stem` is named after, and the suffix that it adds."""
-        if image := self.named_as(stem):
-            return image, ""
-        frame = frame_of(stem)
-        numbered = _NUMBERED.fullmatch(frame)
-        bases = [base for base, _ in cuts(frame)][1:]
-        bases += [base for base, _ in cuts(numbered[1])][1:] if numbered else []
-        for known in (self._frames, self._bases):
-            for base in bases:
-                if image := known.get(base):
-                    return image, frame[len(base) :]
-        return None
-
-    def with_number(self, path: str) -> str | None:
-        """Return the image `a` for a file such as a_2.png, which may be its second mask."""
-        numbered = _NUMBERED.fullmatch(frame_of(stem_of(path)))
-        return self._frames.get(numbered[1]) if numbered else None
+    def with_suffix(self, path: str) -> tuple[str, str]:
+        """Return the image that a file is named after, or "", and the suffix that it adds."""
+        if name := self.namesake(path):
+            return name, ""
+        subfolder, frame = self._subfolder(path), frame_of(stem_of(path))
+        bases = [base for base, _ in cuts(frame)]
+        bases += [base for base, suffix in cuts(NUMBER.sub("", frame)) if suffix]
+        for index, base in itertools.product((self._frames, self._bases), bases):
+            if name := index.get((subfolder, base)):
+                return name, frame[len(base) :]
+        return "", ""
 
     def of(self, path: str) -> str | None:
-        """Return the image that the file at `path` is named after, with or without a suffix."""
-        found = self.with_suffix(stem_of(path))
-        return found[0] if found else None
+        """Return the image that a file is named after, with or without a suffix."""
+        return self.with_suffix(path)[0] or None
 
     @functools.cached_property
-    def _folded(self) -> dict[str, str | None]:
-        return _unique((frame.casefold(), path) for frame, path in self._frames.items())
+    def _folded(self) -> _Index:
+        return self._index(lambda frame: [frame.casefold()])
 
     @functools.cached_property
-    def _bases(self) -> dict[str, str | None]:
+    def _bases(self) -> _Index:
         """Index images by their names less a suffix, so that 7_sat goes with 7_mask."""
-        frames = self._frames.items()
-        return _unique((base, path) for frame, path in frames for base, end in cuts(frame) if end)
+        return self._index(lambda frame: (base for base, suffix in cuts(frame) if suffix))
+
+    def _index(self, keys_of: Callable[[str], Iterable[str]]) -> _Index:
+        index = _Index()
+        for name in self._names:
+            subfolder, _, stem = name.rpartition("/")
+            for key in itertools.product((_fold(subfolder), None), keys_of(frame_of(stem))):
+                if (other := index.setdefault(key, name)) != name:
+                    index[key] = stem if other.rpartition("/")[2] == stem else ""
+        return index
+
+    def _subfolder(self, path: str) -> str | None:
+        """Return the images' subfolder that recurs in a path: the innermost, and then longest."""
+        parts = _fold(path).split("/")[:-1] if any(self._subfolders) else []
+        runs = [parts[start:end] for end in range(len(parts), 0, -1) for start in range(end)]
+        return next(filter(self._subfolders.__contains__, [*map("/".join, runs), ""]), None)
 
 
 class PathFinder:
@@ -99,18 +112,16 @@ class PathFinder:
         return [path for path in found if fit(path) == best]
 
 
+def _fold(path: str) -> str:
+    """Spell a path without letter case, and alike on every system."""
+    return unicodedata.normalize("NFC", path.replace("\\", "/")).casefold()
+
+
 def _ends(path: str) -> list[str]:
-    """Return the ends of a path without letter case, from all of it down to its last part."""
-    parts = unicodedata.normalize("NFC", path.replace("\\", "/")).casefold().split("/")
+    """Return the ends of a path, from all of it down to its last part."""
+    parts = _fold(path).split("/")
     return ["/".join(parts[start:]) for start in range(len(parts))]
 
 
 def _stem(path: str) -> str:
-    return os.path.splitext(_ends(os.path.basename(path))[-1])[0]
-
-
-def _unique(pairs: Iterable[tuple[str, str]]) -> dict[str, str | None]:
-    found: dict[str, str | None] = {}
-    for key, path in pairs:
-        found[key] = None if key in found else path
-    return found
+    return os.path.splitext(_fold(path).rpartition("/")[2])[0]

@@ -26,7 +26,7 @@ class Query:
     # The rest is set by `steps.select`.
     described_by: list[str] = dataclasses.field(default_factory=list)  # the files that it read
     notes: list[str] = dataclasses.field(default_factory=list)
-    left_out: frozenset[str] = frozenset()  # images of other splits
+    left_out: frozenset[str] = frozenset()  # files that a list or such folders give to other splits
     problems: tuple[str, ...] = ()
     # Where a file of the set, such as data.yaml, says that its images and labels are.
     image_folders: tuple[Path, ...] = ()
@@ -48,10 +48,7 @@ class Query:
             found = layouts.find_images(self.place, self.stand_in)
         except CosdaError:  # an export may name other folders; if none does, `images` raises
             return Pictures([], "")
-        masks = names.masks_among(found.paths) if self.left_out else set()
-        owners = Owners(path for path in found.paths if masks and path not in masks)
-        gone = self.left_out | {path for path in masks if owners.of(path) in self.left_out}
-        return found._replace(paths=[path for path in found.paths if path not in gone])
+        return found._replace(paths=self.kept(found.paths))
 
     @functools.cached_property
     def all_pictures(self) -> list[str]:
@@ -71,7 +68,7 @@ class Query:
     @functools.cached_property
     def owners(self) -> Owners:
         """Return the index that tells which photo a file is named after."""
-        return Owners(self.photos)
+        return Owners(s.name for s in (self.cases or pairing.list_images(self.photos)).samples)
 
     @functools.cached_property
     def cases(self) -> Listing | None:
@@ -99,14 +96,15 @@ class Query:
         if self.label_folders:
             return layouts.pictures_below(self.label_folders)
         found = layouts.find_folder(self.place.layout.labels, self.place)
-        return found._replace(paths=self._listed(found.paths) or found.paths)
+        return found._replace(paths=self.kept(found.paths))
 
     @functools.cached_property
     def arrays(self) -> Pictures:
         """Return the .npy files in a label folder, or else those beside same-named images."""
         paths = self.documents(".npy") if self.photos else []
         found = [p for p in paths if layouts.is_among_labels(p, self.place.root, self.place.layout)]
-        found = found or [p for p in paths if dirname(self.owners.of(p) or "/") == dirname(p)]
+        beside = set(map(dirname, self.photos))
+        found = found or [p for p in paths if dirname(p) in beside and self.owners.of(p)]
         return Pictures(found, dirname(found[0]) if found else "")
 
     def documents(self, *suffixes: str) -> list[str]:
@@ -116,17 +114,20 @@ class Query:
     def of_split(self, paths: list[str]) -> list[str]:
         """Drop the paths that a folder, a file name or a list assigns to another split."""
         root, split = self.place.root, self.place.split
-        if self.image_folders:
-            own = tuple(join(folder, "") for folder in (*self.image_folders, *self.label_folders))
-            return [path for path in paths if path.startswith(own) or Path(path).parent == root]
-        return self._listed(splits.not_of_others(paths, root, split) if split else paths)
+        return self.kept(splits.not_of_others(paths, root, split) if split else paths)
+
+    def kept(self, paths: list[str]) -> list[str]:
+        """Drop the paths that are left out."""
+        return [path for path in paths if path not in self.left_out]
 
     def within(self, images: tuple[Path, ...], labels: tuple[Path, ...]) -> "Query":
-        """Narrow the query from its split to these folders of images and of labels."""
+        """Narrow the query from its split to these folders, and the documents in its root."""
         own = tuple(join(folder, "") for folder in (*images, *labels))
-        others = (path for path in self.all_pictures if not path.startswith(own))
+        root = self.place.root
+        others = (p for p in self.files if folders.is_picture(p) or Path(p).parent != root)
+        left_out = frozenset(path for path in others if not path.startswith(own))
         return dataclasses.replace(
-            self.of(""), left_out=frozenset(others), image_folders=images, label_folders=labels
+            self.of(""), left_out=left_out, image_folders=images, label_folders=labels
         )
 
     def images(self) -> Listing:
@@ -137,9 +138,3 @@ class Query:
     def of(self, split: str) -> "Query":
         """Return the query for another split of the set, or for all of it."""
         return dataclasses.replace(self, place=self.place._replace(split=split))
-
-    def _listed(self, paths: list[str]) -> list[str]:
-        if not self.left_out:
-            return paths
-        owners = Owners([*self.left_out, *self.photos])
-        return [path for path in paths if owners.of(path) not in self.left_out]

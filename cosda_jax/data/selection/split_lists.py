@@ -7,7 +7,7 @@ from pathlib import Path
 
 from cosda_jax.data.listing import splits
 from cosda_jax.data.listing.image_lists import read_list
-from cosda_jax.data.listing.names import grouped, stem_of
+from cosda_jax.data.listing.names import grouped, names_of, stem_of
 from cosda_jax.data.selection.query import Query
 from cosda_jax.errors import CosdaError, some
 
@@ -39,7 +39,7 @@ def narrowed(query: Query, files: list[str]) -> Query:
     query.described_by.extend(files)
     if not whole.photos:
         return query
-    chosen, problems, mend = set[str](), [], "Add the image, or remove the line."
+    chosen, problems, mend = set[str](), [], "Add the image, give its folder, or remove the line."
     for file in files:
         listed, missing = read_list(file, whole.photos)
         if not listed:
@@ -48,8 +48,14 @@ def narrowed(query: Query, files: list[str]) -> Query:
                 f"{some(missing, 2) or 'nothing'}. Write one image's name on each line."
             )
         chosen |= listed
-        problems += [f"{file} lists {line!r}, which is no image. {mend}" for line in missing]
-    left_out = frozenset(whole.photos) - chosen
+        problems += [
+            f"{file} lists {line!r}, which is no image, or several. {mend}" for line in missing
+        ]
+    # An image that is left out takes with it the labels that are named after it.
+    others = set(whole.photos) - chosen
+    gone = {name for path, name in names_of(whole.photos).items() if path in others}
+    labels = (path for path in query.files if path not in chosen and whole.owners.of(path) in gone)
+    left_out = frozenset({*others, *labels})
     return dataclasses.replace(whole, left_out=left_out, problems=tuple(problems))
 
 

@@ -142,7 +142,7 @@ def test_inspect_lists_every_problem_with_its_file(cosda, tmp_path):
     (tmp_path / "images/d.png").write_bytes((tmp_path / "images/d.png").read_bytes()[:60])
     out = cosda("inspect", f"folder:{tmp_path}").failed_with("Problems", ": 6").out
     for phrase in (
-        "1 image and label pairs", "a has no label", "b.jpg shares its stem",
+        "1 image and label pairs", "a.png has no label", "b.jpg shares its stem",
         "c.png holds the value 63", "d.png is truncated", "f.ppm is not a PNG, JPEG, TIFF",
     ):  # fmt: skip
         assert phrase in out
@@ -297,8 +297,8 @@ def test_masks_among_target_images_are_not_photos(cosda, finished_run, tmp_path)
 @pytest.mark.parametrize(
     ("files", "phrase"),
     [
-        ("images/t_1.png +labels/t_2.png", "The nearest unpaired label is {}/labels/t_2.png"),
-        ("images/img_07.png +labels/zebra.png +labels/mask_07.png", "is {}/labels/mask_07.png"),
+        ("images/t_1.png +labels/t_2.png", "have no image: {}/labels/t_2.png"),
+        ("images/img_07.png +labels/zebra.png +labels/mask_07.png", "{}/labels/mask_07.png"),
         ("images/a.png +labels/a_ann.png +labels/a_bob.png", "ending in '_ann' and '_bob'"),
         ("images/a.png +masks/a.png +gt/a.png", "Both {}/gt and"),
     ],

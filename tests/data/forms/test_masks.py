@@ -147,7 +147,7 @@ def test_a_label_among_masks_of_one_class_is_refused(tmp_path, monkeypatch):
 
 def test_a_class_called_mask_does_not_excuse_a_missing_label(tmp_path):
     write(tmp_path, {"mask/a_mask.png": LABEL == 1, "images/b.png": PHOTO})
-    assert "b has no label" in opened(tmp_path, Classes(("background", "mask"))).problems[0]
+    assert "b.png has no label" in opened(tmp_path, Classes(("background", "mask"))).problems[0]
 
 
 def test_a_second_opinion_is_named_and_not_joined(cosda, tmp_path):
