@@ -15,7 +15,7 @@ import pytest
 
 from cosda_jax import files
 from cosda_jax.data.checks import survey
-from cosda_jax.data.forms import catalogues, several_masks
+from cosda_jax.data.forms import catalogues, label_files
 from cosda_jax.data.listing import folders, layouts, names, owners, splits
 from cosda_jax.data.selection.query import Query
 from cosda_jax.errors import CosdaError
@@ -70,7 +70,7 @@ def synced(monkeypatch):
 
 @pytest.fixture
 def backslashes(monkeypatch):
-    for module in (catalogues, several_masks, survey, folders, layouts, names, owners, splits):
+    for module in (catalogues, label_files, survey, folders, layouts, names, owners, splits):
         monkeypatch.setattr(module, "os", SimpleNamespace(path=ntpath, sep="\\"))
         monkeypatch.setattr(module, "Path", PureWindowsPath, raising=False)
     return layouts.Place(PureWindowsPath(r"C:\set"), "", layouts.INFORMAL, "folder")
@@ -169,15 +169,17 @@ def test_a_catalogue_finds_its_images(backslashes):
     listed = ["day/a.png", r"night\a.png", "b.png"]
     entries = [catalogues.Entry(name, None, set()) for name in listed]
     query = Query("set", backslashes, None, pictures, image_folders=(Path("absent"),))
-    found, problems, notes = catalogues._by_image(query, {r"C:\set\coco.json": entries})
-    assert [found[path][1].name for path in pictures] == listed
-    assert not problems + notes
+    images, found = catalogues._listed(query, {r"C:\set\coco.json": entries})
+    assert [found[path][0][1].name for path in pictures] == listed
+    assert [sample.name for sample in images.samples] == ["b", "day/a", "night/a"]
+    assert not images.problems + images.notes
 
 
 def test_masks_in_an_images_own_folder_are_found(backslashes):
     image, *masks = (rf"C:\set\a\{name}.png" for name in (r"images\a", r"masks\1", r"masks\2"))
-    query = Query("set", backslashes, True, [image, *masks])
-    assert several_masks._in_own_folders(query) == {image: masks}
+    found = {"photos": [image], "label_files": layouts.Pictures(masks, "")}
+    query = SimpleNamespace(owners=owners.Owners(["a"]), **found)
+    assert label_files._parts_by_image(query) == {"a": masks}
 
 
 def test_images_and_labels_may_lie_on_two_drives(backslashes):

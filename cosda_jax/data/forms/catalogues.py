@@ -32,6 +32,9 @@ class Entry(NamedTuple):
     subset: str = ""  # a folder that its image may be in
 
 
+_Entries = dict[str, list[tuple[str, Entry]]]  # by image, each with the path of its catalogue
+
+
 def find(
     query: Query,
     paths: list[str],
@@ -47,20 +50,19 @@ def find(
     if not query.coding:
         # The file may be all that tells where the images are. Its faults never stop a target.
         with contextlib.suppress(CosdaError):
-            if catalogues := _parsed(paths, read):
-                return Found(list_images(sorted(_by_image(query, catalogues)[0])))
+            if not query.photos and (catalogues := _parsed(paths, read)):
+                return Found(_listed(query, catalogues)[0])
         return None
     if not (catalogues := _parsed(paths, read)):
         return None
-    entries, problems, notes = _by_image(query, catalogues)
-    for path in sorted({path for path, _ in entries.values()}):
+    images, entries = _listed(query, catalogues)
+    files = {s.name: [path for path, _ in entries[str(s.image)]] for s in images.samples}
+    for path in sorted(set[str]().union(*files.values())):
         with errors_in(path):  # an unknown name is no fault of one image, to be skipped
             for name in sorted({name for entry in catalogues[path] for name in entry.class_names}):
                 query.legend.index(name)
-    images = list_images(sorted(entries))
-    samples = [s._replace(label=entries[str(s.image)][0]) for s in images.samples]
-    reader = shape_reader(query, lambda s: entries[str(s.image)][1].annotation, form, overlaps)
-    return Found(Listing(samples, problems + images.problems, notes), reader)
+    reader = shape_reader(query, lambda s: entries[str(s.image)][0][1].annotation, form, overlaps)
+    return Found(images.with_labels(files, "listing"), reader)
 
 
 def check_same_image(name: str, file: str, query: Query, image: str) -> None:
@@ -95,15 +97,12 @@ def _parsed(paths: list[str], read: Callable[[str], list[Entry]]) -> dict[str, l
     return catalogues
 
 
-def _by_image(
-    query: Query, catalogues: dict[str, list[Entry]]
-) -> tuple[dict[str, tuple[str, Entry]], list[str], list[str]]:
-    """Return each image file's catalogue and entry, and the problems and notes of the rest."""
+def _listed(query: Query, catalogues: dict[str, list[Entry]]) -> tuple[Listing, _Entries]:
+    """List the images of the split that the catalogues name, and return their entries too."""
     root, split = query.place.root, query.place.split
     pictures = query.pictures.paths if query.stand_in else query.all_pictures
     finder, in_split = PathFinder(pictures, root), set(splits.within(pictures, root, split))
-    entries: dict[str, tuple[str, Entry]] = {}
-    problems, notes, doubled = [], list[str](), set()
+    entries, problems, notes = _Entries(), [], list[str]()
     for path, own in catalogues.items():
         # One file may serve all splits, which its subsets or else folders then tell apart.
         by_folders = not (query.stand_in or splits.names_file(path, root, split))
@@ -116,26 +115,20 @@ def _by_image(
             image = found[0]
             if image in query.left_out or (by_folders and not (entry.subset or image in in_split)):
                 continue
-            if len(found) > 1:
+            if found[1:]:
                 problems.append(f"{path} lists {name}, which may be {some(found, 2)}. Rename one.")
-            elif image not in entries:
-                with errors_in(path):
-                    check_same_image(name, path, query, image)
-                entries[image] = path, entry
-            elif (other := entries[image][0]) != path:
-                raise CosdaError(f"Both {other} and {path} label {image}. Keep one in the set.")
-            else:
-                doubled.add(image)
+                continue
+            with errors_in(path):
+                check_same_image(name, path, query, image)
+            entries.setdefault(image, []).append((path, entry))
         if missing:
             text = f"{path} labels {len(missing)} images that are not in the set"
             notes.append(f"{text}: {some(missing, 3)}.")
     if unlisted := [image for image in query.photos if image not in entries]:
         text = f"{len(unlisted)} images are not listed in {some(list(catalogues), 2)}"
         notes.append(Unused(f"{text}, and are left out: {some(unlisted, 3)}.", unlisted))
-    for image in sorted(doubled):
-        problems.append(f"{entries.pop(image)[0]} has several entries for {image}. Keep one.")
-    if not entries:
+    if not (images := list_images(sorted(entries))).samples:
         path, own = next(iter(catalogues.items()))
-        names = [entry.name for entry in own]
-        raise CosdaError(problems[0] if problems else without_images(path, query, names))
-    return entries, problems, notes
+        absent = without_images(path, query, [entry.name for entry in own])
+        raise CosdaError([*problems, *images.problems, absent][0])
+    return Listing(images.samples, problems + images.problems, notes), entries

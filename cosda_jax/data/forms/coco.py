@@ -10,7 +10,7 @@ import numpy as np
 from cosda_jax import texts
 from cosda_jax.class_files.exports import may_be_coco
 from cosda_jax.data.forms import catalogues
-from cosda_jax.data.forms.base import Form, Found, Query
+from cosda_jax.data.forms.base import Found, Query
 from cosda_jax.data.forms.catalogues import Entry
 from cosda_jax.data.forms.drawing import Annotation, Coordinates
 from cosda_jax.data.labels import cautions, shapes
@@ -26,8 +26,6 @@ _Region = tuple[str | None, dict[str, Any]]  # a class's name, and the annotatio
 
 def find(query: Query) -> Found | None:
     """Open a set that COCO files label. Returns None if it has none."""
-    if not query.coding and query.photos:
-        return None
     paths = list(filter(may_be_coco, query.documents(".json")))
     paths = [path for path in paths if not _OTHER_TASKS.match(os.path.basename(path))] or paths
     return catalogues.find(query, paths, _read, "COCO shapes")
@@ -140,6 +138,3 @@ def _runs(part: Any, canvas: Canvas) -> Any:
         )
     canvas.has_full_masks = True
     return shapes.checked_runs(part["counts"], size)
-
-
-FORM = Form(find)

@@ -8,7 +8,7 @@ from defusedxml import DefusedXmlException, ElementTree
 
 from cosda_jax import texts
 from cosda_jax.data.forms import catalogues
-from cosda_jax.data.forms.base import Form, Found, Query
+from cosda_jax.data.forms.base import Found, Query
 from cosda_jax.data.forms.catalogues import Entry
 from cosda_jax.data.forms.drawing import Annotation
 from cosda_jax.data.labels import shapes
@@ -26,8 +26,6 @@ _WITH_AREA = ("polygon", "mask", *_OUTLINES)
 
 def find(query: Query) -> Found | None:
     """Open a set that CVAT's XML files label. Returns None if it has none."""
-    if not query.coding and query.photos:
-        return None
     paths = [path for path in query.documents(".xml") if _ROOT.search(texts.glance(path))]
     rule = "the higher z order wins, then the smaller"
     return catalogues.find(query, paths, _read, "CVAT shapes", rule)
@@ -49,14 +47,17 @@ def _read(path: str) -> list[Entry]:
 
 def _entry(image: Any) -> Entry:
     size = image.get("width"), image.get("height")
-    annotation = Annotation(functools.partial(_draw, list(image)), size)
+    elements = [element for element in image if element.tag not in ("tag", "attribute")]
+    annotation = Annotation(functools.partial(_draw, elements), size)
     names = {element.attrib["label"] for element in image if element.tag in _WITH_AREA}
     return Entry(image.attrib["name"], annotation, names, image.get("subset", ""))
 
 
 def _draw(elements: list[Any], legend: Legend, canvas: Canvas) -> None:
-    drawn = [element for element in elements if element.tag in _WITH_AREA]
-    for element in drawn:
+    for element in elements:
+        if element.tag not in _WITH_AREA:
+            canvas.leave_out(element.tag)
+            continue
         canvas.layer = float(shapes.finite([element.get("z_order", 0)])[0])
         fields, index = element.attrib, legend.index(element.attrib["label"])
         if element.tag == "polygon":
@@ -73,9 +74,3 @@ def _draw(elements: list[Any], legend: Legend, canvas: Canvas) -> None:
             outline, keys = _OUTLINES[element.tag]
             numbers = [*(fields[key] for key in keys), fields.get("rotation", 0)]
             canvas.draw_polygon(outline(*map(float, numbers)), index, is_box=element.tag == "box")
-    for element in elements:
-        if element.tag not in (*_WITH_AREA, "tag", "attribute"):
-            canvas.leave_out(element.tag)
-
-
-FORM = Form(find)

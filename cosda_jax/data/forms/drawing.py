@@ -6,12 +6,11 @@ gives the stored size has not: its shapes may lie on the stored pixels, on the u
 the upright photo squeezed to the stored size.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from cosda_jax.classes import IGNORE
 from cosda_jax.data.bad_files import BadFileError
 from cosda_jax.data.forms.base import Label, LabelReader, Query
 from cosda_jax.data.labels import cautions
@@ -22,7 +21,7 @@ from cosda_jax.data.listing.samples import Sample
 from cosda_jax.data.pictures.files import location
 from cosda_jax.data.pictures.formats import size_and_turn
 from cosda_jax.data.pictures.orientation import QUARTER_TURNS
-from cosda_jax.data.pictures.pixels import count_values, turned
+from cosda_jax.data.pictures.pixels import turned
 from cosda_jax.errors import ContentError, errors_in
 
 # What a file's coordinates are. Label Studio's "shares" are fractions of the upright photo, times
@@ -58,22 +57,6 @@ def shape_reader(
             return _drawn(annotation_of(sample), sample, query)
 
     return LabelReader(read, query.legend.storage(form, overlaps))
-
-
-def joined(parts: Iterable[tuple[str, Label]], blank: int) -> Label:
-    """Join the labels of several files into one. Each says nothing where it holds `blank`."""
-    canvas, first, findings = None, "", list[Finding]()
-    for path, part in parts:
-        canvas, first = canvas or Canvas(part.classes.shape[::-1], blank), first or path
-        if part.classes.shape[::-1] != canvas.size:
-            raise BadFileError(f"{path} and {first} differ in size. Save both alike.")
-        for index in set(np.flatnonzero(count_values(part.classes)).tolist()) - {blank}:
-            canvas.layer = index != IGNORE  # what one file leaves void, another may know
-            canvas.draw_patch(part.classes == index, 0, 0, index)
-        findings += part.findings
-    assert canvas
-    drawn = canvas.painted()
-    return Label(drawn, part.was_turned, findings=findings + cautions.counted(canvas.findings))
 
 
 def _drawn(annotation: Annotation, sample: Sample, query: Query) -> Label:

@@ -3,7 +3,7 @@
 import re
 
 from cosda_jax import texts
-from cosda_jax.data.forms.base import Form, Found, Query
+from cosda_jax.data.forms.base import Found, Query
 from cosda_jax.data.pictures.maps import grid_of
 
 _TYPE = re.compile(r'"type"\s*:\s*"Feature(Collection)?"')
@@ -19,6 +19,3 @@ def find(query: Query) -> Found | None:
 
     are_maps = any(map(grid_of, query.photos))
     return (geojson_maps if are_maps else geojson_pixels).read_set(query, paths)
-
-
-FORM = Form(find)

@@ -9,9 +9,9 @@ import numpy as np
 from cosda_jax.data.forms.base import Found, Query
 from cosda_jax.data.forms.drawing import Annotation, shape_reader
 from cosda_jax.data.labels import features, shapes
-from cosda_jax.data.labels.areas import Meaning, interpret
 from cosda_jax.data.labels.features import Layer, Polygon
 from cosda_jax.data.labels.legend import Legend
+from cosda_jax.data.labels.meanings import Meaning, interpret
 from cosda_jax.data.labels.shapes import Canvas
 from cosda_jax.data.listing.names import grouped, names_of
 from cosda_jax.data.listing.samples import Listing, Sample

@@ -1,10 +1,10 @@
-"""Reads LabelMe's JSON file for each photo, and draws its shapes with Pillow as LabelMe does."""
+"""Reads LabelMe's JSON file for each photo, or the NAME_json folders that it exports from them."""
 
 import base64
 import functools
 import math
-import os
 import re
+from os.path import basename, dirname, isfile, join
 from typing import Any
 
 import numpy as np
@@ -12,13 +12,14 @@ from PIL import Image, ImageDraw
 
 from cosda_jax import texts
 from cosda_jax.data.bad_files import BadFileError
-from cosda_jax.data.forms import labelme_folders
-from cosda_jax.data.forms.base import Form, Found, Query
+from cosda_jax.data.forms.base import Found, Label, LabelReader, Query
 from cosda_jax.data.forms.catalogues import check_same_image, without_images
 from cosda_jax.data.forms.drawing import Annotation, shape_reader
 from cosda_jax.data.labels.legend import Legend
 from cosda_jax.data.labels.shapes import Canvas
-from cosda_jax.data.listing.names import grouped, stem_of
+from cosda_jax.data.labels.stored import read_stored_label
+from cosda_jax.data.listing import splits
+from cosda_jax.data.listing.names import grouped, names_of, stem_of
 from cosda_jax.data.listing.owners import Owners, PathFinder
 from cosda_jax.data.listing.pairing import list_images
 from cosda_jax.data.listing.samples import Listing, Sample
@@ -28,17 +29,65 @@ from cosda_jax.data.pictures.formats import read_picture
 from cosda_jax.errors import ContentError, CosdaError, errors_in
 
 _KEYS = re.compile(r'"shapes"\s*:\s*\[|"imagePath"\s*:')
+_IMAGE, _LABEL, _NAMES = "img.png", "label.png", "label_names.txt"  # in an exported folder
 _POLYGONS = ("polygon", "oriented_rectangle", "rotation")  # the last is X-AnyLabeling's
 _THIN = ("line", "linestrip", "point")
 _LINE_WIDTH = 10  # as LabelMe draws lines, and the diameter of its points
 
 
-def find(query: Query) -> Found | None:
+def in_folders(query: Query) -> Found | None:
+    """Open a set of exported folders, each with its own numbers. Returns None if it has none."""
+    if not (folders := _exported_folders(query)):
+        return None
+    images = {s.name: s.image for s in list_images(_other_photos(query)).samples}
+    # The files that the folders were made from, or other labels, may cover more of the photos.
+    if query.coding and any(map(Owners(images).namesake, query.documents(".json"))):
+        return None
+    name_of = names_of(list(folders.values()))
+    labels = grouped([join(own, _LABEL) for own in folders], lambda p: name_of[folders[dirname(p)]])
+    if not query.stand_in:
+        images |= {name: join(dirname(own[0]), _IMAGE) for name, own in labels.items()}
+    listing = Listing([Sample(name, image, None) for name, image in images.items()], [], [])
+    used = [path for path in query.files if dirname(path) in folders]
+    if not query.coding:
+        return Found(listing, None, used)
+    legend = query.legend
+
+    def read(sample: Sample) -> Label:
+        stored = read_stored_label(str(sample.label))
+        with errors_in(file := join(dirname(stored.where), _NAMES), BadFileError):
+            names = texts.read_names(file)
+            if stored.values.ndim == 3 or stored.used[-1] >= len(names):
+                raise ContentError(f"lacks names for what {stored.where} holds. Export both again.")
+            classes = np.zeros(len(names), np.uint8)
+            classes[stored.used] = [legend.index(names[value]) for value in stored.used]
+        if names[0] == "_background_":
+            classes[0] = legend.blank
+        return Label(legend.finish(classes[stored.values]), was_turned=True)
+
+    storage = legend.storage(f"LabelMe's drawn shapes, each by its own {_NAMES}", "the later won")
+    listing = listing.with_labels(labels, "exported label", "Export it, or move the image away.")
+    return Found(listing, LabelReader(read, storage), used)
+
+
+def _exported_folders(query: Query) -> dict[str, str]:
+    """Return each folder with a path named like its photo. Newer versions leave `_json` out."""
+    labels = [path for path in query.all_pictures if basename(path) == _LABEL]
+    folders = map(dirname, splits.within(labels, query.place.root, query.place.split))
+    exported = (own for own in folders if own.endswith("_json") or isfile(join(own, _NAMES)))
+    return {own: f"{own.removesuffix('_json')}.png" for own in exported}
+
+
+def _other_photos(query: Query) -> list[str]:
+    folders = _exported_folders(query)
+    return [path for path in query.photos if dirname(path) not in folders]
+
+
+def in_files(query: Query) -> Found | None:
     """Open a set that LabelMe files label. Returns None if it has none."""
     if not query.coding or not any(map(_may_be_labelme, paths := query.documents(".json"))):
         return None
-    is_found = query.photos or query.stand_in
-    photos = labelme_folders.other_pictures(query) if is_found else _photos_named(query, paths)
+    photos = _other_photos(query) if query.photos or query.stand_in else _photos_named(query, paths)
 
     def annotation_of(sample: Sample) -> Annotation:
         content = texts.read_json(path := str(sample.label))
@@ -91,8 +140,8 @@ def _photos_named(query: Query, paths: list[str]) -> list[str]:
     for path in filter(_may_be_labelme, paths):
         with errors_in(path):
             named = finder.find(_image_path(texts.read_json(path)), path)
-        folders.update(map(os.path.dirname, named or finder.find(path, path)))
-    return [path for path in query.all_pictures if os.path.dirname(path) in folders]
+        folders.update(map(dirname, named or finder.find(path, path)))
+    return [path for path in query.all_pictures if dirname(path) in folders]
 
 
 def _embedded(path: str) -> Picture:
@@ -102,6 +151,7 @@ def _embedded(path: str) -> Picture:
 
 
 def _draw(where: str, annotations: list[dict[str, Any]], legend: Legend, canvas: Canvas) -> None:
+    """Draw the shapes with Pillow, as LabelMe does."""
     # Pillow rounds by absolute position, so each shape is drawn in place and then cut out.
     scratch = Image.new("L", canvas.size)
     for canvas.layer, shape in enumerate(annotations):
@@ -143,6 +193,3 @@ def _paint(image: Image.Image, kind: str, points: np.ndarray, shape: Any, where:
     else:
         raise ContentError(f"has a shape of the unknown type {kind!r}. Redraw it as a polygon.")
     return radius
-
-
-FORM = Form(find)

@@ -5,9 +5,8 @@ from pathlib import Path
 from typing import Any
 
 from cosda_jax.data.bad_files import BadFileError
-from cosda_jax.data.forms.base import Form, Found, Kind, Query
+from cosda_jax.data.forms.base import Found, Query
 from cosda_jax.data.forms.label_pictures import picture_reader
-from cosda_jax.data.labels.storage import CITYSCAPES_NUMBERING
 from cosda_jax.data.listing.samples import Listing, Sample
 from cosda_jax.data.pictures.files import Stored
 from cosda_jax.errors import CosdaError, some
@@ -24,9 +23,6 @@ def find(query: Query) -> Found:
     return Found(Listing(records, [], []), reader)
 
 
-FORM = Form(find, Kind("tfds", numbering=CITYSCAPES_NUMBERING, needs_split=True, in_records=True))
-
-
 class _Records(Sequence[Sample]):
     def __init__(self, root: Path, split: str, *, labelled: bool) -> None:
         # Importing TFDS is slow, and few runs need it.
@@ -37,7 +33,12 @@ class _Records(Sequence[Sample]):
         try:
             # By directory: a builder found by name would look for a cloud bucket.
             builder = tfds.builder_from_directory(self._folder)
-            _check_contents(builder.info, split)
+            if missing := [name for name in _FEATURES if name not in builder.info.features]:
+                raise ValueError(f"it has no {some(missing)}")
+            if split not in builder.info.splits:
+                raise ValueError(f"its splits are {some(list(builder.info.splits))}, not {split}")
+            if builder.info.file_format.value != "array_record":
+                raise ValueError(f"its files are {builder.info.file_format.value}")
             self._records = builder.as_data_source(
                 split, deserialize_method=tfds.decode.DeserializeMethod.RAW_BYTES
             )
@@ -71,15 +72,6 @@ class _Records(Sequence[Sample]):
 
 def _as_bytes(value: Any) -> bytes:
     return value if isinstance(value, bytes) else value.item()
-
-
-def _check_contents(info: Any, split: str) -> None:
-    if missing := [feature for feature in _FEATURES if feature not in info.features]:
-        raise ValueError(f"it has no {some(missing)}")
-    if split not in info.splits:
-        raise ValueError(f"its splits are {some(list(info.splits))}, not {split}")
-    if info.file_format.value != "array_record":
-        raise ValueError(f"its files are {info.file_format.value}")
 
 
 def _prepared_folder(root: Path) -> Path:

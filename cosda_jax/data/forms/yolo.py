@@ -10,14 +10,14 @@ import numpy as np
 from cosda_jax import texts
 from cosda_jax.class_files.exports import YAML_SUFFIXES
 from cosda_jax.classes import BACKGROUND, name_key
-from cosda_jax.data.forms.base import Form, Found, Query
+from cosda_jax.data.forms.base import Found, Query
 from cosda_jax.data.forms.drawing import Annotation, shape_reader
 from cosda_jax.data.labels import shapes
 from cosda_jax.data.labels.legend import Legend
 from cosda_jax.data.labels.shapes import Canvas
 from cosda_jax.data.listing.names import grouped, stem_of
 from cosda_jax.data.listing.samples import Sample
-from cosda_jax.data.selection import data_yaml
+from cosda_jax.data.selection.descriptions import find_data_yaml
 from cosda_jax.errors import ContentError, CosdaError
 
 _ROW = re.compile(r"^\s*\d+(\.0*)?([ \t,;]+[-+.\deE]+){4}", re.MULTILINE)
@@ -52,7 +52,7 @@ def _in_labels(path: str) -> bool:
 
 def _names(query: Query, labels: list[str]) -> tuple[dict[int, str], str]:
     """Return the class names by YOLO's numbers, and the file that gave them."""
-    if found := data_yaml.search(query):
+    if found := find_data_yaml(query):
         return found.names, found.path
     for path in query.files:
         if path.lower().endswith(YAML_SUFFIXES) and stem_of(path).lower() == "data":
@@ -103,6 +103,3 @@ def _draw(text: str, names: dict[int, str], source: str, legend: Legend, canvas:
             numbers = shapes.box(*(centre - sides / 2), *(centre + sides / 2)).ravel()
         points = numbers * np.resize(canvas.size, len(numbers))
         canvas.draw_polygon(points, legend.index(names[int(number)]), is_box=is_box)
-
-
-FORM = Form(find)

@@ -10,7 +10,6 @@ from cosda_jax.data.labels import advice, masks
 from cosda_jax.data.labels.storage import (
     INVALID,
     Coding,
-    Encoding,
     PaletteEntry,
     Storage,
     look_up_colors,
@@ -97,7 +96,7 @@ def _from_mask(label: StoredLabel, coding: Coding, storage: Storage) -> np.ndarr
 
 def _from_numbers(label: StoredLabel, coding: Coding, storage: Storage) -> np.ndarray:
     form, readings = readings_of(label, coding)
-    fitting = [form] if form else [own for own in readings if own in storage.forms]
+    fitting = [form] if form else [own for own in readings if own in storage.signs]
     form = (*fitting, *readings)[0]
     if any((readings[own] != readings[form]).any() for own in fitting):
         raise BadFileError(
@@ -127,7 +126,7 @@ def undo_scaling(label: StoredLabel, coding: Coding) -> StoredLabel:
     return label
 
 
-def readings_of(label: StoredLabel, coding: Coding) -> tuple[Encoding, dict[Encoding, np.ndarray]]:
+def readings_of(label: StoredLabel, coding: Coding) -> tuple[str | None, dict[str, np.ndarray]]:
     """Return the encoding that this label proves, or None, and every possible reading.
 
     The readings map an encoding to the class of each value in `label.used`, likeliest first.
@@ -135,7 +134,7 @@ def readings_of(label: StoredLabel, coding: Coding) -> tuple[Encoding, dict[Enco
     table, palette, used, colors = value_table(coding), label.palette, label.used, label.colors
     by_number, by_grey = table[used], table[colors[:, 0]]
     by_color = look_up_colors(colors, coding.classes)
-    readings: dict[Encoding, np.ndarray] = {"number": by_number}
+    readings = {"number": by_number}
     if _may_be_color(label, coding) and by_color.min() != INVALID:
         readings["color"] = by_color
     if palette is not None and _is_grey(palette) and by_grey.min() != INVALID:
@@ -171,18 +170,18 @@ def _is_grey(colors: np.ndarray) -> bool:
     return bool((colors == colors[:, :1]).all())
 
 
-def used_entries(label: StoredLabel) -> list[PaletteEntry]:
+def used_entries(label: StoredLabel) -> tuple[PaletteEntry, ...]:
     """Return the palette entries that a label uses, if their colours are distinct."""
     if label.palette is None or len(np.unique(label.colors, axis=0)) < len(label.used):
-        return []
+        return ()
     # A lone entry of a palette that draws everything alike says nothing either.
     if len(label.palette) > 2 and not np.ptp(label.palette, axis=0).any() and label.used[0]:
-        return []
+        return ()
     pairs = zip(label.used.tolist(), map(tuple, label.colors.tolist()), strict=True)
-    return [PaletteEntry(number, color, label.where, label.is_compact) for number, color in pairs]
+    return tuple(PaletteEntry(*pair, label.where, label.is_compact) for pair in pairs)
 
 
-def disagreement(known: Iterable[PaletteEntry], own: list[PaletteEntry]) -> str:
+def disagreement(known: Iterable[PaletteEntry], own: tuple[PaletteEntry, ...]) -> str:
     """Explain how one label's palette entries conflict with the `known` ones, or return "".
 
     Two tools may draw the same indices in different colours. Only signs of renumbering count as a

@@ -69,8 +69,9 @@ class Legend:
             )
         return self._final[drawn]
 
-    def storage(self, form: str, overlaps: str = "the smaller wins") -> Storage:
+    def storage(self, form: str, overlaps: str = "the smaller wins", blank: int = 0) -> Storage:
         """Describe a set of shapes for `inspect`: its format and its overlap rule."""
-        rest = "void" if self._final[self.blank] == IGNORE else self.classes.names[self.background]
+        is_void = IGNORE in (blank, self._final[self.blank])
+        rest = "void" if is_void else self.classes.names[self.background]
         text = f"{form}: where they overlap, {overlaps}; what none covers is {rest}"
         return Storage(description=text)

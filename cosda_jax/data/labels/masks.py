@@ -1,7 +1,6 @@
 """Recognises binary masks, which store two classes as dark and bright pixels."""
 
 import functools
-from typing import Literal
 
 import numpy as np
 
@@ -9,10 +8,6 @@ from cosda_jax.classes import IGNORE
 from cosda_jax.data.labels.storage import Coding
 from cosda_jax.data.labels.stored import StoredLabel
 from cosda_jax.data.pictures.pixels import count_values
-
-# dark: only 0. white: only 255. ones: 0 and 1. exact: 0 and 255. void: 1 beside 255.
-# smeared: 0 and 255, blurred by JPEG or resizing. faint: smeared, and never bright.
-MaskKind = Literal["dark", "white", "ones", "exact", "void", "smeared", "faint"] | None
 
 THRESHOLD = 128
 _WHITE = (255, 255, 255)
@@ -48,8 +43,12 @@ def grey_levels(label: StoredLabel) -> StoredLabel | None:
     return label
 
 
-def kind_of(levels: StoredLabel, ignored: tuple[int, ...]) -> MaskKind:
-    """Classify a grey label by the levels that it holds. Returns None if it is no binary mask."""
+def kind_of(levels: StoredLabel, ignored: tuple[int, ...]) -> str | None:
+    """Classify a grey label by the levels that it holds. Returns None if it is no binary mask.
+
+    dark: only 0. white: only 255. ones: 0 and 1. exact: 0 and 255. void: 1 beside 255.
+    smeared: 0 and 255, blurred by JPEG or resizing. faint: smeared, and never bright.
+    """
     used = set(levels.used.tolist()) - set(ignored)
     if used <= {0}:
         return "dark"
@@ -65,6 +64,15 @@ def kind_of(levels: StoredLabel, ignored: tuple[int, ...]) -> MaskKind:
     if max(used) < 255 - _MARGIN:
         return "faint" if is_smeared or len(dim) > 3 else None
     return "smeared" if is_smeared or (all(v < 16 or v > 239 for v in used) and bright) else None
+
+
+def of_set(signs: set[str]) -> str:
+    """Return "exact" or "smeared" if labels that show these signs are masks, and otherwise ""."""
+    if "void" in signs or {"alpha", "not alpha"} <= signs:
+        return ""
+    # Among labels of 0 and 1, a wholly white one is a void tile.
+    is_exact = "exact" in signs or ("white" in signs and "ones" not in signs)
+    return "smeared" if "smeared" in signs else "exact" * is_exact
 
 
 def _has_third_level(label: StoredLabel) -> bool:

@@ -46,22 +46,6 @@ def finite(numbers: Any) -> np.ndarray:
     return values
 
 
-def checked_points(numbers: Any, size: Size) -> np.ndarray:
-    """Validate a polygon given as pairs or as x, y, x, y, and return its points [N, 2]."""
-    values = finite(numbers).squeeze()  # scripts often wrap a list once too often
-    if values.size % 2 or values.shape[1:] not in ((), (2,)):
-        raise ContentError("has a polygon with an odd number of coordinates. Redraw it.")
-    if np.abs(values).max(initial=0) > (1 + _REACH) * max(size):
-        raise ContentError(
-            f"has a point far outside its image of {size[0]}x{size[1]}. Check that the shapes "
-            "were drawn on this image."
-        )
-    points = values.reshape(-1, 2)
-    if np.abs(points[1:] - points[:-1]).sum() > MAX_OUTLINE:
-        raise ContentError(f"has an outline over the limit of {MAX_OUTLINE:,} pixels. Simplify it.")
-    return points
-
-
 def box(left: float, top: float, right: float, bottom: float, degrees: float = 0) -> np.ndarray:
     """Return the corners [4, 2] of a box, rotated clockwise about its centre."""
     return _rotate(finite([[left, top], [right, top], [right, bottom], [left, bottom]]), degrees)
@@ -180,8 +164,15 @@ class Canvas:
         self.findings[cautions.left_out(kind)] += 1
 
     def points(self, numbers: Any) -> np.ndarray:
-        """Validate and scale a shape's coordinates, and return them as [N, 2]."""
-        points = checked_points(numbers, self.size) * self._scale
+        """Validate and scale coordinates, given as pairs or as x, y, x, y. Returns [N, 2]."""
+        values = finite(numbers).squeeze()  # scripts often wrap a list once too often
+        if values.size % 2 or values.shape[1:] not in ((), (2,)):
+            raise ContentError("has a polygon with an odd number of coordinates. Redraw it.")
+        if np.abs(values).max(initial=0) > (1 + _REACH) * max(self.size):
+            raise ContentError("has a point far outside its image. Check that it was drawn there.")
+        points = values.reshape(-1, 2) * self._scale
+        if np.abs(points[1:] - points[:-1]).sum() > MAX_OUTLINE:
+            raise ContentError(f"has an outline over the limit of {MAX_OUTLINE:,} pixels. Cut it.")
         self.reach = np.maximum(self.reach, points.max(0, initial=0))
         return points
 

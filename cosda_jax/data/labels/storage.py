@@ -1,17 +1,13 @@
 """Says how a set's label pictures encode classes, and looks up each value's and colour's class."""
 
 import functools
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from cosda_jax.classes import CITYSCAPES_VOID_COLORS, IGNORE, LABEL_IDS, Classes, Color
 
 INVALID = -1  # the class of a value or colour that has none
-# What holds the class: the stored number, its palette entry's grey level, or its colour.
-Encoding = Literal["number", "grey", "color"] | None
-Channel = Literal["red", "alpha"] | None
-Mask = Literal["exact", "smeared"] | None
 
 
 class Numbering(NamedTuple):
@@ -51,12 +47,15 @@ class PaletteEntry(NamedTuple):
 class Storage(NamedTuple):
     """What the label files themselves show about their encoding, decided once for a set."""
 
-    forms: frozenset[Encoding] = frozenset()  # which settle files that can be read in two ways
-    channel: Channel = None
-    mask: Mask = None  # two classes, as dark and bright
+    # What some label has shown. "number", "grey" and "color" say that the class is in the stored
+    # number, its palette entry's grey level, or its colour. The rest are `masks.kind_of`'s kinds,
+    # "red", "alpha", "not alpha" and "blanks".
+    signs: frozenset[str] = frozenset()
+    channel: str = ""  # "red" or "alpha", if that alone holds the classes
+    mask: str = ""  # "exact" or "smeared", if two classes are stored as dark and bright
     entries: tuple[PaletteEntry, ...] = ()  # which every palette must agree with
-    description: str = ""
     used: frozenset[int] = frozenset()  # the numbers that were seen
+    description: str = ""
 
 
 @functools.cache

@@ -7,7 +7,7 @@ from collections import Counter
 from pathlib import Path
 from typing import Any
 
-from cosda_jax.class_files.declared import nnunet_description
+from cosda_jax.class_files.exports import nnunet_description
 from cosda_jax.data.listing.names import names_of
 from cosda_jax.data.listing.pairing import Listing
 from cosda_jax.data.listing.samples import Sample

@@ -1,5 +1,6 @@
 """Finds the folders in which a set keeps its images and labels."""
 
+import glob
 import itertools
 import os
 import re
@@ -50,7 +51,6 @@ INFORMAL = Layout(
     is_informal=True,
 )
 DEEPEST = 3  # as in unzipped/train/rural/images
-_PART = re.compile(r"\d+_(images|labels)")  # GTA5 comes in ten archives of each
 
 
 class Pictures(NamedTuple):
@@ -132,7 +132,7 @@ def _of_split(folder: Path, place: Place) -> list[str]:
 
 def _require_one_set(found: list[Path], place: Place) -> None:
     root, split, paths = place.root, place.split, list(map(str, found))
-    are_parts = all(_PART.fullmatch(folder.parent.name) for folder in found)
+    are_parts = all(_is_part(folder.parent) for folder in found)
     are_of_split = split and splits.within(paths, root, split) == paths
     if (are_parts or are_of_split) and len({folder.parent for folder in found}) == len(found):
         return
@@ -140,6 +140,12 @@ def _require_one_set(found: list[Path], place: Place) -> None:
     if not split and (usual := splits.usual_among([f"{path}/" for path in paths], root)):
         mend = f"Name a split, as in folder/{usual[0]}:{root}."
     raise CosdaError(f"Both {found[0]} and {found[1]} exist. {mend}")
+
+
+def _is_part(folder: Path) -> bool:
+    """Tell whether a folder is one of GTA5's archives, or is named after its own image."""
+    own = folder.glob(f"images/{glob.escape(folder.name)}.*")
+    return bool(re.fullmatch(r"\d+_(images|labels)", folder.name) or any(own))
 
 
 def _matches(folder: Path, pattern: str, depth: int) -> Iterator[Path]:

@@ -1,9 +1,11 @@
 """Narrows a set to one split, and applies what the set says about itself."""
 
-from cosda_jax.class_files.exports import may_be_coco
+import contextlib
+
+from cosda_jax.class_files.exports import DataYaml, may_be_coco
 from cosda_jax.data.labels.cautions import Remark
 from cosda_jax.data.listing import splits
-from cosda_jax.data.selection import data_yaml, declared_values, nnunet, split_lists
+from cosda_jax.data.selection import descriptions, split_lists
 from cosda_jax.data.selection.query import Query
 from cosda_jax.errors import CosdaError, some
 
@@ -15,8 +17,10 @@ def select(query: Query, default_split: str) -> Query:
     """
     if not query.place.layout.is_informal:
         return query
-    root = query.place.root
-    if not query.place.split and len(present := _splits_of(query)) > 1:
+    root, data_yaml = query.place.root, None
+    with contextlib.suppress(CosdaError):  # the form that needs its names reports that
+        data_yaml = descriptions.find_data_yaml(query)
+    if not query.place.split and len(present := _splits_of(query, data_yaml)) > 1:
         has = f"the splits {some(present)}"
         advice = f"For one, write folder/{present[0]}:{root}."
         if not default_split:
@@ -26,15 +30,17 @@ def select(query: Query, default_split: str) -> Query:
             query = query.of(default_split)
         else:
             raise CosdaError(f"{root} has {has}, and no {default_split}. {advice}")
-    query = split_lists.follow(nnunet.follow(data_yaml.follow(query)))
-    return declared_values.of_supervisely(query)
+    query = descriptions.follow_data_yaml(query, data_yaml) if data_yaml else query
+    return descriptions.follow_supervisely(split_lists.follow(descriptions.follow_nnunet(query)))
 
 
-def _splits_of(query: Query) -> list[str]:
+def _splits_of(query: Query, data_yaml: DataYaml | None) -> list[str]:
     """Return which of train, val and test the set has as folders, lists or annotation files."""
     root, pictures = query.place.root, query.pictures.paths or query.all_pictures
     found = {*splits.usual_among(pictures, root), *split_lists.lists_of(query)}
-    found |= data_yaml.splits_of(query)
+    if data_yaml and data_yaml.path in query.files:  # splits that share a path count as one
+        given = {str(v): key for key, v in data_yaml.fields.items() if v and splits.is_usual(key)}
+        found.update(map(splits.split_named, given.values()))
     for path in query.files:
         words = splits.words_of(path, root) if path.lower().endswith(".json") else set()
         if words & set(splits.USUAL) - found and may_be_coco(path):

@@ -114,7 +114,7 @@ def test_coco_accounts_for_every_file(cosda, tmp_path):
         assert phrase in out
     assert "No problems" not in out
     save(tmp_path / "copy.json", content)
-    inspected(cosda, tmp_path, tmp_path).failed_with("Both", "copy.json", "Keep one")
+    inspected(cosda, tmp_path, tmp_path).failed_with("several", "copy.json", "Keep one")
 
 
 def runs(counts, size=(HEIGHT, WIDTH)):
