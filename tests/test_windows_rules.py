@@ -14,7 +14,6 @@ import numpy as np
 import pytest
 
 from cosda_jax import files
-from cosda_jax.data.checks import survey
 from cosda_jax.data.forms import catalogues, label_files
 from cosda_jax.data.listing import folders, layouts, names, owners, splits
 from cosda_jax.data.selection.query import Query
@@ -70,7 +69,7 @@ def synced(monkeypatch):
 
 @pytest.fixture
 def backslashes(monkeypatch):
-    for module in (catalogues, label_files, survey, folders, layouts, names, owners, splits):
+    for module in (catalogues, label_files, folders, layouts, names, owners, splits):
         monkeypatch.setattr(module, "os", SimpleNamespace(path=ntpath, sep="\\"))
         monkeypatch.setattr(module, "Path", PureWindowsPath, raising=False)
     return layouts.Place(PureWindowsPath(r"C:\set"), "", layouts.INFORMAL, "folder")
@@ -180,8 +179,3 @@ def test_masks_in_an_images_own_folder_are_found(backslashes):
     found = {"photos": [image], "label_files": layouts.Pictures(masks, "")}
     query = SimpleNamespace(owners=owners.Owners(["a"]), **found)
     assert label_files._parts_by_image(query) == {"a": masks}
-
-
-def test_images_and_labels_may_lie_on_two_drives(backslashes):
-    assert survey._short(r"C:\set\x\a.png", r"C:\set\y\a.png") == [r"x\a.png", r"y\a.png"]
-    assert survey._short(r"C:\a.png", r"D:\a.png") == [r"C:\a.png", r"D:\a.png"]

@@ -73,7 +73,8 @@ def as_classes(rows: Sequence[Row]) -> Classes:
             firsts.setdefault(row.name, row)
     if not 2 <= len(firsts) <= IGNORE:
         raise ContentError(f"names {len(firsts)} classes. Give 2 to 255, one on each line.")
-    _point_out_void_words(list(firsts))
+    for name in (name for name in firsts if name_key(name) in _VOID_WORDS):
+        _log.info("%r is learnt and scored. To leave its pixels out, name it %s.", name, VOID_NAME)
 
     indices = {name: index for index, name in enumerate(firsts)}
     classed = [(row, IGNORE if row.is_void else indices[row.name]) for row in rows]
@@ -111,14 +112,3 @@ def _check(rows: Sequence[Row]) -> None:
         for stored, count in Counter(stored for stored, _ in meanings).items():
             if stored is not None and count > 1:
                 raise ContentError(f"lists {stored!r} twice. Give it to one class alone.")
-
-
-def _point_out_void_words(names: list[str]) -> None:
-    for name in names:
-        if name_key(name) in _VOID_WORDS:
-            _log.info(
-                "%r is learnt and scored as a class. If it marks pixels to leave out, name it %s "
-                "in a classes file with a header (docs/data.md).",
-                name,
-                VOID_NAME,
-            )

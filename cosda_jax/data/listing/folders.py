@@ -1,9 +1,8 @@
 """Walks folders as users have them: nested, linked, and with hidden files to pass over."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 from cosda_jax.data.pictures import formats
 from cosda_jax.data.pictures.files import VOLUME_SUFFIXES
@@ -15,29 +14,32 @@ _PICTURES = (
     ".pgm", ".jp2", ".jfif", ".jpe", ".jif", *VOLUME_SUFFIXES,
 )  # fmt: skip
 _TEXTS = (".json", ".geojson", ".xml", ".yaml", ".yml", ".txt", ".lst", ".csv", ".tsv", ".md")
-_DEEPEST = 6
 _PROBED = 256
 _LITTER = ("__macosx", "thumbs.db", "desktop.ini")
 
 
-def pictures_in(folder: Path) -> Iterator[str]:
-    """Yield every picture below `folder` in a fixed order, following links but not cycles."""
+def files_in(folder: Path, on_error: Callable[[OSError], None] | None = None) -> list[str]:
+    """List the visible files below `folder` in a fixed order, following links but not cycles."""
+    found, visited = [], set()
+    for parent, subfolders, names in os.walk(folder, onerror=on_error, followlinks=True):
+        if os.path.realpath(parent) in visited:
+            subfolders.clear()
+            continue
+        visited.add(os.path.realpath(parent))
+        subfolders[:] = sorted(name for name in subfolders if not _is_hidden(name))
+        # By way of Path, a file is spelled alike whichever folder above it is walked.
+        prefix = os.path.join(Path(parent), "")
+        found += [prefix + name for name in sorted(names) if not _is_hidden(name)]
+    return found
+
+
+def pictures_in(folder: Path) -> list[str]:
+    """List the pictures below `folder`, refusing a subfolder that cannot be read."""
 
     def fail(error: OSError) -> None:
         raise CosdaError(f"Cannot list {error.filename}: {error.strerror}. Check the path.")
 
-    for parent, _, names in _walk(folder, fail):
-        yield from (parent + name for name in names if is_picture(name))
-
-
-def files_in(folder: Path) -> list[str]:
-    """List the files up to six levels below `folder`, passing over folders that cannot be read."""
-    found, top = [], os.path.join(folder, "").count(os.sep)
-    for parent, subfolders, names in _walk(folder, None):
-        found += [parent + name for name in names if not _is_hidden(name)]
-        if parent.count(os.sep) - top >= _DEEPEST:
-            subfolders.clear()
-    return found
+    return list(filter(is_picture, files_in(folder, fail)))
 
 
 def why_no_images(folder: Path) -> str:
@@ -48,18 +50,6 @@ def why_no_images(folder: Path) -> str:
     return advice or f"{others}Put {formats.FORMATS} files there."
 
 
-def _walk(folder: Path, fail: Any) -> Iterator[tuple[str, list[str], list[str]]]:
-    visited = set()
-    for parent, subfolders, names in os.walk(folder, onerror=fail, followlinks=True):
-        if os.path.realpath(parent) in visited:
-            subfolders.clear()
-            continue
-        visited.add(os.path.realpath(parent))
-        subfolders[:] = sorted(name for name in subfolders if not _is_hidden(name))
-        # By way of Path, a file is spelled alike whichever folder above it is walked.
-        yield os.path.join(Path(parent), ""), subfolders, sorted(names)
-
-
 def subfolders(folder: Path) -> list[Path]:
     """List the visible subfolders, sorted by name."""
     with os.scandir(folder) as entries:
@@ -68,8 +58,8 @@ def subfolders(folder: Path) -> list[Path]:
 
 
 def is_picture(path: str) -> bool:
-    """Tell by its name whether a path is a visible picture file."""
-    return path.lower().endswith(_PICTURES) and not _is_hidden(path.rpartition(os.sep)[2])
+    """Tell by its name whether a file is a picture."""
+    return path.lower().endswith(_PICTURES)
 
 
 def is_text(path: str) -> bool:

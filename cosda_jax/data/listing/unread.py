@@ -61,7 +61,7 @@ def may_hold_labels(path: str, root: Path) -> bool:
 
 def photos_in(folder: Path) -> tuple[list[str], list[str]]:
     """List the photos below a folder, without their masks. Also returns warnings of other files."""
-    paths = names.without_by_products(list(folders.pictures_in(folder)) if folder.is_dir() else [])
+    paths = names.without_by_products(folders.pictures_in(folder) if folder.is_dir() else [])
     if not paths:
         raise CosdaError(f"No images at {folder}. {folders.why_no_images(folder)}")
     masks = names.masks_among(paths)
