@@ -7,6 +7,7 @@ import functools
 import itertools
 import math
 import os
+import posixpath
 import threading
 import unicodedata
 from typing import NamedTuple
@@ -205,8 +206,10 @@ class Target:
 
 
 def _shown_name(sample: Sample) -> str:
-    """Returns the file's name or, for a page of a stack, the name that `predict` gives it."""
-    name = os.path.basename(sample.image) if isinstance(sample.image, str) else sample.name
+    """Returns the sample's name, with its file's extension unless it is a page of a stack."""
+    name = sample.name
+    if isinstance(sample.image, str):
+        name = posixpath.join(posixpath.dirname(name), os.path.basename(sample.image))
     return unicodedata.normalize("NFC", name.encode(errors="backslashreplace").decode())
 
 

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from cosda_jax.data.listing import folders, splits
-from cosda_jax.data.listing.names import without_by_products
+from cosda_jax.data.listing.names import masks_among, names_of, without_by_products
 from cosda_jax.errors import CosdaError, some
 
 
@@ -72,7 +72,7 @@ def find_images(place: Place, stand_in: str) -> Pictures:
     if found:
         return found._replace(paths=without_by_products(found.paths))
     usual = Path(stand_in or root / layout.images[0] / split)
-    if stand_in or usual.is_dir() or (layout.is_informal and not any(folders.pictures_in(root))):
+    if stand_in or usual.is_dir() or (layout.is_informal and not folders.pictures_in(root)):
         empty = usual if stand_in or usual.is_dir() else root
         raise CosdaError(f"{empty} has no images. {folders.why_no_images(empty)}")
     present = some(sorted(child.name for child in root.iterdir())) or "nothing"
@@ -107,27 +107,25 @@ def is_among_labels(path: str, root: Path, layout: Layout) -> bool:
 
 
 def _loose_images(place: Place) -> list[str]:
-    """Return the pictures of a set that has no folder of images, unless some may be labels.
-
-    Subfolders of other names must differ only by numbers, as day1 and day2, or hold only JPEGs.
-    """
-    root, patterns = place.root, "|".join(place.layout.labels)
-    labels = tuple(f"{folder}{os.sep}" for folder in _matches(root, patterns, DEEPEST))
+    """Return the pictures of a set that has no folder of images, unless some may be labels."""
+    root, split, layout, _ = place
+    labels = tuple(f"{own}{os.sep}" for own in _matches(root, "|".join(layout.labels), DEEPEST))
     paths = [path for path in _of_split(root, place) if not path.startswith(labels)]
     usual = {root, *(folder for folder in folders.subfolders(root) if splits.is_usual(folder.name))}
-    is_named_so = re.fullmatch(
-        "|".join(place.layout.images), os.path.basename(os.path.abspath(root)), re.IGNORECASE
-    )
-    if place.split or is_named_so or any(Path(path).parent in usual for path in paths):
+    stems_recur = "/" in "".join(names_of(list(set(paths) - masks_among(paths))).values())
+    if not stems_recur and (split or any(Path(path).parent in usual for path in paths)):
         return paths
-    others = [p for p in folders.files_in(root) if not p.startswith(labels)]
+    # Other subfolders must be plainly alike: numbered as day1 and day2, or all of JPEG photos.
+    files = splits.within(folders.files_in(root), root, split)
+    others = [path for path in files if not path.startswith(labels)]
     kinds = {re.sub(r"\d+", "", os.path.dirname(p)) for p in others if not folders.is_text(p)}
     are_photos = all(path.lower().endswith((".jpg", ".jpeg", ".txt", ".md")) for path in others)
-    return paths if len(kinds) == 1 or are_photos else []
+    is_named_so = re.fullmatch("|".join(layout.images), root.absolute().name, re.IGNORECASE)
+    return paths if len(kinds) == 1 or are_photos or is_named_so else []
 
 
 def _of_split(folder: Path, place: Place) -> list[str]:
-    return splits.within(list(folders.pictures_in(folder)), place.root, place.split)
+    return splits.within(folders.pictures_in(folder), place.root, place.split)
 
 
 def _require_one_set(found: list[Path], place: Place) -> None:

@@ -1,13 +1,14 @@
 """Narrows a set to one split, and applies what the set says about itself."""
 
-import contextlib
+import re
 
-from cosda_jax.class_files.exports import DataYaml, may_be_coco
+from cosda_jax.class_files.exports import YAML_SUFFIXES, DataYaml, may_be_coco
 from cosda_jax.data.labels.cautions import Remark
 from cosda_jax.data.listing import splits
 from cosda_jax.data.selection import descriptions, split_lists
 from cosda_jax.data.selection.query import Query
 from cosda_jax.errors import CosdaError, some
+from cosda_jax.texts import glance
 
 
 def select(query: Query, default_split: str) -> Query:
@@ -18,8 +19,12 @@ def select(query: Query, default_split: str) -> Query:
     if not query.place.layout.is_informal:
         return query
     root, data_yaml = query.place.root, None
-    with contextlib.suppress(CosdaError):  # the form that needs its names reports that
+    try:
         data_yaml = descriptions.find_data_yaml(query)
+    except CosdaError:  # YOLO's form reports a faulty one, but masks would be read without it
+        yamls = (path for path in query.files if path.lower().endswith(YAML_SUFFIXES))
+        if query.coding and any(re.search("masks_dir|label_mapping", glance(p)) for p in yamls):
+            raise
     if not query.place.split and len(present := _splits_of(query, data_yaml)) > 1:
         has = f"the splits {some(present)}"
         advice = f"For one, write folder/{present[0]}:{root}."

@@ -130,6 +130,9 @@ def test_label_mapping_is_applied(tmp_path):
     mask_set(tmp_path, stored, "label_mapping: {7: 3}")
     with pytest.raises(CosdaError, match=r"data\.yaml maps 7 to 3"):
         read_classes(file)
+    mask_set(tmp_path, LABEL, "label_mapping: {1: 2, 2: 1")
+    with pytest.raises(CosdaError, match=r"data\.yaml is not valid YAML"):
+        opened(tmp_path)
 
 
 @pytest.mark.parametrize(

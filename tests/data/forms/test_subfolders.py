@@ -1,5 +1,7 @@
 """Images of one stem in different subfolders are different images."""
 
+import itertools
+import json
 import shutil
 
 import numpy as np
@@ -9,6 +11,7 @@ from cosda_jax.classes import Classes
 from cosda_jax.data.sets.opening import with_predictions
 from cosda_jax.data.sets.reading import read_example
 from cosda_jax.errors import CosdaError
+from cosda_jax.review.target import _shown_name
 from tests.data.forms import writers
 from tests.data.forms.writers import PHOTO, labels_of, opened, painted, rectangle, save
 from tests.helpers import save_picture
@@ -93,3 +96,27 @@ def test_subfolders_of_any_names_hold_images_unless_one_may_hold_labels(tmp_path
     assert [len(opened(tmp_path / name, labels="unread")) for name in ("photos", "jpeg")] == [2, 2]
     with pytest.raises(CosdaError, match="keeps its images in"):
         opened(tmp_path / "other", labels="unread")
+    save_picture(tmp_path / "other/a.png", PHOTO)
+    with pytest.raises(CosdaError, match="keeps its images in"):
+        opened(tmp_path / "other", labels="unread")
+
+
+def test_the_commands_keep_the_subfolders(cosda, finished_run, streets, tmp_path):
+    for part, (number, day) in itertools.product(("images", "labels"), enumerate(BOXES)):
+        (tmp_path / "set" / part / day).mkdir(parents=True)
+        shutil.copy(
+            streets / f"val/{part}/000{number}.png", tmp_path / "set" / part / day / "a.png"
+        )
+    run, data = ("--checkpoint", finished_run), ("--data", tmp_path / "set")
+    cosda("pseudo-label", *run, *data, "--out", tmp_path / "pseudo").succeeded()
+    assert all((tmp_path / "pseudo" / day / "a.png").is_file() for day in BOXES)
+    cosda(
+        "predict", *run, tmp_path / "set/images", "--format=values", "--out", tmp_path / "out"
+    ).succeeded()
+    stored = "--predictions", tmp_path / "out", "--classes", streets / "classes.txt"
+    for name, flags in (("network", run), ("stored", stored)):
+        cosda("evaluate", *flags, *data, "--json", tmp_path / name).succeeded()
+    network, stored = (json.loads((tmp_path / name).read_text()) for name in ("network", "stored"))
+    assert network["iou"] == stored["iou"]
+    samples = opened(tmp_path / "set", labels="unread").samples
+    assert list(map(_shown_name, samples)) == ["day1/a.png", "day2/a.png"]
