@@ -181,5 +181,5 @@ def test_five_bands_from_training_to_prediction(cosda, own_streets, finished_run
     assert not np.array_equal(model.probabilities(changed), model.probabilities(stored))
     cosda(*predict, tmp_path / "overlay", "--format=overlay").succeeded()
     cosda(*predict, tmp_path / "three", "--bands=3,2,1").failed_with("takes 5 bands")
-    with pytest.raises(cosda_jax.CosdaError, match="has 3 bands, but 5"):
+    with pytest.raises(cosda_jax.CosdaError, match="has 3 bands, but the bands red"):
         model.predict(STORED)

@@ -16,6 +16,8 @@ AS_STORED: Bands = (1, 2, 3)  # whatever the tags say. It lets a grey image stay
 COLORS = ("red", "green", "blue")
 NEIGHBOURS = ("slice before", "slice", "slice after")  # of a grey volume; other files are as usual
 _SENTINEL_COLORS = ("b4", "b3", "b2")
+_SAME_PICTURE = 0.999  # the correlation of bands that differ only in brightness
+_COMPARED_SIDE = 256
 _NO_NAME = re.compile(r"(band|channel|layer|ch|c)[\s\d_:#-]*|c:\d+/\d+.*", re.IGNORECASE)
 
 
@@ -116,6 +118,11 @@ def _as_color(picture: Picture, bands: Bands) -> list[int]:
     names = names_in(picture)
     if not picture.unused_bands or len(names) == 3 or (bands and len(names) > 3):
         return list(names)[:3]
+    step = max(picture.values.shape[:2]) // _COMPARED_SIDE + 1
+    sample = picture.values[::step, ::step, list(names)].reshape(-1, len(names))
+    with np.errstate(all="ignore"):  # a band may be flat
+        if len(sample) > 1 and (np.corrcoef(sample.T) > _SAME_PICTURE).all():
+            return list(names)[:1]  # every choice would show the same
     raise RefusedError(
         f"has {listed(tuple(names.values()))}, but is to be read as grey or colour, and does not "
         "say which bands are red, green and blue. Choose with --bands, as in --bands 2 or "

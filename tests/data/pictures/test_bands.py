@@ -70,6 +70,11 @@ def test_a_colour_network_is_not_shown_whichever_bands_come_first(tmp_path, coun
     np.testing.assert_array_equal(shown[..., : len(advice)], STORED[..., : len(advice)])
 
 
+def test_bands_that_show_one_picture_are_grey_to_a_colour_network(tmp_path):
+    tifffile.imwrite(path := tmp_path / "a.tif", np.uint8(STORED[..., :1] * [1, 0.8]))
+    np.testing.assert_array_equal(read_photo(str(path)).image, STORED[..., [0, 0, 0]])
+
+
 def test_a_colour_network_is_shown_the_colours_that_a_file_names(tmp_path):
     for names, places in (SENTINEL, [3, 2, 1]), (["Blue", "Green", "Red"], [2, 1, 0]):
         path = str(saved(tmp_path, range(len(names)), names) / "a.tif")
