@@ -18,7 +18,7 @@ from cosda_jax.data.pictures.pixels import count_values
 from cosda_jax.data.pictures.stack_axes import axes_of
 from cosda_jax.errors import CosdaError, some
 from cosda_jax.outputs import csv_files, extents, splitting
-from cosda_jax.outputs.kept_classes import KeptClasses
+from cosda_jax.outputs.resuming import KeptClasses
 from cosda_jax.outputs.writer import Item, Predicted
 
 _SIZES = ("area", "area_unit", "volume", "volume_unit")

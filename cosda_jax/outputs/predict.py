@@ -24,7 +24,6 @@ from cosda_jax.inference.contrast import contrast_for
 from cosda_jax.inference.segmenter import Request, Segmenter
 from cosda_jax.outputs import objects, resuming
 from cosda_jax.outputs.jobs import Jobs, plan_jobs
-from cosda_jax.outputs.kept_classes import KeptClasses
 from cosda_jax.outputs.measurements import Subject, Tables, volumes_by_file, write_tables
 from cosda_jax.outputs.spools import Spool, SpooledProbabilities
 from cosda_jax.outputs.table import FORMATS
@@ -75,7 +74,7 @@ def write_predictions(
     all_origins = functools.partial(origins.of_all, (tables.split_touching, tables.by_page))
     resuming.refuse_to_lose_rows(gathered, lambda: all_origins(items), overwrite)
     due = resuming.still_to_write({} if writer.gathers else jobs, origins, overwrite)
-    kept = KeptClasses(gathered[0], origins, items) if gathered else None
+    kept = resuming.KeptClasses(gathered[0], origins, items) if gathered else None
     volumes = volumes_by_file(items) if cleans_in_3d else {}
     command = _Command(
         segmenter, writer, jobs, contrast, min_area, volumes, splits, origins, kept, bad_files
@@ -126,7 +125,7 @@ class _Command:
     volumes: dict[str, list[Subject]]  # of each stack whose specks are found in 3-D
     split_touching: bool
     origins: resuming.Origins
-    kept: KeptClasses | None
+    kept: resuming.KeptClasses | None
     bad_files: BadFiles
     notices: set[str] = dataclasses.field(default_factory=set)
 

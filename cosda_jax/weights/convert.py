@@ -16,9 +16,8 @@ from cosda_jax.models.spec import NetworkSpec
 from cosda_jax.models.table import BACKBONES, HEADS, heads_for
 from cosda_jax.weights import model_folders, naming, recognize
 from cosda_jax.weights.heads import in_class_order, refuse_moved_names, under_new_head
-from cosda_jax.weights.leftovers import Leftovers, sort_leftovers
 from cosda_jax.weights.model_configs import CONFIG_FILE, ModelConfig, read_model_config
-from cosda_jax.weights.recognize import Part
+from cosda_jax.weights.recognize import Leftovers, Part
 from cosda_jax.weights.store import Checkpoint, read_export_description
 from cosda_jax.weights.styles import choose_style
 
@@ -104,7 +103,7 @@ def convert(
     kept = head if head and head.name == head_kind and _head_fits(head, spec, where) else None
     arrays, origins, faults = _gather(spec, backbone, kept)
     loaded = [name for names in origins.values() for name in names]
-    leftovers = sort_leftovers(stored, loaded, backbone, head)
+    leftovers = recognize.sort_leftovers(stored, loaded, backbone, head)
     _check_account(faults, leftovers, spec, where, keeps_head=bool(kept))
 
     if exported and not style:

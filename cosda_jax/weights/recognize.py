@@ -1,6 +1,7 @@
-"""Recognises from a file's tensor names which backbone and head it holds."""
+"""Recognises from a file's tensor names which backbone and head it holds, and what else."""
 
 import re
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +11,10 @@ from cosda_jax.models.backbones.base import Tensors
 from cosda_jax.models.table import BACKBONES, HEADS, heads_for
 from cosda_jax.weights.state_dicts import the_one_set
 
+# Of batch norm and of thop's profiler. They hold nothing that a network computes with.
+_COUNTER = re.compile(r"(^|\.)(num_batches_tracked|total_ops|total_params)$")
+_CLASSIFIER = r"(_?fc|fc8|classifier|head|linear_head|last_linear)\."
+
 
 class Part(NamedTuple):
     """A backbone or a head, with its tensors under the reference's names."""
@@ -18,6 +23,14 @@ class Part(NamedTuple):
     tensors: Tensors
     origins: dict[str, list[str]]  # the file's names for each
     prefix: str  # before those, such as `module.` or `Scale.`
+
+
+class Leftovers(NamedTuple):
+    """The file's names for its unused tensors, grouped by what they mean for the conversion."""
+
+    inside: list[str]  # in the layers that we run, so the file's network computes something else
+    beside: list[str]  # unknown layers, which may follow the backbone or lie between its layers
+    others: list[str]  # a classifier, what is known to be of no use, or parts of another network
 
 
 def find_backbone(stored: Tensors, path: object) -> Part:
@@ -51,6 +64,36 @@ def find_head(stored: Tensors, backbone: Part) -> Part | None:
             origins = {standard: [root + name] for standard, name in names.items()}
             return Part(key, tensors, origins, root)
     return None
+
+
+def sort_leftovers(
+    stored: Iterable[str], loaded: list[str], backbone: Part, head: Part | None
+) -> Leftovers:
+    """Group the `stored` tensor names that were not `loaded`.
+
+    `head` is the file's head, even if a new one replaces it.
+    """
+
+    def layer_of(name: str) -> str:
+        prefix = next((p.prefix for p in (backbone, head) if p and name.startswith(p.prefix)), "")
+        return prefix + name.removeprefix(prefix).partition(".")[0]
+
+    family, prefix, found = BACKBONES[backbone.name], backbone.prefix, Leftovers([], [], [])
+    layers, inner = set(map(layer_of, loaded)), _under(prefix, family.inner_tensors)
+    spare, known = _under(prefix, family.spare_tensors), _under(prefix, [_CLASSIFIER])
+    if head:
+        spare += _under(head.prefix, HEADS[head.name].spare_tensors)
+        known += _under(head.prefix, [HEADS[head.name].layer_names])
+    for name in sorted(set(stored).difference(loaded)):
+        if _COUNTER.search(name):
+            continue
+        if (layer_of(name) in layers or _matches(inner, name)) and not _matches(spare, name):
+            found.inside.append(name)
+        elif name.startswith(prefix) and not _matches(spare + known, name):
+            found.beside.append(name)
+        else:
+            found.others.append(name)
+    return found
 
 
 def names_under(prefix: str, stored: Tensors) -> list[str]:
@@ -92,3 +135,11 @@ def _joined(stored: Tensors, names: list[str]) -> np.ndarray:
     parts = [stored[name] for name in names]
     fit = len(parts) > 1 and parts[0].ndim and len({part.shape for part in parts}) == 1
     return np.concatenate(parts) if fit else parts[0]
+
+
+def _under(prefix: str, patterns: Iterable[str]) -> list[str]:
+    return [f"{re.escape(prefix)}(?:{pattern})" for pattern in patterns]
+
+
+def _matches(patterns: list[str], name: str) -> bool:
+    return any(re.match(pattern, name) for pattern in patterns)
