@@ -145,7 +145,8 @@ def refuse_to_lose_rows(
 def _are_among(stored: Sequence[str], now: Sequence[str]) -> bool:
     """Tells whether there are stored origins, and each is that of an input, as it is or was."""
     contents, paths = {own[:_HALF] for own in now}, {own[_HALF:] for own in now}
-    return bool(stored) and all(own[:_HALF] in contents or own[_HALF:] in paths for own in stored)
+    are_known = all(own[:_HALF] in contents or own[_HALF:] in paths for own in stored)
+    return are_known and 0 < len(stored) <= len(now)  # since two inputs may be copies
 
 
 def _checksum(path: str) -> str:

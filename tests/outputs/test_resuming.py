@@ -149,6 +149,12 @@ def test_each_table_answers_for_its_own_rows(predicting, form):
     assert (after := Path("objects.csv").read_bytes()).startswith(before) and b"b.png" in after
 
 
+def test_the_rows_of_a_copy_are_not_lost(predicting):
+    image("in/a.png"), image("in/copy.png")
+    predicting("in", "--out=out", *TABLES).succeeded()
+    predicting("in/a.png", "--out=out", *TABLES).failed_with("sizes.csv", "pass --overwrite")
+
+
 def test_other_weights_are_another_model(cosda, finished_run, streets, tmp_path):
     first, last = sorted((finished_run / "checkpoints").iterdir())[-2:]
     command = "predict", streets / "val/images/0000.png", "--out", tmp_path, "--checkpoint"
