@@ -18,7 +18,7 @@ from cosda_jax.data.listing.samples import Listing, Sample
 from cosda_jax.data.pictures.formats import upright_size
 from cosda_jax.errors import CosdaError
 
-_AFTER_IMAGE = re.compile(r"(?<=\.png|\.jpg|jpeg|\.tif|tiff|\.bmp|webp)\b[^/\\]*$", re.IGNORECASE)
+_AFTER_IMAGE = re.compile(r"(\.(png|jpe?g|tiff?|bmp|webp))\b[^/\\]*$", re.IGNORECASE)
 _SHORTEST = 4  # pixels that some outline must have; one in degrees is far shorter
 
 
@@ -51,7 +51,7 @@ def _paired(query: Query, paths: list[str]) -> Listing:
     """Pair images with files such as a.geojson or a.png.geojson."""
 
     def image_of(path: str) -> str | None:
-        return query.owners.namesake(_AFTER_IMAGE.sub("", path)) or query.owners.of(path)
+        return query.owners.namesake(_AFTER_IMAGE.sub(r"\1", path)) or query.owners.of(path)
 
     images = query.images()
     is_alone = len(paths) == len(query.pictures.paths) == 1

@@ -28,7 +28,6 @@ _QUPATHS_VOID = "ignore*"
 _AREA = re.compile(r"[ar]ois?|(areas?|regions?) of interest|(study|label+ed|annotated) area")
 _NAMING_KEYS = ("name", "type", "class", "label", "classification", "category")
 _QUPATHS_AREA = "region*"
-_AS_AREA = "If it outlines the labelled area, name it aoi.geojson, or give it the `class` aoi."
 
 _Column = dict[str, int | None]  # a property's distinct values, with the class that each means
 _Pairs = list[tuple[Polygon, Polygon]]  # of an outer polygon and an inner one
@@ -61,20 +60,18 @@ def interpret(
         areas |= {polygon for polygon in objects if polygon.path in files}
         rest = [polygon for polygon in rest if polygon not in regions]
         nested = [pair for pair in nested if pair[0] not in regions]
-    findings = []
-    if rest and legend.foreground is not None and legend.foreground not in classes.values():
-        _refuse_doubts(rest, nested, legend.classes.names[legend.foreground], tiles)
-        classes |= dict.fromkeys(rest, legend.foreground)
-        rule = rule or f"all {legend.classes.names[legend.foreground]}"
+    findings, foreground = [], legend.foreground
+    if rest and foreground is not None and foreground not in classes.values():
+        # They are all foreground, unless some enclose the others, or their files are of two kinds.
+        outers, inners = ({pair[side] for pair in nested} for side in (0, 1))
+        _refuse([nested[0][0]] if len(inners) > max(1, (len(rest) - len(outers)) / 2) else [])
+        _refuse(rest if len({p.path not in tiles and _words(p.path) for p in rest}) > 1 else [])
+        classes |= dict.fromkeys(rest, foreground)
+        rule = rule or f"all {legend.classes.names[foreground]}"
     elif rest:
         stating = {polygon.path for polygon in classes} | (tiles if classes else set())
-        doubtful = [outer for outer, inner in nested if inner in classes]
-        for polygon in [*doubtful, *(p for p in rest if p.path not in stating)][:1]:
-            raise CosdaError(
-                f"{polygon.path} has a feature with no class among its properties "
-                f"({some(list(polygon.properties)) or 'none'}). If it is an object, give it a "
-                f"property `class` with the name of one. {_AS_AREA}"
-            )
+        _refuse([outer for outer, inner in nested if inner in classes])
+        _refuse([polygon for polygon in rest if polygon.path not in stating])
         classes |= dict.fromkeys(rest, IGNORE)
         findings = [cautions.Finding(cautions.UNCLASSED, 1, polygon.path) for polygon in rest]
     if areas:
@@ -95,9 +92,9 @@ def _named_as_areas(polygons: list[Polygon], legend: Legend) -> set[Polygon]:
     def is_area(polygon: Polygon) -> bool:
         texts = [_text_of(v) for k, v in polygon.properties.items() if k.lower() in _NAMING_KEYS]
         keys = [name_key(text).rstrip(" 0123456789") for text in texts]
-        if polygon.path in files or any(k == _QUPATHS_AREA or _AREA.fullmatch(k) for k in keys):
-            return all(legend.find(_text_of(v)) is None for v in polygon.properties.values())
-        return False
+        is_named = any(key == _QUPATHS_AREA or _AREA.fullmatch(key) for key in keys)
+        classes = (legend.find(_text_of(value)) for value in polygon.properties.values())
+        return (is_named or polygon.path in files) and all(index is None for index in classes)
 
     areas = set(filter(is_area, polygons))
     return areas if len(areas) < len(polygons) else set()
@@ -130,22 +127,14 @@ def _is_found_in(outer: Polygon, inner: Polygon) -> bool:
     return kinds[0] == "annotation" and kinds[1] in ("detection", "cell")
 
 
-def _refuse_doubts(polygons: list[Polygon], nested: _Pairs, name: str, tiles: set[str]) -> None:
-    """Raise if polygons that state no class may not all be of the class `name`."""
-    outers, inners = ({pair[side] for pair in nested} for side in (0, 1))
-    if len(inners) > max(1, (len(polygons) - len(outers)) / 2):
+def _refuse(unclear: list[Polygon]) -> None:
+    """Raise if there are any polygons whose meaning is `unclear`."""
+    if unclear:
         raise CosdaError(
-            f"An outline in {nested[0][0].path} has no class, and encloses others. If it is "
-            f"an object, give it the property `class` {name}, and the others too. {_AS_AREA}"
-        )
-    kinds = {
-        "" if path in tiles else _words(path): path for path in sorted({p.path for p in polygons})
-    }
-    if len(kinds) > 1:
-        raise CosdaError(
-            f"{some(sorted(kinds.values()), 3)} state no class, and may hold different things. Put "
-            f"those of the class {name} in a folder of that name, and move any other away. "
-            f"{_AS_AREA}"
+            f"{some(sorted({p.path for p in unclear}), 3)} has a feature with no class among its "
+            f"properties ({some(list(unclear[0].properties)) or 'none'}). If it is an object, give "
+            "it the property `class`, or put its file in a folder named after its class. If it "
+            "outlines the labelled area, name it aoi.geojson, or give it the `class` aoi."
         )
 
 

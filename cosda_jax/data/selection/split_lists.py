@@ -4,6 +4,7 @@ A list has a name or a path on each line, alone or in one column of a table.
 """
 
 import dataclasses
+import itertools
 import os
 import re
 from pathlib import Path
@@ -136,34 +137,27 @@ def _header(rows: list[list[str]], owners: Owners) -> tuple[int, list[str]]:
 def _image_column(file: str, header: list[str], rows: list[list[str]], owners: Owners) -> list[str]:
     """Choose the column that names the images, once for the whole file.
 
-    Whether its cells match images counts last, since row numbers match images that are numbered.
+    Each sign narrows the choice. That its cells match images comes last, since row numbers match
+    images that are numbered.
     """
-    width = max(map(len, rows), default=1)
-    columns = [[row[i] if i < len(row) else "" for row in rows] for i in range(width)]
-    headings = [*header, *["?"] * width]
+    columns = list(map(list, itertools.zip_longest(*rows, fillvalue=""))) or [[]]
+    headings = [*header, *["?"] * len(columns)]
     images = [{_image(cell, owners) for cell in column} - {""} for column in columns]
 
-    def rank(i: int) -> tuple[bool, ...]:
-        def mostly(pattern: re.Pattern[str]) -> bool:
-            return 2 * sum(bool(pattern.search(cell)) for cell in columns[i]) > len(rows)
+    def mostly(pattern: re.Pattern[str], i: int) -> bool:
+        return 2 * sum(bool(pattern.search(cell)) for cell in columns[i]) > len(rows)
 
-        is_other = bool(_OTHER_HEADING.fullmatch(headings[i])) or mostly(_LABEL_PATH)
-        return (
-            mostly(_EXTENSION) and not is_other,
-            bool(_IMAGE_HEADING.fullmatch(headings[i]))
-            and (bool(images[i]) or headings[i] != "name"),
-            not is_other and bool(images[i]),
-            2 * len(images[i]) > len(rows),
-        )
-
-    ranks = list(map(rank, range(width)))
-    best = [i for i in range(width) if ranks[i] == max(ranks)]
+    best = every = list(range(len(columns)))
+    own = {i for i in every if not _OTHER_HEADING.fullmatch(headings[i])}
+    own -= {i for i in own if mostly(_LABEL_PATH, i)}
+    files = {i for i in every if mostly(_EXTENSION, i)}
+    headed = {i for i in every if _IMAGE_HEADING.fullmatch(headings[i])}
+    headed -= {i for i in headed if headings[i] == "name" and not images[i]}
+    distinct = {i for i in every if 2 * len(images[i]) > len(rows)}
+    for fitting in (files & own, headed, {i for i in files | own if images[i]}, distinct | files):
+        best = [i for i in best if i in fitting] or best
     first = max(best, key=lambda i: len(images[i]))
-    # Bare numbers may be row numbers, unless their heading says otherwise.
-    of_files = [i for i in range(width) if rows and _EXTENSION.search(columns[i][-1])]
-    doubtful = best if ranks[first][1] else best + of_files
-    rivals = [i for i in doubtful if len({*columns[i]}) == len(rows) and images[i] - images[first]]
-    if rivals and not ranks[first][0]:
+    if rivals := [i for i in best if len({*columns[i]}) == len(rows) and images[i] - images[first]]:
         raise CosdaError(
             f"{file} may name its images in column {first + 1} or {rivals[0] + 1}. Put a header "
             "above them that calls the right one `image`."

@@ -9,9 +9,9 @@ from cosda_jax import stamps
 from cosda_jax.classes import IGNORE
 from cosda_jax.data.bad_files import BadFileError
 from cosda_jax.data.forms.base import Label
+from cosda_jax.data.forms.label_pictures import have_same_proportions
 from cosda_jax.data.labels import cautions
 from cosda_jax.data.labels.cautions import Finding, Remark
-from cosda_jax.data.labels.placing import have_same_proportions
 from cosda_jax.data.listing.samples import Sample
 from cosda_jax.data.pictures.files import File, location, path_of
 from cosda_jax.data.pictures.multiband import AnyImage

@@ -156,7 +156,7 @@ def test_a_files_name_may_give_its_class(root):
     np.testing.assert_array_equal(label_of(root), painted((1, *FIRST), (2, *SECOND)))
     with pytest.raises(CosdaError, match=r"wéed_2024\.geojson has a feature with no class"):
         opened(root, Classes(("background", "crop")))
-    with pytest.raises(CosdaError, match="may hold different things"):
+    with pytest.raises(CosdaError, match=r"crops\.geojson, .*2024\.geojson.*a folder named after"):
         opened(root, TWO)
 
 
