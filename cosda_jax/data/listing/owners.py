@@ -43,7 +43,7 @@ class Owners:
         subfolder, frame = self._subfolder(path), frame_of(stem_of(path))
         bases = [base for base, _ in cuts(frame)]
         bases += [base for base, suffix in cuts(NUMBER.sub("", frame)) if suffix]
-        for index, base in itertools.product((self._frames, self._bases), bases):
+        for index, base in itertools.product((self._frames, *self._bases), bases):
             if name := index.get((subfolder, base)):
                 return name, frame[len(base) :]
         return "", ""
@@ -57,9 +57,9 @@ class Owners:
         return self._index(lambda frame: [frame.casefold()])
 
     @functools.cached_property
-    def _bases(self) -> _Index:
-        """Index images by their names less a suffix, so that 7_sat goes with 7_mask."""
-        return self._index(lambda frame: (base for base, suffix in cuts(frame) if suffix))
+    def _bases(self) -> list[_Index]:
+        """Index images by their names less one, two or three words, so 7_sat goes with 7_mask."""
+        return [self._index(functools.partial(_without_words, count)) for count in (1, 2, 3)]
 
     def _index(self, keys_of: Callable[[str], Iterable[str]]) -> _Index:
         index = _Index()
@@ -110,6 +110,10 @@ class PathFinder:
 
         best = max(map(fit, found))
         return [path for path in found if fit(path) == best]
+
+
+def _without_words(count: int, frame: str) -> list[str]:
+    return [base for base, _ in cuts(frame)][count : count + 1]
 
 
 def _fold(path: str) -> str:

@@ -308,7 +308,7 @@ def test_pairs_are_not_guessed(cosda, tmp_path, files, phrase):
 
 
 @given(
-    bases=st.sets(st.from_regex(r"[a-c]{1,2}(_[0-9]{1,2}){0,2}", fullmatch=True), min_size=1),
+    bases=st.sets(st.from_regex(r"[a-c]{1,2}(_[0-9d]{1,2}){0,2}", fullmatch=True), min_size=1),
     own=st.sampled_from(["", "_sat", "_training", "-rgb"]),
     other=st.sampled_from(["", "_mask", "_manual1", "_gt_fine", ".seg"]),
 )
