@@ -13,6 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from cosda_jax.kernels.scheduling import materialized
+
 Padding = tuple[tuple[int, int], ...]
 
 
@@ -47,7 +49,8 @@ def _backward(
 
     The padded input is cut into 2x2 blocks; a window covers one block, or four.
     """
-    reach = -(-size // 2)
+    # A CPU would otherwise compute both again for each cell of a window.
+    winner, upstream, reach = materialized(winner), materialized(upstream), -(-size // 2)
     parts = []
     for i, j in itertools.product(range(reach), repeat=2):
         shift = ((0, 0), (i, reach - 1 - i), (j, reach - 1 - j), (0, 0))
@@ -55,7 +58,7 @@ def _backward(
         codes = _code(2 * i + np.arange(2)[:, None, None, None], 2 * j + np.arange(2)[:, None])
         parts.append(jnp.where(winners == codes.astype(np.uint8), values, 0))
     blocks = functools.reduce(jnp.add, parts)
-    whole = blocks.reshape(len(blocks), 2 * blocks.shape[1], -1, shape[-1])
+    whole = materialized(blocks).reshape(len(blocks), 2 * blocks.shape[1], -1, shape[-1])
     trims = [
         (-before, length + before - padded, 0)
         for (before, _), length, padded in zip(padding, shape[1:3], whole.shape[1:3], strict=True)
