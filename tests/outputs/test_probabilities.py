@@ -183,8 +183,9 @@ def test_a_volume_gives_volumes_on_its_grid(predict, checkpoint, tmp_path, chann
     for channel in range(channels):
         voxels = noise(40, 30, 3, seed=channel).astype(np.int16) * 5
         nibabel.Nifti1Image(voxels, affine).to_filename(folder / f"case_000{channel}.nii.gz")
-    values = predict(folder, "values", "--measure", tmp_path / "sizes.csv")
-    classes, bands = nibabel.load(values), nibabel.load(predict(folder, "probabilities"))
+    chosen = ["--bands=1"] * (channels > 1)
+    values = predict(folder, "values", "--measure", tmp_path / "sizes.csv", *chosen)
+    classes, bands = nibabel.load(values), nibabel.load(predict(folder, "probabilities", *chosen))
     assert (values.name, classes.shape, bands.shape) == ("case.nii.gz", (40, 30, 3), (40, 30, 3, 5))
     np.testing.assert_allclose([classes.affine, bands.affine], [affine] * 2, atol=1e-6)
     np.testing.assert_array_equal(bands.get_fdata().argmax(3), classes.get_fdata())
