@@ -21,7 +21,7 @@ from numpy.linalg import norm
 sys.path.insert(0, str(Path(__file__).parents[1]))
 
 from benchmarks import harness
-from cosda_jax.encoded.encoder import jit_encode
+from cosda_jax.encoded.encoder import jit_encode, prepared
 from cosda_jax.kernels.precision import has_fast_bfloat16
 from cosda_jax.models import networks
 from cosda_jax.models.spec import NetworkSpec
@@ -67,16 +67,20 @@ def products_alone(count: int, tokens: int) -> Callable[[], Any]:
     return run
 
 
+def encoder_in(dtype: str, arrays: Any) -> Callable[[np.ndarray], Any]:
+    return functools.partial(jit_encode(_SPEC, dtype, "cpu"), prepared(arrays, dtype))
+
+
 def bfloat16_shares(arrays: Any, repeats: int) -> dict[str, Any]:
     """Time both types in alternating turns, and give the median ratio of neighbouring turns."""
     figures: dict[str, Any] = {"has_fast_bfloat16": has_fast_bfloat16()}
-    encoders = [jit_encode(_SPEC, dtype, "cpu") for dtype in ("float32", "bfloat16")]
+    encoders = [encoder_in(dtype, arrays) for dtype in ("float32", "bfloat16")]
     for count, side in (1, 224), *_BATCHES:
         pixels = np.random.default_rng(0).integers(0, 256, (count, side, side, 3), np.uint8)
         times, tokens = np.zeros((1 + repeats, 2)), {}
         for turn, index in np.ndindex(times.shape):  # the first turn compiles
             start = time.process_time()
-            tokens[index] = np.asarray(encoders[index](arrays, pixels))
+            tokens[index] = np.asarray(encoders[index](pixels))
             times[turn, index] = time.process_time() - start
         figures[f"{count} x {side}"] = {
             "float32_cpu_seconds": np.median(times[1:, 0]),
@@ -93,14 +97,14 @@ def main() -> None:
     arrays = jax.device_put(networks.initial_arrays(networks.Network(_SPEC), 0, "backbone."))
     if args.bfloat16:
         return harness.report(bfloat16_shares(arrays, args.repeats), args.json)
-    encode, model = jit_encode(_SPEC, "float32", "cpu"), Tokens().requires_grad_(False)
+    encode, model = encoder_in("float32", arrays), Tokens().requires_grad_(False)
     figures: dict[str, Any] = {}
     for count, side in _BATCHES:
         pixels = np.random.default_rng(0).integers(0, 256, (count, side, side, 3), np.uint8)
         images = torch.tensor(pixels).permute(0, 3, 1, 2).contiguous() / 255
         contenders: dict[str, Callable[[], Any]] = {
             "torch": functools.partial(model, images),
-            "jax": functools.partial(encode, arrays, pixels),
+            "jax": functools.partial(encode, pixels),
             "onnx_runtime": in_onnx_runtime(model, images),
             "products_alone": products_alone(count, 1 + (side // _PATCH) ** 2),
         }

@@ -23,7 +23,7 @@ import numpy as np
 
 from benchmarks import hlo, shapes
 from cosda_jax import devices
-from cosda_jax.encoded.encoder import jit_encode
+from cosda_jax.encoded.encoder import jit_encode, prepared
 from cosda_jax.errors import CosdaError
 from cosda_jax.inference import deciding, segmenter
 from cosda_jax.kernels import fused_attention
@@ -115,6 +115,7 @@ def compile_auto_step(settings: Settings, spec: NetworkSpec, count: int = 1) -> 
 def compile_encoder(settings: Settings, spec: NetworkSpec) -> Any:
     """The auto recipe's pass over one tile."""
     arrays = networks.backbone_part(networks.arrays_of(networks.Network(spec)))
+    arrays = jax.eval_shape(lambda own: prepared(own, settings.model.dtype), arrays)
     encode = jit_encode(spec, settings.model.dtype, "gpu")
     return compile_for(a100_mesh(), encode, arrays, shapes.pixels(1, *spec.input_size[::-1], 3))
 

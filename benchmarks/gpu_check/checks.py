@@ -10,7 +10,7 @@ from benchmarks import synthetic
 from benchmarks.gpu_check.scheduler import Result
 from benchmarks.gpu_check.task import Task, cosda
 from cosda_jax import devices
-from cosda_jax.encoded.encoder import jit_encode
+from cosda_jax.encoded.encoder import jit_encode, prepared
 from cosda_jax.kernels.precision import OLDEST_BFLOAT16_CARD, compute_capability
 from cosda_jax.models.networks import backbone_part
 from cosda_jax.run.logs import read_rows
@@ -71,7 +71,8 @@ def fuses_attention(task: Task) -> Result:
     if (compute_capability() or 0) < OLDEST_BFLOAT16_CARD:
         return {"skipped": "it needs an NVIDIA card of compute capability 8.0 or later"}
     network = task.network()
-    arguments = backbone_part(network.network_arrays), task.tiles(network.spec)[:2]
+    arrays = prepared(backbone_part(network.network_arrays), "float32")
+    arguments = arrays, task.tiles(network.spec)[:2]
     fused, plain = (
         jit_encode(network.spec, dtype, jax.default_backend()).lower(*arguments).compile()
         for dtype in ("bfloat16", "float32")

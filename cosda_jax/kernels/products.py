@@ -24,10 +24,9 @@ def product_with_transpose(left: Array, right: Array) -> Array:
         return product(left, right.mT)
 
     def cpu(left: Array, right: Array) -> Array:
-        # The layout forces a real copy. The barriers keep that copy out of any fusion, where it
-        # would take three times as long, and stop XLA from folding it back into the product.
-        row_major = Layout(tuple(range(right.ndim)))
-        transposed = with_layout_constraint(lax.optimization_barrier(right).mT, row_major)
+        # The layout forces a real copy, unless `right` is itself a transposition. The barrier stops
+        # XLA from folding that copy back into the product.
+        transposed = with_layout_constraint(right.mT, Layout(tuple(range(right.ndim))))
         return product(left, lax.optimization_barrier(transposed))
 
     if right.dtype != jnp.bfloat16:
@@ -65,7 +64,9 @@ def transposed_product(left: Array, right: Array) -> Array:
 @jax.custom_vjp
 def linear(rows: Array, weight: Array) -> Array:
     """Return rows @ weight.T in the type of the rows. The weight and its gradient are float32."""
-    return product_with_transpose(rows, weight.astype(rows.dtype)).astype(rows.dtype)
+    if weight.dtype != rows.dtype:  # fused with the rounding, transposing takes three times as long
+        weight = materialized(weight.astype(rows.dtype))
+    return product_with_transpose(rows, weight).astype(rows.dtype)
 
 
 def _linear_backward(inputs: tuple[Array, Array], upstream: Array) -> tuple[Array, Array]:

@@ -16,19 +16,24 @@ _CPU_OPTIONS = {
     # This pass drops barriers before fusion and scheduling, which undoes rematerialisation too.
     "xla_disable_hlo_passes": "cse_barrier_expander",
 }
+# With these, DeepLabV2's step compiles sooner on an H100, and runs faster too.
+_GPU_OPTIONS = {
+    "xla_gpu_enable_triton_gemm": False,  # cuBLAS makes the matrix products
+    "xla_gpu_experimental_enable_fusion_autotuner": False,
+}
 _MOST_TURNS = 12
 
 _log = logging.getLogger(__name__)
 
 
-def compiler_options(platform: str) -> dict[str, str]:
-    """Return the XLA options to compile a training step with on this platform."""
-    options = _CPU_OPTIONS if platform == "cpu" else {}
+def compiler_options(platform: str) -> dict[str, Any]:
+    """Return the XLA options to compile a network with on this platform."""
+    options: dict[str, Any] = _CPU_OPTIONS if platform == "cpu" else _GPU_OPTIONS
     return {name: value for name, value in options.items() if _is_accepted(name, value)}
 
 
 @functools.cache
-def _is_accepted(name: str, value: str) -> bool:
+def _is_accepted(name: str, value: str | bool) -> bool:
     """Try an option, since XLA's are unstable and it refuses to compile with an unknown one."""
     device = make_single_device_sharding(jax.local_devices(backend="cpu")[0])
     probe = jax.jit(lambda: 0, out_shardings=device, compiler_options={name: value})
@@ -37,7 +42,7 @@ def _is_accepted(name: str, value: str) -> bool:
     except (jax.errors.JaxRuntimeError, ValueError):
         _log.warning(
             "JAX %s does not take the compiler option %s=%s. Going on without it, which may need "
-            "more memory and time. A newer cosda-jax may mend that.",
+            "more memory and time. A newer cosda-jax may fix that.",
             *(jax.__version__, name, value),
         )
         return False

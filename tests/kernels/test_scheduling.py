@@ -20,9 +20,9 @@ def warnings(caplog, monkeypatch):
     return caplog
 
 
-def test_this_xla_takes_every_option_and_a_gpu_gets_none():
+def test_this_xla_takes_every_option():
     assert scheduling.compiler_options("cpu").keys() == {"xla_cpu_scheduler_type", *KEPT}
-    assert scheduling.compiler_options("gpu") == {}
+    assert scheduling.compiler_options("gpu") == scheduling._GPU_OPTIONS
 
 
 @pytest.mark.parametrize(

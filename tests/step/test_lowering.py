@@ -13,7 +13,7 @@ from benchmarks.shapes import auto_crops, pixels, spec_and_batch
 from cosda_jax import devices
 from cosda_jax.cli.arguments import parse
 from cosda_jax.config import bundled_configs, load_config, resolve, with_overrides
-from cosda_jax.encoded.encoder import jit_encode
+from cosda_jax.encoded.encoder import jit_encode, prepared
 from cosda_jax.inference import deciding, segmenter
 from cosda_jax.models import networks
 from cosda_jax.scoring import scores
@@ -137,6 +137,7 @@ def test_the_auto_recipes_own_programs_export_for_cuda(name):
     assert {"label_loss", "dice_loss", "gradient_norm"} <= metrics.keys()
 
     encode = jit_encode(spec, settings.model.dtype, "cuda")
+    backbone = jax.eval_shape(lambda own: prepared(own, settings.model.dtype), backbone)
     text = exported_for_cuda(encode, backbone, pixels(1, *spec.input_size[::-1], 3))
     assert ("bf16" in text) == (name == "auto_gpu")
 
