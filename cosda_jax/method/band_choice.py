@@ -15,6 +15,7 @@ def best_three(classes: Sequence[np.ndarray]) -> tuple[int, ...]:
 
     Fisher's criterion is taken for each pair of classes, and its logarithms are added, so that one
     easy pair cannot outweigh the others. All classes count alike, however few their pixels.
+    With a single class, the bands are those that together vary most.
     """
     means = np.array([pixels.mean(0, float) for pixels in classes])
     within = np.mean([np.cov(pixels, rowvar=False, bias=True) for pixels in classes], 0)
@@ -22,6 +23,8 @@ def best_three(classes: Sequence[np.ndarray]) -> tuple[int, ...]:
 
     def separation(bands: tuple[int, ...]) -> float:
         root = np.linalg.cholesky(within[np.ix_(bands, bands)])
+        if len(classes) == 1:
+            return np.linalg.det(root)
         whitened = np.linalg.solve(root, means[:, bands].T).T
         return np.log1p(pdist(whitened, "sqeuclidean")).sum()
 

@@ -10,30 +10,24 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-from PIL import Image
-
 from cosda_jax.answers.taught_note import REVIEW_FOLDER
 from cosda_jax.class_files import read_classes
 from cosda_jax.class_files.rows import VOID_NAME
 from cosda_jax.classes import IGNORE, Classes, name_key
 from cosda_jax.config import flatten, from_stored, load_config, resolve, with_overrides
-from cosda_jax.data.feeding.no_data import read_unlabelled
-from cosda_jax.data.pictures.pixels import resize_label
-from cosda_jax.data.prefetch import read_all, spread_over
 from cosda_jax.errors import CosdaError, some
 from cosda_jax.models.heads.light import COLORS
 from cosda_jax.models.networks import backbone_part
+from cosda_jax.recipes.auto.encoder_bands import choose_encoder_bands
 from cosda_jax.recipes.auto.support import supported
 from cosda_jax.run import paths, workdir
-from cosda_jax.run.inputs import Inputs, open_inputs
+from cosda_jax.run.inputs import open_inputs
 from cosda_jax.run.sizes import tile_views
 from cosda_jax.run.start import starting_backbone
 from cosda_jax.run_folder import RunFolder
 from cosda_jax.weights import store
 
 ENCODER_FOLDER = Path(REVIEW_FOLDER, "encoder")
-_SAMPLED_IMAGES, _SAMPLED = 32, (32, 32)  # to choose bands by
 
 
 def start(folder: Path, given: Mapping[str, Any], skip_bad_files: bool = False) -> None:
@@ -51,7 +45,8 @@ def start(folder: Path, given: Mapping[str, Any], skip_bad_files: bool = False) 
     with workdir.claimed(folder, "cosda review", [folder / REVIEW_FOLDER]):
         spec, init = starting_backbone(settings, inputs.new_spec(settings), folder)
         if spec.channels > COLORS:
-            spec = dataclasses.replace(spec, encoder_bands=_encoder_bands(inputs))
+            bands = choose_encoder_bands(inputs.source, inputs.bad_files, settings.data.workers)
+            spec = dataclasses.replace(spec, encoder_bands=bands)
         workdir.record(folder, settings, inputs.plan)
         encoder = backbone_part(init.network_arrays)
         store.save(
@@ -62,20 +57,17 @@ def start(folder: Path, given: Mapping[str, Any], skip_bad_files: bool = False) 
 def new_names(path: str, first: Classes, now: Classes) -> list[str]:
     """Returns the names that a classes file has gained. It must still have the `first` classes."""
     listed = read_classes(path, first.names)
-    if lost := [
-        name
-        for name, place in zip(first.names, first.places_in(listed), strict=True)
-        if place is None
-    ]:
+    if lost := _lacking(listed, first):
         raise CosdaError(
             f"{path} lacks {some(lost)}, with which the work directory began. Classes can only be "
             "added. To start again, choose another --workdir."
         )
-    return [
-        name
-        for name, place in zip(listed.names, listed.places_in(now), strict=True)
-        if place is None
-    ]
+    return _lacking(now, listed)
+
+
+def _lacking(classes: Classes, wanted: Classes) -> list[str]:
+    places = wanted.places_in(classes)
+    return [name for name, place in zip(wanted.names, places, strict=True) if place is None]
 
 
 def checked_name(name: str, classes: Classes) -> str:
@@ -107,25 +99,6 @@ def with_added(classes: Classes, names: Sequence[str]) -> Classes:
             values += ((next(n for n in itertools.count() if n not in used), len(classes)),)
         classes = dataclasses.replace(classes, names=more.names, colors=colors, values=values)
     return classes
-
-
-def _encoder_bands(inputs: Inputs) -> tuple[int, ...]:
-    """Without labels to part, it takes the three bands that together vary most."""
-    target = inputs.source
-
-    def sample(index: int) -> np.ndarray:
-        _, image, void, _ = read_unlabelled(target, index)
-        # Averaging takes out noise, which would pass for variety.
-        pixels = np.asarray(image.resize(_SAMPLED, Image.Resampling.BOX))
-        label = np.zeros(_SAMPLED) if void is None else resize_label(void, _SAMPLED)
-        return pixels[label != IGNORE]
-
-    samples = read_all(sample, spread_over(target, _SAMPLED_IMAGES), inputs.bad_files)
-    covariance = np.cov(np.vstack(list(samples)).T)
-    triples = itertools.combinations(range(len(covariance)), COLORS)
-    best = max(triples, key=lambda own: np.linalg.det(covariance[np.ix_(own, own)]))
-    # Files list their bands by rising wavelength, and the longest is shown as red.
-    return best[::-1]
 
 
 def _require_same(run: RunFolder, given: Mapping[str, Any]) -> None:
