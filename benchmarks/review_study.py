@@ -118,7 +118,7 @@ def check(session: Session, labels: dict[str, np.ndarray]) -> dict[str, Any]:
     predicted = {name: predicted_classes(session.run, frame, own) for name, own in models.items()}
     numbers, x, y = frame.places
     answers = np.zeros(len(x), int)
-    for number, region in enumerate(frame.regions):
+    for number, region in frame.regions.items():
         inside = np.flatnonzero(numbers == number)
         answers[inside] = labels[region.image][y[inside], x[inside]]
     truth = true_scores(session, labels)

@@ -69,19 +69,18 @@ class Answers:
         """The strokes that name a class."""
         return [stroke for stroke in self.strokes if stroke.answer != IGNORE]
 
-    @property
-    def mask_count(self) -> int:
-        return len(self.masks.images) if self.masks else 0
-
 
 # A spot, and its image's edition: the number of that content among those that its name has had.
 _Place = tuple[Spot, int]
 
 
-class _Given(NamedTuple):
+class _Mark(NamedTuple):
+    """An answer or a stroke that has not been undone."""
+
+    what: Spot | Stroke
+    edition: int
     answer: int
     id: str
-    line: int
 
 
 class Journal:
@@ -102,8 +101,7 @@ class Journal:
         self._lines, self._version = Lines(path), 0
         self._contents: dict[str, list[str]] = {}  # of each image's editions
         self._editions: dict[str, int] = {}  # that the next line speaks of
-        self._history: dict[_Place, list[_Given]] = {}
-        self._strokes: dict[str, tuple[Stroke, int, int]] = {}  # by id, with edition and line
+        self._marks: list[_Mark] = []  # in order
         self._added: list[str] = []
         self._asked: dict[_Place, str] = {}  # with the frame's digest, or "" to teach
         self._frames: dict[str, dict[str, int]] = {}  # with their images' editions
@@ -154,26 +152,19 @@ class Journal:
         """
         with self.held():
             given = self.read().given
-            rows: list[list] = [
-                [*spot, self._name_of(own)]
-                for spot, own in answers.items()
-                if id_ or given.get(spot) != own
-            ]
-            if rows:
-                self._append({"answers": rows} | _with_id(id_), [row[0] for row in rows])
+            new = [spot for spot, own in answers.items() if id_ or given.get(spot) != own]
+            if rows := [[*spot, self._name_of(answers[spot])] for spot in new]:
+                self._append({"answers": rows} | _with_id(id_), [spot.image for spot in new])
         return len(rows)
 
-    def undo(self, spot: Spot, id_: str = "") -> None:
-        """Takes back a spot's answer with that id, or its last. The one before it stands again."""
-        self._append({"undo": spot} | _with_id(id_), [spot.image])
+    def undo(self, spot: Spot | None, id_: str = "") -> None:
+        """Takes back the answer or the stroke with that id, or else the spot's last answer."""
+        self._append({"undo": spot} | _with_id(id_), [spot.image] if spot else [])
 
     def paint(self, stroke: Stroke) -> None:
         """Records a stroke of the brush or the eraser."""
         row = [stroke.image, self._name_of(stroke.answer), stroke.radius, stroke.points]
         self._append({"stroke": row, "id": stroke.id}, [stroke.image])
-
-    def undo_stroke(self, id_: str) -> None:
-        self._append({"undo": None, "id": id_})
 
     def add_class(self, name: str) -> None:
         self._append({"class": name})
@@ -185,7 +176,7 @@ class Journal:
     def _summary(self) -> Answers:
         present, last = functools.cache(self._present_edition), self._standing()
         given = {spot: own for (spot, n), own in last.items() if n == present(spot.image)}
-        strokes = [own for own, n, _ in self._strokes.values() if n == present(own.image)]
+        strokes = [(own, n) for own, n, _, _ in self._marks if isinstance(own, Stroke)]
         asked = {spot: own for (spot, n), own in self._asked.items() if n == present(spot.image)}
         places = [(spot, n) for spot, n in (*self._asked, *last) if n != present(spot.image)]
         told = [
@@ -193,12 +184,12 @@ class Journal:
             for place, own in last.items()
             if own.answer != IGNORE and not self._asked.get(place)
         ]
-        painted = [(own.digest, n) for own, n, _ in self._strokes.values()]
+        painted = [(own.digest, n) for own, n in strokes]
         lessons = json.dumps([sorted(told), self._masks, painted, self._added])
         return Answers(
             given={spot: own.answer for spot, own in given.items()},
             ids={spot: own.id for spot, own in given.items()},
-            strokes=strokes,
+            strokes=[own for own, n in strokes if n == present(own.image)],
             added=tuple(self._added),
             asked=set(asked),
             checks={spot: frame for spot, frame in asked.items() if frame},
@@ -208,25 +199,22 @@ class Journal:
             },
             masks=self._masks,
             aside={place[0]: place in last for place in places},
-            strokes_aside=[s for s, n, _ in self._strokes.values() if n != present(s.image)],
+            strokes_aside=[own for own, n in strokes if n != present(own.image)],
             lessons=hashlib.sha256(lessons.encode()).hexdigest(),
         )
 
-    def _standing(self) -> dict[_Place, _Given]:
+    def _standing(self) -> dict[_Place, _Mark]:
         """Returns each place's last answer, unless it taught and has been erased since."""
-        last = {place: history[-1] for place, history in self._history.items() if history}
-        for eraser, edition, line in self._strokes.values():
-            if eraser.answer == IGNORE:
-                earlier = [
-                    (spot, n)
-                    for (spot, n), own in last.items()
-                    if (spot.image, n) == (eraser.image, edition)
-                    and own.line < line
-                    and not self._asked.get((spot, n))
-                ]
-                pixels = np.reshape([spot[1:] for spot, _ in earlier], (-1, 2))
-                for place in itertools.compress(earlier, eraser.covers(pixels)):
-                    del last[place]
+        last: dict[_Place, _Mark] = {}
+        for mark in self._marks:
+            if isinstance(what := mark.what, Spot):
+                last[what, mark.edition] = mark
+            elif mark.answer == IGNORE:
+                spots = [spot for spot, n in last if (spot.image, n) == (what.image, mark.edition)]
+                pixels = np.reshape([spot[1:] for spot in spots], (-1, 2))
+                for spot in itertools.compress(spots, what.covers(pixels)):
+                    if not self._asked.get((spot, mark.edition)):
+                        del last[spot, mark.edition]
         return last
 
     def _present_edition(self, name: str) -> int | None:
@@ -278,25 +266,23 @@ class Journal:
             case {"teach": spots}:
                 self._asked = dict.fromkeys(map(self._place, spots), "") | self._asked
             case {"answers": rows}:
-                for place, own in [
-                    (self._place(row[:3]), self._index_of(*row[3:])) for row in rows
-                ]:
-                    given = _Given(own, change.get("id", ""), self._lines.count)
-                    self._history.setdefault(place, []).append(given)
+                id_ = change.get("id", "")
+                self._marks += [
+                    _Mark(*self._place(r[:3]), self._index_of(*r[3:]), id_) for r in rows
+                ]
             case {"stroke": [str(image), name, radius, [_, *_] as points], "id": str(id_)}:
                 points = [(float(x), float(y)) for x, y in points]
                 stroke = Stroke(image, self._index_of(name), float(radius), points, id_)
-                self._strokes[id_] = stroke, self._editions.get(image, 0), self._lines.count
-            case {"undo": None, "id": id_}:
-                self._strokes.pop(id_, None)
+                self._marks.append(_Mark(stroke, self._editions.get(image, 0), stroke.answer, id_))
             case {"class": str(name)}:
                 self._added.append(name)
                 self._classes += [name] * (name not in self._classes)
-            case {"undo": spot, "id": id_}:
-                history = self._history.get(self._place(spot), [])
-                history[:] = [own for own in history if own.id != id_]
+            case {"undo": _, "id": id_}:
+                self._marks = [own for own in self._marks if own.id != id_]
             case {"undo": spot}:
-                del self._history.get(self._place(spot), [])[-1:]
+                place = self._place(spot)
+                if found := [n for n, own in enumerate(self._marks) if own[:2] == place]:
+                    del self._marks[found[-1]]
             case {"masks": masks}:
                 self._masks = Masks(**masks)
             case {"frame": frame, "images": images}:

@@ -21,7 +21,7 @@ class Lines:
 
     def __init__(self, path: Path) -> None:
         self._path = path
-        self._bytes = self.count = 0  # read so far
+        self._bytes = self._count = 0  # read so far
 
     def read_new(self, apply: Callable[[Any], None]) -> None:
         """Hands each unread line's object to `apply`, which raises ValueError at a bad one."""
@@ -43,10 +43,10 @@ class Lines:
                 if _is_torn(line):
                     return
                 raise CosdaError(
-                    f"Line {self.count + 1} of {self._path} is damaged ({error}). Mend or delete "
+                    f"Line {self._count + 1} of {self._path} is damaged ({error}). Mend or delete "
                     "that line; the others stand without it."
                 ) from error
-            self._bytes, self.count = self._bytes + len(line), self.count + line.count(b"\n")
+            self._bytes, self._count = self._bytes + len(line), self._count + line.count(b"\n")
 
     def append(self, objects: Sequence[Any]) -> None:
         """Writes after the last line that was read, and returns once that is on the disk."""

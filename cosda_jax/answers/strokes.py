@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import hashlib
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -56,14 +56,17 @@ class Stroke:
         return (np.abs(offsets - along.clip(0, 1) * steps) <= self.radius).any(1)
 
 
-def painted_spots(strokes: Sequence[Stroke], size: tuple[int, int]) -> dict[Stroke, list[Spot]]:
-    """Lists random pixels of each of an image's strokes that no later one has covered."""
+def painted_spots(
+    strokes: Sequence[Stroke], size_of: Callable[[str], tuple[int, int]]
+) -> dict[Stroke, list[Spot]]:
+    """Lists random pixels of each stroke that has not been erased or painted over."""
     boxes, painted = np.array([own.box for own in strokes]), {}
     for index, stroke in enumerate(strokes):
         box, others = boxes[index], boxes[index + 1 :]
         is_near = np.all((others[:, :2] <= box[2:]) & (others[:, 2:] >= box[:2]), axis=1)
-        later = tuple(itertools.compress(strokes[index + 1 :], is_near))
-        if stroke.answer != IGNORE and (spots := _uncovered(stroke, later, size)):
+        near = itertools.compress(strokes[index + 1 :], is_near)
+        later = tuple(own for own in near if own.image == stroke.image)
+        if stroke.answer != IGNORE and (spots := _uncovered(stroke, later, size_of(stroke.image))):
             painted[stroke] = spots
     return painted
 

@@ -32,7 +32,7 @@ class Note(NamedTuple):
 
 def counts_of(answers: Answers) -> tuple[int, int, int]:
     """Counts the answers, masks and strokes that teach."""
-    return len(answers.told), answers.mask_count, len(answers.paint)
+    return len(answers.told), len(answers.masks.images if answers.masks else ()), len(answers.paint)
 
 
 def note_in(folder: Path) -> Note | None:

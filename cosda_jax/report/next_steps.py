@@ -18,10 +18,7 @@ class NextSteps(NamedTuple):
 
     @classmethod
     def of(cls, run: Path, target: Dataset | None) -> "NextSteps":
-        paths = [path_of(sample.image) for sample in target.samples] if target else []
-        folders = {os.path.dirname(os.path.abspath(path)) for path in paths if path}
-        images = Path(os.path.commonpath(list(folders))) if folders else None
-        return cls(run.resolve(), images, bool(target))
+        return cls(run.resolve(), image_folder(target) if target else None, bool(target))
 
     def commands(self, control: Path | None = None) -> dict[str, str]:
         """Returns each command under its purpose. Give the `control` if it is the better model."""
@@ -36,3 +33,10 @@ class NextSteps(NamedTuple):
             small += ["--target", images] if control else []
             steps[f"Make a small, fast copy of {name}"] = small
         return {why: shlex.join(["cosda", *map(str, words)]) for why, words in steps.items()}
+
+
+def image_folder(dataset: Dataset) -> Path | None:
+    """Returns the folder that holds every image, if they are files."""
+    paths = filter(None, (path_of(sample.image) for sample in dataset.samples))
+    folders = {os.path.dirname(os.path.abspath(path)) for path in paths}
+    return Path(os.path.commonpath(list(folders))) if folders else None

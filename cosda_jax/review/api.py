@@ -9,22 +9,40 @@ import numpy as np
 
 from cosda_jax.answers.strokes import Spot, Stroke
 from cosda_jax.classes import IGNORE
-from cosda_jax.review import taught
-from cosda_jax.review.leases import AHEAD, Leases
 from cosda_jax.review.reviewed_run import ReviewedRun
 from cosda_jax.review.scorecard import PLANNED_CHECKS
 from cosda_jax.review.session import Session
 from cosda_jax.review.worker import BATCH, Worker
 
-_CHECKS_AT_ONCE = 20
+_CHECKS_AT_ONCE, _AHEAD = 20, 8  # spots that are drawn together, and that a tab holds
 _MOST_POINTS, _WIDEST = 2000, 4096  # of a stroke
+
+
+class _Leases:
+    """Shares the open spots among the browser's tabs, so that no two show the same one."""
+
+    def __init__(self) -> None:
+        self._held: dict[str, list[Spot]] = {}
+        self._lock = threading.Lock()
+
+    def renew(self, tab: str, spots: list[Spot]) -> list[Spot]:
+        """Gives a tab those of `spots` that it holds, and then some that no other tab holds."""
+        with self._lock:
+            taken = {spot for own in self._held.values() for spot in own}
+            kept = [spot for spot in self._held.get(tab, ()) if spot in spots]
+            self._held[tab] = [*kept, *(spot for spot in spots if spot not in taken)][:_AHEAD]
+            return self._held[tab]
+
+    def hand_back(self, tab: str, spot: Spot) -> None:
+        """Keeps a spot for the tab that has undone its answer."""
+        with self._lock:
+            self._held[tab] = list(dict.fromkeys([spot, *self._held.get(tab, ())]))
 
 
 def api_of(session: Session, worker: Worker) -> flask.Blueprint:
     """Builds the routes."""
     api, target = flask.Blueprint("api", __name__), session.run.target
-    numbers = {name: number for number, name in enumerate(target.names)}
-    leases, estimating = Leases(), threading.Lock()
+    leases, estimating = _Leases(), threading.Lock()
 
     def posted_spot() -> Spot:
         name = target.names[_posted("image", len(target.names))]
@@ -35,7 +53,7 @@ def api_of(session: Session, worker: Worker) -> flask.Blueprint:
         return IGNORE if _body().get("class", 0) is None else _posted("class", len(session.classes))
 
     def listed(spots: list[Spot], is_waiting: bool = False) -> dict[str, Any]:
-        ahead = [{"image": numbers[name], "x": x, "y": y} for name, x, y in spots]
+        ahead = [{"image": target.numbers[name], "x": x, "y": y} for name, x, y in spots]
         return {"spots": ahead, "waiting": is_waiting}
 
     @api.get("/run")
@@ -50,7 +68,6 @@ def api_of(session: Session, worker: Worker) -> flask.Blueprint:
             "background": classes.background,
             "canTeach": session.can_teach,
             "fromNothing": session.run.is_from_nothing,
-            "canAddClass": session.run.is_from_nothing,
             "batch": BATCH,
             "plannedChecks": PLANNED_CHECKS,
             "views": _views(session.run),
@@ -59,7 +76,7 @@ def api_of(session: Session, worker: Worker) -> flask.Blueprint:
 
     @api.get("/status")
     def status() -> dict[str, Any]:
-        answers, note = session.journal.read(), taught.read_note(session.run)
+        answers, note = session.journal.read(), session.taught.note
         classes = range(len(session.classes))
         named = session.named(answers) if session.run.is_from_nothing else classes
         return {
@@ -83,7 +100,7 @@ def api_of(session: Session, worker: Worker) -> flask.Blueprint:
     def spots_to_check() -> dict[str, Any]:
         _ = session.frame  # drawing it takes long, and answers must not wait for that
         with session.journal.held():
-            if len(spots := leases.renew(_tab(), session.open_checks())) < AHEAD:
+            if len(spots := leases.renew(_tab(), session.open_checks())) < _AHEAD:
                 session.ask_checks(_CHECKS_AT_ONCE)
                 spots = leases.renew(_tab(), session.open_checks())
         return listed(spots)
@@ -123,7 +140,7 @@ def api_of(session: Session, worker: Worker) -> flask.Blueprint:
             leases.hand_back(_tab(), spot := posted_spot())
             session.journal.undo(spot, _posted_id())
         else:
-            session.journal.undo_stroke(_posted_id() or flask.abort(400, "Give a stroke's id."))
+            session.journal.undo(None, _posted_id() or flask.abort(400, "Give a stroke's id."))
         worker.request()
         return {}
 

@@ -5,10 +5,10 @@ import shlex
 from pathlib import Path
 
 from cosda_jax import sealing
-from cosda_jax.answers.taught_note import TAUGHT_FOLDER
 from cosda_jax.errors import CosdaError
-from cosda_jax.review import masks, spreadsheet, taught
+from cosda_jax.review import masks, spreadsheet
 from cosda_jax.review.session import Session
+from cosda_jax.review.taught import in_words
 
 _STARTS = {
     "": "nothing",
@@ -69,8 +69,7 @@ def learn(session: Session) -> list[str]:
         return []
     _log.info("Learning from the answers.")
     session.learn()
-    if not (note := taught.read_note(session.run)):
+    if not (note := session.taught.note):
         return []
-    lessons = taught.in_words(answers=note.answers, strokes=note.strokes, masks=note.masks)
-    start = _STARTS[note.start]
-    return [f"Wrote {session.run.workdir / TAUGHT_FOLDER}, taught by {lessons}, from {start}."]
+    lessons = in_words(answers=note.answers, strokes=note.strokes, masks=note.masks)
+    return [f"Wrote {session.taught.folder}, taught by {lessons}, from {_STARTS[note.start]}."]

@@ -5,11 +5,10 @@ It is drawn once and stored, since an answer counts by the stratum that its spot
 
 import dataclasses
 import functools
-import itertools
 import logging
 import math
 import zipfile
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -25,8 +24,7 @@ from cosda_jax.errors import CosdaError
 from cosda_jax.method.estimates import Population
 from cosda_jax.method.spots import weighted_order
 from cosda_jax.method.strata import Strata, stratify
-from cosda_jax.review.models import Model, predict
-from cosda_jax.review.reviewed_run import ReviewedRun
+from cosda_jax.review.reviewed_run import Model, ReviewedRun, predict
 from cosda_jax.review.target import Region, Target
 
 FORMAT_VERSION = 1
@@ -41,9 +39,9 @@ _log = logging.getLogger(__name__)
 
 @dataclasses.dataclass(frozen=True)
 class Frame:
-    """N pixels in random order, which lie in R regions."""
+    """N pixels in random order."""
 
-    regions: list[Region]
+    regions: dict[int, Region]  # by their numbers
     places: np.ndarray  # [3, N]: each pixel's region, x and y
     population: Population
     images: int  # that the target had
@@ -53,16 +51,13 @@ class Frame:
 
     def only(self, images: Collection[str]) -> "Frame":
         """Leaves out the pixels of all other images. The rest are still a random sample."""
-        stays = np.array([region.image in images for region in self.regions])
-        kept, (strata, *columns, coverage) = stays[self.places[0]], self.population
-        places = self.places[:, kept]
-        places[0] = (np.cumsum(stays) - 1)[places[0]]
+        regions = {number: own for number, own in self.regions.items() if own.image in images}
+        kept, (strata, *columns, coverage) = np.isin(self.places[0], [*regions]), self.population
         areas, rivals, clusters = (column[kept] for column in columns)
         strata = strata._replace(of_pixel=strata.of_pixel[kept])
         population = Population(strata, areas, rivals, clusters, coverage)
-        regions = list(itertools.compress(self.regions, stays))
         basis = None if self.basis is None else self.basis[kept]
-        return Frame(regions, places, population, self.images, self.digest, basis)
+        return Frame(regions, self.places[:, kept], population, self.images, self.digest, basis)
 
     def cache_key(self, kind: str, model: Model) -> str:
         """Names what is computed from these pixels and a model."""
@@ -72,20 +67,14 @@ class Frame:
         region, x, y = self.places[:, pixel].tolist()
         return Spot(self.regions[region].image, x, y)
 
-    def pixels_at(self, spots: Sequence[Spot]) -> np.ndarray:
-        """Returns each spot's index, or -1 if it is not in the frame."""
-        numbers, keys, order = self._index
-        places = np.array([(numbers.get(name, -1), x, y) for name, x, y in spots], int)
-        wanted = _keys(*places.reshape(-1, 3).T)
-        found = np.searchsorted(keys, wanted).clip(max=len(keys) - 1)
-        return np.where(keys[found] == wanted, order[found], -1)
+    def pixels_at(self, spots: Iterable[Spot]) -> np.ndarray:
+        """Returns the indices of those spots that are in the frame."""
+        return np.array([self._index[spot] for spot in spots if spot in self._index], int)
 
     @functools.cached_property
-    def _index(self) -> tuple[dict[str, int], np.ndarray, np.ndarray]:
-        numbers = {region.image: number for number, region in enumerate(self.regions)}
-        of_region = np.array([numbers[region.image] for region in self.regions])
-        keys = _keys(of_region[self.places[0]], *self.places[1:])
-        return numbers, np.sort(keys), np.argsort(keys)
+    def _index(self) -> dict[tuple[str, int, int], int]:
+        places = enumerate(zip(*self.places.tolist(), strict=True))
+        return {(self.regions[region].image, x, y): pixel for pixel, (region, x, y) in places}
 
 
 class _Sample(NamedTuple):
@@ -98,27 +87,40 @@ class _Sample(NamedTuple):
     areas: np.ndarray
 
 
-def draw_frame(run: ReviewedRun, models: Mapping[str, Model], seed: int) -> Frame:
-    """Predicts the target or a random sample of it, and stratifies random pixels of that."""
-    target, spec = run.target, next(iter(models.values())).spec
+def draw_frame(path: Path, run: ReviewedRun, models: Sequence[Model], seed: int) -> None:
+    """Predicts the target or a sample of it, stratifies random pixels of that, and stores them."""
+    target, spec = run.target, models[0].spec
     most = min(max(_SEEN_PIXELS // math.prod(spec.input_size), _FEWEST_REGIONS), _MOST_REGIONS)
     drawn, coverage = target.sample_regions(most, seed)
     part = "all" if coverage == 1 else f"a random {coverage:.2%}"
     _log.info("Predicting %s of the target. This is done once.", part)
-    places, predicted, rivals, doubt, areas = _sample_pixels(
-        target, list(models.values()), drawn, seed
-    )
+    places, predicted, rivals, doubt, areas = _sample_pixels(target, models, drawn, seed)
     strata = stratify(predicted, rivals, doubt, areas, len(spec.classes), spec.classes.background)
 
     # What was sampled is images or, if every image is there, their regions.
     names, image_of = np.unique([region.image for region in drawn], return_inverse=True)
     clusters = places[0] if len(names) == len(target.names) else image_of[places[0]]
-    population = Population(strata, areas, rivals, clusters, coverage)
-    basis = predicted[0] if run.is_from_nothing else None
-    frame = _frame(list(drawn), places.astype(np.int32), population, len(target.names), basis)
-    for model, classes in zip(models.values(), predicted, strict=True):
+    optional: dict[str, Any] = {"basis": predicted[0]} if run.is_from_nothing else {}
+    with files.all_or_nothing(path) as scratch, scratch.open("wb") as file:
+        np.savez_compressed(
+            file,
+            format_version=FORMAT_VERSION,
+            images=len(target.names),
+            names=[region.image for region in drawn],
+            boxes=[region.box for region in drawn],
+            places=places.astype(np.int32),
+            strata=strata.of_pixel.astype(np.int16),
+            levels=strata.levels,
+            shares=strata.shares,
+            areas=areas,
+            rivals=rivals,
+            clusters=clusters.astype(np.int16),
+            coverage=coverage,
+            **optional,
+        )
+    frame = read_frame(path)
+    for model, classes in zip(models, predicted, strict=True):
         run.cache.put(frame.cache_key("classes", model), classes)
-    return frame
 
 
 def _sample_pixels(
@@ -126,7 +128,7 @@ def _sample_pixels(
 ) -> _Sample:
     """Draws equally many pixels of each region, and orders them all at random by their areas."""
     rng, parts = np.random.default_rng(seed), []
-    for number, region in enumerate(_with_progress(regions)):
+    for number, region in enumerate(tqdm(regions, "Predicting", leave=False, disable=None)):
         (left, top, _, _), (image, no_data) = region.box, target.view(region)
         predictions = [predict(model.segmenter, image, confidence=True) for model in models]
         area, seen = math.prod(image.size), target.seen_size(region.image, image.size)
@@ -156,34 +158,12 @@ def predicted_classes(run: ReviewedRun, frame: Frame, model: Model) -> np.ndarra
     if (cached := run.cache.get(key := frame.cache_key("classes", model))) is not None:
         return cached
     (numbers, x, y), classes = frame.places, np.zeros(frame.places.shape[1], np.uint8)
-    for number, region in enumerate(_with_progress(frame.regions)):
+    for number, region in tqdm(frame.regions.items(), "Predicting", leave=False, disable=None):
         inside, (left, top, _, _) = np.flatnonzero(numbers == number), region.box
         whole = model.segmenter.predict(run.target.view(region).image)
         classes[inside] = whole[y[inside] - top, x[inside] - left]
     run.cache.put(key, classes)
     return classes
-
-
-def write_frame(path: Path, frame: Frame) -> None:
-    strata, areas, rivals, clusters, coverage = frame.population
-    optional: dict[str, Any] = {} if frame.basis is None else {"basis": frame.basis}
-    with files.all_or_nothing(path) as scratch, scratch.open("wb") as file:
-        np.savez_compressed(
-            file,
-            format_version=FORMAT_VERSION,
-            images=frame.images,
-            names=[region.image for region in frame.regions],
-            boxes=[region.box for region in frame.regions],
-            places=frame.places,
-            strata=strata.of_pixel.astype(np.int16),
-            levels=strata.levels,
-            shares=strata.shares,
-            areas=areas,
-            rivals=rivals,
-            clusters=clusters.astype(np.int16),
-            coverage=coverage,
-            **optional,
-        )
 
 
 def read_frame(path: Path) -> Frame:
@@ -193,19 +173,16 @@ def read_frame(path: Path) -> Frame:
         if own["format_version"] > FORMAT_VERSION:
             raise CosdaError(f"{path} is from a later release. Upgrade cosda-jax.")
         boxes = map(tuple, own["boxes"].tolist())
-        regions = list(map(Region, own["names"].tolist(), boxes))
+        regions = dict(enumerate(map(Region, own["names"].tolist(), boxes)))
         strata = Strata(own["strata"], own["levels"], own["shares"])
         clusters, coverage = own["clusters"].astype(int), float(own["coverage"])
         population = Population(strata, own["areas"], own["rivals"], clusters, coverage)
-        return _frame(regions, own["places"], population, int(own["images"]), own.get("basis"))
+        name = digest({key: own[key] for key in ("names", "places", "strata")})
+        return Frame(regions, own["places"], population, int(own["images"]), name, own.get("basis"))
     except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
         raise CosdaError(
             f"Cannot read {path} ({error}). Restore it, or delete it to start the checks again."
         ) from error
-
-
-def _with_progress(regions: Collection[Region]) -> Iterable[Region]:
-    return tqdm(regions, "Predicting", leave=False, disable=None)
 
 
 def _doubt(confidence: np.ndarray, x: np.ndarray, y: np.ndarray, seen: Sequence[int]) -> np.ndarray:
@@ -225,20 +202,3 @@ def _rivals(
     columns = np.rint(x[:, None] + steps.real).clip(0, classes.shape[1] - 1).astype(int)
     probed = classes[rows, columns]
     return probed[np.arange(len(x)), (probed != classes[y, x, None]).argmax(1)]
-
-
-def _keys(images: np.ndarray, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-    return (images.astype(np.int64) * 2**24 + x) * 2**24 + y
-
-
-def _frame(
-    regions: list[Region],
-    places: np.ndarray,
-    population: Population,
-    images: int,
-    basis: np.ndarray | None,
-) -> Frame:
-    names = np.array([region.image for region in regions])
-    strata = population.strata.of_pixel.astype(np.int16)
-    own = digest({"names": names, "places": places, "strata": strata})
-    return Frame(regions, places, population, images, own, basis)

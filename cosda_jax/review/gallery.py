@@ -5,9 +5,9 @@ from PIL import Image
 
 from cosda_jax.data.pictures.pixels import resize_label
 from cosda_jax.method.consistency import agreement_counts, class_agreement
-from cosda_jax.review.models import predict
+from cosda_jax.review.reviewed_run import predict
 from cosda_jax.review.session import Session
-from cosda_jax.review.target import Box, Region
+from cosda_jax.review.target import Region
 
 _SPECK_SHARE = 0.005  # of a region: a class with fewer pixels does not count there
 
@@ -16,14 +16,12 @@ class Ranking:
     """Measures, region by region, how far the run's prediction changes when it is mirrored."""
 
     def __init__(self, session: Session) -> None:
-        self._target, self._model = session.run.target, session.run.base
-        self._cache, self._regions, self._agreement = (
-            session.run.cache,
-            list[Region](),
-            list[float](),
-        )
-        if not session.run.is_from_nothing:  # there, the images keep the order of their names
-            self._regions = session.frame.regions
+        run = session.run
+        self._target, self._model, self._cache = run.target, run.base, run.cache
+        self._regions: list[Region] = []
+        self._agreement: list[float] = []
+        if not run.is_from_nothing:  # there, the images keep the order of their names
+            self._regions = list(session.frame.regions.values())
             self._key = session.frame.cache_key("stability", self._model)
             if (cached := self._cache.get(self._key)) is not None:
                 self._agreement = cached.tolist()
@@ -47,9 +45,9 @@ class Ranking:
         self._agreement.append(class_agreement(counts)[shown].mean() if shown.sum() > 1 else 1)
         self._cache.put(self._key, np.array(self._agreement))
 
-    def images(self) -> dict[str, Box | None]:
-        """Lists every image, the measured ones first and with their least stable region."""
-        listed: dict[str, Box | None] = {}
+    def images(self) -> dict[str, tuple[int, int]]:
+        """Lists every image, the measured ones first, with a corner of its least stable region."""
+        listed: dict[str, tuple[int, int]] = {}
         for index in np.argsort(self._agreement, kind="stable"):
-            listed.setdefault(*self._regions[index])
-        return listed | {name: None for name in self._target.names if name not in listed}
+            listed.setdefault(self._regions[index].image, self._regions[index].box[:2])
+        return listed | {name: (0, 0) for name in self._target.names if name not in listed}

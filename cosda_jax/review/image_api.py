@@ -2,27 +2,30 @@
 
 import collections
 import functools
+import io
 import threading
 from typing import Any
 
 import flask
 import numpy as np
+from PIL import Image
 
 from cosda_jax.answers.journal import Spot
 from cosda_jax.classes import IGNORE
-from cosda_jax.review import examples, pictures
-from cosda_jax.review.models import predict
+from cosda_jax.data.pictures.multiband import AnyImage, for_people
+from cosda_jax.data.pictures.pixels import resize_label
+from cosda_jax.review import examples
+from cosda_jax.review.reviewed_run import predict
 from cosda_jax.review.session import Session
 from cosda_jax.review.target import Box, Region
 from cosda_jax.review.worker import Worker
 
-_GALLERY_PAGE, _LARGEST_SIDE = 24, 2048
+_GALLERY_PAGE, _LARGEST_SIDE, _REDUCING_GAP = 24, 2048, 2
 
 
 def image_api_of(session: Session, worker: Worker) -> flask.Blueprint:
     """Builds the routes."""
     api, target = flask.Blueprint("images", __name__), session.run.target
-    numbers = {name: number for number, name in enumerate(target.names)}
     predicting = threading.Lock()
     source_examples = functools.cache(lambda: examples.of_source(session.run))
 
@@ -42,19 +45,10 @@ def image_api_of(session: Session, worker: Worker) -> flask.Blueprint:
         """Lists the gallery's images that match the search."""
         text = flask.request.args.get("search", "").lower()
         return [
-            {"image": numbers[name], "name": name} | dict(zip("xy", box or (0, 0), strict=False))
-            for name, box in worker.ranking.images().items()
+            {"image": target.numbers[name], "name": name, "x": x, "y": y}
+            for name, (x, y) in worker.ranking.images().items()
             if text in name.lower()
         ]
-
-    def predicted(number: int, name: str) -> np.ndarray:
-        image, no_data = target.view(region := region_of(number))
-        size = pictures.fitted(region.box, _side())
-        if name == "live":
-            return pictures.with_void(session.preview(region), no_data, size)
-        model = session.models().get(name) or flask.abort(404)
-        with predicting:
-            return pictures.with_void(predict(model.segmenter, image, size).classes, no_data, size)
 
     @api.get("/images")
     def images() -> dict[str, Any]:
@@ -98,15 +92,22 @@ def image_api_of(session: Session, worker: Worker) -> flask.Blueprint:
             box = _box(flask.request.args["box"], target.size(name))
         elif "x" in flask.request.args:
             box = region_of(number).box
-        return _sent(pictures.photo(target.read(name).image, box, _side(), bands()))
-
-    @api.get("/images/<int:number>/overlay/<name>")
-    def overlay(number: int, name: str) -> flask.Response:
-        return _sent(pictures.overlay(predicted(number, name), session.classes))
+        return _photo(target.read(name).image, box, bands())
 
     @api.get("/images/<int:number>/classes/<name>")
     def class_map(number: int, name: str) -> flask.Response:
-        return _sent(pictures.class_map(predicted(number, name)))
+        """Sends a model's classes as grey levels, which the page colours."""
+        image, no_data = target.view(region := region_of(number))
+        size = _fitted(region.box)
+        if name == "live":
+            classes = resize_label(session.preview(region), size)
+        else:
+            model = session.models().get(name) or flask.abort(404)
+            with predicting:
+                classes = predict(model.segmenter, image, size).classes
+        if no_data is not None:
+            classes = np.where(resize_label(no_data, size), np.uint8(IGNORE), classes)
+        return _sent(Image.fromarray(classes), "PNG", compress_level=1)
 
     @api.get("/examples")
     def class_examples() -> dict[str, Any]:
@@ -120,14 +121,14 @@ def image_api_of(session: Session, worker: Worker) -> flask.Blueprint:
             for name, x, y in answered.get(own, ()):
                 box, at = examples.glimpse(target.size(name), x, y, scale_of(name))
                 query = f"box={','.join(map(str, box))}&side={examples.SIDE}"
-                row.append({"picture": f"images/{numbers[name]}/photo?{query}", "at": at})
+                row.append({"picture": f"images/{target.numbers[name]}/photo?{query}", "at": at})
             listed.append(row[: examples.EXAMPLES])
         return {"examples": listed}
 
     @api.get("/examples/<int:own>/<int:index>")
     def source_example(own: int, index: int) -> flask.Response:
         ((image, _),) = source_examples().get(own, [])[index : index + 1] or flask.abort(404)
-        return _sent(pictures.photo(image, None, _side(), bands()))
+        return _photo(image, None, bands())
 
     return api
 
@@ -150,10 +151,24 @@ def _box(text: str, size: tuple[int, int]) -> Box:
     return left, top, right, bottom
 
 
-def _side() -> int:
-    return min(max(_number("side", 1024), 1), _LARGEST_SIDE)
+def _fitted(box: Box) -> tuple[int, int]:
+    """Returns a box's size, shrunk to the request's `side` if it is larger."""
+    width, height = box[2] - box[0], box[3] - box[1]
+    scale = min(min(_number("side", 1024), _LARGEST_SIDE) / max(width, height), 1)
+    return max(round(width * scale), 1), max(round(height * scale), 1)
 
 
-def _sent(file: pictures.File) -> flask.Response:
+def _photo(image: AnyImage, box: Box | None, bands: tuple[int, ...]) -> flask.Response:
+    """Sends an image or a part of it. It shows `bands`, if given."""
+    size = _fitted(box := box or (0, 0, *image.size))
+    if size == (box[2] - box[0], box[3] - box[1]):  # single pixels can be seen, so none may change
+        return _sent(for_people(image.crop(box), bands), "PNG", compress_level=1)
+    shrunk = image.resize(size, Image.Resampling.BILINEAR, box, _REDUCING_GAP)
+    return _sent(for_people(shrunk, bands), "JPEG", quality=92)
+
+
+def _sent(image: Image.Image, form: str, **options: int) -> flask.Response:
+    image.info = {}  # a colour profile or a transparent colour would change what is shown
+    image.save(file := io.BytesIO(), form, **options)
     headers = {"Cache-Control": "private, max-age=3600"}
-    return flask.Response(file.data, mimetype=file.mimetype, headers=headers)
+    return flask.Response(file.getvalue(), mimetype=Image.MIME[form], headers=headers)

@@ -3,6 +3,7 @@
 import contextlib
 import zlib
 from collections.abc import Collection
+from typing import Any
 
 from cosda_jax.answers.contents import content_of, find_content
 from cosda_jax.answers.journal import Masks
@@ -26,7 +27,7 @@ from cosda_jax.run_folder import RunFolder
 
 def check_masks(run: ReviewedRun, classes: Classes, address: str) -> Masks:
     """Reads every label of a set, and returns what the journal keeps of it."""
-    dataset, bad_files = _open(run, classes, address), run.target.bad_files
+    dataset, bad_files = _with_labels(run, classes, address), run.target.bad_files
     quick_check(dataset, bad_files)
     if val := _images_of(run, run.settings.data.val, "val"):
         refuse_overlap(dataset, val)
@@ -44,7 +45,7 @@ def encode_masks(run: ReviewedRun, classes: Classes, masks: Masks) -> list[Encod
     address = found_again(RunFolder(run.workdir), masks.address)
     if not (root := Address.parse(address).path).is_dir():
         raise CosdaError(f"The masks are no longer in {root}. Give --labelled-target again.")
-    dataset, spec, encoder = _open(run, classes, address), run.base.spec, run.base.encoder
+    dataset, spec, encoder = _with_labels(run, classes, address), run.base.spec, run.base.encoder
     size = run.target.size(next(iter(run.target.sample_regions(8, 0)[0])).image)
     tiling = Tiling(dataset, size, spec.input_size, spec.scale, pixel_size=spec.pixel_size)
     capacity = encoder.tiles_in(run.settings.auto.pool_tokens)
@@ -81,30 +82,22 @@ def _labelled_in_training(run: ReviewedRun) -> dict[str, str]:
     return contents_of(dataset, run.target.bad_files)
 
 
-def _open(run: ReviewedRun, classes: Classes, address: str) -> Dataset:
-    spec, stored = run.base.spec, run.settings.data.val_classes
-    has_own_ids = Address.parse(address).kind.numbering is None
-    return open_dataset(
-        address,
-        classes,
-        labels="required",
-        stored_classes=read_classes(stored, classes.names) if stored else None,
-        ignore_labels=run.settings.data.ignore_labels if has_own_ids else (),
-        contrast=run.target.dataset.contrast,
-        bands=spec.bands,
+def _with_labels(run: ReviewedRun, classes: Classes, address: str) -> Dataset:
+    data, has_own_ids = run.settings.data, Address.parse(address).kind.numbering is None
+    stored = read_classes(data.val_classes, classes.names) if data.val_classes else None
+    void = data.ignore_labels if has_own_ids else ()
+    return _open(
+        run, classes, address, labels="required", stored_classes=stored, ignore_labels=void
     )
 
 
 def _images_of(run: ReviewedRun, address: str, split: str) -> Dataset | None:
     """Opens another of the run's sets without its labels, if it is still there."""
-    target = run.target.dataset
     with contextlib.suppress(CosdaError):
-        return open_dataset(
-            address,
-            target.classes,
-            labels="unread",
-            default_split=split,
-            contrast=target.contrast,
-            bands=target.bands,
-        )
+        return _open(run, run.base.spec.classes, address, labels="unread", default_split=split)
     return None
+
+
+def _open(run: ReviewedRun, classes: Classes, address: str, **options: Any) -> Dataset:
+    target = run.target.dataset
+    return open_dataset(address, classes, contrast=target.contrast, bands=target.bands, **options)

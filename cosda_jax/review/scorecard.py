@@ -5,12 +5,12 @@ import math
 import shlex
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from cosda_jax.classes import IGNORE, Classes
-from cosda_jax.errors import some
+from cosda_jax.errors import aligned, some
 from cosda_jax.method.estimates import Population, changes, interval, mean_iou, posterior
 
 MODELS = ("control", "adapted", "taught")
@@ -30,14 +30,6 @@ class Estimates:
     iou: dict[str, np.ndarray]  # [draws, C] for each model
     differences: dict[tuple[str, str], np.ndarray]  # [draws], a model's mean less an earlier one's
     shares: np.ndarray  # [draws, C]
-
-
-class Next(NamedTuple):
-    """What to do next."""
-
-    do: str  # check, teach or use
-    answers: int | None
-    text: str
 
 
 def estimate(
@@ -99,6 +91,7 @@ class Scorecard:
             "answers": {"check": len(self.checks), "cant_tell": unsure, "teach": self.teaching},
             "foreground_iou": self._means(),
         }
+        notes = list(self.notes)
         if self.estimates:
             keys = {("adapted", "control"): "gain", ("taught", "adapted"): "teaching_gain"}
             if self.unfinished:  # their difference is then not the effect of adapting
@@ -106,6 +99,11 @@ class Scorecard:
             result |= {keys[k]: own for k, own in self._differences().items() if k in keys}
             result["iou"] = {name: self._by_class(x) for name, x in self.estimates.iou.items()}
             result["area_share"] = self._by_class(self.estimates.shares)
+            each = result["iou"].values()
+            if absent := [name for name in self.classes.names if not any(x[name] for x in each)]:
+                notes.append(
+                    f"No model predicts and no answer names {some(absent)}, so the means omit that."
+                )
         if self.start:
             result["taught_from"] = self.start
         use, advice = self._advice()
@@ -113,7 +111,7 @@ class Scorecard:
         words = use and ["--checkpoint", str(self.paths[use]), self.images, "--out", "predictions"]
         command = f"cosda predict {shlex.join(words)}" if words else None
         result |= {"use": use, "advice": advice, "next": {"do": do, "count": count, "text": text}}
-        return result | {"command": command, "notes": self._notes()}
+        return result | {"command": command, "notes": notes}
 
     def __str__(self) -> str:
         result, lines = self.as_json(), []
@@ -122,13 +120,10 @@ class Scorecard:
             table = [["", *result["iou"], "share of area"]]
             table += [[name, *(_cell(own[name]) for own in columns)] for name in self.classes.names]
             table += [[self.headline, *map(_cell, result["foreground_iou"].values()), ""]]
-            widths = [max(map(len, column)) for column in zip(*table, strict=True)]
-            lines = ["   ".join(map(str.ljust, row, widths)).rstrip() for row in table]
-            lines.insert(-1, "-" * len(lines[0]))
             unsure = f', {n} of them "can\'t tell"' if (n := self.checks.count(IGNORE)) else ""
-            lines.insert(
-                0, f"IoU in percent, with 90% intervals, from {len(self.checks)} checks{unsure}"
-            )
+            caption = f"IoU in percent, with 90% intervals, from {len(self.checks)} checks{unsure}"
+            *rows, means = aligned(table)
+            lines = [caption, *rows, "-" * len(rows[0]), means.rstrip()]
             for key, what in (("gain", "adapting"), ("teaching_gain", "teaching")):
                 lines += [f"Gain from {what}: {_signed(result[key])}"] if key in result else []
         command = [f"  {result['command']}"] * bool(result["use"])
@@ -151,38 +146,30 @@ class Scorecard:
         columns = zip(self.classes.names, draws.T, strict=True)
         return {name: None if np.isnan(own[0]) else interval(own) for name, own in columns}
 
-    def _notes(self) -> list[str]:
-        if not self.estimates:
-            return self.notes
-        is_absent = np.isnan([own[0] for own in self.estimates.iou.values()]).all(0)
-        if not (absent := [self.classes.names[index] for index in np.flatnonzero(is_absent)]):
-            return self.notes
-        left_out = f"No model predicts and no answer names {some(absent)}, so the means omit that."
-        return [*self.notes, left_out]
-
     def _useful(self) -> list[str]:
         return [name for name, own in self._means().items() if own[1] > _USELESS]
 
-    def _next(self, use: str | None) -> Next:
+    def _next(self, use: str | None) -> tuple[str, int | None, str]:
+        """Returns what to do next (check, teach or use), with how many answers, and in words."""
         done, teach = len(self.checks), f"Give {_ROUND} teaching answers"
         if not self.paths:
-            return Next("teach", _ROUND, f"{teach}, or point out a class that has not come up.")
+            return "teach", _ROUND, f"{teach}, or point out a class that has not come up."
         told = done - self.checks.count(IGNORE)
         if (left := max(PLANNED_CHECKS - done, _FEWEST_CHECKS - told)) > 0:
-            return Next("check", left, f"Answer {left} more checks.")
+            return "check", left, f"Answer {left} more checks."
         start = "The planned checks are done."
         if not self._useful() and not self.can_teach:
-            return Next("use", None, f"{start} Run `cosda adapt`, whose model can be taught.")
+            return "use", None, f"{start} Run `cosda adapt`, whose model can be taught."
         if not self._useful():
-            return Next("teach", _ROUND, f"{start} {teach}; the same checks will score the result.")
+            return "teach", _ROUND, f"{start} {teach}; the same checks will score the result."
         if not use and (more := self._checks_to_tell()):
-            return Next("check", more, f"{start} About {more} more should tell the models apart.")
+            return "check", more, f"{start} About {more} more should tell the models apart."
         if not use:
             start += " The models are too close for more checks to be worth it."
         if self.can_teach and self.teaching < _PLANNED_TEACHING:
-            return Next("teach", _ROUND, f"{start} {teach} to improve the model.")
+            return "teach", _ROUND, f"{start} {teach} to improve the model."
         last = "The model is ready to use." if use else "Any of the best will do."
-        return Next("use", None, f"{start} {last}")
+        return "use", None, f"{start} {last}"
 
     def _checks_to_tell(self) -> int | None:
         """Extrapolates how many more checks would part the two best models, if few enough would."""
@@ -237,7 +224,7 @@ class Scorecard:
 
 
 def _cell(own: Interval | None) -> str:
-    return "    -" if own is None else f"{own[1]:5.1f} ({own[0]:.1f} to {own[2]:.1f})"
+    return "-" if own is None else f"{own[1]:.1f} ({own[0]:4.1f} to {own[2]:4.1f})"
 
 
 def _signed(own: Interval) -> str:

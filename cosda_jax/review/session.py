@@ -4,31 +4,35 @@ A check's spots are drawn at random, and their answers only ever score models. A
 only ever teach. So no model is scored on what it was trained on or chosen by.
 """
 
-import itertools
+import functools
+import hashlib
+import json
 import threading
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, TypeVar
 
+import cachetools
 import filelock
 import numpy as np
 
 from cosda_jax.answers.journal import ANSWERS_FILE, Answers, Journal, Masks, Spot
 from cosda_jax.answers.strokes import Stroke, painted_spots
-from cosda_jax.answers.taught_note import Note
 from cosda_jax.classes import IGNORE, Classes
 from cosda_jax.encoded.pools import Encoded
 from cosda_jax.errors import CosdaError, some
 from cosda_jax.method.strata import next_spots
+from cosda_jax.report.next_steps import image_folder
 from cosda_jax.review import frame as frames
-from cosda_jax.review import masks, taught
+from cosda_jax.review import masks
 from cosda_jax.review.belief import Lessons
 from cosda_jax.review.blank import checked_name, with_added
-from cosda_jax.review.models import Model
-from cosda_jax.review.reviewed_run import ReviewedRun
+from cosda_jax.review.reviewed_run import Model, ReviewedRun
 from cosda_jax.review.scorecard import Scorecard, estimate
 from cosda_jax.review.target import Region
+from cosda_jax.review.taught import Taught, in_words
 from cosda_jax.review.teacher import Teacher
 
-FRAME_FILE = "frame.npz"
+_Value = TypeVar("_Value")
 
 
 class Session:
@@ -39,14 +43,13 @@ class Session:
         run.folder.mkdir(exist_ok=True)
         self.journal = Journal(run.folder / ANSWERS_FILE, names, run.target.content)
         self.journal.migrate()
-        self._frame: tuple[int, frames.Frame] | None = None  # with its file's time
+        self.taught, self._frame_file = Taught(run), run.folder / "frame.npz"
         self._frame_lock = filelock.FileLock(run.folder / "frame.lock")
-        self._taught_lock = filelock.FileLock(run.folder / "taught.lock")
-        self._taught: tuple[Note, Model] | None = None
-        self._masks: tuple[Masks, list[Encoded]] | None = None
-        self._last_lessons: tuple[str, Lessons] | None = None
-        self._teacher: Teacher | None = None
-        self._teacher_lock = threading.Lock()
+        self._frame_as_of = functools.lru_cache(1)(self._read_frame)
+        self._teacher = _keeping_the_last(lambda: Teacher(run))
+        self._mask_tiles = _keeping_the_last(self._encode_masks, key=repr)
+        # The teacher keeps its belief for as long as it is given the same object.
+        self.lessons = _keeping_the_last(self._lessons, key=lambda x: (x.lessons, len(x.teaching)))
 
     @property
     def classes(self) -> Classes:
@@ -55,7 +58,7 @@ class Session:
 
     @property
     def can_check(self) -> bool:
-        return bool(self.run.models or taught.read_note(self.run))
+        return bool(self.run.models or self.taught.note)
 
     @property
     def can_teach(self) -> bool:
@@ -64,21 +67,21 @@ class Session:
     @property
     def frame(self) -> frames.Frame:
         """The pixels of unchanged images that checks come from. Drawing predicts the target."""
-        path, answers = self.run.folder / FRAME_FILE, self.journal.read()
-        if not (self._frame and path.exists() and self._frame[0] == path.stat().st_mtime_ns):
-            with self._frame_lock:
-                if not path.exists():  # with another seed each time, or the old checks would return
-                    seed = self.run.settings.seed + len({*answers.frames, *answers.checks.values()})
-                    frames.write_frame(path, frames.draw_frame(self.run, self._checked(), seed))
-                written, frame = path.stat().st_mtime_ns, frames.read_frame(path)
-            self.journal.add_frame(frame.digest, [region.image for region in frame.regions])
-            self._frame = written, frame.only(self.journal.read().frames[frame.digest])
-        return self._frame[1]
+        if not self.can_check:
+            raise CosdaError("There is no model to check yet. Teach two classes or more first.")
+        path, answers = self._frame_file, self.journal.read()
+        with self._frame_lock:
+            if not path.exists():  # with another seed each time, or the old checks would return
+                seed = self.run.settings.seed + len({*answers.frames, *answers.checks.values()})
+                frames.draw_frame(
+                    path, self.run, [*(self.run.models or self.models()).values()], seed
+                )
+            written = path.stat().st_mtime_ns
+        return self._frame_as_of(written)
 
     def restart_checks(self) -> None:
         """Draws a new frame. The old one is kept, so that its checks can be made to count again."""
-        path = self.run.folder / FRAME_FILE
-        path.replace(path.with_stem(f"frame-{self.frame.digest}"))
+        self._frame_file.replace(self._frame_file.with_stem(f"frame-{self.frame.digest}"))
         _ = self.frame
 
     def ask_checks(self, count: int) -> list[Spot]:
@@ -87,13 +90,12 @@ class Session:
             raise CosdaError(
                 "Every image that checks are drawn from has changed or is gone. Put the images "
                 "back, or start the checks again: under Results on the page, or by deleting "
-                f"{self.run.folder / FRAME_FILE}."
+                f"{self._frame_file}."
             )
         with self.journal.held():
             answers = self.journal.read()
             free = np.ones(frame.places.shape[1], bool)
-            taken = frame.pixels_at(list(answers.taken))
-            free[taken[taken >= 0]] = False
+            free[frame.pixels_at(answers.taken)] = False
             counted = frame.pixels_at(self.checks(answers))
             pixels = next_spots(frame.population.strata, counted, free, count)
             # Shuffled, so that someone who stops halfway has still answered a fair sample.
@@ -147,7 +149,7 @@ class Session:
 
     def has_more_to_learn(self) -> bool:
         """Tells whether the taught model lags behind the answers, or the run has trained on."""
-        note, answers = taught.read_note(self.run), self.journal.read()
+        note, answers = self.taught.note, self.journal.read()
         # With every answer set aside there are no inputs, and the model stays as it is.
         is_new = self._inputs(answers) not in ("", note and note.inputs)
         return self.can_teach and (is_new or bool(note and note.lags_behind(answers)))
@@ -157,21 +159,14 @@ class Session:
         if not self.has_more_to_learn():
             return
         answers = self.journal.read()
-        if not (inputs := self._inputs(answers)):
-            with self._taught_lock:
-                return taught.remove_taught(self.run)
-        learnt = self.teacher.learn(self.lessons(answers))
-        with self._taught_lock:
-            taught.write_taught(self.run, answers, inputs, learnt)
+        if inputs := self._inputs(answers):
+            self.taught.write(answers, inputs, self.teacher.learn(self.lessons(answers)))
+        else:
+            self.taught.remove()
 
     def models(self) -> dict[str, Model]:
         """Returns the run's models, and the taught one if there is one."""
-        with self._taught_lock:
-            if not (note := taught.read_note(self.run)):
-                return self.run.models
-            if not self._taught or self._taught[0] != note:
-                self._taught = note, taught.read_taught(self.run)
-            return self.run.models | {"taught": self._taught[1]}
+        return self.run.models | ({"taught": own} if (own := self.taught.model()) else {})
 
     def results(self) -> Scorecard:
         """Scores every model on the checks that have been answered."""
@@ -182,7 +177,7 @@ class Session:
         if models and any(own != IGNORE for own in checks.values()):
             frame, said = self.frame, np.array(list(checks.values()))
             predicted = {n: frames.predicted_classes(self.run, frame, m) for n, m in models.items()}
-            pixels = frame.pixels_at(list(checks))
+            pixels = frame.pixels_at(checks)
             estimates = estimate(
                 frame.population, predicted, pixels, said, self.classes, frame.basis
             )
@@ -195,11 +190,11 @@ class Session:
             checks=list(checks.values()),
             teaching=len(answers.teaching),
             estimates=estimates,
-            start=note.start if (note := taught.read_note(self.run)) else None,
+            start=note.start if (note := self.taught.note) else None,
             notes=notes,
             unfinished=set(self.run.unfinished),
             can_teach=self.can_teach,
-            images=self.run.target.folder,
+            images=str(image_folder(self.run.target.dataset)),
         )
 
     def require_teachable(self) -> None:
@@ -223,7 +218,7 @@ class Session:
         spots = [spot for spot, is_answered in answers.aside.items() if is_answered]
         strokes = [own for own in answers.strokes_aside if own.answer != IGNORE]
         names = some(sorted({*(own.image for own in spots), *(own.image for own in strokes)}), 3)
-        what = taught.in_words(answers=len(spots), strokes=len(strokes))
+        what = in_words(answers=len(spots), strokes=len(strokes))
         return (
             f"{what} are set aside, since their images have changed, are gone or cannot be read: "
             f"{names}. They count again when the images are back."
@@ -249,48 +244,43 @@ class Session:
         if len(target.names) > frame.images:
             notes.append(
                 f"The estimates are for the {frame.images} images that the target had at first. To "
-                f"check all {len(target.names)}, delete {self.run.folder / FRAME_FILE}."
+                f"check all {len(target.names)}, delete {self._frame_file}."
             )
         return counted, notes
 
     @property
     def teacher(self) -> Teacher:
         """The first use encodes a sample of the target."""
-        with self._teacher_lock:
-            self._teacher = self._teacher or Teacher(self.run)
-            return self._teacher
-
-    def lessons(self, answers: Answers) -> Lessons:
-        """Returns the same object until there is something else to learn."""
-        key = f"{answers.lessons} {len(answers.teaching)}"
-        if not (last := self._last_lessons) or last[0] != key:
-            if answers.masks and (not self._masks or self._masks[0] != answers.masks):
-                self._masks = (
-                    answers.masks,
-                    masks.encode_masks(self.run, self.classes, answers.masks),
-                )
-            classes = with_added(self.run.base.spec.classes, answers.added)
-            unasked, tiles = (
-                answers.given.keys() - answers.asked,
-                self._masks[1] if self._masks else [],
-            )
-            lessons = Lessons(classes, answers.teaching, unasked, self.painted(answers), tiles)
-            last = self._last_lessons = key, lessons
-        return last[1]
+        return self._teacher()
 
     def painted(self, answers: Answers) -> dict[Stroke, list[Spot]]:
-        """Lists random pixels of each stroke that has not been erased or painted over."""
-        painted: dict[Stroke, list[Spot]] = {}
-        by_image = sorted(answers.strokes, key=lambda stroke: stroke.image)
-        for name, strokes in itertools.groupby(by_image, lambda stroke: stroke.image):
-            painted |= painted_spots(list(strokes), self.run.target.size(name))
-        return painted
+        return painted_spots(answers.strokes, self.run.target.size)
+
+    def _lessons(self, answers: Answers) -> Lessons:
+        classes = with_added(self.run.base.spec.classes, answers.added)
+        tiles = self._mask_tiles(answers.masks) if answers.masks else []
+        unasked = answers.given.keys() - answers.asked
+        return Lessons(classes, answers.teaching, unasked, self.painted(answers), tiles)
+
+    def _encode_masks(self, given: Masks) -> list[Encoded]:
+        return masks.encode_masks(self.run, self.classes, given)
+
+    def _read_frame(self, _written: int) -> frames.Frame:
+        frame = frames.read_frame(self._frame_file)
+        self.journal.add_frame(frame.digest, [own.image for own in frame.regions.values()])
+        return frame.only(self.journal.read().frames[frame.digest])
 
     def _inputs(self, answers: Answers) -> str:
-        return taught.inputs_digest(self.run, answers, self.named(answers))
+        """Hashes all that teaching depends on. It is empty if there is too little to learn from."""
+        if not answers.masks and len(self.named(answers)) < (2 if self.run.is_from_nothing else 1):
+            return ""
+        given = answers.masks and [own for own in answers.masks if own]
+        models = [model.digest for model in self.run.models.values()]
+        inputs = answers.told, given, models, *answers.added, *(x.digest for x in answers.strokes)
+        return hashlib.sha256(json.dumps(inputs).encode()).hexdigest()
 
-    def _checked(self) -> dict[str, Model]:
-        """Returns the models that a new frame is made for."""
-        if not self.can_check:
-            raise CosdaError("There is no model to check yet. Teach two classes or more first.")
-        return self.run.models or self.models()
+
+def _keeping_the_last(function: Callable[..., _Value], **options: Any) -> Callable[..., _Value]:
+    """Remembers the last result. Threads that want the same one compute it once."""
+    last = cachetools.LRUCache[Any, _Value](1)
+    return cachetools.cached(last, condition=threading.Condition(), **options)(function)

@@ -29,7 +29,7 @@ class SpotWindows:
 
     def __init__(self, target: Target, encoder: Encoder) -> None:
         self._target, self._encoder = target, encoder
-        self._width, self._height = encoder.spec.input_size
+        self._size = encoder.spec.input_size
         self._held: dict[Window, Encoded] = {}
 
     def __getitem__(self, window: Window) -> Encoded:
@@ -39,29 +39,21 @@ class SpotWindows:
             size = self._target.seen_size(window.region.image, image.size)
             void = np.zeros(size[::-1], bool) if no_data is None else resize_label(no_data, size)
             whole = Tile(resize_photo(image, size), np.uint8(IGNORE) * void)
-            tile = cut_tile(whole, window[1:], (self._width, self._height))
+            tile = cut_tile(whole, window[1:], self._size)
             (self._held[window],) = encode_tiles(self._encoder, [tile])
         return self._held[window]
 
     def windows_of(self, region: Region) -> list[Window]:
-        starts = map(windows.starts, self._sizes(region)[1], (self._width, self._height))
+        starts = map(windows.starts, self._sizes(region)[1], self._size)
         return [Window(region, *corner) for corner in itertools.product(*starts)]
 
     def locate(self, spot: Spot) -> tuple[Window, int, int]:
         """Returns the window whose middle is nearest to a spot, and its row and column there."""
         region = self._target.region_at(spot)
         own, seen = self._sizes(region)
-        x, y = ((np.array(spot[1:]) - region.box[:2] + 0.5) * seen / own).astype(int).tolist()
-
-        def distance(window: Window) -> float:
-            across, down = (
-                (x + 0.5 - window.left) / self._width,
-                (y + 0.5 - window.top) / self._height,
-            )
-            return max(abs(across - 0.5), abs(down - 0.5))
-
-        window = min(self.windows_of(region), key=distance)
-        return window, y - window.top, x - window.left
+        place = ((np.array(spot[1:]) - region.box[:2] + 0.5) * seen / own).astype(int)
+        left, top = (int(_nearest(*axis)) for axis in zip(place, seen, self._size, strict=True))
+        return Window(region, left, top), place[1] - top, place[0] - left
 
     def spot_at(self, window: Window, row: int, column: int) -> Spot:
         """Returns the spot under a tile's pixel."""
@@ -71,21 +63,24 @@ class SpotWindows:
 
     def stitched(self, region: Region, classes_of: Callable[[Encoded], np.ndarray]) -> np.ndarray:
         """Labels a scaled region, each pixel from the window whose middle is nearest."""
-        shape = self._sizes(region)[1][::-1]
-        classes, nearest = np.zeros(shape, np.uint8), np.full(shape, np.inf)
-        down, across = (np.abs(np.linspace(-1, 1, n)) for n in (self._height, self._width))
+        width, height = seen = self._sizes(region)[1]
+        lefts, tops = (
+            _nearest(np.arange(n), n, side) for n, side in zip(seen, self._size, strict=True)
+        )
+        classes = np.zeros((height, width), np.uint8)
         for window in self.windows_of(region):
-            part = np.s_[
-                window.top : window.top + self._height, window.left : window.left + self._width
+            rows, columns = np.ix_(tops == window.top, lefts == window.left)
+            classes[rows, columns] = classes_of(self[window])[
+                rows - window.top, columns - window.left
             ]
-            inside = tuple(map(slice, classes[part].shape))
-            distance = np.maximum.outer(down, across)[inside]
-            np.copyto(
-                classes[part], classes_of(self[window])[inside], where=distance < nearest[part]
-            )
-            nearest[part] = np.minimum(nearest[part], distance)
         return classes
 
     def _sizes(self, region: Region) -> tuple[tuple[int, ...], tuple[int, ...]]:
         left, top, right, bottom = region.box
         return (size := (right - left, bottom - top)), self._target.seen_size(region.image, size)
+
+
+def _nearest(places: np.ndarray, length: int, side: int) -> np.ndarray:
+    """Returns the start of the window whose middle is nearest to each place along one axis."""
+    starts = np.array(windows.starts(length, side))
+    return starts[np.abs(np.subtract.outer(places + 0.5 - side / 2, starts)).argmin(-1)]

@@ -7,7 +7,6 @@ import os
 import re
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import NamedTuple
 
 from cosda_jax import texts
 from cosda_jax.answers.journal import Spot
@@ -20,14 +19,6 @@ COLUMNS = ("image", "x", "y", "class")
 _GUARDED = ("=", "+", "-", "@", "\t", "\r", "'")
 _NUMBER = re.compile(r"[+-]?\d{1,9}([.,]\d*)?", re.ASCII)
 _MOST_BYTES = 2**26
-
-
-class Row(NamedTuple):
-    """One row of a file of answers."""
-
-    number: int  # as a spreadsheet shows it
-    spot: Spot
-    answer: int | None  # IGNORE for `?`, and None for an empty cell
 
 
 def questions_text(spots: Sequence[Spot]) -> str:
@@ -43,33 +34,26 @@ def read_answers(
 ) -> dict[Spot, int | None]:
     """Reads a whole file, or raises an error that names the first row at fault.
 
-    The spots in `aside` are of changed or deleted images, so they need not fit the target.
+    An empty cell gives None, and `?` gives IGNORE. The spots in `aside` are of changed or deleted
+    images, so they need not fit the target.
     """
     former = {own: name for name, _, _ in aside for own in (os.path.splitext(name)[0], name)}
-    rows: dict[Spot, Row] = {}
+    answers, rows = dict[Spot, int | None](), dict[Spot, int]()
     for number, (image, x, y, name) in _cells(path):
         try:
             spot = Spot(_image(image, target, former), _coordinate("x", x), _coordinate("y", y))
-            row = Row(number, spot, _class(name, classes))
-            earlier = rows.setdefault(spot, row)
-            if earlier.answer is None:
-                rows[spot] = row
-            elif row.answer not in (None, earlier.answer):
-                raise CosdaError(f"Row {earlier.number} gives the same point another class.")
+            if spot not in aside:
+                target.require_inside(spot._replace(image=_image(image, target, {})))
+            if (answer := _class(name, classes)) is None:
+                answers.setdefault(spot, None)
+            elif answers.get(spot) in (None, answer):
+                answers[spot], rows[spot] = answer, number
+            else:
+                raise CosdaError(f"Row {rows[spot]} gives the same point another class.")
         except CosdaError as error:
-            raise _at_fault(path, number, error) from None
-    for row in sorted(rows.values(), key=lambda row: row.spot.image):  # so each is read once
-        try:
-            if row.spot not in aside:
-                _image(row.spot.image, target, {})
-                target.require_inside(row.spot)
-        except CosdaError as error:
-            raise _at_fault(path, row.number, error) from None
-    return {spot: row.answer for spot, row in rows.items()}
-
-
-def _at_fault(path: Path, number: int, error: CosdaError) -> CosdaError:
-    return CosdaError(f"{path}, row {number}: {error} Mend that row; nothing was changed.")
+            mend = "Mend that row; nothing was changed."
+            raise CosdaError(f"{path}, row {number}: {error} {mend}") from None
+    return answers
 
 
 def _cells(path: Path) -> Iterator[tuple[int, list[str]]]:

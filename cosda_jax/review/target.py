@@ -1,9 +1,7 @@
 """Reads the target's images for a review, and cuts large scenes into regions."""
 
 import bisect
-import collections
 import contextlib
-import functools
 import itertools
 import math
 import os
@@ -12,6 +10,7 @@ import threading
 import unicodedata
 from typing import NamedTuple
 
+import cachetools
 import numpy as np
 from tqdm import tqdm
 
@@ -20,7 +19,6 @@ from cosda_jax.answers.journal import Spot
 from cosda_jax.data.bad_files import BadFileError, BadFiles
 from cosda_jax.data.feeding.no_data import no_data_mask
 from cosda_jax.data.listing.samples import Sample
-from cosda_jax.data.pictures.files import path_of
 from cosda_jax.data.pictures.multiband import AnyImage
 from cosda_jax.data.pictures.photos import read_photo
 from cosda_jax.data.pictures.pixels import scaled_size
@@ -57,54 +55,24 @@ class Target:
         self, dataset: Dataset, spec: NetworkSpec, bad_files: BadFiles, cache: Cache
     ) -> None:
         self.dataset, self.bad_files, self._spec, self._cache = dataset, bad_files, spec, cache
-        samples = [dataset.samples[index] for index in range(len(dataset))]
-        self.names = [_shown_name(sample) for sample in samples]
-        self._samples = dict(zip(self.names, samples, strict=True))
+        samples = (dataset.samples[index] for index in range(len(dataset)))
+        self._samples = {_shown_name(sample): sample for sample in samples}
+        self.names = list(self._samples)
+        self.numbers = {name: number for number, name in enumerate(self.names)}
         self._spellings = {_key(own.name): name for name, own in self._samples.items()}
         self._spellings |= {_key(name): name for name in self.names}
-        # A float band takes as much room as all of an 8-bit image.
-        self._most_pixels = _HELD_PIXELS // (1 if spec.pixel_type == "uint8" else spec.channels)
-        self._held = collections.OrderedDict[str, View]()
         self._sizes: dict[str, tuple[int, int]] = {}
         self._stretches: dict[str, tuple[float, ...]] = {}  # to the network's pixel size
         self._contents: dict[str, str] = {}  # as first seen
-        self._lock = threading.Lock()
-        self._reading = collections.defaultdict[str, threading.Lock](threading.Lock)
-
-    @functools.cached_property
-    def folder(self) -> str:
-        """The folder that holds every image."""
-        folders = {
-            os.path.dirname(os.path.abspath(path_of(own.image))) for own in self._samples.values()
-        }
-        return os.path.commonpath(folders)
-
-    def __contains__(self, name: object) -> bool:
-        return name in self._samples
+        # A float band takes as much room as all of an 8-bit image.
+        most = _HELD_PIXELS // (1 if spec.pixel_type == "uint8" else spec.channels)
+        held = cachetools.LRUCache[str, View](most, lambda x: min(math.prod(x.image.size), most))
+        # The condition keeps two threads from both decoding a large scene.
+        self.read = cachetools.cached(held, condition=threading.Condition())(self._read)
 
     def find(self, text: str) -> str | None:
         """Returns the name of the image that `text` means, with or without its extension."""
-        return text if text in self else self._spellings.get(_key(text))
-
-    def read(self, name: str) -> View:
-        """Reads a whole image."""
-        with self._reading[name]:  # so that two threads do not both decode a large scene
-            if not (view := self._held.get(name)):
-                dataset = self.dataset
-                photo = read_photo(self._samples[name].image, dataset.contrast, dataset.bands)
-                content = content_of(photo.image)
-                if find_content(content, [self._contents.setdefault(name, content)]) is None:
-                    raise CosdaError(f"{name} has changed. Start `cosda review` again.")
-                view = View(photo.image, no_data_mask(photo.image, photo.gaps))
-                self._stretches[name] = stretch_of(photo.image, self._spec.pixel_size)
-                self._sizes[name] = photo.image.size
-            with self._lock:
-                self._held[name] = view
-                self._held.move_to_end(name)
-                held = sum(math.prod(self._sizes[own]) for own in self._held)
-                while held > self._most_pixels and len(self._held) > 1:
-                    held -= math.prod(self._sizes[self._held.popitem(last=False)[0]])
-        return view
+        return text if text in self._samples else self._spellings.get(_key(text))
 
     def content(self, name: str) -> str | None:
         """Returns what an image shows, as answers are tied to it, or None if it cannot be read."""
@@ -113,7 +81,7 @@ class Target:
             self.read(name)
             return np.array(self._contents[name])
 
-        if name in self and name not in self._contents:
+        if name in self._samples and name not in self._contents:
             with contextlib.suppress(BadFileError, OSError):
                 if isinstance(file := self._samples[name].image, str):
                     # So that reopening a review does not decode all of its images.
@@ -187,6 +155,15 @@ class Target:
         return (
             scaled_size(size, spec.scale, self._stretches[name]) if spec.scale else spec.input_size
         )
+
+    def _read(self, name: str) -> View:
+        photo = read_photo(self._samples[name].image, self.dataset.contrast, self.dataset.bands)
+        content = content_of(photo.image)
+        if find_content(content, [self._contents.setdefault(name, content)]) is None:
+            raise CosdaError(f"{name} has changed. Start `cosda review` again.")
+        self._stretches[name] = stretch_of(photo.image, self._spec.pixel_size)
+        self._sizes[name] = photo.image.size
+        return View(photo.image, no_data_mask(photo.image, photo.gaps))
 
     def _has_data(self, region: Region) -> bool:
         no_data, (left, top, right, bottom) = self.read(region.image).no_data, region.box

@@ -89,7 +89,7 @@ def test_a_whole_new_target_keeps_the_taught_model(review, workdir, own_streets,
 
 
 def test_an_image_that_changes_during_a_sitting_is_refused(workdir, own_streets, monkeypatch):
-    monkeypatch.setattr(target, "_HELD_PIXELS", 0)
+    monkeypatch.setattr(target, "_HELD_PIXELS", 1)
     retarget(workdir, own_streets / "target")
     images = Session(open_run(workdir)).run.target
     images.read("0000.png"), images.read("0001.png")

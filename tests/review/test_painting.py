@@ -43,7 +43,7 @@ def test_a_stroke_covers_what_shapely_says_and_loses_what_is_painted_over():
     near = shapely.distance(shapely.LineString(first.points), shapely.points(pixels + 0.5)) <= 3
     assert (first.covers(pixels) == near).all()
     eraser, click = Stroke("a", IGNORE, 15.0, [(30, 9)], ""), Stroke("a", 2, 0.5, [(30.5, 9.5)], "")
-    painted = painted_spots([first, eraser, click], (40, 30))
+    painted = painted_spots([first, eraser, click], lambda _: (40, 30))
     left = np.array([spot[1:] for spot in painted[first]])
     assert first.covers(left).all() and left.min() >= 0 and not eraser.covers(left).any()
     assert painted.keys() == {first, click} and painted[click] == [("a", 30, 9)]
@@ -58,7 +58,7 @@ def test_the_eraser_takes_earlier_teaching_answers_until_it_is_undone(tmp_path):
     journal.paint(Stroke("i", IGNORE, 3.0, [(0, 0)], "eraser"))
     journal.answer({later: 0}, "later")
     assert Journal(journal.path, ("a", "b")).read().given.keys() == {check, later, far, other}
-    journal.undo_stroke("eraser")
+    journal.undo(None, "eraser")
     journal.undo(later, "later")
     assert journal.read() == before
 
@@ -66,7 +66,7 @@ def test_the_eraser_takes_earlier_teaching_answers_until_it_is_undone(tmp_path):
 def test_the_overlay_follows_strokes_without_a_decoder(blank):
     client = Client(blank)
     client.post("stroke", TOP)
-    assert not client.get("images/0/overlay/live")[..., 3].any()
+    assert (client.get("images/0/classes/live") == IGNORE).all()
     client.post("stroke", BOTTOM)
     live = client.get("images/0/classes/live")
     assert (live[2] == SKY).mean() > 0.6 and (live[37, 9:55] == ROAD).all()

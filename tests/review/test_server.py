@@ -40,7 +40,7 @@ def test_it_needs_the_token_and_its_own_host_and_origin(client, session):
 
 
 def test_it_serves_and_takes_only_what_the_run_has(client, session):
-    for path in ("../api.py", "%2e%2e%2fapi.py", "api/images/5/photo", "api/images/0/overlay/x"):
+    for path in ("../api.py", "%2e%2e%2fapi.py", "api/images/5/photo", "api/images/0/classes/x"):
         assert client.get(f"/token/{path}").status_code == 404
     assert client.get("/token/api/images/0/photo?box=0,0,65,9").status_code == 400
     for body in (SPOT | {"class": 7}, SPOT | {"x": 64}, SPOT | {"y": 1.5}, {"image": 0}, []):
@@ -54,8 +54,8 @@ def test_pictures_show_the_image_and_what_predict_gives(client, session, streets
 
     image = Image.open(streets / "target/images/0002.png")
     np.testing.assert_equal(fetched("photo?box=5,6,20,30"), np.asarray(image)[6:30, 5:20])
-    colors = np.array(session.classes.palette)[cosda_jax.load(session.run.workdir).predict(image)]
-    assert (fetched("overlay/adapted")[..., :3] == colors).all(-1).mean() > 0.97
+    predicted = cosda_jax.load(session.run.workdir).predict(image)
+    assert (fetched("classes/adapted") == predicted).mean() > 0.97
 
 
 def test_a_port_in_use_is_one_line_of_error(review):

@@ -3,6 +3,7 @@
 import { $, address, clamp, element, get, label, showError, swatch } from "./common.js";
 import { linkTo } from "./painting.js";
 import { photoAddress } from "./photos.js";
+import { Prediction } from "./prediction.js";
 import { MEANINGS, definitions } from "./terms.js";
 
 const [SIDE, PAGE] = [480, 24];
@@ -67,11 +68,13 @@ export class Gallery {
 
   /** Fetches the overlays in sight one by one. All at once, they would keep every other request waiting. */
   async #predict() {
-    const isInSight = (img) => img.getBoundingClientRect().bottom > 0 && img.getBoundingClientRect().top < innerHeight;
-    const img = !this.#isPredicting && [...document.querySelectorAll("#cards .overlay:not([src])")].find(isInSight);
-    if (!img) return;
-    this.#isPredicting = true;
-    await new Promise((done) => Object.assign(img, { onload: done, onerror: done, src: img.wanted }));
+    const isInSight = (own) => own.getBoundingClientRect().bottom > 0 && own.getBoundingClientRect().top < innerHeight;
+    const canvas = !this.#isPredicting && [...document.querySelectorAll("#cards .overlay")].find((own) => own.wanted && isInSight(own));
+    if (!canvas) return;
+    const url = canvas.wanted;
+    [this.#isPredicting, canvas.wanted] = [true, ""];
+    // An image that cannot be read stays bare here, and says why when it is opened.
+    await Prediction.load(url, null, this.run).then((own) => drawOverlay(canvas, own), () => {});
     this.#isPredicting = false;
     this.#predict();
   }
@@ -81,8 +84,8 @@ export class Gallery {
     const figure = (model) => {
       // The taught model's address changes as it learns, so that no browser shows an old picture.
       const query = { x, y, side: SIDE, version: model === "taught" ? this.#status.taught.inputs : "" };
-      const wanted = address(`images/${image}/overlay/${model}`, query);
-      const overlay = model === "photo" ? [] : [element("img", { className: "overlay", alt: "", wanted })];
+      const wanted = address(`images/${image}/classes/${model}`, query);
+      const overlay = model === "photo" ? [] : [element("canvas", { className: "overlay", wanted })];
       const photo = element("img", { loading: "lazy", alt: "", src: photoAddress(image, { x, y, side: SIDE }), onload: keepShape });
       const caption = this.#status.models.length ? [element("figcaption", { title: MEANINGS[model] ?? "" }, model)] : [];
       return element("figure", {}, photo, ...overlay, ...caption);
@@ -92,6 +95,12 @@ export class Gallery {
     const pair = ["photo", ...this.#status.models].slice(-2);
     return element("a", link, ...pair.map(figure), element("p", {}, label(name), ...mark));
   }
+}
+
+function drawOverlay(canvas, { tint, outlines }) {
+  const pen = Object.assign(canvas, { width: tint.width, height: tint.height }).getContext("2d");
+  Object.assign(pen, { globalAlpha: 0.4 }).drawImage(tint, 0, 0);
+  Object.assign(pen, { globalAlpha: 0.7, strokeStyle: "#fff", lineWidth: (2 * tint.width) / SIDE }).stroke(outlines);
 }
 
 /** Gives every card the first picture's shape, so that nothing jumps while the others load. */

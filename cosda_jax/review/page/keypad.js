@@ -24,7 +24,7 @@ export class Keypad {
     $("#classes").onpointerover = $("#classes").onpointerleave = ({ target }) => {
       $("#enlarged").replaceChildren(...(target.closest(".examples")?.cloneNode(true).children ?? []));
     };
-    $("#add-class").hidden = !run.canAddClass;
+    $("#add-class").hidden = !run.fromNothing;
     $("#add-class").onsubmit = (event) => {
       event.preventDefault();
       this.#addClass().then(onNewClass, showError);

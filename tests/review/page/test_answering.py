@@ -68,7 +68,7 @@ def test_a_sitting(page, workdir, truth, streets):
         expect(page.locator("#order")).to_contain_text("Least stable first")
         page.fill("#find-image", "0003")
         expect(page.locator(".card figcaption")).to_have_text(["adapted", "taught"])
-        expect(page.locator(".card .overlay[src]")).to_have_count(2)
+        expect(page.locator(".card .overlay[width]")).to_have_count(2)
         page.click(".card")
         expect(page.locator('#layers [aria-pressed="true"]')).to_have_text("taught")
         click_pixel(page, 10, 25)
