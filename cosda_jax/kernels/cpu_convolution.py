@@ -54,6 +54,7 @@ def _convolve(x: Array, kernel: Array, geometry: Geometry) -> Array:
 def backward(geometry: Geometry, *arrays: Array) -> tuple:
     """Return the gradients of the input and the kernel, given those two and the output's."""
     x, kernel, upstream = (array.astype(_dtype(arrays[1], geometry)) for array in arrays)
+    upstream = lax.optimization_barrier(upstream)  # or each gradient would compute it anew
     kernel_gradient = _kernel_gradient(x, kernel, upstream, geometry)
     # Left alone, XLA computes all kernel gradients last, and keeps their inputs until then.
     upstream, kernel_gradient = lax.optimization_barrier((upstream, kernel_gradient))

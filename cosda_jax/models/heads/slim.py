@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from flax import nnx
 from jax import Array
 
+from cosda_jax.kernels.softmax import in_class_planes
 from cosda_jax.models.backbones.base import Backbone, Maps
 from cosda_jax.models.heads.base import Head
 from cosda_jax.models.layers import BatchNorm, Conv, depth_to_space
@@ -56,7 +57,7 @@ class SlimDecoder(Head):
         height, width = images.shape[1:3]
         detail = depth_to_space(x)[:, :height, :width].astype(jnp.float32)
         # The coarse scores say what is where; the decoder only moves the edges.
-        logits = upsample(self.coarse(maps[16]), height, width) + detail
+        logits = in_class_planes(upsample(self.coarse(maps[16]), height, width) + detail)
         return logits, logits
 
     @classmethod
