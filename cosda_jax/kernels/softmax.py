@@ -73,7 +73,7 @@ def _highest_and_total(planes: list[Array]) -> tuple[Array, Array]:
 
 def _normalizer(planes: list[Array]) -> Array:
     highest, total = _highest_and_total(planes)
-    return highest + jnp.log(total)
+    return materialized(highest + jnp.log(total))  # or it is computed again for each class
 
 
 @jax.custom_vjp
@@ -104,7 +104,7 @@ def _cpu_softmax(logits: Array) -> Array:
 
 
 def _softmax_backward(shares: Array, upstream: Array) -> tuple[Array]:
-    mean = functools.reduce(jnp.add, jnp.unstack(shares * upstream, axis=1))
+    mean = materialized(functools.reduce(jnp.add, jnp.unstack(shares * upstream, axis=1)))
     return (jnp.moveaxis(shares * (upstream - mean[:, None]), 1, -1),)
 
 
