@@ -16,7 +16,7 @@ from cosda_jax.inference.probabilities import Receiver
 from cosda_jax.kernels.softmax import most_likely
 from cosda_jax.models.resize import centres, corners
 
-TILE_WIDTHS = (256, 512, 1024)
+TILE_WIDTHS, _LOGITS_WIDTHS = (256, 512, 1024), (512,)
 # Of all the images of one call. A CPU's fit in its cache, and an accelerator needs few calls.
 _CPU_PIXELS, _ACCELERATOR_PIXELS = 2**17, 2**21
 
@@ -68,7 +68,8 @@ def decide(planes: Array, wanted: Wanted, fresh: tuple[int, ...] = ()) -> list[T
     """
     size, shape, are_logits = wanted.size or planes.shape[2:], wanted.shape, not wanted.size
     down, across = (_neighbours(*sides, are_logits) for sides in zip(size, shape, strict=True))
-    width = next((own for own in TILE_WIDTHS if own >= shape[1]), TILE_WIDTHS[-1])
+    widths = _LOGITS_WIDTHS if are_logits else TILE_WIDTHS
+    width = next((own for own in widths if own >= shape[1]), widths[-1])
     pixels = _CPU_PIXELS if jax.default_backend() == "cpu" else _ACCELERATOR_PIXELS
     height = min(pixels // (len(planes) * width), width)
     # Copying is faster than resizing, but cannot read a tile that reaches beyond the planes.
