@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 from PIL import Image
 
+from cosda_jax import devices
 from cosda_jax.data.pictures.decoded import Picture
 from cosda_jax.data.pictures.files import File, Part
 from cosda_jax.data.pictures.multiband import AnyImage
@@ -106,6 +107,7 @@ class Model:
         # Placing the weights takes longer than a small image does. Holding them keeps their ids.
         key, last = (mirror, dtype, *map(id, arrays.values())), self._last
         if not last or last[0] != key:
+            devices.enable_compilation_cache()
             last = self._last = key, arrays, Segmenter(self._spec, arrays, (), mirror, dtype)
         return last[2]
 
