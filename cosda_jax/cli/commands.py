@@ -123,7 +123,6 @@ def _predict(args: Namespace) -> object:
 
 
 def _compare(args: Namespace) -> object:
-    from cosda_jax.report.compare import page as compare_page
     from cosda_jax.report.compare.table import RunTable
     from cosda_jax.run.stored_scores import read_results
 
@@ -134,7 +133,7 @@ def _compare(args: Namespace) -> object:
     table = RunTable(read_results(args.runs))
     _write_json(args.json, table.as_json())
     if args.out:
-        files.write_text(args.out, compare_page.render(table))
+        files.write_text(args.out, table.page())
         sealing.seal_beside(args.out)
     return f"{table}\nWrote {args.out}" if args.out else table
 

@@ -11,13 +11,8 @@ import jax
 
 from cosda_jax import devices, files
 from cosda_jax.data.bad_files import BadFiles
-from cosda_jax.data.sets.reading import Example
-from cosda_jax.inference.contrast import as_read_by
 from cosda_jax.inference.segmenter import Segmenter
-from cosda_jax.models.spec import NetworkSpec
 from cosda_jax.pace import FULL, Pace
-from cosda_jax.report.examples import COUNTED, SHOWN, spread_examples
-from cosda_jax.report.next_steps import NextSteps
 from cosda_jax.report.run_report import RunReport
 from cosda_jax.run.inputs import Inputs, make_batches, open_inputs
 from cosda_jax.run.paths import with_absolute_paths
@@ -88,29 +83,18 @@ def _validate(trainer: Trainer, inputs: Inputs) -> Scores | None:
 
 def _make_report(trainer: Trainer, inputs: Inputs) -> RunReport:
     """Gathers the report's fixed parts. Every process must call it, to help score a baseline."""
-    settings, scale, own = trainer.settings, trainer.spec.scale, trainer.mesh.local_devices
-
-    def examples(spec: NetworkSpec) -> list[list[Example]]:
-        sets = (inputs.val or inputs.target or inputs.source, SHOWN), (inputs.target, COUNTED)
-        return [
-            list(spread_examples(as_read_by(spec, dataset), count, scale)) if dataset else []
-            for dataset, count in sets
-        ]
-
-    (shown, counted), folder, baseline = examples(trainer.spec), trainer.folder.resolve(), None
-    if other := inputs.baseline:
-        theirs = [example for some in examples(other.checkpoint.spec) for example in some]
-        baseline = other.outcome(settings.data, inputs.val, theirs, own)
-    is_stage = bool(RunFolder(folder).stage_number)
-    title = f"{folder.parent.name}/" * is_stage + folder.name
-    next_steps = NextSteps.of(folder.parent if is_stage else folder, inputs.target)
-    config = with_absolute_paths(settings)
-    return RunReport(
-        title, settings, config, shown, baseline, own, inputs.source_counts, counted, next_steps
+    settings, shown = trainer.settings, inputs.val or inputs.target or inputs.source
+    sets = shown, inputs.target, inputs.source_counts
+    report = RunReport(
+        trainer.folder, settings, *sets, trainer.spec.scale, trainer.mesh.local_devices
     )
+    if inputs.baseline:
+        report.compare_with(inputs.baseline, inputs.val)
+    return report
 
 
 def _write_report(trainer: Trainer, report: RunReport, scores: Scores | None) -> None:
     if devices.is_lead():
-        path, log = RunFolder(trainer.folder).report_file, trainer.log
-        files.write_text(path, report.render(trainer.checkpoint(), scores, log.rows, log.best()))
+        log, config = trainer.log, with_absolute_paths(trainer.settings)
+        page = report.render(trainer.checkpoint(), scores, log.rows, log.best(), config)
+        files.write_text(RunFolder(trainer.folder).report_file, page)

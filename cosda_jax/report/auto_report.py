@@ -4,34 +4,30 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
-from PIL import Image
-
-from cosda_jax.classes import IGNORE, Classes
-from cosda_jax.data.pictures.pixels import colorize, resize_label
+from cosda_jax.data.sets.dataset import Dataset
 from cosda_jax.errors import aligned
-from cosda_jax.report import pages
+from cosda_jax.report import examples, pages
 from cosda_jax.report.label_free import LabelFreeCheck, Sample
-from cosda_jax.report.next_steps import NextSteps
+from cosda_jax.report.next_steps import next_commands
 from cosda_jax.report.pages import Row, Table
 from cosda_jax.run_folder import RunFolder
 from cosda_jax.scoring.scores import Scores
 
 _NO_PROOF = "A change is not proof of a gain, which only a review or --val can measure."
-_MARK, _PER_HEADING = (255, 0, 255), 3
+_PER_HEADING = 3
 
 
 @dataclasses.dataclass(frozen=True)
 class AutoReport:
     """Everything that the end of an auto run reports."""
 
-    classes: Classes
     look: str
     labelled_images: int  # of the target
     scores: dict[str, Scores]  # the control's, then each stage's; empty without labels
     scored_samples: Sequence[Sample]
     check: LabelFreeCheck
-    next_steps: NextSteps
+    run: RunFolder
+    target: Dataset | None
 
     def __str__(self) -> str:
         caption, table = self._tables()[0]
@@ -39,12 +35,12 @@ class AutoReport:
         steps = [f"{why}:\n  {command}" for why, command in self._commands().items()]
         return "\n".join([caption, *aligned(table), *signs, self._headline(), "", *steps])
 
-    def page(self, title: str, rows: Sequence[Row], config: dict[str, Any]) -> str:
+    def page(self, rows: Sequence[Row], config: dict[str, Any]) -> str:
         """Renders report.html."""
         shown = {"Evenly spaced images": self.scored_samples, **self.check.pictures(_PER_HEADING)}
         return pages.render(
             "auto.html",
-            title,
+            self.run.path.resolve().name,
             config,
             headline=self._headline(),
             tables=self._tables(),
@@ -62,8 +58,8 @@ class AutoReport:
         return bool(means) and means[-1] < means[0]
 
     def _commands(self) -> dict[str, str]:
-        control = RunFolder(self.next_steps.run).control.path
-        return self.next_steps.commands(control if self._is_a_loss else None)
+        better = self.run.control.path if self._is_a_loss else None
+        return next_commands(self.run.path, self.target, better)
 
     def _headline(self) -> str:
         if not self.scores and self.check.warnings():
@@ -96,7 +92,7 @@ class AutoReport:
         if not self.scores:
             return [self.check.table()]
         means = {"mIoU": "miou"}
-        if self.classes.background is not None:
+        if self.check.classes.background is not None:
             means["foreground mIoU"] = "foreground_miou"
         columns = {
             stage: [*own.iou, *(getattr(own, key) for key in means.values())]
@@ -108,45 +104,16 @@ class AutoReport:
             for old, new in zip(first, last, strict=True)
         ]
         cells = [["-" if x is None else f"{x:.2f}" for x in own] for own in columns.values()]
-        rows = map(list, zip([*self.classes.names, *means], *cells, changes, strict=True))
+        rows = map(list, zip([*self.check.classes.names, *means], *cells, changes, strict=True))
         caption = f"IoU in percent over {self.scores['control'].images} images"
         return [(caption, [["", *columns, "change"], *rows]), self.check.table()]
 
     def _gallery(self, samples: Sequence[Sample]) -> tuple[list, list]:
         """Returns the legend's names and colours, and a figure for each sample."""
-        keys = list(zip(self.classes.names, self.classes.palette, strict=True))
-        keys = [key for index, key in enumerate(keys) if index != self.classes.background]
-        keys.append(("changed" if samples[0].truth is None else "wrong", _MARK))
-        return keys, list(map(self._figure, samples))
-
-    def _figure(self, sample: Sample) -> tuple[str, dict[str, str]]:
-        name, image, control, adapted, truth, unstable = sample
-        image = image.resize(pages.shown_size(image))
-        layers: dict[str, tuple[np.ndarray | None, np.ndarray | None]]
-        if truth is None:
-            name += f": {unstable:.1%} of its pixels change class under mirroring"
-            layers = {"control": (control, None), "adapted": (adapted, None)}
-            layers[f"changed: {sample.changed:.1%}"] = None, control != adapted
-        else:
-            layers = {"truth": (truth, None)} | {
-                kind: (ids, (ids != truth) & (truth != IGNORE))
-                for kind, ids in (("control", control), ("adapted", adapted))
-            }
-        pictures = {"image": image} | {
-            kind: overlay(image, self.classes, *layer) for kind, layer in layers.items()
-        }
-        return name, {kind: pages.embedded(picture) for kind, picture in pictures.items()}
-
-
-def overlay(
-    image: Image.Image, classes: Classes, ids: np.ndarray | None, marked: np.ndarray | None
-) -> Image.Image:
-    """Tints an image by its classes, and paints the `marked` pixels magenta."""
-    if ids is not None:
-        ids = resize_label(ids, image.size)
-        tinted = ((ids != IGNORE) & (ids != classes.background)) * np.uint8(110)
-        image = Image.composite(colorize(ids, classes), image, Image.fromarray(tinted))
-    if marked is not None:
-        image = image.copy()
-        image.paste(_MARK, mask=Image.fromarray(resize_label(marked * np.uint8(200), image.size)))
-    return image
+        figures = []
+        for name, image, control, adapted, truth, unstable in samples:
+            if truth is None:
+                name += f": {unstable:.1%} of its pixels change class under mirroring"
+            both = {"control": control, "adapted": adapted}
+            figures.append((name, examples.pictures(image, self.check.classes, both, truth)))
+        return examples.legend(self.check.classes, samples[0].truth is not None, 2), figures

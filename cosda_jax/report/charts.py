@@ -17,36 +17,21 @@ class Line(NamedTuple):
     values: dict[int, float]  # by step
 
 
-def line_chart(title: str, curve: dict[int, float]) -> Markup:
-    """Draws one metric against the step. It needs at least two points."""
-    steps, values = list(curve), list(curve.values())
-    across, up = ticks(0, steps[-1]), ticks(min(values), max(values))
-    marks = _line(steps, values, across, up)
-    return _figure(f"{title}: {values[-1]:.3g}", marks, across, up, "step")
-
-
-def overlaid_lines(title: str, lines: Sequence[Line]) -> Markup:
-    """Draws one metric of several runs on the same axes."""
+def line_chart(title: str, lines: Sequence[Line]) -> Markup:
+    """Draws one metric against the step, for one run or several."""
     values = [value for line in lines for value in line.values.values()]
     across, up = ticks(0, max(max(line.values) for line in lines)), ticks(min(values), max(values))
-    marks = "".join(
-        f'<g style="--line:{color}"><title>{escape(name)}</title>'
-        f"{_line(list(own), list(own.values()), across, up)}</g>"
-        for name, color, own in lines
-    )
+    marks = ""
+    for name, color, curve in lines:
+        xs = np.interp(list(curve), (across[0], across[-1]), (_LEFT, _RIGHT))
+        ys = np.interp(list(curve.values()), (up[0], up[-1]), (_BOTTOM, _TOP))
+        points = [(f"{x:.1f}", f"{y:.1f}") for x, y in zip(xs, ys, strict=True)]
+        marks += f'<g style="--line:{color}"><title>{escape(name)}</title>'
+        marks += f'<polyline points="{" ".join(map(",".join, points))}"/>'
+        for x, y in points if len(points) <= _MOST_DOTS else points[-1:]:
+            marks += f'<circle cx="{x}" cy="{y}" r="2.5"/>'
+        marks += "</g>"
     return _figure(title, marks, across, up, "step")
-
-
-def _line(
-    steps: Sequence[int], values: Sequence[float], across: Sequence[float], up: Sequence[float]
-) -> str:
-    xs = np.interp(steps, (across[0], across[-1]), (_LEFT, _RIGHT))
-    ys = np.interp(values, (up[0], up[-1]), (_BOTTOM, _TOP))
-    points = [(f"{x:.1f}", f"{y:.1f}") for x, y in zip(xs, ys, strict=True)]
-    marks = f'<polyline points="{" ".join(map(",".join, points))}"/>'
-    for x, y in points if len(points) <= _MOST_DOTS else points[-1:]:
-        marks += f'<circle cx="{x}" cy="{y}" r="2.5"/>'
-    return marks
 
 
 def ticks(low: float, high: float) -> list[float]:

@@ -1,17 +1,22 @@
-"""Picks the images that a report shows."""
+"""Picks the images that a report shows, and draws predictions over them."""
 
-from collections.abc import Iterator
+import base64
+import io
+from collections.abc import Iterator, Mapping
 
+import numpy as np
 from PIL import Image
 
+from cosda_jax.classes import IGNORE, Classes
 from cosda_jax.data.bad_files import BadFiles
-from cosda_jax.data.feeding.crops import Crop
+from cosda_jax.data.pictures.pixels import colorize, resize_label
 from cosda_jax.data.prefetch import read_all, spread_over
 from cosda_jax.data.sets.dataset import Dataset
 from cosda_jax.data.sets.reading import Example, read_example
 
 SHOWN, COUNTED = 4, 12  # images in the pictures, and in the target's class shares
-_LARGEST_SIDE = 2048
+_LARGEST_PREDICTED, _SMALLEST_SHOWN, _LARGEST_SHOWN = 2048, 384, 768  # sides
+_MARK = (255, 0, 255)
 
 
 def spread_examples(dataset: Dataset, count: int, scale: float) -> Iterator[Example]:
@@ -21,21 +26,62 @@ def spread_examples(dataset: Dataset, count: int, scale: float) -> Iterator[Exam
     """
 
     def read(index: int) -> Example:
-        example = read_example(dataset, index)
-        image, label = example.image, example.label
-        if not scale or max(image.size) * scale <= _LARGEST_SIDE:
+        _, image, label, _ = example = read_example(dataset, index)
+        if not scale or max(image.size) * scale <= _LARGEST_PREDICTED:
             return example
-        size = tuple(min(length, round(_LARGEST_SIDE / scale)) for length in image.size)
-        middle = middle_crop(image.size, size)
-        if label is not None:
-            label = middle.of(Image.fromarray(label), Image.Resampling.NEAREST)
-        box = middle.left, middle.top, middle.left + size[0], middle.top + size[1]
-        return example._replace(image=image.crop(box), label=label)
+        left, top = (max(round(n - _LARGEST_PREDICTED / scale) // 2, 0) for n in image.size)
+        right, bottom = image.width - left, image.height - top
+        label = None if label is None else resize_label(label, image.size)[top:bottom, left:right]
+        return example._replace(image=image.crop((left, top, right, bottom)), label=label)
 
     return read_all(read, spread_over(dataset, count), BadFiles(skip=True, quiet=True))
 
 
-def middle_crop(whole: tuple[int, ...], size: tuple[int, ...]) -> Crop:
-    """Returns the crop of `size` in the middle of an image of the size `whole`."""
-    left, top = (max(have - want, 0) // 2 for have, want in zip(whole, size, strict=True))
-    return Crop(whole, left, top, size)
+def legend(classes: Classes, has_truth: bool, networks: int) -> list[tuple[str, tuple[int, ...]]]:
+    """Names the colours of `pictures`."""
+    keys = list(zip(classes.names, classes.palette, strict=True))
+    keys = [key for index, key in enumerate(keys) if index != classes.background]
+    return (
+        [*keys, ("wrong" if has_truth else "changed", _MARK)] if has_truth or networks > 1 else keys
+    )
+
+
+def pictures(
+    image: Image.Image,
+    classes: Classes,
+    predictions: Mapping[str, np.ndarray],
+    truth: np.ndarray | None,
+) -> dict[str, str]:
+    """Draws an image and each prediction on it, as addresses that hold the pictures themselves.
+
+    Mistakes are marked or, without the truth, the pixels on which two predictions differ.
+    """
+    scale = min(max(*image.size, _SMALLEST_SHOWN), _LARGEST_SHOWN) / max(image.size)
+    image = image.resize((max(round(scale * image.width), 1), max(round(scale * image.height), 1)))
+    maps = {kind: resize_label(ids, image.size) for kind, ids in predictions.items()}
+    drawn = {"image": image}
+    if truth is not None:
+        drawn["truth"] = _tinted(image, classes, truth := resize_label(truth, image.size))
+    for kind, ids in maps.items():
+        drawn[kind] = _tinted(image, classes, ids)
+        if truth is not None:
+            drawn[kind] = _marked(drawn[kind], (ids != truth) & (truth != IGNORE))
+    if truth is None and len(maps) == 2:
+        changed = np.not_equal(*maps.values())
+        drawn[f"changed: {changed.mean():.1%}"] = _marked(image, changed)
+    return {kind: _embedded(picture) for kind, picture in drawn.items()}
+
+
+def _tinted(image: Image.Image, classes: Classes, ids: np.ndarray) -> Image.Image:
+    opacity = ((ids != IGNORE) & (ids != classes.background)) * np.uint8(110)
+    return Image.composite(colorize(ids, classes), image, Image.fromarray(opacity))
+
+
+def _marked(image: Image.Image, marks: np.ndarray) -> Image.Image:
+    paint = Image.new("RGB", image.size, _MARK)
+    return Image.composite(paint, image, Image.fromarray(marks * np.uint8(200)))
+
+
+def _embedded(picture: Image.Image) -> str:
+    picture.save(data := io.BytesIO(), "jpeg")
+    return f"data:image/jpeg;base64,{base64.b64encode(data.getvalue()).decode()}"

@@ -12,10 +12,13 @@ from PIL import Image
 
 from cosda_jax.classes import Classes
 from cosda_jax.errors import some
-from cosda_jax.report.pages import Table
-from cosda_jax.report.signs import is_far, signs_of_trouble, small_and_alike
+from cosda_jax.report.pages import Row, Table
 
-_COMMON = 0.01  # a rarer class may well be missing from a few images
+# A class with a smaller share may well be off, or even missing, in a few images.
+_COMMON, _FINDABLE = 0.01, 0.002
+_VANISHED, _FLOODED = 1 / 50, 0.95
+_SMALL = 0.1  # of the pixels outside the largest class
+_FAR = 3.0  # a ratio of two shares
 _UNSTABLE, _LESS_STABLE = 0.5, 0.15  # agreements, the second below the control's
 
 
@@ -28,11 +31,6 @@ class Sample(NamedTuple):
     adapted: np.ndarray
     truth: np.ndarray | None = None
     unstable: float = 0  # the share of pixels that change class under mirroring
-
-    @property
-    def changed(self) -> float:
-        """The share of pixels on which the two networks disagree."""
-        return float((self.control != self.adapted).mean())
 
 
 @dataclasses.dataclass(frozen=True)
@@ -78,10 +76,12 @@ class LabelFreeCheck:
         signs = signs_of_trouble(self.classes, [], before, shares, control) if has_source else []
         is_common = np.maximum(before, shares) >= _COMMON
         is_common &= np.arange(len(names)) != self.classes.background
-        is_alike = small_and_alike(before, shares, control)
+        is_alike = _small_and_alike(before, shares, control)
         if not signs and shares.max() == 1:
             signs.append(f"Every pixel is predicted as {names[shares.argmax()]}.")
-        if not signs and len(far := np.flatnonzero(is_common & ~is_alike & is_far(shares, before))):
+        if not signs and len(
+            far := np.flatnonzero(is_common & ~is_alike & _is_far(shares, before))
+        ):
             each = [f"{names[c]} ({shares[c]:.1%} against {before[c]:.1%})" for c in far]
             whose = "the source's" if has_source else "the control's"
             signs.append(f"Shares far from {whose}: {some(each)}. Is the target really like that?")
@@ -100,10 +100,63 @@ class LabelFreeCheck:
     def pictures(self, count: int) -> dict[str, list[Sample]]:
         """Picks the tiles to show, under their headings."""
         by_stability = sorted(self.samples, key=lambda own: own.unstable)
-        by_change = sorted(self.samples, key=lambda own: -own.changed)
+        by_change = sorted(self.samples, key=lambda own: -np.mean(own.control != own.adapted))
         middle = max((len(by_stability) - count) // 2, 0)
         return {
             "Typical images": by_stability[middle : middle + count],
             "The least stable images": by_stability[::-1][:count],
             "The images that changed most": by_change[:count],
         }
+
+
+def signs_of_trouble(
+    classes: Classes,
+    rows: Sequence[Row],
+    source: np.ndarray,
+    target: np.ndarray,
+    control: np.ndarray | None = None,
+) -> list[str]:
+    """Returns a sentence for each sign, such as a class that vanished from the predictions.
+
+    `rows` are the logged metrics. The arrays hold each class's share of the source's labels, of the
+    predictions on the target, and of the control's predictions there.
+    """
+    signs = []
+    is_gone = (source >= _FINDABLE) & (target < _VANISHED * source)
+    if control is not None:
+        is_gone &= ~_small_and_alike(source, target, control)
+    if len(gone := np.flatnonzero(is_gone)):
+        signs.append(
+            f"Common in the source, but all but absent from the target's predictions: "
+            f"{some([classes.names[index] for index in gone], 8)}."
+        )
+    if target.max() > _FLOODED and source[target.argmax()] < 0.7:
+        signs.append(
+            f"{classes.names[target.argmax()]} covers {target.max():.0%} of the target's "
+            f"predictions, but {source[target.argmax()]:.0%} of the source."
+        )
+    confident = [row["confident_share"] for row in rows if row.get("confident_share") is not None]
+    if len(confident) >= 8:
+        *earlier, last = (float(np.mean(part)) for part in np.array_split(confident, 4))
+        if last < max(earlier) / 2:
+            signs.append(
+                f"The teacher was sure of {max(earlier):.0%} of pixels, and now {last:.0%}."
+            )
+    if skipped := max((row.get("skipped_steps", 0) for row in rows), default=0):
+        signs.append(f"{skipped} steps were skipped, as their loss or gradient was not finite.")
+    return signs
+
+
+def _is_far(shares: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """Tells for each class whether one of its two shares is several times the other."""
+    return np.maximum(shares, others) > _FAR * np.minimum(shares, others)
+
+
+def _small_and_alike(source: np.ndarray, target: np.ndarray, control: np.ndarray) -> np.ndarray:
+    """Tells for each class whether it is small, and adapting left its share much as it was.
+
+    Every model struggles with a street's poles and signs, so they are no cause for alarm. A task's
+    only foreground class is never small, however thin it is.
+    """
+    is_small = np.maximum(source, target) < _SMALL * (1 - source.max())
+    return is_small & (~_is_far(target, control) | (np.abs(target - control) < _FINDABLE))

@@ -2,24 +2,22 @@
 
 import dataclasses
 import functools
+import logging
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
-from PIL import Image
 
+from cosda_jax.data.bad_files import BadFiles
 from cosda_jax.data.feeding.no_data import no_data_mask
-from cosda_jax.data.pictures.multiband import AnyImage, for_people
-from cosda_jax.data.pictures.pixels import (
-    colorize,
-    count_values,
-    resize_label,
-    resize_photo,
-)
-from cosda_jax.data.pictures.scaling import seen_size
+from cosda_jax.data.pictures.multiband import for_people
+from cosda_jax.data.sets.dataset import Dataset
 from cosda_jax.data.sets.reading import Example
+from cosda_jax.inference import windows
+from cosda_jax.inference.contrast import as_read_by
 from cosda_jax.inference.segmenter import Segmenter
 from cosda_jax.method.dictionary import unit_vectors
 from cosda_jax.method.segmentation import target_classes
@@ -27,11 +25,13 @@ from cosda_jax.models import networks
 from cosda_jax.models.networks import Arrays
 from cosda_jax.models.spec import Mode, NetworkSpec
 from cosda_jax.report import pages
-from cosda_jax.report.baseline import Outcome
-from cosda_jax.report.examples import middle_crop
-from cosda_jax.report.next_steps import NextSteps
+from cosda_jax.report.baseline import Baseline
+from cosda_jax.report.examples import COUNTED, SHOWN, legend, pictures, spread_examples
+from cosda_jax.report.label_free import signs_of_trouble
+from cosda_jax.report.next_steps import next_commands
 from cosda_jax.report.pages import Row
-from cosda_jax.report.signs import signs_of_trouble
+from cosda_jax.run_folder import RunFolder
+from cosda_jax.scoring.evaluate import evaluate_network
 from cosda_jax.scoring.scores import Scores
 from cosda_jax.settings import Settings
 from cosda_jax.step.student import training_mode
@@ -39,101 +39,110 @@ from cosda_jax.weights.store import Checkpoint
 
 _FEATURES_PER_IMAGE = 256
 
-
-class DictionaryView(NamedTuple):
-    """What the report shows of one layer's feature dictionary."""
-
-    layer: str
-    fill: np.ndarray  # per class
-    cosines: np.ndarray  # of a sample of features with their classes' entries
-    threshold: float
+_log = logging.getLogger(__name__)
 
 
-@dataclasses.dataclass(frozen=True)
+class _Compared(NamedTuple):
+    """What a report shows of the baseline."""
+
+    path: Path
+    step: int
+    scores: Scores | None
+    predictions: list[np.ndarray]  # for the images that are shown
+    shares: np.ndarray | None
+
+
+@dataclasses.dataclass
 class RunReport:
     """The parts of a report that stay the same each time a run rewrites it."""
 
-    title: str
+    folder: Path
     settings: Settings
-    config: dict[str, Any]
-    examples: list[Example]
-    baseline: Outcome | None  # with predictions for `examples`, and then `target_examples`
-    devices: Sequence[Any]
+    shown: Dataset
+    target: Dataset | None
     source_counts: np.ndarray  # pixels of each class
-    target_examples: list[Example]
-    next_steps: NextSteps
+    scale: float
+    devices: Sequence[Any]
+    _baseline: _Compared | None = None
+
+    def compare_with(self, baseline: Baseline, val: Dataset | None) -> None:
+        """Scores the baseline anew, since its stored scores may come from another set."""
+        (path, checkpoint), data, scores = baseline, self.settings.data, None
+        segmenter = Segmenter(checkpoint.spec, checkpoint.network_arrays, self.devices)
+        if val:
+            scores = evaluate_network(segmenter, val, BadFiles(data.skip_bad_files), data.workers)
+            _log.info("Baseline %s at step %d: mIoU %.2f", path, checkpoint.step, scores.miou)
+        shown = self._examples(segmenter, self.shown, SHOWN)
+        predictions = [segmenter.predict(own.image) for own in shown]
+        self._baseline = _Compared(
+            path, checkpoint.step, scores, predictions, self._shares(segmenter)
+        )
 
     def render(
-        self, checkpoint: Checkpoint, scores: Scores | None, rows: list[Row], best: Row
+        self, checkpoint: Checkpoint, scores: Scores | None, rows: list[Row], best: Row, config: Row
     ) -> str:
         """Predicts the example images with `checkpoint`, and returns the report's HTML."""
         segmenter = Segmenter(checkpoint.spec, checkpoint.network_arrays, self.devices)
-        classes, shares = checkpoint.spec.classes, self._shares(segmenter)
+        classes, other, figures = checkpoint.spec.classes, self._baseline, []
+        examples = self._examples(segmenter, self.shown, SHOWN)
+        for index, (name, image, label, _) in enumerate(examples):
+            maps = {"baseline": other.predictions[index]} if other else {}
+            maps["prediction"] = segmenter.predict(image)
+            figures.append((name, pictures(for_people(image), classes, maps, label)))
+        source = self.source_counts[: len(classes)] / self.source_counts[: len(classes)].sum()
+        shares, signs = self._shares(segmenter), []
+        if shares is not None:
+            signs = signs_of_trouble(classes, rows, source, shares, other and other.shares)
+        folder = self.folder.resolve()
+        run = folder.parent if RunFolder(folder).stage_number else folder
+        theirs = other and other.scores
+        better = other.path if other and theirs and scores and scores.miou < theirs.miou else None
+        is_finished = checkpoint.step == self.settings.steps
         return pages.render(
             "run.html",
-            self.title,
-            self.config,
+            folder.relative_to(run.parent).as_posix(),
+            config,
             step=checkpoint.step,
             steps=self.settings.steps,
             classes=classes,
             scores=scores,
             best=best,
-            baseline=self.baseline,
-            shares=shares,
-            signs=signs_of_trouble(classes, rows, *shares) if shares else [],
-            legend=list(zip(classes.names, classes.palette, strict=True)),
-            predictions=[self._pictures(segmenter, index) for index in range(len(self.examples))],
+            baseline=other,
+            shares=[] if shares is None else [source, shares],
+            signs=signs,
+            legend=legend(classes, self.shown.labelled, 2 if other else 1),
+            predictions=figures,
             curves=pages.curves_in(rows),
-            dictionaries=_dictionary_views(self.settings, checkpoint, self.examples),
-            commands=self._commands(scores) if checkpoint.step == self.settings.steps else {},
+            dictionaries=_dictionary_views(self.settings, checkpoint, segmenter, examples),
+            commands=next_commands(run, self.target, better) if is_finished else {},
         )
 
-    def _pictures(self, segmenter: Segmenter, index: int) -> tuple[str, dict[str, str]]:
-        name, image, label, _ = self.examples[index]
-        before = self.baseline.predictions[index] if self.baseline else None
-        size = pages.shown_size(picture := for_people(image))
-        pictures = {"image": pages.embedded(picture.resize(size))}
-        maps = {"baseline": before, "prediction": segmenter.predict(image), "label": label}
-        for kind, ids in maps.items():
-            if ids is not None:
-                colours = colorize(resize_label(ids, size), segmenter.spec.classes)
-                pictures[kind] = pages.embedded(colours, "png")
-        return name, pictures
+    def _examples(self, segmenter: Segmenter, dataset: Dataset, count: int) -> list[Example]:
+        return list(spread_examples(as_read_by(segmenter.spec, dataset), count, self.scale))
 
-    def _shares(self, segmenter: Segmenter) -> list[np.ndarray]:
-        """Returns the classes' shares of source labels, predictions, and any baseline's."""
-        if not (images := [example.image for example in self.target_examples]):
-            return []
-        predicted: list[Sequence[np.ndarray]] = [[segmenter.predict(image) for image in images]]
-        if self.baseline:
-            predicted.append(self.baseline.predictions[len(self.examples) :])
-        counts = [np.sum(list(map(_counts, images, own)), 0) for own in predicted]
-        counts = [own[: len(segmenter.spec.classes)] for own in (self.source_counts, *counts)]
-        return [own / own.sum() for own in counts]
-
-    def _commands(self, scores: Scores | None) -> dict[str, str]:
-        other = self.baseline
-        if other and other.scores and scores and scores.miou < other.scores.miou:
-            return self.next_steps.commands(other.path)
-        return self.next_steps.commands()
-
-
-def _counts(image: AnyImage, classes: np.ndarray) -> np.ndarray:
-    border = no_data_mask(image)
-    return count_values(classes if border is None else classes[~border][None])
+    def _shares(self, segmenter: Segmenter) -> np.ndarray | None:
+        """Returns the classes' shares of the predictions for a sample of the target, if any."""
+        counts = np.zeros(len(segmenter.spec.classes))
+        for _, image, _, _ in (
+            self._examples(segmenter, self.target, COUNTED) if self.target else ()
+        ):
+            predicted, border = segmenter.predict(image), no_data_mask(image)
+            kept = predicted.ravel() if border is None else predicted[~border]
+            counts += np.bincount(kept, minlength=len(counts))
+        return counts / counts.sum() if counts.any() else None
 
 
 def _dictionary_views(
-    settings: Settings, checkpoint: Checkpoint, examples: list[Example]
-) -> list[DictionaryView]:
+    settings: Settings, checkpoint: Checkpoint, segmenter: Segmenter, examples: list[Example]
+) -> list[tuple[str, np.ndarray, np.ndarray, float]]:
+    """Lists each layer, its share of filled slots, a sample of cosines, and its threshold."""
     if not settings.cosine.keeps_dictionary or not examples:
         return []
     spec, model = checkpoint.spec, jax.device_put(checkpoint.group("model/"))
     mode = dataclasses.replace(training_mode(settings), remat=False)
-    sampled = [
-        jax.device_get(_sample_features(spec, mode, model, _one_input(spec, e.image)))
-        for e in examples
-    ]
+    seen = (segmenter.request(own.image).pixels for own in examples)
+    inputs = (next(windows.cut(pixels, spec.input_size[::-1], 0)) for pixels in seen)
+    sampled = [jax.device_get(_sample_features(spec, mode, model, own)) for own in inputs]
     views = []
     for depth, layer in enumerate(networks.Network(spec).feature_channels):
         stored = checkpoint.group(f"dictionaries/{layer}/")
@@ -145,18 +154,8 @@ def _dictionary_views(
             )
         ]
         threshold = settings.cosine.threshold_at(depth)
-        views.append(
-            DictionaryView(layer, stored["valid"].mean(1), np.concatenate(cosines), threshold)
-        )
+        views.append((layer, stored["valid"].mean(1), np.concatenate(cosines), threshold))
     return views
-
-
-def _one_input(spec: NetworkSpec, image: AnyImage) -> np.ndarray:
-    """Returns the resized image, or its middle window if the network predicts in windows."""
-    if not spec.scale:
-        return resize_photo(image, spec.input_size)
-    middle = middle_crop(seen_size(image, spec.scale, spec.pixel_size), spec.input_size)
-    return middle.of(image, Image.Resampling.BICUBIC)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))

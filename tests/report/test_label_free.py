@@ -6,11 +6,11 @@ import pytest
 from cosda_jax.classes import Classes
 from cosda_jax.report.auto_report import AutoReport
 from cosda_jax.report.label_free import LabelFreeCheck, Sample
-from cosda_jax.report.next_steps import NextSteps
+from cosda_jax.run_folder import RunFolder
 from cosda_jax.scoring.scores import Scores
 
 CLASSES = Classes(("background", "road"))
-NEXT = NextSteps(Path("run"), Path("images"), True)
+RUN = RunFolder(Path("/run"))
 
 
 def check(share, kappa, samples=()):
@@ -29,7 +29,7 @@ def check(share, kappa, samples=()):
     ],
 )
 def test_a_run_that_looks_wrong_ends_differently(share, kappa, warning):
-    text = str(AutoReport(CLASSES, "none", 0, {}, [], check(share, kappa), NEXT))
+    text = str(AutoReport("none", 0, {}, [], check(share, kappa), RUN, None))
     *lines, last = text.split("\n\n")[0].splitlines()
     assert "not scores" in lines[0] and "IoU" not in "".join(lines)
     said = " ".join(line for line in lines if "Warning" in line)
@@ -92,7 +92,7 @@ def test_the_headline_leaves_the_background_out():
         Scores(CLASSES, np.array([[900, 10, 0], [30 - n, n, 0]]), 1) for n in (10, 20)
     )
     scores = {"control": control, "round 1": result}
-    text = str(AutoReport(CLASSES, "none", 0, scores, [], check(0.1, 1), NEXT))
+    text = str(AutoReport("none", 0, scores, [], check(0.1, 1), RUN, None))
     assert "foreground mIoU by +25.00, from the control's 25.00 to 50.00.\n" in text
-    assert "cosda predict --checkpoint run images" in text
+    assert "cosda predict --checkpoint /run IMAGES" in text
     assert result.as_json()["miou"] == pytest.approx((50 + 100 * 900 / 920) / 2)

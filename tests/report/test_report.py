@@ -17,9 +17,8 @@ from cosda_jax.classes import Classes
 from cosda_jax.cli.arguments import parse
 from cosda_jax.report import charts
 from cosda_jax.report.auto_report import AutoReport
-from cosda_jax.report.label_free import LabelFreeCheck
-from cosda_jax.report.next_steps import NextSteps
-from cosda_jax.report.signs import signs_of_trouble
+from cosda_jax.report.label_free import LabelFreeCheck, signs_of_trouble
+from cosda_jax.run_folder import RunFolder
 from cosda_jax.weights import store
 from tests.helpers import saved_steps, train_arguments
 
@@ -118,8 +117,8 @@ def test_the_report_follows_a_run_and_needs_no_labels(cosda, streets, tmp_path, 
 def test_a_single_point_is_no_curve():
     rows = [{"step": 5, "loss": 2.0}, {"step": 10, "loss": 1.0, "miou": 41.0, "dice": 0.5}]
     check = LabelFreeCheck(Classes(("a", "b")), *np.full((5, 2), 0.5), [])
-    report = AutoReport(check.classes, "none", 0, {}, [], check, NextSteps.of(Path(), None))
-    text = report.page("run", rows, {})
+    report = AutoReport("none", 0, {}, [], check, RunFolder(Path()), None)
+    text = report.page(rows, {})
     assert text.count("<polyline") == 1 and "Measured once: mIoU 41, dice 0.5." in text
 
 

@@ -23,7 +23,6 @@ from cosda_jax.recipes.auto.training_pools import TrainingPools
 from cosda_jax.report.auto_report import AutoReport
 from cosda_jax.report.examples import SHOWN, spread_examples
 from cosda_jax.report.label_free import LabelFreeCheck, Sample
-from cosda_jax.report.next_steps import NextSteps
 from cosda_jax.run.inputs import Inputs
 from cosda_jax.run.paths import with_absolute_paths
 from cosda_jax.run_folder import RunFolder
@@ -62,17 +61,17 @@ def compare_with_control(inputs: Inputs, parts: Parts, look: str) -> Outcome:
         )
     check = _label_free_check(encoder.spec, pools, decoders[0], adapted.stages)
     labelled = len(inputs.labelled_target or ())
-    next_steps = NextSteps.of(adapted.folder, inputs.target)
-    comparison = AutoReport(inputs.classes, look, labelled, scores, samples, check, next_steps)
-    outcome = Outcome(comparison, RunFolder(adapted.folder).report_file)
+    run = RunFolder(adapted.folder)
+    comparison = AutoReport(look, labelled, scores, samples, check, run, inputs.target)
+    outcome = Outcome(comparison, run.report_file)
     if devices.is_lead():
         for trainer, name in ((control, names[0]), (adapted, names[-1])) if scores else ():
             files.write_json(RunFolder(trainer.folder).scores_file, scores[name].as_json())
         if scores:
             stages = {name: own.as_json() for name, own in scores.items()}
-            files.write_json(RunFolder(adapted.folder).stage_scores_file, stages)
-        title, config = adapted.folder.resolve().name, with_absolute_paths(settings)
-        files.write_text(outcome.report, comparison.page(title, adapted.log.rows, config))
+            files.write_json(run.stage_scores_file, stages)
+        page = comparison.page(adapted.log.rows, with_absolute_paths(settings))
+        files.write_text(outcome.report, page)
     return outcome
 
 

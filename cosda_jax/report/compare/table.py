@@ -1,4 +1,4 @@
-"""Groups runs that differ only in their seed, and lays the groups out as tables, text and JSON."""
+"""Groups runs that differ only in their seed, and lays the groups out as text, JSON and a page."""
 
 import dataclasses
 import functools
@@ -7,12 +7,15 @@ from collections.abc import Sequence
 from typing import Any
 
 from cosda_jax.errors import aligned, some
+from cosda_jax.report import charts, pages
 from cosda_jax.report.compare.paper import Quote, quote_for
 from cosda_jax.report.compare.scored_run import FOREGROUND, ScoredRun, require_same_validation
 from cosda_jax.report.compare.statistics import Gain, Spread, paired_gain, spread
 from cosda_jax.report.pages import Table
 
 Scores = dict[int, float]  # by seed
+
+_COLORS = ("#1e5ac8", "#d9730d", "#1a7f37", "#c8321e", "#8250df", "#0e8a8a", "#bf3989", "#6e5b3a")
 
 _log = logging.getLogger(__name__)
 
@@ -114,6 +117,17 @@ class RunTable:
             "headline": self.headline,
             "groups": [self._group_json(index) for index in range(len(self.groups))],
         }
+
+    def page(self) -> str:
+        """Returns the HTML, with the runs' curves overlaid. Those of one group share a colour."""
+        colors = [_COLORS[index % len(_COLORS)] for index in range(len(self.groups))]
+        lines: dict[str, list[charts.Line]] = {}
+        for color, group in zip(colors, self.groups, strict=True):
+            for run in group.runs:
+                for name, curve in pages.curves_in(run.metrics).items():
+                    lines.setdefault(name, []).append(charts.Line(str(run.folder), color, curve))
+        title, configs = "Runs side by side", {own.label: own.runs[0].method for own in self.groups}
+        return pages.render("compare.html", title, configs, runs=self, colors=colors, lines=lines)
 
     def _group_json(self, index: int) -> dict[str, Any]:
         group, first = self.groups[index], self.groups[0]
