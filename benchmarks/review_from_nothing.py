@@ -78,13 +78,13 @@ def measure(folder: Path, pair: str, seed: int, strokes: bool, val: Path) -> dic
     labels = labels_of(session, f"{DATA}/pairs/{pair}/target_labelled")
     if strokes:
         paint(session, labels, folder.with_suffix(".npz"))
-        decoders["strokes"] = session.teacher.learn(session.lessons(session.journal.read())).decoder
+        decoders["strokes"] = session.teacher().learn(session.journal.read()).decoder
     for count in () if strokes else BATCHES:
         session.take(
             {own: int(labels[own.image][own.y, own.x]) for own in session.ask_teaching(count)}
         )
         if len((answers := session.journal.read()).teaching) in SCORED:
-            learnt = session.teacher.learn(session.lessons(answers))
+            learnt = session.teacher().learn(answers)
             decoders[f"{len(answers.teaching)} answers"] = learnt.decoder
     scores = scores_on_val(session, decoders, str(val))
     files.remove(folder)

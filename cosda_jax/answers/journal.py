@@ -98,7 +98,7 @@ class Journal:
         """
         self.path, self._classes, self._content_of = path, list(classes), content_of
         self._file_lock, self._lock = filelock.FileLock(f"{path}.lock"), threading.RLock()
-        self._lines, self._version = Lines(path), 0
+        self._lines, self._version = Lines(path, self._apply), 0
         self._contents: dict[str, list[str]] = {}  # of each image's editions
         self._editions: dict[str, int] = {}  # that the next line speaks of
         self._marks: list[_Mark] = []  # in order
@@ -115,7 +115,7 @@ class Journal:
 
     def peek(self) -> Answers:
         """Reads without the lock, which cannot be taken on a read-only disk."""
-        self._catch_up()
+        self._lines.catch_up()
         self._answers = self._answers or self._summary()
         return self._answers
 
@@ -123,7 +123,7 @@ class Journal:
     def held(self) -> Iterator[None]:
         """Catches up with the file, and keeps everyone else from changing it."""
         with self._lock, self._file_lock:
-            self._catch_up()
+            self._lines.catch_up()
             yield
 
     def migrate(self) -> None:
@@ -237,12 +237,9 @@ class Journal:
             version = {"format_version": FORMAT_VERSION}
             if not self.path.exists():
                 files.write_text(self.path, json.dumps(version) + "\n")
-                self._catch_up()
+                self._lines.catch_up()
             self._lines.append([change] if self._version == FORMAT_VERSION else [version, change])
-            self._catch_up()
-
-    def _catch_up(self) -> None:
-        self._lines.read_new(self._apply)
+            self._lines.catch_up()
 
     def _apply(self, change: Any) -> None:
         self._answers = None

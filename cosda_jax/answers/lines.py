@@ -19,12 +19,13 @@ _log = logging.getLogger(__name__)
 class Lines:
     """Reads each line once, and adds new ones. The caller keeps other writers away."""
 
-    def __init__(self, path: Path) -> None:
-        self._path = path
+    def __init__(self, path: Path, apply: Callable[[Any], None]) -> None:
+        """`apply` takes each line's object, and raises ValueError at a bad one."""
+        self._path, self._apply = path, apply
         self._bytes = self._count = 0  # read so far
 
-    def read_new(self, apply: Callable[[Any], None]) -> None:
-        """Hands each unread line's object to `apply`, which raises ValueError at a bad one."""
+    def catch_up(self) -> None:
+        """Applies the lines that are new."""
         try:
             with open(self._path, "rb") as file:
                 if os.fstat(file.fileno()).st_size < self._bytes:
@@ -38,7 +39,7 @@ class Lines:
         for line in lines:
             try:
                 if line.strip():
-                    apply(json.loads(line))
+                    self._apply(json.loads(line))
             except (ValueError, TypeError) as error:
                 if _is_torn(line):
                     return

@@ -8,7 +8,6 @@ from cosda_jax.data.sets.dataset import Dataset
 from cosda_jax.errors import aligned
 from cosda_jax.report import examples, pages
 from cosda_jax.report.label_free import LabelFreeCheck, Sample
-from cosda_jax.report.next_steps import next_commands
 from cosda_jax.report.pages import Row, Table
 from cosda_jax.run_folder import RunFolder
 from cosda_jax.scoring.scores import Scores
@@ -59,7 +58,7 @@ class AutoReport:
 
     def _commands(self) -> dict[str, str]:
         better = self.run.control.path if self._is_a_loss else None
-        return next_commands(self.run.path, self.target, better)
+        return pages.next_commands(self.run.path, self.target, better)
 
     def _headline(self) -> str:
         if not self.scores and self.check.warnings():

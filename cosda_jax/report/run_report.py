@@ -28,7 +28,6 @@ from cosda_jax.report import pages
 from cosda_jax.report.baseline import Baseline
 from cosda_jax.report.examples import COUNTED, SHOWN, legend, pictures, spread_examples
 from cosda_jax.report.label_free import signs_of_trouble
-from cosda_jax.report.next_steps import next_commands
 from cosda_jax.report.pages import Row
 from cosda_jax.run_folder import RunFolder
 from cosda_jax.scoring.evaluate import evaluate_network
@@ -48,7 +47,7 @@ class _Compared(NamedTuple):
     path: Path
     step: int
     scores: Scores | None
-    predictions: list[np.ndarray]  # for the images that are shown
+    predictions: dict[str, np.ndarray]  # by the names of the images that are shown
     shares: np.ndarray | None
 
 
@@ -73,10 +72,8 @@ class RunReport:
             scores = evaluate_network(segmenter, val, BadFiles(data.skip_bad_files), data.workers)
             _log.info("Baseline %s at step %d: mIoU %.2f", path, checkpoint.step, scores.miou)
         shown = self._examples(segmenter, self.shown, SHOWN)
-        predictions = [segmenter.predict(own.image) for own in shown]
-        self._baseline = _Compared(
-            path, checkpoint.step, scores, predictions, self._shares(segmenter)
-        )
+        maps = {own.name: segmenter.predict(own.image) for own in shown}
+        self._baseline = _Compared(path, checkpoint.step, scores, maps, self._shares(segmenter))
 
     def render(
         self, checkpoint: Checkpoint, scores: Scores | None, rows: list[Row], best: Row, config: Row
@@ -85,17 +82,18 @@ class RunReport:
         segmenter = Segmenter(checkpoint.spec, checkpoint.network_arrays, self.devices)
         classes, other, figures = checkpoint.spec.classes, self._baseline, []
         examples = self._examples(segmenter, self.shown, SHOWN)
-        for index, (name, image, label, _) in enumerate(examples):
-            maps = {"baseline": other.predictions[index]} if other else {}
+        before = other.predictions if other else {}
+        for name, image, label, _ in examples:
+            maps = {"baseline": before[name]} if name in before else {}
             maps["prediction"] = segmenter.predict(image)
             figures.append((name, pictures(for_people(image), classes, maps, label)))
-        source = self.source_counts[: len(classes)] / self.source_counts[: len(classes)].sum()
-        shares, signs = self._shares(segmenter), []
+        counts, shares, signs = self.source_counts[: len(classes)], self._shares(segmenter), []
+        source = counts / counts.sum()
         if shares is not None:
-            signs = signs_of_trouble(classes, rows, source, shares, other and other.shares)
+            signs = signs_of_trouble(classes, rows, source, shares, other.shares if other else None)
         folder = self.folder.resolve()
         run = folder.parent if RunFolder(folder).stage_number else folder
-        theirs = other and other.scores
+        theirs = other.scores if other else None
         better = other.path if other and theirs and scores and scores.miou < theirs.miou else None
         is_finished = checkpoint.step == self.settings.steps
         return pages.render(
@@ -114,18 +112,17 @@ class RunReport:
             predictions=figures,
             curves=pages.curves_in(rows),
             dictionaries=_dictionary_views(self.settings, checkpoint, segmenter, examples),
-            commands=next_commands(run, self.target, better) if is_finished else {},
+            commands=pages.next_commands(run, self.target, better) if is_finished else {},
         )
 
-    def _examples(self, segmenter: Segmenter, dataset: Dataset, count: int) -> list[Example]:
-        return list(spread_examples(as_read_by(segmenter.spec, dataset), count, self.scale))
+    def _examples(self, segmenter: Segmenter, dataset: Dataset | None, count: int) -> list[Example]:
+        own = dataset and as_read_by(segmenter.spec, dataset)
+        return list(spread_examples(own, count, self.scale)) if own else []
 
     def _shares(self, segmenter: Segmenter) -> np.ndarray | None:
         """Returns the classes' shares of the predictions for a sample of the target, if any."""
         counts = np.zeros(len(segmenter.spec.classes))
-        for _, image, _, _ in (
-            self._examples(segmenter, self.target, COUNTED) if self.target else ()
-        ):
+        for _, image, _, _ in self._examples(segmenter, self.target, COUNTED):
             predicted, border = segmenter.predict(image), no_data_mask(image)
             kept = predicted.ravel() if border is None else predicted[~border]
             counts += np.bincount(kept, minlength=len(counts))

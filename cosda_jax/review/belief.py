@@ -9,7 +9,7 @@ from cosda_jax.answers.strokes import Spot, Stroke
 from cosda_jax.classes import IGNORE, Classes
 from cosda_jax.encoded.pools import Encoded
 from cosda_jax.method import spreading
-from cosda_jax.review.teaching_pool import Points, TeachingPool, joined
+from cosda_jax.review.teaching_pool import TeachingPool, joined
 
 # The dictionary's fit takes cubic time, so each kind of lesson gives it a bounded sample.
 MOST_ANSWERS, _MASK_ENTRIES, _STROKE_ENTRIES, _MOST_OF_A_STROKE = 1500, 400, 600, 24
@@ -30,16 +30,11 @@ class Lessons(NamedTuple):
 class Belief(NamedTuple):
     """What the models and the lessons together say of the pool."""
 
+    lessons: Lessons
     spread: spreading.Spread
     scores: np.ndarray  # [N, C], of the sampled pixels
     offsets: np.ndarray  # [C], that favour IoU
     biases: np.ndarray  # [C], for the classes' shares; they rule out those that were never named
-
-
-class _Entries(NamedTuple):
-    points: Points
-    votes: np.ndarray  # [n, C]
-    is_own: np.ndarray  # [n], whether the user chose the pixel
 
 
 def believe(pool: TeachingPool, lessons: Lessons, seed: int) -> Belief:
@@ -52,9 +47,8 @@ def believe(pool: TeachingPool, lessons: Lessons, seed: int) -> Belief:
     judges = votes.sum() + unsure or _ENOUGH_TO_JUDGE
     trust = np.array([1, min(judges / _ENOUGH_TO_JUDGE, 1)])[: len(pool.models)]
     if pool.models and is_own.any():
-        said, of_sample = (
-            x.log_probabilities[:, 0].argmax(1) for x in (points.pixels, pool.sample)
-        )
+        said = points.pixels.log_probabilities[:, 0].argmax(1)
+        of_sample = pool.sample.log_probabilities[:, 0].argmax(1)
         picks = spreading.anchors(rng, said[is_own], votes[is_own], of_sample)
         points = joined([points, pool.points_of(picks)])
         votes = np.vstack([votes, np.eye(votes.shape[1])[of_sample[picks]]])
@@ -67,25 +61,28 @@ def believe(pool: TeachingPool, lessons: Lessons, seed: int) -> Belief:
         scores += biases
         # Not in the scores, where such a class keeps up the doubt about all that is unfamiliar.
         biases[~votes.any(0)] = _RULED_OUT
-    return Belief(spread, scores, spreading.iou_offsets(scores), biases)
+    return Belief(lessons, spread, scores, spreading.iou_offsets(scores), biases)
 
 
-def _entries(rng: np.random.Generator, pool: TeachingPool, lessons: Lessons) -> _Entries:
-    """Takes the answers, and random pixels of the strokes and the masks as if they were answers."""
+def _entries(rng: np.random.Generator, pool: TeachingPool, lessons: Lessons) -> tuple:
+    """Takes the answers, and random pixels of the strokes and the masks as if they were answers.
+
+    Returns their points, their votes [n, C], and whether the user chose each pixel.
+    """
     classes, answers, unasked, strokes, masks = lessons
     one_hot = np.eye(len(classes))
     told = sorted(spot for spot, answer in answers.items() if answer != IGNORE)
     told = [told[pick] for pick in sorted(rng.permutation(len(told))[:MOST_ANSWERS])]
     is_own = np.array([spot in unasked for spot in told], bool)
-    parts = [_Entries(pool.points_at(told), one_hot[[answers[spot] for spot in told]], is_own)]
+    parts = [(pool.points_at(told), one_hot[[answers[spot] for spot in told]], is_own)]
     each = np.clip(_STROKE_ENTRIES // max(len(strokes), 1), 1, _MOST_OF_A_STROKE)
     for stroke, spots in list(strokes.items())[-_STROKE_ENTRIES:]:
         points = pool.points_at(spots[:each])
         weights = spreading.stroke_weights(points.units)
-        parts.append(_Entries(points, np.outer(weights, one_hot[stroke.answer]), weights > 0))
+        parts.append((points, np.outer(weights, one_hot[stroke.answer]), weights > 0))
     for tile in masks[:_MASK_ENTRIES]:
         usable = np.argwhere(tile.label != IGNORE)
         rows, columns = rng.choice(usable, max(_MASK_ENTRIES // len(masks), 1)).T
         votes = one_hot[tile.label[rows, columns]]
-        parts.append(_Entries(pool.points_in(tile, rows, columns), votes, rows < 0))
+        parts.append((pool.points_in(tile, rows, columns), votes, rows < 0))
     return joined(parts)

@@ -8,7 +8,7 @@ import functools
 import logging
 import math
 import zipfile
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -87,9 +87,9 @@ class _Sample(NamedTuple):
     areas: np.ndarray
 
 
-def draw_frame(path: Path, run: ReviewedRun, models: Sequence[Model], seed: int) -> None:
+def draw_frame(path: Path, run: ReviewedRun, named: Mapping[str, Model], seed: int) -> None:
     """Predicts the target or a sample of it, stratifies random pixels of that, and stores them."""
-    target, spec = run.target, models[0].spec
+    target, spec = run.target, (models := list(named.values()))[0].spec
     most = min(max(_SEEN_PIXELS // math.prod(spec.input_size), _FEWEST_REGIONS), _MOST_REGIONS)
     drawn, coverage = target.sample_regions(most, seed)
     part = "all" if coverage == 1 else f"a random {coverage:.2%}"

@@ -112,13 +112,14 @@ def image_api_of(session: Session, worker: Worker) -> flask.Blueprint:
     @api.get("/examples")
     def class_examples() -> dict[str, Any]:
         answers, listed = session.journal.read(), []
-        answered = examples.of_answers(answers, session.painted(answers))
+        painted = [(spots[0], stroke.answer) for stroke, spots in session.painted(answers).items()]
+        marks = [*answers.given.items(), *painted]  # the first, so that later ones displace none
         for own in range(len(session.classes)):
             row = [
-                {"picture": f"examples/{own}/{index}?side={examples.SIDE}", "at": place.at}
-                for index, (_, place) in enumerate(source_examples().get(own, ()))
+                {"picture": f"examples/{own}/{index}?side={examples.SIDE}", "at": at}
+                for index, (_, at) in enumerate(source_examples().get(own, ()))
             ]
-            for name, x, y in answered.get(own, ()):
+            for name, x, y in [spot for spot, said in marks if said == own][: examples.EXAMPLES]:
                 box, at = examples.glimpse(target.size(name), x, y, scale_of(name))
                 query = f"box={','.join(map(str, box))}&side={examples.SIDE}"
                 row.append({"picture": f"images/{target.numbers[name]}/photo?{query}", "at": at})

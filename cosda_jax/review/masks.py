@@ -59,12 +59,9 @@ def having_masks(run: ReviewedRun, masks: Masks | None, images: Collection[str])
     own = _labelled_in_training(run)
     names = set(map(run.target.find, [*own, *(masks.images if masks else ())]))
     known = [*own.values(), *(masks.contents if masks else ())]
-
-    def shows_one(name: str) -> bool:
-        content = run.target.content(name)
-        return content is not None and find_content(content, known) is not None
-
-    return {name for name in images if name in names or shows_one(name)}
+    contents = {name: content for name in images if (content := run.target.content(name))}
+    alike = {name for name, own in contents.items() if find_content(own, known) is not None}
+    return alike | {name for name in images if name in names}
 
 
 def _labelled_in_training(run: ReviewedRun) -> dict[str, str]:

@@ -1,6 +1,5 @@
 """Opens a run for review: its settings, its models and its target images."""
 
-import contextlib
 import dataclasses
 import functools
 import logging
@@ -22,6 +21,7 @@ from cosda_jax.inference.segmenter import Segmenter
 from cosda_jax.models.heads.light import LightDecoder
 from cosda_jax.models.networks import backbone_part, head_part
 from cosda_jax.models.table import HEADS
+from cosda_jax.report.baseline import read_baseline
 from cosda_jax.review.blank import ENCODER_FOLDER
 from cosda_jax.review.target import Target
 from cosda_jax.run.paths import stored_settings
@@ -118,11 +118,10 @@ def open_run(workdir: Path, skip_bad_files: bool = False) -> ReviewedRun:
     if store.holds_network(control := run.control.path):
         models["control"] = Model(control, store.read_network(control), dtype, cache)
     elif settings.baseline and models:
-        with contextlib.suppress(CosdaError):
-            baseline = store.read_network(path := Path(settings.baseline))
-            if baseline.spec.classes.names == spec.classes.names:
-                models["control"] = Model(path, baseline, dtype, cache)
-        if "control" not in models:
+        try:
+            path, baseline = read_baseline(settings.baseline, spec.classes, spec.input_size)
+            models["control"] = Model(path, baseline, dtype, cache)
+        except CosdaError:
             _log.warning("The baseline %s is gone or has changed: no control.", settings.baseline)
 
     dataset = open_dataset(

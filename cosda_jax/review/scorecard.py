@@ -125,7 +125,8 @@ class Scorecard:
             *rows, means = aligned(table)
             lines = [caption, *rows, "-" * len(rows[0]), means.rstrip()]
             for key, what in (("gain", "adapting"), ("teaching_gain", "teaching")):
-                lines += [f"Gain from {what}: {_signed(result[key])}"] if key in result else []
+                if own := result.get(key):
+                    lines.append(f"Gain from {what}: {_cell(own, '+.1f')}")
         command = [f"  {result['command']}"] * bool(result["use"])
         lines += [*result["notes"], result["advice"], *command, result["next"]["text"]]
         return "\n".join(lines)
@@ -223,9 +224,5 @@ class Scorecard:
         return best, f"{loss}Use {titles[best]}, {self.paths[best]}: it {' and '.join(reasons)}."
 
 
-def _cell(own: Interval | None) -> str:
-    return "-" if own is None else f"{own[1]:.1f} ({own[0]:4.1f} to {own[2]:4.1f})"
-
-
-def _signed(own: Interval) -> str:
-    return f"{own[1]:+.1f} ({own[0]:+.1f} to {own[2]:+.1f})"
+def _cell(own: Interval | None, form: str = "4.1f") -> str:
+    return "-" if own is None else f"{own[1]:{form}} ({own[0]:{form}} to {own[2]:{form}})"

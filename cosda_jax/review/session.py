@@ -8,31 +8,26 @@ import functools
 import hashlib
 import json
 import threading
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, TypeVar
+from collections.abc import Mapping, Sequence
 
 import cachetools
 import filelock
 import numpy as np
 
-from cosda_jax.answers.journal import ANSWERS_FILE, Answers, Journal, Masks, Spot
+from cosda_jax.answers.journal import ANSWERS_FILE, Answers, Journal, Spot
 from cosda_jax.answers.strokes import Stroke, painted_spots
 from cosda_jax.classes import IGNORE, Classes
-from cosda_jax.encoded.pools import Encoded
 from cosda_jax.errors import CosdaError, some
 from cosda_jax.method.strata import next_spots
-from cosda_jax.report.next_steps import image_folder
+from cosda_jax.report.pages import image_folder
 from cosda_jax.review import frame as frames
 from cosda_jax.review import masks
-from cosda_jax.review.belief import Lessons
 from cosda_jax.review.blank import checked_name, with_added
 from cosda_jax.review.reviewed_run import Model, ReviewedRun
 from cosda_jax.review.scorecard import Scorecard, estimate
 from cosda_jax.review.target import Region
 from cosda_jax.review.taught import Taught, in_words
 from cosda_jax.review.teacher import Teacher
-
-_Value = TypeVar("_Value")
 
 
 class Session:
@@ -46,10 +41,8 @@ class Session:
         self.taught, self._frame_file = Taught(run), run.folder / "frame.npz"
         self._frame_lock = filelock.FileLock(run.folder / "frame.lock")
         self._frame_as_of = functools.lru_cache(1)(self._read_frame)
-        self._teacher = _keeping_the_last(lambda: Teacher(run))
-        self._mask_tiles = _keeping_the_last(self._encode_masks, key=repr)
-        # The teacher keeps its belief for as long as it is given the same object.
-        self.lessons = _keeping_the_last(self._lessons, key=lambda x: (x.lessons, len(x.teaching)))
+        # The first call encodes a sample of the target, and other threads wait for it.
+        self.teacher = cachetools.cached({}, condition=threading.Condition())(lambda: Teacher(run))
 
     @property
     def classes(self) -> Classes:
@@ -73,9 +66,7 @@ class Session:
         with self._frame_lock:
             if not path.exists():  # with another seed each time, or the old checks would return
                 seed = self.run.settings.seed + len({*answers.frames, *answers.checks.values()})
-                frames.draw_frame(
-                    path, self.run, [*(self.run.models or self.models()).values()], seed
-                )
+                frames.draw_frame(path, self.run, self.run.models or self.models(), seed)
             written = path.stat().st_mtime_ns
         return self._frame_as_of(written)
 
@@ -112,8 +103,7 @@ class Session:
     def ask_teaching(self, count: int) -> list[Spot]:
         """Chooses the spots that would teach most, and records that they were asked."""
         self.require_teachable()
-        answers = self.journal.read()
-        if spots := self.teacher.choose(self.lessons(answers), answers.taken, count):
+        if spots := self.teacher().choose(self.journal.read(), count):
             self.journal.ask_teaching(spots)
         return spots
 
@@ -145,7 +135,7 @@ class Session:
         self.require_teachable()
         if self.run.is_from_nothing and not self._inputs(self.journal.read()):
             return np.full((1, 1), IGNORE, np.uint8)
-        return self.teacher.preview(self.lessons(self.journal.read()), region)
+        return self.teacher().preview(self.journal.read(), region)
 
     def has_more_to_learn(self) -> bool:
         """Tells whether the taught model lags behind the answers, or the run has trained on."""
@@ -160,7 +150,7 @@ class Session:
             return
         answers = self.journal.read()
         if inputs := self._inputs(answers):
-            self.taught.write(answers, inputs, self.teacher.learn(self.lessons(answers)))
+            self.taught.write(answers, inputs, self.teacher().learn(answers))
         else:
             self.taught.remove()
 
@@ -177,10 +167,8 @@ class Session:
         if models and any(own != IGNORE for own in checks.values()):
             frame, said = self.frame, np.array(list(checks.values()))
             predicted = {n: frames.predicted_classes(self.run, frame, m) for n, m in models.items()}
-            pixels = frame.pixels_at(checks)
-            estimates = estimate(
-                frame.population, predicted, pixels, said, self.classes, frame.basis
-            )
+            pixels, classes = frame.pixels_at(checks), self.classes
+            estimates = estimate(frame.population, predicted, pixels, said, classes, frame.basis)
         notes += filter(None, [self.notice(), *self.run.unfinished.values()])
         if "taught" in models and self.has_more_to_learn():
             notes.append("The taught model has yet to learn the latest answers.")
@@ -248,22 +236,8 @@ class Session:
             )
         return counted, notes
 
-    @property
-    def teacher(self) -> Teacher:
-        """The first use encodes a sample of the target."""
-        return self._teacher()
-
     def painted(self, answers: Answers) -> dict[Stroke, list[Spot]]:
         return painted_spots(answers.strokes, self.run.target.size)
-
-    def _lessons(self, answers: Answers) -> Lessons:
-        classes = with_added(self.run.base.spec.classes, answers.added)
-        tiles = self._mask_tiles(answers.masks) if answers.masks else []
-        unasked = answers.given.keys() - answers.asked
-        return Lessons(classes, answers.teaching, unasked, self.painted(answers), tiles)
-
-    def _encode_masks(self, given: Masks) -> list[Encoded]:
-        return masks.encode_masks(self.run, self.classes, given)
 
     def _read_frame(self, _written: int) -> frames.Frame:
         frame = frames.read_frame(self._frame_file)
@@ -278,9 +252,3 @@ class Session:
         models = [model.digest for model in self.run.models.values()]
         inputs = answers.told, given, models, *answers.added, *(x.digest for x in answers.strokes)
         return hashlib.sha256(json.dumps(inputs).encode()).hexdigest()
-
-
-def _keeping_the_last(function: Callable[..., _Value], **options: Any) -> Callable[..., _Value]:
-    """Remembers the last result. Threads that want the same one compute it once."""
-    last = cachetools.LRUCache[Any, _Value](1)
-    return cachetools.cached(last, condition=threading.Condition(), **options)(function)

@@ -11,9 +11,11 @@ answer that is undone leaves no trace.
 import dataclasses
 import functools
 import itertools
-from collections.abc import Collection, Sequence
+import threading
+from collections.abc import Sequence
 from typing import NamedTuple
 
+import cachetools
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -21,8 +23,9 @@ import scipy.special
 from jax import Array
 
 from cosda_jax import devices
-from cosda_jax.answers.journal import Spot
-from cosda_jax.classes import IGNORE, Classes
+from cosda_jax.answers.journal import Answers, Spot
+from cosda_jax.answers.strokes import painted_spots
+from cosda_jax.classes import IGNORE
 from cosda_jax.encoded.crops import Crops, Draw, mixture
 from cosda_jax.encoded.fitting import fit
 from cosda_jax.encoded.pools import Encoded
@@ -34,6 +37,8 @@ from cosda_jax.models.resize import resize_centred
 from cosda_jax.models.spec import NetworkSpec
 from cosda_jax.recipes.auto.decoder_trainer import new_decoder
 from cosda_jax.review.belief import MOST_ANSWERS, Belief, Lessons, believe
+from cosda_jax.review.blank import with_added
+from cosda_jax.review.masks import encode_masks
 from cosda_jax.review.reviewed_run import ReviewedRun
 from cosda_jax.review.spot_windows import Window
 from cosda_jax.review.target import Region
@@ -62,60 +67,64 @@ class Teacher:
 
     def __init__(self, run: ReviewedRun) -> None:
         self._run, self._seed, self._pool = run, run.settings.seed, TeachingPool(run)
-        self._new: dict[Classes, Arrays] = {}  # untrained decoders
-        self._last: tuple[Lessons, Belief] | None = None
+        self._untrained = functools.cache(lambda x: new_decoder(x, self._seed, self._pool.tiles))
+        keep = cachetools.cached(cachetools.LRUCache(1), lambda *given: repr(given))
+        self._mask_tiles = keep(functools.partial(encode_masks, run))
+        # The overlay, the spots and the decoder all need the same, from several threads.
+        keep = cachetools.cached(cachetools.LRUCache(1), _version, condition=threading.Condition())
+        self._belief = keep(self._believed)
 
-    def choose(self, lessons: Lessons, taken: Collection[Spot], count: int) -> list[Spot]:
-        """Returns up to `count` spots to ask next, none of which is `taken`."""
-        belief, pool, answers = self._belief(lessons), self._pool, lessons.answers
-        rng = np.random.default_rng((self._seed, len(answers), len(taken)))
-        order = spots.weighted_order(
-            rng, spots.doubt(belief.scores + belief.offsets) ** _DOUBT_POWER
-        )
+    def choose(self, answers: Answers, count: int) -> list[Spot]:
+        """Returns up to `count` new spots to ask."""
+        belief, pool, taken = self._belief(answers), self._pool, answers.taken
+        rng = np.random.default_rng((self._seed, len(answers.teaching), len(taken)))
+        doubt = spots.doubt(belief.scores + belief.offsets)
+        order = spots.weighted_order(rng, doubt**_DOUBT_POWER)
         free = ((spot, index) for index in order if (spot := pool.spot_of(index)) not in taken)
         shortlist = dict(itertools.islice(free, max(_SHORTLIST, 2 * count)))
         points, listed = pool.points_of(list(shortlist.values())), list(shortlist)
-        asked = pool.points_at(list(answers)[-MOST_ANSWERS:])
+        asked = pool.points_at(list(answers.teaching)[-MOST_ANSWERS:])
         picks = spots.most_covering(points.likeness(points), points.likeness(asked), count)
         return [listed[pick] for pick in picks]
 
-    def preview(self, lessons: Lessons, region: Region) -> np.ndarray:
+    def preview(self, answers: Answers, region: Region) -> np.ndarray:
         """Returns the classes that the lessons spread to in a region, as the network sizes it."""
-        labelling = functools.partial(self._likeliest, self._belief(lessons))
+        labelling = functools.partial(self._likeliest, self._belief(answers))
         return self._pool.windows.stitched(region, labelling)
 
-    def learn(self, lessons: Lessons) -> Learnt:
+    def learn(self, answers: Answers) -> Learnt:
         """Trains a decoder, from the model that the answers favour or else from new weights."""
-        belief, masks = self._belief(lessons), lessons.masks
+        belief = self._belief(answers)
+        masks = belief.lessons.masks
         tiles = [own._replace(label=self._likeliest(belief, own)) for own in self._pool.tiles]
         labelled = self._crops(tiles)
         if masks:
             share = len(masks) / (len(masks) + _HALF_SHARE_TILES)
             labelled = mixture(labelled, self._crops(masks), share)
-        answered = self._crops(self._marked(lessons) or masks)
+        answered = self._crops(self._marked(belief.lessons) or masks)
         draws = [labelled] * teaching.LABELLED_CROPS + [answered] * teaching.ANSWER_CROPS
-        start = self._start(lessons.classes, self._favoured(belief))
-        return start._replace(decoder=self._trained(start, draws, belief.offsets, STEPS))
+        return self._trained(belief, draws, STEPS)
 
-    def warm_up(self, lessons: Lessons) -> None:
+    def warm_up(self, answers: Answers) -> None:
         """Compiles, so that the first stroke and the first batch are as quick as later ones."""
-        self._likeliest(belief := self._belief(lessons), self._pool.tiles[0])
-        draws = [self._crops(self._pool.tiles)] * (teaching.LABELLED_CROPS + teaching.ANSWER_CROPS)
-        self._trained(
-            self._start(lessons.classes, self._favoured(belief)), draws, belief.offsets, 1
-        )
+        self._likeliest(belief := self._belief(answers), self._pool.tiles[0])
+        crops = teaching.LABELLED_CROPS + teaching.ANSWER_CROPS
+        self._trained(belief, [self._crops(self._pool.tiles)] * crops, 1)
 
     def _crops(self, tiles: Sequence[Encoded]) -> Draw:
         size = np.minimum(self._run.settings.augment.crop_size, _CROP_PATCHES * self._pool.patch)
         return Crops(tiles, size.tolist()).by_class
 
-    def _belief(self, lessons: Lessons) -> Belief:
-        """Keeps the last, since the overlay, the spots and the decoder all need the same."""
-        if not (last := self._last) or last[0] is not lessons:
-            last = self._last = lessons, believe(self._pool, lessons, self._seed)
-        return last[1]
+    def _believed(self, answers: Answers) -> Belief:
+        classes = with_added(self._run.base.spec.classes, answers.added)
+        strokes = painted_spots(answers.strokes, self._run.target.size)
+        masks = self._mask_tiles(classes, answers.masks) if answers.masks else []
+        unasked = answers.given.keys() - answers.asked
+        lessons = Lessons(classes, answers.teaching, unasked, strokes, masks)
+        return believe(self._pool, lessons, self._seed)
 
     def _favoured(self, belief: Belief) -> str:
+        """Names the model to start from, or gives "" from nothing."""
         if not self._pool.models:
             return ""
         probabilities = scipy.special.softmax(belief.scores, 1)
@@ -123,14 +132,6 @@ class Teacher:
         iou = np.array([spreading.expected_iou(probabilities, own) for own in predicted])
         means = mean_iou(iou, self._run.base.spec.classes.background)
         return "control" if means[-1] > means[0] + _CONTROL_MARGIN else "adapted"
-
-    def _start(self, classes: Classes, name: str) -> Learnt:
-        spec = dataclasses.replace(self._run.base.spec, classes=classes)
-        if name:
-            return Learnt(name, spec, self._pool.models[name].decoder)
-        if classes not in self._new:
-            self._new[classes] = new_decoder(spec, self._seed, self._pool.tiles)
-        return Learnt(name, spec, self._new[classes])
 
     def _likeliest(self, belief: Belief, tile: Encoded) -> np.ndarray:
         """Labels a tile, but for its void pixels."""
@@ -153,24 +154,29 @@ class Teacher:
                 marked[window].label[row, column] = answer
         return list(marked.values())
 
-    def _trained(
-        self, start: Learnt, draws: Sequence[Draw], offsets: np.ndarray, steps: int
-    ) -> Arrays:
+    def _trained(self, belief: Belief, draws: Sequence[Draw], steps: int) -> Learnt:
         mesh, seed = devices.batch_mesh(jax.local_devices()[:1]), self._seed
-        rng = np.random.default_rng(seed)
-        peak = _LEARNING_RATE if start.start else _RATE_FROM_NOTHING
+        rng, start = np.random.default_rng(seed), self._favoured(belief)
+        spec = dataclasses.replace(self._run.base.spec, classes=belief.lessons.classes)
+        decoder = self._pool.models[start].decoder if start else self._untrained(spec)
+        peak = _LEARNING_RATE if start else _RATE_FROM_NOTHING
 
         def arguments(done: int) -> tuple:
             crops = tuple(map(np.stack, zip(*(draw(rng)[:3] for draw in draws), strict=True)))
             rate = peak * min((done + 1) / _WARMUP_STEPS, 1 - done / steps)
-            return crops, np.float32(rate), offsets
+            return crops, np.float32(rate), belief.offsets
 
-        state = teaching.TEACHING.initial_state(start.spec, start.decoder)
-        program = teaching.jit_teaching_step(start.spec, mesh)
+        state = teaching.TEACHING.initial_state(spec, decoder)
+        program = teaching.jit_teaching_step(spec, mesh)
         state = fit(program, state, mesh, seed, map(arguments, range(steps)))
         if state.skipped_steps > steps // 2:
             raise CosdaError(f"Teaching failed: the loss of {self._run.workdir} is not finite.")
-        return state.model
+        return Learnt(start, spec, state.model)
+
+
+def _version(answers: Answers) -> tuple[str, int]:
+    """Changes with any lesson, and with an answer of "can't tell"."""
+    return answers.lessons, len(answers.teaching)
 
 
 @jax.jit

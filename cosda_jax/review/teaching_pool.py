@@ -1,6 +1,7 @@
 """Holds the sample of the target that answers are spread over, and describes pixels for that."""
 
 import math
+import operator
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -110,7 +111,8 @@ class TeachingPool:
         for window, members in sorted(new.items()):
             own, rows, columns = zip(*members, strict=True)
             points = self.points_in(self.windows[window], np.array(rows), np.array(columns))
-            self._described |= {spot: _taken(points, [index]) for index, spot in enumerate(own)}
+            for index, spot in enumerate(own):
+                self._described[spot] = jax.tree.map(operator.itemgetter([index]), points)
         return joined([self.points_of([]), *(self._described[spot] for spot in spots)])
 
     def _pixels_at(self, tile: Encoded, rows: np.ndarray, columns: np.ndarray) -> Pixels:
@@ -141,10 +143,6 @@ class TeachingPool:
 def joined(parts: Sequence[Any], axis: int = 0) -> Any:
     """Concatenates each field of several records."""
     return jax.tree.map(lambda *arrays: np.concatenate(arrays, axis), *parts)
-
-
-def _taken(points: Points, indices: list[int]) -> Points:
-    return jax.tree.map(lambda array: array[indices], points)
 
 
 def _unit(rows: np.ndarray) -> np.ndarray:

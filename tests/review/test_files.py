@@ -14,7 +14,7 @@ from cosda_jax.data.sets.opening import open_dataset
 from cosda_jax.encoded.cache import Cache
 from cosda_jax.errors import CosdaError
 from cosda_jax.models.spec import NetworkSpec
-from cosda_jax.review.spreadsheet import questions_text, read_answers
+from cosda_jax.review.by_file import questions_text, read_answers
 from cosda_jax.review.target import Target
 from tests.helpers import noise, save_picture
 from tests.review.conftest import write_rows

@@ -50,9 +50,8 @@ class RunTable:
         self.class_names, self.mean_names = first.classes.names, list(first.means)
         self.images, self.validation = first.scores["images"], first.settings["data.val"]
         quote = self.groups[0].quote
-        self.headline = (
-            FOREGROUND if FOREGROUND in first.means else quote.score if quote else "mIoU"
-        )
+        usual = quote.score if quote else "mIoU"
+        self.headline = FOREGROUND if FOREGROUND in first.means else usual
 
     @property
     def caption(self) -> str:
