@@ -186,13 +186,14 @@ class ModelSettings:
 class OptimizerSettings:
     name: str = _setting(
         "sgd",
-        "The optimizer. Adam's second beta is 0.99, and AdamW's is 0.999.",
-        _one_of("sgd", "adam", "adamw"),
+        "The optimizer. Adam's second beta is 0.99, and AdamW's is 0.999. muon is AdamW, with Muon "
+        "for kernels wider than 1x1.",
+        _one_of("sgd", "adam", "adamw", "muon"),
     )
     learning_rate: float = _setting(2.5e-4, "Base rate at the first step.", _POSITIVE)
     momentum: float = _setting(0.9, "SGD's momentum, or Adam's first beta.", _between(0, 0.999))
     weight_decay: float = _setting(
-        5e-4, "Added to the gradient; for adamw, to the update.", _at_least(0)
+        5e-4, "Added to the gradient, or to the update of adamw and muon.", _at_least(0)
     )
     schedule: str = _setting("poly", "How the rate falls.", _one_of("poly", "step"))
     decay_steps: int = _setting(

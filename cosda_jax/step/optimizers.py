@@ -1,6 +1,7 @@
 """Optimizers and learning-rate schedules, with torch's arithmetic."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import jax
 import optax
@@ -9,7 +10,8 @@ from jax import Array
 from cosda_jax.models.networks import Arrays, is_head
 from cosda_jax.settings import OptimizerSettings, Settings
 
-_SECOND_BETAS = {"adam": 0.99, "adamw": 0.999}
+_SECOND_BETAS = {"adam": 0.99, "adamw": 0.999, "muon": 0.999}
+_MUON_SIZE = 0.3  # an update's root mean square, about as Adam's is, so that one rate suits both
 
 
 def rate_factor(settings: Settings) -> optax.Schedule:
@@ -26,7 +28,7 @@ def rate_factor(settings: Settings) -> optax.Schedule:
 
 
 def network_optimizer(optimizer: OptimizerSettings) -> optax.GradientTransformation:
-    """Builds SGD, Adam or AdamW, with separate rates for the backbone, the head and biases."""
+    """Builds the optimizer, with separate rates for the backbone, the head and biases."""
 
     def rate(name: str) -> float:
         part = optimizer.head_multiplier if is_head(name) else optimizer.backbone_multiplier
@@ -40,7 +42,7 @@ def network_optimizer(optimizer: OptimizerSettings) -> optax.GradientTransformat
     decay = "decay", optax.add_decayed_weights(optimizer.weight_decay)
     moments = "moments", _moments(optimizer.name, optimizer.momentum)
     return optax.named_chain(
-        *((moments, decay) if optimizer.name == "adamw" else (decay, moments)),
+        *((moments, decay) if optimizer.name in ("adamw", "muon") else (decay, moments)),
         ("rates", optax.stateless(descend)),  # type: ignore[arg-type]
     )
 
@@ -65,6 +67,31 @@ def update(
 
 
 def _moments(name: str, momentum: float) -> optax.GradientTransformation:
-    if name in _SECOND_BETAS:
-        return optax.scale_by_adam(momentum, _SECOND_BETAS[name])
-    return optax.trace(momentum)
+    if name not in _SECOND_BETAS:
+        return optax.trace(momentum)
+    adam = optax.scale_by_adam(momentum, _SECOND_BETAS[name])
+    return _with_muon(adam, momentum) if name == "muon" else adam
+
+
+def _with_muon(adam: optax.GradientTransformation, momentum: float) -> optax.GradientTransformation:
+    """Moves kernels wider than 1x1 along their orthogonalised momentum (Muon, Jordan et al. 2024).
+
+    Other weights keep Adam's update. Muon on the layer that reads a frozen encoder's tokens fits
+    the source sooner, but the target worse.
+    """
+
+    def update(gradients: Any, state: Any, _: Any = None) -> tuple[Any, Any]:
+        updates, state = adam.update(gradients, state)
+        for name, gradient in gradients.items():
+            if gradient.ndim == 4 and len(gradient) > 1:
+                ahead = momentum * state.mu[name] + (1 - momentum) * gradient  # Nesterov's
+                updates[name] = _orthogonalized(ahead)
+        return updates, state
+
+    return optax.GradientTransformation(adam.init, update)
+
+
+def _orthogonalized(kernel: Array) -> Array:
+    matrix, muon = kernel.reshape(-1, kernel.shape[-1]), optax.contrib.scale_by_muon(beta=0)
+    unit: Any = muon.update(matrix, muon.init(matrix))[0]  # Adam's state holds the momentum
+    return _MUON_SIZE * max(matrix.shape) ** 0.5 * unit.reshape(kernel.shape)
