@@ -82,6 +82,15 @@ def enable_compilation_cache() -> None:
             jax.config.update("jax_enable_compilation_cache", os.path.isdir(folder))
 
 
+def run_in_calling_thread() -> None:
+    """Have a CPU run each program in the thread that calls it. This must precede JAX's first use.
+
+    Our threads already overlap the programs, and handing a small one over costs up to a quarter of
+    its time.
+    """
+    _set_if_known("jax_cpu_enable_async_dispatch", False)
+
+
 def _set_if_known(option: str, value: object) -> None:
     """Set a JAX option, unless a later JAX has dropped it together with its feature."""
     if option in jax.config.values:

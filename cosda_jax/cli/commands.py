@@ -33,6 +33,7 @@ def run(args: Namespace) -> str:
     """Sets up the devices, runs the command that `args` names, and returns its output."""
     if args.command != "review":  # which may stay open for hours
         keep_freed_memory()
+    devices.run_in_calling_thread()
     if "coordinator" in args:
         devices.join_processes(args.coordinator, args.num_processes, args.process_id)
     devices.enable_compilation_cache()

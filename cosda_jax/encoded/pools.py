@@ -45,11 +45,11 @@ class Encoded(NamedTuple):
 
     def decoder_pixels(self, area: tuple[slice, ...]) -> np.ndarray:
         """Returns an area's colours, standardised by the whole tile, and then any more bands."""
-        (mean, deviation), pixels = self.statistics, self.pixels[area]
+        (mean, deviation), pixels = self.statistics, self.pixels[area].astype(np.float32)
         if not self.encoder_bands:
             return (pixels - mean) / deviation
         colors = (pixels[..., self.encoder_bands] - mean) / deviation
-        return np.concatenate([colors, pixels], -1, dtype=pixels.dtype)
+        return np.concatenate([colors, pixels], -1)
 
 
 class Pool:

@@ -4,7 +4,7 @@ import dataclasses
 import itertools
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from PIL import Image
@@ -57,13 +57,11 @@ class Tiling:
         If there are more than `most`, the seed `draw` picks. With `wanted_class`, the tiles are
         placed around its pixels.
         """
-        image, label, no_data = self._read(index)
+        image, label = self._read(index)
         size, (width, height) = seen_size(image, self.scale, self.pixel_size), self.window
         pixels, rng = resize_photo(image, size), np.random.default_rng((*draw, index))
         if self.restyle:
-            has_data = (
-                np.ones(size[::-1], bool) if no_data is None else ~resize_label(no_data, size)
-            )
+            has_data = self._has_data(image, label, size)
             table = self.restyle(index, histogram(pixels[has_data]))
             pixels = np.where(has_data[..., None], apply_table(table, pixels), pixels)
         label = np.zeros(size[::-1], np.uint8) if label is None else resize_label(label, size)
@@ -82,17 +80,20 @@ class Tiling:
 
     def histogram(self, index: int) -> np.ndarray:
         """Returns the colour histogram of a sample of an image's pixels, without its no-data."""
-        image, _, no_data = self._read(index)
+        image, label = self._read(index)
         pixels = np.asarray(image.resize(_SAMPLED, Image.Resampling.NEAREST))
-        return histogram(pixels if no_data is None else pixels[~resize_label(no_data, _SAMPLED)])
+        return histogram(pixels[self._has_data(image, label, _SAMPLED)])
 
-    def _read(self, index: int) -> tuple[AnyImage, np.ndarray | None, np.ndarray | None]:
-        """Returns the image, its label and its no-data. A labelled border is still learnt from."""
-        if self.dataset.labelled:
-            _, image, label, _ = read_example(self.dataset, index)
-            return image, label, no_data_mask(image)
-        _, image, label, _ = read_unlabelled(self.dataset, index)
-        return image, label, None if label is None else label == IGNORE
+    def _read(self, index: int) -> tuple[AnyImage, np.ndarray | None]:
+        """Returns the image and its label. A labelled border is still learnt from."""
+        read = read_example if self.dataset.labelled else read_unlabelled
+        _, image, label, _ = read(self.dataset, index)
+        return image, label
+
+    def _has_data(self, image: AnyImage, label: np.ndarray | None, size: Any) -> np.ndarray:
+        """Marks the pixels that are not no-data, at that size."""
+        no_data = no_data_mask(image) if self.dataset.labelled else label
+        return np.ones(size[::-1], bool) if no_data is None else resize_label(no_data, size) == 0
 
 
 def cut_tile(

@@ -176,8 +176,12 @@ def _cosine(
 
 
 def _weights(spec: NetworkSpec, model: Arrays) -> Arrays:
-    trained = networks.trained_names(networks.Network(spec), norms=True, fixed_weight_stages=0)
-    return {name: array for name, array in model.items() if name in trained}
+    return {name: array for name, array in model.items() if name in _trained_names(spec)}
+
+
+@functools.lru_cache(4)
+def _trained_names(spec: NetworkSpec) -> set[str]:
+    return networks.trained_names(networks.Network(spec), norms=True, fixed_weight_stages=0)
 
 
 def _zeros(create: Callable[[], Any]) -> Any:

@@ -30,7 +30,7 @@ def pixel_statistics(images: Any) -> tuple[Any, Any]:
 
     One deviation for all channels keeps the hues.
     """
-    mean = images.mean((-3, -2), keepdims=True)
+    mean = images.mean(-3, keepdims=True).mean(-2, keepdims=True)  # NumPy is slow over both at once
     return mean, (((images - mean) ** 2).mean((-3, -2, -1), keepdims=True) + 25) ** 0.5
 
 
