@@ -168,13 +168,13 @@ def repeat_checks(
 
 def add_cosine_loss(weight: float = 1.0, threshold: float = 0.6) -> None:
     """Adds the paper's loss, from pseudo-labelled features toward the batch's answered ones."""
-    usual, dense = teaching.teaching_loss, teaching.LABELLED_CROPS
+    usual = teaching.teaching_loss
 
     def loss(logits: Array, features: Array, labels: Array, offsets: Array) -> Array:
-        _, rows, columns, _ = features.shape
-        answers = labels[dense:].reshape(-1, rows, labels.shape[1] // rows, columns, 14).min((2, 4))
-        own = features[:dense], resize_nearest(labels[:dense], rows, columns)
-        term = batch_term(*own, features[dense:], answers, logits.shape[-1], threshold, "mean")
+        batch, rows, columns, _ = features.shape
+        answers = labels[..., 1].reshape(batch, rows, 14, columns, 14).min((2, 4))
+        own = features, resize_nearest(labels[..., 0], rows, columns)
+        term = batch_term(*own, features, answers, logits.shape[-1], threshold, "mean")
         return usual(logits, features, labels, offsets) + weight * term.loss
 
     teaching.teaching_loss = loss

@@ -52,9 +52,17 @@ class Crops:
     """Draws crops from a list of tiles, evenly or by class."""
 
     def __init__(
-        self, tiles: Sequence[Encoded], size: Sequence[int], is_pseudo: bool = False
+        self,
+        tiles: Sequence[Encoded],
+        size: Sequence[int],
+        is_pseudo: bool = False,
+        guides: Sequence[np.ndarray] = (),
     ) -> None:
-        """Takes a crop's width and height in pixels as `size`."""
+        """Takes a crop's width and height in pixels as `size`.
+
+        `guides` are labels by which to draw, if not the tiles' own.
+        """
+        self._guides = guides or [tile.label for tile in tiles]
         self._tiles, self._grid = tiles, np.array(tiles[0].tokens.shape[:2])
         self._patch = len(tiles[0].pixels) // self._grid[0]
         self._patches = np.array(size[::-1]) // self._patch
@@ -81,9 +89,9 @@ class Crops:
     @functools.cached_property
     def _running_counts(self) -> np.ndarray:
         """Counts each shown class's pixels cumulatively over the patches of all tiles."""
-        rows, columns = np.indices(self._tiles[0].label.shape) // self._patch
+        rows, columns = np.indices(self._guides[0].shape) // self._patch
         patch_of, patches = rows * self._grid[1] + columns, self._grid.prod()
-        labels = [tile.label for tile in self._tiles]
+        labels = self._guides
         classes = 1 + max(int(label.max(initial=0, where=label != IGNORE)) for label in labels)
         cells = ((label.astype(int) * patches + patch_of)[label != IGNORE] for label in labels)
         counts = [np.bincount(each, minlength=classes * patches) for each in cells]

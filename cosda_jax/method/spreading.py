@@ -24,7 +24,7 @@ _TOKEN_DEVIATION, _CLASS_DEVIATION, _COLOR_DEVIATION = 3.5, 2.0, 0.8
 _SHARE_DEVIATION = 3.0  # and that of a constant, which stands in for the probabilities of a model
 _AXES, _AXIS_EMPHASIS = 128, 0.125
 _SLIPS = 0.05  # the share of answers that are taken to be any class
-_ANCHORS, _MOST_ANCHORS = 3, 600  # for each correction, and in all
+_ANCHORS, _COMMON_ANCHORS, _MOST_ANCHORS = 3, 10, 600  # for each correction, and in all
 _LEAST_IOU, _LEAST_SHARE_RATIO = 0.1, 0.15
 
 
@@ -110,25 +110,32 @@ def anchors(
 
     People click on mistakes, from which alone it would seem that the model is always wrong. So for
     each class that it `said`, the corrections beyond the confirmations bring a few such pixels.
+    They also bring some of each commoner class, or a rare class would seem to be everywhere.
     """
-    picks: list[int] = []
+    shares = np.bincount(said_elsewhere, minlength=votes.shape[1]) / len(said_elsewhere)
+    wanted, picks = np.zeros(len(shares)), list[int]()
     for own in np.intersect1d(said, said_elsewhere):
         surplus = max(round(votes[said == own].sum() - 2 * votes[said == own, own].sum()), 0)
-        picks += rng.choice(np.flatnonzero(said_elsewhere == own), _ANCHORS * surplus).tolist()
+        wanted += _COMMON_ANCHORS * surplus * np.maximum(shares - shares[own], 0)
+        wanted[own] += _ANCHORS * surplus
+    for own in np.flatnonzero(wanted):
+        picks += rng.choice(np.flatnonzero(said_elsewhere == own), round(wanted[own])).tolist()
     return rng.permutation(picks)[:_MOST_ANCHORS].tolist()
 
 
-def share_biases(scores: np.ndarray, votes: np.ndarray, is_own: np.ndarray) -> np.ndarray:
-    """Returns what to add to scores [N, C], as far as the user has chosen the answered pixels.
+def share_biases(scores: np.ndarray, votes: np.ndarray, chosen: float, known: int) -> np.ndarray:
+    """Returns what to add to scores [N, C], as far as the user has `chosen` the pixels of `votes`.
 
     People paint every class about as much, however rare it is. This is the usual correction for
-    such a shift of the prior, toward the shares that are predicted.
+    such a shift of the prior, toward the shares that are predicted. What a model knows of those
+    shares counts as `known` more votes.
     """
-    if not is_own.any():
+    if not chosen:
         return np.zeros(votes.shape[1])
     shares = np.bincount(scores.argmax(1), minlength=votes.shape[1]) / len(scores)
-    ratios = shares * votes.sum() / np.maximum(votes.sum(0), 1e-9)
-    return votes[is_own].sum() / votes.sum() * np.log(np.maximum(ratios, _LEAST_SHARE_RATIO))
+    counts = votes.sum(0) + known * shares
+    ratios = shares * counts.sum() / np.maximum(counts, 1e-9)
+    return chosen / votes.sum() * np.log(np.maximum(ratios, _LEAST_SHARE_RATIO))
 
 
 def main_axes(units: np.ndarray) -> np.ndarray:

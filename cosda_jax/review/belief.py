@@ -14,6 +14,7 @@ from cosda_jax.review.teaching_pool import TeachingPool, joined
 # The dictionary's fit takes cubic time, so each kind of lesson gives it a bounded sample.
 MOST_ANSWERS, _MASK_ENTRIES, _STROKE_ENTRIES, _MOST_OF_A_STROKE = 1500, 400, 600, 24
 _ENOUGH_TO_JUDGE = 50  # answers, for the control to count as much as the adapted model
+_MODEL_VOTES = 10  # that its say on the classes' shares is worth
 _RULED_OUT = -100.0
 
 
@@ -41,12 +42,13 @@ def believe(pool: TeachingPool, lessons: Lessons, seed: int) -> Belief:
     """Fits the spread. The same lessons give the same belief."""
     rng = np.random.default_rng(seed)
     points, votes, is_own = _entries(rng, pool, lessons)
+    chosen, known = votes[is_own].sum(), _MODEL_VOTES if pool.models else 0
     # A few answers cannot show that the control is the worse model, so it has less say then.
     # Before the first, both count alike, so that their disputes are asked.
     unsure = list(lessons.answers.values()).count(IGNORE)
     judges = votes.sum() + unsure or _ENOUGH_TO_JUDGE
     trust = np.array([1, min(judges / _ENOUGH_TO_JUDGE, 1)])[: len(pool.models)]
-    if pool.models and is_own.any():
+    if pool.models and chosen:
         said = points.pixels.log_probabilities[:, 0].argmax(1)
         of_sample = pool.sample.log_probabilities[:, 0].argmax(1)
         picks = spreading.anchors(rng, said[is_own], votes[is_own], of_sample)
@@ -55,10 +57,9 @@ def believe(pool: TeachingPool, lessons: Lessons, seed: int) -> Belief:
     spread = spreading.fit_spread(*points, votes, trust)
     scores = spreading.pixel_scores(spread.factors, spread.pixel_weights, pool.sample)
     scores += pool.at_sample(np.stack([spread.shifts(units) for units in pool.units]))
-    biases = np.zeros(votes.shape[1], np.float32)
+    biases = spreading.share_biases(scores, votes, chosen, known).astype(np.float32)
+    scores += biases
     if not pool.models:
-        biases += spreading.share_biases(scores, votes, is_own)
-        scores += biases
         # Not in the scores, where such a class keeps up the doubt about all that is unfamiliar.
         biases[~votes.any(0)] = _RULED_OUT
     return Belief(lessons, spread, scores, spreading.iou_offsets(scores), biases)

@@ -46,12 +46,13 @@ from cosda_jax.review.teaching_pool import TeachingPool
 from cosda_jax.step import teaching
 
 STEPS, _WARMUP_STEPS, _CROP_PATCHES = 180, 10, 4
+_CROPS = 3  # of each kind in a batch: anywhere in the pool, and around the answers
 _LEARNING_RATE, _RATE_FROM_NOTHING = 1.5e-3, 5e-3
 _SHORTLIST = 2000  # doubtful pixels, among which the most unlike are asked
 _DOUBT_POWER = 4
 _MARKS_OF_A_STROKE = 3  # about as many answers as the spread takes it for
 _CONTROL_MARGIN = 0.02  # of expected IoU, by which the control must lead to be the start
-_HALF_SHARE_TILES = 5  # so many tiles with masks give half of the labelled crops
+_HALF_SHARE_TILES = 5  # so many tiles with masks give half of the crops
 
 
 class Learnt(NamedTuple):
@@ -94,26 +95,33 @@ class Teacher:
 
     def learn(self, answers: Answers) -> Learnt:
         """Trains a decoder, from the model that the answers favour or else from new weights."""
-        belief = self._belief(answers)
-        masks = belief.lessons.masks
-        tiles = [own._replace(label=self._likeliest(belief, own)) for own in self._pool.tiles]
-        labelled = self._crops(tiles)
+        belief, windows = self._belief(answers), self._pool.windows
+        marks, masks = self._marks(belief.lessons), belief.lessons.masks
+
+        @functools.cache
+        def labelled(window: Window) -> Encoded:
+            return windows[window]._replace(label=self._likeliest(belief, windows[window]))
+
+        # The answers lie where the model is unsure, so all that is around them teaches most.
+        near = self._crops(list(map(labelled, marks)) or masks, list(marks.values()))
+        draws = [self._crops(list(map(labelled, self._pool.sampled))), near]
         if masks:
-            share = len(masks) / (len(masks) + _HALF_SHARE_TILES)
-            labelled = mixture(labelled, self._crops(masks), share)
-        answered = self._crops(self._marked(belief.lessons) or masks)
-        draws = [labelled] * teaching.LABELLED_CROPS + [answered] * teaching.ANSWER_CROPS
-        return self._trained(belief, draws, STEPS)
+            of_masks, share = self._crops(masks), len(masks) / (len(masks) + _HALF_SHARE_TILES)
+            draws = [mixture(draw, of_masks, share) for draw in draws]
+        return self._trained(belief, draws * _CROPS, STEPS)
 
     def warm_up(self, answers: Answers) -> None:
         """Compiles, so that the first stroke and the first batch are as quick as later ones."""
         self._likeliest(belief := self._belief(answers), self._pool.tiles[0])
-        crops = teaching.LABELLED_CROPS + teaching.ANSWER_CROPS
-        self._trained(belief, [self._crops(self._pool.tiles)] * crops, 1)
+        self._trained(belief, [self._crops(self._pool.tiles)] * 2 * _CROPS, 1)
 
-    def _crops(self, tiles: Sequence[Encoded]) -> Draw:
+    def _crops(self, tiles: Sequence[Encoded], marks: Sequence[np.ndarray] = ()) -> Draw:
+        """Draws around the tiles' `marks`, or else by their labels. A crop holds both."""
         size = np.minimum(self._run.settings.augment.crop_size, _CROP_PATCHES * self._pool.patch)
-        return Crops(tiles, size.tolist()).by_class
+        labels = [tile.label for tile in tiles]
+        pairs = zip(tiles, marks or np.full_like(labels, IGNORE), strict=True)
+        both = [tile._replace(label=np.dstack([tile.label, own])) for tile, own in pairs]
+        return Crops(both, size.tolist(), guides=marks or labels).by_class
 
     def _believed(self, answers: Answers) -> Belief:
         classes = with_added(self._run.base.spec.classes, answers.added)
@@ -140,19 +148,18 @@ class Teacher:
         label = _likeliest(spread.factors, spread.pixel_weights, pool.pixels_of(tile), shifts)
         return np.where(tile.label == IGNORE, tile.label, label)
 
-    def _marked(self, lessons: Lessons) -> list[Encoded]:
-        """Returns the tiles that have answers or strokes, with labels that are void elsewhere."""
-        tiles, marked = self._pool.windows, dict[Window, Encoded]()
+    def _marks(self, lessons: Lessons) -> dict[Window, np.ndarray]:
+        """Labels the answered and a few painted pixels in their windows. The rest is void."""
+        windows, marked = self._pool.windows, dict[Window, np.ndarray]()
         strokes = lessons.strokes.items()
         marks = [(spot, own.answer) for own, its in strokes for spot in its[:_MARKS_OF_A_STROKE]]
         for spot, answer in [*marks, *sorted(lessons.answers.items())]:
             if answer != IGNORE:
-                window, row, column = tiles.locate(spot)
+                window, row, column = windows.locate(spot)
                 if window not in marked:
-                    void = np.full_like(tiles[window].label, IGNORE)
-                    marked[window] = tiles[window]._replace(label=void)
-                marked[window].label[row, column] = answer
-        return list(marked.values())
+                    marked[window] = np.full_like(windows[window].label, IGNORE)
+                marked[window][row, column] = answer
+        return marked
 
     def _trained(self, belief: Belief, draws: Sequence[Draw], steps: int) -> Learnt:
         mesh, seed = devices.batch_mesh(jax.local_devices()[:1]), self._seed

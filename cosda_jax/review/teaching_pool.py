@@ -54,8 +54,8 @@ class TeachingPool:
         most = max(encoder.tiles_in(_TOKENS), _FEWEST_TILES)
         regions, _ = run.target.sample_regions(most, run.settings.seed)
         windows = [window for region in regions for window in self.windows.windows_of(region)]
-        self._sampled = [windows[pick] for pick in sorted(rng.permutation(len(windows))[:most])]
-        encoding = tqdm(self._sampled, "Encoding", leave=False, disable=None)
+        self.sampled = [windows[pick] for pick in sorted(rng.permutation(len(windows))[:most])]
+        encoding = tqdm(self.sampled, "Encoding", leave=False, disable=None)
         self.tiles = [self.windows[window] for window in encoding]
         self._said: dict[int, Any] = dict.fromkeys(map(id, self.tiles))
         some = self.tiles[:: math.ceil(len(self.tiles) / _FEWEST_TILES)]
@@ -77,7 +77,7 @@ class TeachingPool:
     def spot_of(self, index: int) -> Spot:
         """Returns where one of the sample's pixels lies."""
         tile, row, column = self._places[:, index]
-        return self.windows.spot_at(self._sampled[tile], row, column)
+        return self.windows.spot_at(self.sampled[tile], row, column)
 
     def points_of(self, indices: list[int]) -> Points:
         """Describes some of the sample's pixels."""

@@ -16,7 +16,6 @@ from cosda_jax.step.program import Update, jit_guarded
 from cosda_jax.step.state import TrainState
 from cosda_jax.step.student import Term, Terms
 
-LABELLED_CROPS, ANSWER_CROPS = 4, 2  # in a batch, in this order
 _DICE_WEIGHT, _ANSWER_WEIGHT = 2.0, 0.25
 TEACHING = Fitting(optax.scale_by_adam(), dropout=0.2, color_jitter=0.1)
 
@@ -25,19 +24,19 @@ TEACHING = Fitting(optax.scale_by_adam(), dropout=0.2, color_jitter=0.1)
 def jit_teaching_step(spec: NetworkSpec, mesh: Mesh) -> Any:
     """Compiles the step: (state, crops, seed, learning rate, offsets) -> (state, metrics).
 
-    Crops are tokens, pixels and labels. An answer's crop is void but for the answered pixels.
+    Crops are tokens, pixels and labels [..., 2]: the pseudo-label, and the answer or else void.
     """
     return jit_guarded(functools.partial(_teach, spec), mesh, 2)
 
 
 def teaching_loss(logits: Array, features: Array, labels: Array, offsets: Array) -> Array:
-    """Adds the usual loss on the labelled crops, and cross-entropy at the answered pixels.
+    """Adds the usual loss on the pseudo-labels, and cross-entropy at the answered pixels.
 
     The pseudo-labels favour classes by `offsets` [C]. Answers do not, so the logits are judged
     there without that favour; otherwise answers would wear thin classes away again.
     """
-    dense = logits[:LABELLED_CROPS], labels[:LABELLED_CROPS]
-    at_answers = cross_entropy(logits[LABELLED_CROPS:] - offsets, labels[LABELLED_CROPS:])
+    dense = logits, labels[..., 0]
+    at_answers = cross_entropy(logits - offsets, labels[..., 1])
     return cross_entropy(*dense) + _DICE_WEIGHT * dice_loss(*dense) + _ANSWER_WEIGHT * at_answers
 
 

@@ -193,9 +193,19 @@ def test_a_long_stroke_does_not_outvote_a_few_answers():
 
 def test_painting_a_rare_class_as_much_as_the_rest_does_not_make_it_common():
     scores, votes = np.log(np.repeat([[0.9, 0.1], [0.3, 0.7]], [80, 20], 0)), np.eye(2)
-    biases = spreading.share_biases(scores, votes, np.array([True, True]))
+    biases = spreading.share_biases(scores, votes, 2, 0)
     np.testing.assert_allclose(np.exp(biases), [0.8 / 0.5, 0.2 / 0.5])
-    assert not spreading.share_biases(scores, votes, np.array([False, False])).any()
+    assert not spreading.share_biases(scores, votes, 0, 0).any()
+    # With a model, a class that nobody has painted keeps about its share.
+    biases = spreading.share_biases(scores, votes[1:], 1, 10)
+    np.testing.assert_allclose(np.exp(biases), [0.8 / (8 / 11), 0.2 / (3 / 11)])
+
+
+def test_clicks_on_false_pixels_of_a_rare_class_do_not_make_it_common():
+    rng, said = np.random.default_rng(0), (np.arange(2000) < 80).astype(int)
+    clicks = np.tile([1, 0], (20, 1))  # all name the background, where the model said the class
+    picks = spreading.anchors(rng, np.ones(20, int), clicks, said)
+    assert said[picks].sum() == 60 and 60 / (20 + len(picks)) < 0.25
 
 
 def test_a_thin_class_keeps_the_pixels_that_raise_its_iou():
