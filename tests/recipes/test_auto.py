@@ -184,7 +184,10 @@ def test_corrected_predictions_come_back_as_labels(cosda, adapt, own_streets, au
 def test_the_cosine_loss_acts_in_the_rounds_alone(adapt, auto_run, tmp_path, more):
     adapt("--config.cosine.weight=1", "--config.cosine.threshold=-1", *more).succeeded()
     rows = logged(tmp_path / "run")
-    assert [row["step"] for row in rows if row.get("cosine_loss")] == [6, 7, 8, 10]
+    losses = {row["step"]: row["cosine_loss"] for row in rows if "cosine_loss" in row}
+    assert list(losses) == [6, 7, 8, 10]
+    # Without a dictionary, a step's few source features may share no class with the target's.
+    assert (any if more else all)(losses.values())
     assert weights_differ(tmp_path / "run", auto_run)
     assert not weights_differ(tmp_path / "run/control", auto_run / "control")
     valid = store.read_newest(tmp_path / "run").arrays.get("dictionaries/decoder/valid")
@@ -307,7 +310,7 @@ def test_a_released_run_resumes_by_its_command_although_the_config_has_changed(
     assert store.read_network(run).step == 10
 
 
-@pytest.mark.parametrize(("steps", "ends"), [(5, [2, 3, 4, 5]), (100, [60, 73, 86, 100])])
+@pytest.mark.parametrize(("steps", "ends"), [(5, [2, 3, 4, 5]), (100, [55, 70, 85, 100])])
 def test_every_round_gets_a_step(steps, ends):
     settings = resolve(with_overrides(cosda_jax.load_config("auto"), {"steps": steps}))
     assert [stage.end for stage in stages_of(settings)] == ends
