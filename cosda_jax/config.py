@@ -169,16 +169,18 @@ def _convert(value: Any, kind: type) -> Any:
     return kind(number)
 
 
-def _assemble(flat: Mapping[str, Any]) -> Settings:
-    groups: dict[str, dict[str, Any]] = {"": {}}
-    for key, value in flat.items():
+def replaced(settings: Settings, values: Mapping[str, Any]) -> Settings:
+    """Returns the settings with other values for some dotted keys. It does not check them."""
+    for key, value in values.items():
         group, _, name = key.rpartition(".")
-        groups.setdefault(group, {})[name] = checked(key, value)
-    settings = Settings(**groups.pop(""))
-    for group, values in groups.items():
-        changed = dataclasses.replace(getattr(settings, group), **values)
-        settings = dataclasses.replace(settings, **{group: changed})
+        if group:
+            name, value = group, dataclasses.replace(getattr(settings, group), **{name: value})
+        settings = dataclasses.replace(settings, **{name: value})
     return settings
+
+
+def _assemble(flat: Mapping[str, Any]) -> Settings:
+    return replaced(Settings(), {key: checked(key, value) for key, value in flat.items()})
 
 
 def _check_together(settings: Settings) -> None:

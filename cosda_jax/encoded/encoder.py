@@ -44,12 +44,8 @@ class Encoder:
         unread: Any = {"scale": 0, "pixel_size": 0, "channels": 3, "encoder_bands": ()}
         self._bare_spec = dataclasses.replace(spec, head="light", classes=CITYSCAPES, **unread)
 
-    def __call__(self, pixels: np.ndarray) -> np.ndarray:
-        """Returns the tokens of one tile, [rows, columns, channels] in float16."""
-        return self.encode_all([pixels])[0]
-
     def encode_all(self, tiles: Sequence[np.ndarray]) -> list[np.ndarray]:
-        """Returns each tile's tokens."""
+        """Returns each tile's tokens, [rows, columns, channels] in float16."""
         bands = list(self.spec.encoder_bands)
         tiles = [compact(tile[..., bands] if bands else tile) for tile in tiles]
         # A key holds all that decides the tokens.
@@ -122,11 +118,8 @@ class DecodersSegmenter(Segmenter):
 
 def prepared(arrays: Mapping[str, Any], dtype: str) -> Arrays:
     """Rounds and transposes the blocks' matrices once, which spares a sixth of every pass."""
-    return dict(arrays) | _transposed_matrices(arrays, dtype)
-
-
-def _transposed_matrices(arrays: Mapping[str, Any], dtype: str) -> Arrays:
-    return {n: x.astype(dtype).T for n, x in arrays.items() if ".blocks." in n and x.ndim == 2}
+    blocks = {name: x for name, x in arrays.items() if ".blocks." in name and x.ndim == 2}
+    return dict(arrays) | {name: x.astype(dtype).T for name, x in blocks.items()}
 
 
 @functools.cache
@@ -135,7 +128,7 @@ def jit_encode(spec: NetworkSpec, dtype: str, platform: str) -> Any:
     mode = Mode(dtype=dtype)
 
     def tokens(arrays: Arrays, images: Array) -> Array:
-        arrays = arrays | _transposed_matrices(arrays, dtype)
+        arrays = prepared(arrays, dtype)  # which a product with the transpose cancels
         own = {name.removeprefix("backbone."): array for name, array in arrays.items()}
         backbone = bind(Network(spec).backbone, own)
         return backbone.two_depths(images, mode).astype(jnp.float32)

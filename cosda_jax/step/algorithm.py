@@ -1,33 +1,28 @@
 """One training step: the paper's algorithm, with every variant as a setting."""
 
-import dataclasses
 import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import optax
 from jax import Array
 from jax.sharding import Mesh
 
 from cosda_jax.classes import IGNORE
 from cosda_jax.data.feeding.batches import Batch
 from cosda_jax.kernels.allocator import collector_paused
-from cosda_jax.method import augment
-from cosda_jax.method.segmentation import (
-    balanced_cross_entropy,
-    cross_entropy,
-    dice_loss,
-    source_classes,
-)
-from cosda_jax.models.networks import forward
+from cosda_jax.method import adversarial, augment, self_training
+from cosda_jax.method.segmentation import balanced_cross_entropy, cross_entropy, dice_loss
+from cosda_jax.models.networks import Arrays, forward
 from cosda_jax.models.spec import NetworkSpec, Output
 from cosda_jax.settings import Settings
+from cosda_jax.step import optimizers
 from cosda_jax.step.program import Update, all_finite, jit_guarded
 from cosda_jax.step.state import TrainState
-from cosda_jax.step.student import Student, Term, Terms, training_mode
-from cosda_jax.step.target_losses import Context, has_target_loss, target_terms
+from cosda_jax.step.student import Student, Term, Terms, total, training_mode
+from cosda_jax.step.target_losses import Context, discriminate, has_target_loss, target_terms
 from cosda_jax.step.teacher import teach
-from cosda_jax.step.update import update
 
 
 def jit_step(settings: Settings, spec: NetworkSpec, mesh: Mesh, teacher_waits: bool = False) -> Any:
@@ -65,18 +60,13 @@ def _train(
     source = student.learn(_restyled_source(settings, batch, style_key), objective)
     # Gated here, because undoing the write afterwards would mean copying the dictionary.
     labels = jnp.where(all_finite(student.terms), batch.source_labels, IGNORE)
-    dictionaries = {
-        layer: dictionary.enqueue(source.features[layer], source_classes(source, layer, labels))
-        for layer, dictionary in state.dictionaries.items()
-    }
-    state = dataclasses.replace(state, dictionaries=dictionaries)
-    context = Context(settings, spec, mesh, state, batch, source)
+    context = Context(settings, spec, mesh, state.enqueued(source, labels), batch, source)
 
     target = teacher = None
     if state.teacher and teacher_waits:  # its statistics already follow the target
         _, teacher = forward(spec, state.teacher, batch.target_images, training_mode(settings))
     elif state.teacher:
-        teacher = teach(settings, spec, state.teacher, student, batch, teacher_key)
+        teacher = teach(context, student, teacher_key)
     sees_target = has_target_loss(settings) or settings.target_statistics
     if sees_target and not settings.source_statistics:
         student.arrays = state.model  # undoes what the other passes did to the statistics
@@ -85,6 +75,52 @@ def _train(
     elif settings.target_statistics:
         student.observe(batch.target_images)
     return update(context, student, teacher, target)
+
+
+def update(
+    context: Context, student: Student, teacher: Arrays | None, target: Output | None
+) -> Update:
+    """Applies the student's summed gradients, and returns the state's new fields and metrics."""
+    settings, state = context.settings, context.state
+    factor = optimizers.rate_factor(settings)(state.step)
+    new: dict[str, Any] = {"dictionaries": state.dictionaries}
+    new["model"], new["optimizer"] = optimizers.update(
+        optimizers.network_optimizer(settings.optimizer),
+        state.optimizer,
+        student.arrays,
+        student.gradients,
+        factor,
+    )
+    metrics = {name: term.value for name, term in student.terms.items()} | {
+        "loss": total(student.terms),
+        "gradient_norm": optax.tree.norm(student.gradients),
+        "learning_rate": settings.optimizer.learning_rate * factor,
+    }
+    if target is not None and settings.adversarial.weight:
+        metrics["discriminator_loss"], gradients = jax.value_and_grad(
+            lambda arrays: adversarial.discriminator_loss(
+                discriminate(context, arrays, context.source), discriminate(context, arrays, target)
+            )
+        )(state.discriminator)
+        metrics["discriminator_gradient_norm"] = optax.tree.norm(gradients)
+        new["discriminator"], new["discriminator_optimizer"] = optimizers.update(
+            optimizers.discriminator_optimizer(settings.adversarial.learning_rate),
+            state.discriminator_optimizer,
+            state.discriminator,
+            gradients,
+            factor,
+        )
+    if teacher is not None:
+        new["teacher"] = teacher | {
+            name: self_training.ema_update(
+                teacher[name], new["model"][name], state.step, settings.teacher.decay
+            )
+            for name in student.gradients
+        }
+    if state.dictionaries:
+        fills = [dictionary.valid.mean() for dictionary in state.dictionaries.values()]
+        metrics["dictionary_fill"] = jnp.array(fills).mean()
+    return new, metrics
 
 
 def _restyled_source(settings: Settings, batch: Batch, key: Array) -> Array:

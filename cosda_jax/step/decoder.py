@@ -12,10 +12,11 @@ import optax
 from jax import Array
 from jax.sharding import Mesh
 
+from cosda_jax.config import replaced
+from cosda_jax.data.feeding.batches import Batch
 from cosda_jax.kernels.softmax import in_class_planes
 from cosda_jax.method.augment import jitter_bands, jitter_standardized
 from cosda_jax.method.dictionary import FeatureDictionary
-from cosda_jax.method.segmentation import source_classes
 from cosda_jax.method.self_training import ema_update
 from cosda_jax.models import networks
 from cosda_jax.models.heads.light import COLORS, TOKEN_STATISTICS, WIDTH
@@ -27,8 +28,8 @@ from cosda_jax.step import optimizers
 from cosda_jax.step.algorithm import source_terms
 from cosda_jax.step.program import Update, jit_guarded
 from cosda_jax.step.state import TrainState
-from cosda_jax.step.student import Term, Terms, total
-from cosda_jax.step.target_losses import NO_CLASS, cosine_term
+from cosda_jax.step.student import Terms, total
+from cosda_jax.step.target_losses import NO_CLASS, Context, cosine_terms
 
 _LAYER = "decoder"
 # A change of domain moves all of an image's tokens alike, and so does this. In deviations.
@@ -73,46 +74,39 @@ def jit_decoder_step(settings: Settings, spec: NetworkSpec, mesh: Mesh, with_cos
     the control share one program.
     """
     # Without what the step does not read, so that runs in one process share a compilation.
-    bare = dataclasses.replace(settings, seed=0, init="", data=DataSettings(), auto=AutoSettings())
+    unread = {"seed": 0, "init": "", "data": DataSettings(), "auto": AutoSettings()}
+    bare = replaced(settings, unread | {"cosine.wait_share": 0.0})
     spec = dataclasses.replace(spec, input_size=(), scale=0, pixel_size=0, contrast=(), bands=())
     return _jitted(bare, spec, mesh, with_cosine)
 
 
 @functools.cache
 def _jitted(settings: Settings, spec: NetworkSpec, mesh: Mesh, with_cosine: bool) -> Any:
-    return jit_guarded(functools.partial(_train, settings, spec, mesh, with_cosine), mesh, 1)
+    def train(state: TrainState, crops: tuple[Array, ...], key: Array, factor: Array) -> Update:
+        color_key, shift_key, dropout_key = jax.random.split(key, 3)
+        tokens, pixels, labels, is_pseudo = (jax.lax.collapse(x, 0, 2) for x in crops)
+        shifts = jax.random.normal(shift_key, (len(tokens), 1, 1, tokens.shape[-1]))
+        tokens += _TOKEN_SHIFT * shifts * state.model[TOKEN_STATISTICS[1]]
 
+        def losses(logits: Array, features: Array) -> tuple[Terms, Dictionaries]:
+            logits = in_class_planes(logits)
+            output = Output(logits, logits, {_LAYER: features})
+            terms = source_terms(settings, labels, output)
+            terms["label_loss"] = terms.pop("source_loss")
+            if not with_cosine:
+                return terms, state.dictionaries
+            source, target, batch = _by_domain(output, labels, is_pseudo)
+            filled = state.enqueued(source, batch.source_labels)
+            context = Context(settings, spec, mesh, filled, batch, source)
+            return terms | cosine_terms(context, target), filled.dictionaries
 
-def _train(
-    settings: Settings,
-    spec: NetworkSpec,
-    mesh: Mesh,
-    with_cosine: bool,
-    state: TrainState,
-    crops: tuple[Array, ...],
-    key: Array,
-    factor: Array,
-) -> Update:
-    color_key, shift_key, dropout_key = jax.random.split(key, 3)
-    tokens, pixels, labels, is_pseudo = (jax.lax.collapse(x, 0, 2) for x in crops)
-    shifts = jax.random.normal(shift_key, (len(tokens), 1, 1, tokens.shape[-1]))
-    tokens += _TOKEN_SHIFT * shifts * state.model[TOKEN_STATISTICS[1]]
+        fitting, keys = Fitting.of_run(settings), (color_key, dropout_key)
+        new, metrics = decoder_update(fitting, spec, state, tokens, pixels, keys, factor, losses)
+        decay, own = 1 - 1 / (1 + _AVERAGED_SHARE * state.step), _weights(spec, new["model"])
+        average = {n: ema_update(state.teacher[n], x, state.step, decay) for n, x in own.items()}
+        return new | {"teacher": state.teacher | average}, metrics
 
-    def losses(logits: Array, features: Array) -> tuple[Terms, Dictionaries]:
-        logits = in_class_planes(logits)
-        output, dictionaries = Output(logits, logits, {_LAYER: features}), state.dictionaries
-        terms = source_terms(settings, labels, output)
-        terms["label_loss"] = terms.pop("source_loss")
-        if with_cosine:
-            dictionaries, pull = _cosine(settings, mesh, dictionaries, output, labels, is_pseudo)
-            terms |= pull
-        return terms, dictionaries
-
-    fitting, keys = Fitting.of_run(settings), (color_key, dropout_key)
-    new, metrics = decoder_update(fitting, spec, state, tokens, pixels, keys, factor, losses)
-    decay, weights = 1 - 1 / (1 + _AVERAGED_SHARE * state.step), _weights(spec, new["model"])
-    average = {n: ema_update(state.teacher[n], x, state.step, decay) for n, x in weights.items()}
-    return new | {"teacher": state.teacher | average}, metrics
+    return jit_guarded(train, mesh, 1)
 
 
 def decoder_update(
@@ -151,28 +145,15 @@ def decoder_update(
     return {"model": model, "optimizer": moments, "dictionaries": dictionaries}, metrics
 
 
-def _cosine(
-    settings: Settings,
-    mesh: Mesh,
-    dictionaries: Dictionaries,
-    output: Output,
-    labels: Array,
-    is_pseudo: Array,
-) -> tuple[Dictionaries, Terms]:
-    """Pulls the target's features toward the source's. Pasted source patches are neither."""
-    source, target = (
+def _by_domain(output: Output, labels: Array, is_pseudo: Array) -> tuple[Output, Output, Batch]:
+    """Splits a pass into the source's, the target's and their labels. Pasted parts are neither."""
+    (source, source_labels), (target, target_labels) = (
         jax.tree.map(lambda x, side=side: x.reshape(-1, 2, *x.shape[1:])[:, side], (output, labels))
         for side in (0, 1)
     )
     is_target = resize_nearest(is_pseudo[1::2], *labels.shape[1:])
-    target = target[0], jnp.where(is_target, target[1].astype(jnp.int32), NO_CLASS)
-    features, classes = source[0].features[_LAYER], source_classes(source[0], _LAYER, source[1])
-    dictionaries = {layer: old.enqueue(features, classes) for layer, old in dictionaries.items()}
-    term = cosine_term(settings.cosine, mesh, dictionaries, source, target, _LAYER, 0)
-    return dictionaries, {
-        "cosine_loss": Term(term.loss, settings.cosine.weight),
-        "selected_share": Term(term.selected_share, 0),
-    }
+    pseudo_labels = jnp.where(is_target, target_labels.astype(jnp.int32), NO_CLASS)
+    return source, target, Batch(None, source_labels, None, pseudo_labels)
 
 
 def _weights(spec: NetworkSpec, model: Arrays) -> Arrays:

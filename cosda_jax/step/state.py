@@ -9,10 +9,11 @@ import numpy as np
 from jax import Array
 
 from cosda_jax.method.dictionary import FeatureDictionary
+from cosda_jax.method.segmentation import source_classes
 from cosda_jax.models import networks
 from cosda_jax.models.discriminator import Discriminator
 from cosda_jax.models.networks import Arrays
-from cosda_jax.models.spec import NetworkSpec
+from cosda_jax.models.spec import NetworkSpec, Output
 from cosda_jax.settings import Settings
 from cosda_jax.step import optimizers
 
@@ -34,6 +35,14 @@ class TrainState:
     discriminator: Arrays
     discriminator_optimizer: Any
     teacher: Arrays
+
+    def enqueued(self, source: Output, labels: Array) -> "TrainState":
+        """Returns the state with a source pass's rightly classified features in its dictionary."""
+        dictionaries = {
+            layer: dictionary.enqueue(source.features[layer], source_classes(source, layer, labels))
+            for layer, dictionary in self.dictionaries.items()
+        }
+        return dataclasses.replace(self, dictionaries=dictionaries)
 
 
 def trained_part(settings: Settings, spec: NetworkSpec, model: Arrays) -> Arrays:

@@ -1,6 +1,6 @@
 """The losses that read the student's output on plain target images."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -10,12 +10,11 @@ from jax.sharding import Mesh
 
 from cosda_jax.data.feeding.batches import Batch
 from cosda_jax.method import adversarial, cosine
-from cosda_jax.method.dictionary import FeatureDictionary
 from cosda_jax.method.segmentation import cross_entropy, source_classes, target_classes
 from cosda_jax.models import networks
 from cosda_jax.models.networks import Arrays
 from cosda_jax.models.spec import NetworkSpec, Output
-from cosda_jax.settings import CosineSettings, Settings
+from cosda_jax.settings import Settings
 from cosda_jax.step.state import TrainState, build_discriminator
 from cosda_jax.step.student import Term, Terms, training_mode
 
@@ -59,45 +58,25 @@ def _pseudo_labels(context: Context, target: Output) -> Terms:
     return {"target_loss": Term(cross_entropy(target.logits, context.batch.pseudo_labels))}
 
 
-def _cosine(context: Context, target: Output) -> Terms:
+def cosine_terms(context: Context, target: Output) -> Terms:
     """Averages the cosine loss over the network's feature maps (equation 20)."""
-    layers = networks.Network(context.spec).feature_channels
-    terms = [_cosine_of(context, target, layer, depth) for depth, layer in enumerate(layers)]
+    terms = [_cosine_of(context, target, name, depth) for depth, name in enumerate(target.features)]
     loss, selected_share = jnp.array(terms).mean(0)
     options = context.settings.cosine
     if options.wait_share:  # a new classifier's guesses would pull features to the wrong classes
         loss *= context.state.step >= options.wait_share * context.settings.steps
-    return {
-        "cosine_loss": Term(loss, options.weight),
-        "selected_share": Term(selected_share, 0),
-    }
+    return {"cosine_loss": Term(loss, options.weight), "selected_share": Term(selected_share, 0)}
 
 
 def _cosine_of(context: Context, target: Output, layer: str, depth: int) -> cosine.CosineTerm:
-    settings, _, mesh, state, batch, source = context
-    passes = (source, batch.source_labels), (target, batch.pseudo_labels)
-    return cosine_term(settings.cosine, mesh, state.dictionaries, *passes, layer, depth)
-
-
-def cosine_term(
-    options: CosineSettings,
-    mesh: Mesh,
-    dictionaries: Mapping[str, FeatureDictionary],
-    source_pass: tuple[Output, Array],
-    target_pass: tuple[Output, Array | None],
-    layer: str,
-    depth: int,
-) -> cosine.CosineTerm:
-    """Computes the cosine loss on one feature map. A pass is an output with its labels.
-
-    `depth` counts maps from the deepest. For FCN-8s, the caller averages three such terms.
-    """
-    (source, labels), (target, pseudo_labels) = source_pass, target_pass
-    features, rule = target.features[layer], (options.threshold_at(depth), options.reduction)
-    classes = target_classes(target, layer, pseudo_labels)
+    """Computes the cosine loss on one feature map. `depth` counts maps from the deepest."""
+    settings, spec, mesh, state, batch, source = context
+    options, features = settings.cosine, target.features[layer]
+    rule = options.threshold_at(depth), options.reduction
+    classes = target_classes(target, layer, batch.pseudo_labels)
     if options.keeps_dictionary:
-        return cosine.dictionary_term(features, classes, dictionaries[layer], *rule, mesh)
-    kept, count = source_classes(source, layer, labels), source.logits.shape[-1]
+        return cosine.dictionary_term(features, classes, state.dictionaries[layer], *rule, mesh)
+    kept, count = source_classes(source, layer, batch.source_labels), len(spec.classes)
     if not options.split_classes:
         classes, kept, count = jnp.minimum(classes, 0), jnp.zeros_like(kept), 1
     return cosine.batch_term(features, classes, source.features[layer], kept, count, *rule)
@@ -111,6 +90,6 @@ def _adversarial(context: Context, target: Output) -> Terms:
 # Whether a loss is on, and its terms.
 _LOSSES: tuple[tuple[Callable[[Settings], object], Callable[[Context, Output], Terms]], ...] = (
     (lambda settings: settings.data.pseudo_labels, _pseudo_labels),
-    (lambda settings: settings.cosine.weight, _cosine),
+    (lambda settings: settings.cosine.weight, cosine_terms),
     (lambda settings: settings.adversarial.weight, _adversarial),
 )

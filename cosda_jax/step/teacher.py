@@ -3,34 +3,27 @@
 import jax
 from jax import Array
 
-from cosda_jax.data.feeding.batches import Batch
 from cosda_jax.method import augment, self_training
 from cosda_jax.method.segmentation import cross_entropy
 from cosda_jax.method.self_training import LabelledImages
 from cosda_jax.models.networks import Arrays, forward
-from cosda_jax.models.spec import NetworkSpec, Output
-from cosda_jax.settings import Settings
+from cosda_jax.models.spec import Output
 from cosda_jax.step.student import Student, Term, Terms, training_mode
+from cosda_jax.step.target_losses import Context
 
 
-def teach(
-    settings: Settings,
-    spec: NetworkSpec,
-    teacher: Arrays,
-    student: Student,
-    batch: Batch,
-    key: Array,
-) -> Arrays:
+def teach(context: Context, student: Student, key: Array) -> Arrays:
     """Trains the student on the teacher's labels, by class mixing and by token masking.
 
     Returns the teacher, whose batch-norm statistics follow the plain target images alone.
     """
+    settings, spec, _, state, batch, _ = context
     options, images, mode = settings.teacher, batch.target_images, training_mode(settings)
     mix_key, color_key = jax.random.split(key)
-    output, moved_on = forward(spec, teacher, images, mode)
+    output, moved_on = forward(spec, state.teacher, images, mode)
     logits = output.logits
     if options.mirror:
-        mirrored, _ = forward(spec, teacher, images[:, :, ::-1], mode)
+        mirrored, _ = forward(spec, state.teacher, images[:, :, ::-1], mode)
         logits = self_training.with_mirror(logits, mirrored.logits)
     plain = self_training.label_online(images, logits, options.confidence)
     student.terms["confident_share"] = Term(plain.weights.mean(), 0)
