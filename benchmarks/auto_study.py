@@ -154,7 +154,7 @@ def _linked(images: Sequence[Path], kinds: str, folder: Path) -> Path:
 
 def whole_run(settings: Settings, folder: Path) -> dict:
     """Runs the recipe as a user would, and notes its look and its warnings."""
-    comparison = recipe.auto_run(settings, folder).comparison
+    comparison = recipe.auto_run(settings, folder)
     control, first, *_, last = (scores.as_json() for scores in comparison.scores.values())
     for own in (folder, RunFolder(folder).control.path):
         prune(own, 1, None)  # each checkpoint holds a copy of the encoder

@@ -2,7 +2,7 @@
 
 import contextlib
 import difflib
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 
 _DAMAGE = LookupError, TypeError, ValueError, AttributeError, OverflowError, RecursionError
 
@@ -42,6 +42,16 @@ def did_you_mean(word: str, known: Iterable[str]) -> str:
     """Returns a sentence that suggests the closest known word, or "" if none is close."""
     close = difflib.get_close_matches(word, list(known), n=1)
     return f" Did you mean {close[0]}?" if close else ""
+
+
+def one_of(setting: str, value: str, choices: Collection[str], where: str = "") -> str:
+    """Returns the value of a setting that names a row of some table, or refuses it."""
+    if value not in choices:
+        raise CosdaError(
+            f"Setting {setting} must be one of {', '.join(choices)}{where}, not {value!r}."
+            f"{did_you_mean(value, choices)}"
+        )
+    return value
 
 
 def some(items: Sequence[object], most: int = 5) -> str:

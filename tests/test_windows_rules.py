@@ -118,7 +118,7 @@ def test_a_folder_need_not_be_synced_but_a_failing_disk_is_told(
 def test_ctrl_break_is_put_off_where_there_is_no_hang_up(synced, monkeypatch):
     monkeypatch.setattr(signal, "SIGBREAK", signal.SIGWINCH, raising=False)  # a harmless one
     before = signal.getsignal(signal.SIGBREAK)
-    with interrupts.deferred(request := interrupts.StopRequest()):
+    with interrupts.StopRequest() as request:
         signal.raise_signal(signal.SIGBREAK)
     assert request.signal_number == signal.SIGBREAK
     assert signal.getsignal(signal.SIGBREAK) == before

@@ -1,10 +1,9 @@
 """Lists every backbone and head, by the name that settings and checkpoints use."""
 
-from collections.abc import Collection
 from dataclasses import replace
 
 from cosda_jax.classes import Classes
-from cosda_jax.errors import CosdaError, did_you_mean
+from cosda_jax.errors import CosdaError, one_of
 from cosda_jax.models.backbones import dinov2, efficientnet, resnet, vgg
 from cosda_jax.models.backbones.base import Backbone
 from cosda_jax.models.heads import aspp, fcn, fine, light, slim, vfm
@@ -44,17 +43,17 @@ def network_spec(
     """Describe the network that the settings ask for, or refuse parts that do not fit together."""
     backbone, head = PAIRS[model.network]
     if model.backbone != "auto":
-        backbone = _one_of("backbone", model.backbone, BACKBONES)
+        backbone = one_of("model.backbone", model.backbone, BACKBONES)
         head = BACKBONES[backbone].usual_head
     if model.head != "auto":
-        head = _one_of("head", model.head, HEADS)
+        head = one_of("model.head", model.head, HEADS)
     if head not in heads_for(backbone):
         raise CosdaError(
             f"The {head} head does not fit the {backbone} backbone. Set model.head to "
             f"{' or '.join(heads_for(backbone))}, or change model.backbone."
         )
     styles = BACKBONES[backbone].styles
-    style = _one_of("style", model.style, ("auto", *styles), f" with the {backbone} backbone")
+    style = one_of("model.style", model.style, ("auto", *styles), f" with the {backbone} backbone")
     spec = NetworkSpec(backbone, head, styles[0] if style == "auto" else style, classes, input_size)
     return with_new_head(BACKBONES[backbone].sized(spec, model), model)
 
@@ -64,12 +63,3 @@ def with_new_head(spec: NetworkSpec, model: ModelSettings) -> NetworkSpec:
     head = HEADS[spec.head]
     given = {key: value for key in head.keys if (value := getattr(model, key))}
     return replace(head.as_new(spec), **given)
-
-
-def _one_of(key: str, value: str, choices: Collection[str], where: str = "") -> str:
-    if value not in choices:
-        raise CosdaError(
-            f"Setting model.{key} must be one of {', '.join(choices)}{where}, not {value!r}."
-            f"{did_you_mean(value, choices)}"
-        )
-    return value

@@ -18,7 +18,7 @@ from cosda_jax.config import (
     resolve,
     with_overrides,
 )
-from cosda_jax.errors import CosdaError, did_you_mean
+from cosda_jax.errors import CosdaError, one_of
 from cosda_jax.migrations.runs import FORMER_BACKBONE
 from cosda_jax.models.table import network_spec
 from cosda_jax.recipes.table import RECIPES
@@ -75,11 +75,7 @@ def choose_settings(
 def _recipe_name(command: str, name: str, is_given: bool) -> str:
     """A whole network is trained in one stage by `train`, and in two by `adapt`."""
     usual = _USUAL_RECIPES[command]
-    if name not in RECIPES:
-        raise CosdaError(
-            f"Setting recipe must be one of {', '.join(RECIPES)}, not {name!r}."
-            f"{did_you_mean(name, RECIPES)}"
-        )
+    one_of("recipe", name, RECIPES)
     if is_given and (command, name) == ("train", "two_stages"):
         raise CosdaError("`cosda train` runs one stage. For two_stages, run `cosda adapt`.")
     return usual if name in _USUAL_RECIPES.values() and not is_given else name

@@ -21,7 +21,7 @@ from cosda_jax.run_folder import RunFolder
 from cosda_jax.scoring.evaluate import evaluate_network
 from cosda_jax.scoring.scores import Scores
 from cosda_jax.settings import Settings
-from cosda_jax.step.algorithm import jit_step
+from cosda_jax.step.algorithm import jit_step, uses_target
 
 _log = logging.getLogger(__name__)
 
@@ -49,6 +49,27 @@ def train_run(
             _log.info("Best validation, at step %d: %s", best["step"], ", ".join(means))
         _log.info("Report: %s", RunFolder(folder).report_file)
     return scores
+
+
+def memory_advice(settings: Settings) -> str:
+    """Names the settings that would make a whole network's step fit into less memory."""
+    model, cosine = settings.model, settings.cosine
+    flags, lower = [], []
+    if not model.remat:
+        flags.append("--config.model.remat=true")
+    if model.dtype == "float32" and jax.default_backend() != "cpu":  # a CPU widens it again
+        flags.append("--config.model.dtype=bfloat16")
+    if cosine.keeps_dictionary:
+        lower.append("cosine.dict_size")
+        flags += ["--config.cosine.dict_dtype=bfloat16"] * (cosine.dict_dtype == "float32")
+    if settings.batch_size > jax.device_count():
+        lower.append("batch_size")
+    if settings.augment.crop_size:
+        lower.append("augment.crop_size")
+    else:
+        lower += ["data.source_size", "data.target_size"][: 1 + uses_target(settings)]
+    changes = ", ".join([*flags, f"a lower {' or '.join(lower)}"])
+    return f"These settings help: {changes}."
 
 
 def _program(trainer: Trainer) -> Callable:

@@ -9,10 +9,9 @@ from cosda_jax.pace import FULL, Pace
 from cosda_jax.recipes.auto import recipe as auto
 from cosda_jax.recipes.auto import support
 from cosda_jax.recipes.distill import recipe as distill
-from cosda_jax.recipes.one_stage import train_run
+from cosda_jax.recipes.one_stage import memory_advice, train_run
 from cosda_jax.recipes.two_stages import adapt_run
 from cosda_jax.run.idle_settings import Idle, of_one_stage, of_whole_network
-from cosda_jax.run.memory_advice import memory_advice
 from cosda_jax.settings import Settings
 
 

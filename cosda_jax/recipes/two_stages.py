@@ -5,6 +5,7 @@ import logging
 from pathlib import Path
 
 from cosda_jax import devices, files
+from cosda_jax.config import replaced
 from cosda_jax.data.bad_files import BadFiles
 from cosda_jax.errors import CosdaError
 from cosda_jax.inference.segmenter import load_segmenter
@@ -40,9 +41,8 @@ def adapt_run(settings: Settings, folder: Path, pace: Pace = FULL) -> Scores | N
             _log.info(write_pseudo_labels(segmenter, inputs.target, labels, bad_files))
 
         _log.info("Stage 2 of 2: training with pseudo-labels in %s", second.path)
-        data = dataclasses.replace(settings.data, pseudo_labels=str(labels))
-        labelled = inputs.with_pseudo_labels(labels)
-        scores = train_run(dataclasses.replace(stage, data=data), second.path, pace, labelled)
+        stage = replaced(stage, {"data.pseudo_labels": str(labels)})
+        scores = train_run(stage, second.path, pace, inputs.with_pseudo_labels(labels))
         for result in (second.report_file, second.scores_file):
             if devices.is_lead() and result.exists():
                 files.write_text(folder / result.name, result.read_text(encoding="utf-8"))

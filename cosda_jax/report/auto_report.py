@@ -32,7 +32,12 @@ class AutoReport:
         caption, table = self._tables()[0]
         signs = [] if self.scores else [f"Warning: {sign}" for sign in self.check.warnings()]
         steps = [f"{why}:\n  {command}" for why, command in self._commands().items()]
+        steps.append(f"Report: {self.run.report_file}")
         return "\n".join([caption, *aligned(table), *signs, self._headline(), "", *steps])
+
+    def as_json(self) -> dict | None:
+        """Returns the adapted network's scores, if there was a validation set."""
+        return next(reversed(self.scores.values())).as_json() if self.scores else None
 
     def page(self, rows: Sequence[Row], config: dict[str, Any]) -> str:
         """Renders report.html."""

@@ -16,9 +16,8 @@ from cosda_jax.class_files.rows import VOID_NAME
 from cosda_jax.classes import IGNORE, Classes, name_key
 from cosda_jax.config import flatten, from_stored, load_config, resolve, with_overrides
 from cosda_jax.errors import CosdaError, some
-from cosda_jax.models.heads.light import COLORS
 from cosda_jax.models.networks import backbone_part
-from cosda_jax.recipes.auto.encoder_bands import choose_encoder_bands
+from cosda_jax.recipes.auto.encoder_bands import with_encoder_bands
 from cosda_jax.recipes.auto.support import supported
 from cosda_jax.run import paths, workdir
 from cosda_jax.run.inputs import open_inputs
@@ -44,9 +43,7 @@ def start(folder: Path, given: Mapping[str, Any], skip_bad_files: bool = False) 
     inputs = open_inputs(settings, folder, tile_views, needs_source=False)
     with workdir.claimed(folder, "cosda review", [folder / REVIEW_FOLDER]):
         spec, init = starting_backbone(settings, inputs.new_spec(settings), folder)
-        if spec.channels > COLORS:
-            bands = choose_encoder_bands(inputs.source, inputs.bad_files, settings.data.workers)
-            spec = dataclasses.replace(spec, encoder_bands=bands)
+        spec = with_encoder_bands(spec, inputs, settings.data.workers)
         workdir.record(folder, settings, inputs.plan)
         encoder = backbone_part(init.network_arrays)
         store.save(

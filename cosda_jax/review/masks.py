@@ -19,9 +19,9 @@ from cosda_jax.data.sets.reading import read_example
 from cosda_jax.encoded.pools import Encoded, Pool
 from cosda_jax.encoded.tiling import Tiling
 from cosda_jax.errors import CosdaError
-from cosda_jax.recipes.auto.labelled_target import RECORD_KEY, contents_of
 from cosda_jax.review.reviewed_run import ReviewedRun
 from cosda_jax.run.paths import found_again
+from cosda_jax.run.plan import LABELLED_KEY, contents_of
 from cosda_jax.run_folder import RunFolder
 
 
@@ -68,7 +68,7 @@ def _labelled_in_training(run: ReviewedRun) -> dict[str, str]:
     """Returns the contents of the run's --labelled-target images, by their names."""
     if not (address := run.settings.data.labelled_target):
         return {}
-    if recorded := RunFolder(run.workdir).record().get(RECORD_KEY):
+    if recorded := RunFolder(run.workdir).record().get(LABELLED_KEY):
         return recorded
     if not (dataset := _images_of(run, address, "train")):
         raise CosdaError(

@@ -7,6 +7,7 @@ goes on without it.
 import dataclasses
 import logging
 from collections.abc import Collection, Iterator
+from typing import Any
 
 from cosda_jax.classes import CITYSCAPES
 from cosda_jax.config import FIELDS
@@ -58,6 +59,12 @@ def others_of(group: str, *but: str) -> str:
     """Lists the keys of a group of settings, without those named in `but`."""
     keys = (key for key in FIELDS if key.startswith(f"{group}."))
     return " ".join(key for key in keys if key.partition(".")[2] not in but)
+
+
+def not_among(*followed: str) -> dict[str, Any]:
+    """Returns the default of each setting that is not `followed`, by itself or with its group."""
+    others = (key for key in FIELDS if {key, key.partition(".")[0]}.isdisjoint(followed))
+    return {key: FIELDS[key].default for key in others}
 
 
 def _of_data(settings: Settings) -> Idle:

@@ -10,13 +10,14 @@ import numpy as np
 
 from cosda_jax.class_files import read_classes
 from cosda_jax.classes import CITYSCAPES, Classes
+from cosda_jax.config import replaced
 from cosda_jax.data.bad_files import BadFiles
 from cosda_jax.data.checks import sanity
 from cosda_jax.data.checks.overlap import refuse_overlap
 from cosda_jax.data.checks.survey import quick_check
 from cosda_jax.data.feeding.batches import Batches, Stream
 from cosda_jax.data.feeding.crops import View
-from cosda_jax.data.pictures.bands import Bands, channels_of
+from cosda_jax.data.pictures.bands import channels_of
 from cosda_jax.data.pictures.contrast import HIGH_BYTE, Contrast
 from cosda_jax.data.prefetch import spread_first
 from cosda_jax.data.sets.address import Address
@@ -29,7 +30,7 @@ from cosda_jax.models.spec import NetworkSpec
 from cosda_jax.pace import FULL, Pace
 from cosda_jax.report.baseline import Baseline, read_baseline
 from cosda_jax.run.plan import DataPlan, label_counts, thumbnails
-from cosda_jax.run.sizes import Pixel, choose_views, usual_pixel, views_like, with_scales
+from cosda_jax.run.sizes import Pixel, choose_views, usual_pixel, views_like
 from cosda_jax.run.start import network_spec
 from cosda_jax.run_folder import RunFolder
 from cosda_jax.scoring.image_scores import refuse_predictions_as_labels
@@ -65,19 +66,12 @@ class Inputs:
         """The range of deep pixel values that the network is shown, now and in predictions."""
         return (self.target or self.source).contrast or self.source.contrast
 
-    @property
-    def bands(self) -> Bands:
-        """The bands that are read from every set, and from what is predicted later."""
-        return self.source.bands
-
     def new_spec(self, settings: Settings) -> NetworkSpec:
         """Describes a new network for these inputs."""
-        view = self.target_view
+        view, bands = self.target_view, self.source.bands
         spec = network_spec(settings, self.classes, view.size)
-        spec = dataclasses.replace(spec, scale=view.scale, pixel_size=view.pixel_size)
-        return dataclasses.replace(
-            spec, contrast=self.contrast, bands=self.bands, channels=channels_of(self.bands)
-        )
+        spec = dataclasses.replace(spec, scale=view.scale, pixel_size=view.pixel_size, bands=bands)
+        return dataclasses.replace(spec, contrast=self.contrast, channels=channels_of(bands))
 
     def with_pseudo_labels(self, folder: Path) -> "Inputs":
         """Returns these inputs with the target labelled from `folder`."""
@@ -134,8 +128,8 @@ def open_inputs(
     shapes = began.usual_sizes or (surveys[0].usual_size, surveys[len(domains) - 1].usual_size)
     are_set = data.target_scale and (data.source_scale or earlier)  # which overrules the files
     pixels = began.pixel_sizes or tuple(() if are_set else usual_pixel(domains[i]) for i in (0, -1))
-    scales = began.scales or (0, 0)
-    scaled = with_scales(settings, data.source_scale or scales[0], data.target_scale or scales[1])
+    scales = zip(("data.source_scale", "data.target_scale"), began.scales or (), strict=False)
+    scaled = replaced(settings, dict(scales))
     if earlier:
         views = views_like(earlier, scaled, shapes[1], pixels[1])
     else:
@@ -148,8 +142,8 @@ def open_inputs(
     for wanted in {views[1].pixel_size, baseline.checkpoint.spec.pixel_size if baseline else 0}:
         if val and wanted:  # or the run would only fail once it has trained
             sanity.check_pixel_sizes(val, wanted, bad_files)
-    plan = _plan_of(source, target, labelled, views, pixels)
-    return Inputs(classes, source, target, val, *views, bad_files, baseline, counts, plan, labelled)
+    own = Inputs(classes, source, target, val, *views, bad_files, baseline, counts, began, labelled)
+    return dataclasses.replace(own, plan=_plan_of(own, pixels))
 
 
 def reopen_source(data: DataSettings, classes: Classes, plan: DataPlan) -> Dataset:
@@ -201,21 +195,16 @@ def _labelled(address: str, data: DataSettings, classes: Classes, **options: Any
     return open_dataset(address, classes, labels="required", ignore_labels=void, **options)
 
 
-def _plan_of(
-    source: Dataset,
-    target: Dataset | None,
-    labelled: Dataset | None,
-    views: tuple[View, View],
-    pixels: tuple[Pixel, ...],
-) -> DataPlan:
-    classes, (first, second) = source.classes, views
+def _plan_of(inputs: Inputs, pixels: tuple[Pixel, ...]) -> DataPlan:
+    source, target, labelled = inputs.source, inputs.target, inputs.labelled_target
+    classes, first, second = source.classes, inputs.source_view, inputs.target_view
     return DataPlan(
         classes=classes.names,
         class_colours=classes.colors,
         class_values=classes.values,
         class_ranges=classes.ranges,
         bands=source.bands,
-        contrasts=(source.contrast, (target or source).contrast or source.contrast),
+        contrasts=(source.contrast, inputs.contrast),
         usual_sizes=(first.shape, second.shape),
         pixel_sizes=pixels,
         input_sizes=(first.size, second.size),

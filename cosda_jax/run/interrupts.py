@@ -1,10 +1,7 @@
 """Puts off SIGTERM, a hang-up and Ctrl-C until the state is saved."""
 
-import contextlib
 import signal
 import threading
-from collections.abc import Iterator
-from types import FrameType
 
 from cosda_jax import devices
 
@@ -13,10 +10,23 @@ _SIGNALS = ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK")
 
 
 class StopRequest:
-    """Remembers a signal that asked the run to stop."""
+    """As a context, it notes signals instead of acting on them. A second Ctrl-C stops at once."""
 
-    def __init__(self) -> None:
-        self.signal_number = 0
+    signal_number = 0
+
+    def __enter__(self) -> "StopRequest":
+        in_main_thread = threading.current_thread() is threading.main_thread()
+        numbers = {name: getattr(signal, name) for name in _SIGNALS if hasattr(signal, name)}
+        self._previous = {
+            number: signal.signal(number, self._note)
+            for name, number in (numbers.items() if in_main_thread else ())
+            if not (name == "SIGHUP" and signal.getsignal(number) == signal.SIG_IGN)  # nohup
+        }
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        for number, handler in self._previous.items():
+            signal.signal(number, signal.SIG_DFL if handler is None else handler)
 
     def is_agreed(self, at_log_line: bool) -> bool:
         """Tells whether to stop now. Several processes only agree on that at log lines."""
@@ -33,25 +43,7 @@ class StopRequest:
             raise KeyboardInterrupt
         raise SystemExit(128 + self.signal_number)
 
-
-@contextlib.contextmanager
-def deferred(request: StopRequest) -> Iterator[None]:
-    """Notes signals in `request` instead of acting on them. A second Ctrl-C stops at once."""
-
-    def note(number: int, _: FrameType | None) -> None:
-        if request.signal_number == number == signal.SIGINT:
+    def _note(self, number: int, _: object) -> None:
+        if self.signal_number == number == signal.SIGINT:
             raise KeyboardInterrupt
-        request.signal_number = number
-
-    in_main_thread = threading.current_thread() is threading.main_thread()
-    numbers = {name: getattr(signal, name) for name in _SIGNALS if hasattr(signal, name)}
-    previous = {
-        number: signal.signal(number, note)
-        for name, number in (numbers.items() if in_main_thread else ())
-        if not (name == "SIGHUP" and signal.getsignal(number) == signal.SIG_IGN)  # nohup
-    }
-    try:
-        yield
-    finally:
-        for number, handler in previous.items():
-            signal.signal(number, signal.SIG_DFL if handler is None else handler)
+        self.signal_number = number

@@ -6,7 +6,7 @@ import os
 from pathlib import Path
 from typing import Any
 
-from cosda_jax.config import flatten, from_stored
+from cosda_jax.config import flatten, from_stored, replaced
 from cosda_jax.data.sets.address import Address
 from cosda_jax.run_folder import RunFolder
 from cosda_jax.settings import Settings
@@ -21,16 +21,12 @@ KEYS = (
 
 def with_absolute_paths(settings: Settings) -> dict[str, Any]:
     """Returns the settings as nested dictionaries, with paths that work from any folder."""
-    config = dataclasses.asdict(settings)
+    values, whole = flatten(dataclasses.asdict(settings)), {}
     for key in KEYS:
-        *group, name = key.split(".")
-        values = config[group[0]] if group else config
-        value = values[name]
+        value = values[key]
         if value and isinstance(value, str) and not (key == "init" and hub.is_name(value)):
-            values[name] = (
-                Address.parse(value).absolute() if key in SETS else os.path.abspath(value)
-            )
-    return config
+            whole[key] = Address.parse(value).absolute() if key in SETS else os.path.abspath(value)
+    return dataclasses.asdict(replaced(settings, whole))
 
 
 def stored_settings(run: RunFolder) -> dict[str, Any]:

@@ -8,19 +8,21 @@ from typing import Any
 import numpy as np
 from PIL import Image
 
+from cosda_jax.answers.contents import content_of
 from cosda_jax.classes import IGNORE
-from cosda_jax.data.bad_files import BadFileError
+from cosda_jax.data.bad_files import BadFileError, BadFiles
 from cosda_jax.data.pictures.bands import Bands
 from cosda_jax.data.pictures.contrast import Contrast
 from cosda_jax.data.pictures.multiband import for_people
 from cosda_jax.data.pictures.photos import read_photo
 from cosda_jax.data.pictures.pixels import count_values
-from cosda_jax.data.prefetch import DEFAULT_WORKERS, prefetched, spread_over
+from cosda_jax.data.prefetch import DEFAULT_WORKERS, prefetched, read_all, spread_over
 from cosda_jax.data.sets.dataset import Dataset
-from cosda_jax.data.sets.reading import read_label
+from cosda_jax.data.sets.reading import read_example, read_label
 from cosda_jax.files import as_tuples
 from cosda_jax.run_folder import RunFolder, step_folders
 
+LABELLED_KEY = "labelled target"  # in run.json: the images that a review must not score the run on
 _IMAGES, _THUMBNAIL_SIZE, _GREY_LEVELS = 8, (6, 6), 3
 
 Size = tuple[int, ...]
@@ -100,6 +102,12 @@ def label_counts(dataset: Dataset) -> Sketches:
         return " ".join(map(str, [*counts[: len(dataset.classes)], counts[IGNORE]]))
 
     return _sketches(dataset, counted)
+
+
+def contents_of(dataset: Dataset, bad_files: BadFiles) -> dict[str, str]:
+    """Returns each readable image's content by its name, for a review to know the image again."""
+    examples = read_all(lambda index: read_example(dataset, index), range(len(dataset)), bad_files)
+    return {example.name: content_of(example.image) for example in examples}
 
 
 def _sketches(dataset: Dataset, sketch: Callable[[int], str]) -> Sketches:

@@ -7,6 +7,7 @@ import operator
 from collections.abc import Sequence
 
 from cosda_jax.classes import CITYSCAPES
+from cosda_jax.config import replaced
 from cosda_jax.data.feeding.crops import View
 from cosda_jax.data.pictures.files import path_of
 from cosda_jax.data.pictures.pixel_sizes import as_text, in_metres, pixel_size
@@ -126,12 +127,8 @@ def views_like(
         shapes = scaled_size(earlier.input_size, 1 / earlier.scale), shape
         scale = _true_scales(data, shapes, ((earlier.pixel_size,) * 2, pixel), _SIDES)[1]
     scale = settings.data.target_scale or scale
-    return tile_views(with_scales(settings, scale, scale), shape, shape, (pixel, pixel))
-
-
-def with_scales(settings: Settings, source: float, target: float) -> Settings:
-    data = dataclasses.replace(settings.data, source_scale=source, target_scale=target)
-    return dataclasses.replace(settings, data=data)
+    scaled = replaced(settings, {"data.source_scale": scale, "data.target_scale": scale})
+    return tile_views(scaled, shape, shape, (pixel, pixel))
 
 
 def patch_size(settings: Settings) -> int:

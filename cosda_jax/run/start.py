@@ -11,6 +11,7 @@ from typing import Any
 from cosda_jax import devices, files
 from cosda_jax.class_files import read_classes
 from cosda_jax.classes import Classes
+from cosda_jax.config import replaced
 from cosda_jax.data.pictures.bands import AS_STORED, band_names
 from cosda_jax.errors import CosdaError, some
 from cosda_jax.models import networks, table
@@ -68,8 +69,8 @@ def following_init(settings: Settings, given: Collection[str]) -> Settings:
             changes["backbone"] = have.backbone
         if model.head not in table.heads_for(have.backbone):
             changes["head"] = "auto"
-    changes = {key: value for key, value in changes.items() if f"model.{key}" not in given}
-    return dataclasses.replace(settings, model=dataclasses.replace(model, **changes))
+    changes = {f"model.{key}": value for key, value in changes.items()}
+    return replaced(settings, {key: value for key, value in changes.items() if key not in given})
 
 
 def starting_network(

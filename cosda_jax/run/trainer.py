@@ -17,7 +17,7 @@ from cosda_jax.migrations import checkpoints as migrate
 from cosda_jax.models.networks import Arrays
 from cosda_jax.models.spec import NetworkSpec
 from cosda_jax.pace import FULL, Pace
-from cosda_jax.run import disk, interrupts, workdir
+from cosda_jax.run import interrupts, workdir
 from cosda_jax.run.inputs import Inputs
 from cosda_jax.run.logs import Progress, RunLog
 from cosda_jax.run.start import starting_network
@@ -58,11 +58,11 @@ class Trainer:
 
         A signal lets the current step finish and be saved before it ends the process.
         """
-        settings, stop = self.settings, interrupts.StopRequest()
+        settings = self.settings
         seed = devices.place(seed_key(settings.seed), devices.replicated(self.mesh))
         self.progress = Progress(self.step, settings.steps, self.shows_progress)
         metrics: Arrays = {}
-        with contextlib.closing(self.progress), interrupts.deferred(stop):
+        with contextlib.closing(self.progress), interrupts.StopRequest() as stop:
             while self.step < end:
                 batch, previous = self._next_batch(batches), metrics
                 self.state, metrics = program(self.state, batch, seed)
@@ -150,7 +150,7 @@ def open_trainer(
         trainer.pace = inputs.source.pace
         workdir.record(folder, settings, inputs.plan)
         to_come = 2 if RunFolder(folder).stage_number == 1 else 1
-        disk.require_room(settings, folder, trainer.state, trainer.step, trainers=to_come)
+        workdir.require_room(settings, folder, trainer.state, trainer.step, trainers=to_come)
         yield trainer
         inputs.bad_files.summarize()
         devices.wait_for_processes()

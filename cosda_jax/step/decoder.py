@@ -75,7 +75,7 @@ def jit_decoder_step(settings: Settings, spec: NetworkSpec, mesh: Mesh, with_cos
     """
     # Without what the step does not read, so that runs in one process share a compilation.
     unread = {"seed": 0, "init": "", "data": DataSettings(), "auto": AutoSettings()}
-    bare = replaced(settings, unread | {"cosine.wait_share": 0.0})
+    bare = replaced(settings, unread | {"cosine.wait_share": 0.0})  # the loss waits for the rounds
     spec = dataclasses.replace(spec, input_size=(), scale=0, pixel_size=0, contrast=(), bands=())
     return _jitted(bare, spec, mesh, with_cosine)
 

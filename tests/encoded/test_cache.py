@@ -42,13 +42,15 @@ def test_other_pixels_weights_or_specs_get_their_own_tokens(auto_run, tmp_path, 
     network, shared = store.read_network(auto_run), Cache(tmp_path)
     spec, arrays, tile = network.spec, backbone_part(network.network_arrays), noise(42, 70, 3)
     doubled = {name: 2 * array for name, array in arrays.items()}
-    first = Encoder(spec, arrays, "float32", shared)
-    tokens = first(tile)
-    thin = Encoder(dataclasses.replace(spec, head="thin"), arrays, "float32", Cache(tmp_path))
-    assert np.array_equal(thin(tile), tokens) and len(passes) == 1
-    others = first(tile[::-1]), Encoder(spec, doubled, "float32", shared)(tile)
+
+    def tokens_of(spec, arrays=arrays, tile=tile, cache=shared):
+        return Encoder(spec, arrays, "float32", cache).encode_all([tile])[0]
+
+    tokens, thin = tokens_of(spec), dataclasses.replace(spec, head="thin")
+    assert np.array_equal(tokens_of(thin, cache=Cache(tmp_path)), tokens) and len(passes) == 1
+    others = tokens_of(spec, tile=tile[::-1]), tokens_of(spec, doubled)
     assert not any(np.array_equal(own, tokens) for own in others)
-    Encoder(dataclasses.replace(spec, bands=(3, 2, 1)), arrays, "float32", shared)(tile)
+    tokens_of(dataclasses.replace(spec, bands=(3, 2, 1)))
     assert len(passes) == 4
 
 

@@ -110,5 +110,6 @@ def test_two_depths_are_hugging_faces_hidden_states(tmp_path):
     checkpoint, images = convert(tmp_path / "model.safetensors").checkpoint, noise(1, 42, 42, 3)
     states = model(imagenet_normalized(images), output_hidden_states=True).hidden_states
     expected = torch.cat([model.layernorm(states[depth])[0, 1:] for depth in (2, 3)], -1)
-    tokens = Encoder(checkpoint.spec, checkpoint.network_arrays, "float32")(images[0])
+    encoder = Encoder(checkpoint.spec, checkpoint.network_arrays, "float32")
+    (tokens,) = encoder.encode_all(images[:1])
     np.testing.assert_allclose(tokens.reshape(9, 128), expected.numpy(), 2**-11, 1e-5)  # float16

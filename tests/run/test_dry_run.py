@@ -12,13 +12,13 @@ from cosda_jax.cli.commands import given_settings
 from cosda_jax.config import load_config
 from cosda_jax.demo import scenes
 from cosda_jax.encoded.cache import CACHE_FOLDER
-from cosda_jax.encoded.encoder import Encoder
+from cosda_jax.encoded.pools import Encoded
 from cosda_jax.errors import CosdaError
 from cosda_jax.inference.segmenter import Segmenter
 from cosda_jax.pace import FULL
 from cosda_jax.recipes.choice import choose_settings
 from cosda_jax.recipes.table import run_recipe
-from cosda_jax.run import disk, dry_run, rehearsal
+from cosda_jax.run import dry_run, workdir
 from cosda_jax.run.trainer import Trainer
 from cosda_jax.weights import store
 from tests.helpers import auto_arguments, train_arguments
@@ -40,10 +40,10 @@ def clock(monkeypatch):
     costing(Trainer, "_next_batch", 8)
     costing(store, "save", 20)
     costing(Segmenter, "request", 3)
-    costing(Encoder, "__call__", 2)
+    costing(Encoded, "of", 2)
     fake = SimpleNamespace(monotonic=lambda: sum(spent))
-    monkeypatch.setattr(rehearsal, "time", fake)
-    monkeypatch.setattr(rehearsal, "_COMPILATION", "")
+    monkeypatch.setattr(dry_run, "time", fake)
+    monkeypatch.setattr(dry_run, "_COMPILATION", "")
     return fake.monotonic
 
 
@@ -73,10 +73,10 @@ def test_the_estimate_is_what_a_real_run_takes(clock, many_streets, encoder_file
     estimate, rehearsed = dry_run.dry_run(run, folder), clock()
     assert not list(tmp_path.iterdir())
     run(folder)
-    real, size = clock() - rehearsed, disk.size_of(folder)
+    real, size = clock() - rehearsed, workdir.size_of(folder)
     assert rehearsed < 0.8 * real and estimate.seconds == pytest.approx(real, rel=0.05)
     assert estimate.steps == {"adapt": 80, "auto": 120}[recipe]
-    assert estimate.cache == pytest.approx(disk.size_of(folder / CACHE_FOLDER), rel=0.1)
+    assert estimate.cache == pytest.approx(workdir.size_of(folder / CACHE_FOLDER), rel=0.1)
     assert 0.9 * estimate.disk < size < estimate.peak_disk
     assert estimate.peak_disk < size + 3.5 * estimate.checkpoint
 
@@ -120,6 +120,6 @@ def test_a_recipe_with_two_trainers_needs_room_for_both(
         done, command = auto_run, auto_arguments(streets, encoder_file, tmp_path)
     # This is all that one of them ends with, and one more checkpoint on its way.
     newest = store.step_folders(done)[-1]
-    room = disk.size_of(newest.parent) + disk.size_of(newest)
+    room = workdir.size_of(newest.parent) + workdir.size_of(newest)
     monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(free=room))
     cosda(*command).failed_with("checkpoints need up to")

@@ -18,8 +18,8 @@ from cosda_jax.config import (
     resolve,
     with_overrides,
 )
+from cosda_jax.recipes.one_stage import memory_advice
 from cosda_jax.recipes.table import RECIPES
-from cosda_jax.run.memory_advice import memory_advice
 from tests.step.test_lowering import step_and_arguments
 
 NARROW = {"model.blocks": "1,1,1,1", "model.width": 2, "model.aspp_rates": "1"}

@@ -1,21 +1,23 @@
 """Samples a set's pixels, to choose which three of many bands the encoder sees."""
 
 import logging
+from dataclasses import replace
 
 import numpy as np
 from PIL import Image
 
 from cosda_jax.classes import IGNORE
-from cosda_jax.data.bad_files import BadFiles
 from cosda_jax.data.feeding.no_data import no_data_mask, read_unlabelled
 from cosda_jax.data.pictures.bands import band_names
 from cosda_jax.data.pictures.multiband import Multiband
 from cosda_jax.data.pictures.pixels import count_values, resize_label
 from cosda_jax.data.prefetch import read_all, spread_over
-from cosda_jax.data.sets.dataset import Dataset
 from cosda_jax.data.sets.reading import read_example
 from cosda_jax.encoded.pools import images_showing_each_class
 from cosda_jax.method.band_choice import best_three
+from cosda_jax.models.heads.light import COLORS
+from cosda_jax.models.spec import NetworkSpec
+from cosda_jax.run.inputs import Inputs
 
 _IMAGES, _PIXELS = 64, 500  # that are sampled: of the set, and of each class in an image
 _AVERAGED = (32, 32)  # an image without labels is shrunk, since noise would pass for variety
@@ -23,11 +25,14 @@ _AVERAGED = (32, 32)  # an image without labels is shrunk, since noise would pas
 _log = logging.getLogger(__name__)
 
 
-def choose_encoder_bands(source: Dataset, bad_files: BadFiles, workers: int) -> tuple[int, ...]:
-    """Returns the channels that the encoder takes for red, green and blue, and says which.
+def with_encoder_bands(spec: NetworkSpec, inputs: Inputs, workers: int) -> NetworkSpec:
+    """Chooses the channels that the encoder takes for red, green and blue, and says which.
 
     Without labels, as in a review from nothing, all pixels count as one class.
     """
+    if spec.channels == COLORS:
+        return spec
+    source = inputs.source
 
     def sample(index: int) -> tuple[np.ndarray, np.ndarray, tuple[int, ...]]:
         _, image, label, _ = (read_example if source.labelled else read_unlabelled)(source, index)
@@ -44,9 +49,9 @@ def choose_encoder_bands(source: Dataset, bad_files: BadFiles, workers: int) -> 
 
     of_each_class = images_showing_each_class(source, workers) if source.labelled else []
     indices = set(spread_over(source, _IMAGES)).union(*of_each_class)
-    samples = list(read_all(sample, sorted(indices), bad_files, workers))
+    samples = list(read_all(sample, sorted(indices), inputs.bad_files, workers))
     if not any(labels.size for _, labels, _ in samples):
-        return 2, 1, 0  # the pools will say what is wrong with such a source
+        return replace(spec, encoder_bands=(2, 1, 0))  # the pools will say what is wrong
     pixels, labels = (np.concatenate([own[part] for own in samples]) for part in (0, 1))
     best, colors = best_three([pixels[labels == own] for own in np.unique(labels)]), samples[0][2]
     # Files list their bands by rising wavelength, as a rule, and the longest is shown as red.
@@ -59,4 +64,4 @@ def choose_encoder_bands(source: Dataset, bad_files: BadFiles, workers: int) -> 
         "part the source's classes best" if source.labelled else "vary most",
         len(names),
     )
-    return chosen
+    return replace(spec, encoder_bands=chosen)

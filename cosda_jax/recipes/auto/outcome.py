@@ -3,9 +3,7 @@
 This is the only place where the auto recipe reads validation labels.
 """
 
-import dataclasses
 from collections.abc import Sequence
-from pathlib import Path
 
 import numpy as np
 
@@ -29,23 +27,7 @@ from cosda_jax.run_folder import RunFolder
 from cosda_jax.scoring.evaluate import evaluate_heads
 
 
-@dataclasses.dataclass(frozen=True)
-class Outcome:
-    """What the command prints at its end."""
-
-    comparison: AutoReport
-    report: Path
-
-    def as_json(self) -> dict | None:
-        """Returns the adapted network's scores, if there was a validation set."""
-        scores = self.comparison.scores
-        return next(reversed(scores.values())).as_json() if scores else None
-
-    def __str__(self) -> str:
-        return f"{self.comparison}\nReport: {self.report}"
-
-
-def compare_with_control(inputs: Inputs, parts: Parts, look: str) -> Outcome:
+def compare_with_control(inputs: Inputs, parts: Parts, look: str) -> AutoReport:
     """Scores the control and each stage if there is a validation set, and writes the report."""
     encoder, pools, control, adapted = parts
     names = ["control", "looks" if look != "none" else "labels" if inputs.has_source else "start"]
@@ -63,7 +45,6 @@ def compare_with_control(inputs: Inputs, parts: Parts, look: str) -> Outcome:
     labelled = len(inputs.labelled_target or ())
     run = RunFolder(adapted.folder)
     comparison = AutoReport(look, labelled, scores, samples, check, run, inputs.target)
-    outcome = Outcome(comparison, run.report_file)
     if devices.is_lead():
         for trainer, name in ((control, names[0]), (adapted, names[-1])) if scores else ():
             files.write_json(RunFolder(trainer.folder).scores_file, scores[name].as_json())
@@ -71,8 +52,8 @@ def compare_with_control(inputs: Inputs, parts: Parts, look: str) -> Outcome:
             stages = {name: own.as_json() for name, own in scores.items()}
             files.write_json(run.stage_scores_file, stages)
         page = comparison.page(adapted.log.rows, with_absolute_paths(settings))
-        files.write_text(outcome.report, page)
-    return outcome
+        files.write_text(run.report_file, page)
+    return comparison
 
 
 def _scored_samples(segmenter: DecodersSegmenter, val: Dataset) -> list[Sample]:

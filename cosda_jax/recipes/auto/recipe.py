@@ -23,14 +23,15 @@ from cosda_jax.method.consistency import confused_classes
 from cosda_jax.method.label_refinement import plausible_shares, predicted_shares
 from cosda_jax.pace import FULL, Pace
 from cosda_jax.recipes.auto.decoder_trainer import DecoderTrainer, Stage, quick_decoder
-from cosda_jax.recipes.auto.labelled_target import record_labelled_target
 from cosda_jax.recipes.auto.look_choice import look_of_run
-from cosda_jax.recipes.auto.outcome import Outcome, compare_with_control
+from cosda_jax.recipes.auto.outcome import compare_with_control
 from cosda_jax.recipes.auto.start import Parts, earlier_network, prepare
 from cosda_jax.recipes.auto.support import supported
 from cosda_jax.recipes.auto.training_pools import TrainingPools
-from cosda_jax.run import disk, workdir
+from cosda_jax.report.auto_report import AutoReport
+from cosda_jax.run import workdir
 from cosda_jax.run.inputs import open_inputs
+from cosda_jax.run.plan import LABELLED_KEY, contents_of
 from cosda_jax.run.sizes import tile_views
 from cosda_jax.run_folder import RunFolder
 from cosda_jax.settings import Settings
@@ -38,21 +39,23 @@ from cosda_jax.settings import Settings
 _log = logging.getLogger(__name__)
 
 
-def auto_run(settings: Settings, folder: Path, pace: Pace = FULL) -> Outcome:
+def auto_run(settings: Settings, folder: Path, pace: Pace = FULL) -> AutoReport:
     """Runs every stage in `folder`, or goes on with the one reached, and compares the results."""
-    settings = supported(settings)
+    settings, run = supported(settings), RunFolder(folder)
     stages = stages_of(settings)
     inputs = open_inputs(settings, folder, tile_views, earlier_network(settings, folder), pace)
     plan = dataclasses.replace(inputs.plan, last_steps_of_the_stages=tuple(s.end for s in stages))
-    outputs = RunFolder(folder).control.path, RunFolder(folder).stage_scores_file
+    outputs = run.control.path, run.stage_scores_file
     with workdir.claimed(folder, "cosda adapt --config auto", outputs):
         workdir.check_resumable(folder, settings, plan)
         encoder, _, control, adapted = parts = prepare(settings, inputs, folder)
         control.pace = adapted.pace = pace
         workdir.record(folder, settings, plan)
-        record_labelled_target(RunFolder(folder), inputs)
+        if inputs.labelled_target and devices.is_lead():
+            contents = contents_of(inputs.labelled_target, inputs.bad_files)
+            run.add_to_record({LABELLED_KEY: run.record().get(LABELLED_KEY, {}) | contents})
         saved = adapted.state, encoder.arrays
-        disk.require_room(settings, folder, saved, control.step, 2, len(stages))
+        workdir.require_room(settings, folder, saved, control.step, 2, len(stages))
         # Several devices must get their programs in one order, and a dry run has one clock.
         with SideWork(is_parallel=adapted.mesh.size == 1 and pace is FULL) as beside:
             look = _train_both(parts, stages, beside)

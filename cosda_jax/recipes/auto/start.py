@@ -1,7 +1,7 @@
 """Starts or resumes the two decoders of an auto run, from new weights or from a finished run."""
 
-import dataclasses
 import logging
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -10,13 +10,13 @@ import numpy as np
 from cosda_jax import devices
 from cosda_jax.encoded.cache import CACHE_FOLDER, Cache
 from cosda_jax.encoded.encoder import Encoder, encoding_dtype
+from cosda_jax.encoded.pools import Encoded
 from cosda_jax.errors import CosdaError
 from cosda_jax.method.widths import class_widths
 from cosda_jax.models import networks
-from cosda_jax.models.heads.light import COLORS
 from cosda_jax.models.spec import NetworkSpec
 from cosda_jax.recipes.auto.decoder_trainer import DecoderTrainer, new_decoder
-from cosda_jax.recipes.auto.encoder_bands import choose_encoder_bands
+from cosda_jax.recipes.auto.encoder_bands import with_encoder_bands
 from cosda_jax.recipes.auto.support import DECODERS
 from cosda_jax.recipes.auto.training_pools import TrainingPools
 from cosda_jax.run.inputs import Inputs
@@ -55,10 +55,8 @@ def earlier_network(settings: Settings, folder: Path) -> NetworkSpec | None:
 
 def prepare(settings: Settings, inputs: Inputs, folder: Path) -> Parts:
     """Starts or resumes the control and the adapted decoder, with the pools that they share."""
-    mesh, folders = (
-        devices.training_mesh(settings.batch_size),
-        (RunFolder(folder).control.path, folder),
-    )
+    mesh = devices.training_mesh(settings.batch_size)
+    folders = RunFolder(folder).control.path, folder
     saved = {own: store.read_newest(own) for own in folders if store.step_folders(own)}
     if resumed := saved.get(folder):  # it holds the encoder, so nothing is downloaded
         _log.info("Resuming %s from step %d.", folder, resumed.step)
@@ -66,19 +64,21 @@ def prepare(settings: Settings, inputs: Inputs, folder: Path) -> Parts:
     else:  # A control without its run may have had other settings, so it starts again too.
         (spec, init), saved = starting_backbone(settings, inputs.new_spec(settings), folder), {}
         kept = _kept_decoder(settings, inputs, spec, init)
-        spec = _with_decoder_inputs(settings, inputs, spec, init.spec if kept else None)
+        if kept:
+            spec = replace(spec, head=init.spec.head, encoder_bands=init.spec.encoder_bands)
+        else:
+            spec = with_encoder_bands(spec, inputs, settings.data.workers)
     arrays = networks.backbone_part(init.network_arrays)
     # Both decoders keep checkpoints that hold the encoder, and one more may be on its way.
     spare = (2 * settings.keep_checkpoints + 2) * sum(own.nbytes for own in arrays.values())
     encoder = Encoder(spec, arrays, encoding_dtype(settings), Cache(folder / CACHE_FOLDER, spare))
     pools = TrainingPools(settings, inputs, encoder)
-    if not resumed:
-        encoder.spec = spec if kept else _suited_to_labels(spec, pools)
-        decoder = kept or _new_decoder(settings, encoder.spec, pools)
-    elif len(saved) < len(folders):  # the control starts as its run did
-        decoder = resumed.group("start/") or _new_decoder(settings, spec, pools)
-    else:
-        decoder = resumed.group("start/")
+    decoder = resumed.group("start/") if resumed else kept
+    if not decoder and len(saved) < len(folders):  # a control starts as its run did
+        assert pools.source
+        tiles = pools.source.of_round(0)
+        encoder.spec = spec if resumed else _suited_to_labels(spec, tiles)
+        decoder = new_decoder(encoder.spec, settings.seed, tiles)
     start = store.Checkpoint.of_network(encoder.spec, decoder, trained_head=False)
     control, adapted = (
         DecoderTrainer(settings, encoder, mesh, own, saved.get(own, start)) for own in folders
@@ -105,29 +105,11 @@ def _kept_decoder(
     return {}
 
 
-def _with_decoder_inputs(
-    settings: Settings, inputs: Inputs, spec: NetworkSpec, kept: NetworkSpec | None
-) -> NetworkSpec:
-    """Follows the network whose decoder is `kept`, or else chooses the encoder's bands."""
-    if kept:
-        return dataclasses.replace(spec, head=kept.head, encoder_bands=kept.encoder_bands)
-    if spec.channels == COLORS:
-        return spec
-    bands = choose_encoder_bands(inputs.source, inputs.bad_files, settings.data.workers)
-    return dataclasses.replace(spec, encoder_bands=bands)
-
-
-def _suited_to_labels(spec: NetworkSpec, pools: TrainingPools) -> NetworkSpec:
+def _suited_to_labels(spec: NetworkSpec, tiles: list[Encoded]) -> NetworkSpec:
     """Takes the thin decoder if the source's structures are thin."""
-    assert pools.source
-    widths = class_widths((tile.label for tile in pools.source.of_round(0)), len(spec.classes))
+    widths = class_widths((tile.label for tile in tiles), len(spec.classes))
     foreground = [w for c, w in enumerate(widths) if c != spec.classes.background and w > 0]
     if foreground and (width := np.median(foreground)) < _THIN:
         _log.info("The labelled structures are %.1f pixels wide: taking the thin decoder.", width)
-        return dataclasses.replace(spec, head="thin")
+        return replace(spec, head="thin")
     return spec
-
-
-def _new_decoder(settings: Settings, spec: NetworkSpec, pools: TrainingPools) -> networks.Arrays:
-    assert pools.source
-    return new_decoder(spec, settings.seed, pools.source.of_round(0))

@@ -1,26 +1,23 @@
 """Says which settings the auto recipe follows, ignores or refuses."""
 
-from cosda_jax.config import FIELDS, as_config, resolve, with_overrides
-from cosda_jax.errors import CosdaError, did_you_mean
+from cosda_jax.config import replaced
+from cosda_jax.errors import CosdaError, one_of
 from cosda_jax.method.looks import LOOKS
-from cosda_jax.run.idle_settings import Idle, of_any_recipe, others_of
+from cosda_jax.run.idle_settings import Idle, not_among, of_any_recipe, others_of
 from cosda_jax.run.sizes import patch_size
 from cosda_jax.settings import Settings
 
 DECODERS = ("light", "thin")  # the heads that it can train
 CHOSEN_BY_RUN = "nearest"  # the value of auto.look that leaves the choice to the run
-_FOLLOWED = (
+_IGNORED = not_among(
     "steps", "seed", "batch_size", "init", "balanced_weight", "dice_weight", "first_stage_share",
-    "log_every", "checkpoint_every", "keep_checkpoints", "auto.", "augment.crop_size",
+    "log_every", "checkpoint_every", "keep_checkpoints", "auto", "augment.crop_size",
     "augment.color", "data.source", "data.source_images", "data.target", "data.labelled_target",
     "data.val", "data.classes", "data.val_classes", "data.ignore_labels", "data.source_scale",
     "data.target_scale", "data.bands", "data.skip_bad_files", "data.workers", "model.backbone",
-    "model.head", "model.style", "model.size", "model.dropout", "model.dtype", "optimizer.",
-    "cosine.", "max_bad_steps", "recipe",
+    "model.head", "model.style", "model.size", "model.dropout", "model.dtype", "optimizer",
+    "cosine", "max_bad_steps", "recipe",
 )  # fmt: skip
-_IGNORED = [
-    key for key in FIELDS if key not in _FOLLOWED and key[: key.find(".") + 1] not in _FOLLOWED
-]
 
 
 def idle_settings(settings: Settings) -> Idle:
@@ -57,9 +54,5 @@ def supported(settings: Settings) -> Settings:
             "The auto recipe crops whole patches. Give augment.crop_size in multiples of "
             f"{patch_size(settings)}."
         )
-    if (look := settings.auto.look) not in (choices := (CHOSEN_BY_RUN, "none", *LOOKS)):
-        raise CosdaError(
-            f"Setting auto.look must be one of {', '.join(choices)}, not {look!r}."
-            f"{did_you_mean(look, choices)}"
-        )
-    return resolve(with_overrides(as_config(settings), {k: FIELDS[k].default for k in _IGNORED}))
+    one_of("auto.look", settings.auto.look, (CHOSEN_BY_RUN, "none", *LOOKS))
+    return replaced(settings, _IGNORED)

@@ -1,9 +1,9 @@
-"""Has the teacher predict a bounded sample of the target, for the student to learn from."""
+"""Has the teacher predict a bounded sample of the target, to train the student and check it."""
 
 import itertools
 import math
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from tqdm import tqdm
@@ -15,8 +15,9 @@ from cosda_jax.data.feeding.no_data import read_unlabelled
 from cosda_jax.data.pictures.pixels import resize_label, resize_photo
 from cosda_jax.data.prefetch import read_all
 from cosda_jax.data.sets.dataset import Dataset
-from cosda_jax.errors import CosdaError
+from cosda_jax.errors import CosdaError, aligned
 from cosda_jax.inference.segmenter import Request, Segmenter
+from cosda_jax.scoring.scores import Scores, count_pixels
 from cosda_jax.settings import Settings
 
 _HELD_OUT_EVERY = 10
@@ -91,6 +92,39 @@ def prepare_lessons(
             "left to train on. Give more as --target."
         )
     return trained, held_out
+
+
+class Agreement(NamedTuple):
+    """The student's scores on held-out lessons, with the teacher's classes for labels."""
+
+    scores: Scores
+
+    @classmethod
+    def measured(cls, student: Segmenter, lessons: Sequence[Lesson]) -> "Agreement":
+        classes = student.spec.classes
+        requests = ((own.classes, Request(own.pixels, own.classes.shape)) for own in lessons)
+        pairs = student.predict_all(requests)
+        counts = [count_pixels(label, own.classes, len(classes)) for label, own in pairs]
+        return cls(Scores(classes, sum(counts[1:], counts[0]), len(lessons)))
+
+    def as_json(self) -> dict[str, Any]:
+        scores = self.scores.as_json()
+        return {key: scores[key] for key in ("miou", "iou", "pixel_accuracy", "images")}
+
+    def __str__(self) -> str:
+        scores, names = self.scores, self.scores.classes.names
+        shares = scores.confusion / scores.confusion.sum()
+        columns = zip(names, scores.iou, shares.sum(1), shares.sum(0), strict=False)
+        rows = [
+            [name, "-" if iou is None else f"{iou:.1f}", f"{theirs:.2%}", f"{own:.2%}"]
+            for name, iou, theirs, own in columns
+        ]
+        table = "\n".join(aligned([["Class", "IoU", "Teacher", "Student"], *rows]))
+        return (
+            f"Agreement with the teacher, on {scores.images} held-out images or parts of images:\n"
+            f"{table}\nThe mean IoU is {scores.miou:.1f}, and {scores.pixel_accuracy:.1f}% of the "
+            "pixels agree. For scores against labels, run `cosda evaluate`."
+        )
 
 
 def _parts(size: Sequence[int], seen: Sequence[int], window: Sequence[int]) -> list[Box]:

@@ -1,16 +1,16 @@
 """Trains a small network on a teacher's probabilities for the target images."""
 
 import contextlib
-import dataclasses
 import logging
 import math
 import os
 from pathlib import Path
+from typing import Any
 
 import jax
 
 from cosda_jax import devices, files
-from cosda_jax.config import FIELDS, flatten, resolve
+from cosda_jax.config import replaced
 from cosda_jax.data.bad_files import BadFiles
 from cosda_jax.data.checks.survey import quick_check
 from cosda_jax.data.feeding.crops import View
@@ -22,11 +22,10 @@ from cosda_jax.errors import CosdaError
 from cosda_jax.inference.segmenter import Segmenter, fastest_dtype, require_trained
 from cosda_jax.models.spec import NetworkSpec
 from cosda_jax.pace import FULL, Pace
-from cosda_jax.recipes.distill.agreement import Agreement
 from cosda_jax.recipes.distill.crops import Crops
-from cosda_jax.recipes.distill.lessons import prepare_lessons
+from cosda_jax.recipes.distill.lessons import Agreement, prepare_lessons
 from cosda_jax.run import paths
-from cosda_jax.run.idle_settings import Idle, of_any_recipe
+from cosda_jax.run.idle_settings import Idle, not_among, of_any_recipe
 from cosda_jax.run.inputs import Inputs
 from cosda_jax.run.plan import DataPlan, thumbnails
 from cosda_jax.run.sizes import Pixel, Shape, usual_pixel
@@ -37,13 +36,12 @@ from cosda_jax.step.distilling import jit_distilling_step
 from cosda_jax.weights import store
 
 AGREEMENT_FILE = "agreement.json"
-_FOLLOWED = (
+_IGNORED = not_among(
     "recipe", "student_of", "steps", "seed", "batch_size", "init", "dice_weight", "log_every",
     "checkpoint_every", "keep_checkpoints", "max_bad_steps", "data.target", "data.target_scale",
     "data.rare_class_temperature", "data.skip_bad_files", "data.workers", "augment.crop_size",
     "augment.flip", "augment.color", "model", "optimizer",
 )  # fmt: skip
-_IGNORED = [key for key in FIELDS if {key, key.partition(".")[0]}.isdisjoint(_FOLLOWED)]
 _LARGEST_WINDOW, _SMALLEST_PART, _STRIDE = 644, 256, 16
 
 _log = logging.getLogger(__name__)
@@ -98,9 +96,8 @@ def _completed(settings: Settings) -> Settings:
     if not (settings.student_of and settings.augment.crop_size):
         missing = "augment.crop_size" if settings.student_of else "--checkpoint (student_of)"
         raise CosdaError(f"Distilling needs {missing}. Give it to `cosda distill`.")
-    values = flatten(dataclasses.asdict(settings)) | {k: FIELDS[k].default for k in _IGNORED}
     target = settings.data.target or _target_of(Path(settings.student_of))
-    return resolve(values | {"data.target": target, "cosine.weight": 0})
+    return replaced(settings, _IGNORED | {"data.target": target, "cosine.weight": 0.0})
 
 
 def _target_of(teacher: Path) -> str:
@@ -118,13 +115,12 @@ def _open_inputs(settings: Settings, teacher: NetworkSpec, pace: Pace) -> Inputs
         raise CosdaError(
             f"{settings.student_of} is not part of a run with target images. Pass --target FOLDER."
         )
-    contrast, bands = teacher.contrast, teacher.bands
-    target = open_dataset(data.target, classes, labels="unread", contrast=contrast, bands=bands)
-    target = dataclasses.replace(target, pace=pace)
+    how: Any = {"contrast": teacher.contrast, "bands": teacher.bands, "pace": pace}
+    target = open_dataset(data.target, classes, labels="unread", **how)
     survey = quick_check(target, bad_files := BadFiles(data.skip_bad_files))
     view = _view(teacher, survey.usual_size, usual_pixel(target), data.target_scale)
     plan = DataPlan(
-        bands=bands,
+        bands=teacher.bands,
         contrasts=(target.contrast, target.contrast),
         target_images=len(target),
         thumbnails_of_the_target=thumbnails(target),
