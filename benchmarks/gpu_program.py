@@ -26,7 +26,7 @@ from cosda_jax import devices
 from cosda_jax.encoded.encoder import jit_encode, prepared
 from cosda_jax.errors import CosdaError
 from cosda_jax.inference import deciding, segmenter
-from cosda_jax.kernels import fused_attention
+from cosda_jax.kernels import attention
 from cosda_jax.models import networks
 from cosda_jax.models.spec import NetworkSpec
 from cosda_jax.scoring import scores
@@ -78,8 +78,8 @@ def cudnn_attention() -> Iterator[None]:
     """Trace as if the start-up check of fused attention had passed."""
     version = "jax._src.cudnn.fused_attention_stablehlo.check_cudnn_version"
     with (
-        mock.patch.object(fused_attention, "_has_card", return_value=True),
-        mock.patch.object(fused_attention, "_passes_trial", return_value=True),
+        mock.patch.object(attention, "_has_card", return_value=True),
+        mock.patch.object(attention, "_passes_trial", return_value=True),
         mock.patch(version, return_value=90800),
     ):
         yield

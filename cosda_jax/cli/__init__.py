@@ -6,10 +6,11 @@ import io
 import logging
 import os
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 from cosda_jax.cli.arguments import parse
 from cosda_jax.errors import CosdaError, printable
+from cosda_jax.kernels.allocator import collector_paused
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -17,8 +18,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         arguments = parse(sys.argv[1:] if argv is None else argv)
         # Imported late, so that --help does not wait for JAX.
-        with _imports_frozen() if argv is None else contextlib.nullcontext():
+        with collector_paused():  # whose scans of the imports would take a quarter of a start
             from cosda_jax.cli import commands
+
+            if argv is None:  # the process is ours, so the imports need never be scanned
+                gc.freeze()
 
         _show_messages()
         result = commands.run(arguments)
@@ -38,15 +42,6 @@ def main(argv: Sequence[str] | None = None) -> int:
         print("Interrupted.", file=sys.stderr)
         return 130
     return 0
-
-
-@contextlib.contextmanager
-def _imports_frozen() -> Iterator[None]:
-    """Hides what is imported from the garbage collector, whose scans take a quarter of a start."""
-    gc.disable()
-    yield
-    gc.freeze()
-    gc.enable()
 
 
 def _fail(message: str) -> int:

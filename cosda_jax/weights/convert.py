@@ -16,10 +16,14 @@ from cosda_jax.models.spec import NetworkSpec
 from cosda_jax.models.table import BACKBONES, HEADS, heads_for
 from cosda_jax.weights import model_folders, naming, recognize
 from cosda_jax.weights.heads import in_class_order, refuse_moved_names, under_new_head
-from cosda_jax.weights.model_configs import CONFIG_FILE, ModelConfig, read_model_config
+from cosda_jax.weights.model_configs import (
+    CONFIG_FILE,
+    ModelConfig,
+    choose_style,
+    read_model_config,
+)
 from cosda_jax.weights.recognize import Leftovers, Part
 from cosda_jax.weights.store import Checkpoint, read_export_description
-from cosda_jax.weights.styles import choose_style
 
 _log = logging.getLogger(__name__)
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from cosda_jax.kernels import fused_attention
+from cosda_jax.kernels import attention as kernel
 from cosda_jax.kernels.attention import attend_plainly, self_attention
 from tests.helpers import ROOT, assert_close_to_peak
 
@@ -58,10 +58,10 @@ def cudnn(monkeypatch):
         monkeypatch.setattr(jax.nn, "dot_product_attention", attention)
         return calls
 
-    monkeypatch.setattr(fused_attention, "_has_card", lambda: True)
-    fused_attention._passes_trial.cache_clear()
+    monkeypatch.setattr(kernel, "_has_card", lambda: True)
+    kernel._passes_trial.cache_clear()
     yield install
-    fused_attention._passes_trial.cache_clear()
+    kernel._passes_trial.cache_clear()
 
 
 def traced(arrays):
@@ -78,7 +78,7 @@ def test_padding_changes_neither_values_nor_gradients(cudnn, tokens):
         return jax.jit(jax.value_and_grad(lambda x: (attention(*x) * x[0]).sum()))(x)
 
     expected = with_gradients(jax_attention)
-    for ours, true in zip(with_gradients(fused_attention.attend_fused), expected, strict=True):
+    for ours, true in zip(with_gradients(kernel.attend_fused), expected, strict=True):
         assert_close_to_peak(ours, np.asarray(true), 1e-5)
 
 
@@ -130,20 +130,20 @@ def test_the_cards_that_have_it(monkeypatch, version, capability, fits):
     client = types.SimpleNamespace(platform_version=version)
     card = types.SimpleNamespace(client=client, compute_capability=capability)
     monkeypatch.setattr(jax, "local_devices", lambda: [card])
-    assert fused_attention._has_card() == fits
+    assert kernel._has_card() == fits
 
 
 TRIAL_ON_A_HOST = """
 import sys, jax, numpy as np
 from cosda_jax import devices
-from cosda_jax.kernels import attention, fused_attention
+from cosda_jax.kernels import attention as kernel
 
 devices.join_processes(sys.argv[1], 2, int(sys.argv[2]))
 assert (jax.local_device_count(), jax.device_count()) == (2, 4)
-fused_attention.attend_fused = jax.nn.dot_product_attention
-fused_attention._has_card = lambda: True
+kernel.attend_fused = jax.nn.dot_product_attention
+kernel._has_card = lambda: True
 query = np.zeros((2, 5, 2, 8), jax.numpy.bfloat16)
-jax.jit(lambda x: print(fused_attention.can_fuse(x, attention.attend_plainly))).trace(query)
+jax.jit(lambda x: print(kernel.can_fuse(x))).trace(query)
 """
 
 

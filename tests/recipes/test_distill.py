@@ -22,7 +22,7 @@ from cosda_jax.method.distillation import soft_cross_entropy, soft_dice_loss
 from cosda_jax.models.spec import NetworkSpec
 from cosda_jax.pace import FULL
 from cosda_jax.recipes.distill import recipe
-from cosda_jax.recipes.distill.crops import Crops
+from cosda_jax.recipes.distill.crops import LessonCrops
 from cosda_jax.recipes.distill.lessons import prepare_lessons
 from cosda_jax.run.logs import Progress
 from cosda_jax.weights import store
@@ -78,7 +78,7 @@ def test_varied_crops_of_few_lessons_keep_their_answers_in_place(tmp_path):
         patches = Image.fromarray(noise(5, 4, 3, seed=index))
         save_picture(tmp_path / f"{index}.png", patches.resize((40, 50), Image.Resampling.BILINEAR))
     settings, trained, _ = lessons_in(tmp_path, steps=400)
-    images, probabilities, *_ = Crops(settings, trained, (32, 32)).batch(range(40))
+    images, probabilities, *_ = LessonCrops(settings, trained, (32, 32)).batch(range(40))
     assert (probabilities.argmax(1) == (images[..., 2] > 127)).mean((1, 2)).min() > 0.9
     plain = {own.tobytes() for x in trained for own in x.pixels.reshape(-1, 3)}
     assert np.mean([own.tobytes() in plain for own in images.reshape(-1, 3)]) < 0.8  # they zoom

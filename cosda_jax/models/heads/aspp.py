@@ -47,6 +47,7 @@ class ASPP(DilatedSum, Head):
     fits = ("aligned", "centred")
     classifier = r"layer5\."
     layer_names = r"layer[56]\."
+    torch_prefix = "layer5."
     spare_tensors = (r"layer[56]\.conv2d_list\.[1-3]\.",)  # the branches beyond its rates
     keys = ("aspp_rates",)
     wants_dilation = True
@@ -59,10 +60,6 @@ class ASPP(DilatedSum, Head):
         scores = self.summed(maps[max(maps)])
         logits = UPSAMPLERS[self.cells](scores, *images.shape[1:3])
         return logits, scores if self.cells == "aligned" else logits
-
-    @classmethod
-    def torch_name(cls, name: str) -> str:
-        return f"layer5.{name}"
 
     @classmethod
     def standard_names(cls, names: Sequence[str]) -> dict[str, str]:

@@ -16,6 +16,7 @@ class Head(nnx.Module):
     title: ClassVar[str]
     fits: ClassVar[tuple[Cells, ...]]
     classifier: ClassVar[str]  # matches the torch names of kernels with one output for each class
+    torch_prefix: ClassVar[str] = ""  # what the reference puts before our names
     layer_names: ClassVar[str]  # matches all of its torch names, even those that we drop
     spare_tensors: ClassVar[tuple[str, ...]] = ()  # patterns of those that may go unused
     keys: ClassVar[tuple[str, ...]] = ()  # the settings that a trained head must agree with
@@ -49,7 +50,7 @@ class Head(nnx.Module):
     @classmethod
     def torch_name(cls, name: str) -> str:
         """Translate the name of one of our arrays to the reference PyTorch code's."""
-        return name
+        return cls.torch_prefix + name
 
     @classmethod
     def standard_names(cls, names: Sequence[str]) -> dict[str, str]:

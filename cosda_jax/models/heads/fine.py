@@ -38,6 +38,7 @@ class FineDecoder(Head):
     fits = ("aligned", "centred")
     classifier = r"decoder\.coarse\.weight$"
     layer_names = r"decoder\."
+    torch_prefix = "decoder."
 
     def __init__(self, spec: NetworkSpec, backbone: Backbone) -> None:
         channels, classes = dict(backbone.channels), len(spec.classes)
@@ -82,7 +83,3 @@ class FineDecoder(Head):
         # The coarse scores learn what is where at once; the levels only move the edges.
         logits = UPSAMPLERS[self.cells](coarse, height, width) + detail
         return logits, logits
-
-    @classmethod
-    def torch_name(cls, name: str) -> str:
-        return f"decoder.{name}"

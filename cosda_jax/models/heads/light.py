@@ -67,6 +67,7 @@ class LightDecoder(Head):
     fits = ("centred",)
     classifier = r"light\.coarse\.weight$"
     layer_names = r"light\."
+    torch_prefix = "light."
     pixel_channels = 4
 
     def __init__(self, spec: NetworkSpec, backbone: Backbone) -> None:
@@ -136,10 +137,6 @@ class LightDecoder(Head):
         relief = grey - _blurred(grey)
         return jnp.concatenate([pixels, relief * lax.rsqrt(_blurred(relief**2) + 0.05**2)], -1)
 
-    @classmethod
-    def torch_name(cls, name: str) -> str:
-        return f"light.{name}"
-
 
 class ThinDecoder(LightDecoder):
     """The light decoder for structures a few pixels wide, such as vessels and cracks.
@@ -151,6 +148,7 @@ class ThinDecoder(LightDecoder):
     title = "the light decoder for thin structures"
     classifier = r"thin\.coarse\.weight$"
     layer_names = r"thin\."
+    torch_prefix = "thin."
     pixel_channels = 7
 
     def pixel_inputs(self, pixels: Array) -> Array:
@@ -158,10 +156,6 @@ class ThinDecoder(LightDecoder):
             _DETAIL_GAIN / _DETAIL_LIMIT * (pixels - _blurred(pixels))
         )
         return jnp.concatenate([super().pixel_inputs(pixels), detail], -1)
-
-    @classmethod
-    def torch_name(cls, name: str) -> str:
-        return f"thin.{name}"
 
 
 def _in_pairs(x: Array, patch: int) -> Array:

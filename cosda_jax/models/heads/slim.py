@@ -36,6 +36,7 @@ class SlimDecoder(Head):
     fits = ("aligned",)
     classifier = r"slim\.coarse\.weight$"
     layer_names = r"slim\."
+    torch_prefix = "slim."
     deepest_stride = 16
     enough_overlap = 48  # it learns from crops of 128, in which an edge is always near
 
@@ -59,7 +60,3 @@ class SlimDecoder(Head):
         # The coarse scores say what is where; the decoder only moves the edges.
         logits = in_class_planes(upsample(self.coarse(maps[16]), height, width) + detail)
         return logits, logits
-
-    @classmethod
-    def torch_name(cls, name: str) -> str:
-        return f"slim.{name}"

@@ -18,7 +18,7 @@ _MOST_VIEWS = 10
 _ZOOMS = (0.75, 1.6)
 
 
-class Crops:
+class LessonCrops:
     """An endless sequence of crops, zoomed and mixed so that they cannot be learnt by heart."""
 
     def __init__(

@@ -22,7 +22,7 @@ from cosda_jax.errors import CosdaError
 from cosda_jax.inference.segmenter import Segmenter, fastest_dtype, require_trained
 from cosda_jax.models.spec import NetworkSpec
 from cosda_jax.pace import FULL, Pace
-from cosda_jax.recipes.distill.crops import Crops
+from cosda_jax.recipes.distill.crops import LessonCrops
 from cosda_jax.recipes.distill.lessons import Agreement, prepare_lessons
 from cosda_jax.run import paths
 from cosda_jax.run.idle_settings import Idle, not_among, of_any_recipe
@@ -68,7 +68,7 @@ def distill_run(settings: Settings, folder: Path, pace: Pace = FULL) -> Agreemen
             settings, teacher, Segmenter(trainer.spec, {}, own), inputs.source, inputs.bad_files
         )
         _log.info("Training on %d images or parts of images.", len(lessons))
-        crops = Crops(settings, lessons, trainer.spec.input_size)
+        crops = LessonCrops(settings, lessons, trainer.spec.input_size)
         size, part = settings.batch_size, slice(jax.process_index(), None, jax.process_count())
         batches = prefetched(
             lambda step: crops.batch(range(step * size, (step + 1) * size)[part]),
