@@ -113,19 +113,13 @@ def as_tuples(value: Any) -> Any:
 
 
 def _flush(path: Path) -> None:
-    if not path.is_dir():
-        _sync(path, os.O_RDWR)  # Windows syncs only what is open for writing
-        return
     try:
-        _sync(path, os.O_RDONLY)
+        # Windows syncs only what is open for writing.
+        descriptor = os.open(path, os.O_RDONLY if path.is_dir() else os.O_RDWR)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
     except OSError as error:
-        if error.errno not in _NO_FOLDER_SYNC:
+        if not (path.is_dir() and error.errno in _NO_FOLDER_SYNC):
             raise
-
-
-def _sync(path: Path, access: int) -> None:
-    descriptor = os.open(path, access)
-    try:
-        os.fsync(descriptor)
-    finally:
-        os.close(descriptor)

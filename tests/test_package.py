@@ -20,7 +20,7 @@ LAYERS = [
     "__init__", "__main__", "cli", "interface", "demo", "review", "recipes", "run", "report",
     "encoded", "scoring", "outputs", "inference", "step",
     "data.__init__", "data.checks", "data.feeding", "data.sets", "data.forms", "data.selection",
-    "data.listing", "data.labels", "data.pictures", "data.prefetch", "data.bad_files",
+    "data.listing", "data.labels", "data.pictures", "data.prefetch", "data.spool", "data.bad_files",
     "method", "weights", "answers", "models", "kernels", "class_files", "classes",
     "config", "settings", "run_folder", "migrations", "pace",
     "devices", "texts", "stamps", "sealing", "files", "errors",

@@ -176,6 +176,6 @@ def test_a_catalogue_finds_its_images(backslashes):
 
 def test_masks_in_an_images_own_folder_are_found(backslashes):
     image, *masks = (rf"C:\set\a\{name}.png" for name in (r"images\a", r"masks\1", r"masks\2"))
-    found = {"photos": [image], "label_files": layouts.Pictures(masks, "")}
+    found = {"photos": [image], "label_files": masks}
     query = SimpleNamespace(owners=owners.Owners(["a"]), **found)
     assert label_files._parts_by_image(query) == {"a": masks}

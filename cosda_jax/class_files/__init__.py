@@ -42,7 +42,7 @@ def _rows(path: Path) -> list[Row]:
     text, suffix = texts.read_text(path, _MAX_BYTES), path.suffix.lower()
     if re.search(r"[\x00-\x08\x0e-\x1f]", text):
         raise ContentError("is not text. Save it as UTF-8.")
-    if suffix == ".json" or json_files.looks_like_json(text):
+    if suffix == ".json" or json_files.START.match(text):
         return json_files.read_rows(text)
     lines = [line for line in texts.SEPARATOR_LINE.sub("", text).splitlines() if line.strip()]
     return (

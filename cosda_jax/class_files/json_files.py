@@ -11,12 +11,8 @@ from cosda_jax.errors import ContentError
 
 _WRAPPERS = ("id2label", "labels", "classes", "categories", "names", "label2id")
 _METADATA = re.compile(r"n(um)?_?(classes|labels)|nc|version|ignore_(index|label)")
+START = re.compile(r'\s*(\{|\[\s*["{\[\]])')  # of a JSON object or list
 _MEND = 'Write it like {"0": "background", "1": "road"}.'
-
-
-def looks_like_json(text: str) -> bool:
-    """Tell whether text starts as a JSON object or list does."""
-    return bool(re.match(r'\s*(\{|\[\s*["{\[\]])', text))
 
 
 def read_rows(text: str) -> list[Row]:

@@ -16,9 +16,10 @@ from PIL import Image, PngImagePlugin
 from cosda_jax import sealing, stamps
 from cosda_jax.data.pictures import maps, nifti, volumes
 from cosda_jax.data.pictures.pixel_sizes import METRES, PixelSize
+from cosda_jax.data.pictures.pixels import turned_back
 from cosda_jax.data.pictures.stack_axes import axes_of
+from cosda_jax.data.spool import Spool
 from cosda_jax.errors import CosdaError
-from cosda_jax.outputs.spools import Spool
 from cosda_jax.outputs.writer import Predicted, Source
 
 _TILE = 256
@@ -83,7 +84,7 @@ class GeoTiff(Container):
     suffix = ".tif"
 
     def add(self, raster: Raster, predicted: Predicted) -> None:
-        planes, gaps = map(predicted.as_stored, raster.planes), predicted.gaps
+        planes = (turned_back(plane, predicted.turn) for plane in raster.planes)
         first, is_later_page = next(planes), self.path.exists()
         size = first.nbytes * len(raster.names) * max(self.source.pages, 1)
         profile = {
@@ -107,8 +108,8 @@ class GeoTiff(Container):
             for band, plane in enumerate(itertools.chain([first], planes), 1):
                 for _, window in file.block_windows():  # whole bands would fill GDAL's cache
                     file.write(plane[window.toslices()], band, window)
-            if raster.is_rgb and gaps is not None:
-                file.write_mask(predicted.as_stored(~gaps))
+            if raster.is_rgb and predicted.gaps is not None:
+                file.write_mask(turned_back(~predicted.gaps, predicted.turn))
 
     def close(self) -> None:
         """Checks that every tile arrived, since GDAL raises no error while it closes a file."""

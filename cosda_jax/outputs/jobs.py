@@ -10,7 +10,7 @@ from cosda_jax import sealing
 from cosda_jax.data.bad_files import BadFiles
 from cosda_jax.data.forms.stacks import pages_in
 from cosda_jax.data.listing.channels import group_channels
-from cosda_jax.data.listing.names import stem_of
+from cosda_jax.data.listing.names import grouped, page_name, stem_of
 from cosda_jax.data.listing.samples import Sample
 from cosda_jax.data.listing.unread import photos_in
 from cosda_jax.data.pictures.files import Channels, path_of
@@ -100,13 +100,11 @@ def _without_outputs(paths: list[str], out: Path) -> list[str]:
 
 def _grouped(paths: list[str], bad_files: BadFiles) -> Iterator[Sample]:
     """Joins channel files. Where file names repeat, each folder has cases of its own."""
-    groups, repeat = dict[str, list[str]](), len(set(map(os.path.basename, paths))) < len(paths)
-    for path in paths:
-        groups.setdefault(os.path.dirname(path) if repeat else "", []).append(path)
-    for group in groups.values():
+    repeat = len(set(map(os.path.basename, paths))) < len(paths)
+    for group in grouped(paths, lambda path: os.path.dirname(path) if repeat else "").values():
         if cases := group_channels(group):
             bad_files.report(*cases.problems)
-            yield from (cases.samples[index] for index in range(len(cases.samples)))
+            yield from cases.samples
         else:
             yield from (Sample(stem_of(path), path, None) for path in group)
 
@@ -146,5 +144,5 @@ def _items(sample: Sample, folder: PurePosixPath, skipped: int, size_of: SizeOf)
     source = Source(
         path, name, stem, len(pages), georeference_of(path), size, parts + sidecars_of(path)
     )
-    items = [Item(source, page, f"{stem}_page{n:04d}", n) for n, page in enumerate(pages, 1)]
+    items = [Item(source, page, page_name(stem, n), n) for n, page in enumerate(pages, 1)]
     return items or [Item(source, image, name)]

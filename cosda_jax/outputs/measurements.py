@@ -12,9 +12,10 @@ from nibabel import orientations
 from tqdm import tqdm
 
 from cosda_jax.classes import Classes
+from cosda_jax.data.listing.names import grouped
 from cosda_jax.data.pictures import nifti, volumes
 from cosda_jax.data.pictures.pixel_sizes import PixelSize
-from cosda_jax.data.pictures.pixels import count_values
+from cosda_jax.data.pictures.pixels import count_values, turned_back
 from cosda_jax.data.pictures.stack_axes import axes_of
 from cosda_jax.errors import CosdaError, some
 from cosda_jax.outputs import csv_files, extents, splitting
@@ -81,11 +82,8 @@ def subjects_of(items: Sequence[Item], by_page: bool) -> Iterator[Subject]:
 
 def volumes_by_file(items: Sequence[Item]) -> dict[str, list[Subject]]:
     """Returns the volumes of each stack that has any: one for each time point."""
-    volumes = dict[str, list[Subject]]()
-    for subject in subjects_of([item for item in items if item.page], by_page=False):
-        if subject.items[1:]:
-            volumes.setdefault(subject.items[0].source.path, []).append(subject)
-    return volumes
+    subjects = subjects_of([item for item in items if item.page], by_page=False)
+    return grouped(subjects, lambda own: own.items[0].source.path if own.items[1:] else None)
 
 
 def write_tables(
@@ -135,7 +133,7 @@ def _slice(kept: KeptClasses, subject: Subject, z: int) -> Predicted:
     """Returns one slice, with its classes on the grid of its outputs."""
     page = kept[subject.items[z]]
     is_map = page.item.source.georeference
-    return page._replace(classes=page.as_stored(page.classes)) if is_map else page
+    return page._replace(classes=turned_back(page.classes, page.turn)) if is_map else page
 
 
 def _objects(

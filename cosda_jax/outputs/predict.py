@@ -18,6 +18,7 @@ from cosda_jax.data.pictures import pixel_sizes, scaling
 from cosda_jax.data.pictures.contrast import Contrast
 from cosda_jax.data.pictures.photos import read_photo
 from cosda_jax.data.prefetch import read_all
+from cosda_jax.data.spool import Spool
 from cosda_jax.errors import CosdaError
 from cosda_jax.inference.background import BackgroundSum
 from cosda_jax.inference.contrast import contrast_for
@@ -25,7 +26,7 @@ from cosda_jax.inference.segmenter import Request, Segmenter
 from cosda_jax.outputs import objects, resuming
 from cosda_jax.outputs.jobs import Jobs, plan_jobs
 from cosda_jax.outputs.measurements import Subject, Tables, volumes_by_file, write_tables
-from cosda_jax.outputs.spools import Spool, SpooledProbabilities
+from cosda_jax.outputs.spools import SpooledProbabilities
 from cosda_jax.outputs.table import FORMATS
 from cosda_jax.outputs.writer import Item, Predicted, Writer
 
@@ -188,9 +189,8 @@ class _Command:
                     for number, plane in zip(slices, whole, strict=True):
                         cleaned[number] = plane
             # Probabilities are too large to wait, so for them the network runs again.
-            again = self.writer.probability_bands(classes)
             blank = (page for page, _ in self._requests(tasks))
-            for path, page in self._predicted(tasks) if again else blank:
+            for path, page in self._predicted(tasks) if self.writer.probabilities else blank:
                 yield path, page.relabelled(cleaned[page.item.page])
 
     def _predicted(self, tasks: Sequence[_Task]) -> Iterator[_Page]:
@@ -206,7 +206,7 @@ class _Command:
         photo = read_photo(item.file, self.contrast, spec.bands)
         scaling.note_pixel_size(photo.image, source.path, photo.turn, source.pixel_size)
         self.notices.add(photo.notice)
-        bands = self.writer.probability_bands(spec.classes)
+        bands = {"highest": 1, "all": len(spec.classes)}.get(self.writer.probabilities)
         spool = SpooledProbabilities(bands, path.parent) if bands and path else None
         blank = Predicted(item, np.zeros((), np.uint8), photo.turn, photo.gaps, photo.image, spool)
         return (path, blank), self.segmenter.request(photo.image)._replace(probabilities=spool)

@@ -92,11 +92,7 @@ class Values(RasterWriter):
 
 
 class Probabilities(RasterWriter):
-    plain, keeps_stacks = Hyperstack, True
-
-    @classmethod
-    def probability_bands(cls, classes: Classes) -> int:
-        return len(classes)
+    plain, keeps_stacks, probabilities = Hyperstack, True, "all"
 
     def raster(self, predicted: Predicted) -> Raster:
         assert predicted.probabilities
@@ -112,9 +108,7 @@ class Probabilities(RasterWriter):
 
 
 class Confidence(Probabilities):
-    @classmethod
-    def probability_bands(cls, classes: Classes) -> int:
-        return 1
+    probabilities = "highest"
 
     def raster(self, predicted: Predicted) -> Raster:
         return super().raster(predicted)._replace(names=("confidence",))

@@ -25,8 +25,6 @@ def split_objects(
     `spacing` is the length of a step along each axis. Returns the numbers and their count.
     """
     numbers, count = objects.numbered(labels == index)
-    if index == background:
-        return numbers, count
     steps = np.divide(spacing, min(spacing)) if len(spacing) else np.ones(labels.ndim)
     for number, box in enumerate(scipy.ndimage.find_objects(numbers), 1):
         if numbers[box].size > _LARGEST_BOX:

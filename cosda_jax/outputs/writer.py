@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from PIL import Image
@@ -11,11 +11,7 @@ from cosda_jax.classes import IGNORE, Classes
 from cosda_jax.data.pictures.files import File
 from cosda_jax.data.pictures.multiband import AnyImage
 from cosda_jax.data.pictures.pixel_sizes import PixelSize
-from cosda_jax.data.pictures.pixels import turned
 from cosda_jax.outputs.spools import SpooledProbabilities
-
-_LEFT, _RIGHT = Image.Transpose.ROTATE_90, Image.Transpose.ROTATE_270
-_TURNS_BACK: dict[Any, Image.Transpose] = {_LEFT: _RIGHT, _RIGHT: _LEFT}  # any other undoes itself
 
 
 class Source(NamedTuple):
@@ -58,10 +54,6 @@ class Predicted(NamedTuple):
         """Takes new classes, except where they are void."""
         return self._replace(classes=np.where(labels == IGNORE, self.classes, labels))
 
-    def as_stored(self, upright: np.ndarray) -> np.ndarray:
-        """Undoes, on a plane [H, W], the turn that made the image upright."""
-        return turned(upright, _TURNS_BACK.get(self.turn, self.turn))
-
 
 class Writer:
     """Writes one file: `add` gets each image that `destination` sends there, and `close` ends it.
@@ -75,6 +67,7 @@ class Writer:
     gathers = False  # whether all images go to one file
     draws_objects = False  # whether it shows each object
     split_touching = False  # whether it then parts those that touch
+    probabilities: Literal["", "highest", "all"] = ""  # those of a pixel that it needs
 
     def __init__(self, path: Path, classes: Classes) -> None:
         self.path, self.classes = path, classes
@@ -82,11 +75,6 @@ class Writer:
     @classmethod
     def check(cls, classes: Classes) -> None:
         """Raises a `CosdaError` if the format cannot hold these classes."""
-
-    @classmethod
-    def probability_bands(cls, classes: Classes) -> int:
-        """Says how many probabilities a pixel needs: none, the highest, or every class's."""
-        return 0
 
     @classmethod
     def destination(cls, item: Item, out: Path) -> Path:

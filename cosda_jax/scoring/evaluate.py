@@ -17,7 +17,7 @@ from cosda_jax.errors import CosdaError
 from cosda_jax.inference.background import BackgroundSum
 from cosda_jax.inference.contrast import as_read_by
 from cosda_jax.inference.segmenter import Request, Segmenter
-from cosda_jax.scoring.image_scores import ImageScores, refuse_predictions_as_labels
+from cosda_jax.scoring.image_scores import by_image, prediction_finder, refuse_predictions_as_labels
 from cosda_jax.scoring.scores import Scores, count_pixels
 from cosda_jax.scoring.stored_predictions import open_predictions
 
@@ -90,12 +90,15 @@ def evaluate_folder(
 
 def _score(pairs: Iterable[_Pair], dataset: Dataset, heads: int = 1) -> list[Scores]:
     """Counts pairs of a label and a prediction, in which the heads take turns."""
-    classes, seen = len(dataset.classes), 0
-    by_image = ImageScores(dataset, heads)
+    classes, seen, is_prediction = len(dataset.classes), 0, prediction_finder(dataset)
+    counts = np.zeros((heads, len(dataset), 3, classes), np.int64)  # as `by_image` takes them
+    stamped = np.zeros(len(dataset), np.int64)
 
     def count(head: int, index: int, label: np.ndarray, prediction: np.ndarray) -> np.ndarray:
         confusion = count_pixels(label, prediction, classes)
-        by_image.add(head, index, label, confusion)
+        counts[head, index] = confusion.diagonal(), confusion.sum(1), confusion.sum(0)[:-1]
+        if not head:
+            stamped[index] = is_prediction(index, label)
         return (np.arange(heads) == head)[:, None, None] * confusion
 
     total = heads * len(devices.own_share(len(dataset)))
@@ -113,5 +116,6 @@ def _score(pairs: Iterable[_Pair], dataset: Dataset, heads: int = 1) -> list[Sco
     if blank := confusion[..., -1].sum():
         _log.warning("%d labelled pixels are predicted as 255, and count as wrong.", blank)
     skipped = len(dataset) + len(dataset.problems) - images
-    each = zip(confusion, by_image.finish(), strict=True)
+    of_images = by_image(dataset, *map(devices.sum_over_processes, (counts, stamped)))
+    each = zip(confusion, of_images, strict=True)
     return [Scores(dataset.classes, own, images, skipped, per_image) for own, per_image in each]

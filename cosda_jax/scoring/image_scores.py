@@ -10,7 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from cosda_jax import devices, sealing, stamps
+from cosda_jax import sealing, stamps
+from cosda_jax.classes import Classes
 from cosda_jax.data.bad_files import BadFileError
 from cosda_jax.data.pictures.files import path_of
 from cosda_jax.data.sets.dataset import Dataset
@@ -26,7 +27,7 @@ _log = logging.getLogger(__name__)
 
 def refuse_predictions_as_labels(dataset: Dataset) -> None:
     """Raises an error if every label is an unchanged prediction. Real labels end it at once."""
-    is_prediction, found = _prediction_finder(dataset), False
+    is_prediction, found = prediction_finder(dataset), False
     for index in range(len(dataset)):
         with contextlib.suppress(BadFileError):  # it is reported when it is scored
             label = read_example(dataset, index).label
@@ -39,7 +40,7 @@ def refuse_predictions_as_labels(dataset: Dataset) -> None:
         )
 
 
-def _prediction_finder(dataset: Dataset) -> Callable[[int, np.ndarray], bool]:
+def prediction_finder(dataset: Dataset) -> Callable[[int, np.ndarray], bool]:
     """Returns a test of whether the label at an index is an unchanged prediction."""
 
     @functools.lru_cache(64)  # one file may hold many labels
@@ -53,47 +54,36 @@ def _prediction_finder(dataset: Dataset) -> Callable[[int, np.ndarray], bool]:
     return is_prediction
 
 
-class ImageScores:
-    """Gathers the scores of a data set's images. Threads may add to it at the same time."""
+def by_image(dataset: Dataset, counts: np.ndarray, stamped: np.ndarray) -> list[dict[str, Any]]:
+    """Returns each head's scores by the image's name, and warns of labels that are predictions.
 
-    def __init__(self, dataset: Dataset, heads: int) -> None:
-        self._dataset, self._is_prediction = dataset, _prediction_finder(dataset)
-        # Each class's hits, true pixels and predicted pixels, which are all that the scores need.
-        self._counts = np.zeros((heads, len(dataset), 3, len(dataset.classes)), np.int64)
-        self._is_stamped = np.zeros(len(dataset), np.int64)
+    `counts` [heads, images, 3, C] has each class's hits, true pixels and predicted pixels.
+    `stamped` tells for each image whether its label is known as a prediction.
+    """
+    scored = np.flatnonzero(counts[0, :, 1].any(1)).tolist()
+    names = {index: dataset.samples[index].name for index in scored}
+    heads = [{names[i]: _scores(dataset.classes, *own[i]) for i in scored} for own in counts]
+    best = {i: max(own[names[i]]["miou"] for own in heads) for i in scored}
+    copied = [index for index in scored if stamped[index] or best[index] >= _IDENTICAL]
+    # A label of one class may well be right, and equal its prediction.
+    if copied and (copied == scored or (counts[0, copied, 1] > 0).sum(1).max() > 1):
+        _log.warning(
+            "%d of the %d labels in %s are predictions, unchanged: %s. A score against them "
+            "shows agreement, and not accuracy. Correct them, or score on other labels.",
+            *(len(copied), len(scored), dataset.name, some([names[i] for i in copied], 3)),
+        )
+    return heads
 
-    def add(self, head: int, index: int, label: np.ndarray, confusion: np.ndarray) -> None:
-        self._counts[head, index] = confusion.diagonal(), confusion.sum(1), confusion.sum(0)[:-1]
-        if not head:
-            self._is_stamped[index] = self._is_prediction(index, label)
 
-    def finish(self) -> list[dict[str, dict[str, Any]]]:
-        """Joins all processes' images, and returns each head's scores by the image's name."""
-        counts, stamped = map(devices.sum_over_processes, (self._counts, self._is_stamped))
-        scored = np.flatnonzero(counts[0, :, 1].any(1)).tolist()
-        names = {index: self._dataset.samples[index].name for index in scored}
-        heads = [{names[i]: self._scores(*own[i]) for i in scored} for own in counts]
-        best = {i: max(own[names[i]]["miou"] for own in heads) for i in scored}
-        copied = [index for index in scored if stamped[index] or best[index] >= _IDENTICAL]
-        # A label of one class may well be right, and equal its prediction.
-        if copied and (copied == scored or (counts[0, copied, 1] > 0).sum(1).max() > 1):
-            shown = some([names[index] for index in copied], 3)
-            _log.warning(
-                "%d of the %d labels in %s are predictions, unchanged: %s. A score against them "
-                "shows agreement, and not accuracy. Correct them, or score on other labels.",
-                *(len(copied), len(scored), self._dataset.name, shown),
-            )
-        return heads
-
-    def _scores(self, hits: np.ndarray, true: np.ndarray, predicted: np.ndarray) -> dict[str, Any]:
-        classes, ious = self._dataset.classes, ious_of(hits, true, predicted)
-        means = {"miou": mean_of(ious)}
-        if classes.background is not None:
-            means["foreground_miou"] = foreground_mean(classes, ious)
-        return means | {
-            "iou": dict(zip(classes.names, ious, strict=True)),
-            "pixel_accuracy": 100 * int(hits.sum()) / int(true.sum()),
-        }
+def _scores(classes: Classes, hits: Any, true: Any, predicted: Any) -> dict[str, Any]:
+    ious = ious_of(hits, true, predicted)
+    means = {"miou": mean_of(ious)}
+    if classes.background is not None:
+        means["foreground_miou"] = foreground_mean(classes, ious)
+    return means | {
+        "iou": dict(zip(classes.names, ious, strict=True)),
+        "pixel_accuracy": 100 * int(hits.sum()) / int(true.sum()),
+    }
 
 
 def describe_worst(scores: Scores) -> str:

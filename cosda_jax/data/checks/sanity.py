@@ -7,10 +7,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from cosda_jax.classes import IGNORE
+from cosda_jax.classes import IGNORE, LABEL_IDS
 from cosda_jax.data.bad_files import BadFiles
 from cosda_jax.data.feeding.sampling import shares_in
 from cosda_jax.data.labels.advice import TRAIN_IDS_MEND
+from cosda_jax.data.labels.storage import CITYSCAPES_NUMBERING
 from cosda_jax.data.listing.names import holds_train_ids
 from cosda_jax.data.pictures.files import path_of
 from cosda_jax.data.pictures.formats import stored_size
@@ -30,7 +31,9 @@ def fault_of_labels(dataset: Dataset, counts: np.ndarray) -> str:
             "score. Check the labels, the kind and split of the set, and --ignore-label."
         )
     is_mostly_void = counts[IGNORE] > counts[:IGNORE].sum()
-    if is_mostly_void and _could_be_train_ids(dataset, present):
+    are_label_ids = dataset.coding and dataset.coding.numbering == CITYSCAPES_NUMBERING
+    are_low = are_label_ids and all(LABEL_IDS[index] <= len(LABEL_IDS) for index in present)
+    if is_mostly_void and are_low and not holds_train_ids(dataset.samples[0].label or ""):
         return (
             f"The labels of {dataset.name} are all as low as train ids, and read as label ids they "
             f"are mostly void. {TRAIN_IDS_MEND}"
@@ -80,12 +83,3 @@ def check_pixel_sizes(dataset: Dataset, wanted: float, bad_files: BadFiles) -> N
     images = list({path_of(sample.image): sample.image for sample in dataset.samples}.values())
     if not list(read_all(check, range(len(images)), bad_files)):
         raise CosdaError(f"No image of {dataset.name} has pixels of a size that the network takes.")
-
-
-def _could_be_train_ids(dataset: Dataset, present: np.ndarray) -> bool:
-    """Tell whether every class that is `present` has a label id as low as a train id."""
-    numbering = dataset.coding and dataset.coding.numbering
-    if not (numbering and numbering.voids_train_ids):
-        return False
-    are_low = all((numbering.ids[index] or 0) <= len(numbering.ids) for index in present)
-    return are_low and not holds_train_ids(dataset.samples[0].label or "")

@@ -14,6 +14,7 @@ from typing import NamedTuple
 from cosda_jax.data.forms.base import Found, Query
 from cosda_jax.data.forms.drawing import Annotation, shape_reader
 from cosda_jax.data.labels.cautions import Unused
+from cosda_jax.data.labels.legend import SMALLER
 from cosda_jax.data.listing import splits
 from cosda_jax.data.listing.owners import PathFinder
 from cosda_jax.data.listing.pairing import list_images
@@ -40,7 +41,7 @@ def find(
     paths: list[str],
     read: Callable[[str], list[Entry]],
     form: str,
-    overlaps: str = "the smaller wins",
+    overlaps: str = SMALLER,
 ) -> Found | None:
     """Open the set that the annotation files at `paths` label. Returns None if none does.
 
@@ -100,7 +101,7 @@ def _parsed(paths: list[str], read: Callable[[str], list[Entry]]) -> dict[str, l
 def _listed(query: Query, catalogues: dict[str, list[Entry]]) -> tuple[Listing, _Entries]:
     """List the images of the split that the catalogues name, and return their entries too."""
     root, split = query.place.root, query.place.split
-    pictures = query.pictures.paths if query.stand_in else query.all_pictures
+    pictures = query.pictures if query.stand_in else query.all_pictures
     finder, in_split = PathFinder(pictures, root), set(splits.within(pictures, root, split))
     entries, problems, notes = _Entries(), [], list[str]()
     for path, own in catalogues.items():

@@ -65,7 +65,7 @@ def _masks_by_image(query: Query) -> dict[str, list[tuple[int, str]]]:
     legend, labels = query.legend, query.label_pictures or query.arrays
     class_named = functools.cache(functools.partial(_class_named, legend))
     own, unclassed = dict[str, list[tuple[int, str]]](), []
-    for path in labels.paths or query.of_split(sorted({*query.all_pictures} - {*query.photos})):
+    for path in labels or query.of_split(sorted({*query.all_pictures} - {*query.photos})):
         name, suffix = query.owners.with_suffix(path)
         folders = os.path.relpath(os.path.dirname(path), query.place.root).split(os.sep)[::-1]
         # The split `train` is not the class.
@@ -120,11 +120,11 @@ def _covered(stored: StoredLabel) -> np.ndarray:
 
 def in_bands(query: Query) -> Found | None:
     """Open a set of one-hot TIFF or .npy files. Returns None for any other set."""
-    legend, labels, image = query.legend, query.label_files, query.pictures.paths[0]
-    may_have_bands = labels and labels.paths[0].lower().endswith((*stacks.SUFFIXES, ".npy"))
+    legend, labels, image = query.legend, query.label_files, query.pictures[0]
+    may_have_bands = labels and labels[0].lower().endswith((*stacks.SUFFIXES, ".npy"))
     if not may_have_bands or stacks.pages_of(image):
         return None
-    if not (count := _count_bands(labels.paths, legend.classes, image)):
+    if not (count := _count_bands(labels, legend.classes, image)):
         return None
     has_all = count == len(every := legend.classes.names)
     classes = [index for index in range(len(every)) if has_all or index != legend.background]
@@ -142,7 +142,7 @@ def in_bands(query: Query) -> Found | None:
         label = placed(legend.finish(whole.classes), picture.turn, sample)
         return label._replace(findings=[*whole.findings, *label.findings])
 
-    listing = pairing.pair(query.images(), labels.paths, labels.where, "label", train_ids=False)
+    listing = pairing.pair(query.images(), labels, "label", train_ids=False)
     form = f"one-hot bands, of {some([every[index] for index in classes], 4)}"
     return Found(listing, LabelReader(read, legend.storage(form, blank=int(blank))))
 

@@ -15,7 +15,7 @@ from cosda_jax.data.bad_files import BadFileError
 from cosda_jax.data.forms.base import Label, LabelReader, Query
 from cosda_jax.data.labels import cautions
 from cosda_jax.data.labels.cautions import Finding
-from cosda_jax.data.labels.legend import Legend
+from cosda_jax.data.labels.legend import SMALLER, Legend
 from cosda_jax.data.labels.shapes import Canvas, checked_size
 from cosda_jax.data.listing.samples import Sample
 from cosda_jax.data.pictures.files import location
@@ -41,10 +41,7 @@ class Annotation(NamedTuple):
 
 
 def shape_reader(
-    query: Query,
-    annotation_of: Callable[[Sample], Annotation],
-    form: str,
-    overlaps: str = "the smaller wins",
+    query: Query, annotation_of: Callable[[Sample], Annotation], form: str, overlaps: str = SMALLER
 ) -> LabelReader:
     """Return the reader that draws each sample's annotation.
 

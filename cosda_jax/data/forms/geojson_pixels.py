@@ -54,7 +54,7 @@ def _paired(query: Query, paths: list[str]) -> Listing:
         return query.owners.namesake(_AFTER_IMAGE.sub(r"\1", path)) or query.owners.of(path)
 
     images = query.images()
-    is_alone = len(paths) == len(query.pictures.paths) == 1
+    is_alone = len(paths) == len(query.pictures) == 1
     files = {images.samples[0].name: paths} if is_alone else grouped(paths, image_of)
     mend = "Export one, empty if it is all background, or move the image away."
     return images.with_labels(files, "GeoJSON file", mend) if files else Listing([], [], [])

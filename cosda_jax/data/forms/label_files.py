@@ -35,12 +35,12 @@ def one_for_each_image(query: Query) -> Found | None:
     """Pair each image with the label file of its name. Returns None if the set has no such file."""
     if not (coding := query.coding) or not (labels := query.label_files):
         return None
-    images, paths = query.images(), query.pictures.paths
+    images, paths = query.images(), query.pictures
     # A picture that has a label is a photo, even if it is named like a mask.
-    if query.masks and names.by_frame(paths).keys() <= names.by_frame(labels.paths).keys():
+    if query.masks and names.by_frame(paths).keys() <= names.by_frame(labels).keys():
         images = pairing.list_images(paths) if query.label_pictures else images
     train_ids = not coding.numbering and not coding.classes.values
-    paired = pairing.pair(images, labels.paths, labels.where, "label", train_ids=train_ids)
+    paired = pairing.pair(images, labels, "label", train_ids=train_ids)
     name, _, first = paired.samples[0]
     frame, stem = names.frame_of(name.rpartition("/")[2]), names.stem_of(str(first))
     # Other sets, such as IDD, keep Cityscapes' folders but store other ids under other file names.
@@ -74,7 +74,7 @@ def _several_for_each_image(query: Query) -> Found | None:
 
 def _parts_by_image(query: Query) -> dict[str, list[str]]:
     """Group masks by the image that they are named after, or else their folder or number is."""
-    paths, owners = query.label_files.paths, query.owners
+    paths, owners = query.label_files, query.owners
     # As in the 2018 Data Science Bowl, which has a/images/a.png with a/masks/*.png.
     if all(Path(path).parent.parent.name == names.stem_of(path) for path in query.photos):
         return names.grouped(paths, lambda path: owners.namesake(f"{Path(path).parent.parent}.png"))

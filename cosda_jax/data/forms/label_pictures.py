@@ -26,18 +26,10 @@ from cosda_jax.data.prefetch import readable, spread_first, spread_over
 _PLACED = Remark("Some labels are placed by their coordinates. What they do not reach is void.")
 
 
-def picture_reader(
-    samples: Samples,
-    coding: Coding,
-    name: str,
-    *,
-    masks_allowed: bool = True,
-    are_ours: bool = False,
-) -> LabelReader:
+def picture_reader(samples: Samples, coding: Coding, name: str, ours: str = "") -> LabelReader:
     """Decide how the samples' label pictures encode classes, and return their reader.
 
-    `masks_allowed` permits reading 0 and 255 as two classes. `are_ours` marks predictions and
-    pseudo-labels, which hold class indices.
+    `name` and `ours` are as in `census.decide`.
     """
 
     def stored(sample: Sample) -> tuple[StoredLabel, Coding]:
@@ -49,9 +41,9 @@ def picture_reader(
     order = spread_first(samples)
     found = readable(lambda i: census.examine(*stored(samples[i])), order, "Looking at labels")
     with contextlib.closing(found):
-        storage = census.decide(found, coding, name, masks_allowed=masks_allowed, are_ours=are_ours)
+        storage = census.decide(found, coding, name, ours)
     labels = readable(lambda i: stored(samples[i])[0], spread_over(samples, 32))
-    if not are_ours and (as_ids := census.as_ids(labels, coding, storage)):
+    if not ours and (as_ids := census.as_ids(labels, coding, storage)):
         ids, storage = picture_reader(samples, as_ids, name)
         text = f"an id for each object, so as {storage.description}"
         return LabelReader(ids, storage._replace(description=text))

@@ -2,6 +2,7 @@
 
 import itertools
 
+from cosda_jax.data.listing.names import page_name
 from cosda_jax.data.listing.samples import Listing, Sample
 from cosda_jax.data.pictures.files import Channels, File, location, path_of
 from cosda_jax.data.pictures.stacks import grid_mismatch, pages_of
@@ -13,7 +14,7 @@ def split_stacks(listing: Listing) -> Listing:
     samples, problems = [], []
     for name, image, label in listing.samples:
         pages, labels = pages_in(image), pages_in(label)
-        names = (f"{name}_page{number:04d}" for number in range(1, len(pages) + 1))
+        names = (page_name(name, number) for number in range(1, len(pages) + 1))
         if not (pages or labels):
             samples.append(Sample(name, image, label))
         elif label is None:

@@ -45,11 +45,6 @@ _UNREAD = {
 }
 
 
-def kinds() -> dict[str, Kind]:
-    """Return the address prefixes, such as `folder` and `gta5`, by name."""
-    return {form.kind.name: form.kind for form in FORMS.values()}
-
-
 def recognise(kind: Kind, query: Query) -> Found:
     """Open the set in its form. One that no form recognises is images without labels."""
     for form in FORMS.values():

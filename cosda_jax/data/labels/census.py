@@ -34,16 +34,14 @@ class Evidence(NamedTuple):
     entries: tuple[PaletteEntry, ...] = ()
 
 
-def decide(
-    findings: Iterable[Evidence], coding: Coding, name: str, *, masks_allowed: bool, are_ours: bool
-) -> Storage:
+def decide(findings: Iterable[Evidence], coding: Coding, name: str, ours: str) -> Storage:
     """Gather the evidence of labels until more could not change the result, and return it.
 
-    `are_ours` marks predictions and pseudo-labels, which hold class indices whatever the classes
-    file says. `name` is the set's, for messages.
+    `name` is the set's, for messages. `ours` is "prediction" or "pseudo-label" for such pictures,
+    which hold class indices whatever the classes file says. A pseudo-label's 255 is no class.
     """
     seen, used, entries = _Seen(), set[int](), dict[PaletteEntry, PaletteEntry]()
-    may_be_masks = masks_allowed and masks.bright_class(coding) is not None
+    may_be_masks = ours != "pseudo-label" and masks.bright_class(coding) is not None
     for count, evidence in enumerate(findings, 1):
         if fault := decode.disagreement(entries.values(), evidence.entries):
             raise CosdaError(fault)
@@ -55,12 +53,12 @@ def decide(
         is_open = (may_be_masks and "color" not in seen) or any(e.is_compact for e in entries)
         if count >= _FEWEST and not (is_open or _may_be_shifted(seen, used, coding)):
             break
-    may_be_masks &= not (are_ours and seen.keys() & {"ones", "void"})
+    may_be_masks &= not (ours and seen.keys() & {"ones", "void"})
     channel = "alpha" if "alpha" in seen and "not alpha" not in seen else "red" * ("red" in seen)
     mask = masks.of_set(set(seen)) if may_be_masks else ""
     storage = Storage(frozenset(seen), channel, mask, tuple(entries.values()), frozenset(used))
     doubt = (may_be_masks and _doubt_on_255(seen, coding)) or _doubt_on_values(storage, coding)
-    if doubt and not are_ours:
+    if doubt and not ours:
         raise CosdaError(f"The labels of {name} {doubt}")
     return storage._replace(description=_description(storage, coding))
 

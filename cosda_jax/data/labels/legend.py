@@ -8,6 +8,7 @@ from cosda_jax.data.bad_files import BadFileError
 from cosda_jax.data.labels.storage import Coding, Storage, value_table
 from cosda_jax.errors import ContentError, did_you_mean
 
+SMALLER = "the smaller wins"  # the rule for shapes that overlap and have no order
 _LABELMES_BACKGROUND = "_background_"
 
 
@@ -69,7 +70,7 @@ class Legend:
             )
         return self._final[drawn]
 
-    def storage(self, form: str, overlaps: str = "the smaller wins", blank: int = 0) -> Storage:
+    def storage(self, form: str, overlaps: str = SMALLER, blank: int = 0) -> Storage:
         """Describe a set of shapes for `inspect`: its format and its overlap rule."""
         is_void = IGNORE in (blank, self._final[self.blank])
         rest = "void" if is_void else self.classes.names[self.background]

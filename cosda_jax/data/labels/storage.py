@@ -18,13 +18,10 @@ class Numbering(NamedTuple):
     highest: int  # the other ids up to this are void
     with_borrowed_colors: tuple[int, ...] = ()  # void ids that are drawn like a class
     has_instances: bool = False  # in the green and blue channels of a 16-bit label
-    voids_train_ids: bool = False  # train ids, read as these, come out mostly void
 
 
 # "polegroup" and "license plate" are void, yet drawn like poles and cars.
-CITYSCAPES_NUMBERING = Numbering(
-    "cityscapes", LABEL_IDS, highest=34, with_borrowed_colors=(18, 34), voids_train_ids=True
-)
+CITYSCAPES_NUMBERING = Numbering("cityscapes", LABEL_IDS, highest=34, with_borrowed_colors=(18, 34))
 
 
 class Coding(NamedTuple):

@@ -5,10 +5,9 @@ import os
 import re
 from collections import Counter
 from pathlib import Path
-from typing import Any
 
 from cosda_jax.class_files.exports import nnunet_description
-from cosda_jax.data.listing.names import names_of
+from cosda_jax.data.listing.names import grouped, names_of
 from cosda_jax.data.listing.pairing import Listing
 from cosda_jax.data.listing.samples import Sample
 from cosda_jax.data.pictures.files import VOLUME_SUFFIXES, Channels
@@ -20,20 +19,18 @@ _CHANNEL = re.compile(r"(.+)_(\d{4})")
 _MOST_OF_ONE_CASE, _MOST_OF_SEVERAL = 4, 16
 
 
-def description_near(folder: Path) -> tuple[str, dict[str, Any]] | None:
-    """Find nnU-Net's dataset.json in or just above `folder`. Returns its path and content."""
+def description_near(folder: Path) -> tuple[str, tuple[str, ...]]:
+    """Find nnU-Net's dataset.json in or just above `folder`.
+
+    Returns its path, or "", and the names of its channels, such as CT or T1.
+    """
     for path in (folder / "dataset.json", Path(os.path.abspath(folder)).parent / "dataset.json"):
         with contextlib.suppress(CosdaError):  # a damaged one is named among the unused files
             if content := nnunet_description(path):
-                return str(path), content
-    return None
-
-
-def channel_names(description: dict[str, Any]) -> list[str]:
-    """Return the names of the channels in a dataset.json, such as CT or T1."""
-    names = description.get("channel_names") or description.get("modality") or {}
-    in_order = sorted(names, key=lambda key: key.zfill(4)) if isinstance(names, dict) else []
-    return [str(names[key]) for key in in_order]
+                names = content.get("channel_names") or content.get("modality") or {}
+                keys = sorted(names, key=lambda k: k.zfill(4)) if isinstance(names, dict) else []
+                return str(path), tuple(str(names[key]) for key in keys)
+    return "", ()
 
 
 def group_channels(paths: list[str]) -> Listing | None:
@@ -46,8 +43,7 @@ def group_channels(paths: list[str]) -> Listing | None:
     if 2 * len(matches) <= len(paths):
         return None
     folder, numbers = Path(next(iter(matches))).parent, Counter(int(m[2]) for m in matches.values())
-    described = description_near(folder)
-    names = tuple(channel_names(described[1])) if described else ()
+    described, names = description_near(folder)
     declared = len(names)
     are_volumes = all(path.lower().endswith(VOLUME_SUFFIXES) for path in matches)
     is_nnunets = described or IMAGE_FOLDER.fullmatch(os.path.basename(os.path.abspath(folder)))
@@ -59,12 +55,9 @@ def group_channels(paths: list[str]) -> Listing | None:
     # One colour picture may hold all of the declared channels.
     count = declared if declared and (are_volumes or max(numbers)) else max(numbers) + 1
 
-    cases: dict[str, list[tuple[int, str]]] = {}
-    for path, match in matches.items():
-        cases.setdefault(match[1], []).append((int(match[2]), path))
     samples, problems = [], []
-    for name, own in cases.items():
-        found, files = zip(*sorted(own), strict=True)
+    for name, own in grouped(matches, lambda path: matches[path][1]).items():
+        found, files = zip(*sorted((int(matches[path][2]), path) for path in own), strict=True)
         if found == tuple(range(count)):
             joined = Channels(files, names if declared == count else ())
             samples.append(Sample(name, joined if files[1:] else files[0], None))

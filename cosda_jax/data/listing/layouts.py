@@ -53,24 +53,14 @@ INFORMAL = Layout(
 DEEPEST = 3  # as in unzipped/train/rural/images
 
 
-class Pictures(NamedTuple):
-    """The picture files that were found, and their folder for messages."""
-
-    paths: list[str]
-    where: str
-
-    def __bool__(self) -> bool:
-        return bool(self.paths)
-
-
-def find_images(place: Place, stand_in: str) -> Pictures:
+def find_images(place: Place, stand_in: str) -> list[str]:
     """Find the set's images, with any masks among them. A `stand_in` is searched instead."""
     root, split, layout, kind = place
     found = pictures_below([Path(stand_in)]) if stand_in else find_folder(layout.images, place)
     if not (found or stand_in) and layout.is_informal:
-        found = Pictures(_loose_images(place), str(root))
+        found = _loose_images(place)
     if found:
-        return found._replace(paths=without_by_products(found.paths))
+        return without_by_products(found)
     usual = Path(stand_in or root / layout.images[0] / split)
     if stand_in or usual.is_dir() or (layout.is_informal and not folders.pictures_in(root)):
         empty = usual if stand_in or usual.is_dir() else root
@@ -82,22 +72,25 @@ def find_images(place: Place, stand_in: str) -> Pictures:
     )
 
 
-def find_folder(patterns: tuple[str, ...], place: Place) -> Pictures:
+def find_folder(patterns: tuple[str, ...], place: Place) -> list[str]:
     """Find the split's pictures in the shallowest folders that match a pattern and hold some."""
     for depth, pattern in itertools.product(range(DEEPEST + 1), patterns):
-        pictures = {own: _of_split(own, place) for own in _matches(place.root, pattern, depth)}
+        pictures = {
+            own: splits.within(folders.pictures_in(own), place.root, place.split)
+            for own in _matches(place.root, pattern, depth)
+        }
         if found := [folder for folder in pictures if pictures[folder]]:
             found = [folder for folder in found if folder.name == pattern] or found
             if found[1:]:
                 _require_one_set(found, place)
-            return Pictures([path for own in found for path in pictures[own]], some(found, 2))
-    return Pictures([], "")
+            return [path for own in found for path in pictures[own]]
+    return []
 
 
-def pictures_below(given: Sequence[Path]) -> Pictures:
+def pictures_below(given: Sequence[Path]) -> list[str]:
     """Find the pictures in those of the `given` folders that exist."""
     paths = (path for folder in given if folder.is_dir() for path in folders.pictures_in(folder))
-    return Pictures(list(dict.fromkeys(paths)), some(given, 2))
+    return list(dict.fromkeys(paths))
 
 
 def is_among_labels(path: str, root: Path, layout: Layout) -> bool:
@@ -110,7 +103,8 @@ def _loose_images(place: Place) -> list[str]:
     """Return the pictures of a set that has no folder of images, unless some may be labels."""
     root, split, layout, _ = place
     labels = tuple(f"{own}{os.sep}" for own in _matches(root, "|".join(layout.labels), DEEPEST))
-    paths = [path for path in _of_split(root, place) if not path.startswith(labels)]
+    pictures = splits.within(folders.pictures_in(root), root, split)
+    paths = [path for path in pictures if not path.startswith(labels)]
     usual = {root, *(folder for folder in folders.subfolders(root) if splits.is_usual(folder.name))}
     stems_recur = "/" in "".join(names_of(list(set(paths) - masks_among(paths))).values())
     if not stems_recur and (split or any(Path(path).parent in usual for path in paths)):
@@ -122,10 +116,6 @@ def _loose_images(place: Place) -> list[str]:
     are_photos = all(path.lower().endswith((".jpg", ".jpeg", ".txt", ".md")) for path in others)
     is_named_so = re.fullmatch("|".join(layout.images), root.absolute().name, re.IGNORECASE)
     return paths if len(kinds) == 1 or are_photos or is_named_so else []
-
-
-def _of_split(folder: Path, place: Place) -> list[str]:
-    return splits.within(folders.pictures_in(folder), place.root, place.split)
 
 
 def _require_one_set(found: list[Path], place: Place) -> None:

@@ -5,6 +5,7 @@ import re
 import unicodedata
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
+from typing import TypeVar
 
 from cosda_jax.data.pictures.files import File
 
@@ -18,12 +19,19 @@ _FURTHER = re.compile(r"(?<=[_\-. ]mask)[_\-. ]?\d{1,3}$", re.IGNORECASE)  # a_m
 # What Cellpose leaves beside an image.
 _BY_PRODUCT = re.compile(r"(.+?)(_cp)?_(flows|dP|outlines|cp_output|seg|rois)(_cp(_masks)?)?")
 _MOST_SUFFIX_WORDS = 3
+_Item = TypeVar("_Item")
+_Key = TypeVar("_Key")
 
 
 def stem_of(path: str) -> str:
     """Return a file's name without its folder and extension."""
     name = os.path.basename(path)
     return os.path.splitext(name[:-3] if name.lower().endswith(".nii.gz") else name)[0]
+
+
+def page_name(stem: str, number: int) -> str:
+    """Name an image of a stack, as in cells_page0001."""
+    return f"{stem}_page{number:04d}"
 
 
 def frame_of(stem: str) -> str:
@@ -37,12 +45,12 @@ def frame_of(stem: str) -> str:
     return unicodedata.normalize("NFC", stem)
 
 
-def grouped(paths: Iterable[str], key: Callable[[str], str | None]) -> dict[str, list[str]]:
-    """Group paths or other texts by their keys, and leave out those whose key is None."""
-    groups: dict[str, list[str]] = {}
-    for path in paths:
-        if (own := key(path)) is not None:
-            groups.setdefault(own, []).append(path)
+def grouped(items: Iterable[_Item], key: Callable[[_Item], _Key | None]) -> dict[_Key, list[_Item]]:
+    """Group items by their keys, and leave out those whose key is None."""
+    groups: dict[_Key, list[_Item]] = {}
+    for item in items:
+        if (own := key(item)) is not None:
+            groups.setdefault(own, []).append(item)
     return groups
 
 
@@ -59,15 +67,11 @@ def names_of(paths: list[str]) -> dict[str, str]:
     if all(len(set(map(os.path.dirname, alike))) == 1 for alike in by_frame(paths).values()):
         return {path: stem_of(path) for path in paths}
     folders = [Path(path).parent.parts for path in paths]
-    start = _shared_length(folders)
-    end = _shared_length([parts[start:][::-1] for parts in folders])
+    shared = os.path.commonprefix  # of tuples, so folder by folder
+    start = len(shared(folders))
+    end = len(shared([parts[start:][::-1] for parts in folders]))
     subfolders = (parts[start : len(parts) - end] for parts in folders)
     return {p: "/".join([*own, stem_of(p)]) for p, own in zip(paths, subfolders, strict=True)}
-
-
-def _shared_length(folders: list[tuple[str, ...]]) -> int:
-    is_shared = [len(set(names)) == 1 for names in zip(*folders, strict=False)]
-    return [*is_shared, False].index(False)
 
 
 def holds_train_ids(file: File) -> bool:

@@ -1,5 +1,7 @@
 """Lists a set's images, and pairs each with the label that is named like it."""
 
+import os
+
 from cosda_jax.data.labels.cautions import Unused
 from cosda_jax.data.listing import names
 from cosda_jax.data.listing.owners import Owners
@@ -23,12 +25,15 @@ def list_images(paths: list[str]) -> Listing:
     return Listing(samples, problems, [])
 
 
-def pair(images: Listing, paths: list[str], where: str, noun: str, *, train_ids: bool) -> Listing:
+def pair(
+    images: Listing, paths: list[str], noun: str, *, train_ids: bool, where: str = ""
+) -> Listing:
     """Give each image the file among `paths` that is named like it, with or without a suffix.
 
-    `train_ids` prefers a *_labelTrainIds file to another label of the same image. `where` and
-    `noun` name the files' folder and role in messages.
+    `train_ids` prefers a *_labelTrainIds file to another label of the same image. `noun` and
+    `where` name the files' role and folder in messages.
     """
+    where = where or os.path.commonpath([*set(map(os.path.dirname, paths))]) or "."
     owners = Owners(sample.name for sample in images.samples)
     found, by_suffix = names.grouped(paths, owners.namesake), dict[str, _Files]()
     for path in paths:

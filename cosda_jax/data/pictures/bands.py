@@ -6,7 +6,8 @@ from collections import Counter
 import numpy as np
 from PIL import Image
 
-from cosda_jax.data.pictures.decoded import SLICES_AS_CHANNELS, Picture, RefusedError
+from cosda_jax.data.pictures.decoded import SLICES_AS_CHANNELS, Picture
+from cosda_jax.errors import ContentError
 
 # Numbers from 1, or names. "" stands for the next band that has no name. If there are none, a file
 # is read as grey or colour.
@@ -91,7 +92,7 @@ def with_bands(picture: Picture, bands: Bands) -> Picture:
     else:
         places = places_of(bands, picture) or []
     if not places:
-        raise RefusedError(
+        raise ContentError(
             f"has {listed(tuple(names_in(picture).values()))}, but {listed(bands)} "
             f"{'are' if bands[1:] else 'is'} to be read. Give others as --bands, or images that "
             "have these."
@@ -123,7 +124,7 @@ def _as_color(picture: Picture, bands: Bands) -> list[int]:
     with np.errstate(all="ignore"):  # a band may be flat
         if len(sample) > 1 and (np.corrcoef(sample.T) > _SAME_PICTURE).all():
             return list(names)[:1]  # every choice would show the same
-    raise RefusedError(
+    raise ContentError(
         f"has {listed(tuple(names.values()))}, but is to be read as grey or colour, and does not "
         "say which bands are red, green and blue. Choose with --bands, as in --bands 2 or "
         f"--bands {'1,2' if len(names) == 2 else '1,2,3'}, or train a network on such images."

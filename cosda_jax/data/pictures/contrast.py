@@ -12,10 +12,11 @@ import numpy as np
 
 from cosda_jax.data.bad_files import BadFileError
 from cosda_jax.data.pictures.bands import Bands, band_names, with_bands
-from cosda_jax.data.pictures.decoded import Levels, Picture, RefusedError
+from cosda_jax.data.pictures.decoded import Levels, Picture
 from cosda_jax.data.pictures.files import File
 from cosda_jax.data.pictures.formats import read_picture
 from cosda_jax.data.pictures.ranges import Band, Range, in_units, sampled, usual_range
+from cosda_jax.errors import ContentError
 
 # The deep pixel values that become 0 and 255: a low and a high one for each channel, in a row.
 # A single pair maps every band's stored numbers to 8 bits. Empty for a set with no deep image.
@@ -70,7 +71,7 @@ def measure(deep: Sequence[File], bands: Bands = (), is_ct: bool | None = None) 
     """
     samples, pictures = [], []
     for file in deep[:: math.ceil(len(deep) / _FILES) or 1]:
-        with contextlib.suppress(BadFileError, RefusedError):
+        with contextlib.suppress(BadFileError, ContentError):
             picture = with_bands(read_picture(file), bands)
             samples.append(sampled(picture))
             pictures.append(picture._replace(content=picture.values[:0].copy()))
@@ -203,9 +204,9 @@ def _shade(bands: list[Band], contrast: Contrast) -> str:
     return shades.pop() if len(shades) == 1 else ""
 
 
-def _another_scale(low: float, high: float, contrast: Contrast, mend: str) -> RefusedError:
+def _another_scale(low: float, high: float, contrast: Contrast, mend: str) -> ContentError:
     holds = f"holds values from {low:.6g} to {high:.6g}"
-    return RefusedError(f"{holds}, but here {describe(contrast)}, {mend}")
+    return ContentError(f"{holds}, but here {describe(contrast)}, {mend}")
 
 
 def _is_stretched(bands: list[Band]) -> bool:

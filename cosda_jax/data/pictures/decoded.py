@@ -5,16 +5,14 @@ from typing import NamedTuple
 import numpy as np
 from PIL import Image
 
+from cosda_jax.errors import ContentError
+
 MAX_PIXELS = 2**27
 MAX_BYTES = 2**30
 SLICES_AS_CHANNELS = (
     "The TIFF marks its pages as channels. If they are slices, mark them so: in ImageJ under "
     "Image > Properties, or with tifffile by metadata={'axes': 'ZYX'}."
 )
-
-
-class RefusedError(Exception):
-    """A file cannot be used. The message is a sentence without its subject, the file's name."""
 
 
 class Levels(NamedTuple):
@@ -61,10 +59,10 @@ def check_size(width: int, height: int, bytes_per_pixel: int = 1) -> None:
     if width * height > MAX_PIXELS:
         raise Image.DecompressionBombError
     if width * height * bytes_per_pixel > MAX_BYTES:
-        raise RefusedError("would take more than the limit of 1 GiB decoded. Cut it up.")
+        raise ContentError("would take more than the limit of 1 GiB decoded. Cut it up.")
 
 
 def check_single(pages: int) -> None:
     """Refuse a file of several pages or frames, where one image is expected."""
     if pages > 1:
-        raise RefusedError("holds several pages or frames. Save each as a file of its own.")
+        raise ContentError("holds several pages or frames. Save each as a file of its own.")

@@ -35,12 +35,6 @@ class Page(NamedTuple):
     def where(self) -> str:
         return f"{self.path} (page {self.number})" if self.number else self.path
 
-    @property
-    def name(self) -> str:
-        name = os.path.basename(self.path)
-        stem = os.path.splitext(name[:-3] if name.lower().endswith(".nii.gz") else name)[0]
-        return f"{stem}_page{self.number:04d}"
-
 
 class Channels(NamedTuple):
     """An image whose bands are kept in separate files, or in a page of each."""

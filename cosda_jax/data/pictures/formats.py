@@ -13,16 +13,10 @@ from PIL import Image, UnidentifiedImageError
 
 from cosda_jax.data.bad_files import BadFileError
 from cosda_jax.data.pictures import lossiness, nifti, npy, png, stacks, tiff, volumes
-from cosda_jax.data.pictures.decoded import (
-    MAX_PIXELS,
-    Picture,
-    RefusedError,
-    check_single,
-    check_size,
-)
+from cosda_jax.data.pictures.decoded import MAX_PIXELS, Picture, check_single, check_size
 from cosda_jax.data.pictures.files import Channels, File, Page, Part, Stored, location, path_of
 from cosda_jax.data.pictures.orientation import QUARTER_TURNS, TURNS, turn_of
-from cosda_jax.errors import CosdaError, cannot_read
+from cosda_jax.errors import ContentError, CosdaError, cannot_read
 
 FORMATS = "PNG, JPEG, TIFF, BMP, WebP or GIF"
 _OTHER_VOLUMES = {
@@ -135,7 +129,7 @@ def _head(path: str) -> bytes:
 
 
 def _refusal(where: str, error: Exception) -> str:
-    if isinstance(error, RefusedError):
+    if isinstance(error, ContentError):
         return f"{where} {error}"
     if isinstance(error, Image.DecompressionBombError):
         return f"{where} has more than the limit of {MAX_PIXELS:,} pixels. Shrink it or cut it up."
@@ -159,7 +153,7 @@ def _decode(file: File) -> Picture:
     if refusal := other_volume(path_of(file)):
         raise BadFileError(refusal)
     if not (data := file.data if isinstance(file, Stored) else Path(file).read_bytes()):
-        raise RefusedError("is empty. Convert or replace it.")
+        raise ContentError("is empty. Convert or replace it.")
     if data.startswith(png.SIGNATURE):
         return png.decode(data)
     if data.startswith(npy.SIGNATURE):
@@ -175,9 +169,9 @@ def _joined(image: Channels) -> Picture:
     pictures = list(map(read_picture, image.files))
     planes, is_volume = list(map(_grey, pictures)), bool(pictures[0].levels)
     if len({(plane.shape, each.turn) for plane, each in zip(planes, pictures, strict=True)}) > 1:
-        raise RefusedError("has channels of different sizes or orientations. Save them alike.")
+        raise ContentError("has channels of different sizes or orientations. Save them alike.")
     if not is_volume and len({plane.dtype == np.uint8 for plane in planes}) > 1:
-        raise RefusedError("has channels of 8 bits and of more. Save them all with one depth.")
+        raise ContentError("has channels of 8 bits and of more. Save them all with one depth.")
     scaling = tuple((*picture.scaling, (1, 0))[0] for picture in pictures)
     return Picture(
         np.dstack(planes),
@@ -193,7 +187,7 @@ def _grey(picture: Picture) -> np.ndarray:
     if isinstance(picture.content, Image.Image) and picture.content.mode != "L":
         picture = Picture(picture.content.convert("RGBA").convert("RGB"))
     if (values := picture.values).shape[2] > 1 and (values != values[..., :1]).any():
-        raise RefusedError("has a channel's file with several bands. Save one band in each file.")
+        raise ContentError("has a channel's file with several bands. Save one band in each file.")
     return values[..., 0]
 
 

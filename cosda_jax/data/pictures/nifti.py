@@ -14,7 +14,8 @@ from typing import IO, Any, NamedTuple, cast
 
 import numpy as np
 
-from cosda_jax.data.pictures.decoded import MAX_BYTES, RefusedError, check_size
+from cosda_jax.data.pictures.decoded import MAX_BYTES, check_size
+from cosda_jax.errors import ContentError
 from cosda_jax.settings import MAX_BANDS
 
 # Where the slice number, the row and the column grow, in the patient: Left, Posterior, Superior or
@@ -99,7 +100,7 @@ def _layout(path: str, *_: int) -> Layout:
         normal = np.cross(affine[:3, 0], affine[:3, 1])
         affine[:3, 2] = normal / (np.linalg.norm(normal) or 1)
     if not np.isfinite(affine).all() or np.linalg.matrix_rank(affine[:3, :3]) < 3:
-        raise RefusedError(f"has an affine that places its voxels nowhere. {_AGAIN}")
+        raise ContentError(f"has an affine that places its voxels nowhere. {_AGAIN}")
 
     stored = orientations.io_orientation(affine)
     across = _slicing_axis(sides, np.linalg.norm(affine[:3, :3], axis=0), stored[:, 0])
@@ -108,7 +109,7 @@ def _layout(path: str, *_: int) -> Layout:
     shape = tuple(sides[axis] for axis in np.argsort(to_slices[:, 0]))
     check_size(shape[2], shape[1])
     if shape[0] > _MOST_SLICES:
-        raise RefusedError(f"has more than the limit of {_MOST_SLICES:,} slices. Split it up.")
+        raise ContentError(f"has more than the limit of {_MOST_SLICES:,} slices. Split it up.")
     return Layout(header, to_slices, shape, affine @ orientations.inv_ornt_aff(to_slices, sides))
 
 
@@ -134,20 +135,20 @@ def _read_header(path: str) -> Any:
                 if not header.get_data_offset():  # some writers leave it unset
                     header.set_data_offset(kind.single_vox_offset)
                 return header
-    raise RefusedError(f"is not a NIfTI file, or is cut off inside its header. {_AGAIN}")
+    raise ContentError(f"is not a NIfTI file, or is cut off inside its header. {_AGAIN}")
 
 
 def _check_contents(header: Any) -> None:
     dtype, shape = header.get_data_dtype(), header.get_data_shape()
     if len(shape) < 2 or min(shape) < 1:
-        raise RefusedError(f"has the shape {shape}, which is no image. {_AGAIN}")
+        raise ContentError(f"has the shape {shape}, which is no image. {_AGAIN}")
     if dtype.kind not in "uif" and not dtype.names:
-        raise RefusedError("holds complex or unknown numbers. Save it with real ones.")
+        raise ContentError("holds complex or unknown numbers. Save it with real ones.")
     if math.prod(shape) * dtype.itemsize > MAX_BYTES or header.get_data_offset() > MAX_BYTES:
-        raise RefusedError("would take more than the limit of 1 GiB decoded. Cut it up.")
+        raise ContentError("would take more than the limit of 1 GiB decoded. Cut it up.")
     further = [length for length in shape[3:] if length > 1]
     if further[1:] or math.prod(further) > (1 if dtype.names else MAX_BANDS):
-        raise RefusedError(
+        raise ContentError(
             f"has the shape {shape}, so it is a series of volumes. Save each time point as a "
             "file of its own."
         )

@@ -5,7 +5,8 @@ import math
 
 import numpy as np
 
-from cosda_jax.data.pictures.decoded import Picture, RefusedError, check_size
+from cosda_jax.data.pictures.decoded import Picture, check_size
+from cosda_jax.errors import ContentError
 
 SIGNATURE = b"\x93NUMPY"
 
@@ -16,13 +17,13 @@ def decode(data: bytes) -> Picture:
     read_header = formats.read_array_header_1_0 if is_first else formats.read_array_header_2_0
     shape, is_fortran, dtype = read_header(stream)
     if dtype.hasobject:
-        raise RefusedError(
+        raise ContentError(
             "holds pickled objects, which could run code. Save the mask alone, as an array of "
             "numbers."
         )
     sides = shape if len(shape) == 2 else tuple(length for length in shape if length != 1)
     if dtype.kind not in "buif" or len(sides) not in (2, 3) or min(sides) < 1:
-        raise RefusedError(
+        raise ContentError(
             f"holds {dtype} of shape {shape}. Save one array of numbers, height by width."
         )
     *fewest, width, height = sorted(sides)

@@ -18,7 +18,7 @@ from cosda_jax.data.pictures.bands import (
     with_bands,
 )
 from cosda_jax.data.pictures.contrast import Contrast
-from cosda_jax.data.pictures.decoded import Picture, RefusedError
+from cosda_jax.data.pictures.decoded import Picture
 from cosda_jax.data.pictures.files import File, Page, Part, location, path_of
 from cosda_jax.data.pictures.formats import is_deep, read_picture
 from cosda_jax.data.pictures.maps import masked_pixels
@@ -28,6 +28,7 @@ from cosda_jax.data.pictures.orientation import turn_of
 from cosda_jax.data.pictures.pixel_sizes import pixel_size
 from cosda_jax.data.pictures.pixels import turned
 from cosda_jax.data.pictures.scaling import note_pixel_size
+from cosda_jax.errors import ContentError
 
 
 class Photo(NamedTuple):
@@ -102,7 +103,7 @@ def _as_photo(picture: Picture, where: str, contrast: Contrast, bands: Bands) ->
         bands = (1,) if len(names_in(picture)) == 2 else bands or picture.color_bands or AS_STORED
     try:
         image, notice = _as_image(with_bands(picture, bands), contrast)
-    except RefusedError as error:
+    except ContentError as error:
         raise BadFileError(f"{where} {error}") from None
     upright = image if picture.turn is None else image.transpose(picture.turn)
     return Photo(upright, picture.turn, note or notice)

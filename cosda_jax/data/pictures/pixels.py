@@ -22,6 +22,12 @@ def turned(label: np.ndarray, turn: Image.Transpose | None) -> np.ndarray:
     return label if turn is None else np.asarray(Image.fromarray(label).transpose(turn))
 
 
+def turned_back(upright: np.ndarray, turn: Image.Transpose | None) -> np.ndarray:
+    """Undo `turned`. A flip, or a half turn, undoes itself."""
+    left, right = Image.Transpose.ROTATE_90, Image.Transpose.ROTATE_270
+    return turned(upright, right if turn == left else left if turn == right else turn)
+
+
 def scaled_size(
     size: tuple[int, ...], scale: float, stretch: tuple[float, ...] = (1, 1)
 ) -> tuple[int, ...]:

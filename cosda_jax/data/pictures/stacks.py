@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 import tifffile
 
-from cosda_jax.data.pictures import thumbnails, volumes
-from cosda_jax.data.pictures.decoded import RefusedError
+from cosda_jax.data.pictures import nifti, thumbnails, volumes
 from cosda_jax.data.pictures.files import File, Page, location, path_of
+from cosda_jax.errors import ContentError
 from cosda_jax.settings import MAX_BANDS
 
 MAX_PAGES = 100_000
@@ -30,7 +30,7 @@ def pages_of(path: str) -> list[Page]:
     """List the images of a stack. Any other file gives none, and is checked when it is read."""
     with contextlib.suppress(Exception):  # decoders raise many types
         if volumes.is_volume(path):
-            return volumes.slices_of(path)
+            return [Page(path, z + 1, (z,)) for z in range(nifti.layout_of(path).shape[0])]
         if path.lower().endswith(SUFFIXES) and _has_second_page(path):
             with opened(path) as file:
                 images = images_in(file)
@@ -86,7 +86,7 @@ def images_in(file: Any) -> list[tuple[int, ...]]:
                 raise ValueError("its pages run in a circle")
             return [(first.index,)]
         if index == MAX_PAGES:
-            raise RefusedError(f"has more than the limit of {MAX_PAGES:,} pages. Split it up.")
+            raise ContentError(f"has more than the limit of {MAX_PAGES:,} pages. Split it up.")
         seen.add(page.offset)
         page = page.aspage()
         if index == first.index or (recent and not thumbnails.is_derived(page, recent)):
@@ -97,7 +97,7 @@ def images_in(file: Any) -> list[tuple[int, ...]]:
     if (pages[1:] or file.is_shaped) and _goes_on_past_its_end(file):
         raise EOFError("some of its pages are missing")
     if first.imagedepth > 1 or imagej.get("images", 1) > len(pages):
-        raise RefusedError(
+        raise ContentError(
             "holds several images, but not a page for each. Save it as a plain stack, of under "
             "4 GB, or as OME-TIFF."
         )

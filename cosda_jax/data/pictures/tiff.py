@@ -11,9 +11,10 @@ from PIL import Image
 from tifffile import COMPRESSION, PHOTOMETRIC, PLANARCONFIG
 
 from cosda_jax.data.pictures import band_tags, lossiness, stacks
-from cosda_jax.data.pictures.decoded import Picture, RefusedError, check_single, check_size
+from cosda_jax.data.pictures.decoded import Picture, check_single, check_size
 from cosda_jax.data.pictures.files import Page
 from cosda_jax.data.pictures.orientation import TURNS
+from cosda_jax.errors import ContentError
 
 SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 _JPEGS = (COMPRESSION.JPEG, COMPRESSION.OJPEG, COMPRESSION.ALT_JPEG, COMPRESSION.JPEG_LOSSY)
@@ -104,7 +105,7 @@ def _values(page: Any) -> np.ndarray:
 def _check(page: Any, length: int, channels: int) -> None:
     check_size(page.imagewidth, page.imagelength)
     if page.dtype is None or page.dtype.kind not in "buif":
-        raise RefusedError("holds complex or unknown numbers. Save it with real ones.")
+        raise ContentError("holds complex or unknown numbers. Save it with real ones.")
     pixel_bytes = page.samplesperpixel * page.dtype.itemsize
     check_size(page.imagewidth, page.imagelength, pixel_bytes * channels * page.imagedepth)
     check_size(page.tilewidth, page.tilelength * page.tiledepth, pixel_bytes)

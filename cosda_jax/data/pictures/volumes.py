@@ -1,7 +1,12 @@
 """Reads NIfTI volumes slice by slice."""
 
+import gzip
 import itertools
 import math
+import shutil
+import tempfile
+import threading
+import zlib
 from typing import Any
 
 import numpy as np
@@ -9,13 +14,62 @@ import numpy as np
 from cosda_jax.data.pictures import nifti
 from cosda_jax.data.pictures.decoded import Levels, Picture, check_single
 from cosda_jax.data.pictures.files import VOLUME_SUFFIXES, File, Page, path_of
-from cosda_jax.data.pictures.slice_cache import SliceCache
+from cosda_jax.data.spool import Spool
+from cosda_jax.errors import CosdaError
 
 _SAMPLED_VOXELS = 2**18
 _AIR = (-1100, -750)  # in Hounsfield units, with the lungs
 _SAME_PLACE = 0.1  # of a voxel
 
-_cache = SliceCache()
+_MOST_UNPACKED = 2**35  # bytes
+
+
+class _SliceCache:
+    """Unpacks each volume once, to a temporary file. When that is full, it starts afresh.
+
+    Training draws slices at random from all volumes. A compressed volume can only be unpacked
+    whole, and a whole set does not fit in memory.
+    """
+
+    def __init__(self) -> None:
+        self._slices, self._bytes = Spool(), 0
+        self._levels: dict[object, tuple[Levels, ...]] = {}  # of each volume that it holds
+        self._faults: dict[object, str] = {}  # or each slice would unpack a damaged one again
+        self._lock = threading.Lock()
+
+    def read(self, path: str, index: int) -> tuple[np.ndarray, tuple[Levels, ...]]:
+        """Return a slice as it is stored, and the levels of its volume's bands."""
+        key = nifti.version_of(path)
+        with self._lock:
+            if key not in self._levels and key not in self._faults:
+                try:
+                    self._store(key, nifti.read_voxels(path), nifti.layout_of(path).header)
+                except (EOFError, gzip.BadGzipFile, zlib.error) as error:
+                    self._faults[key] = str(error)
+            if key in self._faults:
+                raise ValueError(self._faults[key])
+            return self._slices[key, index], self._levels[key]
+
+    def _store(self, key: object, voxels: np.ndarray, header: Any) -> None:
+        try:
+            room = self._bytes + shutil.disk_usage(tempfile.gettempdir()).free
+            if self._bytes + voxels.nbytes > min(_MOST_UNPACKED, room / 2):
+                self._slices.close()
+                self._slices, self._bytes, self._levels = Spool(), 0, {}
+            for index, plane in enumerate(voxels):
+                self._slices[key, index] = plane
+        except OSError as error:
+            raise CosdaError(
+                f"Cannot unpack a volume in the folder for temporary files ({error.strerror}). "
+                "Set TMPDIR to a folder with more space."
+            ) from error
+        self._bytes += voxels.nbytes
+        step = max(round((math.prod(voxels.shape[:3]) / _SAMPLED_VOXELS) ** 0.5), 1)
+        sample = _scaled(voxels[:, ::step, ::step], header).reshape(-1, voxels.shape[3])
+        self._levels[key] = tuple(map(_levels_of, sample.T))
+
+
+_cache = _SliceCache()
 
 
 def suffix_of(path: str) -> str:
@@ -28,11 +82,6 @@ def is_volume(file: File | None) -> bool:
     return bool(suffix_of(path_of(file)))
 
 
-def slices_of(path: str) -> list[Page]:
-    """List a volume's slices from its header."""
-    return [Page(path, index + 1, (index,)) for index in range(nifti.layout_of(path).shape[0])]
-
-
 @np.errstate(all="ignore")  # voxels may be infinite, and so may their scaled values
 def decode(file: str | Page) -> Picture:
     """Return one slice with the header's scaling applied. A path must hold a single slice."""
@@ -40,7 +89,7 @@ def decode(file: str | Page) -> Picture:
     layout = nifti.layout_of(path)
     check_single(1 if isinstance(file, Page) else layout.shape[0])
     index = file.indices[0] if isinstance(file, Page) else 0
-    stored, levels = _cache.read(nifti.version_of(path), index, lambda: _unpacked(path))
+    stored, levels = _cache.read(path, index)
     if layout.is_color:
         return Picture(stored)
     values = _scaled(stored, layout.header)
@@ -64,13 +113,6 @@ def grid_difference(path: str, other: str) -> str:
         return ""
     distance = np.linalg.norm(shifts, axis=0).max()
     return f"by the two affines, its voxels lie up to {distance:.3g} mm away"
-
-
-def _unpacked(path: str) -> tuple[np.ndarray, tuple[Levels, ...]]:
-    voxels, header = nifti.read_voxels(path), nifti.layout_of(path).header
-    step = max(round((math.prod(voxels.shape[:3]) / _SAMPLED_VOXELS) ** 0.5), 1)
-    sample = _scaled(voxels[:, ::step, ::step], header).reshape(-1, voxels.shape[3])
-    return voxels, tuple(map(_levels_of, sample.T))
 
 
 def _scaled(stored: np.ndarray, header: Any) -> np.ndarray:

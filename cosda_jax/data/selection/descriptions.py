@@ -64,7 +64,7 @@ def _with_split(query: Query, found: DataYaml) -> Query:
     if len(folders) < len(paths) or not listed:
         return query
     by_names = dataclasses.replace(query, stand_in="").pictures
-    if listed == set(by_names.paths):
+    if listed == set(by_names):
         return query  # the folders' names say the same, and may show labels of other forms
     if by_names:
         note = f"By {found.path}, {split} is {some(folders, 3)}, and not the folder so named."
@@ -104,13 +104,10 @@ def _beside(images: Path, name: str, root: Path) -> Path | None:
 def follow_nnunet(query: Query) -> Query:
     """Narrow the query to the split's folders, and apply what dataset.json says."""
     query = _with_nnunets_folders(query)
-    described = channels.description_near((*query.image_folders, query.place.root)[0])
-    if not described:
-        return query
-    path, content = described
-    if names := channels.channel_names(content):
+    path, names = channels.description_near((*query.image_folders, query.place.root)[0])
+    if names:
         query = dataclasses.replace(query, is_ct=all(name.upper() == "CT" for name in names))
-    return _with_values(query, path)
+    return _with_values(query, path) if path else query
 
 
 def _with_nnunets_folders(query: Query) -> Query:

@@ -8,7 +8,7 @@ from pathlib import Path
 from cosda_jax.data.labels.legend import Legend
 from cosda_jax.data.labels.storage import Coding
 from cosda_jax.data.listing import channels, folders, layouts, names, pairing, splits
-from cosda_jax.data.listing.layouts import Pictures, Place
+from cosda_jax.data.listing.layouts import Place
 from cosda_jax.data.listing.owners import Owners
 from cosda_jax.data.listing.samples import Listing
 from cosda_jax.errors import CosdaError
@@ -40,15 +40,14 @@ class Query:
         return Legend(self.coding)
 
     @functools.cached_property
-    def pictures(self) -> Pictures:
+    def pictures(self) -> list[str]:
         """Return the pictures in the set's image folder: none, if no folder has a usual name."""
         if self.image_folders and not self.stand_in:
             return layouts.pictures_below(self.image_folders)
         try:
-            found = layouts.find_images(self.place, self.stand_in)
+            return self.kept(layouts.find_images(self.place, self.stand_in))
         except CosdaError:  # an export may name other folders; if none does, `images` raises
-            return Pictures([], "")
-        return found._replace(paths=self.kept(found.paths))
+            return []
 
     @functools.cached_property
     def all_pictures(self) -> list[str]:
@@ -58,12 +57,12 @@ class Query:
     @functools.cached_property
     def masks(self) -> set[str]:
         """Return the pictures among the images that are named as masks, like a_mask.png."""
-        return names.masks_among(self.pictures.paths) if self.place.layout.is_informal else set()
+        return names.masks_among(self.pictures) if self.place.layout.is_informal else set()
 
     @functools.cached_property
     def photos(self) -> list[str]:
         """Return the pictures among the images that are no masks."""
-        return [path for path in self.pictures.paths if path not in self.masks]
+        return [path for path in self.pictures if path not in self.masks]
 
     @functools.cached_property
     def owners(self) -> Owners:
@@ -75,7 +74,7 @@ class Query:
         """Return the images that channel files make up, or None if there are no such files."""
         if not (cases := channels.group_channels(self.photos)):
             return None
-        labelled = set(map(names.stem_of, self.label_pictures.paths))
+        labelled = set(map(names.stem_of, self.label_pictures))
         if labelled.issuperset(map(names.stem_of, self.photos)):
             return None  # each file has a label of its own, so the numbers are no channels
         if not cases.samples:
@@ -83,29 +82,26 @@ class Query:
         return cases
 
     @functools.cached_property
-    def label_files(self) -> Pictures:
+    def label_files(self) -> list[str]:
         """Return the label folder's pictures, or else the masks by the images, or arrays."""
-        beside = Pictures(sorted(self.masks), self.pictures.where)
-        return self.label_pictures or beside or self.arrays
+        return self.label_pictures or sorted(self.masks) or self.arrays
 
     @functools.cached_property
-    def label_pictures(self) -> Pictures:
+    def label_pictures(self) -> list[str]:
         """Return the pictures in the set's label folder."""
         if not self.photos:
-            return Pictures([], "")
+            return []
         if self.label_folders:
             return layouts.pictures_below(self.label_folders)
-        found = layouts.find_folder(self.place.layout.labels, self.place)
-        return found._replace(paths=self.kept(found.paths))
+        return self.kept(layouts.find_folder(self.place.layout.labels, self.place))
 
     @functools.cached_property
-    def arrays(self) -> Pictures:
+    def arrays(self) -> list[str]:
         """Return the .npy files in a label folder, or else those beside same-named images."""
         paths = self.documents(".npy") if self.photos else []
         found = [p for p in paths if layouts.is_among_labels(p, self.place.root, self.place.layout)]
         beside = set(map(dirname, self.photos))
-        found = found or [p for p in paths if dirname(p) in beside and self.owners.of(p)]
-        return Pictures(found, dirname(found[0]) if found else "")
+        return found or [p for p in paths if dirname(p) in beside and self.owners.of(p)]
 
     def documents(self, *suffixes: str) -> list[str]:
         """Return the files of the chosen split that end in one of `suffixes`."""
@@ -132,7 +128,7 @@ class Query:
 
     def images(self) -> Listing:
         """List the set's images as samples without labels."""
-        photos = self.photos or layouts.find_images(self.place, self.stand_in).paths
+        photos = self.photos or layouts.find_images(self.place, self.stand_in)
         return self.cases or pairing.list_images(photos)
 
     def of(self, split: str) -> "Query":

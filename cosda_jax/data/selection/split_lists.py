@@ -62,7 +62,7 @@ def narrowed(query: Query, files: list[str]) -> Query:
         missing = [cell[:80] for cell in cells if _image(cell, owners) not in known]
         if len(missing) == len(cells):
             raise CosdaError(
-                f"{file} names no image in {whole.pictures.where}; it lists "
+                f"{file} names no image in {query.stand_in or query.place.root}; it lists "
                 f"{some(missing, 2) or 'nothing'}. Write one image's name on each line."
             )
         chosen |= {_image(cell, owners) for cell in cells}

@@ -41,7 +41,7 @@ def select(query: Query, default_split: str) -> Query:
 
 def _splits_of(query: Query, data_yaml: DataYaml | None) -> list[str]:
     """Return which of train, val and test the set has as folders, lists or annotation files."""
-    root, pictures = query.place.root, query.pictures.paths or query.all_pictures
+    root, pictures = query.place.root, query.pictures or query.all_pictures
     found = {*splits.usual_among(pictures, root), *split_lists.lists_of(query)}
     if data_yaml and data_yaml.path in query.files:  # splits that share a path count as one
         given = {str(v): key for key, v in data_yaml.fields.items() if v and splits.is_usual(key)}

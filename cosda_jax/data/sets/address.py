@@ -22,7 +22,8 @@ class Address(NamedTuple):
         """Parse an address. A plain path is of the kind `folder`."""
         head, colon, path = text.partition(":")
         kind, _, split = head.partition("/")
-        kinds, names_kind = table.kinds(), colon and re.fullmatch(r"\w\w+", kind)
+        kinds = {form.kind.name: form.kind for form in table.FORMS.values()}
+        names_kind = colon and re.fullmatch(r"\w\w+", kind)
         if text and not (colon and kind in kinds) and (os.path.isdir(text) or not names_kind):
             return cls(FOLDER, "", Path(os.path.expanduser(text)))
         if not path or kind not in kinds:

@@ -27,15 +27,15 @@ from cosda_jax.data.pictures.contrast import (
     measure,
     ranges_in,
 )
-from cosda_jax.data.pictures.decoded import SLICES_AS_CHANNELS, Picture, RefusedError
+from cosda_jax.data.pictures.decoded import SLICES_AS_CHANNELS, Picture
 from cosda_jax.data.pictures.formats import is_deep, is_tiff, read_picture
-from cosda_jax.data.pictures.pixels import count_values, resize_label, turned
+from cosda_jax.data.pictures.pixels import count_values, resize_label, turned_back
 from cosda_jax.data.pictures.ranges import in_units, usual_range
 from cosda_jax.data.pictures.volumes import is_volume
 from cosda_jax.data.prefetch import spread_first, spread_over
 from cosda_jax.data.sets.dataset import Dataset
 from cosda_jax.data.sets.reading import read_label
-from cosda_jax.errors import CosdaError
+from cosda_jax.errors import ContentError, CosdaError
 from cosda_jax.settings import MAX_BANDS
 
 _COLOR_PICTURE = Picture(np.zeros((0, 0, 3), np.uint8))
@@ -44,10 +44,6 @@ _IMAGES_OF_A_CLASS, _PIXELS_OF_A_CLASS = 16, 2**12  # the pixels are of one imag
 _USUAL_LABELS, _MOST_LABELS = 256, 4096  # the latter are read only in search of a class
 _NARROWEST_CT = 150.0  # Hounsfield units, as in a radiologist's liver window
 _SAME_UNITS = 1 / 3  # the least overlap of two ranges, as a share of their union
-_TURNS_BACK = {
-    Image.Transpose.ROTATE_90: Image.Transpose.ROTATE_270,
-    Image.Transpose.ROTATE_270: Image.Transpose.ROTATE_90,
-}
 
 _log = logging.getLogger(__name__)
 
@@ -170,15 +166,14 @@ def _pixels_of_objects(dataset: Dataset, bands: int) -> list[np.ndarray]:
     for read, index in enumerate(spread_first(dataset)[:_MOST_LABELS]):
         if min(map(len, found)) >= (_IMAGES_OF_A_CLASS if read < _USUAL_LABELS else 1):
             break
-        with contextlib.suppress(BadFileError, RefusedError):
+        with contextlib.suppress(BadFileError, ContentError):
             label = read_label(dataset, sample := dataset.samples[index]).classes
             totals += (counts := count_values(label)[: len(found)])
             wanted = [own for own in np.flatnonzero(counts) if len(found[own]) < _IMAGES_OF_A_CLASS]
             if not wanted or not is_deep(sample.image):
                 continue
             picture = with_bands(read_picture(sample.image), dataset.bands)
-            label = turned(label, picture.turn and _TURNS_BACK.get(picture.turn, picture.turn))
-            label = resize_label(label, picture.values.shape[1::-1])
+            label = resize_label(turned_back(label, picture.turn), picture.values.shape[1::-1])
             for own in wanted:
                 places = np.flatnonzero(label == own)
                 places = places[:: len(places) // _PIXELS_OF_A_CLASS + 1]

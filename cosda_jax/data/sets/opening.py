@@ -17,8 +17,8 @@ from cosda_jax.data.labels.storage import INVALID, Coding, Storage, value_table
 from cosda_jax.data.listing import pairing
 from cosda_jax.data.listing.folders import files_in, pictures_in
 from cosda_jax.data.listing.layouts import Place
-from cosda_jax.data.listing.names import stem_of
-from cosda_jax.data.listing.samples import Sample, Samples
+from cosda_jax.data.listing.names import page_name, stem_of
+from cosda_jax.data.listing.samples import Samples
 from cosda_jax.data.pictures.bands import Bands
 from cosda_jax.data.pictures.contrast import Contrast, choose_contrast
 from cosda_jax.data.pictures.files import File
@@ -110,30 +110,29 @@ def open_dataset(
 
 def with_pseudo_labels(dataset: Dataset, folder: Path) -> Dataset:
     """Label a set with the pseudo-labels in `folder`, in which 255 is an unsure pixel."""
-    return _paired(dataset, folder, "pseudo-label", None, masks_allowed=False)
+    return with_predictions(dataset, folder, noun="pseudo-label")
 
 
-def with_predictions(dataset: Dataset, folder: Path, coding: Coding | None = None) -> Dataset:
-    """Label a set with the predictions in `folder`: class indices, unless `coding` is given."""
-    return _paired(dataset, folder, "prediction", coding, masks_allowed=True)
-
-
-def _paired(
-    dataset: Dataset, folder: Path, noun: str, coding: Coding | None, *, masks_allowed: bool
+def with_predictions(
+    dataset: Dataset, folder: Path, coding: Coding | None = None, noun: str = "prediction"
 ) -> Dataset:
+    """Label a set with the predictions in `folder`: class indices, unless `coding` is given."""
     files, images = _by_sample_name(dataset, folder), pairing.Listing(dataset.samples, [], [])
-    samples, unpaired, notes = pairing.pair(images, list(files), str(folder), noun, train_ids=True)
+    samples, unpaired, notes = pairing.pair(
+        images, [*files], noun, train_ids=True, where=str(folder)
+    )
     problems = [*dataset.problems, *_first_causes(dataset, samples, unpaired)]
     if any(path != file for path, file in files.items()):
         paired = [sample._replace(label=files[str(sample.label)]) for sample in samples]
-        faults = list(map(_off_grid, paired))
+        # A volume must lie on its image's grid, whereas a PNG may label any slice.
+        faults = [
+            grid_mismatch(image, own) if own and is_volume(own) else "" for _, image, own in paired
+        ]
         problems += dict.fromkeys(filter(None, faults))
         if not (samples := [own for own, fault in zip(paired, faults, strict=True) if not fault]):
             raise CosdaError(problems[-1])
     coding = coding or Coding(dataset.classes.stored_as_indices())
-    reader = picture_reader(
-        samples, coding, dataset.name, masks_allowed=masks_allowed, are_ours=True
-    )
+    reader = picture_reader(samples, coding, dataset.name, ours=noun)
     return dataclasses.replace(
         dataset,
         samples=samples,
@@ -171,7 +170,8 @@ def _by_sample_name(dataset: Dataset, folder: Path) -> dict[str, File]:
     """
     files: dict[str, File] = {}
     for path in pictures_in(folder):
-        pages = {str(Path(path).with_name(f"{page.name}.tif")): page for page in pages_of(path)}
+        stem = os.path.join(os.path.dirname(path), stem_of(path))
+        pages = {f"{page_name(stem, page.number)}.tif": page for page in pages_of(path)}
         files.update(pages or {path: path}.items())
     shorter = {path: _FIRST_CHANNEL.sub("", path) for path in files if _FIRST_CHANNEL.search(path)}
     stems = {os.path.basename(sample.name) for sample in dataset.samples} if shorter else set()
@@ -179,12 +179,6 @@ def _by_sample_name(dataset: Dataset, folder: Path) -> dict[str, File]:
         if stem_of(path) not in stems and stem_of(new) in stems and new not in files:
             files[new] = files.pop(path)
     return files
-
-
-def _off_grid(sample: Sample) -> str:
-    """Explain why a volume does not fit its image, or return "". A PNG may label any slice."""
-    label = sample.label
-    return grid_mismatch(sample.image, label) if label and is_volume(label) else ""
 
 
 def _void(ignore_labels: tuple[int, ...], stored: Classes | None) -> tuple[int, ...]:

@@ -108,7 +108,7 @@ def test_pages_of_a_stack_are_samples(tmp_path, monkeypatch):
 
 
 def test_nothing_compares_a_forms_name():
-    names = {*table.FORMS, *table.kinds()}
+    names = {*table.FORMS, *(form.kind.name for form in table.FORMS.values())}
     for path in (ROOT / "cosda_jax").rglob("*.py"):
         for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.Compare | ast.Subscript | ast.MatchValue):

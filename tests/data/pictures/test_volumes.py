@@ -11,7 +11,7 @@ from nibabel.affines import apply_affine
 
 from cosda_jax.data.bad_files import BadFileError
 from cosda_jax.data.labels.stored import read_stored_label
-from cosda_jax.data.pictures import contrast, nifti, slice_cache, stacks, volumes
+from cosda_jax.data.pictures import contrast, nifti, stacks, volumes
 from cosda_jax.data.pictures.files import Channels
 from cosda_jax.data.pictures.formats import is_deep, read_picture, upright_size
 from cosda_jax.data.pictures.photos import read_photo
@@ -59,7 +59,7 @@ def test_every_order_of_axes_gives_the_same_slices(tmp_path):
         np.testing.assert_array_equal(slices(path), expected)
         assert stacks.grid_mismatch(first, path) == ""
     page = stacks.pages_of(path)[1]
-    assert (page.name, upright_size(page), is_deep(page)) == ("47_page0002", (6, 5), True)
+    assert (page.number, upright_size(page), is_deep(page)) == (2, (6, 5), True)
 
 
 @pytest.mark.parametrize(
@@ -251,8 +251,8 @@ def test_channels_in_picture_files(tmp_path):
 def test_a_volume_is_unpacked_once_until_the_cache_is_full(tmp_path, monkeypatch):
     unpacked, read_voxels = [], nifti.read_voxels
     monkeypatch.setattr(nifti, "read_voxels", lambda p: unpacked.append(p) or read_voxels(p))
-    monkeypatch.setattr(slice_cache, "_MOST_BYTES", 2 * RAS.nbytes)
-    monkeypatch.setattr(volumes, "_cache", slice_cache.SliceCache())
+    monkeypatch.setattr(volumes, "_MOST_UNPACKED", 2 * RAS.nbytes)
+    monkeypatch.setattr(volumes, "_cache", volumes._SliceCache())
     paths = [save(tmp_path / f"{n}.nii.gz", RAS + n) for n in range(3)]
     for n in (0, 1, 0, 1, 2, 0):
         np.testing.assert_array_equal(slices(paths[n]), RAS[::-1, ::-1].T + n)
