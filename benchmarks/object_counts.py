@@ -19,7 +19,7 @@ from cosda_jax.class_files import read_classes
 from cosda_jax.data.sets.opening import open_dataset
 from cosda_jax.data.sets.reading import read_example
 from cosda_jax.outputs import objects
-from cosda_jax.outputs.splitting import split_objects
+from cosda_jax.outputs.objects import split_objects
 
 OVERLAPS, MOST_PAIRS = (0.02, 0.1, 0.2), 200
 

@@ -17,7 +17,7 @@ from cosda_jax import sealing, stamps
 from cosda_jax.data.pictures import maps, nifti, volumes
 from cosda_jax.data.pictures.pixel_sizes import METRES, PixelSize
 from cosda_jax.data.pictures.pixels import turned_back
-from cosda_jax.data.pictures.stack_axes import axes_of
+from cosda_jax.data.pictures.stacks import axes_of
 from cosda_jax.data.spool import Spool
 from cosda_jax.errors import CosdaError
 from cosda_jax.outputs.writer import Predicted, Source

@@ -8,14 +8,14 @@ from pathlib import Path, PurePosixPath
 
 from cosda_jax import sealing
 from cosda_jax.data.bad_files import BadFiles
-from cosda_jax.data.forms.stacks import pages_in
 from cosda_jax.data.listing.channels import group_channels
 from cosda_jax.data.listing.names import grouped, page_name, stem_of
+from cosda_jax.data.listing.pairing import pages_in
 from cosda_jax.data.listing.samples import Sample
-from cosda_jax.data.listing.unread import photos_in
 from cosda_jax.data.pictures.files import Channels, path_of
 from cosda_jax.data.pictures.maps import georeference_of, sidecars_of
 from cosda_jax.data.pictures.pixel_sizes import PixelSize
+from cosda_jax.data.sets.unread import photos_in
 from cosda_jax.errors import CosdaError
 from cosda_jax.outputs.writer import Item, Source, Writer
 

@@ -9,7 +9,7 @@ import numpy as np
 from PIL import Image
 
 from cosda_jax import sealing, stamps
-from cosda_jax.outputs import objects, outlines, splitting
+from cosda_jax.outputs import objects, outlines
 from cosda_jax.outputs.writer import Predicted, Writer
 
 _VERSION = "5.0.1"  # of the file format, which LabelMe compares with its own
@@ -28,7 +28,7 @@ class LabelMe(Writer):
             if index == self.classes.background:
                 continue
             if self.split_touching:
-                numbers, _ = splitting.split_objects(labels, index, self.classes.background)
+                numbers, _ = objects.split_objects(labels, index, self.classes.background)
             else:
                 numbers, _ = objects.numbered(labels == index)
             for mask, left, top in objects.objects_in(numbers):

@@ -1,9 +1,12 @@
 """Measures predictions, for the tables of `cosda predict --measure` and `--objects`."""
 
+import contextlib
+import csv
 import functools
 import itertools
 import logging
-from collections.abc import Callable, Iterable, Iterator, Sequence
+import re
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -11,14 +14,15 @@ import numpy as np
 from nibabel import orientations
 from tqdm import tqdm
 
+from cosda_jax import sealing
 from cosda_jax.classes import Classes
 from cosda_jax.data.listing.names import grouped
 from cosda_jax.data.pictures import nifti, volumes
 from cosda_jax.data.pictures.pixel_sizes import PixelSize
 from cosda_jax.data.pictures.pixels import count_values, turned_back
-from cosda_jax.data.pictures.stack_axes import axes_of
+from cosda_jax.data.pictures.stacks import axes_of
 from cosda_jax.errors import CosdaError, some
-from cosda_jax.outputs import csv_files, extents, splitting
+from cosda_jax.outputs import extents, objects
 from cosda_jax.outputs.resuming import KeptClasses
 from cosda_jax.outputs.writer import Item, Predicted
 
@@ -26,6 +30,12 @@ _SIZES = ("area", "area_unit", "volume", "volume_unit")
 _PLACES = ("x", "y", "z", "x_min", "y_min", "z_min", "x_max", "y_max", "z_max")
 
 _log = logging.getLogger(__name__)
+# What a spreadsheet would take for a formula, a number, a truth value or a date.
+_NOT_TEXT = re.compile(
+    r"\s*[=+\-@].*|[\t\r].*|[\s.,(]*\d[\d\s.,:/%e+\-)]*|true|false"
+    r"|(\d+[ \-]?)?(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]{0,6}[ \-]?(?(1)\d*|\d+)",
+    re.IGNORECASE | re.DOTALL,
+)
 
 
 class Tables(NamedTuple):
@@ -101,8 +111,8 @@ def write_tables(
     of_classes = "image", "class", "pixels", "share", "objects", *_SIZES, *times
     of_objects = "image", "class", "object", "pixels", *_SIZES, *places, *times
     with (
-        csv_files.table(tables.measure, origins, of_classes, texts) as add_class,
-        csv_files.table(tables.objects, origins, of_objects, texts) as add_object,
+        _csv_table(tables.measure, origins, of_classes, texts) as add_class,
+        _csv_table(tables.objects, origins, of_objects, texts) as add_object,
     ):
         for subject in tqdm(subjects, "Measuring", leave=False, disable=None):
             read = functools.lru_cache(1)(functools.partial(_slice, kept, subject))
@@ -149,9 +159,9 @@ def _objects(
         yield from extents.through((own.classes == index for own in slices), size.factors)
         return
     spacing = size.depth or size.width, size.height, size.width
-    labels = np.stack([own.classes for own in subject.checked(slices, splitting.MOST_VOXELS)])
+    labels = np.stack([own.classes for own in subject.checked(slices, objects.MOST_SPLIT_VOXELS)])
     labels = labels if subject.items[1:] else labels[0]
-    numbers, count = splitting.split_objects(labels, index, background, spacing[-labels.ndim :])
+    numbers, count = objects.split_objects(labels, index, background, spacing[-labels.ndim :])
     yield extents.of_numbered(numbers.reshape(-1, *labels.shape[-2:]), count, size.factors)
 
 
@@ -183,3 +193,36 @@ def _in_units(subject: Subject, pixels: float) -> dict[str, Any]:
     return cells | (
         {"volume": area * size.depth, "volume_unit": f"{size.unit}^3"} if size.depth else {}
     )
+
+
+@contextlib.contextmanager
+def _csv_table(
+    path: Path | None, origins: Sequence[str], columns: Sequence[str], texts: Iterable[str]
+) -> Iterator[Callable[[Mapping[str, object]], object]]:
+    """Yields a function that adds a row, if there is a `path`. `texts` are all that cells hold.
+
+    A spreadsheet and a script read the same from the file.
+    """
+    if not path:
+        yield lambda row: None
+        return
+    # Excel reads UTF-8 only after a byte order mark, which some scripts stumble over.
+    encoding = "ascii" if all(text.isascii() for text in texts) else "utf-8-sig"
+    with (
+        sealing.output(path, origins) as scratch,
+        scratch.open("w", encoding=encoding, errors="backslashreplace", newline="") as file,
+    ):
+        writer = csv.writer(file)
+        writer.writerow(columns)
+        yield lambda row: writer.writerow([_cell(row.get(column)) for column in columns])
+
+
+def _cell(value: object) -> object:
+    if isinstance(value, float):
+        return f"{value + 0:.10g}"  # adding turns -0 into 0
+    return _as_text(value) if isinstance(value, str) else value
+
+
+@functools.lru_cache(maxsize=1024)
+def _as_text(text: str) -> str:
+    return f"'{text}" if _NOT_TEXT.fullmatch(text) else text

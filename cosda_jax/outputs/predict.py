@@ -26,9 +26,8 @@ from cosda_jax.inference.segmenter import Request, Segmenter
 from cosda_jax.outputs import objects, resuming
 from cosda_jax.outputs.jobs import Jobs, plan_jobs
 from cosda_jax.outputs.measurements import Subject, Tables, volumes_by_file, write_tables
-from cosda_jax.outputs.spools import SpooledProbabilities
 from cosda_jax.outputs.table import FORMATS
-from cosda_jax.outputs.writer import Item, Predicted, Writer
+from cosda_jax.outputs.writer import Item, Predicted, SpooledProbabilities, Writer
 
 _NO_TABLES = Tables()
 # An image, with the file that it goes to, or None if only the files that gather all need it.

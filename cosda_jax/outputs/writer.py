@@ -1,6 +1,6 @@
 """Defines what every output format is given, and what it must do."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
@@ -11,7 +11,8 @@ from cosda_jax.classes import IGNORE, Classes
 from cosda_jax.data.pictures.files import File
 from cosda_jax.data.pictures.multiband import AnyImage
 from cosda_jax.data.pictures.pixel_sizes import PixelSize
-from cosda_jax.outputs.spools import SpooledProbabilities
+from cosda_jax.data.spool import Spool
+from cosda_jax.inference.probabilities import Region, match_argmax
 
 
 class Source(NamedTuple):
@@ -33,6 +34,36 @@ class Item(NamedTuple):
     file: File
     name: str  # a page's own, or else its source's
     page: int = 0  # from 1 in a stack
+
+
+class SpooledProbabilities:
+    """Takes an image's probabilities tile by tile, and gives them back band by band.
+
+    With one band, it keeps only each pixel's highest probability.
+    """
+
+    def __init__(self, bands: int, folder: Path) -> None:
+        self._bands, self._spool, self._regions = bands, Spool(folder), list[Region]()
+
+    def __setitem__(self, region: Region, values: np.ndarray) -> None:
+        planes = [values.max(2)] if self._bands == 1 else np.moveaxis(values, 2, 0)
+        for band, plane in enumerate(planes):
+            self._spool[len(self._regions), band] = plane
+        self._regions.append(region)
+
+    def planes(self, classes: np.ndarray) -> Iterator[np.ndarray]:
+        """Yields each band [H, W], once. The highest is always that of `classes`."""
+        for tile, region in enumerate(self._regions if self._bands > 1 else ()):
+            values = np.dstack([self._spool[tile, band] for band in range(self._bands)])
+            if match_argmax(values, classes[region]):
+                for band in range(self._bands):
+                    self._spool[tile, band] = values[..., band]
+        plane = np.empty(classes.shape, np.float32)
+        for band in range(self._bands):
+            for tile, region in enumerate(self._regions):
+                plane[region] = self._spool[tile, band]
+            yield plane  # the same memory each time
+        self._spool.close()
 
 
 class Predicted(NamedTuple):

@@ -8,9 +8,9 @@ import pytest
 
 from cosda_jax.data.bad_files import BadFiles
 from cosda_jax.data.checks.survey import inspect, quick_check
-from cosda_jax.data.listing.unread import photos_in
 from cosda_jax.data.pictures import nifti
 from cosda_jax.data.pictures.photos import read_photo
+from cosda_jax.data.sets.unread import photos_in
 from cosda_jax.errors import CosdaError
 from tests.data.forms.writers import PHOTO, inspected, opened, painted, save
 from tests.helpers import noise, save_picture

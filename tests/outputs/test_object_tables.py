@@ -16,7 +16,7 @@ from PIL import Image
 from scipy import ndimage
 
 from cosda_jax.outputs import extents
-from cosda_jax.outputs.splitting import split_objects
+from cosda_jax.outputs.objects import split_objects
 from tests.helpers import noise, save_map, save_picture
 
 PLACES = [axis + end for end in ("", "_min", "_max") for axis in "xyz"]

@@ -13,7 +13,7 @@ from cosda_jax.data.forms.base import Found, Label, LabelReader, Query
 from cosda_jax.data.forms.label_pictures import joined, placed
 from cosda_jax.data.labels import masks
 from cosda_jax.data.labels.legend import Legend
-from cosda_jax.data.labels.stored import StoredLabel, read_stored_label
+from cosda_jax.data.labels.storage import StoredLabel, read_stored_label
 from cosda_jax.data.listing import names, pairing, splits
 from cosda_jax.data.listing.samples import Sample
 from cosda_jax.data.pictures import stacks

@@ -8,9 +8,9 @@ from cosda_jax.classes import CITYSCAPES
 from cosda_jax.data.forms import class_masks
 from cosda_jax.data.forms.base import Found, Label, LabelReader, Query
 from cosda_jax.data.forms.label_pictures import joined, picture_reader
-from cosda_jax.data.forms.stacks import split_stacks
 from cosda_jax.data.listing import names, pairing
 from cosda_jax.data.listing.owners import NUMBER
+from cosda_jax.data.listing.pairing import split_stacks
 from cosda_jax.data.listing.samples import Sample
 from cosda_jax.errors import CosdaError
 

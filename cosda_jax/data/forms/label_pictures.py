@@ -13,8 +13,7 @@ from cosda_jax.data.labels import cautions, census
 from cosda_jax.data.labels.cautions import Finding, Remark
 from cosda_jax.data.labels.decode import decode
 from cosda_jax.data.labels.shapes import Canvas
-from cosda_jax.data.labels.storage import Coding
-from cosda_jax.data.labels.stored import StoredLabel, read_stored_label
+from cosda_jax.data.labels.storage import Coding, StoredLabel, read_stored_label
 from cosda_jax.data.listing.names import holds_train_ids
 from cosda_jax.data.listing.samples import Sample, Samples
 from cosda_jax.data.pictures.files import location

@@ -17,7 +17,7 @@ from cosda_jax.data.forms.catalogues import check_same_image, without_images
 from cosda_jax.data.forms.drawing import Annotation, shape_reader
 from cosda_jax.data.labels.legend import Legend
 from cosda_jax.data.labels.shapes import Canvas
-from cosda_jax.data.labels.stored import read_stored_label
+from cosda_jax.data.labels.storage import read_stored_label
 from cosda_jax.data.listing import splits
 from cosda_jax.data.listing.names import grouped, names_of, stem_of
 from cosda_jax.data.listing.owners import Owners, PathFinder

@@ -6,9 +6,9 @@ from cosda_jax import texts
 from cosda_jax.classes import SYNTHIA_IDS
 from cosda_jax.data.forms import coco, cvat, geojson, label_files, labelme, tfds, yolo
 from cosda_jax.data.forms.base import Form, Found, Kind, Query
-from cosda_jax.data.forms.stacks import split_stacks
 from cosda_jax.data.labels.storage import CITYSCAPES_NUMBERING, Numbering
 from cosda_jax.data.listing.layouts import Layout
+from cosda_jax.data.listing.pairing import split_stacks
 from cosda_jax.errors import CosdaError
 
 # The public sets, as their archives unzip or as tensorflow-datasets prepares them.

@@ -14,8 +14,15 @@ from cosda_jax.class_files.rows import HIGHEST_VALUE
 from cosda_jax.classes import IGNORE
 from cosda_jax.data.bad_files import BadFileError
 from cosda_jax.data.labels import advice, decode, masks
-from cosda_jax.data.labels.storage import INVALID, Coding, PaletteEntry, Storage, value_table
-from cosda_jax.data.labels.stored import StoredLabel, red_channel
+from cosda_jax.data.labels.storage import (
+    INVALID,
+    Coding,
+    PaletteEntry,
+    Storage,
+    StoredLabel,
+    red_channel,
+    value_table,
+)
 from cosda_jax.errors import CosdaError, some
 
 _FEWEST = 32  # labels that are always examined

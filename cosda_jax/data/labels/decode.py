@@ -12,10 +12,11 @@ from cosda_jax.data.labels.storage import (
     Coding,
     PaletteEntry,
     Storage,
+    StoredLabel,
     look_up_colors,
+    red_channel,
     value_table,
 )
-from cosda_jax.data.labels.stored import StoredLabel, red_channel
 from cosda_jax.errors import some
 
 _ROWS = 256

@@ -5,8 +5,7 @@ import functools
 import numpy as np
 
 from cosda_jax.classes import IGNORE
-from cosda_jax.data.labels.storage import Coding
-from cosda_jax.data.labels.stored import StoredLabel
+from cosda_jax.data.labels.storage import Coding, StoredLabel
 from cosda_jax.data.pictures.pixels import count_values
 
 THRESHOLD = 128

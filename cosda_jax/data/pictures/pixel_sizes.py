@@ -13,7 +13,7 @@ import numpy as np
 from cosda_jax import texts
 from cosda_jax.data.pictures import maps, nifti, stacks, volumes
 from cosda_jax.data.pictures.formats import is_tiff
-from cosda_jax.data.pictures.stack_axes import ome_pixels
+from cosda_jax.data.pictures.stacks import ome_pixels
 from cosda_jax.errors import CosdaError
 
 METRES = {

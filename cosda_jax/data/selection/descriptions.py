@@ -1,4 +1,4 @@
-"""Follows the file in which a set describes its own splits and mask values.
+"""Narrows a set to one split, and follows the file in which it describes its splits and masks.
 
 That is Ultralytics' data.yaml, nnU-Net's dataset.json, or Supervisely's file of colours.
 """
@@ -9,7 +9,7 @@ import re
 from pathlib import Path
 
 from cosda_jax.class_files import read_classes
-from cosda_jax.class_files.exports import YAML_SUFFIXES, DataYaml, read_data_yaml
+from cosda_jax.class_files.exports import YAML_SUFFIXES, DataYaml, may_be_coco, read_data_yaml
 from cosda_jax.classes import IGNORE
 from cosda_jax.data.labels.cautions import Remark
 from cosda_jax.data.listing import channels, splits
@@ -18,12 +18,55 @@ from cosda_jax.data.listing.names import grouped
 from cosda_jax.data.selection import split_lists
 from cosda_jax.data.selection.query import Query
 from cosda_jax.errors import CosdaError, some
+from cosda_jax.texts import glance
 
 _NNUNETS_SPLITS = {"tr": "train", "ts": "test", "va": "val", "val": "val"}
 _SUPERVISELYS_FILE = "obj_class_to_machine_color.json"
 
 
-def follow_data_yaml(query: Query, found: DataYaml) -> Query:
+def select(query: Query, default_split: str) -> Query:
+    """Return the query for the images to read.
+
+    A set of several splits whose address names none gives `default_split`, or all if that is empty.
+    """
+    if not query.place.layout.is_informal:
+        return query
+    root, data_yaml = query.place.root, None
+    try:
+        data_yaml = find_data_yaml(query)
+    except CosdaError:  # YOLO's form reports a faulty one, but masks would be read without it
+        yamls = (path for path in query.files if path.lower().endswith(YAML_SUFFIXES))
+        if query.coding and any(re.search("masks_dir|label_mapping", glance(p)) for p in yamls):
+            raise
+    if not query.place.split and len(present := _splits_of(query, data_yaml)) > 1:
+        has = f"the splits {some(present)}"
+        advice = f"For one, write folder/{present[0]}:{root}."
+        if not default_split:
+            query.notes.append(f"{root} merges {has}. {advice}")
+        elif default_split in present:
+            query.notes.append(Remark(f"Of {has} in {root}, {default_split} is read."))
+            query = query.of(default_split)
+        else:
+            raise CosdaError(f"{root} has {has}, and no {default_split}. {advice}")
+    query = _follow_data_yaml(query, data_yaml) if data_yaml else query
+    return _follow_supervisely(split_lists.follow(_follow_nnunet(query)))
+
+
+def _splits_of(query: Query, data_yaml: DataYaml | None) -> list[str]:
+    """Return which of train, val and test the set has as folders, lists or annotation files."""
+    root, pictures = query.place.root, query.pictures or query.all_pictures
+    found = {*splits.usual_among(pictures, root), *split_lists.lists_of(query)}
+    if data_yaml and data_yaml.path in query.files:  # splits that share a path count as one
+        given = {str(v): key for key, v in data_yaml.fields.items() if v and splits.is_usual(key)}
+        found.update(map(splits.split_named, given.values()))
+    for path in query.files:
+        words = splits.words_of(path, root) if path.lower().endswith(".json") else set()
+        if words & set(splits.USUAL) - found and may_be_coco(path):
+            found |= words
+    return [split for split in splits.USUAL if split in found]
+
+
+def _follow_data_yaml(query: Query, found: DataYaml) -> Query:
     """Narrow the query to its split's folders or lists, and apply the values of the masks."""
     query.described_by.append(found.path)
     if found.masks_dir:
@@ -101,7 +144,7 @@ def _beside(images: Path, name: str, root: Path) -> Path | None:
     return root.joinpath(*parts)
 
 
-def follow_nnunet(query: Query) -> Query:
+def _follow_nnunet(query: Query) -> Query:
     """Narrow the query to the split's folders, and apply what dataset.json says."""
     query = _with_nnunets_folders(query)
     path, names = channels.description_near((*query.image_folders, query.place.root)[0])
@@ -135,7 +178,7 @@ def _with_nnunets_folders(query: Query) -> Query:
     return query.within((images,), (*labels, images.parent / wanted)[:1])
 
 
-def follow_supervisely(query: Query) -> Query:
+def _follow_supervisely(query: Query) -> Query:
     """Apply the values of Supervisely's masks, whose file lies in or just above the set."""
     above = os.path.join(os.path.dirname(os.path.abspath(query.place.root)), _SUPERVISELYS_FILE)
     path = next((path for path in query.files if path.endswith(_SUPERVISELYS_FILE)), above)

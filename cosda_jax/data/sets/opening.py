@@ -26,9 +26,9 @@ from cosda_jax.data.pictures.formats import is_deep
 from cosda_jax.data.pictures.stacks import grid_mismatch, pages_of
 from cosda_jax.data.pictures.volumes import is_volume
 from cosda_jax.data.prefetch import spread_over
+from cosda_jax.data.selection.descriptions import select
 from cosda_jax.data.selection.query import Query
-from cosda_jax.data.selection.steps import select
-from cosda_jax.data.sets import leftovers
+from cosda_jax.data.sets import unread
 from cosda_jax.data.sets.address import Address
 from cosda_jax.data.sets.dataset import Dataset
 from cosda_jax.data.sets.reading import read_with_findings
@@ -76,7 +76,7 @@ def open_dataset(
     query = select(Query(text, place, coding, files, images), default_split)
     found = table.recognise(kind, query)
     (samples, problems, notes), reader = found.listing, found.reader
-    notes = [*query.notes, *notes, *([] if kind.in_records else leftovers.notes(query, found))]
+    notes = [*query.notes, *notes, *([] if kind.in_records else unread.notes_on_set(query, found))]
     if labels == "required" and not reader:
         unused = "".join(f" {note}" for note in notes if isinstance(note, Unused))
         raise CosdaError(

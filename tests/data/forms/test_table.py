@@ -13,8 +13,7 @@ from cosda_jax.classes import Classes
 from cosda_jax.data.forms import table
 from cosda_jax.data.forms.base import Form, Found, Kind, Label, LabelReader
 from cosda_jax.data.forms.label_pictures import picture_reader
-from cosda_jax.data.labels.storage import Storage
-from cosda_jax.data.labels.stored import read_stored_label
+from cosda_jax.data.labels.storage import Storage, read_stored_label
 from cosda_jax.data.listing.pairing import Listing
 from cosda_jax.data.listing.samples import Sample
 from cosda_jax.data.pictures.decoded import Picture

@@ -10,7 +10,7 @@ import pytest
 from nibabel.affines import apply_affine
 
 from cosda_jax.data.bad_files import BadFileError
-from cosda_jax.data.labels.stored import read_stored_label
+from cosda_jax.data.labels.storage import read_stored_label
 from cosda_jax.data.pictures import contrast, nifti, stacks, volumes
 from cosda_jax.data.pictures.files import Channels
 from cosda_jax.data.pictures.formats import is_deep, read_picture, upright_size
