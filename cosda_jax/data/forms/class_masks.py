@@ -142,7 +142,7 @@ def in_bands(query: Query) -> Found | None:
         label = placed(legend.finish(whole.classes), picture.turn, sample)
         return label._replace(findings=[*whole.findings, *label.findings])
 
-    listing = pairing.pair(query.images(), labels, "label", train_ids=False)
+    listing = pairing.pair(query.images(), query.owners, labels, "label", train_ids=False)
     form = f"one-hot bands, of {some([every[index] for index in classes], 4)}"
     return Found(listing, LabelReader(read, legend.storage(form, blank=int(blank))))
 

@@ -9,7 +9,7 @@ from cosda_jax.data.forms import class_masks
 from cosda_jax.data.forms.base import Found, Label, LabelReader, Query
 from cosda_jax.data.forms.label_pictures import joined, picture_reader
 from cosda_jax.data.listing import names, pairing
-from cosda_jax.data.listing.owners import NUMBER
+from cosda_jax.data.listing.owners import NUMBER, Owners
 from cosda_jax.data.listing.pairing import split_stacks
 from cosda_jax.data.listing.samples import Sample
 from cosda_jax.errors import CosdaError
@@ -35,12 +35,14 @@ def one_for_each_image(query: Query) -> Found | None:
     """Pair each image with the label file of its name. Returns None if the set has no such file."""
     if not (coding := query.coding) or not (labels := query.label_files):
         return None
-    images, paths = query.images(), query.pictures
+    images, owners, paths = query.images(), query.owners, query.pictures
     # A picture that has a label is a photo, even if it is named like a mask.
-    if query.masks and names.by_frame(paths).keys() <= names.by_frame(labels).keys():
-        images = pairing.list_images(paths) if query.label_pictures else images
+    may_be_photos = query.masks and query.label_pictures
+    if may_be_photos and names.by_frame(paths).keys() <= names.by_frame(labels).keys():
+        images = pairing.list_images(paths)
+        owners = Owners(sample.name for sample in images.samples)
     train_ids = not coding.numbering and not coding.classes.values
-    paired = pairing.pair(images, labels, "label", train_ids=train_ids)
+    paired = pairing.pair(images, owners, labels, "label", train_ids=train_ids)
     name, _, first = paired.samples[0]
     frame, stem = names.frame_of(name.rpartition("/")[2]), names.stem_of(str(first))
     # Other sets, such as IDD, keep Cityscapes' folders but store other ids under other file names.

@@ -18,7 +18,7 @@ _LABEL_SUFFIX = re.compile(
 _FURTHER = re.compile(r"(?<=[_\-. ]mask)[_\-. ]?\d{1,3}$", re.IGNORECASE)  # a_mask_1 after a_mask
 # What Cellpose leaves beside an image.
 _BY_PRODUCT = re.compile(r"(.+?)(_cp)?_(flows|dP|outlines|cp_output|seg|rois)(_cp(_masks)?)?")
-_MOST_SUFFIX_WORDS = 3
+MOST_SUFFIX_WORDS = 3
 _Item = TypeVar("_Item")
 _Key = TypeVar("_Key")
 
@@ -120,7 +120,7 @@ def masks_among(paths: list[str]) -> set[str]:
 def cuts(frame: str) -> Iterator[tuple[str, str]]:
     """Yield each cut of a name into base and suffix. A number is no suffix: a_1 is not a_2."""
     yield frame, ""
-    for mark in list(re.finditer(r"[_\-. ]", frame))[::-1][:_MOST_SUFFIX_WORDS]:
+    for mark in list(re.finditer(r"[_\-. ]", frame))[::-1][:MOST_SUFFIX_WORDS]:
         base, suffix = frame[: mark.start()], frame[mark.start() :]
         if not base or not re.match(r".[^_\-. ]*[^\W\d_]", suffix):  # a letter in its first word
             return

@@ -1,15 +1,15 @@
 """Finds the image that a label file belongs to: by that file's name, or by a path written in it."""
 
 import functools
-import itertools
 import os
 import re
 import unicodedata
 from collections.abc import Callable, Iterable
+from itertools import islice, product
 from pathlib import Path
 
 from cosda_jax.data.listing import splits
-from cosda_jax.data.listing.names import cuts, frame_of, grouped, stem_of
+from cosda_jax.data.listing.names import MOST_SUFFIX_WORDS, cuts, frame_of, grouped, stem_of
 
 NUMBER = re.compile(r"(?<=[^_\-. ])[_\-. ]+\(?\d+\)?$")  # that ends a stem, as in a_2 or a (2)
 _MOST_RIVALS = 64  # of one path's end; more are not told apart, which would take quadratic time
@@ -28,23 +28,24 @@ class Owners:
     def __init__(self, names: Iterable[str]) -> None:
         self._names = list(names)
         self._subfolders = {_fold(name.rpartition("/")[0]) for name in self._names}
-        self._frames = self._index(lambda frame: [frame])
+        self._bases = functools.cache(self._index_without)
+        self.with_suffix = functools.cache(self._with_suffix)  # several forms ask of each file
 
     def namesake(self, path: str) -> str | None:
         """Return the image that has the file's stem. Letter case may differ, as on Windows."""
         subfolder, frame = self._subfolder(path), frame_of(stem_of(path))
-        exact = self._frames.get((subfolder, frame))
+        exact = self._bases(0).get((subfolder, frame))
         return exact or self._folded.get((subfolder, frame.casefold())) or None
 
-    def with_suffix(self, path: str) -> tuple[str, str]:
+    def _with_suffix(self, path: str) -> tuple[str, str]:
         """Return the image that a file is named after, or "", and the suffix that it adds."""
         if name := self.namesake(path):
             return name, ""
         subfolder, frame = self._subfolder(path), frame_of(stem_of(path))
         bases = [base for base, _ in cuts(frame)]
         bases += [base for base, suffix in cuts(NUMBER.sub("", frame)) if suffix]
-        for index, base in itertools.product((self._frames, *self._bases), bases):
-            if name := index.get((subfolder, base)):
+        for words, base in product(range(MOST_SUFFIX_WORDS + 1), bases):
+            if name := self._bases(words).get((subfolder, base)):
                 return name, frame[len(base) :]
         return "", ""
 
@@ -56,16 +57,15 @@ class Owners:
     def _folded(self) -> _Index:
         return self._index(lambda frame: [frame.casefold()])
 
-    @functools.cached_property
-    def _bases(self) -> list[_Index]:
-        """Index images by their names less one, two or three words, so 7_sat goes with 7_mask."""
-        return [self._index(functools.partial(_without_words, count)) for count in (1, 2, 3)]
+    def _index_without(self, words: int) -> _Index:
+        """Index images by their names less the last `words`, so that 7_sat goes with 7_mask."""
+        return self._index(lambda frame: (cut[0] for cut in islice(cuts(frame), words, words + 1)))
 
     def _index(self, keys_of: Callable[[str], Iterable[str]]) -> _Index:
         index = _Index()
         for name in self._names:
             subfolder, _, stem = name.rpartition("/")
-            for key in itertools.product((_fold(subfolder), None), keys_of(frame_of(stem))):
+            for key in product((_fold(subfolder), None), keys_of(frame_of(stem))):
                 if (other := index.setdefault(key, name)) != name:
                     index[key] = stem if other.rpartition("/")[2] == stem else ""
         return index
@@ -110,10 +110,6 @@ class PathFinder:
 
         best = max(map(fit, found))
         return [path for path in found if fit(path) == best]
-
-
-def _without_words(count: int, frame: str) -> list[str]:
-    return [base for base, _ in cuts(frame)][count : count + 1]
 
 
 def _fold(path: str) -> str:

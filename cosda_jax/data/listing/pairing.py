@@ -30,15 +30,14 @@ def list_images(paths: list[str]) -> Listing:
 
 
 def pair(
-    images: Listing, paths: list[str], noun: str, *, train_ids: bool, where: str = ""
+    images: Listing, owners: Owners, paths: list[str], noun: str, train_ids: bool, where: str = ""
 ) -> Listing:
     """Give each image the file among `paths` that is named like it, with or without a suffix.
 
-    `train_ids` prefers a *_labelTrainIds file to another label of the same image. `noun` and
-    `where` name the files' role and folder in messages.
+    `owners` indexes the images. `train_ids` prefers a *_labelTrainIds file to another label of the
+    same image. `noun` and `where` name the files' role and folder in messages.
     """
     where = where or os.path.commonpath([*set(map(os.path.dirname, paths))]) or "."
-    owners = Owners(sample.name for sample in images.samples)
     found, by_suffix = names.grouped(paths, owners.namesake), dict[str, _Files]()
     for path in paths:
         name, suffix = owners.with_suffix(path)

@@ -67,7 +67,7 @@ class Query:
     @functools.cached_property
     def owners(self) -> Owners:
         """Return the index that tells which photo a file is named after."""
-        return Owners(s.name for s in (self.cases or pairing.list_images(self.photos)).samples)
+        return Owners(sample.name for sample in self._listing.samples)
 
     @functools.cached_property
     def cases(self) -> Listing | None:
@@ -128,8 +128,13 @@ class Query:
 
     def images(self) -> Listing:
         """List the set's images as samples without labels."""
-        photos = self.photos or layouts.find_images(self.place, self.stand_in)
-        return self.cases or pairing.list_images(photos)
+        if self.photos:
+            return self._listing
+        return pairing.list_images(layouts.find_images(self.place, self.stand_in))
+
+    @functools.cached_property
+    def _listing(self) -> Listing:
+        return self.cases or pairing.list_images(self.photos)
 
     def of(self, split: str) -> "Query":
         """Return the query for another split of the set, or for all of it."""

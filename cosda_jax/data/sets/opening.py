@@ -18,6 +18,7 @@ from cosda_jax.data.listing import pairing
 from cosda_jax.data.listing.folders import files_in, pictures_in
 from cosda_jax.data.listing.layouts import Place
 from cosda_jax.data.listing.names import page_name, stem_of
+from cosda_jax.data.listing.owners import Owners
 from cosda_jax.data.listing.samples import Samples
 from cosda_jax.data.pictures.bands import Bands
 from cosda_jax.data.pictures.contrast import Contrast, choose_contrast
@@ -118,8 +119,9 @@ def with_predictions(
 ) -> Dataset:
     """Label a set with the predictions in `folder`: class indices, unless `coding` is given."""
     files, images = _by_sample_name(dataset, folder), pairing.Listing(dataset.samples, [], [])
+    owners = Owners(sample.name for sample in dataset.samples)
     samples, unpaired, notes = pairing.pair(
-        images, [*files], noun, train_ids=True, where=str(folder)
+        images, owners, [*files], noun, train_ids=True, where=str(folder)
     )
     problems = [*dataset.problems, *_first_causes(dataset, samples, unpaired)]
     if any(path != file for path, file in files.items()):
