@@ -4,6 +4,7 @@ from itertools import chain
 from pathlib import Path
 
 import numpy as np
+import scipy  # which loads each part only when it is used
 from PIL import Image
 
 from cosda_jax import stamps
@@ -13,8 +14,9 @@ from cosda_jax.data.pictures.multiband import for_people
 from cosda_jax.data.pictures.pixels import colorize
 from cosda_jax.errors import CosdaError
 from cosda_jax.outputs.containers import Container, GeoTiff, Hyperstack, Nifti, Png, Raster
-from cosda_jax.outputs.outlines import with_outlines
 from cosda_jax.outputs.writer import Item, Predicted, Source, Writer
+
+_PIXELS_PER_LINE_WIDTH, _LIGHT = 1000, 140
 
 
 class RasterWriter(Writer):
@@ -121,3 +123,23 @@ def _numbers(predicted: Predicted, values: tuple[int, ...], mark: str) -> Raster
     table = np.full(IGNORE + 1, no_data or 0, np.min_scalar_type(max(*values, no_data or 0)))
     table[: len(values)] = values
     return Raster([table[predicted.with_void()]], ("class",), no_data, mark)
+
+
+def with_outlines(picture: Image.Image, labels: np.ndarray, background: int | None) -> Image.Image:
+    """Draws the borders between classes: white where the picture is dark, and black where light.
+
+    A line lies in the background, or else in the earlier class, so that thin objects stay visible.
+    """
+    order = labels + np.uint8(1)
+    if background is not None:
+        order[labels == background] = 0
+    width = max(round(max(labels.shape) / _PIXELS_PER_LINE_WIDTH), 1)
+    is_line = scipy.ndimage.maximum_filter(order, 2 * width + 1) > order
+    # One ink for all the lines in a class, since choosing it by pixel would speckle them.
+    under, levels = labels[is_line], np.asarray(picture.convert("L"))[is_line]
+    is_light = np.bincount(under, levels) > _LIGHT * np.bincount(under)
+    outlined = picture.copy()
+    outlined.paste("white", mask=Image.fromarray(is_line))
+    is_line[is_line] = is_light[under]
+    outlined.paste("black", mask=Image.fromarray(is_line))
+    return outlined

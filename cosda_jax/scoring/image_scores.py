@@ -16,7 +16,7 @@ from cosda_jax.data.bad_files import BadFileError
 from cosda_jax.data.pictures.files import path_of
 from cosda_jax.data.sets.dataset import Dataset
 from cosda_jax.data.sets.reading import read_example
-from cosda_jax.errors import CosdaError, some
+from cosda_jax.errors import CosdaError, aligned, some
 from cosda_jax.scoring.scores import Scores, foreground_mean, ious_of, mean_of
 
 _WORST = 5
@@ -94,13 +94,12 @@ def describe_worst(scores: Scores) -> str:
     if len(known) < 2:
         return ""
     ranked = sorted(known, key=known.__getitem__)
-    width = max(map(len, ranked[:_WORST]))
     return "\n".join(
         [
             f"By image, {'foreground ' * has_background}mIoU runs from "
             f"{known[ranked[0]]:.2f} to {known[ranked[-1]]:.2f}, with a median of "
             f"{statistics.median(known.values()):.2f}. The worst:",
-            *(f"{name:<{width}}  {known[name]:6.2f}" for name in ranked[:_WORST]),
+            *aligned([(name, f"{known[name]:6.2f}") for name in ranked[:_WORST]]),
             "--json FILE writes every image's scores.",
         ]
     )

@@ -12,7 +12,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from cosda_jax.classes import IGNORE, SUBSETS, Classes
-from cosda_jax.errors import CosdaError, some
+from cosda_jax.errors import CosdaError, aligned, some
 
 # One length serves every image size, and is far too short to overflow int32.
 CHUNK = 2**18
@@ -148,9 +148,8 @@ class Scores:
 
     def __str__(self) -> str:
         rows = [*zip(self.classes.names, self.iou, strict=True), *self.summary_rows()]
-        width = max(len(name) for name, _ in rows)
-        lines = [f"{name:<{width}}  {'-' if v is None else f'{v:.2f}':>6}" for name, v in rows]
-        lines.insert(len(self.classes), "-" * (width + 8))
+        lines = aligned([(name, "     -" if v is None else f"{v:6.2f}") for name, v in rows])
+        lines.insert(len(self.classes), "-" * len(lines[0]))
         skipped = f", {self.skipped} skipped" if self.skipped else ""
         title = f"IoU in percent over {self.images} images{skipped}"
         return "\n".join([*self._absent_note(), title, *lines])

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from PIL import Image, ImageDraw
 
-from cosda_jax.outputs import objects, outlines
+from cosda_jax.outputs import labelme, objects, rasters
 from tests.helpers import noise
 
 
@@ -58,17 +58,17 @@ def test_a_polygon_covers_its_object_and_none_of_its_holes(seed, density, zoom):
     found = list(objects.objects_in(objects.numbered(mask)[0]))
     assert len(found) == sum(index for index, _ in flood_filled(mask))
     for own, _, _ in found:
-        polygon = outlines.polygon_of(own)
+        polygon = labelme.polygon_of(own)
         again = drawn(polygon, own.shape)
         assert len(polygon) >= 3 and (again & own).sum() >= 0.98 * (again | own).sum()
 
 
 def test_polygons_have_few_corners():
-    assert sorted(outlines.polygon_of(np.ones((20, 30), bool)).tolist()) == [
+    assert sorted(labelme.polygon_of(np.ones((20, 30), bool)).tolist()) == [
         [0, 0], [0, 19], [29, 0], [29, 19],
     ]  # fmt: skip
     radii = np.hypot(*np.ogrid[-60:61, -60:61])
-    polygon = outlines.polygon_of((radii < 60) & (radii > 20))
+    polygon = labelme.polygon_of((radii < 60) & (radii > 20))
     assert len(polygon) < 80 and not drawn(polygon, radii.shape)[radii < 19].any()
 
 
@@ -76,7 +76,7 @@ def test_polygons_have_few_corners():
 def test_an_outline_shows_a_class_of_the_images_own_colour(color, line):
     labels = np.ones((7, 7), np.uint8)
     labels[3, 2:5] = 0
-    outlined = np.array(outlines.with_outlines(Image.new("RGB", (7, 7), color), labels, 1))
+    outlined = np.array(rasters.with_outlines(Image.new("RGB", (7, 7), color), labels, 1))
     expected = np.full((7, 7, 3), color)
     expected[2:5, 1:6], expected[3, 2:5] = line, color
     np.testing.assert_array_equal(outlined, expected)

@@ -25,7 +25,7 @@ from cosda_jax.data.prefetch import read_all, spread_over
 from cosda_jax.data.sets.address import Address
 from cosda_jax.data.sets.dataset import Dataset
 from cosda_jax.data.sets.reading import read_with_findings
-from cosda_jax.errors import CosdaError, some
+from cosda_jax.errors import CosdaError, aligned, some
 
 _QUICK_SAMPLE = 16
 _PAGE = re.compile(r" \(page \d+\)")
@@ -108,9 +108,8 @@ class Survey:
         if self.counts.any():
             lines.append(f"Label sizes: {sizes(self.label_sizes)}")
             rows = [*enumerate(self.dataset.classes.names), (IGNORE, "(ignored)")]
-            width = max(len(name) for _, name in rows)
             shares = self.counts / self.counts.sum()
-            lines += [f"  {name:<{width}}  {shares[index]:7.2%}" for index, name in rows]
+            lines += aligned([(f"  {name}", f"{shares[index]:7.2%}") for index, name in rows])
         lines += [f"Warning: {note}" for note in self.notes]
         summary = "Every image was read, but see the warnings." if self.notes else "No problems."
         lines += [f"Problem: {problem}" for problem in self.problems] or [summary]

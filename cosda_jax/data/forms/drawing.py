@@ -18,9 +18,9 @@ from cosda_jax.data.labels.cautions import Finding
 from cosda_jax.data.labels.legend import SMALLER, Legend
 from cosda_jax.data.labels.shapes import Canvas, checked_size
 from cosda_jax.data.listing.samples import Sample
+from cosda_jax.data.pictures.decoded import QUARTER_TURNS
 from cosda_jax.data.pictures.files import location
 from cosda_jax.data.pictures.formats import size_and_turn
-from cosda_jax.data.pictures.orientation import QUARTER_TURNS
 from cosda_jax.data.pictures.pixels import turned
 from cosda_jax.errors import ContentError, errors_in
 

@@ -1,9 +1,10 @@
-"""Defines what a decoder returns, and the size limits that it checks before it decodes."""
+"""Defines what a decoder returns, and what decoders share: size limits and EXIF orientation."""
 
+import warnings
 from typing import NamedTuple
 
 import numpy as np
-from PIL import Image
+from PIL import ExifTags, Image
 
 from cosda_jax.errors import ContentError
 
@@ -13,6 +14,20 @@ SLICES_AS_CHANNELS = (
     "The TIFF marks its pages as channels. If they are slices, mark them so: in ImageJ under "
     "Image > Properties, or with tifffile by metadata={'axes': 'ZYX'}."
 )
+TURNS = {
+    2: Image.Transpose.FLIP_LEFT_RIGHT,
+    3: Image.Transpose.ROTATE_180,
+    4: Image.Transpose.FLIP_TOP_BOTTOM,
+    5: Image.Transpose.TRANSPOSE,
+    6: Image.Transpose.ROTATE_270,
+    7: Image.Transpose.TRANSVERSE,
+    8: Image.Transpose.ROTATE_90,
+}
+QUARTER_TURNS = tuple(TURNS[orientation] for orientation in (5, 6, 7, 8))
+_PNG_XMP = "XML:com.adobe.xmp"
+
+# Pillow remarks on each flaw of a tag that it passes over.
+warnings.filterwarnings("ignore", category=UserWarning, module=r"PIL\.(TiffImage|JpegImage)Plugin")
 
 
 class Levels(NamedTuple):
@@ -66,3 +81,18 @@ def check_single(pages: int) -> None:
     """Refuse a file of several pages or frames, where one image is expected."""
     if pages > 1:
         raise ContentError("holds several pages or frames. Save each as a file of its own.")
+
+
+def turn_of(image: Image.Image) -> Image.Transpose | None:
+    """Return the transpose that makes a loaded image upright, or None if it needs none.
+
+    Like an image viewer, this ignores broken EXIF, and XMP in a PNG.
+    """
+    if _PNG_XMP in image.info:
+        info = {key: value for key, value in image.info.items() if key not in (_PNG_XMP, "xmp")}
+        image = Image.new("L", (1, 1))
+        image.info = info
+    try:
+        return TURNS.get(image.getexif().get(ExifTags.Base.Orientation, 1))
+    except Exception:  # Pillow's parser raises many types
+        return None

@@ -13,9 +13,16 @@ from PIL import Image, UnidentifiedImageError
 
 from cosda_jax.data.bad_files import BadFileError
 from cosda_jax.data.pictures import lossiness, nifti, npy, png, stacks, tiff, volumes
-from cosda_jax.data.pictures.decoded import MAX_PIXELS, Picture, check_single, check_size
+from cosda_jax.data.pictures.decoded import (
+    MAX_PIXELS,
+    QUARTER_TURNS,
+    TURNS,
+    Picture,
+    check_single,
+    check_size,
+    turn_of,
+)
 from cosda_jax.data.pictures.files import Channels, File, Page, Part, Stored, location, path_of
-from cosda_jax.data.pictures.orientation import QUARTER_TURNS, TURNS, turn_of
 from cosda_jax.errors import ContentError, CosdaError, cannot_read
 
 FORMATS = "PNG, JPEG, TIFF, BMP, WebP or GIF"

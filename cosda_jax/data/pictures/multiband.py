@@ -29,9 +29,6 @@ class Multiband:
     def transpose(self, turn: Image.Transpose) -> "Multiband":
         return Multiband([plane.transpose(turn) for plane in self.planes], self.colors)
 
-    def tobytes(self) -> bytes:
-        return b"".join(plane.tobytes() for plane in self.planes)
-
     def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
         bands = [np.asarray(plane) for plane in self.planes]
         if len(bands) < 3:

@@ -8,8 +8,7 @@ from collections.abc import Iterator
 import imagecodecs
 from PIL import Image
 
-from cosda_jax.data.pictures.decoded import Picture, check_single, check_size
-from cosda_jax.data.pictures.orientation import turn_of
+from cosda_jax.data.pictures.decoded import Picture, check_single, check_size, turn_of
 
 SIGNATURE = b"\x89PNG\r\n\x1a\n"
 _DEPTH_OFFSET, _HEADER_END = 24, 33

@@ -10,9 +10,8 @@ from collections.abc import Callable
 from PIL import Image
 
 from cosda_jax.data.bad_files import BadFileError
-from cosda_jax.data.pictures.decoded import MAX_PIXELS
+from cosda_jax.data.pictures.decoded import MAX_PIXELS, QUARTER_TURNS
 from cosda_jax.data.pictures.multiband import AnyImage
-from cosda_jax.data.pictures.orientation import QUARTER_TURNS
 from cosda_jax.data.pictures.pixel_sizes import PixelSize, as_text, in_metres
 from cosda_jax.data.pictures.pixels import scaled_size
 

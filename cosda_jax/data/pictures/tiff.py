@@ -14,9 +14,8 @@ from tifffile import COMPRESSION, PHOTOMETRIC, PLANARCONFIG
 
 from cosda_jax.data.pictures import lossiness, stacks
 from cosda_jax.data.pictures.bands import COLORS
-from cosda_jax.data.pictures.decoded import Picture, check_single, check_size
+from cosda_jax.data.pictures.decoded import TURNS, Picture, check_single, check_size
 from cosda_jax.data.pictures.files import Page
-from cosda_jax.data.pictures.orientation import TURNS
 from cosda_jax.errors import ContentError
 
 SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")

@@ -13,9 +13,9 @@ from cosda_jax.data.forms.label_pictures import have_same_proportions
 from cosda_jax.data.labels import cautions
 from cosda_jax.data.labels.cautions import Finding, Remark
 from cosda_jax.data.listing.samples import Sample
+from cosda_jax.data.pictures.decoded import QUARTER_TURNS
 from cosda_jax.data.pictures.files import File, location, path_of
 from cosda_jax.data.pictures.multiband import AnyImage
-from cosda_jax.data.pictures.orientation import QUARTER_TURNS
 from cosda_jax.data.pictures.photos import Photo, read_photo
 from cosda_jax.data.pictures.pixels import resize_label, turned
 from cosda_jax.data.sets.dataset import Dataset
