@@ -25,9 +25,8 @@ from cosda_jax.classes import Classes
 from cosda_jax.data.bad_files import BadFiles
 from cosda_jax.data.feeding.batches import Stream
 from cosda_jax.data.feeding.crops import View
-from cosda_jax.data.sets.dataset import Dataset
+from cosda_jax.data.sets.dataset import Dataset, read_example
 from cosda_jax.data.sets.opening import open_dataset
-from cosda_jax.data.sets.reading import read_example
 from cosda_jax.errors import CosdaError
 from cosda_jax.settings import Settings
 

@@ -16,8 +16,8 @@ sys.path.insert(0, str(Path(__file__).parents[1]))
 
 import cosda_jax
 from cosda_jax.class_files import read_classes
+from cosda_jax.data.sets.dataset import read_example
 from cosda_jax.data.sets.opening import open_dataset
-from cosda_jax.data.sets.reading import read_example
 from cosda_jax.outputs import objects
 from cosda_jax.outputs.objects import split_objects
 

@@ -22,8 +22,8 @@ from cosda_jax import devices, files
 from cosda_jax.answers.journal import Journal, Spot
 from cosda_jax.classes import IGNORE, Classes
 from cosda_jax.data.pictures.pixels import resize_label
+from cosda_jax.data.sets.dataset import read_example
 from cosda_jax.data.sets.opening import open_dataset
-from cosda_jax.data.sets.reading import read_example
 from cosda_jax.encoded.cache import CACHE_FOLDER
 from cosda_jax.encoded.encoder import DecodersSegmenter
 from cosda_jax.kernels.allocator import keep_freed_memory

@@ -21,8 +21,7 @@ from cosda_jax.kernels.allocator import keep_freed_memory
 from cosda_jax.outputs.labelling import write_pseudo_labels
 from cosda_jax.outputs.measurements import Tables
 from cosda_jax.outputs.predict import write_predictions
-from cosda_jax.scoring.evaluate import evaluate_folder, evaluate_network
-from cosda_jax.scoring.image_scores import describe_worst
+from cosda_jax.scoring.evaluate import describe_worst, evaluate_folder, evaluate_network
 
 _PREVIEW_FORMATS = {".png": "PNG", ".jpg": "JPEG", ".jpeg": "JPEG"}
 

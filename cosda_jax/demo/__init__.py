@@ -8,10 +8,9 @@ from PIL import Image, ImageDraw
 from cosda_jax import files
 from cosda_jax.class_files import read_classes
 from cosda_jax.config import load_config
-from cosda_jax.data.pictures.multiband import for_people
-from cosda_jax.data.pictures.pixels import colorize
+from cosda_jax.data.pictures.pixels import colorize, for_people
+from cosda_jax.data.sets.dataset import read_example
 from cosda_jax.data.sets.opening import open_dataset
-from cosda_jax.data.sets.reading import read_example
 from cosda_jax.demo import scenes
 from cosda_jax.inference.segmenter import load_segmenter
 from cosda_jax.recipes.choice import choose_settings

@@ -9,8 +9,7 @@ from jax import Array
 
 from cosda_jax.classes import IGNORE
 from cosda_jax.data.feeding.no_data import no_data_mask
-from cosda_jax.data.pictures.multiband import image_of
-from cosda_jax.data.pictures.pixels import count_values
+from cosda_jax.data.pictures.pixels import count_values, image_of
 from cosda_jax.data.prefetch import spread_over
 from cosda_jax.encoded.cache import digest
 from cosda_jax.encoded.encoder import tile_logits

@@ -12,11 +12,15 @@ from PIL import Image
 from cosda_jax.classes import IGNORE
 from cosda_jax.data.feeding.crops import softened
 from cosda_jax.data.feeding.no_data import no_data_mask, read_unlabelled
-from cosda_jax.data.pictures.multiband import AnyImage
-from cosda_jax.data.pictures.pixels import padded_to, resize_label, resize_photo, scaled_size
+from cosda_jax.data.pictures.pixels import (
+    AnyImage,
+    padded_to,
+    resize_label,
+    resize_photo,
+    scaled_size,
+)
 from cosda_jax.data.pictures.scaling import seen_size
-from cosda_jax.data.sets.dataset import Dataset
-from cosda_jax.data.sets.reading import read_example
+from cosda_jax.data.sets.dataset import Dataset, read_example
 from cosda_jax.method.looks import apply_table, histogram
 
 _FEWEST_IMAGES = 24  # that share a pool, however large each is

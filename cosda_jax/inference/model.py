@@ -14,8 +14,8 @@ from PIL import Image
 from cosda_jax import devices
 from cosda_jax.data.pictures.decoded import Picture
 from cosda_jax.data.pictures.files import File, Part
-from cosda_jax.data.pictures.multiband import AnyImage
 from cosda_jax.data.pictures.photos import photo_from_memory, read_photo
+from cosda_jax.data.pictures.pixels import AnyImage
 from cosda_jax.data.pictures.stacks import pages_of
 from cosda_jax.errors import CosdaError
 from cosda_jax.inference.contrast import contrast_for

@@ -16,8 +16,7 @@ from jax import Array, lax
 from cosda_jax import devices
 from cosda_jax.data.pictures import scaling
 from cosda_jax.data.pictures.bands import Bands, channels_of
-from cosda_jax.data.pictures.multiband import AnyImage
-from cosda_jax.data.pictures.pixels import resize_photo
+from cosda_jax.data.pictures.pixels import AnyImage, resize_photo
 from cosda_jax.errors import CosdaError
 from cosda_jax.inference import batching, windows
 from cosda_jax.inference.blending import Band, Blend

@@ -10,8 +10,7 @@ from cosda_jax import sealing
 from cosda_jax.data.bad_files import BadFiles
 from cosda_jax.data.listing.channels import group_channels
 from cosda_jax.data.listing.names import grouped, page_name, stem_of
-from cosda_jax.data.listing.pairing import pages_in
-from cosda_jax.data.listing.samples import Sample
+from cosda_jax.data.listing.pairing import Sample, pages_in
 from cosda_jax.data.pictures.files import Channels, path_of
 from cosda_jax.data.pictures.maps import georeference_of, sidecars_of
 from cosda_jax.data.pictures.pixel_sizes import PixelSize

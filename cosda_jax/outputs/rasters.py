@@ -10,8 +10,7 @@ from PIL import Image
 from cosda_jax import stamps
 from cosda_jax.classes import IGNORE, LABEL_IDS, Classes
 from cosda_jax.data.pictures import volumes
-from cosda_jax.data.pictures.multiband import for_people
-from cosda_jax.data.pictures.pixels import colorize
+from cosda_jax.data.pictures.pixels import colorize, for_people
 from cosda_jax.errors import CosdaError
 from cosda_jax.outputs.containers import Container, GeoTiff, Hyperstack, Nifti, Png, Raster
 from cosda_jax.outputs.writer import Item, Predicted, Source, Writer

@@ -9,8 +9,8 @@ from PIL import Image
 
 from cosda_jax.classes import IGNORE, Classes
 from cosda_jax.data.pictures.files import File
-from cosda_jax.data.pictures.multiband import AnyImage
 from cosda_jax.data.pictures.pixel_sizes import PixelSize
+from cosda_jax.data.pictures.pixels import AnyImage
 from cosda_jax.data.spool import Spool
 from cosda_jax.inference.probabilities import Region, match_argmax
 

@@ -11,8 +11,7 @@ from cosda_jax.classes import IGNORE, Classes
 from cosda_jax.data.bad_files import BadFiles
 from cosda_jax.data.pictures.pixels import colorize, resize_label
 from cosda_jax.data.prefetch import read_all, spread_over
-from cosda_jax.data.sets.dataset import Dataset
-from cosda_jax.data.sets.reading import Example, read_example
+from cosda_jax.data.sets.dataset import Dataset, Example, read_example
 
 SHOWN, COUNTED = 4, 12  # images in the pictures, and in the target's class shares
 _LARGEST_PREDICTED, _SMALLEST_SHOWN, _LARGEST_SHOWN = 2048, 384, 768  # sides

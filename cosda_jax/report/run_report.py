@@ -13,9 +13,8 @@ from jax import Array
 
 from cosda_jax.data.bad_files import BadFiles
 from cosda_jax.data.feeding.no_data import no_data_mask
-from cosda_jax.data.pictures.multiband import for_people
-from cosda_jax.data.sets.dataset import Dataset
-from cosda_jax.data.sets.reading import Example
+from cosda_jax.data.pictures.pixels import for_people
+from cosda_jax.data.sets.dataset import Dataset, Example
 from cosda_jax.inference import windows
 from cosda_jax.inference.contrast import as_read_by
 from cosda_jax.inference.segmenter import Segmenter

@@ -8,10 +8,9 @@ import scipy.ndimage
 
 from cosda_jax.classes import IGNORE
 from cosda_jax.data.bad_files import BadFiles
-from cosda_jax.data.pictures.multiband import AnyImage
-from cosda_jax.data.pictures.pixels import resize_label
+from cosda_jax.data.pictures.pixels import AnyImage, resize_label
 from cosda_jax.data.prefetch import read_all, spread_first
-from cosda_jax.data.sets.reading import read_example
+from cosda_jax.data.sets.dataset import read_example
 from cosda_jax.errors import CosdaError
 from cosda_jax.review.reviewed_run import ReviewedRun
 from cosda_jax.review.target import Box

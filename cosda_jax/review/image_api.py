@@ -12,8 +12,7 @@ from PIL import Image
 
 from cosda_jax.answers.journal import Spot
 from cosda_jax.classes import IGNORE
-from cosda_jax.data.pictures.multiband import AnyImage, for_people
-from cosda_jax.data.pictures.pixels import resize_label
+from cosda_jax.data.pictures.pixels import AnyImage, for_people, resize_label
 from cosda_jax.review import examples
 from cosda_jax.review.reviewed_run import predict
 from cosda_jax.review.session import Session

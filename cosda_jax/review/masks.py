@@ -13,9 +13,8 @@ from cosda_jax.data.checks.overlap import refuse_overlap
 from cosda_jax.data.checks.survey import quick_check
 from cosda_jax.data.prefetch import read_all
 from cosda_jax.data.sets.address import Address
-from cosda_jax.data.sets.dataset import Dataset
+from cosda_jax.data.sets.dataset import Dataset, read_example
 from cosda_jax.data.sets.opening import open_dataset
-from cosda_jax.data.sets.reading import read_example
 from cosda_jax.encoded.pools import Encoded, Pool
 from cosda_jax.encoded.tiling import Tiling
 from cosda_jax.errors import CosdaError

@@ -10,7 +10,7 @@ import jax
 from cosda_jax.answers.taught_note import REVIEW_FOLDER
 from cosda_jax.config import from_stored, resolve
 from cosda_jax.data.bad_files import BadFiles
-from cosda_jax.data.pictures.multiband import AnyImage
+from cosda_jax.data.pictures.pixels import AnyImage
 from cosda_jax.data.sets.address import Address
 from cosda_jax.data.sets.opening import open_dataset
 from cosda_jax.encoded.cache import CACHE_FOLDER, Cache, digest

@@ -18,10 +18,9 @@ from cosda_jax.answers.contents import content_of, find_content
 from cosda_jax.answers.journal import Spot
 from cosda_jax.data.bad_files import BadFileError, BadFiles
 from cosda_jax.data.feeding.no_data import no_data_mask
-from cosda_jax.data.listing.samples import Sample
-from cosda_jax.data.pictures.multiband import AnyImage
+from cosda_jax.data.listing.pairing import Sample
 from cosda_jax.data.pictures.photos import read_photo
-from cosda_jax.data.pictures.pixels import scaled_size
+from cosda_jax.data.pictures.pixels import AnyImage, scaled_size
 from cosda_jax.data.pictures.scaling import stretch_of
 from cosda_jax.data.sets.dataset import Dataset
 from cosda_jax.encoded.cache import Cache, digest

@@ -12,9 +12,8 @@ from cosda_jax.class_files import read_classes
 from cosda_jax.classes import CITYSCAPES, Classes
 from cosda_jax.config import replaced
 from cosda_jax.data.bad_files import BadFiles
-from cosda_jax.data.checks import sanity
 from cosda_jax.data.checks.overlap import refuse_overlap
-from cosda_jax.data.checks.survey import quick_check
+from cosda_jax.data.checks.survey import absent_classes, check_pixel_sizes, quick_check
 from cosda_jax.data.feeding.batches import Batches, Stream
 from cosda_jax.data.feeding.crops import View
 from cosda_jax.data.pictures.bands import channels_of
@@ -33,7 +32,7 @@ from cosda_jax.run.plan import DataPlan, label_counts, thumbnails
 from cosda_jax.run.sizes import Pixel, choose_views, usual_pixel, views_like
 from cosda_jax.run.start import network_spec
 from cosda_jax.run_folder import RunFolder
-from cosda_jax.scoring.image_scores import refuse_predictions_as_labels
+from cosda_jax.scoring.evaluate import refuse_predictions_as_labels
 from cosda_jax.settings import DataSettings, Settings
 from cosda_jax.step.algorithm import uses_target
 from cosda_jax.weights import store
@@ -114,7 +113,7 @@ def open_inputs(
     bad_files = BadFiles(data.skip_bad_files)
     surveys = [quick_check(own, bad_files) for own in (*domains, val, labelled) if own]
     counts = surveys[0].counts
-    if data.source and (note := sanity.absent_classes(source, counts, spread_first(source))):
+    if data.source and (note := absent_classes(source, counts, spread_first(source))):
         _log.warning(note)
     if val:
         # It may read the whole source, so a run under way is not checked again.
@@ -141,7 +140,7 @@ def open_inputs(
             quick_check(as_read_by(baseline.checkpoint.spec, domains[-1]), bad_files)
     for wanted in {views[1].pixel_size, baseline.checkpoint.spec.pixel_size if baseline else 0}:
         if val and wanted:  # or the run would only fail once it has trained
-            sanity.check_pixel_sizes(val, wanted, bad_files)
+            check_pixel_sizes(val, wanted, bad_files)
     own = Inputs(classes, source, target, val, *views, bad_files, baseline, counts, began, labelled)
     return dataclasses.replace(own, plan=_plan_of(own, pixels))
 

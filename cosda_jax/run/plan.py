@@ -13,12 +13,10 @@ from cosda_jax.classes import IGNORE
 from cosda_jax.data.bad_files import BadFileError, BadFiles
 from cosda_jax.data.pictures.bands import Bands
 from cosda_jax.data.pictures.contrast import Contrast
-from cosda_jax.data.pictures.multiband import for_people
 from cosda_jax.data.pictures.photos import read_photo
-from cosda_jax.data.pictures.pixels import count_values
+from cosda_jax.data.pictures.pixels import count_values, for_people
 from cosda_jax.data.prefetch import DEFAULT_WORKERS, prefetched, read_all, spread_over
-from cosda_jax.data.sets.dataset import Dataset
-from cosda_jax.data.sets.reading import read_example, read_label
+from cosda_jax.data.sets.dataset import Dataset, read_example, read_label
 from cosda_jax.files import as_tuples
 from cosda_jax.run_folder import RunFolder, step_folders
 

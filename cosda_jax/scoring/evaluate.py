@@ -1,29 +1,35 @@
-"""Scores a network, or a folder of predictions, on a labelled data set."""
+"""Scores a network, or a folder of predictions, on a labelled set and on each of its images."""
 
+import contextlib
+import functools
 import logging
-from collections.abc import Iterable, Iterator, Sequence
+import statistics
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from tqdm import tqdm
 
-from cosda_jax import devices
+from cosda_jax import devices, sealing, stamps
+from cosda_jax.classes import Classes
 from cosda_jax.data.bad_files import BadFileError, BadFiles
+from cosda_jax.data.pictures.files import path_of
 from cosda_jax.data.pictures.pixels import resize_label
 from cosda_jax.data.prefetch import DEFAULT_WORKERS, read_all
-from cosda_jax.data.sets.dataset import Dataset
-from cosda_jax.data.sets.reading import check_proportions, read_example, read_label
-from cosda_jax.errors import CosdaError
+from cosda_jax.data.sets.dataset import Dataset, check_proportions, read_example, read_label
+from cosda_jax.errors import CosdaError, aligned, some
 from cosda_jax.inference.background import BackgroundSum
 from cosda_jax.inference.contrast import as_read_by
 from cosda_jax.inference.segmenter import Request, Segmenter
-from cosda_jax.scoring.image_scores import by_image, prediction_finder, refuse_predictions_as_labels
-from cosda_jax.scoring.scores import Scores, count_pixels
+from cosda_jax.scoring.scores import Scores, count_pixels, foreground_mean, ious_of, mean_of
 from cosda_jax.scoring.stored_predictions import open_predictions
 
-_log = logging.getLogger(__name__)
-
 _Pair = tuple[int, np.ndarray, np.ndarray]  # an image's index, its label and its prediction
+_WORST = 5
+_IDENTICAL = 99.9  # mIoU; rounding may flip a few pixels between two runs of one network
+
+_log = logging.getLogger(__name__)
 
 
 def evaluate_network(
@@ -90,8 +96,8 @@ def evaluate_folder(
 
 def _score(pairs: Iterable[_Pair], dataset: Dataset, heads: int = 1) -> list[Scores]:
     """Counts pairs of a label and a prediction, in which the heads take turns."""
-    classes, seen, is_prediction = len(dataset.classes), 0, prediction_finder(dataset)
-    counts = np.zeros((heads, len(dataset), 3, classes), np.int64)  # as `by_image` takes them
+    classes, seen, is_prediction = len(dataset.classes), 0, _prediction_finder(dataset)
+    counts = np.zeros((heads, len(dataset), 3, classes), np.int64)  # as `_by_image` takes them
     stamped = np.zeros(len(dataset), np.int64)
 
     def count(head: int, index: int, label: np.ndarray, prediction: np.ndarray) -> np.ndarray:
@@ -116,6 +122,86 @@ def _score(pairs: Iterable[_Pair], dataset: Dataset, heads: int = 1) -> list[Sco
     if blank := confusion[..., -1].sum():
         _log.warning("%d labelled pixels are predicted as 255, and count as wrong.", blank)
     skipped = len(dataset) + len(dataset.problems) - images
-    of_images = by_image(dataset, *map(devices.sum_over_processes, (counts, stamped)))
+    of_images = _by_image(dataset, *map(devices.sum_over_processes, (counts, stamped)))
     each = zip(confusion, of_images, strict=True)
     return [Scores(dataset.classes, own, images, skipped, per_image) for own, per_image in each]
+
+
+def refuse_predictions_as_labels(dataset: Dataset) -> None:
+    """Raises an error if every label is an unchanged prediction. Real labels end it at once."""
+    is_prediction, found = _prediction_finder(dataset), False
+    for index in range(len(dataset)):
+        with contextlib.suppress(BadFileError):  # it is reported when it is scored
+            label = read_example(dataset, index).label
+            if label is None or not (found := is_prediction(index, label)):
+                return
+    if found:
+        raise CosdaError(
+            f"All labels in {dataset.name} are unchanged predictions of cosda, so a score against "
+            "them would show agreement, and not accuracy. Correct them, or score on other labels."
+        )
+
+
+def _prediction_finder(dataset: Dataset) -> Callable[[int, np.ndarray], bool]:
+    """Returns a test of whether the label at an index is an unchanged prediction."""
+
+    @functools.lru_cache(64)  # one file may hold many labels
+    def traces(path: str) -> tuple[set[str], bool]:
+        return stamps.stamps_in(path), bool(path) and sealing.seal_of(Path(path)).is_intact
+
+    def is_prediction(index: int, label: np.ndarray) -> bool:
+        found, is_sealed = traces(path_of(dataset.samples[index].label))
+        return is_sealed or (bool(found) and stamps.stamp_of(label) in found)
+
+    return is_prediction
+
+
+def _by_image(dataset: Dataset, counts: np.ndarray, stamped: np.ndarray) -> list[dict[str, Any]]:
+    """Returns each head's scores by the image's name, and warns of labels that are predictions.
+
+    `counts` [heads, images, 3, C] has each class's hits, true pixels and predicted pixels.
+    `stamped` tells for each image whether its label is known as a prediction.
+    """
+    scored = np.flatnonzero(counts[0, :, 1].any(1)).tolist()
+    names = {index: dataset.samples[index].name for index in scored}
+    heads = [{names[i]: _scores(dataset.classes, *own[i]) for i in scored} for own in counts]
+    best = {i: max(own[names[i]]["miou"] for own in heads) for i in scored}
+    copied = [index for index in scored if stamped[index] or best[index] >= _IDENTICAL]
+    # A label of one class may well be right, and equal its prediction.
+    if copied and (copied == scored or (counts[0, copied, 1] > 0).sum(1).max() > 1):
+        _log.warning(
+            "%d of the %d labels in %s are predictions, unchanged: %s. A score against them "
+            "shows agreement, and not accuracy. Correct them, or score on other labels.",
+            *(len(copied), len(scored), dataset.name, some([names[i] for i in copied], 3)),
+        )
+    return heads
+
+
+def _scores(classes: Classes, hits: Any, true: Any, predicted: Any) -> dict[str, Any]:
+    ious = ious_of(hits, true, predicted)
+    means = {"miou": mean_of(ious)}
+    if classes.background is not None:
+        means["foreground_miou"] = foreground_mean(classes, ious)
+    return means | {
+        "iou": dict(zip(classes.names, ious, strict=True)),
+        "pixel_accuracy": 100 * int(hits.sum()) / int(true.sum()),
+    }
+
+
+def describe_worst(scores: Scores) -> str:
+    """Words the range of the images' scores, and lists the worst images."""
+    has_background = scores.classes.background is not None
+    key = "foreground_miou" if has_background else "miou"
+    known = {name: own[key] for name, own in scores.per_image.items() if own[key] is not None}
+    if len(known) < 2:
+        return ""
+    ranked = sorted(known, key=known.__getitem__)
+    return "\n".join(
+        [
+            f"By image, {'foreground ' * has_background}mIoU runs from "
+            f"{known[ranked[0]]:.2f} to {known[ranked[-1]]:.2f}, with a median of "
+            f"{statistics.median(known.values()):.2f}. The worst:",
+            *aligned([(name, f"{known[name]:6.2f}") for name in ranked[:_WORST]]),
+            "--json FILE writes every image's scores.",
+        ]
+    )

@@ -14,9 +14,8 @@ from cosda_jax.classes import CITYSCAPES, LABEL_IDS
 from cosda_jax.data.bad_files import BadFileError
 from cosda_jax.data.labels.storage import Coding
 from cosda_jax.data.pictures.files import path_of
-from cosda_jax.data.sets.dataset import Dataset
+from cosda_jax.data.sets.dataset import Dataset, read_label
 from cosda_jax.data.sets.opening import with_predictions
-from cosda_jax.data.sets.reading import read_label
 from cosda_jax.errors import CosdaError
 
 _AS_LABEL_IDS = dataclasses.replace(

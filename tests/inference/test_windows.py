@@ -13,7 +13,6 @@ from PIL import Image
 
 from cosda_jax.classes import Classes
 from cosda_jax.data.feeding import batches as batches_module
-from cosda_jax.data.feeding import cache
 from cosda_jax.inference import windows
 from cosda_jax.inference.blending import Band, Blend
 from cosda_jax.inference.deciding import Prediction, Wanted, decide
@@ -214,7 +213,7 @@ def test_a_tile_is_not_decoded_for_every_crop(tmp_path, monkeypatch, budget, mos
         return read(dataset, index)
 
     monkeypatch.setattr(batches_module, "read_example", counted)
-    monkeypatch.setattr(cache, "BUDGET", budget)
+    monkeypatch.setattr(batches_module, "BUDGET", budget)
     batches = batches_of(tmp_path, **CROPS, cosine__weight=0)
     assert len(list(batches.over(range(100), workers=3))) == 100
     assert len(set(reads)) == 20 and len(reads) <= most_reads

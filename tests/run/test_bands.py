@@ -14,7 +14,7 @@ import cosda_jax
 from cosda_jax.class_files import read_classes
 from cosda_jax.classes import CITYSCAPES
 from cosda_jax.config import resolve, with_overrides
-from cosda_jax.data.sets.reading import read_example
+from cosda_jax.data.sets.dataset import read_example
 from cosda_jax.inference.segmenter import Segmenter
 from cosda_jax.models import networks
 from cosda_jax.models.table import network_spec

@@ -8,7 +8,7 @@ from PIL import Image
 
 from cosda_jax.class_files import read_classes
 from cosda_jax.config import load_config, resolve, with_overrides
-from cosda_jax.data.sets.reading import read_example
+from cosda_jax.data.sets.dataset import read_example
 from cosda_jax.demo import scenes
 from cosda_jax.errors import CosdaError
 from cosda_jax.run.inputs import open_inputs

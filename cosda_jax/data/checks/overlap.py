@@ -9,8 +9,8 @@ import numpy as np
 import scipy
 from PIL import Image
 
-from cosda_jax.data.pictures.multiband import for_people
 from cosda_jax.data.pictures.photos import read_photo
+from cosda_jax.data.pictures.pixels import for_people
 from cosda_jax.data.prefetch import readable
 from cosda_jax.data.sets.dataset import Dataset
 from cosda_jax.errors import CosdaError, some

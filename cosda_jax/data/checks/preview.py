@@ -5,11 +5,9 @@ import functools
 from PIL import Image, ImageDraw, ImageFont
 
 from cosda_jax.classes import IGNORE
-from cosda_jax.data.pictures.multiband import for_people
-from cosda_jax.data.pictures.pixels import colorize, count_values, resize_label
+from cosda_jax.data.pictures.pixels import colorize, count_values, for_people, resize_label
 from cosda_jax.data.prefetch import readable, spread_over
-from cosda_jax.data.sets.dataset import Dataset
-from cosda_jax.data.sets.reading import read_example
+from cosda_jax.data.sets.dataset import Dataset, read_example
 
 _SAMPLES, _SIDE, _GAP, _LINE, _LEGEND = 4, 360, 6, 20, 240
 

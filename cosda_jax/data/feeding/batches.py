@@ -1,23 +1,30 @@
 """Makes training batches, each a function of the seed and the step number alone."""
 
 import functools
+import math
+import threading
 from collections.abc import Callable, Generator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import cachetools
 import numpy as np
 from PIL import Image
 
 from cosda_jax.data.bad_files import BadFileError, BadFiles
-from cosda_jax.data.feeding import cache, crops, sampling
+from cosda_jax.data.feeding import crops, sampling
 from cosda_jax.data.feeding.no_data import constant_border, read_unlabelled
-from cosda_jax.data.pictures.pixels import scaled_size
+from cosda_jax.data.feeding.sampling import Sampler
+from cosda_jax.data.pictures.pixels import Multiband, scaled_size
 from cosda_jax.data.pictures.scaling import stretch_of
 from cosda_jax.data.prefetch import prefetched
-from cosda_jax.data.sets.dataset import Dataset
-from cosda_jax.data.sets.reading import Example, read_example
+from cosda_jax.data.sets.dataset import Dataset, Example, read_example
 from cosda_jax.errors import CosdaError
 from cosda_jax.settings import Settings
+
+BUDGET = 2**31  # bytes, for each domain
+_POOL = 4  # large images that crops are drawn from at one time
+_LONGEST_VISIT = 64
 
 
 class Batch(NamedTuple):
@@ -56,8 +63,8 @@ class Stream:
         else:
             self._sampler = sampling.shuffled_epochs(len(dataset), self._seed)
         if view.scale:
-            self._read = cache.cached(self._read)
-            self._sampler = cache.in_visits(self._sampler, dataset, view)
+            self._read = _cached(self._read)
+            self._sampler = _in_visits(self._sampler, dataset, view)
 
     def name_at(self, position: int) -> str:
         """Returns the name of the image at a position of the sequence."""
@@ -133,3 +140,35 @@ class Batches:
 
     def _positions(self, step: int) -> range:
         return range(step * self.batch_size, (step + 1) * self.batch_size)
+
+
+def _cached(read: Callable[[int], Example]) -> Callable[[int], Example]:
+    """Keeps the examples that were used last, so that one large image serves many crops.
+
+    Threads that want the same one decode it once.
+    """
+
+    def cost(example: Example) -> float:
+        planes = len(example.image.planes) if isinstance(example.image, Multiband) else 1
+        # Two pools always fit: while one ends, threads are already reading the next.
+        return min(_bytes_for(example.image.size, planes), BUDGET / (2 * _POOL))
+
+    held: cachetools.LRUCache = cachetools.LRUCache(BUDGET, cost)
+    return cachetools.cached(held, condition=threading.Condition())(read)
+
+
+def _in_visits(sampler: Sampler, dataset: Dataset, view: crops.View) -> Sampler:
+    """Lets each drawn image give several crops, if the set is too large to stay decoded.
+
+    They cover a quarter of its area, and come in turns with those of a few other images.
+    """
+    if len(dataset) * _bytes_for(view.shape, max(len(dataset.bands), 1)) <= BUDGET:
+        return sampler
+    in_area = math.prod(view.shape) * view.scale**2 / math.prod(view.size)
+    count = min(max(round(in_area / 4), 1), _LONGEST_VISIT)
+    return lambda position: sampler(position // (_POOL * count) * _POOL + position % _POOL)
+
+
+def _bytes_for(size: tuple[int, ...], planes: int) -> int:
+    """Returns an example's memory: a pixel takes four bytes in each plane, and one in the label."""
+    return (4 * planes + 1) * math.prod(size)

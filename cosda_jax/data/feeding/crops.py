@@ -6,8 +6,14 @@ import numpy as np
 import pic_scale
 from PIL import Image
 
-from cosda_jax.data.pictures.multiband import AnyImage, Multiband, image_of
-from cosda_jax.data.pictures.pixels import padded_to, resize_photo, scaled_size
+from cosda_jax.data.pictures.pixels import (
+    AnyImage,
+    Multiband,
+    image_of,
+    padded_to,
+    resize_photo,
+    scaled_size,
+)
 
 _CELLS = 256  # along a side of the grid in which a wanted class is looked for
 _LARGE_FRAME = 2**20  # pixels

@@ -7,11 +7,9 @@ import scipy
 from PIL import Image
 
 from cosda_jax.classes import IGNORE
-from cosda_jax.data.pictures.multiband import AnyImage
 from cosda_jax.data.pictures.photos import read_photo
-from cosda_jax.data.pictures.pixels import resize_label, scaled_size
-from cosda_jax.data.sets.dataset import Dataset
-from cosda_jax.data.sets.reading import Example
+from cosda_jax.data.pictures.pixels import AnyImage, resize_label, scaled_size
+from cosda_jax.data.sets.dataset import Dataset, Example
 
 _SIDE = 192  # at most, of the grid on which borders are looked for
 _TOLERANCE, _BLACK = 4, 12  # grey levels, since JPEG leaves a flat area a little uneven

@@ -10,8 +10,7 @@ from tqdm import tqdm
 from cosda_jax.data.bad_files import BadFileError
 from cosda_jax.data.pictures.pixels import count_values
 from cosda_jax.data.prefetch import prefetched
-from cosda_jax.data.sets.dataset import Dataset
-from cosda_jax.data.sets.reading import read_label
+from cosda_jax.data.sets.dataset import Dataset, read_label
 
 # An image stands for a class if the class covers this much of it.
 _VISIBLE_SHARE = 0.001

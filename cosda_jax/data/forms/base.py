@@ -9,7 +9,7 @@ from cosda_jax.data.labels.cautions import Finding
 from cosda_jax.data.labels.storage import Numbering, Storage
 from cosda_jax.data.listing import layouts
 from cosda_jax.data.listing.layouts import Layout
-from cosda_jax.data.listing.samples import Listing, Sample
+from cosda_jax.data.listing.pairing import Listing, Sample
 from cosda_jax.data.selection.query import Query
 
 

@@ -17,8 +17,7 @@ from cosda_jax.data.labels.cautions import Unused
 from cosda_jax.data.labels.legend import SMALLER
 from cosda_jax.data.listing import splits
 from cosda_jax.data.listing.owners import PathFinder
-from cosda_jax.data.listing.pairing import list_images
-from cosda_jax.data.listing.samples import Listing
+from cosda_jax.data.listing.pairing import Listing, list_images
 from cosda_jax.errors import ContentError, CosdaError, errors_in, some
 
 _ABSOLUTE = re.compile(r"/|\w+:/")

@@ -15,7 +15,7 @@ from cosda_jax.data.labels import masks
 from cosda_jax.data.labels.legend import Legend
 from cosda_jax.data.labels.storage import StoredLabel, read_stored_label
 from cosda_jax.data.listing import names, pairing, splits
-from cosda_jax.data.listing.samples import Sample
+from cosda_jax.data.listing.pairing import Sample
 from cosda_jax.data.pictures import stacks
 from cosda_jax.data.pictures.decoded import Picture
 from cosda_jax.data.pictures.files import Page

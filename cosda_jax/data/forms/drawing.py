@@ -17,7 +17,7 @@ from cosda_jax.data.labels import cautions
 from cosda_jax.data.labels.cautions import Finding
 from cosda_jax.data.labels.legend import SMALLER, Legend
 from cosda_jax.data.labels.shapes import Canvas, checked_size
-from cosda_jax.data.listing.samples import Sample
+from cosda_jax.data.listing.pairing import Sample
 from cosda_jax.data.pictures.decoded import QUARTER_TURNS
 from cosda_jax.data.pictures.files import location
 from cosda_jax.data.pictures.formats import size_and_turn

@@ -12,8 +12,7 @@ from cosda_jax.data.forms.base import Found, Label, LabelReader, Query
 from cosda_jax.data.labels import cautions, features
 from cosda_jax.data.labels.features import Layer, Polygon
 from cosda_jax.data.labels.meanings import interpret
-from cosda_jax.data.listing.pairing import split_stacks
-from cosda_jax.data.listing.samples import Listing, Sample
+from cosda_jax.data.listing.pairing import Listing, Sample, split_stacks
 from cosda_jax.data.pictures import maps
 from cosda_jax.data.pictures.files import File, location
 from cosda_jax.data.pictures.formats import stored_size

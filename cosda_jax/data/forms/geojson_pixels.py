@@ -14,7 +14,7 @@ from cosda_jax.data.labels.legend import Legend
 from cosda_jax.data.labels.meanings import Meaning, interpret
 from cosda_jax.data.labels.shapes import Canvas
 from cosda_jax.data.listing.names import grouped, names_of
-from cosda_jax.data.listing.samples import Listing, Sample
+from cosda_jax.data.listing.pairing import Listing, Sample
 from cosda_jax.data.pictures.formats import upright_size
 from cosda_jax.errors import CosdaError
 

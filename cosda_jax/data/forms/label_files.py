@@ -10,8 +10,7 @@ from cosda_jax.data.forms.base import Found, Label, LabelReader, Query
 from cosda_jax.data.forms.label_pictures import joined, picture_reader
 from cosda_jax.data.listing import names, pairing
 from cosda_jax.data.listing.owners import NUMBER, Owners
-from cosda_jax.data.listing.pairing import split_stacks
-from cosda_jax.data.listing.samples import Sample
+from cosda_jax.data.listing.pairing import Sample, split_stacks
 from cosda_jax.errors import CosdaError
 
 _CITYSCAPES_NAME = re.compile(r"_(label(cs)?Ids|color|\w*[Tt]rain[Ii]ds)$")

@@ -15,7 +15,7 @@ from cosda_jax.data.labels.decode import decode
 from cosda_jax.data.labels.shapes import Canvas
 from cosda_jax.data.labels.storage import Coding, StoredLabel, read_stored_label
 from cosda_jax.data.listing.names import holds_train_ids
-from cosda_jax.data.listing.samples import Sample, Samples
+from cosda_jax.data.listing.pairing import Sample, Samples
 from cosda_jax.data.pictures.files import location
 from cosda_jax.data.pictures.formats import stored_size
 from cosda_jax.data.pictures.maps import gdal, grid_of

@@ -21,8 +21,7 @@ from cosda_jax.data.labels.storage import read_stored_label
 from cosda_jax.data.listing import splits
 from cosda_jax.data.listing.names import grouped, names_of, stem_of
 from cosda_jax.data.listing.owners import Owners, PathFinder
-from cosda_jax.data.listing.pairing import list_images
-from cosda_jax.data.listing.samples import Listing, Sample
+from cosda_jax.data.listing.pairing import Listing, Sample, list_images
 from cosda_jax.data.pictures.decoded import Picture
 from cosda_jax.data.pictures.files import Part, Stored, path_of
 from cosda_jax.data.pictures.formats import read_picture

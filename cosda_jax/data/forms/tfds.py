@@ -7,7 +7,7 @@ from typing import Any
 from cosda_jax.data.bad_files import BadFileError
 from cosda_jax.data.forms.base import Found, Query
 from cosda_jax.data.forms.label_pictures import picture_reader
-from cosda_jax.data.listing.samples import Listing, Sample
+from cosda_jax.data.listing.pairing import Listing, Sample
 from cosda_jax.data.pictures.files import Stored
 from cosda_jax.errors import CosdaError, some
 

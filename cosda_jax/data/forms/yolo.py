@@ -16,7 +16,7 @@ from cosda_jax.data.labels import shapes
 from cosda_jax.data.labels.legend import Legend
 from cosda_jax.data.labels.shapes import Canvas
 from cosda_jax.data.listing.names import grouped, stem_of
-from cosda_jax.data.listing.samples import Sample
+from cosda_jax.data.listing.pairing import Sample
 from cosda_jax.data.selection.descriptions import find_data_yaml
 from cosda_jax.errors import ContentError, CosdaError
 

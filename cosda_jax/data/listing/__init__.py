@@ -1,1 +1,1 @@
-"""Finds the pictures in a folder, and pairs them by name. Nothing here decodes a picture."""
+"""Finds the pictures in a folder, and pairs them by name. Only the headers of stacks are read."""

@@ -8,8 +8,7 @@ from pathlib import Path
 
 from cosda_jax.class_files.exports import nnunet_description
 from cosda_jax.data.listing.names import grouped, names_of
-from cosda_jax.data.listing.pairing import Listing
-from cosda_jax.data.listing.samples import Sample
+from cosda_jax.data.listing.pairing import Listing, Sample
 from cosda_jax.data.pictures.files import VOLUME_SUFFIXES, Channels
 from cosda_jax.errors import CosdaError
 

@@ -22,10 +22,9 @@ from cosda_jax.data.pictures.decoded import Picture, turn_of
 from cosda_jax.data.pictures.files import File, Page, Part, location, path_of
 from cosda_jax.data.pictures.formats import is_deep, read_picture
 from cosda_jax.data.pictures.maps import masked_pixels
-from cosda_jax.data.pictures.multiband import AnyImage, Multiband
 from cosda_jax.data.pictures.nifti import layout_of
 from cosda_jax.data.pictures.pixel_sizes import pixel_size
-from cosda_jax.data.pictures.pixels import turned
+from cosda_jax.data.pictures.pixels import AnyImage, Multiband, turned
 from cosda_jax.data.pictures.scaling import note_pixel_size
 from cosda_jax.errors import ContentError
 

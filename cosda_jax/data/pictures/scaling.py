@@ -11,9 +11,8 @@ from PIL import Image
 
 from cosda_jax.data.bad_files import BadFileError
 from cosda_jax.data.pictures.decoded import MAX_PIXELS, QUARTER_TURNS
-from cosda_jax.data.pictures.multiband import AnyImage
 from cosda_jax.data.pictures.pixel_sizes import PixelSize, as_text, in_metres
-from cosda_jax.data.pictures.pixels import scaled_size
+from cosda_jax.data.pictures.pixels import AnyImage, scaled_size
 
 MOST_STRETCH = 16
 _LEAST_STRETCH = 0.01

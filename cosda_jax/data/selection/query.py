@@ -10,7 +10,7 @@ from cosda_jax.data.labels.storage import Coding
 from cosda_jax.data.listing import channels, folders, layouts, names, pairing, splits
 from cosda_jax.data.listing.layouts import Place
 from cosda_jax.data.listing.owners import Owners
-from cosda_jax.data.listing.samples import Listing
+from cosda_jax.data.listing.pairing import Listing
 from cosda_jax.errors import CosdaError
 
 
@@ -23,7 +23,7 @@ class Query:
     coding: Coding | None  # None if labels are not to be read
     files: list[str]  # all that lie in the set, of any type and split
     stand_in: str = ""  # a folder that replaces the set's own images
-    # The rest is set by `steps.select`.
+    # The rest is set by `descriptions.select`.
     described_by: list[str] = dataclasses.field(default_factory=list)  # the files that it read
     notes: list[str] = dataclasses.field(default_factory=list)
     left_out: frozenset[str] = frozenset()  # files that a list or such folders give to other splits

@@ -33,8 +33,7 @@ from cosda_jax.data.pictures.pixels import count_values, resize_label, turned_ba
 from cosda_jax.data.pictures.ranges import in_units, usual_range
 from cosda_jax.data.pictures.volumes import is_volume
 from cosda_jax.data.prefetch import spread_first, spread_over
-from cosda_jax.data.sets.dataset import Dataset
-from cosda_jax.data.sets.reading import read_label
+from cosda_jax.data.sets.dataset import Dataset, read_label
 from cosda_jax.errors import ContentError, CosdaError
 from cosda_jax.settings import MAX_BANDS
 

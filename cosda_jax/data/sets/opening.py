@@ -19,7 +19,7 @@ from cosda_jax.data.listing.folders import files_in, pictures_in
 from cosda_jax.data.listing.layouts import Place
 from cosda_jax.data.listing.names import page_name, stem_of
 from cosda_jax.data.listing.owners import Owners
-from cosda_jax.data.listing.samples import Samples
+from cosda_jax.data.listing.pairing import Samples
 from cosda_jax.data.pictures.bands import Bands
 from cosda_jax.data.pictures.contrast import Contrast, choose_contrast
 from cosda_jax.data.pictures.files import File
@@ -31,8 +31,7 @@ from cosda_jax.data.selection.descriptions import select
 from cosda_jax.data.selection.query import Query
 from cosda_jax.data.sets import unread
 from cosda_jax.data.sets.address import Address
-from cosda_jax.data.sets.dataset import Dataset
-from cosda_jax.data.sets.reading import read_with_findings
+from cosda_jax.data.sets.dataset import Dataset, read_with_findings
 from cosda_jax.errors import CosdaError, did_you_mean
 from cosda_jax.pace import FULL, Pace
 

@@ -9,10 +9,9 @@ from PIL import Image
 from cosda_jax.classes import IGNORE
 from cosda_jax.data.feeding.no_data import no_data_mask, read_unlabelled
 from cosda_jax.data.pictures.bands import band_names
-from cosda_jax.data.pictures.multiband import Multiband
-from cosda_jax.data.pictures.pixels import count_values, resize_label
+from cosda_jax.data.pictures.pixels import Multiband, count_values, resize_label
 from cosda_jax.data.prefetch import read_all, spread_over
-from cosda_jax.data.sets.reading import read_example
+from cosda_jax.data.sets.dataset import read_example
 from cosda_jax.encoded.pools import images_showing_each_class
 from cosda_jax.method.band_choice import best_three
 from cosda_jax.models.heads.light import COLORS

@@ -9,8 +9,7 @@ import numpy as np
 
 from cosda_jax import devices, files
 from cosda_jax.data.bad_files import BadFiles
-from cosda_jax.data.pictures.multiband import for_people, image_of
-from cosda_jax.data.pictures.pixels import count_values
+from cosda_jax.data.pictures.pixels import count_values, for_people, image_of
 from cosda_jax.data.sets.dataset import Dataset
 from cosda_jax.encoded.encoder import DecodersSegmenter
 from cosda_jax.method.consistency import confused_classes

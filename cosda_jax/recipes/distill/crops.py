@@ -8,8 +8,7 @@ from PIL import Image
 from cosda_jax.data.feeding import sampling
 from cosda_jax.data.feeding.batches import Batch
 from cosda_jax.data.feeding.crops import random_crop
-from cosda_jax.data.pictures.multiband import image_of
-from cosda_jax.data.pictures.pixels import count_values, scaled_size
+from cosda_jax.data.pictures.pixels import count_values, image_of, scaled_size
 from cosda_jax.recipes.distill.lessons import Lesson, pixels_seen
 from cosda_jax.settings import Settings
 

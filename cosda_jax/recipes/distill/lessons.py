@@ -10,7 +10,7 @@ from tqdm import tqdm
 
 from cosda_jax.classes import IGNORE
 from cosda_jax.data.bad_files import BadFiles
-from cosda_jax.data.feeding.cache import BUDGET
+from cosda_jax.data.feeding.batches import BUDGET
 from cosda_jax.data.feeding.no_data import read_unlabelled
 from cosda_jax.data.pictures.pixels import resize_label, resize_photo
 from cosda_jax.data.prefetch import read_all

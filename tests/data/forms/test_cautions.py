@@ -10,7 +10,7 @@ from PIL import Image, ImageDraw
 from cosda_jax.classes import Classes
 from cosda_jax.data.checks.survey import survey
 from cosda_jax.data.labels.shapes import Canvas
-from cosda_jax.data.sets.reading import read_example
+from cosda_jax.data.sets.dataset import read_example
 from cosda_jax.errors import CosdaError
 from tests.data.forms import writers
 from tests.data.forms.writers import (
@@ -109,7 +109,7 @@ def test_a_flaw_that_the_first_check_missed_is_logged_once(tmp_path, caplog):
     writers.coco(tmp_path, [SMALL])
     tag(tmp_path, 3)
     dataset = opened(tmp_path)
-    logger = logging.getLogger("cosda_jax.data.sets.reading")
+    logger = logging.getLogger("cosda_jax.data.sets.dataset")
     logger.addHandler(caplog.handler)
     try:
         read_example(dataset, 0)

@@ -12,8 +12,8 @@ from cosda_jax.class_files import read_classes
 from cosda_jax.classes import Classes
 from cosda_jax.data.checks.survey import inspect
 from cosda_jax.data.sets.calibration import calibrated
+from cosda_jax.data.sets.dataset import read_example
 from cosda_jax.data.sets.opening import with_predictions
-from cosda_jax.data.sets.reading import read_example
 from cosda_jax.errors import CosdaError
 from tests.data.forms import writers
 from tests.data.forms.writers import (

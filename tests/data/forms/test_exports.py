@@ -12,7 +12,7 @@ from PIL import Image
 from cosda_jax.class_files import read_classes
 from cosda_jax.classes import Classes
 from cosda_jax.data.labels.cautions import left_out
-from cosda_jax.data.sets.reading import read_example, read_with_findings
+from cosda_jax.data.sets.dataset import read_example, read_with_findings
 from cosda_jax.errors import CosdaError
 from tests.data.forms import writers
 from tests.data.forms.writers import (

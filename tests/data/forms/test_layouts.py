@@ -15,8 +15,8 @@ from PIL import Image
 from cosda_jax.classes import CITYSCAPES, LABEL_IDS, SYNTHIA_IDS
 from cosda_jax.data.listing import pairing
 from cosda_jax.data.sets.address import Address
+from cosda_jax.data.sets.dataset import read_example
 from cosda_jax.data.sets.opening import open_dataset
-from cosda_jax.data.sets.reading import read_example
 from cosda_jax.errors import CosdaError
 from tests.helpers import noise, save_picture
 

@@ -13,7 +13,7 @@ from cosda_jax.classes import Classes
 from cosda_jax.data.pictures.bands import AS_STORED
 from cosda_jax.data.pictures.maps import sidecars_of
 from cosda_jax.data.pictures.photos import read_photo
-from cosda_jax.data.sets.reading import read_example
+from cosda_jax.data.sets.dataset import read_example
 from cosda_jax.errors import CosdaError
 from tests.data.forms import writers
 from tests.data.forms.test_shapes import random_scene

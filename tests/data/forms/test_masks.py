@@ -10,7 +10,7 @@ from cosda_jax.class_files import read_classes
 from cosda_jax.classes import Classes
 from cosda_jax.data.checks.overlap import refuse_overlap
 from cosda_jax.data.forms import class_masks
-from cosda_jax.data.sets.reading import read_example
+from cosda_jax.data.sets.dataset import read_example
 from cosda_jax.errors import CosdaError
 from tests.data.forms import writers
 from tests.data.forms.test_shapes import assert_read_or_refused

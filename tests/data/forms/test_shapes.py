@@ -10,7 +10,7 @@ from pycocotools.coco import COCO
 from cosda_jax import texts
 from cosda_jax.classes import Classes
 from cosda_jax.data.labels import shapes
-from cosda_jax.data.sets.reading import read_example
+from cosda_jax.data.sets.dataset import read_example
 from cosda_jax.errors import CosdaError
 from tests.data.forms import writers
 from tests.data.forms.writers import (

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 from cosda_jax.classes import Classes
+from cosda_jax.data.sets.dataset import read_example
 from cosda_jax.data.sets.opening import with_predictions
-from cosda_jax.data.sets.reading import read_example
 from cosda_jax.errors import CosdaError
 from cosda_jax.review.target import _shown_name
 from tests.data.forms import writers

@@ -14,12 +14,11 @@ from cosda_jax.data.forms import table
 from cosda_jax.data.forms.base import Form, Found, Kind, Label, LabelReader
 from cosda_jax.data.forms.label_pictures import picture_reader
 from cosda_jax.data.labels.storage import Storage, read_stored_label
-from cosda_jax.data.listing.pairing import Listing
-from cosda_jax.data.listing.samples import Sample
+from cosda_jax.data.listing.pairing import Listing, Sample
 from cosda_jax.data.pictures.decoded import Picture
 from cosda_jax.data.pictures.files import Part
+from cosda_jax.data.sets.dataset import read_example
 from cosda_jax.data.sets.opening import open_dataset
-from cosda_jax.data.sets.reading import read_example
 from tests.helpers import ROOT, noise, save_picture
 
 CLASSES = Classes(("road", "car", "sign"))

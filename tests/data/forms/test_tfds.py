@@ -9,8 +9,8 @@ from array_record.python.array_record_module import ArrayRecordWriter
 from tensorflow_datasets.proto import tf_example_pb2
 
 from cosda_jax.classes import CITYSCAPES
+from cosda_jax.data.sets.dataset import read_example
 from cosda_jax.data.sets.opening import open_dataset
-from cosda_jax.data.sets.reading import read_example
 from tests.helpers import noise, save_picture
 
 

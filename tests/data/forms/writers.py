@@ -7,8 +7,8 @@ import numpy as np
 from rasterio.warp import transform
 
 from cosda_jax.classes import Classes
+from cosda_jax.data.sets.dataset import read_example
 from cosda_jax.data.sets.opening import open_dataset
-from cosda_jax.data.sets.reading import read_example
 from tests.helpers import noise, save_map, save_picture
 
 WIDTH, HEIGHT = 40, 30

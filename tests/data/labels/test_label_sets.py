@@ -10,8 +10,8 @@ import pytest
 from PIL import Image, ImageFilter
 
 from cosda_jax.class_files import read_classes
+from cosda_jax.data.sets.dataset import read_example
 from cosda_jax.data.sets.opening import open_dataset, with_pseudo_labels
-from cosda_jax.data.sets.reading import read_example
 from tests.data.pictures.test_formats import saved, tiff
 from tests.data.pictures.test_pictures import paletted, renumbered, stacked
 from tests.helpers import noise, save_picture, train_arguments

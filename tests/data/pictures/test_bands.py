@@ -10,11 +10,11 @@ import tifffile
 from PIL import Image
 
 from cosda_jax.classes import CITYSCAPES
-from cosda_jax.data.pictures.multiband import for_people
 from cosda_jax.data.pictures.photos import read_photo
+from cosda_jax.data.pictures.pixels import for_people
 from cosda_jax.data.sets.calibration import calibrated
+from cosda_jax.data.sets.dataset import read_example
 from cosda_jax.data.sets.opening import open_dataset
-from cosda_jax.data.sets.reading import read_example
 from cosda_jax.errors import CosdaError
 from tests.helpers import noise, save_map, save_picture
 

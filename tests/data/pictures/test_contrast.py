@@ -15,8 +15,8 @@ from cosda_jax.data.pictures import ranges
 from cosda_jax.data.pictures.decoded import Picture
 from cosda_jax.data.pictures.photos import read_photo
 from cosda_jax.data.sets.calibration import calibrated
+from cosda_jax.data.sets.dataset import read_example
 from cosda_jax.data.sets.opening import open_dataset
-from cosda_jax.data.sets.reading import read_example
 from tests.helpers import save_map, save_picture
 
 CLASSES = Classes(("background", "object"))

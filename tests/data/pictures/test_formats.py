@@ -17,10 +17,10 @@ import cosda_jax
 from cosda_jax.classes import CITYSCAPES
 from cosda_jax.data.bad_files import BadFileError
 from cosda_jax.data.pictures.files import Stored
-from cosda_jax.data.pictures.multiband import image_of
 from cosda_jax.data.pictures.photos import photo_from_memory, read_photo
+from cosda_jax.data.pictures.pixels import image_of
+from cosda_jax.data.sets.dataset import read_example
 from cosda_jax.data.sets.opening import open_dataset
-from cosda_jax.data.sets.reading import read_example
 from cosda_jax.weights import store
 from tests.data.pictures.test_pictures import COLORS, GREY, IMAGE, LABEL, paletted, read, stacked
 from tests.helpers import launch, noise, outcome, save_map, save_picture, train_arguments

@@ -10,8 +10,8 @@ from PIL import Image
 
 import cosda_jax
 from cosda_jax.classes import CITYSCAPES, LABEL_IDS, Classes
+from cosda_jax.data.sets.dataset import read_example
 from cosda_jax.data.sets.opening import open_dataset
-from cosda_jax.data.sets.reading import read_example
 from cosda_jax.errors import CosdaError
 from tests.helpers import launch, noise, outcome, save_picture
 
