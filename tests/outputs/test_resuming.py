@@ -12,6 +12,7 @@ import tifffile
 from PIL import Image
 
 from cosda_jax import files
+from cosda_jax.data.pictures.files import location
 from cosda_jax.outputs import predict
 from tests.helpers import noise, save_picture
 from tests.outputs.test_overwriting import KEPT, contents, correct
@@ -33,7 +34,7 @@ def read(monkeypatch):
     seen, read_photo = [], predict.read_photo
 
     def spy(file, *more):
-        seen.append(file if isinstance(file, str) else file.name)
+        seen.append(location(file))
         return read_photo(file, *more)
 
     monkeypatch.setattr(predict, "read_photo", spy)

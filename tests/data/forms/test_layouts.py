@@ -14,6 +14,7 @@ from PIL import Image
 
 from cosda_jax.classes import CITYSCAPES, LABEL_IDS, SYNTHIA_IDS
 from cosda_jax.data.listing import pairing
+from cosda_jax.data.listing.owners import Owners
 from cosda_jax.data.sets.address import Address
 from cosda_jax.data.sets.dataset import read_example
 from cosda_jax.data.sets.opening import open_dataset
@@ -315,7 +316,8 @@ def test_pairs_are_not_guessed(cosda, tmp_path, files, phrase):
 def test_suffixes_pair_each_image_with_its_own_label(bases, own, other):
     images = pairing.list_images([f"i/{base}{own}.jpg" for base in sorted(bases)])
     labels = [f"l/{base}{other}.png" for base in bases]
-    found = pairing.pair(images, labels, "l", "label", train_ids=True)
+    owners = Owners(sample.name for sample in images.samples)
+    found = pairing.pair(images, owners, labels, "label", train_ids=True)
     assert [s.label for s in found.samples] == [f"l/{base}{other}.png" for base in sorted(bases)]
 
 
