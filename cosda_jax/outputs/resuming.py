@@ -144,9 +144,13 @@ def refuse_to_lose_rows(
 
 def _are_among(stored: Sequence[str], now: Sequence[str]) -> bool:
     """Tells whether there are stored origins, and each is that of an input, as it is or was."""
-    contents, paths = {own[:_HALF] for own in now}, {own[_HALF:] for own in now}
-    are_known = all(own[:_HALF] in contents or own[_HALF:] in paths for own in stored)
-    return are_known and 0 < len(stored) <= len(now)  # since two inputs may be copies
+    paths = {own[_HALF:] for own in stored} & {own[_HALF:] for own in now}
+    # The others must have moved. They are counted, since two inputs may be copies.
+    gone, new = (
+        collections.Counter(own[:_HALF] for own in origins if own[_HALF:] not in paths)
+        for origins in (stored, now)
+    )
+    return bool(stored) and gone <= new
 
 
 def _checksum(path: str) -> str:

@@ -154,6 +154,8 @@ def test_the_rows_of_a_copy_are_not_lost(predicting):
     image("in/a.png"), image("in/copy.png")
     predicting("in", "--out=out", *TABLES).succeeded()
     predicting("in/a.png", "--out=out", *TABLES).failed_with("sizes.csv", "pass --overwrite")
+    image("in/new.png", 1)
+    predicting("in/a.png", "in/new.png", "--out=out", *TABLES).failed_with("sizes.csv")
 
 
 def test_other_weights_are_another_model(cosda, finished_run, streets, tmp_path):
