@@ -4,6 +4,7 @@ That is Ultralytics' data.yaml, nnU-Net's dataset.json, or Supervisely's file of
 """
 
 import dataclasses
+import itertools
 import os
 import re
 from pathlib import Path
@@ -35,7 +36,7 @@ def select(query: Query, default_split: str) -> Query:
     try:
         data_yaml = find_data_yaml(query)
     except CosdaError:  # YOLO's form reports a faulty one, but masks would be read without it
-        yamls = (path for path in query.files if path.lower().endswith(YAML_SUFFIXES))
+        yamls = itertools.chain(*_yaml_paths(query))
         if query.coding and any(re.search("masks_dir|label_mapping", glance(p)) for p in yamls):
             raise
     if not query.place.split and len(present := _splits_of(query, data_yaml)) > 1:
@@ -79,15 +80,19 @@ def _follow_data_yaml(query: Query, found: DataYaml) -> Query:
 
 def find_data_yaml(query: Query) -> DataYaml | None:
     """Find the data.yaml in the set, or just above it, as when train/ is given."""
-    inside = [path for path in query.files if path.lower().endswith(YAML_SUFFIXES)]
-    above = Path(os.path.abspath(query.place.root)).parent
-    for paths in (inside, [str(above / f"{name}.yaml") for name in ("data", "dataset")]):
+    for paths in _yaml_paths(query):
         found = list(filter(None, map(read_data_yaml, paths)))
         if others := [each.path for each in found if each.names != found[0].names]:
             raise CosdaError(f"{found[0].path} and {others[0]} name other classes. Keep one.")
         if found:
             return max(found, key=lambda each: Path(each.path).stem.lower() in ("data", "dataset"))
     return None
+
+
+def _yaml_paths(query: Query) -> tuple[list[str], list[str]]:
+    inside = [path for path in query.files if path.lower().endswith(YAML_SUFFIXES)]
+    above = Path(os.path.abspath(query.place.root)).parent
+    return inside, [str(above / f"{name}.yaml") for name in ("data", "dataset")]
 
 
 def _with_split(query: Query, found: DataYaml) -> Query:

@@ -133,6 +133,10 @@ def test_label_mapping_is_applied(tmp_path):
     mask_set(tmp_path, LABEL, "label_mapping: {1: 2, 2: 1")
     with pytest.raises(CosdaError, match=r"data\.yaml is not valid YAML"):
         opened(tmp_path)
+    for part, picture in ("images", PHOTO), ("masks", LABEL):
+        save_picture(tmp_path / "train" / part / "a.png", picture)
+    with pytest.raises(CosdaError, match=r"data\.yaml is not valid YAML"):
+        opened(tmp_path / "train")
 
 
 @pytest.mark.parametrize(
