@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any, Literal, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from PIL import Image
@@ -98,7 +98,7 @@ class Writer:
     gathers = False  # whether all images go to one file
     draws_objects = False  # whether it shows each object
     split_touching = False  # whether it then parts those that touch
-    probabilities: Literal["", "highest", "all"] = ""  # those of a pixel that it needs
+    probabilities = ""  # those of a pixel that it needs, if any: the "highest", or "all"
 
     def __init__(self, path: Path, classes: Classes) -> None:
         self.path, self.classes = path, classes

@@ -15,7 +15,7 @@ from cosda_jax.data.bad_files import BadFileError, BadFiles
 from cosda_jax.data.feeding import crops, sampling
 from cosda_jax.data.feeding.no_data import constant_border, read_unlabelled
 from cosda_jax.data.feeding.sampling import Sampler
-from cosda_jax.data.pictures.pixels import Multiband, scaled_size
+from cosda_jax.data.pictures.pixels import Multiband, resize_frame, scaled_size
 from cosda_jax.data.pictures.scaling import stretch_of
 from cosda_jax.data.prefetch import prefetched
 from cosda_jax.data.sets.dataset import Dataset, Example, read_example
@@ -88,7 +88,7 @@ class Stream:
             pixels = crop.of(image, Image.Resampling.BICUBIC)
         else:
             crop = crops.Crop(view.size, 0, 0, view.size)
-            pixels = crops.resize_frame(image, view.size)
+            pixels = resize_frame(image, view.size)
         if view.softening > 1:
             pixels = crops.softened(rng, pixels, view.softening)
         inside = None

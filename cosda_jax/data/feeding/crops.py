@@ -3,20 +3,11 @@
 from typing import NamedTuple
 
 import numpy as np
-import pic_scale
 from PIL import Image
 
-from cosda_jax.data.pictures.pixels import (
-    AnyImage,
-    Multiband,
-    image_of,
-    padded_to,
-    resize_photo,
-    scaled_size,
-)
+from cosda_jax.data.pictures.pixels import AnyImage, image_of, padded_to, scaled_size
 
 _CELLS = 256  # along a side of the grid in which a wanted class is looked for
-_LARGE_FRAME = 2**20  # pixels
 
 
 class View(NamedTuple):
@@ -49,18 +40,6 @@ class Crop(NamedTuple):
         )
         pixels = np.asarray(picture.resize((width, height), resampling, box))
         return pixels if (width, height) == self.size else padded_to(pixels, *self.size[::-1])
-
-
-def resize_frame(image: AnyImage, size: tuple[int, ...]) -> np.ndarray:
-    """Resizes a whole training image with Pillow's bicubic filter.
-
-    A large frame is shrunk by SIMD code, in a quarter of the time. Its rounding differs: in a
-    photo, 99.9% of the values are within one level of Pillow's.
-    """
-    is_shrunk = image.width * image.height >= _LARGE_FRAME and all(np.less(size, image.size))
-    if isinstance(image, Multiband) or not is_shrunk:
-        return resize_photo(image, size)
-    return np.asarray(pic_scale.resize(image, size, pic_scale.Resampling.BICUBIC))
 
 
 def random_crop(

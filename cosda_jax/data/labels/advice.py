@@ -6,7 +6,7 @@ Each suggested fix must be safe: following it may not lead to labels being misre
 from collections.abc import Collection, Sequence
 
 from cosda_jax.classes import IGNORE
-from cosda_jax.data.labels.storage import CITYSCAPES_NUMBERING, INVALID, Coding, value_table
+from cosda_jax.data.labels.storage import CITYSCAPES_NUMBERING, INVALID, Coding
 from cosda_jax.errors import some
 
 TRAIN_IDS_MEND = (
@@ -76,7 +76,7 @@ def for_255(coding: Coding, with_255: str, with_1: str) -> str:
 
 
 def _unknown(used: Sequence[int], coding: Coding) -> list[int]:
-    return [value for value in used if value_table(coding)[value] == INVALID]
+    return [value for value in used if coding.table[value] == INVALID]
 
 
 def _table(values: Sequence[int], names: Sequence[str]) -> str:

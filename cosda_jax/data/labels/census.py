@@ -14,15 +14,7 @@ from cosda_jax.class_files.rows import HIGHEST_VALUE
 from cosda_jax.classes import IGNORE
 from cosda_jax.data.bad_files import BadFileError
 from cosda_jax.data.labels import advice, decode, masks
-from cosda_jax.data.labels.storage import (
-    INVALID,
-    Coding,
-    PaletteEntry,
-    Storage,
-    StoredLabel,
-    red_channel,
-    value_table,
-)
+from cosda_jax.data.labels.storage import INVALID, Coding, PaletteEntry, Storage, StoredLabel
 from cosda_jax.errors import CosdaError, some
 
 _FEWEST = 32  # labels that are always examined
@@ -120,7 +112,7 @@ def _description(storage: Storage, coding: Coding) -> str:
         named = [f"{spans.get(v, v)} is {names[i]}" for v, i in stored.items() if i != IGNORE]
         kind = "values" if classes.values else "class indices"
         text = f"{kind}{' or colours' * ('color' in signs)}: {some(named, 3)}"
-        void += [spans.get(v, v) for v in (*stored, IGNORE) if value_table(coding)[v] == IGNORE]
+        void += [spans.get(v, v) for v in (*stored, IGNORE) if coding.table[v] == IGNORE]
     void += ["what is negative, NaN or declared as no data"] * ("blanks" in signs)
     text += f" (in the {storage.channel} channel)" if storage.channel else ""
     return f"{text}; void is {some([*dict.fromkeys(void)])}" if void else text
@@ -151,9 +143,9 @@ def examine(label: StoredLabel, coding: Coding) -> Evidence:
 
 def _examine_channels(label: StoredLabel, coding: Coding) -> Evidence:
     plain = _examine_values(label, coding)
-    if "color" not in plain.signs and (red := red_channel(label)):
+    if "color" not in plain.signs and (red := label.red_channel()):
         in_red = _examine_values(red, coding)
-        classes = value_table(coding)[red.used[red.used > 0]]
+        classes = coding.table[red.used[red.used > 0]]
         has_classes = ((classes != INVALID) & (classes != IGNORE)).any()
         # A palette of reds may only draw its indices. Nobody draws with near-black.
         if label.palette is not None and has_classes:
@@ -183,7 +175,7 @@ def _examine_values(label: StoredLabel, coding: Coding) -> Evidence:
 
 
 def _are_classes(values: Iterable[int], coding: Coding) -> bool:
-    return INVALID not in value_table(coding)[list(values)]
+    return INVALID not in coding.table[list(values)]
 
 
 def as_ids(labels: Iterable[StoredLabel], coding: Coding, storage: Storage) -> Coding | None:

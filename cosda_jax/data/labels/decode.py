@@ -7,16 +7,7 @@ import numpy as np
 from cosda_jax.classes import IGNORE
 from cosda_jax.data.bad_files import BadFileError
 from cosda_jax.data.labels import advice, masks
-from cosda_jax.data.labels.storage import (
-    INVALID,
-    Coding,
-    PaletteEntry,
-    Storage,
-    StoredLabel,
-    look_up_colors,
-    red_channel,
-    value_table,
-)
+from cosda_jax.data.labels.storage import INVALID, Coding, PaletteEntry, Storage, StoredLabel
 from cosda_jax.errors import some
 
 _ROWS = 256
@@ -45,7 +36,7 @@ def from_colors(label: StoredLabel, coding: Coding) -> np.ndarray:
     result = np.empty(label.values.shape[:2], np.uint8)
     for top in range(0, len(result), _ROWS):  # in strips, to spare memory
         colors = label.values[top : top + _ROWS]
-        strip = look_up_colors(colors, coding.classes)
+        strip = coding.look_up_colors(colors)
         if strip.min() == INVALID:
             is_void = (colors == colors[..., :1]).all(-1) & np.isin(colors[..., 0], coding.ignored)
             strip[(strip == INVALID) & is_void] = IGNORE
@@ -62,7 +53,7 @@ def from_colors(label: StoredLabel, coding: Coding) -> np.ndarray:
 
 def _in_channel(label: StoredLabel, storage: Storage) -> StoredLabel:
     if storage.channel == "red":
-        return red_channel(label) or label
+        return label.red_channel() or label
     if storage.channel != "alpha":
         return label
     if label.alpha is None or (label.alpha.min() > 0 and np.ptp(label.values, axis=(0, 1)).any()):
@@ -79,7 +70,7 @@ def _from_mask(label: StoredLabel, coding: Coding, storage: Storage) -> np.ndarr
     if levels is None or bright is None:
         return None
     kind = masks.kind_of(levels, coding.ignored)
-    if kind in (None, "ones") and value_table(coding)[label.used].min(initial=0) != INVALID:
+    if kind in (None, "ones") and coding.table[label.used].min(initial=0) != INVALID:
         if IGNORE not in label.used:
             return None
     elif kind is None and (levels.is_lossy or IGNORE not in levels.used):
@@ -119,7 +110,7 @@ def undo_scaling(label: StoredLabel, coding: Coding) -> StoredLabel:
     values = label.values
     if values.itemsize == 1:
         return label
-    if value_table(coding)[values].min() == INVALID and not (values % _DEEP_SCALE).any():
+    if coding.table[values].min() == INVALID and not (values % _DEEP_SCALE).any():
         narrow = label.with_values((values // _DEEP_SCALE).astype(np.uint8))
         return narrow._replace(has_channels=label.has_channels)
     if values.ndim == 3 and coding.numbering and coding.numbering.has_instances:
@@ -132,9 +123,9 @@ def readings_of(label: StoredLabel, coding: Coding) -> tuple[str | None, dict[st
 
     The readings map an encoding to the class of each value in `label.used`, likeliest first.
     """
-    table, palette, used, colors = value_table(coding), label.palette, label.used, label.colors
+    table, palette, used, colors = coding.table, label.palette, label.used, label.colors
     by_number, by_grey = table[used], table[colors[:, 0]]
-    by_color = look_up_colors(colors, coding.classes)
+    by_color = coding.look_up_colors(colors)
     readings = {"number": by_number}
     if _may_be_color(label, coding) and by_color.min() != INVALID:
         readings["color"] = by_color

@@ -5,7 +5,7 @@ import numpy as np
 from cosda_jax.class_files.rows import VOID_NAME
 from cosda_jax.classes import IGNORE, name_key
 from cosda_jax.data.bad_files import BadFileError
-from cosda_jax.data.labels.storage import Coding, Storage, value_table
+from cosda_jax.data.labels.storage import Coding, Storage
 from cosda_jax.errors import ContentError, did_you_mean
 
 SMALLER = "the smaller wins"  # the rule for shapes that overlap and have no order
@@ -25,7 +25,7 @@ class Legend:
         self.blank = len(classes) % IGNORE if classes.background is None else self.background
         self._exact = {name: index for index, name in enumerate(classes.names)}
         self._loose = {name_key(name): index for name, index in self._exact.items()}
-        self.class_of_value = values = value_table(coding)
+        self.class_of_value = values = coding.table
         self._final = np.arange(IGNORE + 1, dtype=np.uint8)
         self._final[:-1][len(classes) :] = IGNORE if values[0] == IGNORE else self.background
         shown = values[list(classes.class_of_value)]  # less what --ignore-label hides

@@ -53,6 +53,15 @@ class StoredLabel(NamedTuple):
         """Return a copy that holds `values` as plain numbers, without a palette."""
         return self._replace(values=values, used=_used(values), palette=None, has_channels=False)
 
+    def red_channel(self) -> "StoredLabel | None":
+        """Return the label's red channel, or None if it has any green or blue."""
+        if self.palette is not None and not self.colors[:, 1:].any():
+            reds = self.palette[:, 0].astype(np.uint8)
+            return self.with_values(reds.take(self.values, mode="clip"))
+        if self.values.ndim == 3 and not self.values[..., 1:].any():
+            return self.with_values(self.values[..., 0])
+        return None
+
 
 def read_stored_label(file: File) -> StoredLabel:
     """Read a label file's raw values, refusing fractions and extra bands."""
@@ -85,16 +94,6 @@ def read_stored_label(file: File) -> StoredLabel:
         where, values, _used(values), palette, alpha, has_channels, picture.is_lossy, blank,
         picture.turn,
     )  # fmt: skip
-
-
-def red_channel(label: StoredLabel) -> StoredLabel | None:
-    """Return the label's red channel, or None if it has any green or blue."""
-    if label.palette is not None and not label.colors[:, 1:].any():
-        reds = label.palette[:, 0].astype(np.uint8)
-        return label.with_values(reds.take(label.values, mode="clip"))
-    if label.values.ndim == 3 and not label.values[..., 1:].any():
-        return label.with_values(label.values[..., 0])
-    return None
 
 
 def _used(values: np.ndarray) -> np.ndarray:
@@ -142,6 +141,41 @@ class Coding(NamedTuple):
     numbering: Numbering | None = None  # None if the classes say what is stored
     ignored: tuple[int, ...] = ()
 
+    @property
+    @functools.cache  # noqa: B019  (a command has only a few codings)
+    def table(self) -> np.ndarray:
+        """Return the class of every 16-bit value: an index, IGNORE or INVALID."""
+        table = np.full(2**16, INVALID, np.int16)
+        if self.numbering is None:
+            table[IGNORE] = IGNORE
+            for first, last, index in self.classes.ranges:
+                table[first : last + 1] = index
+            classes = self.classes.class_of_value
+        else:
+            stored_ids = self.numbering.ids
+            table[: self.numbering.highest + 1] = IGNORE
+            classes = {
+                stored: index for index, stored in enumerate(stored_ids) if stored is not None
+            }
+        table[list(classes)] = list(classes.values())
+        table[list(self.ignored)] = IGNORE
+        return table
+
+    def look_up_colors(self, colors: np.ndarray) -> np.ndarray:
+        """Return the class of each colour in [..., 3]: an index, IGNORE or INVALID."""
+
+        def packed(rgb: np.ndarray) -> np.ndarray:
+            red, green, blue = np.moveaxis(rgb.astype(np.int64), -1, 0)
+            return red << 32 | green << 16 | blue
+
+        void = ((0, 0, 0), *(CITYSCAPES_VOID_COLORS if self.classes.is_cityscapes else ()))
+        known = dict.fromkeys(void, IGNORE) | self.classes.class_of_color
+        keys = packed(np.array(sorted(known)))
+        indices = np.array([known[color] for color in sorted(known)], np.int16)
+        wanted = packed(colors)
+        places = np.searchsorted(keys, wanted).clip(max=len(keys) - 1)
+        return np.where(keys[places] == wanted, indices[places], INVALID)
+
 
 class PaletteEntry(NamedTuple):
     """A palette entry that a label file uses."""
@@ -164,37 +198,3 @@ class Storage(NamedTuple):
     entries: tuple[PaletteEntry, ...] = ()  # which every palette must agree with
     used: frozenset[int] = frozenset()  # the numbers that were seen
     description: str = ""
-
-
-@functools.cache
-def value_table(coding: Coding) -> np.ndarray:
-    """Return the class of every 16-bit value: an index, IGNORE or INVALID."""
-    table = np.full(2**16, INVALID, np.int16)
-    if coding.numbering is None:
-        table[IGNORE] = IGNORE
-        for first, last, index in coding.classes.ranges:
-            table[first : last + 1] = index
-        classes = coding.classes.class_of_value
-    else:
-        stored_ids = coding.numbering.ids
-        table[: coding.numbering.highest + 1] = IGNORE
-        classes = {stored: index for index, stored in enumerate(stored_ids) if stored is not None}
-    table[list(classes)] = list(classes.values())
-    table[list(coding.ignored)] = IGNORE
-    return table
-
-
-def look_up_colors(colors: np.ndarray, classes: Classes) -> np.ndarray:
-    """Return the class of each colour in [..., 3]: an index, IGNORE or INVALID."""
-
-    def packed(rgb: np.ndarray) -> np.ndarray:
-        red, green, blue = np.moveaxis(rgb.astype(np.int64), -1, 0)
-        return red << 32 | green << 16 | blue
-
-    void = ((0, 0, 0), *(CITYSCAPES_VOID_COLORS if classes.is_cityscapes else ()))
-    known = dict.fromkeys(void, IGNORE) | classes.class_of_color
-    keys = packed(np.array(sorted(known)))
-    indices = np.array([known[color] for color in sorted(known)], np.int16)
-    wanted = packed(colors)
-    places = np.searchsorted(keys, wanted).clip(max=len(keys) - 1)
-    return np.where(keys[places] == wanted, indices[places], INVALID)

@@ -1,4 +1,4 @@
-"""Selects a picture's bands, by number or by name, and finds the pixels that hold no data."""
+"""Selects a picture's bands, by number or by name."""
 
 import re
 from collections import Counter
@@ -137,22 +137,6 @@ def listed(bands: Bands) -> str:
     """Describe bands in a few words, such as "the bands VV, VH" or "5 bands"."""
     noun = "band" if len(bands) == 1 else "bands"
     return f"the {noun} {', '.join(band_names(bands))}" if any(bands) else f"{len(bands)} {noun}"
-
-
-def gaps_in(picture: Picture) -> np.ndarray | None:
-    """Return the no-data pixels as bool [H, W], or None if the file cannot mark any.
-
-    As in GDAL, they are those where every band is NaN or has the declared value.
-    """
-    is_float = isinstance(picture.content, np.ndarray) and picture.content.dtype.kind == "f"
-    if picture.no_data is None and not is_float:
-        return None
-    values = picture.values
-    gaps = np.ones(values.shape[:2], bool)
-    with np.errstate(over="ignore"):  # the declared value may not fit the type
-        for band in np.moveaxis(values, 2, 0):
-            gaps &= (band != band) | (picture.no_data is not None and band == picture.no_data)
-    return gaps
 
 
 def _key(name: str) -> str:

@@ -9,14 +9,7 @@ from PIL import Image, ImageOps
 
 from cosda_jax.data.bad_files import BadFileError
 from cosda_jax.data.pictures import contrast as contrasts
-from cosda_jax.data.pictures.bands import (
-    AS_STORED,
-    NEIGHBOURS,
-    Bands,
-    gaps_in,
-    names_in,
-    with_bands,
-)
+from cosda_jax.data.pictures.bands import AS_STORED, NEIGHBOURS, Bands, names_in, with_bands
 from cosda_jax.data.pictures.contrast import Contrast
 from cosda_jax.data.pictures.decoded import Picture, turn_of
 from cosda_jax.data.pictures.files import File, Page, Part, location, path_of
@@ -43,7 +36,7 @@ def read_photo(file: File, contrast: Contrast = (), bands: Bands = ()) -> Photo:
     seen = _with_neighbours(file, picture) if bands == NEIGHBOURS and is_grey_slice else picture
     photo = _as_photo(seen, where, contrast or contrasts.HIGH_BYTE, bands)
     note_pixel_size(photo.image, where, photo.turn, functools.partial(pixel_size, path_of(file)))
-    gaps = [own for own in (gaps_in(picture), masked_pixels(file, picture)) if own is not None]
+    gaps = [own for own in (_gaps_in(picture), masked_pixels(file, picture)) if own is not None]
     return photo._replace(gaps=turned(np.any(gaps, axis=0), picture.turn)) if gaps else photo
 
 
@@ -130,3 +123,19 @@ def _as_image(picture: Picture, contrast: Contrast) -> tuple[AnyImage, str]:
     if picture.white_is_zero:
         parts = [own.point(lambda level: 255 - level) for own in parts]
     return Multiband(parts, tuple(band - 1 for band in picture.color_bands)), notice
+
+
+def _gaps_in(picture: Picture) -> np.ndarray | None:
+    """Return the no-data pixels as bool [H, W], or None if the file cannot mark any.
+
+    As in GDAL, they are those where every band is NaN or has the declared value.
+    """
+    is_float = isinstance(picture.content, np.ndarray) and picture.content.dtype.kind == "f"
+    if picture.no_data is None and not is_float:
+        return None
+    values = picture.values
+    gaps = np.ones(values.shape[:2], bool)
+    with np.errstate(over="ignore"):  # the declared value may not fit the type
+        for band in np.moveaxis(values, 2, 0):
+            gaps &= (band != band) | (picture.no_data is not None and band == picture.no_data)
+    return gaps

@@ -13,7 +13,7 @@ from cosda_jax.data.bad_files import BadFileError
 from cosda_jax.data.forms import table
 from cosda_jax.data.forms.label_pictures import picture_reader
 from cosda_jax.data.labels.cautions import Remark, Unused
-from cosda_jax.data.labels.storage import INVALID, Coding, Storage, value_table
+from cosda_jax.data.labels.storage import INVALID, Coding, Storage
 from cosda_jax.data.listing import pairing
 from cosda_jax.data.listing.folders import files_in, pictures_in
 from cosda_jax.data.listing.layouts import Place
@@ -184,7 +184,7 @@ def _by_sample_name(dataset: Dataset, folder: Path) -> dict[str, File]:
 
 def _void(ignore_labels: tuple[int, ...], stored: Classes | None) -> tuple[int, ...]:
     """Drop the void values that are classes in a set with a classes file of its own."""
-    named = value_table(Coding(stored)) if stored else None
+    named = Coding(stored).table if stored else None
     return tuple(v for v in ignore_labels if named is None or named[v] in (INVALID, IGNORE))
 
 

@@ -6,9 +6,9 @@ import pytest
 from PIL import Image
 
 from cosda_jax.config import load_config, resolve, with_overrides
-from cosda_jax.data.feeding.crops import resize_frame
 from cosda_jax.data.feeding.sampling import shuffled_epochs
 from cosda_jax.data.pictures.photos import read_photo
+from cosda_jax.data.pictures.pixels import resize_frame
 from cosda_jax.errors import CosdaError
 from cosda_jax.run.inputs import make_batches, open_inputs
 from tests.helpers import TINY, noise, save_picture
