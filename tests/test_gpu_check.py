@@ -14,7 +14,8 @@ from benchmarks.gpu_check import checks, worker
 from benchmarks.gpu_check.__main__ import compared, main, table
 from benchmarks.gpu_check.rows import ROWS, Job, jobs_of
 from benchmarks.gpu_check.scheduler import Process, run_jobs
-from cosda_jax.run import checkpoints, trainer
+from cosda_jax.run import trainer
+from cosda_jax.run.trainer import filled
 from tests.helpers import ROOT
 
 FIRST, SECOND, THIRD = (Job("deeplab", side, "float32") for side in ("jax", "eager", "compile"))
@@ -112,7 +113,7 @@ def test_a_row_runs_and_its_sides_agree(row, tmp_path):
 @pytest.mark.slow
 def test_a_run_that_forgets_its_momentum_fails_the_check_of_resuming(tmp_path, monkeypatch):
     def forgetful(*arguments):
-        state = checkpoints.filled(*arguments)
+        state = filled(*arguments)
         return dataclasses.replace(state, optimizer=jax.tree.map(np.zeros_like, state.optimizer))
 
     monkeypatch.setattr(trainer, "filled", forgetful)
