@@ -1,5 +1,6 @@
 """Joins a backbone and a head into a network, whose weights are a flat dictionary of arrays."""
 
+import functools
 from collections.abc import Mapping
 from typing import Any, TypeVar
 
@@ -22,7 +23,6 @@ class Network(nnx.Module):
 
     def __init__(self, spec: NetworkSpec) -> None:
         head, self.encoder_bands = HEADS[spec.head], spec.encoder_bands
-        self.backbone_channels = spec.backbone_channels
         self.backbone = BACKBONES[spec.backbone](spec, dilated=head.wants_dilation)
         self.backbone.stop_at(head.deepest_stride)
         self.head = head(spec, self.backbone)
@@ -88,17 +88,24 @@ def for_channels(spec: NetworkSpec, arrays: Arrays) -> Arrays:
     return fitted
 
 
-def trained_names(network: Network, *, norms: bool, fixed_weight_stages: int) -> set[str]:
-    """Return the names of the arrays that the optimizer updates.
+def trained_part(
+    spec: NetworkSpec, arrays: Arrays, norms: bool = True, fixed_weight_stages: int = 0
+) -> Arrays:
+    """Return the arrays that the optimizer updates.
 
     The first `fixed_weight_stages` stages of the backbone are left out, and so are batch norm's
     scales and shifts unless `norms` is set. A first kernel of over three channels always trains,
     since it has yet to learn to tell them apart.
     """
-    stages = nnx.List(
-        [nnx.List(stage) for stage in network.backbone.by_stage()[:fixed_weight_stages]]
-    )
-    channels = network.backbone_channels
+    names = _trained_names(spec, norms, fixed_weight_stages)
+    return {name: array for name, array in arrays.items() if name in names}
+
+
+@functools.lru_cache(4)
+def _trained_names(spec: NetworkSpec, norms: bool, fixed_stages: int) -> set[str]:
+    network = Network(spec)
+    stages = nnx.List([nnx.List(stage) for stage in network.backbone.by_stage()[:fixed_stages]])
+    channels = spec.backbone_channels
     frozen = {
         id(variable)
         for variable in _variables(stages).values()

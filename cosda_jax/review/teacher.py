@@ -27,7 +27,6 @@ from cosda_jax.answers.journal import Answers, Spot
 from cosda_jax.answers.strokes import painted_spots
 from cosda_jax.classes import IGNORE
 from cosda_jax.encoded.crops import Crops, Draw, mixture
-from cosda_jax.encoded.fitting import fit
 from cosda_jax.encoded.pools import Encoded
 from cosda_jax.errors import CosdaError
 from cosda_jax.method import spots, spreading
@@ -44,6 +43,7 @@ from cosda_jax.review.spot_windows import Window
 from cosda_jax.review.target import Region
 from cosda_jax.review.teaching_pool import TeachingPool
 from cosda_jax.step import teaching
+from cosda_jax.step.decoder import fit
 
 STEPS, _WARMUP_STEPS, _CROP_PATCHES = 180, 10, 4
 _CROPS = 3  # of each kind in a batch: anywhere in the pool, and around the answers

@@ -12,6 +12,7 @@ import optax
 from jax import Array
 from jax.sharding import Mesh
 
+from cosda_jax import devices
 from cosda_jax.config import replaced
 from cosda_jax.data.feeding.batches import Batch
 from cosda_jax.kernels.softmax import in_class_planes
@@ -20,13 +21,13 @@ from cosda_jax.method.dictionary import FeatureDictionary
 from cosda_jax.method.self_training import ema_update
 from cosda_jax.models import networks
 from cosda_jax.models.heads.light import COLORS, TOKEN_STATISTICS, WIDTH
-from cosda_jax.models.networks import Arrays
+from cosda_jax.models.networks import Arrays, trained_part
 from cosda_jax.models.resize import resize_nearest
 from cosda_jax.models.spec import Mode, NetworkSpec, Output
 from cosda_jax.settings import AutoSettings, DataSettings, Settings
 from cosda_jax.step import optimizers
 from cosda_jax.step.algorithm import source_terms
-from cosda_jax.step.program import Update, jit_guarded
+from cosda_jax.step.program import Update, jit_guarded, seed_key
 from cosda_jax.step.state import TrainState
 from cosda_jax.step.student import Terms, total
 from cosda_jax.step.target_losses import NO_CLASS, Context, cosine_terms
@@ -53,7 +54,9 @@ class Fitting(NamedTuple):
 
     def initial_state(self, spec: NetworkSpec, head: Arrays) -> TrainState:
         """Creates a state on the host. Its model is the decoder, and its teacher the average."""
-        zero, moments = _zeros(lambda: (jnp.int32(0), self.optimizer.init(_weights(spec, head))))
+        zero, moments = _zeros(
+            lambda: (jnp.int32(0), self.optimizer.init(trained_part(spec, head)))
+        )
         return jax.tree.map(np.array, TrainState(zero, zero, zero, head, moments, {}, {}, {}, head))
 
 
@@ -102,7 +105,7 @@ def _jitted(settings: Settings, spec: NetworkSpec, mesh: Mesh, with_cosine: bool
 
         fitting, keys = Fitting.of_run(settings), (color_key, dropout_key)
         new, metrics = decoder_update(fitting, spec, state, tokens, pixels, keys, factor, losses)
-        decay, own = 1 - 1 / (1 + _AVERAGED_SHARE * state.step), _weights(spec, new["model"])
+        decay, own = 1 - 1 / (1 + _AVERAGED_SHARE * state.step), trained_part(spec, new["model"])
         average = {n: ema_update(state.teacher[n], x, state.step, decay) for n, x in own.items()}
         return new | {"teacher": state.teacher | average}, metrics
 
@@ -136,13 +139,23 @@ def decoder_update(
         terms, dictionaries = losses(*decoder.decode(tokens, pixels, mode))
         return total(terms), (terms, dictionaries)
 
-    gradients, (terms, dictionaries) = jax.grad(loss, has_aux=True)(_weights(spec, state.model))
+    gradients, (terms, dictionaries) = jax.grad(loss, has_aux=True)(trained_part(spec, state.model))
     model, moments = optimizers.update(
         fitting.optimizer, state.optimizer, state.model, gradients, factor
     )
     metrics = {name: term.value for name, term in terms.items()} | {"loss": total(terms)}
     metrics["gradient_norm"] = optax.tree.norm(gradients)
     return {"model": model, "optimizer": moments, "dictionaries": dictionaries}, metrics
+
+
+def fit(
+    program: Callable, state: TrainState, mesh: Mesh, seed: int, steps: Iterable[tuple[Any, ...]]
+) -> TrainState:
+    """Runs a compiled step without logs or checkpoints. `steps` are crops, and more arguments."""
+    state, key = devices.place((state, seed_key(seed)), devices.replicated(mesh))
+    for crops, *more in steps:
+        state, _ = program(state, devices.place(crops, devices.batch_sharded(mesh)), key, *more)
+    return jax.device_get(state)
 
 
 def _by_domain(output: Output, labels: Array, is_pseudo: Array) -> tuple[Output, Output, Batch]:
@@ -154,15 +167,6 @@ def _by_domain(output: Output, labels: Array, is_pseudo: Array) -> tuple[Output,
     is_target = resize_nearest(is_pseudo[1::2], *labels.shape[1:])
     pseudo_labels = jnp.where(is_target, target_labels.astype(jnp.int32), NO_CLASS)
     return source, target, Batch(None, source_labels, None, pseudo_labels)
-
-
-def _weights(spec: NetworkSpec, model: Arrays) -> Arrays:
-    return {name: array for name, array in model.items() if name in _trained_names(spec)}
-
-
-@functools.lru_cache(4)
-def _trained_names(spec: NetworkSpec) -> set[str]:
-    return networks.trained_names(networks.Network(spec), norms=True, fixed_weight_stages=0)
 
 
 def _zeros(create: Callable[[], Any]) -> Any:

@@ -47,12 +47,8 @@ class TrainState:
 
 def trained_part(settings: Settings, spec: NetworkSpec, model: Arrays) -> Arrays:
     """Picks the arrays that the optimizer moves."""
-    names = networks.trained_names(
-        networks.Network(spec),
-        norms=settings.model.batch_norm == "trainable",
-        fixed_weight_stages=settings.model.fixed_weight_stages,
-    )
-    return {name: array for name, array in model.items() if name in names}
+    norms = settings.model.batch_norm == "trainable"
+    return networks.trained_part(spec, model, norms, settings.model.fixed_weight_stages)
 
 
 def build_discriminator(settings: Settings, spec: NetworkSpec) -> Discriminator:

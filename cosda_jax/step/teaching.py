@@ -26,7 +26,17 @@ def jit_teaching_step(spec: NetworkSpec, mesh: Mesh) -> Any:
 
     Crops are tokens, pixels and labels [..., 2]: the pseudo-label, and the answer or else void.
     """
-    return jit_guarded(functools.partial(_teach, spec), mesh, 2)
+
+    def teach(state: TrainState, crops: tuple, key: Array, rate: Array, offsets: Array) -> Update:
+        (tokens, pixels, labels), keys = crops, jax.random.split(key)
+
+        def losses(logits: Array, features: Array) -> tuple[Terms, Dictionaries]:
+            logits = in_class_planes(logits)
+            return {"teaching_loss": Term(teaching_loss(logits, features, labels, offsets))}, {}
+
+        return decoder_update(TEACHING, spec, state, tokens, pixels, keys, -rate, losses)
+
+    return jit_guarded(teach, mesh, 2)
 
 
 def teaching_loss(logits: Array, features: Array, labels: Array, offsets: Array) -> Array:
@@ -38,22 +48,3 @@ def teaching_loss(logits: Array, features: Array, labels: Array, offsets: Array)
     dense = logits, labels[..., 0]
     at_answers = cross_entropy(logits - offsets, labels[..., 1])
     return cross_entropy(*dense) + _DICE_WEIGHT * dice_loss(*dense) + _ANSWER_WEIGHT * at_answers
-
-
-def _teach(
-    spec: NetworkSpec,
-    state: TrainState,
-    crops: tuple[Array, Array, Array],
-    key: Array,
-    rate: Array,
-    offsets: Array,
-) -> Update:
-    tokens, pixels, labels = crops
-
-    def losses(logits: Array, features: Array) -> tuple[Terms, Dictionaries]:
-        logits = in_class_planes(logits)
-        return {"teaching_loss": Term(teaching_loss(logits, features, labels, offsets))}, {}
-
-    return decoder_update(
-        TEACHING, spec, state, tokens, pixels, jax.random.split(key), -rate, losses
-    )

@@ -5,6 +5,7 @@ import ctypes
 import os
 import re
 import sys
+import threading
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -12,6 +13,8 @@ from typing import Any
 import jax
 import numpy as np
 import tensorstore as ts
+
+_SAVING = threading.Lock()  # Orbax numbers its saves in a global, so two must not overlap
 
 
 def write_arrays(folder: Path, arrays: Mapping[str, np.ndarray]) -> None:
@@ -47,7 +50,7 @@ def write_arrays(folder: Path, arrays: Mapping[str, np.ndarray]) -> None:
         use_compression=False, multiprocessing_options=alone, type_handler_registry=registry
     )
     try:
-        with ocp.Checkpointer(handler, multiprocessing_options=alone) as checkpointer:
+        with _SAVING, ocp.Checkpointer(handler, multiprocessing_options=alone) as checkpointer:
             checkpointer.save(folder, ocp.args.PyTreeSave(dict(arrays)))
     except ValueError as error:  # how TensorStore reports a failed write
         raise system_error(error) or OSError(str(error)[:200]) from error

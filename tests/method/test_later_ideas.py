@@ -106,10 +106,8 @@ LITE_STAGES_1_AND_2 = tuple(
     ],
 )
 def test_two_fixed_weight_stages(spec, frozen):
-    network = networks.Network(spec)
-    every, trained = (
-        networks.trained_names(network, norms=True, fixed_weight_stages=n) for n in (0, 2)
-    )
+    declared = networks.arrays_of(networks.Network(spec))
+    every, trained = (set(networks.trained_part(spec, declared, True, n)) for n in (0, 2))
     assert every - trained == {name for name in every if name.startswith(frozen)} != set()
 
 

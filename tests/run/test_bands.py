@@ -152,10 +152,7 @@ def test_a_first_kernel_is_repeated_for_more_channels_and_then_trains(backbone):
     arrays = {n: noise(*x.shape) for n, x in declared.items() if x.shape[2:-1] == (3,)}
     ((name, kernel),) = networks.for_channels(wide, arrays).items()
     np.testing.assert_allclose(kernel * 7 / 3, arrays[name][:, :, [0, 1, 2, 0, 1, 2, 0]])
-    narrow, widened = (
-        networks.trained_names(networks.Network(own), norms=True, fixed_weight_stages=2)
-        for own in (spec, wide)
-    )
+    narrow, widened = (set(networks.trained_part(own, declared, True, 2)) for own in (spec, wide))
     assert widened - narrow == {name}
 
 

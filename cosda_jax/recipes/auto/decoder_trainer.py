@@ -15,7 +15,6 @@ from jax.sharding import Mesh
 from cosda_jax import devices
 from cosda_jax.encoded.crops import Crops, Draw, cutmix
 from cosda_jax.encoded.encoder import Encoder
-from cosda_jax.encoded.fitting import fit
 from cosda_jax.encoded.pools import Encoded, channel_statistics, token_statistics
 from cosda_jax.models.heads.light import (
     BAND_STATISTICS,
@@ -29,11 +28,10 @@ from cosda_jax.models.spec import NetworkSpec
 from cosda_jax.run.trainer import Trainer, filled
 from cosda_jax.settings import Settings
 from cosda_jax.step import optimizers
-from cosda_jax.step.decoder import initial_decoder_state, jit_decoder_step
+from cosda_jax.step.decoder import fit, initial_decoder_state, jit_decoder_step
 from cosda_jax.weights.store import Checkpoint
 
 _ROUND_RATE = 0.5  # of the base rate: a round refines, and should not start over
-_SAVING = threading.Lock()  # Orbax numbers its saves in a global, so two must not overlap
 
 
 class Stage(NamedTuple):
@@ -112,10 +110,6 @@ class DecoderTrainer(Trainer):
         self.state = devices.place(state, devices.replicated(self.mesh))
         self.log.extend(other.log.rows)
         self.save()
-
-    def save(self) -> None:
-        with _SAVING:
-            super().save()
 
     def checkpoint(self) -> Checkpoint:
         own = super().checkpoint()
