@@ -76,14 +76,15 @@ def decide(planes: Array, wanted: Wanted, fresh: tuple[int, ...] = ()) -> list[T
     is_copy = size == shape and (shape[1] - 1) // width < max(planes.shape[3] // width, 1)
     # A tile reads little more than its own width, so it covers less of a shrunken output.
     step = min(max(width * shape[1] // size[1], 1), width)
+    top, bottom = np.searchsorted(down[1], fresh or (0, size[0]))
     tiles = []
-    for rows in _spans(*np.searchsorted(down[1], fresh or (0, size[0])), height):
+    for rows in _spans(top, bottom, height):
         for columns in _spans(0, shape[1], step):
             place = _padded(down[:, rows], height), _padded(across[:, columns], width)
             if wanted.receiver is not None:  # at once, so that such large tiles never pile up
                 tile = np.asarray(tile_probabilities(planes, *place, is_copy, are_logits))
-                lengths = (slice(own.stop - own.start) for own in (rows, columns))
-                wanted.receiver[rows, columns] = tile[0, *lengths]
+                tile = tile[0, : rows.stop - rows.start, : columns.stop - columns.start]
+                wanted.receiver[rows, columns] = tile
             maps = tile_classes(planes, *place, is_copy, are_logits, wanted.confidence)
             for part in maps[: 1 + wanted.confidence]:
                 part.copy_to_host_async()  # so that copies do not wait for each other

@@ -54,7 +54,7 @@ def believe(pool: TeachingPool, lessons: Lessons, seed: int) -> Belief:
         picks = spreading.anchors(rng, said[is_own], votes[is_own], of_sample)
         points = joined([points, pool.points_of(picks)])
         votes = np.vstack([votes, np.eye(votes.shape[1])[of_sample[picks]]])
-    spread = spreading.fit_spread(*points, votes, trust)
+    spread = spreading.fit_spread(points.units, points.pixels, votes, trust)
     scores = spreading.pixel_scores(spread.factors, spread.pixel_weights, pool.sample)
     scores += pool.at_sample(np.stack([spread.shifts(units) for units in pool.units]))
     biases = spreading.share_biases(scores, votes, chosen, known).astype(np.float32)

@@ -12,7 +12,7 @@ import dataclasses
 import functools
 import itertools
 import threading
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import cachetools
@@ -73,7 +73,7 @@ class Teacher:
         self._mask_tiles = keep(functools.partial(encode_masks, run))
         # The overlay, the spots and the decoder all need the same, from several threads.
         keep = cachetools.cached(cachetools.LRUCache(1), _version, condition=threading.Condition())
-        self._belief = keep(self._believed)
+        self._belief: Callable[[Answers], Belief] = keep(self._believed)
 
     def choose(self, answers: Answers, count: int) -> list[Spot]:
         """Returns up to `count` new spots to ask."""
