@@ -35,7 +35,7 @@ def compiler_options(platform: str) -> dict[str, Any]:
 @functools.cache
 def _is_accepted(name: str, value: str | bool) -> bool:
     """Try an option, since XLA's are unstable and it refuses to compile with an unknown one."""
-    device = make_single_device_sharding(jax.local_devices(backend="cpu")[0])
+    device = make_single_device_sharding(jax.local_devices()[0])
     probe = jax.jit(lambda: 0, out_shardings=device, compiler_options={name: value})
     try:
         probe.lower().compile()

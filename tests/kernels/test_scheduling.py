@@ -25,6 +25,13 @@ def test_this_xla_takes_every_option():
     assert scheduling.compiler_options("gpu") == scheduling._GPU_OPTIONS
 
 
+def test_a_gpus_options_are_tried_without_the_cpu_that_jax_platforms_may_hide(monkeypatch):
+    own = jax.local_devices()
+    monkeypatch.setattr(jax, "local_devices", lambda: own)  # which takes no `backend`
+    scheduling._is_accepted.cache_clear()
+    assert scheduling.compiler_options("gpu") == scheduling._GPU_OPTIONS
+
+
 @pytest.mark.parametrize(
     "lost",
     [{"xla_cpu_former_name": "1"}, {"xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_FORMER"}],
