@@ -41,15 +41,16 @@ def batches(
 
 
 def passes(
-    network: Callable[[_Item], Array], batches: Iterable[_Item], platform: str
+    network: Callable[[_Item], Array], batches: Iterable[_Item], is_one_cpu: bool
 ) -> Iterator[tuple[_Item, Array]]:
     """Yields each batch with the network's outputs for it, in order.
 
-    A CPU runs two batches at a time, ahead of the caller, since one leaves cores idle.
+    A lone CPU runs two batches at a time, ahead of the caller, since one leaves cores idle. Several
+    devices must get their programs in one order.
     """
     batches = iter(batches)
     # Its first batch goes alone, or both threads would compile the network.
-    for batch in itertools.islice(batches, 1 if platform == "cpu" else None):
+    for batch in itertools.islice(batches, 1 if is_one_cpu else None):
         yield batch, network(batch)
     yield from prefetched(lambda batch: (batch, network(batch).block_until_ready()), batches, 2)
 

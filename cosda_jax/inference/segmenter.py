@@ -206,7 +206,8 @@ class Segmenter:
             return self._network(jax.device_put(images, devices.batch_sharded(self._mesh)))
 
         decided: list[_Decided] = []
-        for (group, _), outputs in batching.passes(network, groups, self._first_device.platform):
+        is_one_cpu = self._mesh.size == 1 and self._first_device.platform == "cpu"
+        for (group, _), outputs in batching.passes(network, groups, is_one_cpu):
             yield from decided
             decided = list(self._tiles_of(group, outputs))
         yield from decided

@@ -34,7 +34,7 @@ def passes(monkeypatch):
         return run
 
     monkeypatch.setattr(segmenter, "jit_network", noting)
-    monkeypatch.setattr(batching, "passes", lambda *given: in_order(*given[:2], "gpu"))
+    monkeypatch.setattr(batching, "passes", lambda *given: in_order(*given[:2], False))  # as a GPU
     return seen
 
 
@@ -104,7 +104,7 @@ def test_a_cpu_runs_two_batches_at_once_and_answers_in_order():
             both_started.wait()
         return jax.device_put(-batch)
 
-    assert list(batching.passes(network, range(7), "cpu")) == [(n, -n) for n in range(7)]
+    assert list(batching.passes(network, range(7), True)) == [(n, -n) for n in range(7)]
 
 
 def test_huge_photos_do_not_pile_up_for_a_batch():
