@@ -13,9 +13,8 @@ from jax import Array
 
 from cosda_jax.data.bad_files import BadFiles
 from cosda_jax.data.feeding.no_data import no_data_mask
-from cosda_jax.data.pictures.pixels import for_people
+from cosda_jax.data.pictures.pixels import for_people, padded_to
 from cosda_jax.data.sets.dataset import Dataset, Example
-from cosda_jax.inference import windows
 from cosda_jax.inference.contrast import as_read_by
 from cosda_jax.inference.segmenter import Segmenter
 from cosda_jax.method.dictionary import unit_vectors
@@ -82,10 +81,12 @@ class RunReport:
         classes, other, figures = checkpoint.spec.classes, self._baseline, []
         examples = self._examples(segmenter, self.shown, SHOWN)
         before = other.predictions if other else {}
+        has_truth = self.shown is not self.target  # whose labels can only be pseudo-labels
         for name, image, label, _ in examples:
             maps = {"baseline": before[name]} if name in before else {}
             maps["prediction"] = segmenter.predict(image)
-            figures.append((name, pictures(for_people(image), classes, maps, label)))
+            truth = label if has_truth else None
+            figures.append((name, pictures(for_people(image), classes, maps, truth)))
         counts, shares, signs = self.source_counts[: len(classes)], self._shares(segmenter), []
         source = counts / counts.sum()
         if shares is not None:
@@ -107,7 +108,7 @@ class RunReport:
             baseline=other,
             shares=[] if shares is None else [source, shares],
             signs=signs,
-            legend=legend(classes, self.shown.labelled, 2 if other else 1),
+            legend=legend(classes, has_truth, 2 if other else 1),
             predictions=figures,
             curves=pages.curves_in(rows),
             dictionaries=_dictionary_views(self.settings, checkpoint, segmenter, examples),
@@ -136,8 +137,7 @@ def _dictionary_views(
         return []
     spec, model = checkpoint.spec, jax.device_put(checkpoint.group("model/"))
     mode = dataclasses.replace(training_mode(settings), remat=False)
-    seen = (segmenter.request(own.image).pixels for own in examples)
-    inputs = (next(windows.cut(pixels, spec.input_size[::-1], 0)) for pixels in seen)
+    inputs = (_middle(segmenter.request(own.image).pixels, *spec.input_size) for own in examples)
     sampled = [jax.device_get(_sample_features(spec, mode, model, own)) for own in inputs]
     views = []
     for depth, layer in enumerate(networks.Network(spec).feature_channels):
@@ -152,6 +152,12 @@ def _dictionary_views(
         threshold = settings.cosine.threshold_at(depth)
         views.append((layer, stored["valid"].mean(1), np.concatenate(cosines), threshold))
     return views
+
+
+def _middle(pixels: np.ndarray, width: int, height: int) -> np.ndarray:
+    """Cuts one window from the middle, since the corners of maps and scans are often empty."""
+    top, left = np.maximum(np.subtract(pixels.shape[:2], (height, width)) // 2, 0)
+    return padded_to(pixels[top : top + height, left : left + width], height, width)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))

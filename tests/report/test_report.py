@@ -114,6 +114,16 @@ def test_the_report_follows_a_run_and_needs_no_labels(cosda, streets, tmp_path, 
     assert "Percent of a sample of target predictions" in first
 
 
+def test_pseudo_labels_are_not_shown_as_the_truth(cosda, streets, finished_run, tmp_path):
+    target, labels, run = streets / "target", tmp_path / "labels", tmp_path / "run"
+    cosda("pseudo-label", "--checkpoint", finished_run, "--data", target, "--out", labels)
+    flags = "--config.data.val=", f"--config.data.pseudo_labels={labels}"
+    cosda(*train_arguments(streets, run, *flags)).succeeded()
+    text = (run / "report.html").read_text()
+    assert 'alt="prediction"' in text and 'alt="truth"' not in text
+    assert 'alt="truth"' in (finished_run / "report.html").read_text()
+
+
 def test_a_single_point_is_no_curve():
     rows = [{"step": 5, "loss": 2.0}, {"step": 10, "loss": 1.0, "miou": 41.0, "dice": 0.5}]
     check = LabelFreeCheck(Classes(("a", "b")), *np.full((5, 2), 0.5), [])
