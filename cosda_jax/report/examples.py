@@ -40,9 +40,9 @@ def legend(classes: Classes, has_truth: bool, networks: int) -> list[tuple[str, 
     """Names the colours of `pictures`."""
     keys = list(zip(classes.names, classes.palette, strict=True))
     keys = [key for index, key in enumerate(keys) if index != classes.background]
-    return (
-        [*keys, ("wrong" if has_truth else "changed", _MARK)] if has_truth or networks > 1 else keys
-    )
+    if has_truth or networks > 1:
+        keys.append(("wrong" if has_truth else "changed", _MARK))
+    return keys
 
 
 def pictures(

@@ -79,9 +79,8 @@ class LabelFreeCheck:
         is_alike = _small_and_alike(before, shares, control)
         if not signs and shares.max() == 1:
             signs.append(f"Every pixel is predicted as {names[shares.argmax()]}.")
-        if not signs and len(
-            far := np.flatnonzero(is_common & ~is_alike & _is_far(shares, before))
-        ):
+        far = np.flatnonzero(is_common & ~is_alike & _is_far(shares, before))
+        if not signs and len(far):
             each = [f"{names[c]} ({shares[c]:.1%} against {before[c]:.1%})" for c in far]
             whose = "the source's" if has_source else "the control's"
             signs.append(f"Shares far from {whose}: {some(each)}. Is the target really like that?")

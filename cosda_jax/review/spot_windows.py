@@ -70,9 +70,8 @@ class SpotWindows:
         classes = np.zeros((height, width), np.uint8)
         for window in self.windows_of(region):
             rows, columns = np.ix_(tops == window.top, lefts == window.left)
-            classes[rows, columns] = classes_of(self[window])[
-                rows - window.top, columns - window.left
-            ]
+            own = classes_of(self[window])
+            classes[rows, columns] = own[rows - window.top, columns - window.left]
         return classes
 
     def _sizes(self, region: Region) -> tuple[tuple[int, ...], tuple[int, ...]]:

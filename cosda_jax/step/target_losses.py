@@ -59,7 +59,10 @@ def _pseudo_labels(context: Context, target: Output) -> Terms:
 
 
 def cosine_terms(context: Context, target: Output) -> Terms:
-    """Averages the cosine loss over the network's feature maps (equation 20)."""
+    """Averages the cosine loss over the network's feature maps (equation 20).
+
+    `target` must come straight from the network, since JAX's transformations sort its maps by name.
+    """
     terms = [_cosine_of(context, target, name, depth) for depth, name in enumerate(target.features)]
     loss, selected_share = jnp.array(terms).mean(0)
     options = context.settings.cosine
