@@ -17,6 +17,7 @@ from cosda_jax.data.labels.legend import Legend
 from cosda_jax.data.labels.shapes import Canvas
 from cosda_jax.data.listing.names import grouped, stem_of
 from cosda_jax.data.listing.pairing import Sample
+from cosda_jax.data.pictures.files import path_of
 from cosda_jax.data.selection.descriptions import find_data_yaml
 from cosda_jax.errors import ContentError, CosdaError
 
@@ -30,7 +31,8 @@ _MAX_BYTES = 2**28
 def find(query: Query) -> Found | None:
     """Open a set that YOLO text files label. Returns None if it has none."""
     files = grouped(query.documents(".txt") if query.coding else (), query.owners.namesake)
-    own = {name: max(paths, key=_in_labels) for name, paths in files.items()}
+    images = {s.name: path_of(s.image) for s in query.images().samples} if files else {}
+    own = {name: _likeliest(paths, images.get(name, "")) for name, paths in files.items()}
     if not any(_in_labels(path) or _ROW.search(texts.glance(path)) for path in own.values()):
         return None
     names, source = _names(query, list(own.values()))
@@ -48,6 +50,12 @@ def find(query: Query) -> Found | None:
 
 def _in_labels(path: str) -> bool:
     return "labels" in map(str.lower, Path(path).parts[-4:-1])
+
+
+def _likeliest(paths: list[str], image: str) -> str:
+    """Choose the label file where Ultralytics looks: under `labels` in place of `images`."""
+    usual = "labels".join(os.path.dirname(image).lower().rsplit("images", 1))
+    return max(paths, key=lambda path: (os.path.dirname(path).lower() == usual, _in_labels(path)))
 
 
 def _names(query: Query, labels: list[str]) -> tuple[dict[int, str], str]:

@@ -18,6 +18,7 @@ _LABEL_SUFFIX = re.compile(
 _FURTHER = re.compile(r"(?<=[_\-. ]mask)[_\-. ]?\d{1,3}$", re.IGNORECASE)  # a_mask_1 after a_mask
 # What Cellpose leaves beside an image.
 _BY_PRODUCT = re.compile(r"(.+?)(_cp)?_(flows|dP|outlines|cp_output|seg|rois)(_cp(_masks)?)?")
+_SECOND_OPINION = re.compile(r"(.+)[_\-. ](manual2|2ndho)", re.IGNORECASE)  # beside manual1, 1stHO
 MOST_SUFFIX_WORDS = 3
 _Item = TypeVar("_Item")
 _Key = TypeVar("_Key")
@@ -87,9 +88,10 @@ def is_beside_a_label(path: str) -> bool:
 
 
 def without_by_products(paths: list[str]) -> list[str]:
-    """Drop the pictures that a tool made from another of them, such as Cellpose's a_flows.tif."""
+    """Drop the pictures that were made from another of them, such as a_flows or a_manual2."""
     matches = {path: _BY_PRODUCT.fullmatch(stem_of(path)) for path in paths}
     made = {path: match[1] for path, match in matches.items() if match and match[3] != "seg"}
+    made |= {path: m[1] for path in paths if (m := _SECOND_OPINION.fullmatch(stem_of(path)))}
     bases = {base for p in paths if p not in made for base, _ in cuts(stem_of(p))} if made else ()
     return [path for path in paths if made.get(path) not in bases]
 

@@ -221,6 +221,8 @@ USERS_LAYOUTS = [
     ("", "images/a.jpg labels/a_1stHO.png +labels/a_2ndHO.png"),
     ("", "images/01_h.jpg manual1/01_h.tif +mask/01_h_mask.tif"),
     ("", "a.jpg a_mask.png"),
+    ("", "21_training.tif 21_manual1.png +21_manual2.png"),
+    ("", "a.jpg a_1stHO.png +a_2ndHO.png"),
     ("", "a.jpg a.png"),
     ("", "a.jpg masks/a.png"),
     ("", "images/7_sat.jpg images/7_mask.png"),

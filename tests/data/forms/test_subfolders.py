@@ -45,6 +45,12 @@ def test_labels_mirror_the_subfolders(tmp_path, kind, image, label):
     assert ([sample.name for sample in target.samples], target.problems) == (list(EXPECTED), [])
 
 
+def test_yolo_labels_are_those_beside_the_images_and_no_other_copy(tmp_path):
+    writers.yolo(tmp_path, [rectangle(*BOXES["day1"])])
+    save(tmp_path / "backup/labels/a.txt", "")
+    assert opened(tmp_path).samples[0].label == str(tmp_path / "labels/a.txt")
+
+
 @pytest.mark.parametrize("form", ["labelme", "yolo"])
 def test_shapes_mirror_the_subfolders(tmp_path, form):
     expected = {}
