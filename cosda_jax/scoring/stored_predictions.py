@@ -41,14 +41,14 @@ def open_predictions(dataset: Dataset, folder: Path, hold: str | None = None) ->
         return with_predictions(dataset, folder, Coding(_AS_LABEL_IDS))
     if hold == "values":  # as the true labels are stored
         return with_predictions(dataset, folder, dataset.coding)
-    if marks and not codings:
+    if marks and not codings and not _matches_its_stamp(indices):
         raise CosdaError(
             f"The predictions in {folder} hold the values of a classes file, but the classes here "
             "have none. Give that file as --classes. If it has no values, pass "
             "--predictions-hold indices."
         )
     values = [with_predictions(dataset, folder, coding) for coding in codings]
-    return values[0] if marks else _the_one_that_fits([indices, *values], folder)
+    return (values or [indices])[0] if marks else _the_one_that_fits([indices, *values], folder)
 
 
 def _value_codings(dataset: Dataset) -> list[Coding]:
@@ -58,6 +58,12 @@ def _value_codings(dataset: Dataset) -> list[Coding]:
     if own and not own.numbering and own.classes != classes:
         codings += [own] if own.classes.values or own.classes.names != classes.names else []
     return codings
+
+
+def _matches_its_stamp(reading: Dataset) -> bool:
+    """Tells whether the first prediction, read so, has the classes that it was written with."""
+    labels, path = _read(reading, 0), path_of(reading.samples[0].label)
+    return labels is not None and stamps.stamp_of(labels) in stamps.stamps_in(path)
 
 
 def _the_one_that_fits(readings: list[Dataset], folder: Path) -> Dataset:

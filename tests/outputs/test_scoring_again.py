@@ -7,6 +7,7 @@ from pathlib import Path
 import nibabel
 import numpy as np
 import pytest
+from PIL import Image
 
 from cosda_jax import stamps
 from cosda_jax.classes import CITYSCAPES
@@ -32,6 +33,15 @@ def evaluate(cosda, predicting):
 def miou(result):
     result.succeeded()
     return json.loads(Path("scores.json").read_text())["miou"]
+
+
+def test_the_last_release_marked_plain_indices_as_values_too(evaluate):
+    save(Path("classes.csv"), "background\ncrop\n")
+    save_picture(Path("set/images/a.png"), noise(20, 30, 3))
+    save_picture(Path("set/labels/a.png"), LABEL)
+    Path("out").mkdir()
+    Image.fromarray(LABEL).save("out/a.png", pnginfo=stamped(LABEL, stamps.VALUES))
+    assert miou(evaluate()) == 100
 
 
 def save_as(kind, stem, pixels, is_image=False):
