@@ -6,6 +6,7 @@ from typing import Any
 FORMAT_VERSION = 4
 HIGH_BYTE = (0.0, 65536.0)  # the contrast of format 1, which read 16 bits by their high byte
 FIRST_BANDS = (1, 2, 3)  # the bands of formats 1 and 2, which did not follow colour tags
+TAGGED_OR_FIRST = ("tagged red", "tagged green", "tagged blue")  # what format 3 meant by no bands
 
 _NETWORKS = {
     "deeplabv2": {"backbone": "resnet", "head": "aspp"},
@@ -33,6 +34,8 @@ def description(stored: Mapping[str, Any]) -> dict[str, Any]:
         added |= _SINCE_FORMAT_2
     if stored["format_version"] <= 3:
         added |= _SINCE_FORMAT_3
+    if stored["format_version"] == 3 and stored.get("bands") in ([], ()):
+        stored = {**stored, "bands": TAGGED_OR_FIRST}
     return added | dict(stored)
 
 

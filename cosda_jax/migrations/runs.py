@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from cosda_jax.migrations.checkpoints import FIRST_BANDS, HIGH_BYTE
+from cosda_jax.migrations.checkpoints import FIRST_BANDS, HIGH_BYTE, TAGGED_OR_FIRST
 
 FORMER_BACKBONE = "lite0"  # of `default`, and of no config now
 _POOL_SCALES = ("pool4_scale", "pool3_scale")
@@ -36,6 +36,8 @@ def record(stored: dict[str, Any]) -> dict[str, Any]:
     if run.get("made_by") == "cosda adapt --config auto_gpu":
         run["made_by"] = "cosda adapt --config auto"
     if data := run.get("data"):
+        if "order" in data and data.get("bands") == []:  # only runs of format 3 have both
+            data = data | {"bands": TAGGED_OR_FIRST}
         data = {"pixel sizes": [[], []]} | data
         run["data"] = {"contrasts": [HIGH_BYTE, HIGH_BYTE], "bands": FIRST_BANDS} | data
     return run

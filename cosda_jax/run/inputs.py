@@ -16,7 +16,7 @@ from cosda_jax.data.checks.overlap import refuse_overlap
 from cosda_jax.data.checks.survey import absent_classes, check_pixel_sizes, quick_check
 from cosda_jax.data.feeding.batches import Batches, Stream
 from cosda_jax.data.feeding.crops import View
-from cosda_jax.data.pictures.bands import channels_of
+from cosda_jax.data.pictures.bands import TAGGED_OR_FIRST, channels_of
 from cosda_jax.data.pictures.contrast import HIGH_BYTE, Contrast
 from cosda_jax.data.prefetch import spread_first
 from cosda_jax.data.sets.address import Address
@@ -180,7 +180,8 @@ def _open_domains(
         sets = calibrated(sets, data.bands or earlier.bands, earlier.contrast)
     else:  # the bands of the command, or of its trained weights, or else all there are
         trained = store.trained_bands(Path(settings.init)) if settings.init else ()
-        sets = calibrated(sets, data.bands or trained or None)
+        chosen = () if trained == TAGGED_OR_FIRST else trained
+        sets = calibrated(sets, data.bands or chosen or None)
     if data.target and data.pseudo_labels:
         sets[-1] = with_pseudo_labels(sets[-1], Path(data.pseudo_labels))
     return sets

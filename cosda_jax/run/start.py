@@ -12,7 +12,7 @@ from cosda_jax import devices, files
 from cosda_jax.class_files import read_classes
 from cosda_jax.classes import Classes
 from cosda_jax.config import replaced
-from cosda_jax.data.pictures.bands import AS_STORED, band_names
+from cosda_jax.data.pictures.bands import AS_STORED, TAGGED_OR_FIRST, band_names
 from cosda_jax.errors import CosdaError, some
 from cosda_jax.models import networks, table
 from cosda_jax.models.networks import Arrays
@@ -83,7 +83,7 @@ def starting_network(
 
     init = _read_init(settings, spec, folder)
     spec = _with_backbone_of(init.spec, spec, settings)
-    if init.trained_head and init.spec.bands not in ((), AS_STORED, spec.bands):
+    if init.trained_head and init.spec.bands not in ((), AS_STORED, TAGGED_OR_FIRST, spec.bands):
         bands = ",".join(band_names(init.spec.bands))
         _log.warning("%s was trained with --bands %s, and this run is not.", settings.init, bands)
     keys = table.HEADS[spec.head].keys

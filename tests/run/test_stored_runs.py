@@ -5,8 +5,11 @@ import shutil
 
 import numpy as np
 import pytest
+import tifffile
+from PIL import Image
 
 import cosda_jax
+from cosda_jax.data.pictures.photos import read_photo
 from cosda_jax.recipes.choice import choose_settings
 from cosda_jax.run import workdir
 from cosda_jax.run.plan import DataPlan
@@ -43,6 +46,20 @@ def test_a_stopped_run_resumes_by_its_folder_alone(cosda, project, name, command
     assert "from step 2" in result.err and "Warning" not in result.err and "mIoU" in result.out
     assert [row["step"] for row in logged(run)] == steps and logged(run)[: len(rows)] == rows
     assert store.read_network(run).spec == before.spec and saved_steps(run)[-1] == steps[-1]
+
+
+def test_a_run_on_untagged_bands_goes_on_with_the_first(cosda, project):
+    for path in list(project.glob("streets/*/images/*.png")):
+        colours = np.asarray(Image.open(path))
+        path.unlink()
+        bands = np.dstack([colours, noise(*colours.shape[:2], 2)])
+        path = path.with_suffix(".tif")
+        tifffile.imwrite(path, bands, photometric="minisblack", planarconfig="contig")
+    assert "from step 2" in cosda("adapt", "--workdir", project / "auto").succeeded().err
+    spec = store.read_network(project / "auto").spec
+    np.testing.assert_array_equal(read_photo(str(path), spec.contrast, spec.bands).image, colours)
+    tifffile.imwrite(path, bands[..., :2], photometric="minisblack", planarconfig="contig")
+    np.testing.assert_array_equal(read_photo(str(path), (), spec.bands).image, bands[..., [0] * 3])
 
 
 def test_a_reviewed_run_keeps_its_answers_and_its_taught_model(cosda, project):

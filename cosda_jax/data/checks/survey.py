@@ -26,7 +26,7 @@ from cosda_jax.data.labels.cautions import Finding, Remark, Unused
 from cosda_jax.data.labels.storage import CITYSCAPES_NUMBERING
 from cosda_jax.data.listing.names import grouped, holds_train_ids
 from cosda_jax.data.pictures import contrast
-from cosda_jax.data.pictures.bands import AS_STORED, listed
+from cosda_jax.data.pictures.bands import AS_STORED, TAGGED_OR_FIRST, listed
 from cosda_jax.data.pictures.files import Channels, path_of
 from cosda_jax.data.pictures.formats import stored_size
 from cosda_jax.data.pictures.pixel_sizes import in_metres, pixel_size
@@ -87,7 +87,7 @@ class Survey:
                 lines.append(f"Its files are paired like {pair}.")
         if not dataset.in_records and isinstance(first := dataset.samples[0].image, Channels):
             lines.append(f"Files of {dataset.name} are joined as bands, like {first.where}.")
-        if dataset.bands not in ((), (1,), AS_STORED):
+        if dataset.bands not in ((), (1,), AS_STORED, TAGGED_OR_FIRST):
             lines.append(f"Images of {dataset.name} are read from {listed(dataset.bands)}.")
         if dataset.deep_images and dataset.contrast:
             lines.append(

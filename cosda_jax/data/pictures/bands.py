@@ -15,11 +15,13 @@ Bands = tuple[int | str, ...]
 
 AS_STORED: Bands = (1, 2, 3)  # whatever the tags say. It lets a grey image stay grey.
 COLORS = ("red", "green", "blue")
+# How networks of checkpoint format 3 were trained: by the colour tags, or else on the first bands.
+TAGGED_OR_FIRST = ("tagged red", "tagged green", "tagged blue")
 NEIGHBOURS = ("slice before", "slice", "slice after")  # of a grey volume; other files are as usual
 _SENTINEL_COLORS = ("b4", "b3", "b2")
 _SAME_PICTURE = 0.999  # the correlation of bands that differ only in brightness
 _COMPARED_SIDE = 256
-_NO_NAME = re.compile(r"(band|channel|layer|ch|c)[\s\d_:#-]*|c:\d+/\d+.*", re.IGNORECASE)
+NO_NAME = re.compile(r"(band|channel|layer|ch|c)[\s\d_:#-]*|c:\d+/\d+.*", re.IGNORECASE)
 
 
 def band_names(bands: Bands) -> list[str]:
@@ -42,7 +44,7 @@ def names_in(picture: Picture, *, alpha: bool = False) -> dict[int, str]:
     names = [name.strip() for name in picture.names or [""] * count]
     uses = Counter(map(_key, names))
     return {
-        index: "" if _NO_NAME.fullmatch(name) or uses[_key(name)] > 1 else name
+        index: "" if NO_NAME.fullmatch(name) or uses[_key(name)] > 1 else name
         for index, name in enumerate(names)
         if alpha or index != count + picture.alpha_band
     }
@@ -84,6 +86,8 @@ def with_bands(picture: Picture, bands: Bands) -> Picture:
     """Return the picture with only `bands`, or refuse one that lacks them."""
     if bands == NEIGHBOURS:
         return picture if picture.names == NEIGHBOURS else with_bands(picture, ())
+    if bands == TAGGED_OR_FIRST:
+        bands = (1,) if len(names_in(picture)) == 2 else picture.color_bands or AS_STORED
     content = picture.content
     if bands in ((), AS_STORED):
         places = _as_color(picture, bands)

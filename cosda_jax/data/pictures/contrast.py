@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cosda_jax.data.bad_files import BadFileError
-from cosda_jax.data.pictures.bands import Bands, band_names, with_bands
+from cosda_jax.data.pictures.bands import TAGGED_OR_FIRST, Bands, band_names, with_bands
 from cosda_jax.data.pictures.decoded import Levels, Picture
 from cosda_jax.data.pictures.files import File
 from cosda_jax.data.pictures.formats import read_picture
@@ -91,7 +91,8 @@ def measure(deep: Sequence[File], bands: Bands = (), is_ct: bool | None = None) 
     ranges, is_scaled = [band.range() for band in pooled], all(own.scaling for own in pictures)
     contrast = as_contrast(ranges)
     if all(_is_plain_16_bit(own) for own in pictures):
-        is_photo = count == 3 and not bands and np.ptp(ranges, axis=1).min() >= _WIDE
+        is_color = count == 3 and bands in ((), TAGGED_OR_FIRST)
+        is_photo = is_color and np.ptp(ranges, axis=1).min() >= _WIDE
         contrast = HIGH_BYTE if is_photo or _is_stretched(pooled) else contrast
     is_uneven = any(_shade(own, contrast) for own in samples)
     extremes = as_contrast(band.extremes() for band in pooled)

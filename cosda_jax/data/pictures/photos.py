@@ -9,7 +9,14 @@ from PIL import Image, ImageOps
 
 from cosda_jax.data.bad_files import BadFileError
 from cosda_jax.data.pictures import contrast as contrasts
-from cosda_jax.data.pictures.bands import AS_STORED, NEIGHBOURS, Bands, names_in, with_bands
+from cosda_jax.data.pictures.bands import (
+    AS_STORED,
+    NEIGHBOURS,
+    TAGGED_OR_FIRST,
+    Bands,
+    names_in,
+    with_bands,
+)
 from cosda_jax.data.pictures.contrast import Contrast
 from cosda_jax.data.pictures.decoded import Picture, turn_of
 from cosda_jax.data.pictures.files import File, Page, Part, location, path_of
@@ -89,9 +96,9 @@ def _as_photo(picture: Picture, where: str, contrast: Contrast, bands: Bands) ->
     note = ""
     # Only a checkpoint of format 1 to 3 has such a range, and it was trained on the first bands.
     if len(contrast) == 2 and contrast != contrasts.HIGH_BYTE and bands in ((), AS_STORED):
-        if picture.unused_bands and not picture.color_bands:
-            note = "This older network reads only the first bands. --bands chooses others."
-        bands = (1,) if len(names_in(picture)) == 2 else bands or picture.color_bands or AS_STORED
+        bands = bands if bands and len(names_in(picture)) > 2 else TAGGED_OR_FIRST
+    if bands == TAGGED_OR_FIRST and picture.unused_bands and not picture.color_bands:
+        note = "This older network reads only the first bands. --bands chooses others."
     try:
         image, notice = _as_image(with_bands(picture, bands), contrast)
     except ContentError as error:

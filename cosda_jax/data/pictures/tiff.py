@@ -13,7 +13,7 @@ from PIL import Image
 from tifffile import COMPRESSION, PHOTOMETRIC, PLANARCONFIG
 
 from cosda_jax.data.pictures import lossiness, stacks
-from cosda_jax.data.pictures.bands import COLORS
+from cosda_jax.data.pictures.bands import COLORS, NO_NAME
 from cosda_jax.data.pictures.decoded import TURNS, Picture, check_single, check_size
 from cosda_jax.data.pictures.files import Page
 from cosda_jax.errors import ContentError
@@ -149,10 +149,13 @@ def _band_tags(file: Any, indices: tuple[int, ...], count: int) -> dict[str, Any
     colors = dict(enumerate(COLORS)) if is_rgb and (items["COLORINTERP"] or count > 3) else {}
     colors |= {band: color.lower() for band, color in items["COLORINTERP"].items()}
     bands = {color: band + 1 for band, color in sorted(colors.items(), reverse=True)}
-    is_tagged = items["COLORINTERP"] and bands.keys() >= set(COLORS)
+    # Descriptions such as Band_1 would hide the colours' names, and say nothing against them.
+    descriptions = items["DESCRIPTION"]
+    are_numbered = descriptions and all(map(NO_NAME.fullmatch, descriptions.values()))
+    is_tagged = (items["COLORINTERP"] or are_numbered) and bands.keys() >= set(COLORS)
 
     names = {band: color for band, color in colors.items() if color in COLORS}
-    names = items["DESCRIPTION"] or dict(enumerate(_channel_names(file, indices, count))) or names
+    names = descriptions or dict(enumerate(_channel_names(file, indices, count))) or names
     scaling = tuple(
         (_finite(items["SCALE"].get(band)) or 1, _finite(items["OFFSET"].get(band)))
         for band in range(count)

@@ -10,6 +10,7 @@ import numpy as np
 
 from cosda_jax import sealing
 from cosda_jax.errors import CosdaError
+from cosda_jax.migrations.checkpoints import TAGGED_OR_FIRST
 from cosda_jax.models.networks import Arrays, forward
 from cosda_jax.models.spec import Mode, NetworkSpec
 from cosda_jax.weights.store import Checkpoint
@@ -78,7 +79,7 @@ def _metadata(spec: NetworkSpec) -> dict[str, str]:
         "scale": spec.scale,
         "pixel_size": spec.pixel_size,
         "contrast": spec.contrast,
-        "bands": spec.bands,
+        "bands": () if spec.bands == TAGGED_OR_FIRST else spec.bands,
     }
     return {key: json.dumps(value) for key, value in metadata.items()}
 

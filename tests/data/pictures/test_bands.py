@@ -75,6 +75,13 @@ def test_bands_that_show_one_picture_are_grey_to_a_colour_network(tmp_path):
     np.testing.assert_array_equal(read_photo(str(path)).image, STORED[..., [0, 0, 0]])
 
 
+def test_numbered_descriptions_do_not_hide_that_a_file_is_rgb(tmp_path):
+    path = save_map(tmp_path / "a.tif", STORED[..., :4], photometric="rgb", alpha="unspecified")
+    with rasterio.open(path, "r+") as file:
+        file.descriptions = [f"Band_{number}" for number in range(1, 5)]
+    np.testing.assert_array_equal(read_photo(str(path)).image, STORED[..., :3])
+
+
 def test_a_colour_network_is_shown_the_colours_that_a_file_names(tmp_path):
     for names, places in (SENTINEL, [3, 2, 1]), (["Blue", "Green", "Red"], [2, 1, 0]):
         path = str(saved(tmp_path, range(len(names)), names) / "a.tif")
