@@ -65,7 +65,8 @@ def test_the_auto_recipes(config, fused):
     with gpu_program.cudnn_attention():
         step = hlo.count(gpu_program.compile_auto_step(settings, spec, 2).as_text())
         encoder = hlo.count(gpu_program.compile_encoder(settings, spec).as_text())
-    assert (step["largest_window"], step["host_waits"], step["loop_trips"]) == (4, 0, [])
+    loops = [5] * 5 if config == "auto" else []  # Muon's iterations, for each wide kernel
+    assert (step["largest_window"], step["host_waits"], step["loop_trips"]) == (4, 0, loops)
     assert set(step["collectives"]) == {"all-reduce"}
     assert (encoder["largest_window"], encoder["host_waits"], fused_calls(encoder)) == (0, 0, fused)
 
