@@ -112,7 +112,9 @@ def test_the_others_convert_with_nothing_but_a_classifier_left(
     conversion = convert(saved(name, **options)[1])
     spec = conversion.checkpoint.spec
     assert (spec.backbone, spec.style) == (backbone, style)
-    assert not (conversion.leftovers.beside or conversion.leftovers.others)
+    classifier = "head.fc" if backbone == "vgg16" else "fc"
+    assert not conversion.leftovers.beside
+    assert sorted(conversion.leftovers.others) == [f"{classifier}.bias", f"{classifier}.weight"]
 
 
 def test_the_names_that_we_suggest_are_in_timms_registry(timm):
