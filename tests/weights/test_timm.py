@@ -112,9 +112,10 @@ def test_the_others_convert_with_nothing_but_a_classifier_left(
     conversion = convert(saved(name, **options)[1])
     spec = conversion.checkpoint.spec
     assert (spec.backbone, spec.style) == (backbone, style)
-    classifier = "head.fc" if backbone == "vgg16" else "fc"
+    layers = {"vgg16": ["head.fc"], "dinov2": []}.get(backbone, ["fc"])
     assert not conversion.leftovers.beside
-    assert sorted(conversion.leftovers.others) == [f"{classifier}.bias", f"{classifier}.weight"]
+    classifier = {f"{layer}.{part}" for layer in layers for part in ("weight", "bias")}
+    assert set(conversion.leftovers.others) == classifier
 
 
 def test_the_names_that_we_suggest_are_in_timms_registry(timm):
