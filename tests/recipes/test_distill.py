@@ -92,7 +92,7 @@ def test_one_scene_is_cut_into_parts_without_its_no_data(tmp_path):
     assert (len(trained), len(held_out)) == (13, 2)  # the top row of five parts is all void
     void = np.array([own.classes == IGNORE for own in trained + held_out])
     assert void.sum() == 8 * 160
-    assert (void == [~own.probabilities.any(2) for own in trained + held_out]).all()
+    assert all(own.probabilities.any(2).all() for own in trained)  # a border is learnt too
 
 
 def test_a_teacher_that_resizes_is_shown_whole_images(tmp_path):

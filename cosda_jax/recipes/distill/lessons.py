@@ -31,7 +31,7 @@ class Lesson(NamedTuple):
     """An image or a part of one, at the size that the student sees, with the teacher's answer."""
 
     pixels: np.ndarray
-    probabilities: np.ndarray  # uint8 [H, W, C], of 255; all 0 on no-data
+    probabilities: np.ndarray  # uint8 [H, W, C], of 255
     classes: np.ndarray  # the most likely, and void on no-data
 
 
@@ -80,8 +80,8 @@ def prepare_lessons(
     for (is_held_out, part, answer, gaps), (classes, _) in teacher.predict_all(requests()):
         answer **= _SHARPENING
         answer /= answer.sum(2, keepdims=True)
-        if gaps is not None:
-            answer[gaps > 0], classes[gaps > 0] = 0, IGNORE
+        if gaps is not None:  # still learnt from, or the student would find objects in a border
+            classes[gaps > 0] = IGNORE
         lesson = Lesson(part, np.rint(255 * answer).astype(np.uint8), classes)
         (held_out if is_held_out else trained).append(lesson)
     if not held_out:  # their files were bad
