@@ -60,7 +60,7 @@ class Crops:
     ) -> None:
         """Takes a crop's width and height in pixels as `size`.
 
-        `guides` are labels by which to draw, if not the tiles' own.
+        `by_class` places its crops by `guides`, a label for each tile, or else by the tiles' own.
         """
         self._guides = guides or [tile.label for tile in tiles]
         self._tiles, self._grid = tiles, np.array(tiles[0].tokens.shape[:2])

@@ -128,7 +128,8 @@ def jit_encode(spec: NetworkSpec, dtype: str, platform: str) -> Any:
     mode = Mode(dtype=dtype)
 
     def tokens(arrays: Arrays, images: Array) -> Array:
-        arrays = prepared(arrays, dtype)  # which a product with the transpose cancels
+        # Transpose the matrices back. Each layer transposes its own again, so XLA drops both.
+        arrays = prepared(arrays, dtype)
         own = {name.removeprefix("backbone."): array for name, array in arrays.items()}
         backbone = bind(Network(spec).backbone, own)
         return backbone.two_depths(images, mode).astype(jnp.float32)

@@ -95,7 +95,7 @@ class Tiling:
         return image, label
 
     def _has_data(self, image: AnyImage, label: np.ndarray | None, size: Any) -> np.ndarray:
-        """Marks the pixels that are not no-data, at that size."""
+        """Marks the pixels with data, at that size. An unlabelled set's `label` is its no-data."""
         no_data = no_data_mask(image) if self.dataset.labelled else label
         return np.ones(size[::-1], bool) if no_data is None else resize_label(no_data, size) == 0
 

@@ -80,7 +80,8 @@ def prepare_lessons(
     for (is_held_out, part, answer, gaps), (classes, _) in teacher.predict_all(requests()):
         answer **= _SHARPENING
         answer /= answer.sum(2, keepdims=True)
-        if gaps is not None:  # still learnt from, or the student would find objects in a border
+        # No-data is not scored. Its probabilities stay, or the student would find objects there.
+        if gaps is not None:
             classes[gaps > 0] = IGNORE
         lesson = Lesson(part, np.rint(255 * answer).astype(np.uint8), classes)
         (held_out if is_held_out else trained).append(lesson)
